@@ -1,0 +1,1 @@
+//! The Packmule daemon, its local API and a client for it.

@@ -1,0 +1,1 @@
+//! The replicated directory log of Packmule.

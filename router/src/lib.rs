@@ -1,0 +1,1 @@
+//! Delay-tolerant routing decisions for Packmule, free of I/O and clocks.

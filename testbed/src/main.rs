@@ -1,0 +1,3 @@
+//! Simulator, network lab and benchmarks for Packmule.
+
+fn main() {}

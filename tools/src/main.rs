@@ -1,0 +1,3 @@
+//! Delay-tolerant, encrypted, erasure-coded storage for field teams.
+
+fn main() {}

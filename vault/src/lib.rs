@@ -1,0 +1,1 @@
+//! Chunking, sealing, erasure coding and placement for Packmule.
