@@ -1,0 +1,138 @@
+//! Chunks: cut by content, compressed if that helps, and sealed each under its own key.
+
+use std::io::{self, Read};
+
+use fastcdc::v2020::{self, Normalization};
+use packmule_bundle::{Hash, Key};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+const MIN: usize = 64 << 10;
+const AVERAGE: usize = 256 << 10;
+/// The most plaintext in one chunk.
+pub(crate) const MAX: usize = 1 << 20;
+/// What sealing adds: the codec byte and the tag.
+pub(crate) const OVERHEAD: usize = 1 + Key::TAG_LEN;
+
+const RAW: u8 = 0;
+const ZSTD: u8 = 1;
+/// Photos and recordings do not compress, and a sample this long shows it for little work.
+const SAMPLE: usize = 8 << 10;
+
+/// Where a sealed chunk lies, and what opens and checks it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ChunkRef {
+    pub(crate) key: Key,
+    pub(crate) hash: Hash,
+    /// A position in the version's list of packs. A pack's id is not known until it is full, and
+    /// a page of the manifest may lie in the very pack that it describes.
+    pub(crate) slot: u32,
+    pub(crate) offset: u32,
+    pub(crate) sealed_len: u32,
+    /// How many bytes of the file it stands for.
+    pub(crate) span: u64,
+}
+
+impl ChunkRef {
+    /// Which of the version's packs holds it.
+    pub fn slot(&self) -> usize {
+        self.slot as usize
+    }
+
+    /// Its place in that pack.
+    pub fn range(&self) -> std::ops::Range<usize> {
+        self.offset as usize..self.offset as usize + self.sealed_len as usize
+    }
+
+    /// Opens and checks the sealed bytes of this chunk.
+    pub(crate) fn open(&self, mut sealed: Vec<u8>) -> Result<Vec<u8>, Error> {
+        self.key.open_once(&mut sealed).map_err(|_| Error::Chunk)?;
+        let plain = match sealed.pop() {
+            Some(RAW) => sealed,
+            Some(ZSTD) => zstd::bulk::decompress(&sealed, MAX).map_err(|_| Error::Chunk)?,
+            _ => return Err(Error::Chunk),
+        };
+        if Hash::of(&plain) == self.hash { Ok(plain) } else { Err(Error::Chunk) }
+    }
+}
+
+/// Seals chunks onto the end of a pack.
+pub(crate) struct Sealer {
+    compressor: zstd::bulk::Compressor<'static>,
+    scratch: Vec<u8>,
+}
+
+impl Sealer {
+    pub(crate) fn new() -> io::Result<Self> {
+        Ok(Self { compressor: zstd::bulk::Compressor::new(1)?, scratch: Vec::new() })
+    }
+
+    pub(crate) fn seal(&mut self, plain: &[u8], pack: &mut Vec<u8>) -> Key {
+        let start = pack.len();
+        let middle = plain.len().saturating_sub(SAMPLE) / 2;
+        let promising = plain.len() <= 2 * SAMPLE
+            || self.shrinks(&plain[..SAMPLE])
+            || self.shrinks(&plain[middle..middle + SAMPLE]);
+        let (body, codec) =
+            if promising && self.shrinks(plain) { (&self.scratch[..], ZSTD) } else { (plain, RAW) };
+        pack.extend_from_slice(body);
+        pack.push(codec);
+        Key::seal_once(pack, start)
+    }
+
+    /// Compresses into the scratch buffer, and says whether that saved at least 3%.
+    fn shrinks(&mut self, plain: &[u8]) -> bool {
+        self.scratch.clear();
+        self.scratch.reserve(zstd::zstd_safe::compress_bound(plain.len()));
+        let compressed = self.compressor.compress_to_buffer(plain, &mut self.scratch);
+        compressed.is_ok_and(|len| len < plain.len() - plain.len() / 32)
+    }
+}
+
+/// Cuts streams into chunks, with one buffer for all of them.
+pub(crate) struct Cutter(Vec<u8>);
+
+impl Cutter {
+    pub(crate) fn new() -> Self {
+        Self(vec![0; 3 * MAX])
+    }
+
+    pub(crate) fn cut(
+        &mut self,
+        mut source: impl Read,
+        mut take: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let (small, large) = v2020::select_masks(AVERAGE, Normalization::Level1);
+        let (mut start, mut end, mut ended) = (0, 0, false);
+        loop {
+            if !ended && start + MAX > self.0.len() {
+                self.0.copy_within(start..end, 0);
+                (start, end) = (0, end - start);
+            }
+            while !ended && end - start < MAX {
+                match source.read(&mut self.0[end..start + MAX]) {
+                    Ok(0) => ended = true,
+                    Ok(len) => end += len,
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) => return Err(Error::Source(error)),
+                }
+            }
+            if start == end {
+                return Ok(());
+            }
+            let (_, len) = v2020::cut(
+                &self.0[start..end],
+                MIN,
+                AVERAGE,
+                MAX,
+                small,
+                large,
+                small << 1,
+                large << 1,
+            );
+            take(&self.0[start..start + len])?;
+            start += len;
+        }
+    }
+}

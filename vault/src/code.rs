@@ -1,0 +1,209 @@
+//! Systematic Reed-Solomon over GF(256). The only module that knows the coding library.
+//!
+//! A pack is padded with zeros and cut into `k` equal slices, which are fragments `0..k`. Every
+//! later fragment is a fixed combination of those, whatever n is, so a layout can grow without
+//! coding again, and any byte range of a fragment can be made or mended on its own.
+
+use std::ops::Range;
+
+use packmule_bundle::Hash;
+use reed_solomon_erasure::galois_8::{ReedSolomon, mul_slice_xor};
+
+use crate::Error;
+
+/// Small enough that a block of every slice stays in the processor's cache.
+const BLOCK: usize = 64 << 10;
+
+/// Refuses a processor that the SIMD code would crash on.
+pub fn check_processor() -> Result<(), Error> {
+    #[cfg(all(feature = "simd", target_arch = "x86_64"))]
+    if !(is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")) {
+        return Err(Error::Processor);
+    }
+    Ok(())
+}
+
+/// How one pack is cut into fragments, of which any `k` rebuild it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Coding {
+    k: u8,
+    pack_len: usize,
+}
+
+impl Coding {
+    /// The coding of a pack of `pack_len` bytes.
+    pub fn new(k: u8, pack_len: usize) -> Result<Self, Error> {
+        if k == 0 || pack_len == 0 { Err(Error::Coding) } else { Ok(Self { k, pack_len }) }
+    }
+
+    /// The length of every fragment.
+    pub fn fragment_len(&self) -> usize {
+        self.pack_len.div_ceil(self.k.into())
+    }
+
+    /// The pieces of fragments `0..k` that make up `range` of the pack, in order.
+    pub fn slices(&self, range: Range<usize>) -> impl Iterator<Item = (u8, Range<usize>)> + use<> {
+        let len = self.fragment_len();
+        (0..self.k).filter_map(move |index| {
+            let base = usize::from(index) * len;
+            let (start, end) = (range.start.max(base), range.end.min(base + len));
+            (start < end).then(|| (index, start - base..end - base))
+        })
+    }
+
+    /// Where `range` of fragment `index`, one of the first `k`, lies in the pack. What is left out
+    /// is padding.
+    pub fn in_pack(&self, index: u8, range: Range<usize>) -> Range<usize> {
+        let base = usize::from(index) * self.fragment_len();
+        (base + range.start).min(self.pack_len)..(base + range.end).min(self.pack_len)
+    }
+
+    /// Makes `range` of fragment `index`. `read` fills a buffer from an offset of the pack.
+    pub fn make_range(
+        &self,
+        index: u8,
+        range: Range<usize>,
+        mut read: impl FnMut(usize, &mut [u8]) -> std::io::Result<()>,
+    ) -> Result<Vec<u8>, Error> {
+        let mut out = vec![0; range.len()];
+        if index < self.k || self.k == 1 {
+            let part = self.in_pack(index % self.k, range);
+            read(part.start, &mut out[..part.len()])?;
+            return Ok(out);
+        }
+        let mut slice = vec![0; range.len()];
+        for (from, factor) in (0..self.k).zip(self.row(index)?) {
+            let part = self.in_pack(from, range.clone());
+            read(part.start, &mut slice[..part.len()])?;
+            add_scaled(factor, &slice[..part.len()], &mut out);
+        }
+        Ok(out)
+    }
+
+    /// Fragment `index` of `pack`.
+    pub fn fragment(&self, pack: &[u8], index: u8) -> Result<Vec<u8>, Error> {
+        let mut fragment = Vec::with_capacity(self.fragment_len());
+        self.each_block(pack, index, |block| fragment.extend_from_slice(block))?;
+        Ok(fragment)
+    }
+
+    /// The hashes of fragments `0..n`, made without holding any fragment whole.
+    pub fn hashes(&self, pack: &[u8], n: u8) -> Result<Vec<Hash>, Error> {
+        (0..n)
+            .map(|index| {
+                let mut hasher = blake3::Hasher::new();
+                self.each_block(pack, index, |block| _ = hasher.update(block))?;
+                Ok(Hash::from_bytes(*hasher.finalize().as_bytes()))
+            })
+            .collect()
+    }
+
+    fn each_block(&self, pack: &[u8], index: u8, mut take: impl FnMut(&[u8])) -> Result<(), Error> {
+        if pack.len() != self.pack_len {
+            return Err(Error::Coding);
+        }
+        let row = self.row(index)?;
+        let mut block = vec![0; BLOCK.min(self.fragment_len())];
+        for start in (0..self.fragment_len()).step_by(BLOCK) {
+            let range = start..(start + BLOCK).min(self.fragment_len());
+            let block = &mut block[..range.len()];
+            block.fill(0);
+            for (from, &factor) in (0..self.k).zip(&row).filter(|(_, factor)| **factor != 0) {
+                add_scaled(factor, &pack[self.in_pack(from, range.clone())], block);
+            }
+            take(block);
+        }
+        Ok(())
+    }
+
+    /// Given the same range of any `k` different fragments, that range of fragments `0..k`.
+    pub fn restore(&self, parts: Vec<(u8, Vec<u8>)>) -> Result<Vec<Vec<u8>>, Error> {
+        let k = usize::from(self.k);
+        let n =
+            parts.iter().map(|(index, _)| usize::from(*index) + 1).max().unwrap_or(0).max(k + 1);
+        let mut shards = vec![None; n];
+        for (index, bytes) in parts {
+            shards[usize::from(index)] = Some(bytes);
+        }
+        let coder = ReedSolomon::new(k, n - k).map_err(|_| Error::Coding)?;
+        coder.reconstruct_data(&mut shards).map_err(|_| Error::Coding)?;
+        Ok(shards.into_iter().take(k).flatten().collect())
+    }
+
+    /// The pack, from any `k` different whole fragments.
+    pub fn rebuild(&self, fragments: Vec<(u8, Vec<u8>)>) -> Result<Vec<u8>, Error> {
+        if fragments.iter().any(|(_, bytes)| bytes.len() != self.fragment_len()) {
+            return Err(Error::Coding);
+        }
+        let mut slices = self.restore(fragments)?.into_iter();
+        let mut pack = slices.next().unwrap_or_default();
+        pack.reserve_exact(slices.len() * self.fragment_len());
+        slices.for_each(|slice| pack.extend_from_slice(&slice));
+        pack.truncate(self.pack_len);
+        Ok(pack)
+    }
+
+    /// The factor of each slice in fragment `index`. The library keeps its matrix private, but
+    /// coding the identity matrix gives it back.
+    fn row(&self, index: u8) -> Result<Vec<u8>, Error> {
+        let (k, index) = (usize::from(self.k), usize::from(index));
+        let mut rows: Vec<Vec<u8>> =
+            (0..=index).map(|row| (0..k).map(|column| u8::from(row == column)).collect()).collect();
+        if index >= k {
+            let coder = ReedSolomon::new(k, index + 1 - k).map_err(|_| Error::Coding)?;
+            coder.encode(&mut rows).map_err(|_| Error::Coding)?;
+        }
+        Ok(rows.swap_remove(index))
+    }
+}
+
+/// Adds `factor` times `slice` to the start of `sum`.
+fn add_scaled(factor: u8, slice: &[u8], sum: &mut [u8]) {
+    // A slice that is all padding is empty, and the SIMD path panics on that.
+    if !slice.is_empty() {
+        mul_slice_xor(factor, slice, &mut sum[..slice.len()]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, sample::subsequence};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 64, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn any_k_fragments_rebuild_the_pack(
+            pack in vec(any::<u8>(), 1..3000),
+            kept in subsequence((0..16u8).collect::<Vec<_>>(), 1..10),
+        ) {
+            let coding = Coding::new(kept.len() as u8, pack.len()).unwrap();
+            let hashes = coding.hashes(&pack, 16).unwrap();
+            let mut fragments = Vec::new();
+            for index in kept {
+                let fragment = coding.fragment(&pack, index).unwrap();
+                prop_assert_eq!(Hash::of(&fragment), hashes[usize::from(index)]);
+                let from = fragment.len() / 3;
+                let tail = coding.make_range(index, from..fragment.len(), |at, out| {
+                    out.copy_from_slice(&pack[at..at + out.len()]);
+                    Ok(())
+                });
+                prop_assert_eq!(&tail.unwrap(), &fragment[from..]);
+                fragments.push((index, fragment));
+            }
+            prop_assert!(coding.rebuild(fragments[1..].to_vec()).is_err());
+            prop_assert_eq!(coding.rebuild(fragments).unwrap(), pack);
+        }
+    }
+
+    /// Stored fragments outlive any one version of the coding library.
+    #[test]
+    fn parity_bytes_are_those_of_the_vandermonde_code() {
+        let coding = Coding::new(2, 2).unwrap();
+        let parity: Vec<_> =
+            (2..5).flat_map(|index| coding.fragment(&[1, 0], index).unwrap()).collect();
+        assert_eq!(parity, [3, 2, 5]);
+    }
+}

@@ -1,0 +1,229 @@
+//! Turns files into packs of sealed chunks, holding one pack in memory at a time.
+
+use std::{collections::HashMap, io::Read};
+
+use packmule_bundle::{Format, Hash, PackId};
+
+use crate::{
+    ChunkRef, Error, Manifest, Piece,
+    chunk::{self, Cutter, Sealer},
+    manifest::{INLINE, PAGE},
+};
+
+const VERSION: u8 = 1;
+
+/// Sealed chunks, ready to be coded.
+pub struct Pack {
+    id: PackId,
+    bytes: Vec<u8>,
+}
+
+impl Pack {
+    /// The most bytes that a new pack holds.
+    pub const MAX_LEN: usize = 8 << 20;
+
+    /// Takes `bytes` as the pack `id`, if that is what they are.
+    pub fn verified(id: PackId, bytes: Vec<u8>) -> Result<Self, Error> {
+        let pack = Self::new(bytes);
+        if pack.id == id { Ok(pack) } else { Err(Error::Damaged) }
+    }
+
+    fn new(bytes: Vec<u8>) -> Self {
+        Self { id: PackId::from_bytes(*Hash::of(&bytes).as_bytes()), bytes }
+    }
+
+    /// The hash of its bytes.
+    pub fn id(&self) -> PackId {
+        self.id
+    }
+
+    /// Its bytes.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+/// Chunks of an earlier version, which a new one may use instead of storing them again.
+#[derive(Default)]
+pub struct Reusable(HashMap<Hash, (PackId, ChunkRef)>);
+
+impl Reusable {
+    /// Bounds memory at about 12 MiB, which covers the first 16 GiB of a file.
+    const MAX_CHUNKS: usize = 57_000;
+
+    /// Offers `piece`, which lies in `pack`. Returns false when there is room for no more.
+    pub fn offer(&mut self, pack: PackId, piece: &Piece) -> bool {
+        self.0.insert(piece.hash(), (pack, piece.chunk().clone()));
+        self.0.len() < Self::MAX_CHUNKS
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Slot {
+    Reused(PackId),
+    /// The nth pack of this packer.
+    New(usize),
+}
+
+/// A file that has been read, and whose last pack may still be open.
+pub struct Draft {
+    manifest: Manifest,
+    digest: Hash,
+    slots: Vec<(Slot, u32)>,
+}
+
+impl Draft {
+    /// How to read it back.
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    /// Equal for equal content.
+    pub fn digest(&self) -> Hash {
+        self.digest
+    }
+}
+
+/// Fills packs from any number of files, and hands each to a sink as it fills.
+pub struct Packer<S> {
+    cutter: Cutter,
+    open: OpenPack<S>,
+}
+
+struct OpenPack<S> {
+    sealer: Sealer,
+    bytes: Vec<u8>,
+    closed: Vec<PackId>,
+    sink: S,
+}
+
+impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
+    /// A packer that gives its packs to `sink`.
+    pub fn new(sink: S) -> Result<Self, Error> {
+        let open = OpenPack { sealer: Sealer::new()?, bytes: Vec::new(), closed: Vec::new(), sink };
+        Ok(Self { cutter: Cutter::new(), open })
+    }
+
+    /// Reads `source` to its end. After an [`Error::Source`] the packer is fit for other files.
+    pub fn add(&mut self, source: impl Read, reusable: &Reusable) -> Result<Draft, Error> {
+        let mut file = Filling {
+            open: &mut self.open,
+            levels: vec![Vec::new()],
+            slots: Vec::new(),
+            seen: HashMap::new(),
+        };
+        let mut digest = blake3::Hasher::new();
+        self.cutter.cut(source, |plain| {
+            let hash = Hash::of(plain);
+            digest.update(hash.as_bytes());
+            let chunk = match reusable.0.get(&hash) {
+                Some((pack, old)) => {
+                    ChunkRef { slot: file.slot(Slot::Reused(*pack), old.sealed_len), ..old.clone() }
+                }
+                None => file.seal(plain, hash, plain.len() as u64)?,
+            };
+            file.push(0, chunk)
+        })?;
+        let manifest = file.finish()?;
+        Ok(Draft {
+            manifest,
+            digest: Hash::from_bytes(*digest.finalize().as_bytes()),
+            slots: file.slots,
+        })
+    }
+
+    /// Hands over the open pack, however little it holds.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        self.open.close()
+    }
+
+    /// The packs of `draft` in the order of its slots, each with the bytes used of it, once all of
+    /// them have gone to the sink.
+    pub fn packs(&self, draft: &Draft) -> Option<Vec<(PackId, u32)>> {
+        let id = |slot| match slot {
+            Slot::Reused(pack) => Some(pack),
+            Slot::New(nth) => self.open.closed.get(nth).copied(),
+        };
+        draft.slots.iter().map(|&(slot, used)| Some((id(slot)?, used))).collect()
+    }
+}
+
+impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
+    fn close(&mut self) -> Result<(), Error> {
+        if !self.bytes.is_empty() {
+            let pack = Pack::new(std::mem::take(&mut self.bytes));
+            let id = pack.id;
+            (self.sink)(pack)?;
+            self.closed.push(id);
+        }
+        Ok(())
+    }
+}
+
+/// The manifest of the file being read: for each level, the references not yet in a page.
+struct Filling<'a, S> {
+    open: &'a mut OpenPack<S>,
+    levels: Vec<Vec<ChunkRef>>,
+    slots: Vec<(Slot, u32)>,
+    seen: HashMap<Slot, usize>,
+}
+
+impl<S: FnMut(Pack) -> std::io::Result<()>> Filling<'_, S> {
+    fn slot(&mut self, slot: Slot, bytes: u32) -> u32 {
+        let at = *self.seen.entry(slot).or_insert_with(|| {
+            self.slots.push((slot, 0));
+            self.slots.len() - 1
+        });
+        self.slots[at].1 = self.slots[at].1.saturating_add(bytes);
+        at as u32
+    }
+
+    fn seal(&mut self, plain: &[u8], hash: Hash, span: u64) -> Result<ChunkRef, Error> {
+        let open = &mut *self.open;
+        if open.bytes.len() + plain.len() + chunk::OVERHEAD > Pack::MAX_LEN {
+            open.close()?;
+        }
+        if open.bytes.is_empty() {
+            // Pages that are never written to cost no memory, and growing would copy.
+            open.bytes.reserve_exact(Pack::MAX_LEN);
+            open.bytes.push(VERSION);
+        }
+        let offset = open.bytes.len();
+        let key = open.sealer.seal(plain, &mut open.bytes);
+        let (sealed_len, nth) = ((open.bytes.len() - offset) as u32, open.closed.len());
+        Ok(ChunkRef {
+            key,
+            hash,
+            slot: self.slot(Slot::New(nth), sealed_len),
+            offset: offset as u32,
+            sealed_len,
+            span,
+        })
+    }
+
+    fn push(&mut self, depth: usize, chunk: ChunkRef) -> Result<(), Error> {
+        if self.levels.len() == depth {
+            self.levels.push(Vec::new());
+        }
+        self.levels[depth].push(chunk);
+        if self.levels[depth].len() == PAGE { self.turn_page(depth) } else { Ok(()) }
+    }
+
+    fn turn_page(&mut self, depth: usize) -> Result<(), Error> {
+        let page = Manifest { depth: depth as u8, chunks: std::mem::take(&mut self.levels[depth]) };
+        let plain = page.encode();
+        let chunk = self.seal(&plain, Hash::of(&plain), page.size())?;
+        self.push(depth + 1, chunk)
+    }
+
+    fn finish(&mut self) -> Result<Manifest, Error> {
+        let mut depth = 0;
+        while depth + 1 < self.levels.len() || self.levels[depth].len() > INLINE {
+            if !self.levels[depth].is_empty() {
+                self.turn_page(depth)?;
+            }
+            depth += 1;
+        }
+        Ok(Manifest { depth: depth as u8, chunks: std::mem::take(&mut self.levels[depth]) })
+    }
+}
