@@ -1,0 +1,157 @@
+//! Judging a carrier by when it came.
+//!
+//! A *camp* is the devices in contact with this one. A *visitor* is one that came clearly later
+//! than the rest. These rules compare times with each other, so they hold over seconds as over days.
+
+use packmule_bundle::DeviceId;
+
+use super::Case;
+use crate::{
+    MINUTE, Millis, SECOND,
+    contact::Contact,
+    hello::{Heard, Standing},
+    history::{History, Met},
+    label::Tag,
+};
+
+/// Devices that connect within this time of each other have come together.
+pub(crate) const SETTLE: Millis = SECOND;
+/// Whoever comes this long after the others is a visitor, however slowly the others gathered.
+const CLEARLY_LATER: Millis = MINUTE;
+/// A device that came with the camp is company once it has stayed this long.
+const LONG_STAY: Millis = 10 * MINUTE;
+/// So is any device with which this much of the time is spent.
+const COMPANY_SHARE: f32 = 0.2;
+/// With no more neighbours than this there are copies enough for all, and any may be the mule.
+const SMALL: usize = 5;
+/// A source gives two copies at a time: one to carry, and one for a visitor whom it does not meet.
+const PAIR: u16 = 2;
+
+/// Until when `device`, whose stay begins now, counts as a visitor, if at all: until it has been
+/// here as long as the others had when it came.
+pub(crate) fn visitor_until(history: &History, device: DeviceId, now: Millis) -> Option<Millis> {
+    let others = || history.iter().filter(move |met| met.peer.device != device);
+    let stays: Vec<_> = others().filter(|met| met.present).map(|met| met.stay_began).collect();
+    if stays.is_empty() {
+        return Some(now);
+    }
+    // After a restart every stay is new, but a stranger still stands out among old acquaintances.
+    let stranger = history.get(device).is_none_or(|met| met.first == now);
+    let lead = lead_over(stays, now).or_else(|| {
+        stranger.then(|| lead_over(others().map(|met| met.first).collect(), now)).flatten()
+    });
+    lead.map(|lead| now.saturating_add(lead))
+}
+
+/// How long ago the typical one of `arrivals` was, if `now` stands apart from their rhythm.
+fn lead_over(mut arrivals: Vec<Millis>, now: Millis) -> Option<Millis> {
+    arrivals.sort_unstable();
+    let (first, last) = (*arrivals.first()?, *arrivals.last()?);
+    let median = arrivals[arrivals.len() / 2];
+    let (lead, quiet) = (now.saturating_sub(median), now.saturating_sub(last));
+    let usual_gap = (last - first) / (arrivals.len() as u64 - 1).max(1);
+    let apart = lead >= CLEARLY_LATER
+        || lead >= (median - first).saturating_mul(3).saturating_add(SETTLE)
+        || quiet >= usual_gap.saturating_mul(2).max(SETTLE);
+    apart.then_some(lead)
+}
+
+/// What a peer is to a device whose history goes back `span`.
+pub(crate) fn standing(met: &Met, span: Millis, now: Millis) -> Standing {
+    if met.present && met.visitor_until.is_some_and(|until| now < until) {
+        Standing::Visitor
+    } else if is_company(met, span, now) {
+        Standing::Company
+    } else {
+        Standing::Passing
+    }
+}
+
+fn is_company(met: &Met, span: Millis, now: Millis) -> bool {
+    let joined = met.visitor_until.is_none_or(|until| until <= now);
+    (met.present && joined && now.saturating_sub(met.stay_began) >= LONG_STAY)
+        || (span >= super::MATURE && met.share(span, now) >= COMPANY_SHARE)
+}
+
+/// The camp, and one neighbour's part in it.
+pub(super) struct Camp<'a> {
+    history: &'a History,
+    peer: &'a Heard,
+    met: &'a Met,
+    size: usize,
+    has_company: bool,
+    peer_is_company: bool,
+    /// The contact is old enough for those who came with the peer to have shown up.
+    contact_settled: bool,
+    /// The peer has a visitor that is not in contact with this device.
+    gateway: bool,
+    now: Millis,
+}
+
+impl<'a> Camp<'a> {
+    pub(super) fn new(
+        history: &'a History,
+        own: &Heard,
+        contact: &Contact,
+        peer: &'a Heard,
+        now: Millis,
+    ) -> Option<Self> {
+        let met = history.get(contact.peer.device)?;
+        let span = history.span(now);
+        let present = || history.iter().filter(|met| met.present);
+        let hello_age = now.saturating_sub(peer.at);
+        let beyond_reach = |visitor: &Tag| *visitor != contact.own_tag && !own.is_with(*visitor);
+        Some(Self {
+            history,
+            peer,
+            met,
+            size: present().count(),
+            has_company: present().any(|met| is_company(met, span, now)),
+            peer_is_company: is_company(met, span, now),
+            contact_settled: now.saturating_sub(contact.since) >= SETTLE,
+            gateway: (SETTLE..LONG_STAY).contains(&hello_age)
+                && peer.visitors.iter().any(beyond_reach),
+            now,
+        })
+    }
+
+    /// Whether this is a standing camp, and not a passing group.
+    pub(super) fn is_settled(&self) -> bool {
+        self.has_company
+    }
+
+    pub(super) fn peer_is_company(&self) -> bool {
+        self.peer_is_company
+    }
+
+    pub(super) fn share(&self, case: &Case) -> u16 {
+        // The peer stays a visitor for bundles that were made while it was one.
+        let made = self.now.saturating_sub(case.age);
+        let visitor = self.met.visitor_until.is_some_and(|until| made <= until);
+        let small = self.size <= SMALL;
+        if case.custody {
+            match case.copies {
+                copies if copies > PAIR && (visitor || small) => PAIR,
+                copies if copies > 2 * PAIR && self.gateway => PAIR,
+                PAIR => u16::from(visitor || (small && self.contact_settled)),
+                _ => u16::from(visitor),
+            }
+        } else if case.copies > 1 {
+            let unserved = small && self.contact_settled && !self.peer.is_with(case.entry.source);
+            u16::from(visitor || unserved)
+        } else {
+            u16::from(visitor && !small && self.is_stranded(case))
+        }
+    }
+
+    /// Whether a last copy has sat beside its source for far longer than the peer, a stranger, has
+    /// known that source. That is how copies get out of a camp that gathered one by one.
+    fn is_stranded(&self, case: &Case) -> bool {
+        let source = self.history.get(case.entry.held.label.source).filter(|met| met.present);
+        let beside = source.map_or(0, |met| self.now.saturating_sub(met.stay_began));
+        let known = self.peer.tie(case.entry.source).map_or(0, |tie| tie.known);
+        self.contact_settled
+            && self.met.first == self.met.stay_began
+            && beside / 4 > known.max(SETTLE)
+    }
+}

@@ -1,0 +1,174 @@
+//! Choosing what to offer next.
+
+use std::{iter, mem, ops::Range};
+
+use super::{Router, SUMMARY_LIFE};
+use crate::{
+    ContactId, Label, Link, Millis, Offer, Peer, Strategy,
+    contact::{Contact, Stage},
+    guided::Appraisal,
+    lanes::{Pick, Turns},
+    message::Ticket,
+    queue::{Entry, Place, Queue},
+};
+
+impl Router {
+    /// Up to `limit` further offers for a contact, in the order to send them: bundles for the peer,
+    /// then handovers in doubt, then bundles for it to carry.
+    ///
+    /// Offers are committed to, so ask for few more than can be sent soon: an urgent bundle that
+    /// comes later waits behind them.
+    pub fn next_offers(&mut self, id: ContactId, limit: usize, now: Millis) -> Vec<Offer> {
+        // Out of the map, the contact can be changed while the rest of the router is read.
+        let Some(mut contact) = self.contacts.remove(&id) else { return Vec::new() };
+        let unanswered = contact.unanswered();
+        let limit = limit
+            .min(contact.brake.window.saturating_sub(unanswered))
+            .min(Contact::MAX_TRANSFERS.saturating_sub(contact.outgoing.len()));
+        let device = contact.peer.device;
+        let [mut deliveries, mut relays] = self.history.turns(device);
+
+        let mut picks = self.pick_deliveries(&mut contact, &mut deliveries, limit, now);
+        if contact.link == Link::Direct {
+            picks.extend(self.pick_doubts(&mut contact, limit - picks.len(), now));
+            let free_slots =
+                Ticket::SLOTS.saturating_sub(self.doubts_with(device).count() + unanswered);
+            let limit = (limit - picks.len()).min(free_slots);
+            picks.extend(self.pick_relays(&mut contact, &mut relays, limit, now));
+        }
+        if !picks.is_empty() {
+            self.history.set_turns(device, [deliveries, relays]);
+        }
+        let offers =
+            picks.into_iter().filter_map(|pick| self.commit(&mut contact, pick, now)).collect();
+        self.contacts.insert(id, contact);
+        offers
+    }
+
+    /// Whether anything is waiting to be delivered to `peer`.
+    pub fn has_bundles_for(&self, peer: Peer) -> bool {
+        let everywhere = Place::everywhere();
+        let tag = peer.device.into();
+        addressed(&self.queue, peer, everywhere)
+            .any(|(_, entry)| !entry.held.delivered && !entry.held.asked.contains(&tag))
+    }
+
+    fn pick_deliveries(
+        &self,
+        contact: &mut Contact,
+        turns: &mut Turns,
+        limit: usize,
+        now: Millis,
+    ) -> Vec<Pick> {
+        let mut lanes = mem::take(&mut contact.deliveries);
+        let scan = |places| addressed(&self.queue, contact.peer, places);
+        let judge = |place, entry: &Entry| {
+            let wanted = !entry.delivering
+                && is_open(contact, place, entry, now)
+                && !contact.brake.holds(&entry.held.label, true);
+            wanted.then_some(0)
+        };
+        let picks =
+            iter::from_fn(|| lanes.take(turns, &self.queue, scan, judge)).take(limit).collect();
+        contact.deliveries = lanes;
+        picks
+    }
+
+    fn pick_doubts(&self, contact: &mut Contact, limit: usize, now: Millis) -> Vec<Pick> {
+        let device = contact.peer.device;
+        let mut pending =
+            contact.doubts.take().unwrap_or_else(|| self.doubts_with(device).collect());
+        let pick = |place| {
+            let entry =
+                self.queue.get(place).filter(|entry| is_open(contact, place, entry, now))?;
+            Some(Pick { place, copies: entry.held.doubt_with(device)?.copies })
+        };
+        let picks = iter::from_fn(|| pending.pop_last()).filter_map(pick).take(limit).collect();
+        contact.doubts = Some(pending);
+        picks
+    }
+
+    fn pick_relays(
+        &mut self,
+        contact: &mut Contact,
+        turns: &mut Turns,
+        limit: usize,
+        now: Millis,
+    ) -> Vec<Pick> {
+        let strategy = self.config.strategy;
+        if limit == 0 || strategy == Strategy::Direct || contact.relays.is_finished(&self.queue) {
+            return Vec::new();
+        }
+        let mut appraisal = None;
+        if strategy == Strategy::Guided {
+            self.summarise(now, SUMMARY_LIFE);
+            let (Some((_, own)), Some(peer)) = (&self.summary, &contact.heard) else {
+                return Vec::new();
+            };
+            appraisal = Appraisal::new(&self.history, own, contact, peer, now);
+        }
+        let mut lanes = mem::take(&mut contact.relays);
+        let device = contact.peer.device;
+        let judge = |place, entry: &Entry| {
+            let (held, label) = (&entry.held, &entry.held.label);
+            let free = label.copies.saturating_sub(entry.promised);
+            let copies = match strategy {
+                Strategy::Epidemic => 1,
+                _ if free == 0 => 0,
+                Strategy::Spray => free / 2,
+                _ => appraisal.as_ref()?.share(entry, free, label.source == self.own.device),
+            };
+            let wanted = copies > 0
+                && is_open(contact, place, entry, now)
+                && label.source != device
+                && !held.path.contains(&device)
+                && held.doubt_with(device).is_none()
+                && !self.live.contains(&label.destination)
+                && !contact.brake.holds(label, false);
+            wanted.then_some(copies)
+        };
+        let scan = |places| self.queue.range(places);
+        let picks =
+            iter::from_fn(|| lanes.take(turns, &self.queue, scan, judge)).take(limit).collect();
+        contact.relays = lanes;
+        picks
+    }
+
+    fn commit(&mut self, contact: &mut Contact, pick: Pick, now: Millis) -> Option<Offer> {
+        let entry = self.queue.get_mut(pick.place)?;
+        let doubt = entry.held.doubt_with(contact.peer.device).map(|doubt| doubt.ticket);
+        let promised = if self.config.strategy == Strategy::Epidemic { 0 } else { pick.copies };
+        let stage = if doubt.is_some() { Stage::Reoffered } else { Stage::Offered(promised) };
+        if let Stage::Offered(copies) = stage {
+            entry.promised += copies;
+        }
+        entry.transfers += 1;
+        entry.delivering |= contact.peer.answers_to(entry.held.label.destination);
+        contact.outgoing.insert(pick.place, stage);
+        Some(Offer { label: Label { copies: pick.copies, ..entry.held.label_at(now) }, doubt })
+    }
+}
+
+/// Whether nothing rules out offering this bundle on this contact.
+fn is_open(contact: &Contact, place: Place, entry: &Entry, now: Millis) -> bool {
+    !entry.held.asked.contains(&contact.tag)
+        && !entry.held.delivered
+        && now < entry.held.deadline()
+        && !contact.outgoing.contains_key(&place)
+        && !contact.resting.contains(&place)
+}
+
+/// The bundles for a device and those for its user, merged in queue order.
+fn addressed(
+    queue: &Queue,
+    peer: Peer,
+    places: Range<Place>,
+) -> impl Iterator<Item = (Place, &Entry)> {
+    let [mut device, mut user] =
+        peer.addresses().map(|to| queue.addressed_to(to, places.clone()).peekable());
+    iter::from_fn(move || match (device.peek(), user.peek()) {
+        (Some(first), Some(second)) if second.0 < first.0 => user.next(),
+        (Some(_), _) => device.next(),
+        (None, _) => user.next(),
+    })
+}
