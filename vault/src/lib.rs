@@ -25,6 +25,8 @@ mod code;
 mod error;
 mod manifest;
 mod pack;
+pub mod placement;
+pub mod repair;
 mod shelf;
 
 pub use chunk::ChunkRef;

@@ -1,0 +1,285 @@
+//! Choosing the code: the cheapest that meets the policy, and among equals the most available.
+
+use std::time::Duration;
+
+use packmule_bundle::{DeviceId, PackId};
+
+use super::{
+    Code, Layout, Policy, Team,
+    holders::{Aim, Candidate, Picker, candidates},
+};
+
+/// Costs closer than this are equal but for rounding.
+const SAME_COST: f64 = 1e-9;
+
+/// What is to be stored.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Request<'a> {
+    /// Bytes, before coding.
+    pub size: u64,
+    /// What the writer asked for.
+    pub policy: Policy,
+    /// Decides the lot among devices that are good enough. It must differ from pack to pack.
+    pub seed: u64,
+    /// The devices likely to read it. If empty, anyone may, and above all the writer's edge.
+    pub readers: &'a [DeviceId],
+}
+
+impl<'a> Request<'a> {
+    /// A request with no particular readers.
+    pub fn new(size: u64, policy: Policy, seed: u64) -> Self {
+        Self { size, policy, seed, readers: &[] }
+    }
+
+    /// A request seeded by the pack's id.
+    pub fn for_pack(id: PackId, size: u64, policy: Policy) -> Self {
+        let fold = |seed: u64, &byte: &u8| seed.wrapping_mul(0x0100_0000_01b3) ^ u64::from(byte);
+        Self::new(size, policy, id.as_bytes().iter().fold(0, fold))
+    }
+
+    /// Names the devices likely to read it.
+    pub fn read_by(self, readers: &'a [DeviceId]) -> Self {
+        Self { readers, ..self }
+    }
+}
+
+/// A demand that a plan does not meet. The plan is still the best that fits.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub enum Shortfall {
+    /// The devices lack the room, so the writer keeps all of it.
+    NoRoom,
+    /// The loss of one device could lose the pack.
+    NoMargin,
+    /// Availability is under the floor.
+    Reliability {
+        /// The floor.
+        wanted: f64,
+    },
+    /// Fewer than k fragments are on devices whose batteries last the lifetime.
+    Lifetime {
+        /// How many are.
+        lasting: usize,
+    },
+    /// There are fewer devices with room than fragments, so some hold several.
+    FewDevices {
+        /// How many devices hold fragments.
+        devices: usize,
+    },
+}
+
+/// The chooser's answer. [`Plan::explain`] puts it in words.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The code and the holders.
+    pub layout: Layout,
+    /// The chance that k fragments are still to be had at the end of the lifetime.
+    pub availability: f64,
+    /// How many devices can be lost once the layout is filled.
+    pub tolerates: usize,
+    /// What falls short, worst first.
+    pub shortfalls: Vec<Shortfall>,
+    /// One minus availability, with the precision that subtraction would lose.
+    pub(crate) loss: f64,
+    pub(super) policy: Policy,
+    /// Devices passed over so that the layout can be filled at once.
+    pub(super) passed_over: usize,
+}
+
+/// Chooses a code and holders. There is always an answer; see [`Plan::shortfalls`].
+pub fn plan(team: &Team, request: &Request<'_>) -> Plan {
+    let horizon = request.policy.horizon();
+    let all = candidates(team, request.readers, horizon, request.seed);
+    let chooser = Chooser { team, request, horizon };
+
+    // Waiting for someone who has stepped out delays safety for little gain, so long as most of
+    // the devices that the layout could use remain. Another edge is always worth the wait.
+    let at_hand: Vec<Candidate> =
+        all.iter().filter(|c| c.in_reach || c.in_far_edge).cloned().collect();
+    let most_remain = 2 * at_hand.len() > all.len().min(Code::MAX_CHOSEN_N);
+    if at_hand.len() < all.len() && most_remain {
+        let plan = chooser.among(&at_hand);
+        if plan.shortfalls.is_empty() {
+            return Plan { passed_over: all.len() - at_hand.len(), ..plan };
+        }
+    }
+    chooser.among(&all)
+}
+
+/// The plan among `candidates` with batteries left out, as they change by the hour.
+pub(crate) fn steady_plan(team: &Team, request: &Request<'_>, candidates: &[Candidate]) -> Plan {
+    Chooser { team, request, horizon: Duration::ZERO }.among(candidates)
+}
+
+struct Chooser<'a> {
+    team: &'a Team,
+    request: &'a Request<'a>,
+    horizon: Duration,
+}
+
+impl Chooser<'_> {
+    fn among(&self, candidates: &[Candidate]) -> Plan {
+        let codes = self.codes(candidates.len());
+        let mut best: Option<Plan> = None;
+        for equals in codes.chunk_by(|a, b| b.0 - a.0 < SAME_COST) {
+            let plans = equals.iter().filter_map(|&(_, k, n)| self.place(candidates, k, n));
+            let Some(plan) = plans.min_by(|a, b| a.compare(b)) else { continue };
+            if plan.faults() == 0 {
+                return plan;
+            }
+            // A dearer code must do better on something that was asked for.
+            let better = |best: &Plan| match plan.faults().cmp(&best.faults()) {
+                std::cmp::Ordering::Equal => plan.is_unreliable() && plan.loss < 0.9 * best.loss,
+                order => order.is_lt(),
+            };
+            if best.as_ref().is_none_or(better) {
+                best = Some(plan);
+            }
+        }
+        best.unwrap_or_else(|| self.kept_by_writer())
+    }
+
+    /// Each code worth trying as (cost, k, n), cheapest first.
+    fn codes(&self, devices: usize) -> Vec<(f64, usize, usize)> {
+        if let Some(code) = self.request.policy.code() {
+            return vec![(0.0, code.k().into(), code.n().into())];
+        }
+        let w = self.request.policy.importance();
+        let mut codes = Vec::new();
+        for n in 1..=devices.min(Code::MAX_CHOSEN_N) {
+            for k in 1..=n {
+                let rate = k as f64 / n as f64;
+                codes.push((w * rate + (1.0 - w) / rate, k, n));
+            }
+        }
+        codes.sort_by(|a, b| a.0.total_cmp(&b.0));
+        codes
+    }
+
+    /// The best holders for one code, giving up comforts only as far as the policy demands.
+    fn place(&self, candidates: &[Candidate], k: usize, n: usize) -> Option<Plan> {
+        let fill = |aim, homes: &[usize]| self.fill(candidates, k, n, aim, homes);
+        let spread = self.judge(fill(Aim::Balance, &[])?);
+        let homes = self.reading_edges(n / k);
+        if homes.iter().any(|&edge| self.fragments_in(&spread.layout, edge) < k)
+            && let Some(near) = fill(Aim::Balance, &homes).map(|layout| self.judge(layout))
+            && near.faults() == 0
+            && near.tolerates >= spread.tolerates
+            && (self.outlives_any_edge(&near.layout) || !self.outlives_any_edge(&spread.layout))
+        {
+            return Some(near);
+        }
+        if spread.faults() & !NO_MARGIN == 0 {
+            return Some(spread);
+        }
+        let safest = self.judge(fill(Aim::Safety, &[])?);
+        Some(if safest.compare(&spread).is_lt() { safest } else { spread })
+    }
+
+    /// Picks n holders, starting with k in each of the `homes` edges.
+    fn fill(
+        &self,
+        candidates: &[Candidate],
+        k: usize,
+        n: usize,
+        aim: Aim,
+        homes: &[usize],
+    ) -> Option<Layout> {
+        let mut picker = Picker::new(self.team, candidates, k, self.request.size);
+        let may_double = self.request.policy.code().is_some();
+        let mut holders = Vec::with_capacity(n);
+        for index in 0..n {
+            let home = homes.get(index / k);
+            let at = picker.best(aim, |c| home.is_none_or(|&edge| c.edge == edge))?;
+            if picker.given(at) > 0 && (home.is_some() || !may_double) {
+                return None;
+            }
+            holders.push(picker.give(at, false));
+        }
+        Some(Layout { k: k as u8, holders })
+    }
+
+    /// Up to `budget` edges that read the pack, in the order their readers were named.
+    fn reading_edges(&self, budget: usize) -> Vec<usize> {
+        let me = [self.team.me()];
+        let readers = if self.request.readers.is_empty() { &me } else { self.request.readers };
+        let mut edges = Vec::new();
+        for edge in readers.iter().filter_map(|&reader| self.team.edge(reader)) {
+            if edges.len() < budget && !edges.contains(&edge) {
+                edges.push(edge);
+            }
+        }
+        edges
+    }
+
+    fn fragments_in(&self, layout: &Layout, edge: usize) -> usize {
+        layout.holders.iter().filter(|&&holder| self.team.edge(holder) == Some(edge)).count()
+    }
+
+    fn outlives_any_edge(&self, layout: &Layout) -> bool {
+        let mut edges = layout.holders.iter().filter_map(|&holder| self.team.edge(holder));
+        edges.all(|edge| layout.n() - self.fragments_in(layout, edge) >= layout.k.into())
+    }
+
+    fn judge(&self, layout: Layout) -> Plan {
+        let policy = self.request.policy;
+        let loss = self.team.loss(&layout, self.horizon);
+        let mut devices = layout.holders.clone();
+        devices.sort_unstable();
+        devices.dedup();
+        let doubled = devices.len() < layout.n();
+        let tolerates = if doubled { layout.tolerates() } else { layout.n() - layout.k as usize };
+        let mut shortfalls = Vec::new();
+        if tolerates == 0 {
+            shortfalls.push(Shortfall::NoMargin);
+        }
+        if loss > 1.0 - policy.reliability() || policy.reliability() == 1.0 {
+            shortfalls.push(Shortfall::Reliability { wanted: policy.reliability() });
+        }
+        if policy.lifetime().is_some() {
+            let holders = layout.holders.iter().filter_map(|&holder| self.team.device(holder));
+            let lasting = holders.filter(|holder| !holder.battery.is_below(self.horizon)).count();
+            if lasting < layout.k.into() {
+                shortfalls.push(Shortfall::Lifetime { lasting });
+            }
+        }
+        if doubled {
+            shortfalls.push(Shortfall::FewDevices { devices: devices.len() });
+        }
+        let availability = (1.0 - loss).clamp(0.0, 1.0 - f64::EPSILON);
+        Plan { layout, availability, tolerates, shortfalls, loss, policy, passed_over: 0 }
+    }
+
+    fn kept_by_writer(&self) -> Plan {
+        let (k, n) = self.request.policy.code().map_or((1, 1), Into::into);
+        let mut plan = self.judge(Layout { k, holders: vec![self.team.me(); n.into()] });
+        plan.shortfalls.insert(0, Shortfall::NoRoom);
+        plan
+    }
+}
+
+const NO_MARGIN: u8 = 4;
+
+impl Plan {
+    /// The demands that another code might meet, as bits: the worse, the higher.
+    fn faults(&self) -> u8 {
+        let bit = |shortfall: &Shortfall| match shortfall {
+            Shortfall::NoMargin => NO_MARGIN,
+            Shortfall::Reliability { .. } => 2,
+            Shortfall::Lifetime { .. } => 1,
+            Shortfall::NoRoom | Shortfall::FewDevices { .. } => 0,
+        };
+        self.shortfalls.iter().map(bit).sum()
+    }
+
+    pub(crate) fn is_unreliable(&self) -> bool {
+        self.shortfalls.iter().any(|shortfall| matches!(shortfall, Shortfall::Reliability { .. }))
+    }
+
+    /// Less is better.
+    fn compare(&self, other: &Self) -> std::cmp::Ordering {
+        self.faults().cmp(&other.faults()).then(self.loss.total_cmp(&other.loss))
+    }
+}

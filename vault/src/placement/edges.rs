@@ -1,0 +1,93 @@
+//! The shape of a team, from gossip: which devices form an edge, and how many hops part them.
+
+use std::collections::VecDeque;
+
+use packmule_bundle::DeviceId;
+
+use super::Device;
+
+/// More readers than this in one edge are sampled, which keeps a large team's view cheap.
+const READER_SAMPLE: usize = 24;
+/// Stands in for the hops to a device of the same edge when gossip shows no path.
+const UNKNOWN_HOPS: u32 = 2;
+
+/// For each device, the places of those it is linked with.
+#[derive(Debug, Clone)]
+pub(super) struct Links(Vec<Vec<usize>>);
+
+impl Links {
+    /// A link counts if both ends name it, or one does and the other names nobody. That drops
+    /// what is left of a mule's last visit in stale gossip. `devices` is sorted by id.
+    pub(super) fn agreed(devices: &[Device], named: impl Fn(&Device) -> &[DeviceId]) -> Self {
+        let place = |id: &DeviceId| devices.binary_search_by_key(id, |device| device.id).ok();
+        let mut claims: Vec<Vec<usize>> =
+            devices.iter().map(|device| named(device).iter().filter_map(place).collect()).collect();
+        claims.iter_mut().for_each(|claim| claim.sort_unstable());
+        let mut links = vec![Vec::new(); devices.len()];
+        for (a, claim) in claims.iter().enumerate() {
+            for &b in claim {
+                if claims[b].is_empty() {
+                    links[b].push(a);
+                } else if claims[b].binary_search(&a).is_err() {
+                    continue;
+                }
+                links[a].push(b);
+            }
+        }
+        Self(links)
+    }
+
+    /// Numbers the edges from 0. A device in reach that has no links is put with `me`.
+    pub(super) fn edges(mut self, devices: &[Device], me: usize) -> Vec<usize> {
+        let alone: Vec<bool> = self.0.iter().map(Vec::is_empty).collect();
+        let mut here = (0..devices.len()).filter(|&at| devices[at].in_reach);
+        let host = if alone[me] { here.find(|&at| !alone[at]).unwrap_or(me) } else { me };
+        for at in (0..devices.len()).filter(|&at| alone[at] && devices[at].in_reach) {
+            self.0[at].push(host);
+            self.0[host].push(at);
+        }
+        let mut edges = vec![usize::MAX; devices.len()];
+        let mut count = 0;
+        for start in 0..devices.len() {
+            if edges[start] == usize::MAX {
+                self.walk(start, |at, _| edges[at] = count);
+                count += 1;
+            }
+        }
+        edges
+    }
+
+    /// For each device, the mean hops from the readers in its own edge; 0 where there are none.
+    pub(super) fn mean_hops(&self, edges: &[usize], readers: &[usize]) -> Vec<f64> {
+        let mut readers = readers.to_vec();
+        readers.sort_by_key(|&reader| edges[reader]);
+        let mut mean = vec![0.0; edges.len()];
+        for group in readers.chunk_by(|&a, &b| edges[a] == edges[b]) {
+            let sample = group.iter().step_by(group.len().div_ceil(READER_SAMPLE));
+            let share = 1.0 / sample.len() as f64;
+            for &reader in sample {
+                let mut hops = vec![UNKNOWN_HOPS; edges.len()];
+                self.walk(reader, |at, count| hops[at] = count);
+                for at in (0..edges.len()).filter(|&at| edges[at] == edges[reader]) {
+                    mean[at] += share * f64::from(hops[at]);
+                }
+            }
+        }
+        mean
+    }
+
+    /// Visits everything linked to `start`, nearest first, with its distance.
+    fn walk(&self, start: usize, mut visit: impl FnMut(usize, u32)) {
+        let mut seen = vec![false; self.0.len()];
+        seen[start] = true;
+        let mut queue = VecDeque::from([(start, 0)]);
+        while let Some((at, hops)) = queue.pop_front() {
+            visit(at, hops);
+            for &next in &self.0[at] {
+                if !std::mem::replace(&mut seen[next], true) {
+                    queue.push_back((next, hops + 1));
+                }
+            }
+        }
+    }
+}

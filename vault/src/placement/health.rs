@@ -1,0 +1,65 @@
+//! How safe a pack is now, going only by what has been signed for.
+
+use packmule_bundle::DeviceId;
+use serde::{Deserialize, Serialize};
+
+use super::{Layout, Pack, Receipt, Team, tolerance::Spread};
+
+/// Ordered from worst to best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    /// No device but the writer has signed for any of it.
+    LocalOnly,
+    /// Neither of the others.
+    AtRisk,
+    /// Every fragment of a layout is signed for, and those survive the loss of any one device.
+    Safe,
+}
+
+/// What [`health`] found.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Health {
+    /// The state in one word.
+    pub state: State,
+    /// How many devices, whichever they are, can be lost now.
+    pub tolerates: usize,
+    /// Whether enough fragments are signed for to read it. Custody is not counted.
+    pub readable: bool,
+    /// Whether every fragment of the target is signed for by its own holder, which ends custody.
+    pub complete: bool,
+    /// The devices that were counted, sorted.
+    pub holders: Vec<DeviceId>,
+}
+
+/// Judges a pack. Retired devices, and those silent past absent-after, count for nothing.
+pub fn health(team: &Team, pack: &Pack<'_>) -> Health {
+    let held = pack.held_by(|device| team.is_live(device));
+    let tolerates = Spread::of(held.iter().copied()).tolerates();
+    let state = if pack.layouts.iter().rev().any(|layout| is_safe(layout, &held)) {
+        State::Safe
+    } else if pack.receipts.iter().all(|receipt| receipt.device == pack.writer) {
+        State::LocalOnly
+    } else {
+        State::AtRisk
+    };
+    let complete = pack.target().is_some_and(|t| t.receipts().all(|r| held.contains(&r)));
+    let mut holders: Vec<DeviceId> = held.iter().map(|receipt| receipt.device).collect();
+    holders.sort_unstable();
+    holders.dedup();
+    Health {
+        state,
+        tolerates: tolerates.unwrap_or(0),
+        readable: tolerates.is_some(),
+        complete,
+        holders,
+    }
+}
+
+fn is_safe(layout: &Layout, held: &[Receipt]) -> bool {
+    let own = || held.iter().filter(|r| r.k == layout.k && usize::from(r.index) < layout.n());
+    layout.is_valid()
+        && layout.receipts().all(|wanted| own().any(|r| r.index == wanted.index))
+        && Spread::of(own().copied()).tolerates() >= Some(1)
+}

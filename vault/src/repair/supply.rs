@@ -1,0 +1,54 @@
+//! Filling the target layout: who sends each missing fragment, and where its bytes come from.
+
+use super::{Action, Case, Source, Supply};
+use crate::placement::Receipt;
+
+pub(super) fn wanted(case: &Case<'_>) -> Action {
+    let missing: Vec<Receipt> = case
+        .target
+        .receipts()
+        .filter(|fragment| case.team.is_live(fragment.device) && !case.held.contains(fragment))
+        .collect();
+    if missing.is_empty() {
+        return Action::Nothing;
+    }
+    let mine = |fragment: Receipt| {
+        let (source, at_hand) = source(case, fragment)?;
+        let due = !case.local.sending.contains(&fragment) && is_mine(case, fragment, at_hand);
+        due.then_some(Supply { fragment, source })
+    };
+    let supplies: Vec<Supply> = missing.into_iter().filter_map(mine).collect();
+    if supplies.is_empty() { Action::Wait } else { Action::Supply(supplies) }
+}
+
+/// The cheapest source, and whether it is in reach.
+fn source(case: &Case<'_>, fragment: Receipt) -> Option<(Source, bool)> {
+    let me = case.team.me();
+    let same = case.held.iter().filter(|r| (r.k, r.index) == (fragment.k, fragment.index));
+    let holder = same.map(|r| r.device).min_by_key(|&d| (d != me, !case.team.is_in_reach(d), d));
+    let rebuild = |k| Source::Rebuild { k };
+    let at_hand = match holder {
+        Some(holder) if holder == me => Some(Source::Holder(me)),
+        _ if case.local.has_pack => Some(Source::Pack),
+        Some(holder) if case.team.is_in_reach(holder) => Some(Source::Holder(holder)),
+        _ => case.spread_in_reach().readable().min().map(rebuild),
+    };
+    let distant = || holder.map(Source::Holder).or(case.spread().readable().min().map(rebuild));
+    at_hand.map(|source| (source, true)).or_else(|| Some((distant()?, false)))
+}
+
+/// The publisher goes first, then the fragment's own holder, then the rest.
+fn is_mine(case: &Case<'_>, fragment: Receipt, at_hand: bool) -> bool {
+    let (team, publisher) = (case.team, case.publisher());
+    let mut line = case.crew();
+    line.retain(|&device| team.is_in_reach(device));
+    line.sort_by_key(|&device| (device != publisher, device != fragment.device));
+    if at_hand && team.is_in_reach(fragment.device) {
+        return case.is_my_turn(line, case.turn());
+    }
+    // The publisher's bundle may be days on a mule, and no news of it is no sign of failure.
+    if team.is_live(publisher) && !team.is_in_reach(publisher) {
+        line.insert(0, publisher);
+    }
+    case.is_my_turn(line, team.absent_after().max(case.turn()))
+}
