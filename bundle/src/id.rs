@@ -123,7 +123,8 @@ id_type!(
     pub BundleId, 16, "bundle id"
 );
 id_type!(
-    /// The hash of a pack's sealed bytes.
+    /// 28 bytes of the hash of a pack's sealed bytes, then their length, so that the id alone
+    /// says how the pack is cut into fragments.
     pub PackId, 32, "pack id"
 );
 id_type!(
@@ -150,6 +151,20 @@ impl Hash {
     pub fn prefix<const N: usize>(&self) -> [u8; N] {
         const { assert!(N <= 32) };
         std::array::from_fn(|i| self.0[i])
+    }
+}
+
+impl PackId {
+    /// The id of the `len` bytes that have `hash`.
+    pub fn new(hash: Hash, len: u32) -> Self {
+        let mut id = hash.0;
+        id[28..].copy_from_slice(&len.to_be_bytes());
+        Self(id)
+    }
+
+    /// The length of the pack.
+    pub fn size(&self) -> usize {
+        u32::from_be_bytes(std::array::from_fn(|i| self.0[28 + i])) as usize
     }
 }
 

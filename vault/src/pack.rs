@@ -14,7 +14,7 @@ const VERSION: u8 = 1;
 
 /// Sealed chunks, ready to be coded.
 pub struct Pack {
-    id: PackId,
+    hash: Hash,
     bytes: Vec<u8>,
 }
 
@@ -25,16 +25,21 @@ impl Pack {
     /// Takes `bytes` as the pack `id`, if that is what they are.
     pub fn verified(id: PackId, bytes: Vec<u8>) -> Result<Self, Error> {
         let pack = Self::new(bytes);
-        if pack.id == id { Ok(pack) } else { Err(Error::Damaged) }
+        if pack.id() == id { Ok(pack) } else { Err(Error::Damaged) }
     }
 
     fn new(bytes: Vec<u8>) -> Self {
-        Self { id: PackId::from_bytes(*Hash::of(&bytes).as_bytes()), bytes }
+        Self { hash: Hash::of(&bytes), bytes }
+    }
+
+    /// Its name everywhere.
+    pub fn id(&self) -> PackId {
+        PackId::new(self.hash, self.bytes.len() as u32)
     }
 
     /// The hash of its bytes.
-    pub fn id(&self) -> PackId {
-        self.id
+    pub fn hash(&self) -> Hash {
+        self.hash
     }
 
     /// Its bytes.
@@ -152,7 +157,7 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
     fn close(&mut self) -> Result<(), Error> {
         if !self.bytes.is_empty() {
             let pack = Pack::new(std::mem::take(&mut self.bytes));
-            let id = pack.id;
+            let id = pack.id();
             (self.sink)(pack)?;
             self.closed.push(id);
         }

@@ -1,0 +1,94 @@
+//! Who may read and write an rnode.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use packmule_bundle::UserId;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Roster, error::Result};
+
+/// The most users that one ACL names.
+pub(crate) const MAX_USERS: usize = 1024;
+
+/// What a user may do. Writing includes reading.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Right {
+    /// Read files and list folders.
+    Read,
+    /// Also add, change, rename and delete.
+    Write,
+}
+
+/// Whom an ACL lets in besides its owner. The default is nobody.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Grants {
+    /// For every member of the team, later ones too.
+    pub world: Option<Right>,
+    /// For single users.
+    pub users: BTreeMap<UserId, Right>,
+}
+
+impl Grants {
+    /// Reads `OWNER`, `WORLD[:r|:rw]` or `USER[:r|:rw],...`. With no suffix the right is to read.
+    pub fn parse(text: &str, roster: &Roster) -> Result<Self> {
+        let mut grants = Self::default();
+        for part in text.split(',').map(str::trim) {
+            let (who, right) =
+                part.split_once(':').map_or((part, "r"), |(who, right)| (who.trim(), right.trim()));
+            let right = match &right.to_lowercase()[..] {
+                "r" if !who.is_empty() => Right::Read,
+                "rw" | "w" if !who.is_empty() => Right::Write,
+                _ => {
+                    return Err(Error::Invalid(format!(
+                        "{text:?} is not an ACL; use OWNER, WORLD[:r|:rw] or USER[:r|:rw],..."
+                    )));
+                }
+            };
+            if who.eq_ignore_ascii_case("world") {
+                grants.world = Some(right);
+            } else if !who.eq_ignore_ascii_case("owner") {
+                grants.users.insert(roster.find_user(who)?, right);
+            }
+        }
+        Ok(grants)
+    }
+
+    /// Applies the change from `from` to `to`. Where a concurrent change touched the same user,
+    /// the lesser right holds, so no grant undoes a revocation that it had not seen.
+    pub(crate) fn merged(&self, from: &Self, to: &Self) -> Self {
+        let merge = |now: Option<Right>, from, to| match () {
+            () if from == to => now,
+            () if now == from => to,
+            () => now.min(to),
+        };
+        let users: BTreeSet<_> = self.users.keys().chain(to.users.keys()).collect();
+        let right = |grants: &Self, user| grants.users.get(user).copied();
+        let users = users.into_iter().filter_map(|user| {
+            Some((*user, merge(right(self, user), right(from, user), right(to, user))?))
+        });
+        Self { world: merge(self.world, from.world, to.world), users: users.collect() }
+    }
+}
+
+/// The access rules in force for an rnode.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Acl {
+    /// Reads, writes and sets the ACL. `/` has none.
+    pub owner: Option<UserId>,
+    /// Everyone else.
+    pub grants: Grants,
+}
+
+impl Acl {
+    /// What `user` may do, given that they are a member who uses files.
+    pub fn right(&self, user: UserId) -> Option<Right> {
+        let owner = (self.owner == Some(user)).then_some(Right::Write);
+        owner.max(self.grants.world).max(self.grants.users.get(&user).copied())
+    }
+
+    pub(crate) fn writes(&self, user: UserId) -> bool {
+        self.right(user) == Some(Right::Write)
+    }
+}

@@ -1,0 +1,288 @@
+//! Typed tables over redb, for the directory's index and the agent's own records.
+//!
+//! All tables share one B-tree and differ in their first key byte, which spares opening a redb
+//! table for every row. Keys are postcard too, so their parts must have a fixed length and sort
+//! as bytes: ids, bytes and [`Be`].
+
+use std::{
+    io,
+    marker::PhantomData,
+    ops::Bound,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::PathBuf,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{Error, error::Result};
+
+type Bytes = &'static [u8];
+const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+
+/// A number that sorts as bytes.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Be(#[serde(with = "postcard::fixint::be")] pub u64);
+
+/// A set of rows with keys `K` and values `V`.
+pub struct Table<K, V>(u8, PhantomData<fn(K, V)>);
+
+impl<K: Serialize, V> Table<K, V> {
+    /// The table with this number, which no other table of the database may have.
+    pub const fn new(number: u8) -> Self {
+        Self(number, PhantomData)
+    }
+
+    pub(crate) fn key(&self, parts: &impl Serialize) -> Vec<u8> {
+        let mut key = Vec::with_capacity(64);
+        key.push(self.0);
+        postcard::to_extend(parts, key).expect("keys are plain data")
+    }
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(256)).expect("rows are plain data")
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|_| Error::Damaged("a row does not decode".into()))
+}
+
+fn failure(error: impl Into<redb::Error>) -> Error {
+    match error.into() {
+        redb::Error::Io(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof
+            ) =>
+        {
+            Error::Damaged(error.to_string())
+        }
+        redb::Error::Io(error) => Error::Io(error),
+        error @ (redb::Error::PreviousIo
+        | redb::Error::DatabaseAlreadyOpen
+        | redb::Error::DatabaseClosed) => Error::Io(io::Error::other(error.to_string())),
+        error => Error::Damaged(error.to_string()),
+    }
+}
+
+/// redb trusts its pages, so it may panic on a damaged file.
+pub(crate) fn guarded<T, E: From<Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(Error::Damaged("a page cannot be read".into()).into()))
+}
+
+/// Locks data that is only ever replaced whole, so that a panic cannot leave it half changed.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A database file, which is opened again after an I/O error.
+pub struct Db {
+    path: PathBuf,
+    cache: usize,
+    open: Mutex<Option<Arc<Database>>>,
+}
+
+impl Db {
+    /// Opens or makes the database at `path`, with at most `cache` bytes of it in memory.
+    pub fn open(path: PathBuf, cache: usize) -> Result<Self> {
+        let db = Self { path, cache, open: Mutex::new(None) };
+        db.write(false, |_| Ok::<_, Error>(()))?;
+        Ok(db)
+    }
+
+    fn database(&self) -> Result<Arc<Database>> {
+        let mut open = lock(&self.open);
+        if let Some(database) = &*open {
+            return Ok(database.clone());
+        }
+        let database = guarded(|| {
+            Database::builder().set_cache_size(self.cache).create(&self.path).map_err(failure)
+        })?;
+        Ok(open.insert(Arc::new(database)).clone())
+    }
+
+    fn failed(&self, error: impl Into<redb::Error>) -> Error {
+        lock(&self.open).take();
+        failure(error)
+    }
+
+    /// The rows as they are now, whatever is written later.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        let database = self.database()?;
+        let read = database.begin_read().map_err(|error| self.failed(error))?;
+        Ok(Snapshot {
+            table: read.open_table(ROWS).map_err(|error| self.failed(error))?,
+            _database: database,
+        })
+    }
+
+    /// Changes rows, all or none. A change that is not `durable` is visible at once, and reaches
+    /// the disk with the next one that is.
+    pub fn write<T, E: From<Error>>(
+        &self,
+        durable: bool,
+        change: impl FnOnce(&mut Tx) -> Result<T, E>,
+    ) -> Result<T, E> {
+        guarded(|| {
+            let database = self.database()?;
+            let mut write = database.begin_write().map_err(|error| self.failed(error))?;
+            if !durable {
+                write.set_durability(Durability::None).map_err(failure)?;
+            }
+            let result =
+                change(&mut Tx(write.open_table(ROWS).map_err(|error| self.failed(error))?))?;
+            write.commit().map_err(|error| self.failed(error))?;
+            Ok(result)
+        })
+    }
+}
+
+/// A consistent set of rows to read.
+pub struct Snapshot {
+    table: redb::ReadOnlyTable<Bytes, Bytes>,
+    _database: Arc<Database>,
+}
+
+impl Snapshot {
+    /// Its rows.
+    pub fn rows(&self) -> Rows<'_> {
+        Rows(Source::Snapshot(&self.table))
+    }
+}
+
+/// Rows being changed.
+pub struct Tx<'t>(redb::Table<'t, Bytes, Bytes>);
+
+impl Tx<'_> {
+    /// Its rows, with the changes so far.
+    pub fn rows(&self) -> Rows<'_> {
+        Rows(Source::Tx(&self.0))
+    }
+
+    /// Sets a row.
+    pub fn put<K: Serialize, V: Serialize>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        value: &V,
+    ) -> Result<()> {
+        self.swap(&table.key(key), Some(&encode(value))).map(drop)
+    }
+
+    /// Removes a row, if it is there.
+    pub fn remove<K: Serialize, V>(&mut self, table: &Table<K, V>, key: &K) -> Result<()> {
+        self.swap(&table.key(key), None).map(drop)
+    }
+
+    /// Sets a row unless it holds a greater encoding, which gives the same row in any order.
+    pub(crate) fn put_max<K: Serialize, V: Serialize>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        value: &V,
+    ) -> Result<()> {
+        let (key, value) = (table.key(key), encode(value));
+        match self.swap(&key, Some(&value))? {
+            Some(old) if old > value => self.swap(&key, Some(&old)).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn swap(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
+        let old = match value {
+            Some(value) => self.0.insert(key, value),
+            None => self.0.remove(key),
+        };
+        Ok(old.map_err(failure)?.map(|old| old.value().to_vec()))
+    }
+}
+
+/// Rows to read, of a [`Snapshot`] or a [`Tx`].
+#[derive(Clone, Copy)]
+pub struct Rows<'a>(Source<'a>);
+
+#[derive(Clone, Copy)]
+enum Source<'a> {
+    Snapshot(&'a redb::ReadOnlyTable<Bytes, Bytes>),
+    Tx(&'a redb::Table<'a, Bytes, Bytes>),
+}
+
+impl<'a> Rows<'a> {
+    /// One row.
+    pub fn get<K: Serialize, V: DeserializeOwned>(
+        self,
+        table: &Table<K, V>,
+        key: &K,
+    ) -> Result<Option<V>> {
+        let key = table.key(key);
+        let row = match self.0 {
+            Source::Snapshot(rows) => rows.get(&key[..]),
+            Source::Tx(rows) => rows.get(&key[..]),
+        };
+        row.map_err(failure)?.map(|value| decode(value.value())).transpose()
+    }
+
+    /// The rows whose keys start with the parts in `prefix`, in order. `()` gives them all.
+    pub fn scan<K: Serialize, V>(
+        self,
+        table: &Table<K, V>,
+        prefix: &impl Serialize,
+    ) -> Result<Scan<'a, K, V>> {
+        self.scan_from(table, prefix, prefix)
+    }
+
+    /// As [`scan`](Self::scan), leaving out the keys before `start`.
+    pub fn scan_from<K: Serialize, V>(
+        self,
+        table: &Table<K, V>,
+        prefix: &impl Serialize,
+        start: &impl Serialize,
+    ) -> Result<Scan<'a, K, V>> {
+        let (start, mut end) = (table.key(start), table.key(prefix));
+        while end.pop_if(|byte| *byte == u8::MAX).is_some() {}
+        let end = match end.last_mut() {
+            Some(byte) => {
+                *byte += 1;
+                Bound::Excluded(&end[..])
+            }
+            None => Bound::Unbounded,
+        };
+        let bounds = (Bound::Included(&start[..]), end);
+        let range = match self.0 {
+            Source::Snapshot(rows) => rows.range(bounds),
+            Source::Tx(rows) => rows.range(bounds),
+        };
+        Ok(Scan(range.map_err(failure)?, PhantomData))
+    }
+}
+
+/// Rows in the order of their keys.
+pub struct Scan<'a, K, V>(redb::Range<'a, Bytes, Bytes>, PhantomData<fn(K, V)>);
+
+type RawRow<'a> = redb::Result<(redb::AccessGuard<'a, Bytes>, redb::AccessGuard<'a, Bytes>)>;
+
+impl<K: DeserializeOwned, V: DeserializeOwned> Scan<'_, K, V> {
+    fn row(row: RawRow) -> Result<(K, V)> {
+        let (key, value) = row.map_err(failure)?;
+        Ok((decode(key.value().get(1..).unwrap_or_default())?, decode(value.value())?))
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned> Iterator for Scan<'_, K, V> {
+    type Item = Result<(K, V)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(Self::row)
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned> DoubleEndedIterator for Scan<'_, K, V> {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.0.next_back().map(Self::row)
+    }
+}

@@ -1,0 +1,194 @@
+//! Changes made on this device. Each operation goes through the same checks as one from a peer,
+//! and takes effect at once, so later ones in the same edit see it.
+
+mod files;
+mod keys;
+mod team;
+
+use std::collections::HashMap;
+
+use packmule_bundle::{Key, PackId, SigningKey, random};
+
+pub use self::files::Content;
+pub(crate) use self::team::open_handed;
+use crate::{
+    Error, NodeId, Record, View,
+    error::Result,
+    keys::KeyRef,
+    log::{Body, Clock, Context, Entry, EntryId, MAX_ENTRY, MAX_OPS, MAX_PARENTS, Op, Stamp},
+    tables::UNDO,
+    tree::{Applier, Journal, TreeOp, Undo},
+    writer::Writer,
+};
+
+/// An entry is closed at this size, so that a short contact carries whole ones.
+const FULL: usize = 64 << 10;
+
+/// The entry being filled.
+struct Open {
+    body: Body,
+    context: Context,
+    undo: Undo,
+    ops: u16,
+    in_tree: bool,
+}
+
+/// Writes to the directory as this device. A method that fails may be followed by others.
+pub struct Editor<'w, 'a, 't> {
+    writer: &'w mut Writer<'a, 't>,
+    time: i64,
+    signing: Option<SigningKey>,
+    open: Option<Open>,
+    /// Keys of folders that were found fit to seal with, until access changes.
+    private: HashMap<NodeId, (KeyRef, Key)>,
+}
+
+impl<'w, 'a, 't> Editor<'w, 'a, 't> {
+    pub(crate) fn new(writer: &'w mut Writer<'a, 't>, time: i64) -> Self {
+        Self { writer, time, signing: None, open: None, private: HashMap::new() }
+    }
+
+    /// The directory, with the changes so far.
+    pub fn view(&self) -> View<'_> {
+        self.writer.view()
+    }
+
+    /// Adds a layout, a receipt or an arrival.
+    pub fn record(&mut self, record: Record) -> Result<()> {
+        self.emit(Op::Record(record)).map(drop)
+    }
+
+    /// Gives up `pack`, unless a version uses it: it was stored for a write that never finished.
+    pub fn abandon(&mut self, pack: PackId) -> Result<()> {
+        self.emit(Op::Tree(TreeOp::Abandon(pack))).map(drop)
+    }
+
+    /// Does what the team needs of this device after news: hands out keys, and shows that it has
+    /// seen packs released.
+    pub(crate) fn tend(&mut self) -> Result<()> {
+        self.hand_user_key()?;
+        self.hand_out_keys()?;
+        if self.view().holding_up_reclaim()?.contains(&self.view().device()) {
+            self.entry()?;
+        }
+        Ok(())
+    }
+
+    fn sign<T: packmule_bundle::Statement>(&mut self, statement: T) -> packmule_bundle::Signed<T> {
+        self.signing.get_or_insert_with(|| self.writer.state.identity.signing_key()).sign(statement)
+    }
+
+    fn begin(&self, parents: Vec<EntryId>) -> Result<Open> {
+        let (state, mut clock) = (&self.writer.state, Clock::default());
+        for parent in &parents {
+            clock.join(&self.view().meta(*parent)?.clock);
+        }
+        let dot = state.frontier.next_dot(state.author, &clock);
+        clock.add(dot);
+        let body = Body {
+            user: state.author.user,
+            parents,
+            time: self.time,
+            salt: random(),
+            ops: Vec::new(),
+        };
+        let context = body.context(state.author.device, dot, clock);
+        Ok(Open { body, context, undo: Undo::default(), ops: 0, in_tree: false })
+    }
+
+    /// The entry being filled. It has seen all others, so it is the last in the order.
+    fn entry(&mut self) -> Result<&mut Open> {
+        let open = match self.open.take() {
+            Some(open) => open,
+            None => loop {
+                let heads = &self.writer.state.frontier.heads;
+                let open = self.begin(heads.iter().take(MAX_PARENTS).copied().collect())?;
+                if heads.len() <= MAX_PARENTS {
+                    break open;
+                }
+                self.close(open)?;
+            },
+        };
+        Ok(self.open.insert(open))
+    }
+
+    /// The stamp that the next operation will have.
+    fn next_stamp(&mut self) -> Result<Stamp> {
+        self.entry().map(|open| open.context.stamp(open.ops))
+    }
+
+    /// Applies `op` and adds it to the entry. If it is not allowed, does neither and returns false.
+    fn emit(&mut self, op: Op) -> Result<bool> {
+        let fresh = self.open.is_none();
+        self.entry()?;
+        let (Some(open), writer) = (&mut self.open, &mut *self.writer) else { return Ok(false) };
+        let start = open.body.ops.len();
+        open.body.push(&op);
+        let mut allowed = Ok(true);
+        if open.body.ops.len() > MAX_ENTRY - 2 * FULL {
+            allowed = Err(Error::Invalid("a file is larger than the limit of 1 TiB".into()));
+        } else if let Op::Tree(op) = &op {
+            let role = writer
+                .state
+                .roster
+                .role_at(open.context.author, open.context.dot)
+                .filter(|role| role.uses_files());
+            let mut undo = Undo::default();
+            let journal =
+                Journal { tx: writer.tx, undo: &mut undo, context: &open.context, index: open.ops };
+            if (Applier { journal, role }).apply(op)? {
+                open.undo.extend(undo);
+                (open.in_tree, writer.changes.tree) = (true, true);
+            } else {
+                undo.run(writer.tx)?;
+                allowed = Ok(false);
+            }
+        }
+        if !matches!(allowed, Ok(true)) {
+            open.body.ops.truncate(start);
+            self.open.take_if(|_| fresh);
+            return allowed;
+        }
+        writer.note(&op, &open.context, open.ops)?;
+        open.ops += 1;
+        // The roster follows whole entries only.
+        if usize::from(open.ops) == MAX_OPS
+            || open.body.ops.len() >= FULL
+            || matches!(op, Op::Team(_))
+        {
+            self.finish()?;
+        }
+        Ok(true)
+    }
+
+    /// Signs the open entry and puts it in the log.
+    pub(crate) fn finish(&mut self) -> Result<()> {
+        self.open.take().map_or(Ok(()), |open| self.close(open))
+    }
+
+    fn close(&mut self, open: Open) -> Result<()> {
+        let entry = Entry(self.sign(open.body));
+        let order = self.writer.link(&entry, &open.context, None, open.in_tree)?;
+        if open.in_tree {
+            self.writer.tx.put(&UNDO, &order, &open.undo)?;
+        }
+        if self.writer.roster_due {
+            self.private.clear();
+            self.writer.update_roster()?;
+            self.writer.fold()?;
+        }
+        Ok(())
+    }
+
+    /// Signs `ops` unchecked, as a changed client would, naming `parents` as all it has seen.
+    #[cfg(test)]
+    pub(crate) fn forge(
+        &mut self,
+        parents: Vec<EntryId>,
+        ops: impl FnOnce(&Context) -> Vec<Op>,
+    ) -> Vec<u8> {
+        let mut open = self.begin(parents).unwrap();
+        ops(&open.context).iter().for_each(|op| open.body.push(op));
+        self.sign(open.body).encode()
+    }
+}

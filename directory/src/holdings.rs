@@ -1,0 +1,296 @@
+//! Where fragments should be and where they are: layouts and receipts. These take effect in any
+//! order, and whether their author counts is judged when they are read.
+
+use std::collections::BTreeSet;
+
+use packmule_bundle::{BundleId, Destination, DeviceId, FragmentId, Hash, PackId, UserId};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    NodeId, View,
+    db::Tx,
+    error::Result,
+    log::{Author, Clock, Context, Dot, Stamp},
+    tables::{DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, USAGE},
+};
+
+/// How many of a pack's layouts are read. Only older ones with another k still matter.
+const RECENT: usize = 8;
+
+/// How a pack is coded, and who should hold each fragment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Layout {
+    /// The pack.
+    pub pack: PackId,
+    /// How many fragments rebuild it.
+    pub k: u8,
+    /// For each fragment, its holder and its hash.
+    pub fragments: Vec<(DeviceId, Hash)>,
+    /// The storage policy, which the directory does not read.
+    #[serde(with = "serde_bytes")]
+    pub policy: Vec<u8>,
+}
+
+impl Layout {
+    /// A layout with n = `fragments.len()`.
+    pub fn new(pack: PackId, k: u8, fragments: Vec<(DeviceId, Hash)>, policy: Vec<u8>) -> Self {
+        Self { pack, k, fragments, policy }
+    }
+
+    /// Each fragment, with its holder and hash.
+    pub fn assignments(&self) -> impl Iterator<Item = (FragmentId, DeviceId, Hash)> {
+        let id = |index| FragmentId { pack: self.pack, k: self.k, index };
+        (0..=u8::MAX)
+            .zip(&self.fragments)
+            .map(move |(index, &(holder, hash))| (id(index), holder, hash))
+    }
+
+    fn is_sound(&self) -> bool {
+        (1..=self.fragments.len()).contains(&self.k.into())
+            && self.fragments.len() <= 64
+            && self.policy.len() <= 256
+    }
+}
+
+/// What a device says of a fragment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Receipt {
+    /// It is on my disk, synced.
+    Held,
+    /// I no longer have it.
+    Dropped,
+    /// I have no room for it.
+    Refused,
+}
+
+/// A fact that a device adds to the log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Record {
+    /// The pack's new target.
+    Layout(Layout),
+    /// What this device now says of a fragment.
+    Receipt(FragmentId, Receipt),
+    /// This bundle has reached this device, so its other copies can go.
+    Settled(BundleId),
+    /// This device can read a pack that was pushed to its user.
+    Got(PackId),
+    /// This parcel is in this device's inbox.
+    Delivered(NodeId),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LayoutRow {
+    layout: Layout,
+    author: Author,
+    chain: u32,
+}
+
+impl Record {
+    pub(crate) fn pack(&self) -> Option<PackId> {
+        match self {
+            Self::Layout(Layout { pack, .. })
+            | Self::Receipt(FragmentId { pack, .. }, _)
+            | Self::Got(pack) => Some(*pack),
+            Self::Settled(_) | Self::Delivered(_) => None,
+        }
+    }
+
+    pub(crate) fn note(&self, tx: &mut Tx, context: &Context, stamp: Stamp) -> Result<()> {
+        let device = context.author.device;
+        match self {
+            Self::Layout(layout) if layout.is_sound() => {
+                let row = LayoutRow {
+                    layout: layout.clone(),
+                    author: context.author,
+                    chain: context.dot.chain,
+                };
+                tx.put_max(&LAYOUTS, &(layout.pack, stamp), &row)
+            }
+            Self::Layout(_) => Ok(()),
+            Self::Receipt(fragment, receipt) => {
+                tx.put_max(&RECEIPTS, &(*fragment, device), &(stamp, *receipt))
+            }
+            Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
+            Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
+            Self::Delivered(node) => tx.put(&DELIVERED, &(*node, device), &()),
+        }
+    }
+}
+
+/// All that the log says of where a pack is.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Whereabouts {
+    /// Oldest first, each with the device that published it. The last is the target.
+    pub layouts: Vec<(DeviceId, Layout)>,
+    /// The fragments that devices now in the team have signed for.
+    pub held: Vec<(FragmentId, DeviceId)>,
+    /// The fragments that devices have refused since the target was published.
+    pub refused: Vec<(FragmentId, DeviceId)>,
+}
+
+impl Whereabouts {
+    /// The newest layout.
+    pub fn target(&self) -> Option<&Layout> {
+        self.layouts.last().map(|(_, layout)| layout)
+    }
+
+    /// The hashes that layouts give for `fragment`. Honest layouts all give the same.
+    pub fn hashes(&self, fragment: FragmentId) -> impl Iterator<Item = Hash> {
+        let layouts = self.layouts.iter().filter(move |(_, layout)| layout.k == fragment.k);
+        layouts.filter_map(move |(_, layout)| {
+            Some(layout.fragments.get(usize::from(fragment.index))?.1)
+        })
+    }
+}
+
+/// Whether a pack is still needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Need {
+    /// No version has referred to it yet: its file may still be being written.
+    Unclaimed,
+    /// Versions use it, at most this many bytes of it.
+    Used(u64),
+    /// No version uses it, but a device that is away may be reusing its chunks.
+    Released,
+    /// Every device that writes has seen it released. It can go.
+    Reclaimable,
+}
+
+impl View<'_> {
+    /// Where `pack` is.
+    pub fn whereabouts(&self, pack: PackId) -> Result<Whereabouts> {
+        let roster = self.roster();
+        let (mut layouts, mut uncounted, mut target) =
+            (Vec::<(DeviceId, Layout)>::new(), Vec::new(), 0);
+        for row in self.rows.scan(&LAYOUTS, &pack)?.rev() {
+            let ((_, stamp), LayoutRow { layout, author, chain }) = row?;
+            if roster
+                .role_at(author, Dot { chain, lamport: stamp.lamport.0 })
+                .is_some_and(|role| role.stores())
+            {
+                target = target.max(stamp.lamport.0);
+                let covered = layouts.iter().any(|(_, newer)| {
+                    newer.k == layout.k && newer.fragments.len() >= layout.fragments.len()
+                });
+                if layouts.len() < RECENT || !covered {
+                    layouts.push((author.device, layout));
+                }
+            } else if roster.standing(author, chain).is_some() && uncounted.len() < RECENT {
+                uncounted.push((author.device, layout));
+            }
+        }
+        // What a device wrote while it was being removed must stay within its user's reach.
+        if layouts.is_empty() {
+            layouts = uncounted;
+        }
+        layouts.reverse();
+        let mut found = Whereabouts { layouts, ..Whereabouts::default() };
+        for row in self.rows.scan(&RECEIPTS, &pack)? {
+            let ((fragment, device), (stamp, receipt)) = row?;
+            match receipt {
+                _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
+                Receipt::Held => found.held.push((fragment, device)),
+                Receipt::Refused if stamp.lamport.0 > target => {
+                    found.refused.push((fragment, device))
+                }
+                Receipt::Refused | Receipt::Dropped => {}
+            }
+        }
+        Ok(found)
+    }
+
+    /// What `device` last said of `fragment`.
+    pub fn receipt(&self, fragment: FragmentId, device: DeviceId) -> Result<Option<Receipt>> {
+        Ok(self.rows.get(&RECEIPTS, &(fragment, device))?.map(|(_, receipt)| receipt))
+    }
+
+    /// Up to `limit` packs that have a layout, in order, starting behind `after`.
+    pub fn packs(&self, after: Option<PackId>, limit: usize) -> Result<Vec<PackId>> {
+        let mut packs = Vec::new();
+        for row in
+            self.rows.scan_from(&LAYOUTS, &(), &after.unwrap_or(PackId::from_bytes([0; 32])))?
+        {
+            let ((pack, _), _) = row?;
+            if Some(pack) != packs.last().copied().or(after) {
+                if packs.len() == limit {
+                    break;
+                }
+                packs.push(pack);
+            }
+        }
+        Ok(packs)
+    }
+
+    /// Whether `bundle` has reached `destination`.
+    pub fn is_settled(&self, bundle: BundleId, destination: Destination) -> Result<bool> {
+        self.any_device(self.rows.scan(&SETTLED, &bundle)?, destination)
+    }
+
+    /// Whether a device of `user` can read the pushed `pack`.
+    pub fn has_got(&self, pack: PackId, user: UserId) -> Result<bool> {
+        self.any_device(self.rows.scan(&GOT, &pack)?, Destination::User(user))
+    }
+
+    /// Whether the parcel `node` has reached an inbox of `user`.
+    pub fn is_delivered(&self, node: NodeId, user: UserId) -> Result<bool> {
+        self.any_device(self.rows.scan(&DELIVERED, &node)?, Destination::User(user))
+    }
+
+    fn any_device<K>(
+        &self,
+        rows: impl Iterator<Item = Result<((K, DeviceId), ())>>,
+        of: Destination,
+    ) -> Result<bool> {
+        for row in rows {
+            let ((_, device), ()) = row?;
+            let user = self.roster().device(device).map(|device| Destination::User(device.user));
+            if of == Destination::Device(device) || Some(of) == user {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether `pack` is still needed.
+    pub fn need(&self, pack: PackId) -> Result<Need> {
+        Ok(match self.rows.get(&USAGE, &pack)? {
+            None => Need::Unclaimed,
+            Some(usage) if usage.versions > 0 => Need::Used(usage.bytes),
+            // An entry that is stored but not yet folded may be the one that reuses it.
+            Some(_) if self.state.frontier.unfolded.is_some() => Need::Released,
+            Some(usage) if self.yet_to_see(&usage.released)?.is_empty() => Need::Reclaimable,
+            Some(_) => Need::Released,
+        })
+    }
+
+    /// The devices that have yet to show that they saw a pack released.
+    pub fn holding_up_reclaim(&self) -> Result<Vec<DeviceId>> {
+        self.rows.get(&RELEASED, &())?.map_or(Ok(Vec::new()), |released| self.yet_to_see(&released))
+    }
+
+    /// The devices that can write files, and whose latest entry had not seen all of `entries`.
+    fn yet_to_see(&self, entries: &Clock) -> Result<Vec<DeviceId>> {
+        let writers =
+            self.roster().devices().filter(|device| !device.retired && device.role.uses_files());
+        let mut behind: BTreeSet<_> = writers.map(|device| device.id).collect();
+        for tip in &self.state.frontier.chains {
+            if behind.contains(&tip.author.device) && self.meta(tip.id)?.clock.covers_all(entries) {
+                behind.remove(&tip.author.device);
+            }
+        }
+        Ok(behind.into_iter().collect())
+    }
+
+    /// Visits the team's live files in groups that use the same packs, with the number of files
+    /// in each. Thousands of small files are one group, which keeps a full count quick.
+    pub fn each_group(&self, mut visit: impl FnMut(&[PackId], u64) -> Result<()>) -> Result<()> {
+        self.rows
+            .scan(&GROUPS, &())?
+            .try_for_each(|row| row.and_then(|(_, group)| visit(&group.packs, group.files)))
+    }
+}

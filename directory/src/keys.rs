@@ -1,0 +1,211 @@
+//! Keys follow the tree. An rnode's first key is derived from its folder's; any other is wrapped,
+//! under the folder's key or to users. The log shows every wrap, so any replica can tell who may
+//! hold a key without holding it itself.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Mutex,
+};
+
+use packmule_bundle::{Hash, Key, UserId, id_type};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Acl, NodeId, View,
+    db::{Tx, encode, lock},
+    error::Result,
+    log::{Author, Context, Stamp},
+    tables::{UNTENDED, WRAPS},
+    tree::{MAX_DEPTH, Tag},
+};
+
+id_type!(
+    /// The hash of a key, so that nobody can pass another off for it.
+    pub(crate) KeyId, 16, "key id"
+);
+
+/// The most keys followed to open one, which keeps a hostile chain of wraps off the stack.
+const MAX_STEPS: usize = 2 * MAX_DEPTH;
+
+impl KeyId {
+    pub(crate) fn of(key: &Key) -> Self {
+        Self(Hash::derive("packmule key id", &[key.expose()]).prefix())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct KeyRef(pub(crate) NodeId, pub(crate) KeyId);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum KeyOrigin {
+    Derived(KeyRef),
+    Made(Author),
+    /// Made without the right to, by anyone, and then used by a writer who could not know.
+    Adopted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Recipient {
+    /// With the epoch of the user's key.
+    User(UserId, u16),
+    Key(KeyRef),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Wrap {
+    pub(crate) key: KeyRef,
+    pub(crate) to: Recipient,
+    #[serde(with = "serde_bytes")]
+    pub(crate) sealed: Vec<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct WrapRow {
+    stamp: Stamp,
+    pub(crate) by: UserId,
+    sealed: serde_bytes::ByteBuf,
+}
+
+impl Wrap {
+    /// Allowed or not, a wrap that is in the log has given the key away, so every one is noted.
+    pub(crate) fn note(&self, tx: &mut Tx, context: &Context, stamp: Stamp) -> Result<()> {
+        if self.sealed.len() > 128 {
+            return Ok(());
+        }
+        let row = WrapRow { stamp, by: context.author.user, sealed: self.sealed.clone().into() };
+        tx.put_max(&WRAPS, &(self.key, self.to, context.author.device), &row)?;
+        tx.put(&UNTENDED, &self.key.0, &())
+    }
+}
+
+/// What a thing is sealed as, and for which rnode, so that it cannot be replayed as another.
+#[derive(Clone, Copy, Serialize)]
+pub(crate) enum Purpose {
+    Key(NodeId),
+    Name(NodeId),
+    Version(NodeId),
+}
+
+impl Purpose {
+    pub(crate) fn context(self) -> Vec<u8> {
+        encode(&self)
+    }
+}
+
+pub(crate) fn first_key(folder: &Key, child: NodeId) -> Key {
+    folder.derive("packmule child key", child.as_bytes())
+}
+
+pub(crate) fn tag(folder: &Key, name: &[u8]) -> Tag {
+    Hash::derive("packmule name tag", &[folder.expose(), name]).prefix()
+}
+
+/// Keys opened lately, to spare a public-key operation for every request.
+#[derive(Default)]
+pub(crate) struct Keyring(Mutex<HashMap<KeyRef, Key>>);
+
+impl Keyring {
+    const MAX: usize = 4096;
+
+    fn keep(&self, at: KeyRef, key: &Key) {
+        let mut keys = lock(&self.0);
+        if keys.len() == Self::MAX {
+            keys.clear();
+        }
+        keys.insert(at, key.clone());
+    }
+}
+
+impl View<'_> {
+    /// The key, if this device's secrets lead to it. No ACL is asked.
+    pub(crate) fn key(&self, at: KeyRef) -> Result<Option<Key>> {
+        self.find_key(at, &mut HashSet::new(), 0)
+    }
+
+    fn find_key(
+        &self,
+        at: KeyRef,
+        tried: &mut HashSet<KeyRef>,
+        steps: usize,
+    ) -> Result<Option<Key>> {
+        if let Some(key) = lock(&self.keyring.0).get(&at) {
+            return Ok(Some(key.clone()));
+        }
+        if steps > MAX_STEPS || !tried.insert(at) {
+            return Ok(None);
+        }
+        let genuine = |key: &Key| KeyId::of(key) == at.1;
+        let mut found = match self.origin(at)? {
+            Some(KeyOrigin::Derived(from)) => self
+                .find_key(from, tried, steps + 1)?
+                .map(|key| first_key(&key, at.0))
+                .filter(genuine),
+            _ => None,
+        };
+        if found.is_none() {
+            let context = Purpose::Key(at.0).context();
+            for row in self.rows.scan(&WRAPS, &at)? {
+                let ((_, to, _), WrapRow { sealed, .. }) = row?;
+                let opened = match to {
+                    Recipient::User(user, epoch) if user == self.me() => self
+                        .state
+                        .identity
+                        .user_key
+                        .at(epoch)
+                        .and_then(|key| key.opening_key().open(&context, &sealed).ok()),
+                    Recipient::User(..) => None,
+                    Recipient::Key(under) => self
+                        .find_key(under, tried, steps + 1)?
+                        .and_then(|key| key.open(&context, &sealed).ok()),
+                };
+                found = opened
+                    .and_then(|bytes| Key::from_slice(&zeroize::Zeroizing::new(bytes)).ok())
+                    .filter(genuine);
+                if found.is_some() {
+                    break;
+                }
+            }
+        }
+        Ok(found.inspect(|key| self.keyring.keep(at, key)))
+    }
+
+    fn origin(&self, at: KeyRef) -> Result<Option<KeyOrigin>> {
+        let keys = self.rules().node(at.0)?.map(|node| node.keys).unwrap_or_default();
+        Ok(keys.into_iter().find(|(id, _)| *id == at.1).map(|(_, origin)| origin))
+    }
+
+    pub(crate) fn unseal(
+        &self,
+        at: KeyRef,
+        purpose: Purpose,
+        sealed: &[u8],
+    ) -> Result<Option<Vec<u8>>> {
+        Ok(self.key(at)?.and_then(|key| key.open(&purpose.context(), sealed).ok()))
+    }
+
+    /// Whether, as far as the log shows, only readers under `acl` can hold the key.
+    pub(crate) fn is_private(&self, at: KeyRef, acl: &Acl) -> Result<bool> {
+        let roster = self.roster();
+        let reader = |user| roster.file_user(user).filter(|_| acl.right(user).is_some());
+        let (mut open, mut seen) = (vec![at], HashSet::from([at]));
+        while let Some(at) = open.pop() {
+            let mut sources = Vec::new();
+            match self.origin(at)? {
+                Some(KeyOrigin::Derived(from)) => sources.push(from),
+                Some(KeyOrigin::Made(by)) if roster.is_current(by) && reader(by.user).is_some() => {
+                }
+                Some(KeyOrigin::Made(_) | KeyOrigin::Adopted) | None => return Ok(false),
+            }
+            for row in self.rows.scan(&WRAPS, &at)? {
+                match row?.0.1 {
+                    Recipient::Key(under) => sources.push(under),
+                    Recipient::User(user, epoch)
+                        if reader(user).is_some_and(|member| epoch >= member.epoch) => {}
+                    Recipient::User(..) => return Ok(false),
+                }
+            }
+            open.extend(sources.into_iter().filter(|source| seen.insert(*source)));
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,112 @@
+//! One entry as it is signed, stored and sent.
+
+use packmule_bundle::{DeviceId, Format, Hash, Signed, Statement, UserId, id_type};
+use serde::{Deserialize, Serialize};
+
+use super::{Author, Clock, Context, Dot};
+use crate::{
+    Error, db::encode, error::Result, holdings::Record, keys::Wrap, team::TeamOp, tree::TreeOp,
+};
+
+id_type!(
+    /// The hash of a directory entry.
+    pub EntryId, 32, "entry id"
+);
+
+/// The most bytes in an entry. A version names each of its packs, so this allows files of 1 TiB.
+pub const MAX_ENTRY: usize = 6 << 20;
+pub(crate) const MAX_OPS: usize = 1024;
+pub(crate) const MAX_PARENTS: usize = 256;
+
+/// One change. New kinds go at the end of their enum; a replica passes over those it cannot decode.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Op {
+    Team(Box<TeamOp>),
+    Tree(TreeOp),
+    Wrap(Wrap),
+    Record(Record),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Body {
+    pub(crate) user: UserId,
+    pub(crate) parents: Vec<EntryId>,
+    /// Milliseconds since 1970 by the author's clock. It decides nothing.
+    pub(crate) time: i64,
+    pub(crate) salt: [u8; 8],
+    /// Operations, each behind its length.
+    #[serde(with = "serde_bytes")]
+    pub(crate) ops: Vec<u8>,
+}
+
+impl Format for Body {
+    const NAME: &'static str = "directory entry";
+    const LIMIT: usize = MAX_ENTRY - 128;
+}
+
+impl Statement for Body {}
+
+impl Body {
+    /// The start of every id that the entry makes. No other device can make the same.
+    pub(crate) fn mark(&self, device: DeviceId) -> [u8; 12] {
+        Hash::derive("packmule entry mark", &[device.as_bytes(), &self.salt]).prefix()
+    }
+
+    pub(crate) fn push(&mut self, op: &Op) {
+        self.ops.extend(encode(&serde_bytes::ByteBuf::from(encode(op))));
+    }
+
+    pub(crate) fn context(&self, device: DeviceId, dot: Dot, clock: Clock) -> Context {
+        Context {
+            author: Author { device, user: self.user },
+            dot,
+            clock,
+            mark: self.mark(device),
+            time: self.time,
+        }
+    }
+}
+
+/// Ties a statement signed with a phrase to one place in the log, so that it cannot be backdated.
+pub(crate) fn parents_digest(parents: &[EntryId]) -> Hash {
+    Hash::derive("packmule entry parents", &[&encode(&parents)])
+}
+
+pub(crate) struct Entry(pub(crate) Signed<Body>);
+
+impl Entry {
+    /// Reads an entry from outside.
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        let entry = Self(Signed::decode(bytes)?);
+        if entry.0.parents.len() > MAX_PARENTS {
+            return Err(Error::Invalid(format!(
+                "a directory entry has more than {MAX_PARENTS} parents"
+            )));
+        }
+        Ok(entry)
+    }
+
+    pub(crate) fn id(&self) -> EntryId {
+        EntryId(*self.0.digest().as_bytes())
+    }
+
+    pub(crate) fn author(&self) -> Author {
+        Author { device: self.0.signer().device_id(), user: self.0.user }
+    }
+
+    /// The operations that this release knows, each with its position.
+    pub(crate) fn ops(&self) -> impl Iterator<Item = (u16, Op)> {
+        let mut rest = &self.0.ops[..];
+        let framed = std::iter::from_fn(move || {
+            let (op, after) = postcard::take_from_bytes::<&[u8]>(rest).ok()?;
+            rest = after;
+            Some(op)
+        });
+        (0..MAX_OPS as u16).zip(framed).filter_map(|(index, op)| {
+            match postcard::take_from_bytes(op) {
+                Ok((op, [])) => Some((index, op)),
+                _ => None,
+            }
+        })
+    }
+}

@@ -1,0 +1,287 @@
+//! One device's copy of the directory.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use crate::{
+    Changes, Editor, Error, Identity, Roster, View,
+    db::{Db, Snapshot, guarded, lock},
+    error::Result,
+    keys::Keyring,
+    log::{Entry, LogFile},
+    tables::{self, FORMAT, FRONTIER},
+    writer::{State, Writer},
+};
+
+const INDEX: &str = "directory.redb";
+/// Left behind when damage is found, so that the next start builds the index again.
+const DAMAGED: &str = "directory.damaged";
+const CACHE: usize = 8 << 20;
+/// The index is synced after this much log or this many commits. A crash costs redoing them.
+const CHECKPOINT: (u64, u32) = (8 << 20, 128);
+
+/// Milliseconds since 1970 by this device's clock.
+pub fn wall_clock() -> i64 {
+    match SystemTime::now().duration_since(UNIX_EPOCH) {
+        Ok(since) => since.as_millis() as i64,
+        Err(before) => -(before.duration().as_millis() as i64),
+    }
+}
+
+#[derive(Default)]
+struct Unsynced {
+    bytes: u64,
+    commits: u32,
+    /// A failed write may have taken the unsynced commits with it.
+    doubtful: bool,
+}
+
+/// The log and its index, in a device's home folder. Every method may block on the disk.
+pub struct Directory {
+    home: PathBuf,
+    db: Db,
+    log: LogFile,
+    keyring: Keyring,
+    writing: Mutex<Unsynced>,
+    /// The state in memory, and the rows that it belongs to. Those are let go after a failure,
+    /// since the database cannot be opened again while anyone reads it.
+    current: Mutex<(Arc<State>, Option<Arc<Snapshot>>)>,
+    changes: Mutex<Changes>,
+}
+
+impl Directory {
+    /// Opens the directory of the device `identity`, which was saved in `home`. An index that is
+    /// missing, damaged or from another release is built again from the log.
+    pub fn open(home: &Path, identity: Identity) -> Result<Self> {
+        let identity = Arc::new(identity);
+        let opened = match home.join(DAMAGED).exists() {
+            true => Err(Error::Damaged("found in the last run".into())),
+            false => guarded(|| Self::load(home, identity.clone())),
+        };
+        let Err(Error::Damaged(why)) = opened else { return opened };
+        tracing::warn!("building the directory's index again from the log ({why})");
+        for name in [INDEX, DAMAGED] {
+            fs::remove_file(home.join(name))
+                .or_else(|error| if home.join(name).exists() { Err(error) } else { Ok(()) })?;
+        }
+        Self::load(home, identity)
+    }
+
+    fn load(home: &Path, identity: Arc<Identity>) -> Result<Self> {
+        let (db, log) = (Db::open(home.join(INDEX), CACHE)?, LogFile::open(home)?);
+        db.write(false, |tx| match tx.rows().get(&FORMAT, &())? {
+            None => tx.put(&FORMAT, &(), &tables::VERSION),
+            Some(tables::VERSION) => Ok(()),
+            Some(other) => Err(Error::Damaged(format!("its index has version {other}"))),
+        })?;
+        let snapshot = db.snapshot()?;
+        let state = State::load(identity, snapshot.rows(), &log)?;
+        let directory = Self {
+            home: home.into(),
+            db,
+            log,
+            keyring: Keyring::default(),
+            writing: Mutex::new(Unsynced { doubtful: true, ..Unsynced::default() }),
+            current: Mutex::new((Arc::new(state), Some(Arc::new(snapshot)))),
+            changes: Mutex::default(),
+        };
+        directory.edit(|editor| editor.introduce())?;
+        Ok(directory)
+    }
+
+    /// The team now. This does not touch the disk.
+    pub fn roster(&self) -> Arc<Roster> {
+        lock(&self.current).0.roster.clone()
+    }
+
+    /// Reads the directory as it is now, whatever is written meanwhile.
+    pub fn read<T, E: From<Error>>(
+        &self,
+        read: impl FnOnce(&View) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (state, snapshot) = loop {
+            let current = lock(&self.current).clone();
+            match current {
+                (state, Some(snapshot)) => break (state, snapshot),
+                _ => self.write(|_| Ok::<_, Error>(()))?,
+            }
+        };
+        guarded(|| {
+            read(&View {
+                rows: snapshot.rows(),
+                state: &state,
+                log: &self.log,
+                keyring: &self.keyring,
+            })
+        })
+    }
+
+    /// Makes changes as this device, all or none. They are durable when this returns.
+    pub fn edit<T, E: From<Error>>(
+        &self,
+        edit: impl FnOnce(&mut Editor) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.edit_at(wall_clock(), edit)
+    }
+
+    pub(crate) fn edit_at<T, E: From<Error>>(
+        &self,
+        time: i64,
+        edit: impl FnOnce(&mut Editor) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.write(|writer| {
+            writer.fold()?;
+            let mut editor = Editor::new(writer, time);
+            let result = edit(&mut editor)?;
+            editor.finish()?;
+            Ok(result)
+        })
+    }
+
+    /// Takes in entries from another replica, each after those it builds on, and returns how many
+    /// were new. The entries before a bad one are kept.
+    ///
+    /// With `more` to come, the tree may lag until a call without it, so that a long run of late
+    /// entries is put in its place once.
+    pub fn ingest(&self, entries: &[Vec<u8>], more: bool) -> Result<usize> {
+        let decoded: Vec<_> = entries.iter().map(|bytes| Entry::decode(bytes)).collect();
+        self.write(|writer| {
+            let mut new = Ok(0);
+            for entry in decoded {
+                match entry.and_then(|entry| writer.receive(&entry, None)) {
+                    Ok(fresh) => new = new.map(|count| count + usize::from(fresh)),
+                    Err(error @ (Error::Io(_) | Error::Damaged(_))) => return Err(error),
+                    Err(refusal) => {
+                        new = Err(refusal);
+                        break;
+                    }
+                }
+            }
+            if !more {
+                writer.free_stranded()?;
+            }
+            writer.update_roster()?;
+            if !more || new.is_err() || !writer.must_rewind()? {
+                writer.fold()?;
+                let mut editor = Editor::new(writer, wall_clock());
+                if !more {
+                    editor.tend()?;
+                }
+                editor.finish()?;
+            }
+            Ok(new)
+        })?
+    }
+
+    /// Says that this replica now has all that another has. A recovered device then knows which of
+    /// its user's decryption keys is current, and forgets the later ones.
+    pub fn caught_up(&self) -> Result<()> {
+        if lock(&self.current).0.identity.team().is_some() {
+            return Ok(());
+        }
+        self.write(|writer| {
+            writer.update_identity(true);
+            Ok(())
+        })
+    }
+
+    /// What has changed since the last call.
+    pub fn take_changes(&self) -> Changes {
+        std::mem::take(&mut lock(&self.changes))
+    }
+
+    /// Has the next [`open`](Self::open) build the index again, after an [`Error::Damaged`].
+    pub fn mark_damaged(&self) -> Result<()> {
+        Ok(fs::write(self.home.join(DAMAGED), [])?)
+    }
+
+    fn write<T, E: From<Error>>(
+        &self,
+        change: impl FnOnce(&mut Writer) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut unsynced = lock(&self.writing);
+        if unsynced.doubtful {
+            lock(&self.current).1 = None;
+            self.recover(&mut unsynced)?;
+        }
+        let state = State::clone(&lock(&self.current).0);
+        let end = state.frontier.indexed;
+        self.commit(&mut unsynced, state, change).inspect_err(|_| {
+            if unsynced.doubtful {
+                lock(&self.current).1 = None;
+            }
+            // What was refused must not take effect at the next start.
+            if self.log.len().is_ok_and(|len| len > end) {
+                _ = self.log.truncate(end);
+            }
+        })
+    }
+
+    /// Makes the index cover the log file again, after a start or a failed write.
+    fn recover(&self, unsynced: &mut Unsynced) -> Result<()> {
+        let identity = lock(&self.current).0.identity.clone();
+        let mut state = State::load(identity, self.db.snapshot()?.rows(), &self.log)?;
+        if state.frontier.indexed > self.log.len()? {
+            return Err(Error::Damaged("the log file is shorter than its index".into()));
+        }
+        // Entries that a killed process wrote may be in memory only, and are about to be relied on.
+        self.log.sync()?;
+        while !self.commit(unsynced, state, |writer| {
+            let done = writer.catch_up(CHECKPOINT.0)?;
+            writer.update_roster()?;
+            writer.update_identity(false);
+            if done || !writer.must_rewind()? {
+                writer.fold()?;
+            }
+            Ok::<_, Error>(done)
+        })? {
+            state = State::clone(&lock(&self.current).0);
+        }
+        unsynced.doubtful = false;
+        Ok(self.log.truncate(lock(&self.current).0.frontier.indexed)?)
+    }
+
+    fn commit<T, E: From<Error>>(
+        &self,
+        unsynced: &mut Unsynced,
+        state: State,
+        change: impl FnOnce(&mut Writer) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (start, identity) = (state.frontier.indexed, state.identity.clone());
+        let durable = unsynced.bytes >= CHECKPOINT.0 || unsynced.commits >= CHECKPOINT.1;
+        let was_doubtful = std::mem::replace(&mut unsynced.doubtful, true);
+        let (result, state, changes) = self.db.write(durable, |tx| {
+            let mut writer = Writer {
+                tx,
+                log: &self.log,
+                keyring: &self.keyring,
+                state,
+                changes: Changes::default(),
+                roster_due: false,
+            };
+            let result = change(&mut writer).inspect_err(|_| unsynced.doubtful = was_doubtful)?;
+            if writer.state.frontier.indexed > start {
+                self.log.sync().map_err(Error::from)?;
+            }
+            if !Arc::ptr_eq(&identity, &writer.state.identity) {
+                writer.state.identity.save(&self.home)?;
+            }
+            writer.tx.put(&FRONTIER, &(), &writer.state.frontier)?;
+            Ok::<_, E>((result, writer.state, writer.changes))
+        })?;
+        if durable {
+            *unsynced = Unsynced { doubtful: true, ..Unsynced::default() };
+        }
+        unsynced.bytes += state.frontier.indexed - start;
+        unsynced.commits += 1;
+        let snapshot = Arc::new(self.db.snapshot()?);
+        *lock(&self.current) = (Arc::new(state), Some(snapshot));
+        unsynced.doubtful = was_doubtful;
+        lock(&self.changes).merge(&changes);
+        Ok(result)
+    }
+}

@@ -1,0 +1,61 @@
+//! The index: every table that the log is folded into. All of it can be built again from the log,
+//! so a change here needs only a new [`VERSION`].
+
+use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
+
+use crate::{
+    db::{Be, Table},
+    holdings::{LayoutRow, Receipt},
+    keys::{KeyRef, Recipient, WrapRow},
+    log::{Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
+    tree::{Group, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
+};
+
+/// Also raised by a release that learns new kinds of entry, which then take effect.
+pub(crate) const VERSION: u32 = 1;
+
+pub(crate) const FORMAT: Table<(), u32> = Table::new(0);
+pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
+
+// The log.
+pub(crate) const ENTRIES: Table<EntryId, Meta> = Table::new(2);
+/// By chain and Lamport time.
+pub(crate) const CHAINS: Table<(Be, Be), EntryId> = Table::new(3);
+pub(crate) const TEAM_ENTRIES: Table<Order, ()> = Table::new(4);
+pub(crate) const TREE_ENTRIES: Table<Order, ()> = Table::new(5);
+/// Entries in the log file that build on a damaged one, until a peer supplies that again.
+pub(crate) const STRANDED: Table<Be, Place> = Table::new(6);
+
+// What folding needs in order to go back.
+pub(crate) const UNDO: Table<Order, Undo> = Table::new(10);
+/// The operations of the first entry that the second took the access for.
+pub(crate) const VOIDS: Table<(Order, Order), Vec<u16>> = Table::new(11);
+
+// The tree. These rows are written only through the undo journal.
+pub(crate) const NODES: Table<NodeId, Node> = Table::new(20);
+/// By parent, then whether it is deleted.
+pub(crate) const CHILDREN: Table<(NodeId, bool, Tag, NodeId), ()> = Table::new(21);
+pub(crate) const VERSIONS: Table<(NodeId, Stamp), VersionRow> = Table::new(22);
+pub(crate) const PASTS: Table<(NodeId, Stamp), Past> = Table::new(23);
+/// A folder, and an rnode that was moved out of it.
+pub(crate) const FORMER: Table<(NodeId, NodeId), ()> = Table::new(24);
+pub(crate) const OWN_ACLS: Table<NodeId, ()> = Table::new(25);
+pub(crate) const SHELVED: Table<(UserId, NodeId, Stamp), ()> = Table::new(26);
+pub(crate) const CONFLICTS: Table<NodeId, ()> = Table::new(27);
+pub(crate) const PUSHES: Table<(NodeId, UserId), PushRow> = Table::new(28);
+pub(crate) const USAGE: Table<PackId, Usage> = Table::new(29);
+/// Live files, counted by the set of packs that they use.
+pub(crate) const GROUPS: Table<[u8; 16], Group> = Table::new(30);
+/// Covers every entry that left a pack unused.
+pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
+
+// Facts that hold in any order.
+pub(crate) const WRAPS: Table<(KeyRef, Recipient, DeviceId), WrapRow> = Table::new(40);
+pub(crate) const LAYOUTS: Table<(PackId, Stamp), LayoutRow> = Table::new(41);
+pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);
+pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
+pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
+pub(crate) const DELIVERED: Table<(NodeId, DeviceId), ()> = Table::new(45);
+
+/// Rnodes whose keys may not have reached all who should have them.
+pub(crate) const UNTENDED: Table<NodeId, ()> = Table::new(50);

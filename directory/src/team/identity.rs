@@ -1,0 +1,178 @@
+//! The secrets of this device, and what entitles it to be in the team.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    net::SocketAddr,
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
+
+use packmule_bundle::{
+    DeviceId, EpochKey, Format, Hash, Key, OpeningKey, Phrase, Signed, SigningKey, TeamId, UserId,
+};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::{Application, Certificate, Profile, Proof, Token, check_name};
+use crate::{Error, error::Result, log::Author};
+
+/// Two copies, because a damaged one would cut the device off from all that only it has.
+const FILES: [&str; 2] = ["identity", "identity.spare"];
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Credential {
+    Founder(Signed<Profile>),
+    Invited(Box<Signed<Application>>),
+    /// Made from a phrase. The team is learnt at the first contact.
+    Recovered(Option<TeamId>),
+}
+
+/// A device of a user. It never holds the user's phrase.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Identity {
+    seed: Key,
+    pub(crate) certificate: Signed<Certificate>,
+    /// After `recover` this is the user's last key, until the log shows which one is current.
+    pub(crate) user_key: EpochKey,
+    pub(crate) credential: Credential,
+    addresses: Vec<SocketAddr>,
+}
+
+/// Its version stands for that of the whole home folder.
+impl Format for Identity {
+    const NAME: &'static str = "home folder";
+    const LIMIT: usize = 8192;
+}
+
+impl Identity {
+    fn new(phrase: &Phrase, device_name: &str, epoch: u16) -> Result<Self> {
+        check_name(device_name)?;
+        let seed = Key::generate();
+        let certificate = phrase.signing_key().sign(Certificate {
+            device: SigningKey::from_seed(&seed).public(),
+            sealing: OpeningKey::from_seed(&seed).public(),
+            name: device_name.into(),
+        });
+        let user_key = phrase.last_key().at(epoch).unwrap_or_else(|| phrase.last_key());
+        Ok(Self {
+            seed,
+            certificate,
+            user_key,
+            credential: Credential::Recovered(None),
+            addresses: Vec::new(),
+        })
+    }
+
+    fn profile(&self, phrase: &Phrase, team: TeamId, name: &str) -> Result<Signed<Profile>> {
+        check_name(name)?;
+        let sealing = self.user_key.opening_key().public();
+        Ok(phrase.signing_key().sign(Profile { team, name: name.into(), sealing }))
+    }
+
+    /// The first device of the user who starts a team.
+    pub fn found(phrase: &Phrase, name: &str, device_name: &str) -> Result<Self> {
+        let identity = Self::new(phrase, device_name, 0)?;
+        let profile = identity.profile(phrase, TeamId::founded_by(phrase.user()), name)?;
+        Ok(Self { credential: Credential::Founder(profile), ..identity })
+    }
+
+    /// The first device of a user who was invited.
+    pub fn join(phrase: &Phrase, token: &Token, name: &str, device_name: &str) -> Result<Self> {
+        let identity = Self::new(phrase, device_name, 0)?;
+        let application = identity.signing_key().sign(Application {
+            profile: identity.profile(phrase, token.invitation.team, name)?,
+            certificate: identity.certificate.clone(),
+            invitation: token.invitation.clone(),
+            proof: SigningKey::from_seed(&token.secret).sign(Proof(phrase.user())),
+        });
+        let credential = Credential::Invited(Box::new(application));
+        Ok(Self { credential, addresses: token.addresses.clone(), ..identity })
+    }
+
+    /// A further device of a user who is in a team already.
+    pub fn recover(phrase: &Phrase, device_name: &str) -> Result<Self> {
+        Self::new(phrase, device_name, EpochKey::LAST)
+    }
+
+    /// The identity kept in `home`, if there is one.
+    pub fn load(home: &Path) -> Result<Option<Self>> {
+        let (mut damaged, mut sound) = (0, Vec::new());
+        for name in FILES {
+            match fs::read(home.join(name)).map(Zeroizing::new) {
+                Ok(bytes) => match bytes.split_last_chunk::<32>() {
+                    Some((body, check)) if check == Hash::of(body).as_bytes() => {
+                        sound.push(Self::decode(body)?)
+                    }
+                    _ => damaged += 1,
+                },
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        match &sound[..] {
+            [] if damaged > 0 => Err(Error::Invalid(format!(
+                "the keys in {} are damaged; run `packmule recover` with an empty home folder",
+                home.display()
+            ))),
+            // The other copy is mended when the disk has room; this one will do until then.
+            [only] => Ok(Some(only.clone())).inspect(|_| _ = only.save(home)),
+            _ => Ok(sound.into_iter().next()),
+        }
+    }
+
+    /// Writes the identity to `home`, durably and for its owner's eyes only.
+    pub fn save(&self, home: &Path) -> Result<()> {
+        let (body, scratch) = (Zeroizing::new(self.encode()), home.join("identity.new"));
+        for name in FILES {
+            let mut file = File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&scratch)?;
+            file.write_all(&body)?;
+            file.write_all(Hash::of(&body).as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&scratch, home.join(name))?;
+        }
+        Ok(File::open(home)?.sync_all()?)
+    }
+
+    /// The user's GUID.
+    pub fn user(&self) -> UserId {
+        self.certificate.signer().user_id()
+    }
+
+    /// This device.
+    pub fn device(&self) -> DeviceId {
+        self.certificate.device.device_id()
+    }
+
+    /// The key that this device signs and proves itself with.
+    pub fn signing_key(&self) -> SigningKey {
+        SigningKey::from_seed(&self.seed)
+    }
+
+    /// Opens what was sealed to this device.
+    pub fn opening_key(&self) -> OpeningKey {
+        OpeningKey::from_seed(&self.seed)
+    }
+
+    /// Where the inviter could be reached when the invitation was made.
+    pub fn first_addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    pub(crate) fn author(&self) -> Author {
+        Author { device: self.device(), user: self.user() }
+    }
+
+    pub(crate) fn team(&self) -> Option<TeamId> {
+        match &self.credential {
+            Credential::Founder(profile) => Some(profile.team),
+            Credential::Invited(application) => Some(application.profile.team),
+            Credential::Recovered(team) => *team,
+        }
+    }
+}

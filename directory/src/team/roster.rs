@@ -1,0 +1,208 @@
+//! The team as the log shows it now.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use packmule_bundle::{DeviceId, SealingKey, Signed, TeamId, UserId};
+
+use super::{Admission, Certificate, Guardians, Profile, Role};
+use crate::{
+    Error,
+    error::Result,
+    log::{Author, Clock, Dot},
+};
+
+/// A user who is or was in the team.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Member {
+    /// Their GUID.
+    pub id: UserId,
+    /// Their name, with the start of the GUID added if an earlier user has the same.
+    pub name: String,
+    /// What they may do.
+    pub role: Role,
+    /// Whether they are out of the team.
+    pub removed: bool,
+    pub(crate) profile: Signed<Profile>,
+    /// `None` for the founder, and for this device's user before the first contact.
+    pub(crate) admission: Option<Signed<Admission>>,
+    pub(crate) epoch: u16,
+    pub(crate) sealing: SealingKey,
+    pub(crate) guardians: Option<Signed<Guardians>>,
+}
+
+/// A device that is or was in the team.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Device {
+    /// Its id.
+    pub id: DeviceId,
+    /// Whose it is.
+    pub user: UserId,
+    /// Its name, with the start of its id added if an earlier device has the same.
+    pub name: String,
+    /// Its user's role.
+    pub role: Role,
+    /// Whether it, or its user, is out of the team.
+    pub retired: bool,
+    /// Whether it was retired and may still hold its user's current decryption key.
+    pub holds_current_key: bool,
+    /// What to seal to for this device alone.
+    pub sealing: SealingKey,
+    /// The user's keys that were sealed to it, by epoch.
+    pub(crate) handed: Vec<(u16, Vec<u8>)>,
+}
+
+/// Whom a removal is about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Subject {
+    User(UserId),
+    Device(DeviceId),
+}
+
+/// A removal in force. Of its subject's entries, only those that it had seen count.
+#[derive(Clone)]
+pub(crate) struct Cut {
+    pub(crate) subject: Subject,
+    pub(crate) seen: Clock,
+}
+
+impl Cut {
+    pub(crate) fn hits(&self, author: Author) -> bool {
+        self.subject == Subject::User(author.user) || self.subject == Subject::Device(author.device)
+    }
+}
+
+/// How the entries of one chain are taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Standing {
+    pub(crate) role: Role,
+    /// The latest Lamport time that counts.
+    pub(crate) until: u64,
+}
+
+/// The members and their devices.
+#[derive(Default)]
+pub struct Roster {
+    pub(crate) team: Option<TeamId>,
+    pub(crate) joined: bool,
+    pub(crate) members: BTreeMap<UserId, Member>,
+    pub(crate) devices: BTreeMap<DeviceId, Device>,
+    pub(crate) certificates: BTreeMap<Author, Signed<Certificate>>,
+    pub(crate) cuts: Vec<Cut>,
+    /// Users whose admission was concurrent with their inviter's or admitter's removal.
+    pub(crate) lapsed: BTreeSet<UserId>,
+}
+
+impl Roster {
+    /// The team, unless this is a recovered device that has met nobody yet.
+    pub fn team(&self) -> Option<TeamId> {
+        self.team
+    }
+
+    /// Whether the log shows this device's user as admitted.
+    pub fn joined(&self) -> bool {
+        self.joined
+    }
+
+    /// Every user, removed ones too.
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.members.values()
+    }
+
+    /// Every device, retired ones too.
+    pub fn devices(&self) -> impl Iterator<Item = &Device> {
+        self.devices.values()
+    }
+
+    /// One user, who may be removed.
+    pub fn member(&self, user: UserId) -> Option<&Member> {
+        self.members.get(&user)
+    }
+
+    /// One device, which may be retired.
+    pub fn device(&self, device: DeviceId) -> Option<&Device> {
+        self.devices.get(&device)
+    }
+
+    /// One device that is in the team now.
+    pub fn active(&self, device: DeviceId) -> Option<&Device> {
+        self.device(device).filter(|device| !device.retired)
+    }
+
+    /// A user's name, or their GUID if this edge has not heard of them.
+    pub fn user_name(&self, user: UserId) -> String {
+        self.member(user).map_or_else(|| user.to_string(), |member| member.name.clone())
+    }
+
+    /// A device's name, or the start of its id if this edge has not heard of it.
+    pub fn device_name(&self, device: DeviceId) -> String {
+        self.device(device).map_or_else(|| device.short(), |device| device.name.clone())
+    }
+
+    /// The user with this GUID, name or unique start of a GUID. A whole GUID need not be known.
+    pub fn find_user(&self, text: &str) -> Result<UserId> {
+        let known = self.members().map(|member| (member.id, &member.name[..]));
+        text.trim().parse().or_else(|_| find(text, "user", "members", known))
+    }
+
+    /// The device with this name or unique start of an id.
+    pub fn find_device(&self, text: &str) -> Result<DeviceId> {
+        find(text, "device", "devices", self.devices().map(|device| (device.id, &device.name[..])))
+    }
+
+    /// A user who is in the team and can be given access to files.
+    pub(crate) fn file_user(&self, user: UserId) -> Option<&Member> {
+        self.member(user).filter(|member| !member.removed && member.role.uses_files())
+    }
+
+    /// Whether `author` is a device of that user, and both are in the team now.
+    pub(crate) fn is_current(&self, author: Author) -> bool {
+        self.active(author.device).is_some_and(|device| device.user == author.user)
+    }
+
+    pub(crate) fn standing(&self, author: Author, chain: u32) -> Option<Standing> {
+        let member =
+            self.member(author.user).filter(|_| self.certificates.contains_key(&author))?;
+        let cuts = self.cuts.iter().filter(|cut| cut.hits(author)).map(|cut| cut.seen.get(chain));
+        let until =
+            if self.lapsed.contains(&author.user) { 0 } else { cuts.min().unwrap_or(u64::MAX) };
+        Some(Standing { role: member.role, until })
+    }
+
+    /// The role in which `author` wrote the entry at `dot`, if that entry counts.
+    pub(crate) fn role_at(&self, author: Author, dot: Dot) -> Option<Role> {
+        self.standing(author, dot.chain)
+            .filter(|standing| dot.lamport <= standing.until)
+            .map(|standing| standing.role)
+    }
+}
+
+fn find<'a, T: Copy + ToString>(
+    text: &str,
+    what: &str,
+    listing: &str,
+    known: impl Iterator<Item = (T, &'a str)>,
+) -> Result<T> {
+    let wanted = text.trim().to_lowercase();
+    let mut fits = Vec::new();
+    for (id, name) in known {
+        let is_prefix = !wanted.is_empty() && id.to_string().starts_with(&wanted);
+        if is_prefix || name.to_lowercase() == wanted {
+            fits.push((id, is_prefix));
+        }
+    }
+    // "ada" means the name. A long name that is also the start of another's id stays ambiguous.
+    if wanted.len() < 6 && fits.iter().any(|(_, is_prefix)| !is_prefix) {
+        fits.retain(|(_, is_prefix)| !is_prefix);
+    }
+    match fits[..] {
+        [(id, _)] => Ok(id),
+        [] => Err(Error::NotFound(format!(
+            "this device knows no {what} {text:?}; see `packmule {listing}`"
+        ))),
+        _ => {
+            Err(Error::Invalid(format!("{text:?} fits more than one {what}; give more of the id")))
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Seeded storms of operations on replicas that meet at random. `PACKMULE_SEEDS=FROM..TO` runs more.
+
+use std::collections::BTreeSet;
+
+use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+use crate::{NodeId, VersionId, tree::Life};
+
+const NAMES: [&str; 4] = ["a", "b", "c.txt", "d"];
+const USERS: [&str; 5] = ["ana", "ben", "cy", "dee", "eve"];
+
+struct Storm {
+    rng: ChaCha8Rng,
+    replicas: Vec<Replica>,
+    /// Each acknowledged version: its author, rnode, id and text.
+    written: Vec<(usize, NodeId, VersionId, String)>,
+    /// The versions that a writer had in view when it deleted or overwrote them.
+    superseded: BTreeSet<VersionId>,
+}
+
+impl Storm {
+    fn new(seed: u64) -> Self {
+        let ana = Replica::found("ana");
+        let mut replicas = vec![ana.invite("ben", Role::Admin)];
+        replicas.extend(USERS[2..].iter().map(|name| ana.invite(name, Role::Member)));
+        replicas.insert(0, ana);
+        settle(&replicas.iter().collect::<Vec<_>>());
+        Self {
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            replicas,
+            written: Vec::new(),
+            superseded: BTreeSet::new(),
+        }
+    }
+
+    fn step(&mut self, step: usize) {
+        let rng = &mut self.rng;
+        let [at, other] = [(); 2].map(|()| rng.random_range(0..self.replicas.len()));
+        let on = &self.replicas[at];
+        let mut items = on.items("/", When::Now);
+        items.retain(|item| !item.nodes().is_empty() && !item.shown().starts_with("/shelved"));
+        items.sort_by_key(Item::shown);
+        let folders: Vec<_> = items.iter().filter(|item| item.is_folder()).collect();
+        let (Some(item), Some(folder)) = (items.choose(rng), folders.choose(rng)) else { return };
+        let (path, name) = (item.shown(), *NAMES.choose(rng).unwrap());
+        let in_view = |path: &str| -> Vec<_> {
+            let nodes: Vec<_> =
+                on.items(path, When::Now).into_iter().filter(|item| !item.is_folder()).collect();
+            nodes
+                .iter()
+                .flat_map(|item| {
+                    on.read(|view| view.versions(item)?.collect::<Result<Vec<_>>>()).unwrap()
+                })
+                .map(|version| version.id)
+                .collect()
+        };
+        let result = match rng.random_range(0..100) {
+            0..30 => {
+                let nested = if rng.random_bool(0.4) {
+                    format!("{}/", NAMES.choose(rng).unwrap())
+                } else {
+                    String::new()
+                };
+                let path = if item.is_folder() {
+                    format!("{}/{nested}{name}", folder.shown())
+                } else {
+                    path
+                };
+                let (text, seen) = (format!("text {step}"), in_view(&path));
+                on.put(&path, &text).map(|item| {
+                    let version = on.read(|view| view.version(&item)).unwrap().unwrap();
+                    self.written.push((at, version.node, version.id, text));
+                    self.superseded.extend(seen);
+                })
+            }
+            30..42 => {
+                let seen = if item.is_conflict() { in_view(&path) } else { Vec::new() };
+                on.mv(&path, &folder.shown(), name).map(|()| self.superseded.extend(seen))
+            }
+            42..48 => {
+                // An admin also deletes what they cannot read.
+                let mut seen = Vec::new();
+                on.read(|view| {
+                    for row in view.rows.scan(&VERSIONS, &())? {
+                        let ((id, stamp), _) = row?;
+                        if item.nodes().iter().any(|top| view.rules().is_within(id, *top).unwrap())
+                        {
+                            seen.push(VersionId::of(stamp));
+                        }
+                    }
+                    Ok(())
+                })
+                .unwrap();
+                on.rm(&path).map(|()| self.superseded.extend(seen))
+            }
+            48..62 => {
+                let grants = USERS
+                    .sample(rng, 2)
+                    .map(|user| format!("{user}:rw"))
+                    .collect::<Vec<_>>()
+                    .join(",");
+                on.setfacl(
+                    &path,
+                    [&grants, &grants, "OWNER", "WORLD:r", "WORLD:rw"].choose(rng).unwrap(),
+                )
+            }
+            62 if step > 60 => (0..2).try_for_each(|admin| {
+                let target = self.replicas[1 - admin].user();
+                self.replicas[admin].edit(|editor| editor.remove_member(target))
+            }),
+            63 if step > 60 => on.edit(|editor| editor.remove_member(self.replicas[other].user())),
+            64..66 if self.replicas.len() < 7 => {
+                let fork = on.fork();
+                self.replicas.push(fork);
+                Ok(())
+            }
+            66..69 => {
+                on.clock.set(*[0, i64::MIN, i64::MAX, 1 << 41].choose(rng).unwrap());
+                Ok(())
+            }
+            69..72 => {
+                let everything = self.replicas[other].read(|view| {
+                    view.next_missing(&mut view.missing(&Default::default())?, usize::MAX)
+                });
+                on.directory.ingest(&everything.unwrap(), false).map(drop)
+            }
+            _ => {
+                // Two edges, which are drawn anew now and then, and contacts that are cut short.
+                let edge = |replica: usize| (replica + step / 40) % 3 == 0;
+                if edge(at) == edge(other) || rng.random_bool(0.1) {
+                    on.pull(&self.replicas[other], rng.random_range(1..40));
+                }
+                Ok(())
+            }
+        };
+        assert!(
+            !matches!(
+                result,
+                Err(Error::Io(_) | Error::Damaged(_) | Error::Gap | Error::Format(_))
+            ),
+            "{result:?}"
+        );
+    }
+
+    fn check(&self) {
+        settle(&self.replicas.iter().collect::<Vec<_>>());
+        // A replica that takes in the whole log at once never has to undo anything.
+        let reference = self.replicas[0].fork().fingerprint();
+        assert!(
+            self.replicas.iter().all(|replica| replica.fingerprint() == reference),
+            "replicas differ"
+        );
+
+        let first = &self.replicas[0];
+        let shape = first.read(|view| {
+            for row in view.rows.scan(&NODES, &())? {
+                let (id, node) = row?;
+                let top = view.rules().climb(id, |_, above| {
+                    assert!(
+                        node.life != Life::Live || above.life == Life::Live,
+                        "a live rnode is in a deleted folder"
+                    );
+                    above.link.is_none().then_some(())
+                });
+                assert!(top?.is_some(), "the tree has a cycle");
+            }
+            Ok(())
+        });
+        shape.unwrap();
+
+        let reachable: Vec<BTreeMap<_, _>> = (self.replicas.iter())
+            .map(|replica| {
+                let items = replica.items("/", When::Now);
+                assert_eq!(
+                    items.iter().map(Item::path).collect::<BTreeSet<_>>().len(),
+                    items.len(),
+                    "two items have one path"
+                );
+                let files = items.iter().filter(|item| !item.is_folder());
+                let opened = files.filter_map(|item| {
+                    replica
+                        .read(|view| Ok((view.version(item)?.unwrap().id, text(view, item)?)))
+                        .ok()
+                });
+                opened.collect()
+            })
+            .collect();
+        for (author, node, id, text) in
+            self.written.iter().filter(|(_, _, id, _)| !self.superseded.contains(id))
+        {
+            // An author who has since lost access reaches it no more, but those who have it do.
+            let roster = first.directory.roster();
+            let acl = first.read(|view| view.rules().acl(*node)).unwrap();
+            let reads = |at: &usize| {
+                roster.file_user(self.replicas[*at].user()).is_some()
+                    && acl.right(self.replicas[*at].user()).is_some()
+            };
+            if reachable[*author].get(id) != Some(text) {
+                assert!(!reads(author), "{text} is lost to its author");
+                assert!(
+                    (0..self.replicas.len())
+                        .filter(reads)
+                        .all(|at| reachable[at].get(id) == Some(text)),
+                    "{text} is lost"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn replicas_agree_and_lose_nothing_after_any_storm() {
+    let range = std::env::var("PACKMULE_SEEDS").unwrap_or_else(|_| "0..12".into());
+    let (from, to) = range.split_once("..").unwrap();
+    for seed in from.parse().unwrap()..to.parse().unwrap() {
+        println!("seed {seed}");
+        let mut storm = Storm::new(seed);
+        (0..160).for_each(|step| storm.step(step));
+        assert!(storm.written.len() > 10);
+        storm.check();
+    }
+}

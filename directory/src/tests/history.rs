@@ -1,0 +1,151 @@
+//! Conflicts, history, reclaiming, and damage to a replica's own files.
+
+use std::os::unix::fs::FileExt;
+
+use packmule_bundle::PackId;
+
+use super::*;
+use crate::Need;
+
+#[test]
+fn concurrent_edits_keep_both_until_a_new_version() {
+    let [ana, ben, _] = team();
+    ana.put("/map.txt", "first").unwrap();
+    ana.sync(&ben);
+    ana.put("/map.txt", "a").unwrap();
+    ben.put("/map.txt", "b").unwrap();
+    ana.sync(&ben);
+
+    let files = ana.files_when("/", When::Now);
+    assert_eq!(files, ben.files_when("/", When::Now));
+    let aside = files
+        .keys()
+        .find(|path| path.starts_with("/map.conflict-") && path.ends_with(".txt"))
+        .unwrap();
+    let mut texts = [ben.get(aside).unwrap(), ben.get("/map.txt").unwrap()];
+    texts.sort();
+    assert_eq!(texts, ["a", "b"]);
+    assert_eq!(ana.read(|view| view.conflicts(9)).unwrap()[0].shown(), "/map.txt");
+
+    ben.put("/map.txt", "merged").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.files("/"), ["/map.txt=merged"]);
+}
+
+#[test]
+fn an_edit_beats_a_concurrent_delete_of_its_folder() {
+    let [ana, ben, _] = team();
+    ana.put("/d/e/kept", "1").unwrap();
+    ana.put("/d/e/gone", "1").unwrap();
+    ana.sync(&ben);
+    ana.rm("/d").unwrap();
+    ben.put("/d/e/kept", "2").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.files("/"), ["/d/e/kept=2"]);
+}
+
+#[test]
+fn crossed_moves_make_no_cycle_and_twin_folders_merge() {
+    let [ana, ben, _] = team();
+    ana.put("/top/a/x", "x").unwrap();
+    ana.put("/top/b/y", "y").unwrap();
+    ana.sync(&ben);
+    ana.mv("/top/a", "/top/b", "a").unwrap();
+    ben.mv("/top/b", "/top/a", "b").unwrap();
+    ana.put("/photos/1", "1").unwrap();
+    ben.put("/photos/2", "2").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.files("/top").len(), 2);
+    assert_eq!(ana.files("/"), ben.files("/"));
+    assert_eq!(ben.files("/photos"), ["/photos/1=1", "/photos/2=2"]);
+}
+
+#[test]
+fn earlier_states_come_back_through_renames_and_deletes() {
+    let ana = Replica::found("ana");
+    ana.put("/d/f", "1").unwrap();
+    let first = ana.clock.get();
+    ana.put("/d/f", "2").unwrap();
+    ana.put("/e/other", "o").unwrap();
+    ana.mv("/d", "/e", "moved").unwrap();
+    let second = ana.clock.get();
+    ana.rm("/e").unwrap();
+
+    let at = |time| {
+        ana.files_when("/", When::At(time))
+            .into_iter()
+            .map(|(path, text)| format!("{path}={text}"))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(at(first), ["/d/f=1"]);
+    assert_eq!(at(second), ["/e/moved/f=2", "/e/other=o"]);
+    assert!(ana.files("/").is_empty());
+    ana.edit(|editor| editor.restore(&editor.view().resolve(b"/e", When::WithDeleted)?)).unwrap();
+    assert_eq!(ana.files("/"), at(second));
+}
+
+#[test]
+fn a_pack_goes_only_when_every_writer_has_seen_it_released() {
+    let [ana, ben, cy] = team();
+    let [shared, alone] = [1, 2].map(|byte| PackId::from_bytes([byte; 32]));
+    let store = |on: &Replica, name: &str, pack| {
+        on.on("/", |editor, root| {
+            editor.write(root, name.as_bytes(), Content::new(1, vec![(pack, 1)], Vec::new()), None)
+        })
+    };
+    let need = |pack| ana.read(|view| view.need(pack)).unwrap();
+    store(&ana, "a", shared).unwrap();
+    store(&ana, "b", alone).unwrap();
+    settle(&[&ana, &ben, &cy]);
+
+    ["/a", "/b"]
+        .iter()
+        .for_each(|path| ana.on(path, |editor, item| editor.remove(item, true)).unwrap());
+    ana.sync(&ben);
+    assert_eq!(need(shared), Need::Released);
+    assert_eq!(ana.read(|view| view.holding_up_reclaim()).unwrap(), [cy.identity.device()]);
+    assert!(matches!(store(&ben, "late", shared), Err(Error::Reclaimed(_))));
+
+    store(&cy, "reused", shared).unwrap();
+    ana.sync(&cy);
+    assert_eq!([need(shared), need(alone)], [Need::Used(1), Need::Reclaimable]);
+}
+
+#[test]
+fn both_branches_of_a_forked_home_survive() {
+    let [ana, ben, _] = team();
+    let copy = ana.fork();
+    (0..3).for_each(|i| _ = ana.put(&format!("/long/{i}"), "x").unwrap());
+    copy.put("/short", "y").unwrap();
+    ben.sync(&ana);
+    ben.sync(&copy);
+    assert_eq!(copy.files("/").len(), 4);
+    assert_eq!(copy.fingerprint(), ben.fingerprint());
+}
+
+#[test]
+fn entries_behind_a_damaged_one_return_when_a_peer_supplies_it() {
+    let [ana, ben, _] = team();
+    let start = ana.read(|view| Ok(view.log_size().1)).unwrap();
+    ana.put("/known", "1").unwrap();
+    ana.sync(&ben);
+    ana.put("/only-here", "2").unwrap();
+    let log = fs::File::options().write(true).open(ana.home.path().join("log")).unwrap();
+    log.write_all_at(b"rubbish", start + 60).unwrap();
+    log.write_all_at(b"PML\x01\xff\0\0\0a torn tail", log.metadata().unwrap().len()).unwrap();
+
+    let rebuilt = ana.fork();
+    assert!(rebuilt.files("/").is_empty());
+    rebuilt.sync(&ben);
+    assert_eq!(ben.files("/"), ["/known=1", "/only-here=2"]);
+}
+
+#[test]
+fn a_ruined_index_is_built_again_from_the_log() {
+    let ana = Replica::found("ana");
+    ana.put("notes", "kept").unwrap();
+    let Replica { directory, home, identity, phrase, .. } = ana;
+    drop(directory);
+    fs::write(home.path().join("directory.redb"), [0x5a; 9000]).unwrap();
+    assert_eq!(Replica::open(home, identity, phrase).get("notes").unwrap(), "kept");
+}

@@ -1,0 +1,149 @@
+//! Keeps the tree equal to the entries applied in order, whatever order they arrived in.
+//!
+//! A user who is losing access can date an entry before the loss by leaving it out of what the
+//! entry has seen, and no replica can tell that from an honest write on another edge. So an
+//! operation that takes access away also voids the earlier ones that it had not seen and that
+//! used that access. The fold then goes back to the first of them.
+
+use std::collections::BTreeMap;
+
+use super::{Applier, Journal, NodeId, Rules, TreeOp, Undo};
+use crate::{
+    Acl,
+    db::Be,
+    error::Result,
+    log::{Context, Op, Order},
+    tables::{CHAINS, TREE_ENTRIES, UNDO, VOIDS},
+    writer::Writer,
+};
+
+type Voids = BTreeMap<Order, Vec<u16>>;
+
+impl Writer<'_, '_> {
+    /// Whether folding now would mean undoing anything.
+    pub(crate) fn must_rewind(&self) -> Result<bool> {
+        let Some(from) = self.state.frontier.unfolded else { return Ok(false) };
+        Ok(self.tx.rows().scan_from(&UNDO, &(), &from)?.next().is_some())
+    }
+
+    pub(crate) fn fold(&mut self) -> Result<()> {
+        let Some(mut from) = self.state.frontier.unfolded.take() else { return Ok(()) };
+        self.changes.tree = true;
+        // What the entries to be folded again had voided must be judged again too.
+        let mut voids =
+            self.tx.rows().scan(&VOIDS, &())?.map(|row| Ok(row?.0)).collect::<Result<Vec<_>>>()?;
+        while let Some(at) = voids.iter().position(|(_, by)| *by >= from) {
+            let void = voids.swap_remove(at);
+            from = from.min(void.0);
+            self.tx.remove(&VOIDS, &void)?;
+        }
+        self.rewind(from)?;
+        let mut done = None;
+        loop {
+            let mut entries =
+                self.tx.rows().scan_from(&TREE_ENTRIES, &(), &from)?.map(|row| Ok(row?.0));
+            let next: Option<Result<Order>> =
+                entries.find(|order| order.as_ref().ok() != done.as_ref() || order.is_err());
+            drop(entries);
+            let Some(order) = next.transpose()? else { return Ok(()) };
+            let voids = self.fold_entry(order)?;
+            (from, done) = match voids.first_key_value() {
+                None => (order, Some(order)),
+                Some((&first, _)) => (first, None),
+            };
+            for (victim, mut ops) in voids {
+                ops.extend(self.tx.rows().get(&VOIDS, &(victim, order))?.unwrap_or_default());
+                self.tx.put(&VOIDS, &(victim, order), &ops)?;
+            }
+            if done.is_none() {
+                self.rewind(from)?;
+            }
+        }
+    }
+
+    fn rewind(&mut self, to: Order) -> Result<()> {
+        loop {
+            let last = self.tx.rows().scan_from(&UNDO, &(), &to)?.next_back().transpose()?;
+            let Some((order, undo)) = last else { return Ok(()) };
+            undo.run(self.tx)?;
+            self.tx.remove(&UNDO, &order)?;
+        }
+    }
+
+    /// Applies an entry, up to the first operation that voids earlier ones.
+    fn fold_entry(&mut self, order: Order) -> Result<Voids> {
+        let (entry, context) = self.view().entry(order.1)?;
+        let standing = self.state.roster.standing(context.author, context.dot.chain);
+        let (mut undo, mut voids) = (Undo::default(), Voids::new());
+        let mut voided = Vec::new();
+        for row in self.tx.rows().scan(&VOIDS, &order)? {
+            voided.extend(row?.1);
+        }
+        for (index, op) in entry.ops() {
+            let Op::Tree(op) = op else { continue };
+            let Some(standing) = standing.filter(|standing| standing.role.uses_files()) else {
+                undo.denied.push(index);
+                continue;
+            };
+            let role = (context.dot.lamport <= standing.until && !voided.contains(&index))
+                .then_some(standing.role);
+            let before = match op {
+                TreeOp::Move { node, .. } | TreeOp::SetAcl { node, .. } => {
+                    Some((node, Rules(self.tx.rows()).acl(node)?))
+                }
+                _ => None,
+            };
+            let journal = Journal { tx: self.tx, undo: &mut undo, context: &context, index };
+            if !(Applier { journal, role }).apply(&op)? {
+                undo.denied.push(index);
+            } else if let Some((node, before)) = before {
+                voids = self.victims(&context, node, &before)?;
+                if !voids.is_empty() {
+                    break;
+                }
+            }
+        }
+        self.tx.put(&UNDO, &order, &undo)?;
+        Ok(voids)
+    }
+
+    /// The operations, applied already but unseen by `by`, whose authors could write at `node`
+    /// under the ACL `before` and no longer can.
+    fn victims(&self, by: &Context, node: NodeId, before: &Acl) -> Result<Voids> {
+        let (rows, mut voids) = (self.tx.rows(), Voids::new());
+        let after = Rules(rows).acl(node)?;
+        let lost = |user| before.writes(user) && !after.writes(user);
+        for (dot, _) in self.state.frontier.tips().filter(|(_, tip)| lost(tip.author.user)) {
+            let chain = Be(dot.chain.into());
+            for row in rows.scan_from(&CHAINS, &chain, &(chain, Be(by.clock.get(dot.chain) + 1)))? {
+                let ((_, lamport), id) = row?;
+                if lamport.0 > by.dot.lamport {
+                    break;
+                }
+                let Some(undo) = rows.get(&UNDO, &Order(lamport, id))? else { continue };
+                let (entry, context) = self.view().entry(id)?;
+                for (index, op) in entry.ops().filter(|(index, _)| !undo.denied.contains(index)) {
+                    let Op::Tree(op) = op else { continue };
+                    let into = match &op {
+                        TreeOp::Create { link, .. } | TreeOp::Move { link, .. } => {
+                            Some(link.parent)
+                        }
+                        _ => None,
+                    };
+                    let left = undo
+                        .relied_on
+                        .iter()
+                        .find(|(at, _)| *at == index)
+                        .map(|(_, folder)| *folder);
+                    for used in [op.node(context.stamp(index)), into, left].into_iter().flatten() {
+                        if Rules(rows).follows(used, node)? {
+                            voids.entry(Order(lamport, id)).or_default().push(index);
+                            break;
+                        }
+                    }
+                }
+            }
+        }
+        Ok(voids)
+    }
+}

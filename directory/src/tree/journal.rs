@@ -1,0 +1,175 @@
+//! Changes to the tree's rows that can be taken back, with the tables that follow from them.
+
+use std::collections::BTreeMap;
+
+use packmule_bundle::{Hash, PackId};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::{Group, Life, Node, NodeId, Past, Sealed, VersionRow};
+use crate::{
+    db::{Rows, Table, Tx, encode},
+    error::Result,
+    log::{Context, Stamp},
+    tables::{
+        CHILDREN, CONFLICTS, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, SHELVED, USAGE,
+        VERSIONS,
+    },
+};
+
+/// What it takes to undo one entry.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Undo {
+    /// Each row that it changed, as it was before.
+    rows: BTreeMap<ByteBuf, Option<ByteBuf>>,
+    /// The operations that took no effect.
+    pub(crate) denied: Vec<u16>,
+    /// For a move or a new ACL, the folder whose access the author used, which the rnode may no
+    /// longer follow.
+    pub(crate) relied_on: Vec<(u16, NodeId)>,
+}
+
+impl Undo {
+    /// Adds what it takes to undo a later operation of the same entry.
+    pub(crate) fn extend(&mut self, later: Self) {
+        later.rows.into_iter().for_each(|(key, value)| _ = self.rows.entry(key).or_insert(value));
+        self.relied_on.extend(later.relied_on);
+    }
+
+    pub(crate) fn run(self, tx: &mut Tx) -> Result<()> {
+        self.rows.iter().try_for_each(|(key, value)| {
+            tx.swap(key, value.as_ref().map(|value| &value[..])).map(drop)
+        })
+    }
+}
+
+/// Writes rows for one operation.
+pub(crate) struct Journal<'a, 't> {
+    pub(crate) tx: &'a mut Tx<'t>,
+    pub(crate) undo: &'a mut Undo,
+    pub(crate) context: &'a Context,
+    pub(crate) index: u16,
+}
+
+impl Journal<'_, '_> {
+    pub(super) fn rows(&self) -> Rows<'_> {
+        self.tx.rows()
+    }
+
+    pub(super) fn stamp(&self) -> Stamp {
+        self.context.stamp(self.index)
+    }
+
+    pub(super) fn set<K: Serialize, V: Serialize>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        value: Option<&V>,
+    ) -> Result<()> {
+        let key = table.key(key);
+        let old = self.tx.swap(&key, value.map(encode).as_deref())?;
+        self.undo.rows.entry(key.into()).or_insert(old.map(Into::into));
+        Ok(())
+    }
+
+    /// Moves a key in a table that is only a set.
+    fn reindex<K: Serialize + PartialEq>(
+        &mut self,
+        table: &Table<K, ()>,
+        old: Option<K>,
+        new: Option<K>,
+    ) -> Result<()> {
+        if old != new {
+            old.map_or(Ok(()), |key| self.set(table, &key, None))?;
+            new.map_or(Ok(()), |key| self.set(table, &key, Some(&())))?;
+        }
+        Ok(())
+    }
+
+    /// Replaces the rnode `old` with `new`.
+    pub(super) fn set_node(&mut self, id: NodeId, old: Option<&Node>, new: &Node) -> Result<()> {
+        let child = |node: &Node| {
+            let link = node.link.as_ref().filter(|_| node.life != Life::Hidden)?;
+            Some((link.parent, node.life != Life::Live, link.tag, id))
+        };
+        let own_acl = |node: &Node| (node.acl.is_some() && node.life != Life::Hidden).then_some(id);
+        let conflict = |node: &Node| (!node.folder && node.heads.len() > 1).then_some(id);
+        self.reindex(&CHILDREN, old.and_then(child), child(new))?;
+        self.reindex(&OWN_ACLS, old.and_then(own_acl), own_acl(new))?;
+        self.reindex(&CONFLICTS, old.and_then(conflict), conflict(new))?;
+
+        if let Some((old, link)) = old.and_then(|old| Some((old, old.link.as_ref()?)))
+            && (old.link != new.link || old.life != new.life)
+            // A file's first version brings it to life, and it has no past before that.
+            && (old.life != Life::Hidden || old.created != self.context.time)
+        {
+            let past =
+                Past { until: self.context.time, link: link.clone(), live: old.life == Life::Live };
+            self.set(&PASTS, &(id, self.stamp()), Some(&past))?;
+            if old.parent() != new.parent() {
+                self.set(&FORMER, &(link.parent, id), Some(&()))?;
+            }
+        }
+        if !new.folder {
+            let before = old.map_or(&[][..], |old| &old.heads);
+            for (heads, others, counted) in
+                [(before, &new.heads[..], false), (&new.heads, before, true)]
+            {
+                for head in heads
+                    .iter()
+                    .filter(|head| others.iter().all(|other| other.version != head.version))
+                {
+                    if let Some(row) = self.rows().get(&VERSIONS, &(id, head.version))? {
+                        self.count(&row.sealed, counted)?;
+                    }
+                }
+            }
+        }
+        self.set(&NODES, &id, Some(new))
+    }
+
+    /// Adds a live file to its group, or takes it out.
+    pub(super) fn count(&mut self, version: &Sealed, counted: bool) -> Result<()> {
+        let mut packs: Vec<_> = version.packs.iter().map(|(pack, _)| *pack).collect();
+        packs.sort_unstable();
+        let key = Hash::of(&encode(&packs)).prefix();
+        let files = self.rows().get(&GROUPS, &key)?.map_or(0, |group| group.files);
+        let files = if counted { files + 1 } else { files.saturating_sub(1) };
+        self.set(&GROUPS, &key, (files > 0).then_some(&Group { packs, files }))
+    }
+
+    /// Replaces the version `old` with `new`.
+    pub(super) fn set_version(
+        &mut self,
+        node: NodeId,
+        at: Stamp,
+        old: Option<&VersionRow>,
+        new: Option<&VersionRow>,
+    ) -> Result<()> {
+        let shelf = |row: &VersionRow| row.shelved.then_some((row.author.user, node, at));
+        self.reindex(&SHELVED, old.and_then(shelf), new.and_then(shelf))?;
+        for (pack, bytes) in new.iter().flat_map(|row| &row.sealed.packs) {
+            let mut usage = self.rows().get(&USAGE, pack)?.unwrap_or_default();
+            usage.versions += 1;
+            usage.bytes = usage.bytes.saturating_add((*bytes).into());
+            self.set(&USAGE, pack, Some(&usage))?;
+        }
+        for (pack, bytes) in old.iter().flat_map(|row| &row.sealed.packs) {
+            self.release(*pack, *bytes)?;
+        }
+        self.set(&VERSIONS, &(node, at), new)
+    }
+
+    pub(super) fn release(&mut self, pack: PackId, bytes: u32) -> Result<()> {
+        let mut usage = self.rows().get(&USAGE, &pack)?.unwrap_or_default();
+        usage.versions = usage.versions.saturating_sub(1);
+        usage.bytes = usage.bytes.saturating_sub(bytes.into());
+        usage.released.add(self.context.dot);
+        if usage.versions == 0 {
+            let mut released = self.rows().get(&RELEASED, &())?.unwrap_or_default();
+            released.join(&usage.released);
+            self.set(&RELEASED, &(), Some(&released))?;
+        }
+        self.set(&USAGE, &pack, Some(&usage))
+    }
+}

@@ -1,0 +1,99 @@
+//! Who may do what to an rnode. Every replica asks these of every operation.
+
+use packmule_bundle::UserId;
+
+use super::{MAX_DEPTH, Node, NodeId};
+use crate::{Acl, db::Rows, error::Result, tables::NODES};
+
+/// The tree's shape and ACLs, which need no key to read.
+#[derive(Clone, Copy)]
+pub(crate) struct Rules<'a>(pub(crate) Rows<'a>);
+
+impl Rules<'_> {
+    pub(crate) fn node(self, id: NodeId) -> Result<Option<Node>> {
+        match self.0.get(&NODES, &id)? {
+            None if id == NodeId::ROOT => Ok(Some(Node::top(None))),
+            node => Ok(node),
+        }
+    }
+
+    /// Goes up from `id`, itself first, until `find` gives something.
+    pub(crate) fn climb<T>(
+        self,
+        id: NodeId,
+        mut find: impl FnMut(NodeId, &Node) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let mut next = Some(id);
+        // Concurrent moves may stack two trees that are each within the limit.
+        for _ in 0..4 * MAX_DEPTH {
+            let Some(id) = next else { break };
+            let Some(node) = self.node(id)? else { break };
+            if let Some(found) = find(id, &node) {
+                return Ok(Some(found));
+            }
+            next = node.parent();
+        }
+        Ok(None)
+    }
+
+    /// The ACL in force for `id`, and the rnode that it belongs to.
+    pub(crate) fn governing(self, id: NodeId) -> Result<(NodeId, Acl)> {
+        Ok(self
+            .climb(id, |id, node| Some((id, node.acl.clone()?)))?
+            .unwrap_or((id, Acl::default())))
+    }
+
+    pub(crate) fn acl(self, id: NodeId) -> Result<Acl> {
+        Ok(self.governing(id)?.1)
+    }
+
+    pub(crate) fn writes(self, user: UserId, id: NodeId) -> Result<bool> {
+        Ok(self.acl(id)?.writes(user))
+    }
+
+    pub(crate) fn is_within(self, id: NodeId, folder: NodeId) -> Result<bool> {
+        Ok(self.climb(id, |id, _| (id == folder).then_some(()))?.is_some())
+    }
+
+    pub(crate) fn depth(self, id: NodeId) -> Result<usize> {
+        let mut depth = 0;
+        self.climb(id, |_, _| {
+            depth += 1;
+            None::<()>
+        })?;
+        Ok(depth)
+    }
+
+    /// Whether `id` is `folder` or takes its ACL through it.
+    pub(crate) fn follows(self, id: NodeId, folder: NodeId) -> Result<bool> {
+        let stop = |id, node: &Node| (id == folder || node.acl.is_some()).then_some(id == folder);
+        Ok(self.climb(id, stop)? == Some(true))
+    }
+
+    /// Whether `user` may set the ACL: as its owner or, where it is that of `/`, as the creator of
+    /// the rnode or of a folder above it.
+    pub(crate) fn controls(self, user: UserId, id: NodeId) -> Result<bool> {
+        let (governor, acl) = self.governing(id)?;
+        let created = |_, node: &Node| (node.creator == Some(user)).then_some(());
+        Ok(acl.owner == Some(user)
+            || governor == NodeId::ROOT && self.climb(id, created)?.is_some())
+    }
+
+    /// Whether `user` may take the rnode out of its folder, or give it another name.
+    pub(crate) fn unlinks(
+        self,
+        user: UserId,
+        admin: bool,
+        id: NodeId,
+        node: &Node,
+    ) -> Result<bool> {
+        let Some(parent) = node.parent() else { return Ok(false) };
+        let allowed = match &node.acl {
+            Some(acl) if acl.owner == Some(user) => true,
+            _ if parent == NodeId::ROOT => node.acl.is_none() && node.creator == Some(user),
+            Some(acl) => acl.writes(user) && self.writes(user, parent)?,
+            None => self.writes(user, parent)?,
+        };
+        Ok(allowed || admin && self.is_within(id, NodeId::ROOT)?)
+    }
+}

@@ -1,0 +1,213 @@
+//! The directory as this device's user sees it.
+
+mod listing;
+mod names;
+mod sharing;
+mod versions;
+
+use packmule_bundle::{DeviceId, UserId};
+
+pub(crate) use self::names::{RESERVED, check_name, join};
+pub use self::{
+    sharing::Push,
+    versions::{Version, VersionId},
+};
+use crate::{
+    Acl, Error, NodeId, Right, Roster,
+    db::Rows,
+    error::Result,
+    keys::Keyring,
+    log::{Context, Entry, EntryId, LogFile, Meta, Stamp},
+    tables::ENTRIES,
+    tree::{Anchor, Node, Rules},
+    writer::State,
+};
+
+/// Which state of the tree to look at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum When {
+    /// What exists now.
+    Now,
+    /// That, and what was deleted and not purged.
+    WithDeleted,
+    /// What existed at this time, in milliseconds since 1970 by the writers' clocks.
+    At(i64),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Spot {
+    /// Several when edges made folders of one name and ACL.
+    Folder(Vec<NodeId>),
+    /// `aside` if it is the version of a conflict that does not have the file's name.
+    File {
+        node: NodeId,
+        version: Stamp,
+        aside: bool,
+    },
+    Homes,
+    Shared,
+    SharedBy(UserId),
+    Shelf,
+}
+
+/// A file or folder, found by its path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub(crate) path: Vec<u8>,
+    pub(crate) spot: Spot,
+    pub(crate) when: When,
+    pub(crate) deleted: bool,
+    pub(crate) conflict: bool,
+}
+
+impl Item {
+    pub(crate) fn new(path: Vec<u8>, spot: Spot, when: When) -> Self {
+        Self { path, spot, when, deleted: false, conflict: false }
+    }
+
+    /// Its absolute path. Names are bytes, and need not be UTF-8.
+    pub fn path(&self) -> &[u8] {
+        &self.path
+    }
+
+    /// The last name in its path.
+    pub fn name(&self) -> &[u8] {
+        self.path.rsplit(|byte| *byte == b'/').next().unwrap_or_default()
+    }
+
+    /// Its path, for messages.
+    pub fn shown(&self) -> String {
+        String::from_utf8_lossy(&self.path).into_owned()
+    }
+
+    /// Whether it can be listed.
+    pub fn is_folder(&self) -> bool {
+        !matches!(self.spot, Spot::File { .. })
+    }
+
+    /// Whether it was deleted.
+    pub fn is_deleted(&self) -> bool {
+        self.deleted
+    }
+
+    /// Whether it is one side of concurrent edits, or of a clash of names.
+    pub fn is_conflict(&self) -> bool {
+        self.conflict
+    }
+
+    /// The rnodes behind it: none for `/home` and `/shared`, and several for a merged folder.
+    pub fn nodes(&self) -> &[NodeId] {
+        match &self.spot {
+            Spot::Folder(nodes) => nodes,
+            Spot::File { node, .. } => std::slice::from_ref(node),
+            _ => &[],
+        }
+    }
+}
+
+/// One consistent state of the directory.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub(crate) rows: Rows<'a>,
+    pub(crate) state: &'a State,
+    pub(crate) log: &'a LogFile,
+    pub(crate) keyring: &'a Keyring,
+}
+
+impl<'a> View<'a> {
+    /// The team.
+    pub fn roster(&self) -> &'a Roster {
+        &self.state.roster
+    }
+
+    /// This device's user.
+    pub fn me(&self) -> UserId {
+        self.state.author.user
+    }
+
+    /// This device.
+    pub fn device(&self) -> DeviceId {
+        self.state.author.device
+    }
+
+    /// The user's private folder, where relative paths start.
+    pub fn home(&self, when: When) -> Result<Item> {
+        let roster = self.roster();
+        match roster.member(self.me()) {
+            None => Err(Error::NotYet("this device has not met its team yet; start it with --peer, or near another device".into())),
+            Some(me) if !me.role.uses_files() => Err(Error::Denied(format!("a {} reads and writes no files", me.role))),
+            Some(me) => Ok(Item::new(join(b"/home", me.name.as_bytes()), Spot::Folder(vec![Anchor::Home.of(me.id)]), when)),
+        }
+    }
+
+    /// The names in `path` from `/` down, with `.` and `..` worked out.
+    pub fn absolute(&self, path: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let home = self.home(When::Now)?;
+        let start = if path.starts_with(b"/") { &[][..] } else { home.path() };
+        let mut names = Vec::new();
+        for name in start.split(|byte| *byte == b'/').chain(path.split(|byte| *byte == b'/')) {
+            match name {
+                b"" | b"." => {}
+                b".." => _ = names.pop(),
+                name => names.push(check_name(name)?.to_vec()),
+            }
+        }
+        Ok(names)
+    }
+
+    /// `/`.
+    pub fn root(&self, when: When) -> Item {
+        Item::new(b"/".to_vec(), Spot::Folder(vec![NodeId::ROOT]), when)
+    }
+
+    /// What is at `path`. Symlinks are not followed.
+    pub fn resolve(&self, path: &[u8], when: When) -> Result<Item> {
+        self.absolute(path)?.iter().try_fold(self.root(when), |folder, name| {
+            self.child(&folder, name)?.ok_or_else(|| {
+                Error::NotFound(format!(
+                    "{} does not exist",
+                    String::from_utf8_lossy(&join(folder.path(), name))
+                ))
+            })
+        })
+    }
+
+    /// The ACL in force for `item`, and whether it comes from a folder above.
+    pub fn acl(&self, item: &Item) -> Result<(Acl, bool)> {
+        let Some(&id) = item.nodes().first() else { return Ok((Acl::default(), false)) };
+        let own = self.node(id)?.and_then(|node| node.acl);
+        own.map_or_else(|| Ok((self.rules().acl(id)?, true)), |acl| Ok((acl, false)))
+    }
+
+    pub(crate) fn rules(&self) -> Rules<'a> {
+        Rules(self.rows)
+    }
+
+    /// The rnode, counting the user's anchors as there before the first write makes them.
+    pub(crate) fn node(&self, id: NodeId) -> Result<Option<Node>> {
+        let node = self.rules().node(id)?;
+        Ok(node.or_else(|| self.own_anchor(id).map(|_| Node::top(Some(self.me())))))
+    }
+
+    pub(crate) fn own_anchor(&self, id: NodeId) -> Option<Anchor> {
+        [Anchor::Home, Anchor::Outbox].into_iter().find(|anchor| anchor.of(self.me()) == id)
+    }
+
+    pub(crate) fn right(&self, id: NodeId) -> Result<Option<Right>> {
+        Ok(self.rules().acl(id)?.right(self.me()))
+    }
+
+    pub(crate) fn meta(&self, id: EntryId) -> Result<Meta> {
+        self.rows
+            .get(&ENTRIES, &id)?
+            .ok_or_else(|| Error::Damaged(format!("entry {id} is not in the index")))
+    }
+
+    pub(crate) fn entry(&self, id: EntryId) -> Result<(Entry, Context)> {
+        let meta = self.meta(id)?;
+        let entry = self.log.entry(id, meta.place)?;
+        let context = entry.0.context(entry.author().device, meta.dot, meta.clock);
+        Ok((entry, context))
+    }
+}

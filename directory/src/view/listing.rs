@@ -1,0 +1,220 @@
+//! Finding a name in a folder, and going through all of them.
+
+use std::{collections::BTreeMap, ops::ControlFlow};
+
+use super::{
+    Item, Spot, View, When, join,
+    names::{Found, SUFFIX},
+};
+use crate::{
+    Error, NodeId,
+    error::Result,
+    keys::{KeyRef, tag},
+    tables::{CHILDREN, FORMER, PASTS},
+    tree::{Life, Node},
+};
+
+impl View<'_> {
+    /// The item with `name` in `folder`.
+    pub fn child(&self, folder: &Item, name: &[u8]) -> Result<Option<Item>> {
+        let path = join(&folder.path, name);
+        let mut hidden = false;
+        match &folder.spot {
+            Spot::File { .. } => return Err(Error::NotAFolder(folder.shown())),
+            Spot::Folder(_) if !matches!(folder.when, When::At(_)) => {
+                if let Some(item) =
+                    self.built_in(folder, true)?.into_iter().find(|item| item.path == path)
+                {
+                    return Ok(Some(item));
+                }
+                let tagged = self.tagged(folder, name)?;
+                let items = self.items(folder, name, self.named(&tagged, name)?, false)?;
+                if let Some(item) = items.into_iter().find(|item| item.path == path) {
+                    return Ok(Some(item));
+                }
+                for id in tagged {
+                    hidden |= self
+                        .rules()
+                        .node(id)?
+                        .is_some_and(|node| node.life == Life::Live && !self.may_read(&node));
+                }
+                // Only a listing shows what a suffix stands for.
+                if !hidden && !name.windows(SUFFIX.len()).any(|part| part == SUFFIX) {
+                    return Ok(None);
+                }
+            }
+            Spot::Homes => {
+                hidden = self.roster().members().any(|member| member.name.as_bytes() == name)
+            }
+            _ => {}
+        }
+        let mut found = None;
+        self.each(folder, |item| {
+            found = Some(item).filter(|item| item.path == path);
+            Ok::<_, Error>(if found.is_some() {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
+        })?;
+        if found.is_none() && hidden {
+            return Err(Error::Denied(format!(
+                "you have no access to {}; ask its owner to share it",
+                String::from_utf8_lossy(&path)
+            )));
+        }
+        Ok(found)
+    }
+
+    /// Visits the items in `folder` that the user may read, in no order.
+    pub fn each<E: From<Error>>(
+        &self,
+        folder: &Item,
+        mut visit: impl FnMut(Item) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
+        let mut visit_all = |items: Vec<Item>| {
+            for item in items {
+                if visit(item)?.is_break() {
+                    return Ok(true);
+                }
+            }
+            Ok::<_, E>(false)
+        };
+        let nodes = match (&folder.spot, folder.when) {
+            (Spot::File { .. }, _) => return Err(Error::NotAFolder(folder.shown()).into()),
+            (Spot::Folder(nodes), When::At(time)) => {
+                let mut items = self.built_in(folder, false)?;
+                items.extend(self.grouped(folder, self.children_at(nodes, time)?)?);
+                return visit_all(items).map(drop);
+            }
+            (Spot::Folder(nodes), _) => nodes,
+            _ => return visit_all(self.gathered(folder)?).map(drop),
+        };
+        if visit_all(self.built_in(folder, false)?)? {
+            return Ok(());
+        }
+        for parent in nodes {
+            let rows = match folder.when {
+                When::Now => self.rows.scan(&CHILDREN, &(parent, false))?,
+                _ => self.rows.scan(&CHILDREN, parent)?,
+            };
+            for row in rows {
+                if visit_all(self.led_by(folder, row?.0.3)?)? {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The items of the name that `id` has, if it is the first with that name. A listing so needs
+    /// no memory of what it has passed.
+    fn led_by(&self, folder: &Item, id: NodeId) -> Result<Vec<Item>> {
+        let Some((name, found)) = self.readable(id, self.rules().node(id)?)? else {
+            return Ok(Vec::new());
+        };
+        let tagged = self.tagged(folder, &name)?;
+        if tagged == [id] {
+            return self.items(folder, &name, vec![found], false);
+        }
+        let named = self.named(&tagged, &name)?;
+        match named.iter().position(|other| other.id == id) {
+            Some(0) => self.items(folder, &name, named, false),
+            Some(_) => Ok(Vec::new()),
+            // Its tag is not that of its name, so no lookup would find it there.
+            None => self.items(folder, &name, vec![found], true),
+        }
+    }
+
+    /// The rnodes in `folder` that have the tag of `name`.
+    pub(super) fn tagged(&self, folder: &Item, name: &[u8]) -> Result<Vec<NodeId>> {
+        let mut tagged = Vec::new();
+        for &parent in folder.nodes() {
+            for (key, _) in self.rules().node(parent)?.map(|node| node.keys).unwrap_or_default() {
+                let Some(key) = self.key(KeyRef(parent, key))? else { continue };
+                let tag = tag(&key, name);
+                for deleted in
+                    [false, true].into_iter().filter(|deleted| !deleted || folder.when != When::Now)
+                {
+                    for row in self.rows.scan(&CHILDREN, &(parent, deleted, tag))? {
+                        tagged.push(row?.0.3);
+                    }
+                }
+            }
+        }
+        Ok(tagged)
+    }
+
+    fn named(&self, tagged: &[NodeId], name: &[u8]) -> Result<Vec<Found>> {
+        let mut named = Vec::new();
+        for &id in tagged {
+            named.extend(
+                self.readable(id, self.rules().node(id)?)?
+                    .filter(|(own, _)| own == name)
+                    .map(|(_, found)| found),
+            );
+        }
+        Ok(named)
+    }
+
+    /// For an rnode in a folder that the user may read.
+    fn may_read(&self, node: &Node) -> bool {
+        node.acl.as_ref().is_none_or(|acl| acl.right(self.me()).is_some())
+    }
+
+    pub(super) fn readable(
+        &self,
+        id: NodeId,
+        node: Option<Node>,
+    ) -> Result<Option<(Vec<u8>, Found)>> {
+        let Some(node) = node.filter(|node| self.may_read(node)) else { return Ok(None) };
+        let Some(link) = &node.link else { return Ok(None) };
+        Ok(self.name(id, link)?.map(|name| (name, Found { id, node })))
+    }
+
+    pub(super) fn grouped(&self, folder: &Item, found: Vec<(Vec<u8>, Found)>) -> Result<Vec<Item>> {
+        let mut names = BTreeMap::<_, Vec<_>>::new();
+        found.into_iter().for_each(|(name, found)| names.entry(name).or_default().push(found));
+        let mut items = Vec::new();
+        for (name, found) in names {
+            items.extend(self.items(folder, &name, found, false)?);
+        }
+        Ok(items)
+    }
+
+    fn children_at(&self, parents: &[NodeId], time: i64) -> Result<Vec<(Vec<u8>, Found)>> {
+        let mut candidates = std::collections::BTreeSet::new();
+        for parent in parents {
+            self.rows
+                .scan(&CHILDREN, parent)?
+                .try_for_each(|row| row.map(|(key, ())| _ = candidates.insert(key.3)))?;
+            self.rows
+                .scan(&FORMER, parent)?
+                .try_for_each(|row| row.map(|(key, ())| _ = candidates.insert(key.1)))?;
+        }
+        let mut children = Vec::new();
+        for id in candidates {
+            let Some(mut node) = self.rules().node(id)?.filter(|node| node.created <= time) else {
+                continue;
+            };
+            // Access is as it is now, wherever the rnode has moved to.
+            if node.life == Life::Hidden || self.right(id)?.is_none() {
+                continue;
+            }
+            let mut pasts = self.rows.scan(&PASTS, &id)?;
+            if let Some((_, past)) = pasts
+                .find(|row| row.as_ref().map_or(true, |(_, past)| past.until > time))
+                .transpose()?
+            {
+                node.link = Some(past.link);
+                node.life = if past.live { Life::Live } else { Life::Hidden };
+            }
+            if node.life == Life::Live
+                && node.parent().is_some_and(|parent| parents.contains(&parent))
+            {
+                children.extend(self.readable(id, Some(node))?);
+            }
+        }
+        Ok(children)
+    }
+}

@@ -1,0 +1,154 @@
+//! The versions of a file, and the attributes of a folder.
+
+use packmule_bundle::{DeviceId, Hash, PackId, UserId, id_type};
+use zeroize::Zeroizing;
+
+use super::{Item, Spot, View, When};
+use crate::{
+    Error, NodeId,
+    db::encode,
+    error::Result,
+    keys::{KeyRef, Purpose},
+    log::Stamp,
+    tables::VERSIONS,
+    tree::{Life, Node, VersionRow},
+};
+
+id_type!(
+    /// One version of a file, the same on every device.
+    pub VersionId, 8, "version id"
+);
+
+impl VersionId {
+    pub(crate) fn of(stamp: Stamp) -> Self {
+        Self(Hash::derive("packmule version id", &[&encode(&stamp)]).prefix())
+    }
+}
+
+/// What one write stored.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Version {
+    /// Its id.
+    pub id: VersionId,
+    /// The rnode that it is a version of.
+    pub node: NodeId,
+    /// When it was written, in milliseconds since 1970 by the writer's clock.
+    pub time: i64,
+    /// Who wrote it.
+    pub user: UserId,
+    /// On which device.
+    pub device: DeviceId,
+    /// The length of its content.
+    pub size: u64,
+    /// The packs that it uses, in the order of its manifest's slots, each with the bytes used.
+    pub packs: Vec<(PackId, u32)>,
+    /// Whether no later version supersedes it.
+    pub current: bool,
+    pub(crate) stamp: Stamp,
+    sealed: crate::tree::Sealed,
+}
+
+impl Version {
+    fn new(node: NodeId, stamp: Stamp, mut row: VersionRow, of: Option<&Node>) -> Self {
+        Self {
+            id: VersionId::of(stamp),
+            node,
+            time: row.time,
+            user: row.author.user,
+            device: row.author.device,
+            size: row.sealed.size,
+            packs: std::mem::take(&mut row.sealed.packs),
+            current: of.is_some_and(|node| node.heads.iter().any(|head| head.version == stamp)),
+            stamp,
+            sealed: row.sealed,
+        }
+    }
+}
+
+impl View<'_> {
+    /// The versions that stand for a file in a listing, the one that keeps the name first.
+    pub(super) fn shown_versions(&self, id: NodeId, node: &Node, when: When) -> Result<Vec<Spot>> {
+        let stamps = match when {
+            When::At(time) => self.latest(id, time)?.into_iter().collect(),
+            _ if node.life == Life::Live => {
+                node.heads.iter().rev().map(|head| head.version).collect()
+            }
+            _ => Vec::from_iter(self.latest(id, i64::MAX)?),
+        };
+        Ok(stamps
+            .into_iter()
+            .enumerate()
+            .map(|(at, version)| Spot::File { node: id, version, aside: at > 0 })
+            .collect())
+    }
+
+    /// The last version written up to `time`.
+    pub(crate) fn latest(&self, id: NodeId, time: i64) -> Result<Option<Stamp>> {
+        let mut rows = self.rows.scan(&VERSIONS, &id)?.rev();
+        let row =
+            rows.find(|row| row.as_ref().map_or(true, |(_, row)| !row.shelved && row.time <= time));
+        Ok(row.transpose()?.map(|((_, stamp), _)| stamp))
+    }
+
+    /// The version that `item` shows. A folder has one if attributes were stored for it.
+    pub fn version(&self, item: &Item) -> Result<Option<Version>> {
+        let mut shown = None;
+        if let Spot::File { node, version, .. } = item.spot {
+            shown = Some((version, node));
+        } else {
+            for &id in item.nodes() {
+                let time = if let When::At(time) = item.when { time } else { i64::MAX };
+                shown = shown.max(self.latest(id, time)?.map(|stamp| (stamp, id)));
+            }
+        }
+        let Some((stamp, id)) = shown else { return Ok(None) };
+        let node = self.rules().node(id)?;
+        Ok(self
+            .rows
+            .get(&VERSIONS, &(id, stamp))?
+            .map(|row| Version::new(id, stamp, row, node.as_ref())))
+    }
+
+    /// The versions of `item`, newest first.
+    pub fn versions(&self, item: &Item) -> Result<impl Iterator<Item = Result<Version>>> {
+        let id = *item.nodes().first().ok_or_else(|| Error::IsAFolder(item.shown()))?;
+        let (node, me, reader) = (self.rules().node(id)?, self.me(), self.right(id)?.is_some());
+        let rows = self.rows.scan(&VERSIONS, &id)?.rev();
+        let visible = rows.filter(move |row| {
+            row.as_ref()
+                .map_or(true, |(_, row)| if row.shelved { row.author.user == me } else { reader })
+        });
+        Ok(visible.map(move |row| {
+            row.map(|((_, stamp), row)| Version::new(id, stamp, row, node.as_ref()))
+        }))
+    }
+
+    /// Visits every version in the team's tree that uses a pack for which `wanted` holds. This
+    /// reads all versions, and needs no key.
+    pub fn each_version_in(
+        &self,
+        wanted: impl Fn(PackId) -> bool,
+        mut visit: impl FnMut(Version),
+    ) -> Result<()> {
+        for row in self.rows.scan(&VERSIONS, &())? {
+            let ((id, stamp), row) = row?;
+            if row.sealed.packs.iter().any(|(pack, _)| wanted(*pack)) {
+                visit(Version::new(id, stamp, row, self.rules().node(id)?.as_ref()));
+            }
+        }
+        Ok(())
+    }
+
+    /// The secret that the writer of `version` gave as its [`Content`](crate::Content).
+    pub fn open(&self, version: &Version) -> Result<Zeroizing<Vec<u8>>> {
+        let secret = self.unseal(
+            KeyRef(version.node, version.sealed.key),
+            Purpose::Version(version.node),
+            &version.sealed.secret,
+        )?;
+        secret.map(Zeroizing::new).ok_or_else(|| {
+            Error::NotYet(format!("the key for version {} has not reached this device yet; it comes with any reader's next contact", version.id))
+        })
+    }
+}

@@ -1,0 +1,304 @@
+//! Adding entries to the log and the index, inside one transaction.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use packmule_bundle::PackId;
+
+use crate::{
+    Error, Identity, Roster, View,
+    db::{Be, Rows, Tx},
+    error::Result,
+    holdings::Record,
+    keys::Keyring,
+    log::{
+        Clock, Context, Entry, Frontier, LogFile, MAX_CHAINS, Meta, Op, Order, Place, Tip,
+        parents_digest,
+    },
+    tables::{CHAINS, ENTRIES, FRONTIER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES, UNTENDED},
+    team::{Credential, Event},
+    tree::NodeId,
+};
+
+/// What is kept in memory beside the index. It is replaced whole when a transaction commits.
+#[derive(Clone)]
+pub(crate) struct State {
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) author: crate::log::Author,
+    pub(crate) frontier: Frontier,
+    pub(crate) events: Arc<Vec<Arc<Event>>>,
+    pub(crate) roster: Arc<Roster>,
+}
+
+impl State {
+    pub(crate) fn load(identity: Arc<Identity>, rows: Rows, log: &LogFile) -> Result<Self> {
+        let frontier = rows.get(&FRONTIER, &())?.unwrap_or_default();
+        let mut state = Self {
+            author: identity.author(),
+            identity,
+            frontier,
+            events: Arc::default(),
+            roster: Arc::default(),
+        };
+        let mut events = Vec::new();
+        for row in rows.scan(&TEAM_ENTRIES, &())? {
+            let (entry, context) =
+                View { rows, state: &state, log, keyring: &Keyring::default() }.entry(row?.0.1)?;
+            events.extend(team_events(&entry, &context));
+        }
+        state.roster = Arc::new(Roster::resolve(&events, &state.identity));
+        state.events = Arc::new(events);
+        Ok(state)
+    }
+}
+
+fn team_events(entry: &Entry, context: &Context) -> impl Iterator<Item = Arc<Event>> {
+    entry.ops().filter_map(move |(index, op)| {
+        let Op::Team(op) = op else { return None };
+        let order = (Order(Be(context.dot.lamport), entry.id()), index);
+        Some(Arc::new(Event {
+            order,
+            context: context.clone(),
+            parents: parents_digest(&entry.0.parents),
+            op: *op,
+        }))
+    })
+}
+
+/// What changed in the directory.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Changes {
+    /// The log has grown.
+    pub log: bool,
+    /// Members, devices or keys.
+    pub team: bool,
+    /// Rnodes, versions, ACLs or pushes.
+    pub tree: bool,
+    /// Bundles or parcels have arrived somewhere.
+    pub arrivals: bool,
+    /// The packs with new layouts or receipts.
+    pub packs: BTreeSet<PackId>,
+    /// More packs changed than are listed.
+    pub more_packs: bool,
+}
+
+impl Changes {
+    const MAX_PACKS: usize = 4096;
+
+    /// Adds `later` to these.
+    pub fn merge(&mut self, later: &Self) {
+        self.log |= later.log;
+        self.team |= later.team;
+        self.tree |= later.tree;
+        self.arrivals |= later.arrivals;
+        self.more_packs |= later.more_packs;
+        later.packs.iter().for_each(|pack| self.add_pack(*pack));
+    }
+
+    fn add_pack(&mut self, pack: PackId) {
+        if self.packs.len() < Self::MAX_PACKS {
+            self.packs.insert(pack);
+        } else {
+            self.more_packs = true;
+        }
+    }
+}
+
+pub(crate) struct Writer<'a, 't> {
+    pub(crate) tx: &'a mut Tx<'t>,
+    pub(crate) log: &'a LogFile,
+    pub(crate) keyring: &'a Keyring,
+    pub(crate) state: State,
+    pub(crate) changes: Changes,
+    /// The roster does not yet reflect every team entry.
+    pub(crate) roster_due: bool,
+}
+
+impl Writer<'_, '_> {
+    pub(crate) fn view(&self) -> View<'_> {
+        View { rows: self.tx.rows(), state: &self.state, log: self.log, keyring: self.keyring }
+    }
+
+    /// Takes in an entry from a peer, or one found at `place` in the log file. Returns whether it
+    /// was new.
+    pub(crate) fn receive(&mut self, entry: &Entry, place: Option<Place>) -> Result<bool> {
+        if self.tx.rows().get(&ENTRIES, &entry.id())?.is_some() {
+            return Ok(false);
+        }
+        let mut clock = Clock::default();
+        for parent in &entry.0.parents {
+            clock.join(&self.tx.rows().get(&ENTRIES, parent)?.ok_or(Error::Gap)?.clock);
+        }
+        let dot = self.state.frontier.next_dot(entry.author(), &clock);
+        if dot.chain as usize >= MAX_CHAINS {
+            return Err(Error::Invalid(format!(
+                "the log has entries from more than {MAX_CHAINS} devices and forks"
+            )));
+        }
+        clock.add(dot);
+        let context = entry.0.context(entry.author().device, dot, clock);
+        let mut in_tree = false;
+        for (index, op) in entry.ops() {
+            in_tree |= matches!(op, Op::Tree(_));
+            self.note(&op, &context, index)?;
+        }
+        let order = self.link(entry, &context, place, in_tree)?;
+        if in_tree {
+            self.state.frontier.refold_from(order);
+        }
+        Ok(true)
+    }
+
+    /// Applies an operation of a kind that holds in any order.
+    pub(crate) fn note(&mut self, op: &Op, context: &Context, index: u16) -> Result<()> {
+        match op {
+            Op::Team(_) | Op::Tree(_) => Ok(()),
+            Op::Wrap(wrap) => {
+                self.changes.tree = true;
+                wrap.note(self.tx, context, context.stamp(index))
+            }
+            Op::Record(record) => {
+                record.pack().into_iter().for_each(|pack| self.changes.add_pack(pack));
+                self.changes.arrivals |= !matches!(record, Record::Layout(_));
+                record.note(self.tx, context, context.stamp(index))
+            }
+        }
+    }
+
+    /// Puts an entry in the log file, unless it is there at `place`, and in its chain.
+    pub(crate) fn link(
+        &mut self,
+        entry: &Entry,
+        context: &Context,
+        place: Option<Place>,
+        in_tree: bool,
+    ) -> Result<Order> {
+        let (id, dot, frontier) = (entry.id(), context.dot, &mut self.state.frontier);
+        let place =
+            place.map_or_else(|| self.log.write(frontier.indexed, &entry.0.encode()), Ok)?;
+        frontier.indexed = frontier.indexed.max(place.end());
+        frontier.entries += 1;
+        frontier.heads.retain(|head| !entry.0.parents.contains(head));
+        frontier.heads.push(id);
+        frontier.heads.sort_unstable();
+        let tip = Tip { author: context.author, lamport: dot.lamport, id };
+        match frontier.chains.get_mut(dot.chain as usize) {
+            Some(old) => *old = tip,
+            None => frontier.chains.push(tip),
+        }
+
+        let order = Order(Be(dot.lamport), id);
+        self.tx.put(&ENTRIES, &id, &Meta { dot, clock: context.clock.clone(), place })?;
+        self.tx.put(&CHAINS, &(Be(dot.chain.into()), order.0), &id)?;
+        if in_tree {
+            self.tx.put(&TREE_ENTRIES, &order, &())?;
+        }
+        let events: Vec<_> = team_events(entry, context).collect();
+        if !events.is_empty() {
+            self.tx.put(&TEAM_ENTRIES, &order, &())?;
+            Arc::make_mut(&mut self.state.events).extend(events);
+            self.roster_due = true;
+        }
+        self.changes.log = true;
+        Ok(order)
+    }
+
+    /// Indexes about `bytes` of what the log file holds beyond the index. Returns whether that was all.
+    pub(crate) fn catch_up(&mut self, bytes: u64) -> Result<bool> {
+        let stop = self.state.frontier.indexed + bytes;
+        while self.state.frontier.indexed < stop {
+            let Some((entry, place)) = self.log.next(self.state.frontier.indexed)? else {
+                return Ok(true);
+            };
+            match self.receive(&entry, Some(place)) {
+                Err(Error::Gap) => self.tx.put(&STRANDED, &Be(place.offset), &place)?,
+                received => _ = received?,
+            }
+            self.state.frontier.indexed = place.end();
+        }
+        Ok(false)
+    }
+
+    /// Takes in the entries behind a damaged one, once a peer has supplied that again.
+    pub(crate) fn free_stranded(&mut self) -> Result<()> {
+        let stranded = self.tx.rows().scan(&STRANDED, &())?.collect::<Result<Vec<_>>>()?;
+        for (key, place) in stranded {
+            match Entry::decode(&self.log.bytes(place)?)
+                .and_then(|entry| self.receive(&entry, Some(place)))
+            {
+                Err(Error::Gap) => {}
+                Ok(_) | Err(Error::Format(_)) => self.tx.remove(&STRANDED, &key)?,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings the roster up to date, and marks for folding the entries whose standing that changes.
+    pub(crate) fn update_roster(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.roster_due) {
+            return Ok(());
+        }
+        Arc::make_mut(&mut self.state.events).sort_by_key(|event| event.order);
+        let roster = Roster::resolve(&self.state.events, &self.state.identity);
+        let mut changed = Vec::new();
+        for (dot, tip) in self.state.frontier.tips() {
+            match (
+                self.state.roster.standing(tip.author, dot.chain),
+                roster.standing(tip.author, dot.chain),
+            ) {
+                (old, new) if old == new => {}
+                (Some(old), Some(new)) if old.role == new.role => {
+                    changed.push((dot.chain, old.until.min(new.until) + 1))
+                }
+                _ => changed.push((dot.chain, 0)),
+            }
+        }
+        for (chain, from) in changed {
+            let (rows, chain) = (self.tx.rows(), Be(chain.into()));
+            for row in rows.scan_from(&CHAINS, &chain, &(chain, Be(from)))? {
+                let order = row.map(|((_, lamport), id)| Order(lamport, id))?;
+                if rows.get(&TREE_ENTRIES, &order)?.is_some() {
+                    self.state.frontier.refold_from(order);
+                    break;
+                }
+            }
+        }
+        let shared = self
+            .tx
+            .rows()
+            .scan(&OWN_ACLS, &())?
+            .map(|row| Ok(row?.0))
+            .collect::<Result<Vec<_>>>()?;
+        shared
+            .iter()
+            .chain([&NodeId::ROOT])
+            .try_for_each(|node| self.tx.put(&UNTENDED, node, &()))?;
+        self.state.roster = Arc::new(roster);
+        self.changes.team = true;
+        self.update_identity(false);
+        Ok(())
+    }
+
+    /// Moves to the user's current decryption key: forward to one that was handed over, or back
+    /// from the last one, which a recovered device keeps only until it has `caught_up`.
+    pub(crate) fn update_identity(&mut self, caught_up: bool) {
+        let (identity, roster) = (&self.state.identity, &self.state.roster);
+        let Some(member) = roster.member(identity.user()).filter(|_| roster.joined) else { return };
+        let recovering = matches!(identity.credential, Credential::Recovered(None));
+        if if recovering { !caught_up } else { identity.user_key.epoch() >= member.epoch } {
+            return;
+        }
+        let handed = roster.device(identity.device()).into_iter().flat_map(|device| &device.handed);
+        let handed = handed.filter_map(|(_, sealed)| crate::edit::open_handed(identity, sealed));
+        let mut keys = identity.user_key.at(member.epoch).into_iter().chain(handed);
+        if let Some(key) = keys.find(|key| key.opening_key().public() == member.sealing) {
+            let mut identity = Identity::clone(identity);
+            identity.user_key = key;
+            if recovering {
+                identity.credential = Credential::Recovered(roster.team);
+            }
+            self.state.identity = Arc::new(identity);
+        }
+    }
+}
