@@ -1,5 +1,7 @@
 //! Simulator, network lab and benchmarks for Packmule.
 
+mod mobility;
+mod plot;
 mod replay;
 
 use std::process::ExitCode;
