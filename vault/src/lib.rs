@@ -20,6 +20,7 @@
 //! # Ok::<(), packmule_vault::Error>(())
 //! ```
 
+pub mod caching;
 mod chunk;
 mod code;
 mod error;

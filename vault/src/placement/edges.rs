@@ -77,7 +77,7 @@ impl Links {
     }
 
     /// Visits everything linked to `start`, nearest first, with its distance.
-    fn walk(&self, start: usize, mut visit: impl FnMut(usize, u32)) {
+    pub(super) fn walk(&self, start: usize, mut visit: impl FnMut(usize, u32)) {
         let mut seen = vec![false; self.0.len()];
         seen[start] = true;
         let mut queue = VecDeque::from([(start, 0)]);

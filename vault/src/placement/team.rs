@@ -12,6 +12,8 @@ pub const DEFAULT_ABSENT_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 const LEAST_FAILURE: f64 = 0.02;
 /// The chance that a whole edge is lost at once, to fire, flood or theft.
 const EDGE_LOSS: f64 = 0.01;
+/// What a trip by mule, or any path that gossip does not show, is worth in hops.
+const MULE_HOPS: u32 = 10;
 /// Charged to a device that has not reported its battery.
 const UNKNOWN_BATTERY_FAILURE: f64 = 0.02;
 
@@ -199,6 +201,15 @@ impl Team {
             edges[edge] = (edges[edge].0 + 1, edges[edge].1 || device.in_reach);
         }
         self.edges.iter().map(|&edge| matches!(edges[edge], (2.., false))).collect()
+    }
+
+    /// The hops from one device to each, by place.
+    pub(crate) fn hops(&self, from: DeviceId) -> Vec<u32> {
+        let mut hops = vec![MULE_HOPS; self.devices.len()];
+        if let Some(start) = self.place(from) {
+            self.contacts.walk(start, |at, count| hops[at] = count);
+        }
+        hops
     }
 
     /// For each device, the mean hops from `readers` in its edge. None means everyone.
