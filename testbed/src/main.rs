@@ -1,8 +1,10 @@
 //! Simulator, network lab and benchmarks for Packmule.
 
+mod cachesim;
 mod mobility;
 mod plot;
 mod replay;
+mod storage;
 
 use std::process::ExitCode;
 
@@ -20,11 +22,20 @@ struct Cli {
 enum Command {
     /// Run the router over a contact trace or generated mobility
     Replay(replay::Args),
+    /// Simulate placement and repair as batteries drain and devices die
+    Storage(storage::Args),
+    /// Check the published (k,n) rule against its table, and time the chooser
+    Chooser(storage::chooser::Args),
+    /// Simulate caching and group copies
+    Cache(cachesim::Args),
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Replay(args) => replay::run(&args),
+        Command::Storage(args) => storage::run(&args),
+        Command::Chooser(args) => storage::chooser::run(&args),
+        Command::Cache(args) => cachesim::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

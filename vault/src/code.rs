@@ -33,7 +33,11 @@ pub struct Coding {
 impl Coding {
     /// The coding of a pack of `pack_len` bytes.
     pub fn new(k: u8, pack_len: usize) -> Result<Self, Error> {
-        if k == 0 || pack_len == 0 || pack_len > Payload::MAX_LEN as usize { Err(Error::Coding) } else { Ok(Self { k, pack_len }) }
+        if k == 0 || pack_len == 0 || pack_len > Payload::MAX_LEN as usize {
+            Err(Error::Coding)
+        } else {
+            Ok(Self { k, pack_len })
+        }
     }
 
     /// The length of every fragment.

@@ -1,0 +1,141 @@
+//! `storage`: the chooser and repair, as the agent runs them, against the published rule.
+
+mod camp;
+pub(crate) mod chooser;
+pub(crate) mod field;
+mod file;
+mod mission;
+mod month;
+mod published;
+mod rule;
+pub(crate) mod table;
+mod world;
+
+use std::ops::Range;
+
+use self::{camp::Readers, file::File, mission::Mix, rule::Rule, table::Table, world::World};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The scenarios to run; all of them if none is named
+    scenarios: Vec<Scenario>,
+    /// Runs of each scenario
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+    seeds: u32,
+    /// The seed of the first run
+    #[arg(long, default_value_t = 0)]
+    first_seed: u32,
+    #[command(flatten)]
+    mix: Mix,
+    /// Leave the system with repair, which is the slowest, out of the mission
+    #[arg(long)]
+    no_repair: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Scenario {
+    /// Files lost as batteries go flat and devices and edges are lost
+    Mission,
+    /// Repair traffic when devices leave every night
+    Month,
+    /// Retrieval cost and battery life in one wide edge
+    Camp,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let first = u64::from(args.first_seed);
+    let seeds = first..first + u64::from(args.seeds);
+    let wanted = |scenario| args.scenarios.is_empty() || args.scenarios.contains(&scenario);
+    let mut tables = Vec::new();
+    if wanted(Scenario::Mission) {
+        tables.push(missions(seeds.clone(), args.mix, !args.no_repair)?);
+    }
+    if wanted(Scenario::Month) {
+        tables.push(months(seeds.clone()));
+    }
+    if wanted(Scenario::Camp) {
+        tables.push(camps(seeds));
+    }
+    Table::print(&tables, args.json)
+}
+
+/// Gives every device that is on its turn at every file.
+fn repair_round(world: &World, files: &mut [File]) {
+    for me in (0..world.devices()).filter(|&at| world.on[at]) {
+        let team = world.team(me);
+        files.iter_mut().for_each(|file| file.repair(world, &team));
+    }
+}
+
+fn missions(seeds: Range<u64>, mix: Mix, repair: bool) -> anyhow::Result<Table> {
+    let names = ["published", "random", "default", "default with repair"];
+    let systems = [
+        (Rule::Published, false),
+        (Rule::Random, false),
+        (Rule::Default, false),
+        (Rule::Default, true),
+    ];
+    let systems = &systems[..3 + usize::from(repair)];
+    let mut by_edges = [[mission::Tally::default(); 4]; 2];
+    for seed in seeds {
+        mission::run(seed, mix, systems, &mut by_edges[seed as usize % 2])?;
+    }
+    let columns = [
+        "files",
+        "lost %",
+        "2 edges",
+        "3 edges",
+        "stored x",
+        "repair x",
+        "home reads %",
+        "other reads %",
+    ];
+    let mut table = Table::new("mission", &columns);
+    for (at, name) in names.into_iter().enumerate().take(systems.len()) {
+        let [two, three] = by_edges.map(|tallies| tallies[at]);
+        let files = two.files + three.files;
+        let served = |place: usize| {
+            let ((a, b), (c, d)) = (two.reads[place], three.reads[place]);
+            100.0 * (b + d) / (a + c)
+        };
+        let cells = [
+            files,
+            100.0 * (two.lost + three.lost) / files,
+            100.0 * two.lost / two.files,
+            100.0 * three.lost / three.files,
+            (two.stored + three.stored) / files,
+            (two.moved + three.moved) / files,
+            served(0),
+            served(1),
+        ];
+        table.row(name, cells);
+    }
+    Ok(table)
+}
+
+fn months(seeds: Range<u64>) -> Table {
+    let mut table = Table::new("month", &["moved % of stored", "stored at the end %"]);
+    for (name, flat) in [("batteries last the day", 0.0), ("1 in 50 runs flat each day", 0.02)] {
+        let mut tally = month::Tally::default();
+        seeds.clone().for_each(|seed| month::run(seed, flat, &mut tally));
+        table.row(name, [tally.moved, tally.stored_at_end].map(|x| 100.0 * x / tally.stored));
+    }
+    table
+}
+
+fn camps(seeds: Range<u64>) -> Table {
+    let mut table = Table::new("camp", &["hops a fragment", "served %", "hours to half flat"]);
+    for readers in [Readers::Group, Readers::Anyone] {
+        for rule in [Rule::Published, Rule::Random, Rule::Default] {
+            let mut tally = camp::Tally::default();
+            seeds.clone().for_each(|seed| camp::run(seed, rule, readers, &mut tally));
+            let hours = tally.hours_to_half_flat / (seeds.end - seeds.start) as f64;
+            let cells = [tally.hops / tally.served, 100.0 * tally.served / tally.tried, hours];
+            table.row(format!("{rule:?}, read by {readers:?}").to_lowercase(), cells);
+        }
+    }
+    table
+}
