@@ -1,6 +1,6 @@
 //! Turns files into packs of sealed chunks, holding one pack in memory at a time.
 
-use std::{collections::HashMap, io::Read};
+use std::{cell::RefCell, collections::HashMap, io::Read};
 
 use packmule_bundle::{Format, Hash, PackId};
 
@@ -89,10 +89,28 @@ impl Draft {
     }
 }
 
+/// The [`Draft::digest`] that the content of `source` would get.
+pub fn digest(source: impl Read) -> Result<Hash, Error> {
+    thread_local! {
+        // Its buffer costs more to make than a small file does to hash.
+        static CUTTER: RefCell<Cutter> = RefCell::new(Cutter::new());
+    }
+    let mut digest = blake3::Hasher::new();
+    CUTTER.with_borrow_mut(|cutter| {
+        cutter.cut(source, |plain| {
+            digest.update(Hash::of(plain).as_bytes());
+            Ok(())
+        })
+    })?;
+    Ok(Hash::from_bytes(*digest.finalize().as_bytes()))
+}
+
 /// Fills packs from any number of files, and hands each to a sink as it fills.
 pub struct Packer<S> {
     cutter: Cutter,
     open: OpenPack<S>,
+    /// Where the latest file began: how many packs were closed, and how long the open one was.
+    mark: (usize, usize),
 }
 
 struct OpenPack<S> {
@@ -106,11 +124,12 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
     /// A packer that gives its packs to `sink`.
     pub fn new(sink: S) -> Result<Self, Error> {
         let open = OpenPack { sealer: Sealer::new()?, bytes: Vec::new(), closed: Vec::new(), sink };
-        Ok(Self { cutter: Cutter::new(), open })
+        Ok(Self { cutter: Cutter::new(), open, mark: (0, 0) })
     }
 
     /// Reads `source` to its end. After an [`Error::Source`] the packer is fit for other files.
     pub fn add(&mut self, source: impl Read, reusable: &Reusable) -> Result<Draft, Error> {
+        self.mark = (self.open.closed.len(), self.open.bytes.len());
         let mut file = Filling {
             open: &mut self.open,
             levels: vec![Vec::new()],
@@ -135,6 +154,12 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
             digest: Hash::from_bytes(*digest.finalize().as_bytes()),
             slots: file.slots,
         })
+    }
+
+    /// Takes what the latest file left in the open pack out again. Its draft must not be used.
+    pub fn forget_latest(&mut self) {
+        let (closed, len) = self.mark;
+        self.open.bytes.truncate(if closed == self.open.closed.len() { len } else { 0 });
     }
 
     /// Hands over the open pack, however little it holds.

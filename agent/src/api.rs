@@ -1,0 +1,24 @@
+//! The local API: HTTP and JSON on a Unix socket that only the agent's owner can open.
+//!
+//! These are the types that go over it. [`Client`](crate::Client) has a method for each route.
+
+mod bundles;
+mod error;
+mod files;
+pub(crate) mod frames;
+mod path;
+pub(crate) mod socket;
+mod status;
+mod storage;
+mod team;
+mod time;
+mod transfer;
+
+pub use packmule_bundle::{BundleId, DeviceId, Hash, Priority, TeamId, UserId};
+pub use packmule_directory::{Role, VersionId};
+pub use packmule_vault::placement::{Code, State};
+
+pub(crate) use self::error::Result;
+pub use self::{
+    bundles::*, error::*, files::*, path::*, status::*, storage::*, team::*, time::*, transfer::*,
+};

@@ -1,0 +1,128 @@
+//! Whether the data is safe, and what is waiting for whom.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{DeviceId, Hash, Named, RawPath, Role, State, TeamId, UserId};
+
+/// The state of one device, and of the team as far as that device knows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The user.
+    pub guid: UserId,
+    /// Their name, once it is known.
+    pub name: Option<String>,
+    /// Their role, once it is known.
+    pub role: Option<Role>,
+    /// This device.
+    pub device: DeviceId,
+    /// Its name.
+    pub device_name: String,
+    /// The team, unless this is a recovered device that has met nobody yet.
+    pub team: Option<TeamId>,
+    /// Whether the team has admitted this device.
+    pub joined: bool,
+    /// Whether it has been taken out of the team since.
+    pub retired: bool,
+    /// Why the last device that it tried turned it away.
+    pub refusal: Option<String>,
+    /// Where it listens for contacts.
+    pub listen: SocketAddr,
+    /// The team's other devices.
+    pub peers: Vec<Peer>,
+    /// The team's files.
+    pub files: FileCounts,
+    /// The first hundred files that have concurrent versions.
+    pub conflicts: Vec<RawPath>,
+    /// How many writes are in `/shelved`, because they were made while the user lost access.
+    pub shelved: usize,
+    /// The bundle queue.
+    pub bundles: BundleCounts,
+    /// The devices that have yet to sign for fragments of live files.
+    pub waiting: Vec<Awaited>,
+    /// The devices that must hear of a purge before its space is freed.
+    pub reclaim_waits_for: Vec<Named>,
+    /// This replica of the directory.
+    pub log: Log,
+}
+
+/// Another device of the team.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Peer {
+    /// Its id.
+    pub device: DeviceId,
+    /// Its name.
+    pub name: String,
+    /// Whether there is a contact with it now.
+    pub connected: bool,
+    /// How long ago news of it last came, by any way.
+    pub heard_s: Option<u64>,
+}
+
+/// How many files are in each state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FileCounts {
+    /// Every fragment is signed for, and they survive the loss of a device.
+    pub safe: u64,
+    /// Between the other two.
+    pub at_risk: u64,
+    /// No other device has signed for any of it.
+    pub local_only: u64,
+}
+
+impl FileCounts {
+    /// All of them.
+    pub fn total(&self) -> u64 {
+        self.safe + self.at_risk + self.local_only
+    }
+
+    pub(crate) fn add(&mut self, state: State, files: u64) {
+        *match state {
+            State::Safe => &mut self.safe,
+            State::AtRisk => &mut self.at_risk,
+            State::LocalOnly => &mut self.local_only,
+        } += files;
+    }
+}
+
+/// The bundle queue in figures.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BundleCounts {
+    /// Bundles here now, whether made here or carried for others.
+    pub queued: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// Bundles whose TTL ran out here.
+    pub expired: u64,
+}
+
+/// What one device has yet to sign for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Awaited {
+    /// The device.
+    pub device: DeviceId,
+    /// Its name.
+    pub name: String,
+    /// How many fragments.
+    pub fragments: u64,
+    /// Their size.
+    pub bytes: u64,
+}
+
+/// A replica of the directory's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Log {
+    /// Equal on replicas that have the same entries.
+    pub heads: Hash,
+    /// How many entries it has.
+    pub entries: u64,
+    /// Their size.
+    pub bytes: u64,
+}

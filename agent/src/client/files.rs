@@ -1,0 +1,91 @@
+//! Looking at the tree and changing it. A relative path starts in the user's private folder.
+
+use std::time::Duration;
+
+use super::{Client, Listing};
+use crate::api::{
+    Access, AclRequest, Attributes, AttributesRequest, Entry, Get, ListRequest, MkdirRequest,
+    MoveRequest, RawPath, Remove, Result, Select, Stat, StatRequest, Taken, Undeleted, Version,
+};
+
+impl Client {
+    /// What a listing would show of one rnode.
+    pub async fn entry(&self, select: impl Into<Select>) -> Result<Entry> {
+        self.call("/v1/entry", &select.into()).await
+    }
+
+    /// Like [`entry`](Self::entry), giving news of it some of the time that `get` allows to arrive.
+    pub async fn wait_for_entry(&self, get: &Get) -> Result<Entry> {
+        self.call("/v1/entry", get).await
+    }
+
+    /// The entries of a folder by name, or a file's own.
+    pub async fn ls(&self, select: impl Into<Select>) -> Result<Listing<Entry>> {
+        self.listing("/v1/ls", &ListRequest { select: select.into(), recursive: false }).await
+    }
+
+    /// All that is under a folder, each folder before what is in it.
+    pub async fn ls_recursive(&self, select: impl Into<Select>) -> Result<Listing<Entry>> {
+        self.listing("/v1/ls", &ListRequest { select: select.into(), recursive: true }).await
+    }
+
+    /// One rnode, its code and its holders. For a folder this goes through all that is under it.
+    pub async fn stat(&self, select: impl Into<Select>) -> Result<Stat> {
+        self.call("/v1/stat", &StatRequest { select: select.into(), wait_s: None }).await
+    }
+
+    /// Like [`stat`](Self::stat), once the state is safe or `wait` has run out.
+    pub async fn wait_until_safe(&self, select: impl Into<Select>, wait: Duration) -> Result<Stat> {
+        let request = StatRequest { select: select.into(), wait_s: Some(wait.into()) };
+        self.call("/v1/stat", &request).await
+    }
+
+    /// Makes a folder, and those above it, unless it exists. With `acl` it gets one of its own.
+    pub async fn mkdir(&self, path: impl Into<RawPath>, acl: Option<&str>) -> Result<Entry> {
+        self.call("/v1/mkdir", &MkdirRequest { path: path.into(), acl: acl.map(Into::into) }).await
+    }
+
+    /// Gives `from` the path `to`, whose folder must exist.
+    pub async fn mv(
+        &self,
+        from: impl Into<RawPath>,
+        to: impl Into<RawPath>,
+        taken: Taken,
+    ) -> Result<Entry> {
+        self.call("/v1/mv", &MoveRequest { from: from.into(), to: to.into(), taken }).await
+    }
+
+    /// Deletes a file or a folder, and returns what it was.
+    pub async fn rm(&self, remove: impl Into<Remove>) -> Result<Entry> {
+        self.call("/v1/rm", &remove.into()).await
+    }
+
+    /// Brings back a deleted file, or what was deleted in or with a folder.
+    pub async fn undelete(&self, path: impl Into<RawPath>) -> Result<Undeleted> {
+        self.call("/v1/undelete", &Select::from(path)).await
+    }
+
+    /// The versions of a file, deleted or not, newest first.
+    pub async fn versions(&self, path: impl Into<RawPath>) -> Result<Listing<Version>> {
+        self.listing("/v1/versions", &Select::from(path)).await
+    }
+
+    /// Changes a mode or an mtime, which makes a version with the same content.
+    pub async fn set_attributes(
+        &self,
+        path: impl Into<RawPath>,
+        attributes: Attributes,
+    ) -> Result<Entry> {
+        self.call("/v1/attributes", &AttributesRequest { path: path.into(), attributes }).await
+    }
+
+    /// Who may read and write an rnode.
+    pub async fn getfacl(&self, path: impl Into<RawPath>) -> Result<Access> {
+        self.call("/v1/getfacl", &Select::from(path)).await
+    }
+
+    /// Sets that: `OWNER`, `WORLD[:r|:rw]`, `USER[:r|:rw],...`, or `INHERIT` for its folder's.
+    pub async fn setfacl(&self, path: impl Into<RawPath>, acl: &str) -> Result<Access> {
+        self.call("/v1/setfacl", &AclRequest { path: path.into(), acl: acl.into() }).await
+    }
+}

@@ -1,0 +1,321 @@
+//! Sending a file, a tree or a stream to the agent.
+
+use std::{
+    fs::{self, File, Metadata},
+    io::{self, Read, Seek},
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+};
+
+use bytes::Bytes;
+use hyper::Method;
+use rustix::fs::OFlags;
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::{runtime::Handle, task::JoinHandle};
+
+use super::{Client, Progress, parse};
+use crate::api::{Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored, frames::Writer};
+
+const ROUTE: &str = "/v1/put";
+const BLOCK: u64 = 256 << 10;
+/// How often a file that changes while it is read is read again.
+const ATTEMPTS: usize = 3;
+
+/// A file that is being written. Dropped before [`finish`](Self::finish), it stores nothing.
+pub struct Uploading<T = Stored> {
+    frames: Writer,
+    reply: JoinHandle<Result<T>>,
+}
+
+impl<T: Send + 'static> Uploading<T> {
+    /// Adds to the file's content.
+    pub async fn write(&mut self, data: Bytes) -> Result<()> {
+        if self.reply.is_finished() || self.frames.data(data).await.is_err() {
+            // The agent answers early only to refuse.
+            let refused = std::mem::replace(&mut self.reply, tokio::spawn(async { Err(over()) }));
+            return Err(refused.await?.err().unwrap_or_else(over));
+        }
+        Ok(())
+    }
+
+    /// Stores the file. It is durable on this device when this returns.
+    pub async fn finish(mut self) -> Result<T> {
+        // If these fail, the reply says why.
+        _ = self.frames.item(&Sent::Close).await;
+        _ = self.frames.finish(Ok(())).await;
+        self.reply.await?
+    }
+}
+
+fn over() -> Error {
+    Error::failed("this upload has failed, and nothing of it is stored")
+}
+
+impl Client {
+    /// Stores the file or tree at `local`. It is durable on this device when this returns. What
+    /// cannot be read or stored within a tree is listed in the result, and the rest goes on.
+    pub async fn put(&self, local: impl AsRef<Path>, put: impl Into<Put>) -> Result<Stored> {
+        self.put_watching(local, put, |_| {}).await
+    }
+
+    /// Like [`put`](Self::put), telling `watch` how far it has come.
+    pub async fn put_watching(
+        &self,
+        local: impl AsRef<Path>,
+        put: impl Into<Put>,
+        watch: impl FnMut(Progress) + Send + 'static,
+    ) -> Result<Stored> {
+        let (mut stored, left): (Stored, _) =
+            self.send_tree(ROUTE, &put.into(), local.as_ref(), watch).await?;
+        stored.failed.absorb(left.failed);
+        stored.skipped.absorb(left.skipped);
+        Ok(stored)
+    }
+
+    /// Starts a file whose content is yet to come.
+    pub async fn create(&self, put: impl Into<Put>, attributes: Attributes) -> Result<Uploading> {
+        self.send_file(ROUTE, &put.into(), attributes).await
+    }
+
+    /// Stores a symlink.
+    pub async fn symlink(&self, put: impl Into<Put>, target: impl Into<RawPath>) -> Result<Stored> {
+        let (path, attributes) = Default::default();
+        let mut upload = self.start_upload(ROUTE, &put.into()).await?;
+        upload.frames.item(&Sent::Symlink { path, target: target.into(), attributes }).await?;
+        _ = upload.frames.finish(Ok(())).await;
+        upload.reply.await?
+    }
+
+    async fn start_upload<T: DeserializeOwned + Send + 'static>(
+        &self,
+        route: &'static str,
+        request: &(impl Serialize + Sync),
+    ) -> Result<Uploading<T>> {
+        let ((mut frames, body), client) = (Writer::new(), self.clone());
+        frames.item(request).await?;
+        let reply = async move { parse(client.exchange(Method::POST, route, body).await?).await };
+        Ok(Uploading { frames, reply: tokio::spawn(reply) })
+    }
+
+    /// Starts an upload of one file to any route that takes uploads.
+    pub(super) async fn send_file<T: DeserializeOwned + Send + 'static>(
+        &self,
+        route: &'static str,
+        request: &(impl Serialize + Sync),
+        attributes: Attributes,
+    ) -> Result<Uploading<T>> {
+        // With no agent, say so now and not after the first read of a slow source.
+        self.connect().await?;
+        let mut upload = self.start_upload(route, request).await?;
+        upload.frames.item(&Sent::File { path: RawPath::default(), attributes }).await?;
+        _ = upload.frames.flush().await;
+        Ok(upload)
+    }
+
+    /// Uploads `local` to any route that takes uploads.
+    pub(super) async fn send_tree<T: DeserializeOwned + Send + 'static>(
+        &self,
+        route: &'static str,
+        request: &(impl Serialize + Sync),
+        local: &Path,
+        watch: impl FnMut(Progress) + Send + 'static,
+    ) -> Result<(T, LeftOut)> {
+        let Uploading { frames, reply } = self.start_upload(route, request).await?;
+        let (local, home, runtime) = (local.to_owned(), self.home.clone(), Handle::current());
+        // Closed when this call ends or is dropped, which stops the reading.
+        let (wanted, _wanting) = tokio::sync::oneshot::channel::<()>();
+        let reading = tokio::task::spawn_blocking(move || {
+            let home = fs::metadata(home).ok().map(|home| (home.dev(), home.ino()));
+            let left = LeftOut::default();
+            let mut tree = Tree { frames, runtime, watch, wanted, home, left };
+            let outcome = tree.send(&local);
+            _ = tree.runtime.block_on(tree.frames.finish(outcome));
+            tree.left
+        });
+        // A failure on this side goes to the agent, which undoes its part and answers with it.
+        Ok((reply.await??, reading.await?))
+    }
+}
+
+/// What never reached the agent.
+#[derive(Default)]
+pub(super) struct LeftOut {
+    pub(super) failed: Problems,
+    pub(super) skipped: Problems,
+}
+
+/// Reads a local tree into a stream, in the order of its names, which is the order of a download.
+struct Tree<W> {
+    frames: Writer,
+    runtime: Handle,
+    watch: W,
+    wanted: tokio::sync::oneshot::Sender<()>,
+    /// The agent's home folder holds its keys, and grows with what is stored.
+    home: Option<(u64, u64)>,
+    left: LeftOut,
+}
+
+/// The outer error ends the upload, and the inner one concerns a single file.
+type Attempt<T> = Result<io::Result<T>>;
+
+impl<W: FnMut(Progress)> Tree<W> {
+    fn send(&mut self, top: &Path) -> Result<()> {
+        let unreadable = |local: &Path, error: io::Error| {
+            Error::from(error).during(format_args!("cannot read {}", RawPath::from(local)))
+        };
+        // Whoever names a symlink or a pipe means what is behind it.
+        let metadata = fs::metadata(top).or_else(|_| fs::symlink_metadata(top));
+        let metadata = metadata.map_err(|error| unreadable(top, error))?;
+        if self.is_home(&metadata) {
+            return Err(Error::invalid("the agent's own home folder cannot be stored"));
+        }
+        let first = self.entry(top, RawPath::default(), &metadata)?;
+        let first = first.map_err(|error| unreadable(top, error))?;
+        self.runtime.block_on(self.frames.flush())?;
+        let mut levels = Vec::new();
+        if metadata.is_dir() {
+            let total = self.measure(top);
+            (self.watch)(Progress::Total(total));
+            levels.push((RawPath::default(), first.into_iter()));
+        }
+        while let Some((folder, names)) = levels.last_mut() {
+            let Some(path) = names.next().map(|name| folder.join(name)) else {
+                levels.pop();
+                continue;
+            };
+            let local = top.join(&path);
+            let sent = match fs::symlink_metadata(&local) {
+                Ok(metadata) if self.is_home(&metadata) => {
+                    Ok(self.skip(&local, "the agent's home folder"))
+                }
+                Ok(found) if found.is_file() || found.is_dir() || found.is_symlink() => {
+                    self.entry(&local, path.clone(), &found)?
+                }
+                Ok(_) => Ok(self.skip(&local, "not a file, a folder or a symlink")),
+                Err(error) => Err(error),
+            };
+            match sent {
+                Ok(names) => levels.push((path, names.into_iter())),
+                Err(error) => {
+                    self.left.failed.add(local.as_path().into(), unreadable(&local, error))
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn is_home(&self, metadata: &Metadata) -> bool {
+        self.home == Some((metadata.dev(), metadata.ino()))
+    }
+
+    fn skip(&mut self, local: &Path, it_is: &str) -> Vec<RawPath> {
+        let why = Error::invalid(format!("{} is {it_is}", RawPath::from(local)));
+        self.left.skipped.add(local.into(), why);
+        Vec::new()
+    }
+
+    /// The bytes under `top`, for showing progress.
+    fn measure(&self, top: &Path) -> u64 {
+        let (mut folders, mut total) = (vec![PathBuf::from(top)], 0);
+        while let Some(folder) = folders.pop().filter(|_| !self.wanted.is_closed()) {
+            for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+                match entry.metadata() {
+                    Ok(found) if found.is_dir() && !self.is_home(&found) => {
+                        folders.push(entry.path())
+                    }
+                    Ok(found) if found.is_file() => total += found.len(),
+                    _ => {}
+                }
+            }
+        }
+        total
+    }
+
+    /// Sends one entry, and returns the names in it.
+    fn entry(&mut self, local: &Path, path: RawPath, metadata: &Metadata) -> Attempt<Vec<RawPath>> {
+        let attributes = Attributes::from(metadata);
+        let (head, names) = if metadata.is_dir() {
+            let names = fs::read_dir(local).and_then(|entries| {
+                entries.map(|entry| Ok(entry?.file_name().into())).collect::<io::Result<Vec<_>>>()
+            });
+            (names.is_ok().then_some(Sent::Folder { path, attributes }), names)
+        } else if metadata.is_symlink() {
+            match fs::read_link(local) {
+                Ok(target) => {
+                    let target = target.as_path().into();
+                    (Some(Sent::Symlink { path, target, attributes }), Ok(Vec::new()))
+                }
+                Err(error) => (None, Err(error)),
+            }
+        } else {
+            // What was a file a moment ago may be a symlink or a FIFO by now.
+            let flags =
+                if path.is_empty() { OFlags::empty() } else { OFlags::NOFOLLOW | OFlags::NONBLOCK };
+            let sent =
+                match File::options().read(true).custom_flags(flags.bits() as i32).open(local) {
+                    Ok(file) => self.file(file, &path)?,
+                    Err(error) => Err(error),
+                };
+            (None, sent.map(|()| Vec::new()))
+        };
+        head.map(|head| self.item(&head)).transpose()?;
+        Ok(names.map(|mut names| {
+            names.sort_unstable();
+            names
+        }))
+    }
+
+    fn file(&mut self, mut file: File, path: &RawPath) -> Attempt<()> {
+        for _ in 0..ATTEMPTS {
+            let before = match file.metadata() {
+                Ok(before) => before,
+                Err(error) => return Ok(Err(error)),
+            };
+            let attributes =
+                if before.is_file() { (&before).into() } else { Attributes::default() };
+            self.item(&Sent::File { path: path.clone(), attributes })?;
+            if path.is_empty() && before.is_file() {
+                (self.watch)(Progress::Total(before.len()));
+            }
+            let steady = self.content(&file, before.len())?.and_then(|()| {
+                let stamp = |of: &Metadata| (of.len(), of.ctime(), of.ctime_nsec());
+                Ok(!before.is_file() || stamp(&file.metadata()?) == stamp(&before))
+            });
+            self.item(if matches!(steady, Ok(true)) { &Sent::Close } else { &Sent::Discard })?;
+            match steady
+                .and_then(|steady| if steady { Ok(true) } else { file.rewind().map(|()| false) })
+            {
+                Ok(false) => {}
+                done => return Ok(done.map(drop)),
+            }
+        }
+        Ok(Err(io::Error::other(
+            "it keeps changing; store it when it is at rest, or watch its folder",
+        )))
+    }
+
+    fn content(&mut self, file: &File, size: u64) -> Attempt<()> {
+        loop {
+            let mut block = Vec::with_capacity(size.saturating_add(1).min(BLOCK) as usize);
+            let len = match file.take(BLOCK).read_to_end(&mut block) {
+                Ok(len) => len as u64,
+                Err(error) => return Ok(Err(error)),
+            };
+            self.check_wanted()?;
+            self.runtime.block_on(self.frames.data(block.into()))?;
+            (self.watch)(Progress::Moved(len));
+            if len < BLOCK {
+                return Ok(Ok(()));
+            }
+        }
+    }
+
+    fn item(&mut self, item: &Sent) -> Result<()> {
+        self.check_wanted()?;
+        self.runtime.block_on(self.frames.item(item))
+    }
+
+    fn check_wanted(&self) -> Result<()> {
+        if self.wanted.is_closed() { Err(Error::failed("the upload was stopped")) } else { Ok(()) }
+    }
+}
