@@ -51,8 +51,7 @@ pub(crate) struct Contact {
     pub(crate) link: Link,
     pub(crate) since: Millis,
     pub(crate) heard: Option<Heard>,
-    pub(crate) hello_sent: Option<Millis>,
-    pub(crate) hello_stale: bool,
+    pub(crate) greeting: Greeting,
     pub(crate) deliveries: Lanes,
     pub(crate) relays: Lanes,
     /// Handovers in doubt that this pass has yet to bring up.
@@ -79,8 +78,7 @@ impl Contact {
             link,
             since: now,
             heard: None,
-            hello_sent: None,
-            hello_stale: true,
+            greeting: Greeting::new(link),
             deliveries: Lanes::default(),
             relays: Lanes::default(),
             doubts: None,
@@ -115,6 +113,39 @@ impl Contact {
     /// The offers that have no verdict yet.
     pub(crate) fn unanswered(&self) -> usize {
         self.outgoing.values().filter(|stage| **stage != Stage::Sending).count()
+    }
+}
+
+/// When to send the next hello. The gap widens while neighbours keep coming and going, so that one
+/// bad link does not keep a whole camp talking and planning.
+#[derive(Debug)]
+pub(crate) struct Greeting {
+    wanted: bool,
+    stale: bool,
+    sent: Option<Millis>,
+    gap: Millis,
+}
+
+impl Greeting {
+    const FIRST_GAP: Millis = SECOND / 4;
+    const LONGEST_GAP: Millis = MINUTE;
+
+    fn new(link: Link) -> Self {
+        Self { wanted: link == Link::Direct, stale: true, sent: None, gap: Self::FIRST_GAP }
+    }
+
+    pub(crate) fn due(&self) -> Option<Millis> {
+        (self.wanted && self.stale).then(|| self.sent.map_or(0, |sent| sent.saturating_add(self.gap)))
+    }
+
+    pub(crate) fn note_stale(&mut self) {
+        self.stale = true;
+    }
+
+    pub(crate) fn note_sent(&mut self, now: Millis) {
+        let busy = self.sent.is_some_and(|sent| now.saturating_sub(sent) < 2 * Self::LONGEST_GAP);
+        self.gap = if busy { Self::LONGEST_GAP.min(2 * self.gap) } else { Self::FIRST_GAP };
+        (self.sent, self.stale) = (Some(now), false);
     }
 }
 

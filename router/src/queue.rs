@@ -112,6 +112,10 @@ impl Queue {
         priorities.into_iter().flat_map(|priority| self.range(Place::all(priority)))
     }
 
+    pub(crate) fn has_any_for(&self, destination: Destination) -> bool {
+        self.by_destination.contains_key(&destination)
+    }
+
     pub(crate) fn addressed_to(
         &self,
         destination: Destination,

@@ -24,8 +24,6 @@ use crate::{
     room,
 };
 
-/// A hello is repeated no sooner than this, however fast neighbours come and go.
-const HELLO_INTERVAL: Millis = camp::SETTLE / 4;
 /// How long this device's own summary serves while no neighbour comes or goes.
 const SUMMARY_LIFE: Millis = MINUTE;
 
@@ -38,7 +36,7 @@ pub struct Router {
     history: History,
     /// This device's own hello, so that it and a peer are judged by the same measure.
     summary: Option<(Hello, Heard)>,
-    contacts: BTreeMap<ContactId, Contact>,
+    contacts: BTreeMap<ContactId, Box<Contact>>,
     contacts_opened: u64,
     incoming: BTreeMap<BundleId, Incoming>,
     /// The handovers in doubt, by peer and slot.
@@ -163,7 +161,7 @@ impl Router {
             }
             self.neighbours_changed();
         }
-        self.contacts.insert(id, Contact::new(self.own.device, peer, link, now));
+        self.contacts.insert(id, Box::new(Contact::new(self.own.device, peer, link, now)));
         self.live.extend(peer.addresses());
         id
     }
@@ -184,6 +182,9 @@ impl Router {
         if link == Link::Direct {
             self.history.leave(peer.device, now);
             self.neighbours_changed();
+            if self.config.strategy == Strategy::Guided && camp::size(&self.history) == camp::SMALL {
+                self.replan();
+            }
         }
         self.update_live();
     }
@@ -198,10 +199,10 @@ impl Router {
     /// The hello to send on a contact, if one is due: at its start, and when neighbours change.
     pub fn poll_hello(&mut self, id: ContactId, now: Millis) -> Option<Hello> {
         let contact = self.contacts.get_mut(&id)?;
-        if hello_due(contact)? > now {
+        if contact.greeting.due()? > now {
             return None;
         }
-        (contact.hello_sent, contact.hello_stale) = (Some(now), false);
+        contact.greeting.note_sent(now);
         self.summarise(now, 0);
         self.summary.as_ref().map(|(hello, _)| hello.clone())
     }
@@ -258,7 +259,7 @@ impl Router {
     pub fn next_wake(&self) -> Option<Millis> {
         let contacts = self.contacts.values();
         let timers =
-            contacts.flat_map(|contact| [contact.retry_at, contact.review_at, hello_due(contact)]);
+            contacts.flat_map(|contact| [contact.retry_at, contact.review_at, contact.greeting.due()]);
         timers.flatten().chain(self.queue.first_deadline().map(|(at, _)| at)).min()
     }
 
@@ -272,19 +273,20 @@ impl Router {
 
     fn neighbours_changed(&mut self) {
         self.summary = None;
-        for contact in self.contacts.values_mut() {
-            contact.hello_stale = true;
-            if self.config.strategy == Strategy::Guided {
-                contact.replan();
-            }
+        if self.config.strategy == Strategy::Guided {
+            self.contacts.values_mut().for_each(|contact| contact.greeting.note_stale());
         }
+    }
+
+    fn replan(&mut self) {
+        self.contacts.values_mut().for_each(|contact| contact.replan());
     }
 
     fn update_live(&mut self) {
         let in_contact = self.contacts.values().flat_map(|contact| contact.peer.addresses());
         let live: BTreeSet<_> = in_contact.chain(self.reachable.iter().copied()).collect();
-        if !self.live.is_subset(&live) {
-            self.contacts.values_mut().for_each(Contact::replan);
+        if self.live.difference(&live).any(|&lost| self.queue.has_any_for(lost)) {
+            self.replan();
         }
         self.live = live;
     }
@@ -312,9 +314,4 @@ impl Router {
         self.queue.close(held.label.id, closed, self.config.max_bundles);
         true
     }
-}
-
-fn hello_due(contact: &Contact) -> Option<Millis> {
-    let due = contact.hello_sent.map_or(0, |sent| sent.saturating_add(HELLO_INTERVAL));
-    (contact.link == Link::Direct && contact.hello_stale).then_some(due)
 }

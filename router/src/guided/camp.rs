@@ -23,9 +23,14 @@ const LONG_STAY: Millis = 10 * MINUTE;
 /// So is any device with which this much of the time is spent.
 const COMPANY_SHARE: f32 = 0.2;
 /// With no more neighbours than this there are copies enough for all, and any may be the mule.
-const SMALL: usize = 5;
+pub(crate) const SMALL: usize = 5;
 /// A source gives two copies at a time: one to carry, and one for a visitor whom it does not meet.
 const PAIR: u16 = 2;
+
+/// How many neighbours there are.
+pub(crate) fn size(history: &History) -> usize {
+    history.iter().filter(|met| met.present).count()
+}
 
 /// Until when `device`, whose stay begins now, counts as a visitor, if at all: until it has been
 /// here as long as the others had when it came.
@@ -105,7 +110,7 @@ impl<'a> Camp<'a> {
             history,
             peer,
             met,
-            size: present().count(),
+            size: size(history),
             has_company: present().any(|met| is_company(met, span, now)),
             peer_is_company: is_company(met, span, now),
             contact_settled: now.saturating_sub(contact.since) >= SETTLE,

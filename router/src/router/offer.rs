@@ -47,9 +47,8 @@ impl Router {
 
     /// Whether anything is waiting to be delivered to `peer`.
     pub fn has_bundles_for(&self, peer: Peer) -> bool {
-        let everywhere = Place::everywhere();
         let tag = peer.device.into();
-        addressed(&self.queue, peer, everywhere)
+        addressed(&self.queue, peer, Place::everywhere())
             .any(|(_, entry)| !entry.held.delivered && !entry.held.asked.contains(&tag))
     }
 
@@ -60,6 +59,9 @@ impl Router {
         limit: usize,
         now: Millis,
     ) -> Vec<Pick> {
+        if !contact.peer.addresses().into_iter().any(|to| self.queue.has_any_for(to)) {
+            return Vec::new();
+        }
         let mut lanes = mem::take(&mut contact.deliveries);
         let scan = |places| addressed(&self.queue, contact.peer, places);
         let judge = |place, entry: &Entry| {
