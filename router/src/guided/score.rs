@@ -3,8 +3,10 @@
 use super::Case;
 use crate::{hello::Heard, label::Tag};
 
+/// Small, so that a wide circle decides mainly among devices that have not met the destination.
 const CIRCLE_WEIGHT: f32 = 0.02;
-const CLEARLY_BETTER: f32 = 1.2;
+/// Counts of encounters are noisy: a narrower margin moves copies more and delivers no more.
+pub(super) const CLEARLY_BETTER: f32 = 2.0;
 /// Stops a last copy that goes round in circles.
 const MAX_HOPS: u8 = 32;
 
