@@ -54,8 +54,8 @@ pub(crate) struct Contact {
     pub(crate) greeting: Greeting,
     pub(crate) deliveries: Lanes,
     pub(crate) relays: Lanes,
-    /// Handovers in doubt that this pass has yet to bring up.
-    pub(crate) doubts: Option<BTreeSet<Place>>,
+    /// Handovers in doubt that this pass has yet to bring up, the next one last.
+    pub(crate) doubts: Option<Vec<Place>>,
     pub(crate) outgoing: BTreeMap<Place, Stage>,
     pub(crate) incoming: BTreeSet<BundleId>,
     pub(crate) brake: Brake,
@@ -135,7 +135,8 @@ impl Greeting {
     }
 
     pub(crate) fn due(&self) -> Option<Millis> {
-        (self.wanted && self.stale).then(|| self.sent.map_or(0, |sent| sent.saturating_add(self.gap)))
+        (self.wanted && self.stale)
+            .then(|| self.sent.map_or(0, |sent| sent.saturating_add(self.gap)))
     }
 
     pub(crate) fn note_stale(&mut self) {

@@ -11,6 +11,8 @@ pub struct Hello {
     /// How far back the history goes, in seconds.
     span: u32,
     sightings: Vec<Sighting>,
+    /// How many bundles that came from this neighbour it has ever evicted.
+    pub(crate) evicted: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +68,7 @@ impl Hello {
             });
             sightings.truncate(Self::MAX_SIGHTINGS);
         }
-        Self { span: seconds(span), sightings }
+        Self { span: seconds(span), sightings, evicted: 0 }
     }
 }
 
@@ -132,6 +134,13 @@ impl Heard {
         Some(self.ties[index].1)
     }
 
+    /// Whether it keeps meeting, somewhere else, a device that `other` has never met.
+    pub(crate) fn travels_beyond(&self, other: &Self, other_tag: Tag) -> bool {
+        self.ties.iter().any(|&(tag, tie)| {
+            tie.ago > 0 && tie.stays > 1.0 && tag != other_tag && other.tie(tag).is_none()
+        })
+    }
+
     pub(crate) fn is_with(&self, device: Tag) -> bool {
         self.tie(device).is_some_and(|tie| tie.ago == 0)
     }
@@ -155,7 +164,7 @@ mod tests {
         let (stays, ago, known) = (u16::MAX, u32::MAX, u32::MAX);
         let sighting =
             Sighting { device: tag, user: tag, stays, ago, known, standing: Standing::Company };
-        Hello { span: u32::MAX, sightings: vec![sighting; count] }
+        Hello { span: u32::MAX, sightings: vec![sighting; count], evicted: u32::MAX }
     }
 
     #[test]

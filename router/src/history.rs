@@ -44,6 +44,10 @@ pub(crate) struct Met {
     last_serial: u64,
     /// The highest serial taken from it in each slot.
     taken: Vec<u64>,
+    /// How many bundles that came from it were evicted here.
+    pub(crate) evicted: u32,
+    /// The same count at its end, as last heard.
+    evicted_there: u32,
     #[serde(skip)]
     pub(crate) present: bool,
 }
@@ -132,6 +136,8 @@ impl History {
             together: 0.0,
             last_serial: 0,
             taken: Vec::new(),
+            evicted: 0,
+            evicted_there: 0,
             present: false,
         });
         let stayed = met.seen.saturating_sub(met.stay_began);
@@ -186,6 +192,21 @@ impl History {
         let slot = usize::from(ticket.slot);
         met.taken.resize(met.taken.len().max(slot + 1), 0);
         met.taken[slot] = met.taken[slot].max(ticket.serial);
+    }
+
+    pub(crate) fn note_evicted(&mut self, giver: DeviceId) {
+        if let Some(met) = self.edit(giver) {
+            met.evicted = met.evicted.wrapping_add(1);
+        }
+    }
+
+    /// Notes how many of this device's bundles `device` has evicted, and says whether that is news.
+    pub(crate) fn hear_evicted(&mut self, device: DeviceId, count: u32) -> bool {
+        let news = self.get(device).is_some_and(|met| met.evicted_there != count);
+        if news && let Some(met) = self.edit(device) {
+            met.evicted_there = count;
+        }
+        news
     }
 
     /// Whose turn it is among deliveries to `device`, and among bundles for it to carry.

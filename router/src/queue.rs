@@ -9,7 +9,7 @@ use std::{
 use packmule_bundle::{BundleId, Destination, DeviceId, Priority};
 
 use crate::{
-    BundleRecord, Millis, Removal, Removed,
+    BundleRecord, Millis, Peer, Removal, Removed,
     label::Tag,
     record::{Closed, Held, Stored},
     room::Room,
@@ -32,6 +32,11 @@ impl Place {
         Self(0)..Self(u64::MAX)
     }
 
+    /// Higher for a higher priority.
+    pub(crate) fn rank(self) -> u64 {
+        self.0 >> Self::PRIORITY_SHIFT
+    }
+
     pub(crate) fn next(self) -> Self {
         Self(self.0 + 1)
     }
@@ -47,7 +52,9 @@ pub(crate) struct Entry {
     pub(crate) promised: u16,
     /// Contacts on which it is being offered or sent.
     pub(crate) transfers: u32,
-    /// One of those is with its destination.
+    /// Those on which its payload is on the way.
+    pub(crate) sending: u32,
+    /// One of its transfers is to its destination.
     pub(crate) delivering: bool,
 }
 
@@ -145,6 +152,7 @@ impl Queue {
             destination: label.destination.into(),
             promised: 0,
             transfers: 0,
+            sending: 0,
             delivering: false,
         };
         self.entries.insert(place, Box::new(entry));
@@ -173,6 +181,18 @@ impl Queue {
         self.changed.insert(label.id);
         self.removed.insert(label.id, Removed { label, why });
         Some(held)
+    }
+
+    /// Forgets which bundles `peer` was thought to carry.
+    pub(crate) fn ask_again(&mut self, peer: Peer) {
+        let tag = Tag::from(peer.device);
+        for Entry { held, .. } in self.entries.values_mut().map(Box::as_mut) {
+            let for_carrying = !held.delivered && !peer.answers_to(held.label.destination);
+            if for_carrying && held.asked.contains(&tag) {
+                held.asked.retain(|&asked| asked != tag);
+                self.changed.insert(held.label.id);
+            }
+        }
     }
 
     /// The bundle that expires first, and when.

@@ -119,7 +119,7 @@ pub(crate) fn make_way_for_custody(queue: &Queue) -> Option<Place> {
 }
 
 /// A source's bundles and their sizes in drop order: lowest priority first, then newest first.
-/// Those in transfer are spared.
+/// Those whose payload is being sent are spared.
 fn expendable(queue: &Queue, source: DeviceId) -> impl Iterator<Item = (Place, u64)> {
     let places = queue.room.shares.get(&source).map(|share| &share.places);
     [Priority::Bulk, Priority::Normal, Priority::Urgent]
@@ -127,7 +127,7 @@ fn expendable(queue: &Queue, source: DeviceId) -> impl Iterator<Item = (Place, u
         .filter_map(move |priority| Some(places?.range(Place::all(priority)).rev()))
         .flatten()
         .filter_map(|&place| {
-            let entry = queue.get(place).filter(|entry| entry.transfers == 0)?;
+            let entry = queue.get(place).filter(|entry| entry.sending == 0)?;
             Some((place, entry.held.label.size))
         })
 }

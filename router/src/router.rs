@@ -125,7 +125,7 @@ impl Router {
         let room = &self.queue.room;
         if room.custody + room.carried.bundles >= self.config.max_bundles as u64 {
             let victim = room::make_way_for_custody(&self.queue).ok_or(Error::Full)?;
-            self.remove(victim, Removal::Evicted);
+            self.evict(vec![victim]);
         }
         let label = Label { copies: self.config.copies.max(1), hops: 0, ..label };
         self.queue.insert(Held::new(label, Vec::new(), now));
@@ -182,7 +182,8 @@ impl Router {
         if link == Link::Direct {
             self.history.leave(peer.device, now);
             self.neighbours_changed();
-            if self.config.strategy == Strategy::Guided && camp::size(&self.history) == camp::SMALL {
+            if self.config.strategy == Strategy::Guided && camp::size(&self.history) == camp::SMALL
+            {
                 self.replan();
             }
         }
@@ -203,16 +204,22 @@ impl Router {
             return None;
         }
         contact.greeting.note_sent(now);
+        let evicted = self.history.get(contact.peer.device).map_or(0, |met| met.evicted);
         self.summarise(now, 0);
-        self.summary.as_ref().map(|(hello, _)| hello.clone())
+        let mut hello = self.summary.as_ref()?.0.clone();
+        hello.evicted = evicted;
+        Some(hello)
     }
 
     /// Takes in a peer's hello. Until the first, a guided router offers only deliveries.
     pub fn greeted(&mut self, id: ContactId, hello: Hello, now: Millis) -> Result<(), Error> {
         let heard = Heard::check(&hello, now)?;
-        if let Some(contact) = self.contacts.get_mut(&id)
-            && self.config.strategy == Strategy::Guided
-        {
+        let Some(contact) = self.contacts.get_mut(&id) else { return Ok(()) };
+        if self.history.hear_evicted(contact.peer.device, hello.evicted) {
+            self.queue.ask_again(contact.peer);
+            contact.replan();
+        }
+        if self.config.strategy == Strategy::Guided {
             contact.heard = Some(heard);
             contact.review_at.get_or_insert(now.saturating_add(camp::SETTLE));
             contact.replan();
@@ -258,8 +265,8 @@ impl Router {
     /// When to [`tick`](Self::tick) and poll next, if nothing happens before.
     pub fn next_wake(&self) -> Option<Millis> {
         let contacts = self.contacts.values();
-        let timers =
-            contacts.flat_map(|contact| [contact.retry_at, contact.review_at, contact.greeting.due()]);
+        let timers = contacts
+            .flat_map(|contact| [contact.retry_at, contact.review_at, contact.greeting.due()]);
         timers.flatten().chain(self.queue.first_deadline().map(|(at, _)| at)).min()
     }
 

@@ -3,9 +3,11 @@
 //! A *camp* is the devices in contact with this one. A *visitor* is one that came clearly later
 //! than the rest. These rules compare times with each other, so they hold over seconds as over days.
 
+use std::cell::OnceCell;
+
 use packmule_bundle::DeviceId;
 
-use super::Case;
+use super::{Case, score::CLEARLY_BETTER};
 use crate::{
     MINUTE, Millis, SECOND,
     contact::Contact,
@@ -81,6 +83,8 @@ fn is_company(met: &Met, span: Millis, now: Millis) -> bool {
 /// The camp, and one neighbour's part in it.
 pub(super) struct Camp<'a> {
     history: &'a History,
+    own: &'a Heard,
+    own_tag: Tag,
     peer: &'a Heard,
     met: &'a Met,
     size: usize,
@@ -90,13 +94,15 @@ pub(super) struct Camp<'a> {
     contact_settled: bool,
     /// The peer has a visitor that is not in contact with this device.
     gateway: bool,
+    /// The peer goes where this device does not.
+    travels: OnceCell<bool>,
     now: Millis,
 }
 
 impl<'a> Camp<'a> {
     pub(super) fn new(
         history: &'a History,
-        own: &Heard,
+        own: &'a Heard,
         contact: &Contact,
         peer: &'a Heard,
         now: Millis,
@@ -108,6 +114,9 @@ impl<'a> Camp<'a> {
         let beyond_reach = |visitor: &Tag| *visitor != contact.own_tag && !own.is_with(*visitor);
         Some(Self {
             history,
+            own,
+            own_tag: contact.own_tag,
+            travels: OnceCell::new(),
             peer,
             met,
             size: size(history),
@@ -138,6 +147,7 @@ impl<'a> Camp<'a> {
             match case.copies {
                 copies if copies > PAIR && (visitor || small) => PAIR,
                 copies if copies > 2 * PAIR && self.gateway => PAIR,
+                copies if copies > 3 * PAIR => u16::from(self.is_resident_mule(case)),
                 PAIR => u16::from(visitor || (small && self.contact_settled)),
                 _ => u16::from(visitor),
             }
@@ -147,6 +157,13 @@ impl<'a> Camp<'a> {
         } else {
             u16::from(visitor && !small && self.is_stranded(case))
         }
+    }
+
+    /// Whether a peer that lives in the camp also leaves it, for the destination or for elsewhere.
+    fn is_resident_mule(&self, case: &Case) -> bool {
+        let stays = |who: &Heard| who.tie(case.entry.destination).map_or(0.0, |tie| tie.stays);
+        stays(self.peer) > CLEARLY_BETTER * stays(self.own)
+            || *self.travels.get_or_init(|| self.peer.travels_beyond(self.own, self.own_tag))
     }
 
     /// Whether a last copy has sat beside its source for far longer than the peer, a stranger, has

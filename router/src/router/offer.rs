@@ -1,6 +1,6 @@
 //! Choosing what to offer next.
 
-use std::{iter, mem, ops::Range};
+use std::{cmp::Reverse, iter, mem, ops::Range};
 
 use super::{Router, SUMMARY_LIFE};
 use crate::{
@@ -78,14 +78,18 @@ impl Router {
 
     fn pick_doubts(&self, contact: &mut Contact, limit: usize, now: Millis) -> Vec<Pick> {
         let device = contact.peer.device;
-        let mut pending =
-            contact.doubts.take().unwrap_or_else(|| self.doubts_with(device).collect());
+        let mut pending = contact.doubts.take().unwrap_or_else(|| {
+            // The order they first went in, so that the one that is half sent resumes first.
+            let mut places: Vec<_> = self.doubts_with(device).collect();
+            places.sort_by_key(|&place| (place.rank(), Reverse(place)));
+            places
+        });
         let pick = |place| {
             let entry =
                 self.queue.get(place).filter(|entry| is_open(contact, place, entry, now))?;
             Some(Pick { place, copies: entry.held.doubt_with(device)?.copies })
         };
-        let picks = iter::from_fn(|| pending.pop_last()).filter_map(pick).take(limit).collect();
+        let picks = iter::from_fn(|| pending.pop()).filter_map(pick).take(limit).collect();
         contact.doubts = Some(pending);
         picks
     }

@@ -101,9 +101,13 @@ impl Router {
         room::make_way(&self.queue, &self.config, label).ok_or(Verdict::Later)
     }
 
+    /// Whoever gave a victim believes it is here. The next hello tells them to offer it again.
     pub(super) fn evict(&mut self, victims: Vec<Place>) {
         for place in victims {
-            self.remove(place, Removal::Evicted);
+            let Some(held) = self.remove(place, Removal::Evicted) else { continue };
+            for &giver in held.path.last().into_iter().chain([&held.label.source]) {
+                self.history.note_evicted(giver);
+            }
         }
     }
 

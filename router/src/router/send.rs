@@ -106,7 +106,9 @@ impl Router {
         };
         let contact = self.contacts.get_mut(&id)?;
         contact.outgoing.insert(place, Stage::Sending);
-        let held = &self.queue.get(place)?.held;
+        let entry = self.queue.get_mut(place)?;
+        entry.sending += 1;
+        let held = &entry.held;
         let uncounted = u16::from(!contact.peer.answers_to(held.label.destination));
         Some(Handover {
             copies: doubt.map_or(uncounted, |doubt| doubt.copies),
@@ -163,6 +165,7 @@ impl Router {
         };
         let destination = entry.held.label.destination;
         entry.transfers -= 1;
+        entry.sending -= u32::from(stage == Stage::Sending);
         entry.delivering &= !contact.peer.answers_to(destination);
         if let Stage::Offered(copies) = stage {
             entry.promised -= copies;
