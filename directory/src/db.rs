@@ -121,6 +121,11 @@ impl Db {
         })
     }
 
+    /// Reads the rows as they are now.
+    pub fn read<T, E: From<Error>>(&self, read: impl FnOnce(Rows) -> Result<T, E>) -> Result<T, E> {
+        guarded(|| read(self.snapshot()?.rows()))
+    }
+
     /// Changes rows, all or none. A change that is not `durable` is visible at once, and reaches
     /// the disk with the next one that is.
     pub fn write<T, E: From<Error>>(
@@ -177,6 +182,16 @@ impl Tx<'_> {
     /// Removes a row, if it is there.
     pub fn remove<K: Serialize, V>(&mut self, table: &Table<K, V>, key: &K) -> Result<()> {
         self.swap(&table.key(key), None).map(drop)
+    }
+
+    /// Sets a row, or removes it if there is no `value`.
+    pub fn set<K: Serialize, V: Serialize>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        value: Option<&V>,
+    ) -> Result<()> {
+        self.swap(&table.key(key), value.map(encode).as_deref()).map(drop)
     }
 
     /// Sets a row unless it holds a greater encoding, which gives the same row in any order.

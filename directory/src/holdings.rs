@@ -130,6 +130,8 @@ pub struct Whereabouts {
     pub held: Vec<(FragmentId, DeviceId)>,
     /// The fragments that devices have refused since the target was published.
     pub refused: Vec<(FragmentId, DeviceId)>,
+    /// The entry that holds the target, if that counts.
+    published: Option<Dot>,
 }
 
 impl Whereabouts {
@@ -166,14 +168,14 @@ impl View<'_> {
     pub fn whereabouts(&self, pack: PackId) -> Result<Whereabouts> {
         let roster = self.roster();
         let (mut layouts, mut uncounted, mut target) =
-            (Vec::<(DeviceId, Layout)>::new(), Vec::new(), 0);
+            (Vec::<(DeviceId, Layout)>::new(), Vec::new(), None);
         for row in self.rows.scan(&LAYOUTS, &pack)?.rev() {
             let ((_, stamp), LayoutRow { layout, author, chain }) = row?;
             if roster
                 .role_at(author, Dot { chain, lamport: stamp.lamport.0 })
                 .is_some_and(|role| role.stores())
             {
-                target = target.max(stamp.lamport.0);
+                target.get_or_insert(Dot { chain, lamport: stamp.lamport.0 });
                 let covered = layouts.iter().any(|(_, newer)| {
                     newer.k == layout.k && newer.fragments.len() >= layout.fragments.len()
                 });
@@ -189,19 +191,40 @@ impl View<'_> {
             layouts = uncounted;
         }
         layouts.reverse();
-        let mut found = Whereabouts { layouts, ..Whereabouts::default() };
+        let mut found = Whereabouts { layouts, published: target, ..Whereabouts::default() };
         for row in self.rows.scan(&RECEIPTS, &pack)? {
             let ((fragment, device), (stamp, receipt)) = row?;
             match receipt {
                 _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
                 Receipt::Held => found.held.push((fragment, device)),
-                Receipt::Refused if stamp.lamport.0 > target => {
+                Receipt::Refused if target.is_none_or(|dot| stamp.lamport.0 > dot.lamport) => {
                     found.refused.push((fragment, device))
                 }
                 Receipt::Refused | Receipt::Dropped => {}
             }
         }
         Ok(found)
+    }
+
+    /// The devices with an entry that had seen the target of these `whereabouts`.
+    pub fn seen_target(&self, whereabouts: &Whereabouts) -> Result<Vec<DeviceId>> {
+        let (mut seen, Some(target)) = (Vec::new(), whereabouts.published) else {
+            return Ok(Vec::new());
+        };
+        for tip in self.state.frontier.chains.iter().filter(|tip| tip.lamport >= target.lamport) {
+            if self.meta(tip.id)?.clock.covers(target) {
+                seen.push(tip.author.device);
+            }
+        }
+        Ok(seen)
+    }
+
+    /// Changes when a pack is released, and when the last release has been seen by another device.
+    /// While it stays the same, it is rarely worth asking again which packs are reclaimable.
+    pub fn release_mark(&self) -> Result<Hash> {
+        let folded = self.state.frontier.unfolded.is_none();
+        let state = (self.rows.get(&RELEASED, &())?, self.holding_up_reclaim()?, folded);
+        Ok(Hash::of(&crate::db::encode(&state)))
     }
 
     /// What `device` last said of `fragment`.
@@ -288,9 +311,14 @@ impl View<'_> {
 
     /// Visits the team's live files in groups that use the same packs, with the number of files
     /// in each. Thousands of small files are one group, which keeps a full count quick.
-    pub fn each_group(&self, mut visit: impl FnMut(&[PackId], u64) -> Result<()>) -> Result<()> {
-        self.rows
-            .scan(&GROUPS, &())?
-            .try_for_each(|row| row.and_then(|(_, group)| visit(&group.packs, group.files)))
+    pub fn each_group<E: From<crate::Error>>(
+        &self,
+        mut visit: impl FnMut(&[PackId], u64) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for row in self.rows.scan(&GROUPS, &())? {
+            let (_, group) = row?;
+            visit(&group.packs, group.files)?;
+        }
+        Ok(())
     }
 }

@@ -98,6 +98,11 @@ impl Directory {
         lock(&self.current).0.roster.clone()
     }
 
+    /// As [`View::heads`]. This does not touch the disk.
+    pub fn heads(&self) -> Vec<crate::EntryId> {
+        lock(&self.current).0.frontier.heads.clone()
+    }
+
     /// Reads the directory as it is now, whatever is written meanwhile.
     pub fn read<T, E: From<Error>>(
         &self,

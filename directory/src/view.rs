@@ -3,6 +3,7 @@
 mod listing;
 mod names;
 mod sharing;
+mod unshared;
 mod versions;
 
 use packmule_bundle::{DeviceId, UserId};
@@ -10,6 +11,7 @@ use packmule_bundle::{DeviceId, UserId};
 pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
     sharing::Push,
+    unshared::Unshared,
     versions::{Version, VersionId},
 };
 use crate::{

@@ -12,7 +12,10 @@ use std::{
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
     str::FromStr,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::SystemTime,
 };
 
@@ -130,6 +133,11 @@ impl<K: Display + FromStr> Shelf<K> {
         Ok(Some(Stored { file, hash: Hash::from_bytes(hash), len }))
     }
 
+    /// Makes sure that every name seen here so far survives a power cut.
+    pub fn sync(&self) -> io::Result<()> {
+        sync_folder(&self.folder)
+    }
+
     /// Removes `key`, and says whether it was here.
     pub fn remove(&self, key: &K) -> io::Result<bool> {
         let _naming = self.naming.lock();
@@ -145,7 +153,7 @@ impl<K: Display + FromStr> Shelf<K> {
     }
 
     /// Starts to receive a payload under `key`, or goes on where an earlier try was cut.
-    pub fn resume(&self, key: &K, hash: Hash, len: usize) -> io::Result<Arriving<'_, K>> {
+    pub fn resume(self: &Arc<Self>, key: &K, hash: Hash, len: usize) -> io::Result<Arriving<K>> {
         let path = self.path(key);
         let file = File::options().read(true).append(true).create(true).open(&path)?;
         let found = file.metadata()?.len() as usize;
@@ -160,7 +168,7 @@ impl<K: Display + FromStr> Shelf<K> {
             (&stored.file).write_all(&header(hash))?;
             self.used.fetch_add(HEADER as u64, Relaxed);
         }
-        Ok(Arriving { shelf: self, path, hasher: stored.hasher()?, stored })
+        Ok(Arriving { shelf: self.clone(), path, hasher: stored.hasher()?, stored })
     }
 
     fn adopt(&self, from: &Path, key: &K) -> io::Result<()> {
@@ -257,14 +265,14 @@ impl Stored {
 }
 
 /// A payload that is coming in. Dropping it keeps what has arrived for the next try.
-pub struct Arriving<'a, K> {
-    shelf: &'a Shelf<K>,
+pub struct Arriving<K> {
+    shelf: Arc<Shelf<K>>,
     path: PathBuf,
     stored: Stored,
     hasher: blake3::Hasher,
 }
 
-impl<K: Display + FromStr> Arriving<'_, K> {
+impl<K: Display + FromStr> Arriving<K> {
     /// How much has arrived.
     pub fn offset(&self) -> usize {
         self.stored.len
@@ -300,7 +308,7 @@ mod tests {
     #[test]
     fn a_cut_transfer_resumes_and_a_wrong_one_starts_again() {
         let folder = tempfile::tempdir().unwrap();
-        let open = |name| Shelf::<u8>::open(folder.path().join(name)).unwrap();
+        let open = |name| Arc::new(Shelf::<u8>::open(folder.path().join(name)).unwrap());
         let (incoming, held, hash) = (open("incoming"), open("held"), Hash::of(b"abcdef"));
 
         incoming.resume(&1, hash, 6).unwrap().append(b"abX").unwrap();

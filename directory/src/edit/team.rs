@@ -34,7 +34,7 @@ impl Editor<'_, '_, '_> {
         if let (Credential::Founder(profile), false) =
             (&state.identity.credential, state.roster.joined)
         {
-            self.team_op(TeamOp::Found(profile.clone()))?;
+            self.team_op(TeamOp::Found((**profile).clone()))?;
         }
         let added = state.events.iter().any(|event| {
             event.context.author == state.author && matches!(event.op, TeamOp::AddDevice(_))

@@ -22,7 +22,7 @@ const FILES: [&str; 2] = ["identity", "identity.spare"];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Credential {
-    Founder(Signed<Profile>),
+    Founder(Box<Signed<Profile>>),
     Invited(Box<Signed<Application>>),
     /// Made from a phrase. The team is learnt at the first contact.
     Recovered(Option<TeamId>),
@@ -74,7 +74,7 @@ impl Identity {
     pub fn found(phrase: &Phrase, name: &str, device_name: &str) -> Result<Self> {
         let identity = Self::new(phrase, device_name, 0)?;
         let profile = identity.profile(phrase, TeamId::founded_by(phrase.user()), name)?;
-        Ok(Self { credential: Credential::Founder(profile), ..identity })
+        Ok(Self { credential: Credential::Founder(Box::new(profile)), ..identity })
     }
 
     /// The first device of a user who was invited.
