@@ -1,8 +1,30 @@
 //! The Packmule daemon, its local API and a client for it.
+//!
+//! [`setup`] makes a home folder, an [`Agent`] serves it, and a [`Client`] talks to that agent,
+//! from the same process or another.
 
+mod agent;
 pub mod api;
+mod census;
 pub mod client;
+mod clock;
+mod config;
+mod counters;
+mod courier;
+mod custody;
+mod fetch;
+mod home;
+mod ledger;
+mod net;
+mod records;
+mod replica;
+mod safety;
 mod server;
 pub mod setup;
+mod store;
+mod tasks;
+mod terms;
+mod text;
+mod upkeep;
 
-pub use self::client::Client;
+pub use self::{agent::Agent, client::Client, config::Config, text::read_text};

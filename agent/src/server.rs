@@ -1,10 +1,14 @@
 //! The local API's server. Each module below it has the routes of one topic.
 
+mod bundles;
+mod status;
+
 use std::{
     fs::{self, Permissions},
     io,
     os::unix::fs::PermissionsExt,
     path::Path,
+    sync::Arc,
     time::Duration,
 };
 
@@ -20,11 +24,19 @@ use serde::de::DeserializeOwned;
 use tokio::{net::UnixListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use crate::api::{Error, ErrorKind, Result, frames, socket::SocketPath};
+use crate::{
+    agent::Services,
+    api::{Error, ErrorKind, Result, frames, socket::SocketPath},
+};
 
 /// More callers than this wait in the socket's backlog. It keeps uploads and downloads from taking
 /// all of the agent's descriptors and blocking threads.
 const MAX_CONNECTIONS: usize = 256;
+
+/// Every route of the API.
+pub(crate) fn routes(services: Arc<Services>) -> Router {
+    Router::new().merge(status::routes()).merge(bundles::routes()).with_state(services)
+}
 
 /// The API's socket. Callers that come before [`serve`](Self::serve) wait.
 pub(crate) struct Server {
@@ -134,7 +146,9 @@ impl IntoResponse for Error {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,
             ErrorKind::NotYet => StatusCode::SERVICE_UNAVAILABLE,
             ErrorKind::Full => StatusCode::INSUFFICIENT_STORAGE,
-            ErrorKind::NoAgent | ErrorKind::Failed => StatusCode::INTERNAL_SERVER_ERROR,
+            ErrorKind::NoAgent | ErrorKind::Damaged | ErrorKind::Failed => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
         };
         (status, Json(self)).into_response()
     }

@@ -29,6 +29,8 @@ pub enum ErrorKind {
     Full,
     /// No agent runs in this home folder.
     NoAgent,
+    /// A database of the agent is damaged. It restarts, and builds that again.
+    Damaged,
     /// Anything else, including kinds that a later release adds.
     #[serde(other)]
     Failed,
@@ -124,6 +126,7 @@ impl From<packmule_directory::Error> for Error {
             Cause::Denied(_) => ErrorKind::Denied,
             Cause::Invalid(_) => ErrorKind::Invalid,
             Cause::NotYet(_) => ErrorKind::NotYet,
+            Cause::Damaged(_) => ErrorKind::Damaged,
             _ => ErrorKind::Failed,
         };
         Self::new(kind, error.to_string())

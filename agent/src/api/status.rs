@@ -46,6 +46,42 @@ pub struct Status {
     pub reclaim_waits_for: Vec<Named>,
     /// This replica of the directory.
     pub log: Log,
+    /// What this device's disk is used for.
+    pub space: Space,
+    /// What has crossed its contacts.
+    pub traffic: Traffic,
+}
+
+/// Bytes on a device's disk, by why they are there.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Space {
+    /// Fragments that it holds for the team.
+    pub held: u64,
+    /// Packs that it keeps until their holders have signed.
+    pub custody: u64,
+    /// Payloads of bundles.
+    pub carried: u64,
+    /// What was pinned, or shared with its user.
+    pub kept: u64,
+    /// Spare copies, which yield to everything else.
+    pub cached: u64,
+    /// What it could still take, within its quota and above the disk's floor.
+    pub room: u64,
+}
+
+/// Bytes of fragments that have crossed a device's contacts since its agent started.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Sent in bundles.
+    pub sent: u64,
+    /// Received in bundles.
+    pub received: u64,
+    /// Read from it by other devices.
+    pub served: u64,
+    /// Read by it from other devices.
+    pub fetched: u64,
 }
 
 /// Another device of the team.
@@ -58,6 +94,8 @@ pub struct Peer {
     pub name: String,
     /// Whether there is a contact with it now.
     pub connected: bool,
+    /// Whether a live path of any length leads to it now.
+    pub in_reach: bool,
     /// How long ago news of it last came, by any way.
     pub heard_s: Option<u64>,
 }

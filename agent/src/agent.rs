@@ -1,0 +1,135 @@
+//! Starting the agent's services, and stopping them.
+
+use std::{net::SocketAddr, path::Path, sync::Arc};
+
+use packmule_bundle::{DeviceId, SigningKey, UserId};
+use packmule_directory::Identity;
+
+use crate::{
+    Config,
+    api::{Error, Result},
+    census::{self, Census},
+    counters::Counters,
+    courier::{self, Courier, Desk, Tray},
+    custody::Leases,
+    fetch::Fetcher,
+    home::Home,
+    net::{self, Contacts, Endpoint},
+    records::Records,
+    replica::Replica,
+    safety::{self, Safety},
+    server::{self, Server},
+    store::Store,
+    tasks::{Tasks, blocking},
+    upkeep::{self, Agenda},
+};
+
+/// A running agent. It serves its home folder until it is stopped or dropped.
+pub struct Agent(Arc<Services>);
+
+/// The way to each service. A service owns its state, and its background task, if it has one, is
+/// the `run` of its module.
+pub(crate) struct Services {
+    pub(crate) config: Config,
+    pub(crate) device: DeviceId,
+    pub(crate) user: UserId,
+    pub(crate) key: SigningKey,
+    /// Where its inviter could be reached.
+    pub(crate) first_addresses: Vec<SocketAddr>,
+    pub(crate) home: Arc<Home>,
+    pub(crate) tasks: Tasks,
+    pub(crate) counters: Counters,
+    pub(crate) records: Arc<Records>,
+    pub(crate) replica: Replica,
+    pub(crate) store: Arc<Store>,
+    pub(crate) contacts: Contacts,
+    pub(crate) census: Census,
+    pub(crate) safety: Safety,
+    pub(crate) courier: Courier,
+    pub(crate) fetcher: Fetcher,
+    pub(crate) leases: Arc<Leases>,
+    pub(crate) agenda: Arc<Agenda>,
+}
+
+impl Agent {
+    /// Starts the agent of `home`, which [`setup`](crate::setup) has made.
+    pub async fn start(home: &Path, config: Config) -> Result<Self> {
+        let home = home.to_owned();
+        let (services, desk, tray, server) = blocking(move || open(&home, config)).await?;
+        let tasks = &services.tasks;
+        tasks.spawn_to_end(courier::run(services.clone(), desk, tray));
+        tasks.spawn_to_end(census::run(services.clone()));
+        tasks.spawn_to_end(safety::run(services.clone()));
+        tasks.spawn(upkeep::run(services.clone()));
+        net::start(&services);
+        tasks.spawn_to_end(server.serve(server::routes(services.clone()), tasks.token()));
+        let name = services.replica.roster().device_name(services.device);
+        tracing::info!("{name} is listening on {}", services.contacts.endpoint.address());
+        Ok(Self(services))
+    }
+
+    /// Where it listens for contacts.
+    pub fn address(&self) -> SocketAddr {
+        self.0.contacts.endpoint.address()
+    }
+
+    /// Waits until the agent finds one of its databases damaged. Stop it then, and start it again
+    /// in a new process, which builds the database anew.
+    pub async fn damaged(&self) {
+        self.0.home.damage.cancelled().await;
+    }
+
+    /// Ends its contacts, and saves what it has learnt.
+    pub async fn stop(self) {
+        self.0.tasks.stop();
+        tokio::join!(self.0.tasks.ended(), self.0.contacts.endpoint.close());
+    }
+}
+
+impl Drop for Agent {
+    fn drop(&mut self) {
+        self.0.tasks.stop();
+    }
+}
+
+fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Server)> {
+    packmule_vault::check_processor()?;
+    config.check()?;
+    let home = Arc::new(Home::lock(home)?);
+    let socket = Endpoint::bind(config.listen)?;
+    let identity = Identity::load(home.path())?.ok_or_else(|| {
+        Error::failed(format!(
+            "{} has no device yet; run `packmule init` or `packmule join`",
+            home.path().display()
+        ))
+    })?;
+    let (device, user, key) = (identity.device(), identity.user(), identity.signing_key());
+    let first_addresses = identity.first_addresses().to_vec();
+    let server = Server::bind(home.path())?;
+    let replica = Replica::open(home.clone(), identity)?;
+    let records = Arc::new(Records::open(home.clone())?);
+    let (courier, tray) = Courier::new();
+    let services = Arc::new(Services {
+        tasks: Tasks::default(),
+        counters: Counters::default(),
+        store: Arc::new(Store::open(home.clone(), &config)?),
+        contacts: Contacts::new(Endpoint::new(socket, &key)?),
+        census: Census::open(device, &config, replica.clone(), &records)?,
+        safety: Safety::open(&records)?,
+        fetcher: Fetcher::default(),
+        leases: Arc::default(),
+        agenda: Arc::default(),
+        config,
+        device,
+        user,
+        key,
+        first_addresses,
+        home,
+        records,
+        replica,
+        courier,
+    });
+    services.census.set_room(services.store.room_for_others(), services.store.held.used());
+    let desk = Desk::open(&services)?;
+    Ok((services, desk, tray, server))
+}

@@ -1,0 +1,80 @@
+//! What a device says of itself. It is signed, and the highest serial wins.
+
+use std::{net::SocketAddr, time::Duration};
+
+use packmule_bundle::{DeviceId, Format, Statement};
+use packmule_vault::{placement::Battery, repair::HAND_OVER_BATTERY};
+use serde::{Deserialize, Serialize};
+
+/// The most neighbours, and the most companions, that a report names.
+pub(super) const MAX_NAMED: usize = 200;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(super) serial: u64,
+    pub(crate) addresses: Vec<SocketAddr>,
+    /// Bytes of fragments that it has room for.
+    pub(crate) free: u64,
+    /// Bytes of fragments that it holds.
+    pub(crate) held: u64,
+    pub(super) power: Power,
+    pub(crate) risk: f32,
+    /// The devices that it has a contact with, in order.
+    pub(crate) neighbours: Vec<DeviceId>,
+    /// The devices that it is usually with.
+    pub(crate) companions: Vec<DeviceId>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) enum Power {
+    #[default]
+    Unknown,
+    Mains,
+    Seconds(u64),
+}
+
+impl Format for Report {
+    const NAME: &'static str = "device report";
+    const LIMIT: usize = 8 << 10;
+}
+
+impl Statement for Report {}
+
+impl Report {
+    pub(crate) fn battery(&self) -> Battery {
+        match self.power {
+            Power::Unknown => Battery::Unknown,
+            Power::Mains => Battery::Mains,
+            Power::Seconds(left) => Battery::Left(Duration::from_secs(left)),
+        }
+    }
+
+    pub(super) fn set_battery(&mut self, battery: Battery) {
+        self.power = match battery {
+            Battery::Unknown => Power::Unknown,
+            Battery::Mains => Power::Mains,
+            Battery::Left(left) => Power::Seconds(left.as_secs()),
+        };
+    }
+
+    /// Whether it is worth telling the whole team, which was last `told` otherwise.
+    pub(super) fn is_news_after(&self, told: &Self) -> bool {
+        let low = |report: &Self| report.battery().is_below(HAND_OVER_BATTERY);
+        let power = match (self.power, told.power) {
+            (Power::Seconds(now), Power::Seconds(then)) => {
+                differs(now, then) || low(self) != low(told)
+            }
+            (now, then) => now != then,
+        };
+        power
+            || differs(self.free, told.free)
+            || differs(self.held, told.held)
+            || (&self.addresses, &self.neighbours, &self.companions, self.risk)
+                != (&told.addresses, &told.neighbours, &told.companions, told.risk)
+    }
+}
+
+/// Whether two figures are more than a tenth apart.
+pub(super) fn differs(a: u64, b: u64) -> bool {
+    a.abs_diff(b) > a.max(b) / 10
+}

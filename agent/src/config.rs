@@ -1,0 +1,186 @@
+//! What an operator may set, in `config.toml` or as flags of `run`.
+
+use std::{
+    io,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use packmule_router::Strategy;
+use packmule_vault::placement::DEFAULT_ABSENT_AFTER;
+use serde::{Deserialize, Deserializer, de::Error as _};
+
+use crate::{
+    api::{Error, Result, Seconds},
+    read_text,
+};
+
+/// The UDP port of contacts, unless another is given.
+pub(crate) const DEFAULT_PORT: u16 = 7337;
+
+/// An agent's settings. Start from [`Config::load`] or the default, and change fields.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct Config {
+    /// Where to listen for contacts. By default, every interface.
+    pub listen: Option<SocketAddr>,
+    /// Hosts to dial for ever, each with or without a port.
+    #[serde(rename = "peer", alias = "peers", deserialize_with = "one_or_many")]
+    pub peers: Vec<String>,
+    /// Dial only `peers`: no mDNS, and no addresses from gossip.
+    #[serde(alias = "no_discovery")]
+    pub no_discovery: bool,
+    /// Dial addresses from gossip even with `no_discovery`.
+    #[serde(alias = "dial_gossiped")]
+    pub dial_gossiped: bool,
+    /// The most bytes of packs and fragments to keep.
+    #[serde(deserialize_with = "size")]
+    pub quota: Option<u64>,
+    /// Disk space to leave free. By default a twentieth of the disk, and at most 1 GiB.
+    #[serde(alias = "min_free", deserialize_with = "size")]
+    pub min_free: Option<u64>,
+    /// The most bytes of spare copies to keep. By default 1 GiB.
+    #[serde(deserialize_with = "size")]
+    pub cache: Option<u64>,
+    /// The most bytes to carry for others. By default half the room, or all of it on a carrier.
+    #[serde(deserialize_with = "size")]
+    pub spool: Option<u64>,
+    /// How long the battery lasts, where the operating system cannot tell.
+    #[serde(deserialize_with = "span")]
+    pub battery: Option<Duration>,
+    /// The chance that this device is lost, from 0 to 1.
+    pub risk: Option<f64>,
+    /// How long a holder may be silent before its fragments are made again.
+    #[serde(alias = "absent_after", deserialize_with = "span")]
+    pub absent_after: Option<Duration>,
+    /// Whom copies of bundles go to.
+    pub router: Option<Strategy>,
+    /// How many copies a bundle made here starts with.
+    pub copies: Option<u16>,
+}
+
+impl Config {
+    /// The settings in `config.toml` in `home`, or the defaults if there is no such file.
+    pub fn load(home: &Path) -> Result<Self> {
+        let path: PathBuf = home.join("config.toml");
+        let wrong = |why: String| Error::invalid(format!("{}: {}", path.display(), why.trim_end()));
+        match read_text(&path) {
+            Ok(text) => toml::from_str(&text).map_err(|error| wrong(error.to_string())),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
+            Err(error) => Err(wrong(error.to_string())),
+        }
+    }
+
+    /// Refuses settings that cannot work.
+    pub fn check(&self) -> Result<()> {
+        if self.risk.is_some_and(|risk| !(0.0..=1.0).contains(&risk)) {
+            return Err(Error::invalid("risk is a chance, so give a number from 0 to 1"));
+        }
+        if self.absent_after.is_some_and(|span| span < Duration::from_secs(1)) {
+            return Err(Error::invalid("absent-after must be at least a second"));
+        }
+        if self.copies == Some(0) {
+            return Err(Error::invalid("a bundle needs at least one copy"));
+        }
+        self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
+    }
+
+    pub(crate) fn absent_after(&self) -> Duration {
+        Seconds::from(self.absent_after.unwrap_or(DEFAULT_ABSENT_AFTER)).into()
+    }
+}
+
+/// Splits a peer as people write it: a name or an address, with or without a port.
+pub(crate) fn host_and_port(peer: &str) -> Result<(String, u16)> {
+    let peer = peer.trim();
+    let bare = peer.trim_start_matches('[').trim_end_matches(']');
+    let (host, port) = match peer.rsplit_once(':') {
+        Some((host, port)) if bare.parse::<std::net::Ipv6Addr>().is_err() => {
+            (host.trim_start_matches('[').trim_end_matches(']'), port.parse().unwrap_or(0))
+        }
+        _ => (bare, DEFAULT_PORT),
+    };
+    let plausible = |c: char| c.is_alphanumeric() || ".-_:%".contains(c);
+    if port == 0 || host.is_empty() || !host.chars().all(plausible) {
+        return Err(Error::invalid(format!(
+            "{peer:?} is not a peer; write it as HOST or HOST:PORT"
+        )));
+    }
+    Ok((host.into(), port))
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a whole number, or text such as \"2h 30m\" or \"1.5GB\"")]
+enum Amount {
+    Number(u64),
+    Text(String),
+}
+
+fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
+    Ok(Some(match Amount::deserialize(from)? {
+        Amount::Number(bytes) => bytes,
+        Amount::Text(text) => {
+            text.trim().parse::<bytesize::ByteSize>().map_err(D::Error::custom)?.0
+        }
+    }))
+}
+
+fn span<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    Ok(Some(match Amount::deserialize(from)? {
+        Amount::Number(seconds) => Duration::from_secs(seconds),
+        Amount::Text(text) => humantime::parse_duration(text.trim()).map_err(D::Error::custom)?,
+    }))
+}
+
+fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a text or a list of texts")]
+    enum Values<T> {
+        Many(Vec<T>),
+        One(T),
+    }
+    Ok(match Values::deserialize(from)? {
+        Values::Many(values) => values,
+        Values::One(value) => vec![value],
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(text: &str) -> Result<Config> {
+        let home = tempfile::tempdir().unwrap();
+        std::fs::write(home.path().join("config.toml"), text).unwrap();
+        Config::load(home.path())
+    }
+
+    #[test]
+    fn settings_read_as_people_type_them() {
+        let text =
+            "\u{feff}peer = \"truck\"\r\nquota = \"10 GiB\"\r\nabsent_after = \"2h 30m\"\r\n";
+        let config = load(text).unwrap();
+        assert_eq!(config.peers, ["truck"]);
+        assert_eq!(config.quota, Some(10 << 30));
+        assert_eq!(config.absent_after, Some(Duration::from_secs(9000)));
+    }
+
+    #[test]
+    fn an_unknown_key_is_named_with_its_line() {
+        let message = load("risk = 0.1\nqouta = 5").unwrap_err().message;
+        assert!(message.contains("qouta") && message.contains("line 2"), "{message}");
+    }
+
+    #[test]
+    fn a_peer_needs_no_port() {
+        let split = |peer| host_and_port(peer).ok();
+        assert_eq!(split("truck"), Some(("truck".into(), DEFAULT_PORT)));
+        assert_eq!(split("::1"), Some(("::1".into(), DEFAULT_PORT)));
+        assert_eq!(split("[::1]:9"), Some(("::1".into(), 9)));
+        assert_eq!([split("a b"), split("truck:x"), split(":9")], [None, None, None]);
+    }
+}

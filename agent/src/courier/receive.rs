@@ -1,0 +1,184 @@
+//! The receiver's side of one transfer.
+
+use std::{sync::Arc, time::Duration};
+
+use packmule_bundle::{Bundle, DeviceId, Hash};
+use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
+use packmule_vault::Arriving;
+use tokio::time::{Instant, timeout_at};
+
+use super::{Ack, Answer, Desk, Handed, Offered, cargo, desk::label};
+use crate::{
+    agent::Services,
+    api::{Error, Result},
+    net::Stream,
+    store::{Claim, Reservation, plain},
+    tasks::blocking,
+};
+
+/// What has come is written once there is this much, or after this long on a slow link.
+const FLUSH: (usize, Duration) = (256 << 10, Duration::from_millis(500));
+
+/// An accepted offer, and what is set aside for its payload.
+struct Admitted {
+    line: ContactId,
+    payload: Option<(Claim, Reservation)>,
+}
+
+/// Answers an offer by the device `from`, and takes in the bundle if it is wanted.
+pub(crate) async fn receive(
+    services: &Arc<Services>,
+    from: DeviceId,
+    mut stream: Stream,
+) -> Result<()> {
+    let Offered { offer, bundle } = stream.back.hear().await?;
+    let shared = services.clone();
+    let checked = blocking(move || {
+        let bundle = Bundle::decode(&bundle).ok().filter(|bundle| is_true_of(offer.label, bundle));
+        let Some(bundle) = bundle else { return Ok(Err(Verdict::Refuse)) };
+        Ok(cargo::objection(&shared, &bundle)?.map_or(Ok(Arc::new(bundle)), Err))
+    });
+    let decision = match checked.await? {
+        Ok(bundle) => {
+            let admit = move |desk: &mut Desk, services: &Services| {
+                Ok(admit(desk, services, from, &offer, &bundle).map(|admitted| (admitted, bundle)))
+            };
+            services.courier.call(admit).await?
+        }
+        Err(verdict) => Err(verdict),
+    };
+    let (admitted, bundle) = match decision {
+        Ok(accepted) => accepted,
+        Err(verdict) => return stream.out.say(&Answer { verdict, offset: 0 }).await,
+    };
+    let (line, id) = (admitted.line, bundle.id());
+    let outcome = take_in(services, admitted, bundle, &mut stream).await;
+    if !matches!(outcome, Ok(Ack::OnDisk)) {
+        services.courier.tell(move |desk, _| desk.router.receive_failed(line, id)).await;
+    }
+    stream.out.say(&outcome?).await
+}
+
+/// Whether what the sender says of a bundle is what its source signed.
+fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
+    (told.age, told.hops, told.copies) = (0, 0, 0);
+    told == label(bundle)
+}
+
+fn admit(
+    desk: &mut Desk,
+    services: &Services,
+    from: DeviceId,
+    offer: &Offer,
+    bundle: &Bundle,
+) -> Result<Admitted, Verdict> {
+    let line = desk.lines.id(from).ok_or(Verdict::Busy)?;
+    let for_here = cargo::is_for(services, bundle);
+    if !for_here {
+        desk.measure_spool(services);
+    }
+    match desk.router.offered(line, offer, desk.clock.now()) {
+        Verdict::Accept => {}
+        verdict => return Err(verdict),
+    }
+    let Some(payload) = bundle.cargo().payload() else {
+        return Ok(Admitted { line, payload: None });
+    };
+    let set_aside = services.store.claim(payload.hash).ok_or(Verdict::Busy).and_then(|claim| {
+        Ok((claim, services.store.reserve(payload.len.into()).ok_or(Verdict::Later)?))
+    });
+    if let Err(verdict) = set_aside {
+        desk.router.receive_failed(line, bundle.id());
+        if for_here && verdict == Verdict::Later {
+            cargo::turned_away(services, bundle);
+        }
+    }
+    Ok(Admitted { line, payload: Some(set_aside?) })
+}
+
+async fn take_in(
+    services: &Arc<Services>,
+    Admitted { line, payload }: Admitted,
+    bundle: Arc<Bundle>,
+    stream: &mut Stream,
+) -> Result<Ack> {
+    let len = bundle.size() as usize;
+    let resume =
+        move || Ok((payload.as_ref().map(|(claim, _)| claim.resume(len)).transpose()?, payload));
+    let (arriving, _set_aside) = blocking(resume).await?;
+    let offset = arriving.as_ref().map_or(0, Arriving::offset) as u32;
+    stream.out.say(&Answer { verdict: Verdict::Accept, offset }).await?;
+    let Handed(handover) = stream.back.hear().await?;
+
+    if let Some(arriving) = arriving {
+        let arriving = fill(services, arriving, len, stream).await?;
+        let (shared, bundle) = (services.clone(), bundle.clone());
+        if !blocking(move || shelve(&shared, &bundle, arriving)).await? {
+            return Ok(Ack::Damaged);
+        }
+    }
+    let enter = services.courier.call(move |desk, services| {
+        let (id, now) = (bundle.id(), desk.clock.now());
+        match desk.router.received(line, id, handover, now) {
+            Ok(Arrival::Carried) => {
+                desk.enter(bundle);
+                desk.review(services, vec![id]);
+                desk.must_persist();
+            }
+            // Its payload is here, even if the line that brought it has just gone.
+            _ if cargo::is_for(services, &bundle) => cargo::deliver(desk, services, &bundle)?,
+            _ => {
+                if desk.get(id).is_none() {
+                    services.store.spool.remove(&id)?;
+                }
+                return Err(Error::failed("the bundle is no longer expected"));
+            }
+        }
+        Ok(Ack::OnDisk)
+    });
+    enter.await
+}
+
+/// Writes the rest of the payload as it comes. What came before a cut is kept for the next try.
+async fn fill(
+    services: &Services,
+    mut arriving: Arriving<Hash>,
+    len: usize,
+    stream: &mut Stream,
+) -> Result<Arriving<Hash>> {
+    let mut block = Vec::new();
+    while arriving.offset() < len {
+        let want = (len - arriving.offset()).min(FLUSH.0);
+        // Nothing is allocated for a payload that is still waiting its turn.
+        let mut read = stream.back.append_to(&mut block, want).await;
+        block.reserve_exact(want - block.len());
+        let rest = async {
+            while read.is_ok() && block.len() < want {
+                read = stream.back.append_to(&mut block, want).await;
+            }
+        };
+        _ = timeout_at(Instant::now() + FLUSH.1, rest).await;
+        services.counters.received.add(block.len());
+        (arriving, block) = blocking(move || {
+            arriving.append(&block)?;
+            block.clear();
+            Ok((arriving, block))
+        })
+        .await?;
+        read?;
+    }
+    Ok(arriving)
+}
+
+/// Puts a whole payload where it belongs, and says whether it matched its hash.
+fn shelve(services: &Services, bundle: &Bundle, arriving: Arriving<Hash>) -> Result<bool> {
+    let store = &services.store;
+    let finished = match bundle.cargo().payload().filter(|_| cargo::is_for(services, bundle)) {
+        Some(payload) => arriving.finish(cargo::shelf(store, bundle), &plain(payload.fragment)),
+        None => arriving.finish(&store.spool, &bundle.id()),
+    };
+    match finished {
+        Err(packmule_vault::Error::Damaged) => Ok(false),
+        finished => Ok(finished.map(|()| true)?),
+    }
+}

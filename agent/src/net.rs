@@ -1,0 +1,31 @@
+//! Contacts with other devices, over QUIC.
+//!
+//! A contact is one connection. Each end keeps a stream of [`Note`]s open for what it has to tell,
+//! and every request, whether for entries, a bundle or a fragment, is a stream of its own that
+//! starts with an [`Opening`].
+
+mod contact;
+mod contacts;
+mod dial;
+mod endpoint;
+mod handshake;
+mod route;
+mod serve;
+mod sync;
+mod tls;
+mod wire;
+
+pub(crate) use self::{
+    contact::Contact,
+    contacts::Contacts,
+    endpoint::{Endpoint, MAX_ADDRESSES},
+    route::{MAX_HOPS, one_less, open_towards},
+    wire::{Lane, Note, Opening, Stream},
+};
+use crate::agent::Services;
+
+/// Starts to take and to make contacts.
+pub(crate) fn start(services: &std::sync::Arc<Services>) {
+    services.tasks.spawn(serve::accept(services.clone()));
+    services.tasks.spawn(dial::run(services.clone()));
+}

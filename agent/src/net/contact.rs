@@ -1,0 +1,83 @@
+//! One live connection to a device of the team.
+
+use std::{
+    net::SocketAddr,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use packmule_router::Peer;
+use quinn::Connection;
+use tokio::sync::mpsc;
+
+use super::{Note, Opening, Stream, handshake::Accepted, wire::cut};
+use crate::api::Result;
+
+/// Two connections made within this time of each other are taken to have crossed.
+const CROSSING: Duration = Duration::from_secs(5);
+
+pub(crate) struct Contact {
+    pub(crate) peer: Peer,
+    pub(super) connection: Connection,
+    run: [u8; 8],
+    session: [u8; 32],
+    since: Instant,
+    notes: mpsc::Sender<Note>,
+    ready: AtomicBool,
+}
+
+impl Contact {
+    pub(super) fn new(
+        connection: Connection,
+        accepted: &Accepted,
+        notes: mpsc::Sender<Note>,
+    ) -> Self {
+        let &Accepted { peer, run, session, .. } = accepted;
+        Self { peer, connection, run, session, since: Instant::now(), notes, ready: false.into() }
+    }
+
+    /// Where the peer is.
+    pub(crate) fn address(&self) -> SocketAddr {
+        let mut address = self.connection.remote_address();
+        address.set_ip(address.ip().to_canonical());
+        address
+    }
+
+    /// Starts a request.
+    pub(crate) async fn open(&self, opening: &Opening) -> Result<Stream> {
+        let mut stream = Stream::from(self.connection.open_bi().await.map_err(cut)?);
+        stream.out.say(opening).await?;
+        Ok(stream)
+    }
+
+    pub(crate) async fn tell(&self, note: Note) -> Result<()> {
+        self.notes.send(note).await.map_err(cut)
+    }
+
+    /// Tells a note that can be done without, unless the peer is far behind with reading.
+    pub(crate) fn mention(&self, note: Note) {
+        _ = self.notes.try_send(note);
+    }
+
+    /// Whether the directory has had its turn, so that bundles may follow.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.ready.load(Relaxed)
+    }
+
+    pub(super) fn set_ready(&self) {
+        self.ready.store(true, Relaxed);
+    }
+
+    pub(crate) fn close(&self, why: &str) {
+        self.connection.close(0u32.into(), why.as_bytes());
+    }
+
+    /// Whether this contact should take the place of an `earlier` one with the same device. Both
+    /// ends come to the same answer.
+    pub(super) fn replaces(&self, earlier: &Self) -> bool {
+        let crossed = self.run == earlier.run
+            && earlier.since.elapsed() < CROSSING
+            && earlier.connection.close_reason().is_none();
+        !crossed || self.session < earlier.session
+    }
+}

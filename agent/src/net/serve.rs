@@ -1,0 +1,185 @@
+//! The life of a contact: taking it, listening on it, and answering its requests.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use packmule_bundle::PublicKey;
+use packmule_directory::EntryId;
+use quinn::Connection;
+use tokio::{
+    sync::{Semaphore, mpsc, watch},
+    time::timeout,
+};
+
+use super::{
+    Contact, Note, Opening, Stream, handshake, route, sync, tls,
+    wire::{Inbound, Outbound, cut},
+};
+use crate::{
+    agent::Services,
+    api::{ErrorKind, Result},
+    census::Gossip,
+    courier, fetch,
+};
+
+/// Handshakes under way with devices that have not yet shown a pass.
+const MAX_STRANGERS: usize = 64;
+/// Enough for a pass of the largest size on a slow radio link.
+const HANDSHAKE: Duration = Duration::from_secs(30);
+/// How long the directory has the link to itself. After that it still goes first.
+const HEAD_START: Duration = Duration::from_secs(5);
+const QUEUED_NOTES: usize = 16;
+/// Pulls that one peer may have under way, since each holds a batch of entries in memory.
+const MAX_PULLS: usize = 2;
+
+/// Takes the contacts that others make.
+pub(super) async fn accept(services: Arc<Services>) {
+    let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
+    while let Some(incoming) = services.contacts.endpoint.quic.accept().await {
+        // Under a flood, only those who can be answered at their address get a place.
+        if strangers.available_permits() < MAX_STRANGERS / 2 && !incoming.remote_address_validated()
+        {
+            _ = incoming.retry();
+            continue;
+        }
+        let Ok(place) = strangers.clone().try_acquire_owned() else { continue };
+        let services = services.clone();
+        services.tasks.clone().spawn(async move {
+            let Ok(Ok(connection)) = timeout(HANDSHAKE, incoming).await else { return };
+            let key = tls::peer_key(&connection).filter(|key| key.device_id() != services.device);
+            if let Some(key) = key
+                && let Err(error) = establish(&services, connection, key).await
+            {
+                tracing::debug!("{error}");
+                if error.kind == ErrorKind::Denied && !services.replica.roster().joined() {
+                    services.contacts.note_refusal(error.message);
+                }
+            }
+            drop(place);
+        });
+    }
+}
+
+/// Makes a contact of a connection, if each end accepts the other.
+pub(super) async fn establish(
+    services: &Arc<Services>,
+    connection: Connection,
+    key: PublicKey,
+) -> Result<()> {
+    let shaken = timeout(HANDSHAKE, handshake::shake(services, &connection, key)).await;
+    let accepted = shaken.map_err(cut)??;
+    let (notes, queued) = mpsc::channel(QUEUED_NOTES);
+    let contact = Arc::new(Contact::new(connection, &accepted, notes));
+    if services.contacts.add(&contact) {
+        services.tasks.spawn(live(services.clone(), contact, accepted.notes, queued));
+    }
+    Ok(())
+}
+
+/// What the peer has told of its log.
+#[derive(Default)]
+pub(super) struct Told {
+    pub(super) heads: watch::Sender<Option<Vec<EntryId>>>,
+    /// It has all that this device had.
+    pub(super) caught_up: watch::Sender<bool>,
+    /// This device has all that it had.
+    pub(super) pulled: watch::Sender<bool>,
+}
+
+async fn live(
+    services: Arc<Services>,
+    contact: Arc<Contact>,
+    notes: Stream,
+    queued: mpsc::Receiver<Note>,
+) {
+    let name = || services.replica.roster().device_name(contact.peer.device);
+    tracing::info!("in contact with {} at {}", name(), contact.address());
+    let (told, gossip) = (Told::default(), Gossip::default());
+    let after_directory = async {
+        _ = timeout(HEAD_START, told.pulled.subscribe().wait_for(|&pulled| pulled)).await;
+        gossip.begin(&services, &contact).await?;
+        let bundles = async {
+            _ = timeout(HEAD_START, told.caught_up.subscribe().wait_for(|&has| has)).await;
+            contact.set_ready();
+            services.courier.wake();
+            Ok(())
+        };
+        Ok(tokio::try_join!(bundles, gossip.spread(&services, &contact))?.1)
+    };
+    services.courier.contact_up(contact.clone()).await;
+    let Err(error): Result<Infallible> = tokio::select! {
+        end = speak(notes.out, queued) => end,
+        end = listen(&services, &contact, notes.back, &told, &gossip) => end,
+        end = answer(&services, &contact) => end,
+        end = sync::announce(&services, &contact) => end,
+        end = sync::follow(&services, &contact, &told) => end,
+        end = after_directory => end,
+    };
+    let why = contact.connection.close_reason().map_or(error.message, |reason| reason.to_string());
+    tracing::info!("the contact with {} is over: {why}", name());
+    contact.close(&why);
+    services.contacts.remove(&contact);
+    services.courier.contact_down(contact).await;
+}
+
+async fn speak(mut out: Outbound, mut queued: mpsc::Receiver<Note>) -> Result<Infallible> {
+    loop {
+        out.say(&queued.recv().await.ok_or_else(|| cut("it has ended"))?).await?;
+    }
+}
+
+async fn listen(
+    services: &Services,
+    contact: &Contact,
+    mut notes: Inbound,
+    told: &Told,
+    gossip: &Gossip,
+) -> Result<Infallible> {
+    loop {
+        match notes.hear().await? {
+            Note::Heads(heads) => _ = told.heads.send_replace(Some(heads)),
+            Note::CaughtUp => _ = told.caught_up.send_replace(true),
+            Note::Known(serials) => gossip.known(serials),
+            Note::News(news) => gossip.hear(services, news).await?,
+            Note::Hello(hello) => services.courier.greeted(contact.peer.device, hello).await?,
+        }
+    }
+}
+
+/// Answers each request in a task of its own. QUIC bounds how many a peer has open.
+async fn answer(services: &Arc<Services>, contact: &Arc<Contact>) -> Result<Infallible> {
+    let limits = Arc::new(Limits {
+        pulls: Semaphore::new(MAX_PULLS),
+        reads: Semaphore::new(fetch::MAX_SERVED),
+    });
+    loop {
+        let stream = Stream::from(contact.connection.accept_bi().await.map_err(cut)?);
+        let (services, contact, limits) = (services.clone(), contact.clone(), limits.clone());
+        services.tasks.clone().spawn(async move {
+            if let Err(error) = answer_one(&services, &limits, stream).await {
+                tracing::debug!("a request of {} failed: {error}", contact.peer.device.short());
+            }
+        });
+    }
+}
+
+struct Limits {
+    pulls: Semaphore,
+    reads: Semaphore,
+}
+
+async fn answer_one(services: &Arc<Services>, limits: &Limits, mut stream: Stream) -> Result<()> {
+    match stream.back.hear().await? {
+        Opening::Pull => {
+            let _turn = limits.pulls.acquire().await;
+            sync::serve(services, stream).await
+        }
+        Opening::Bundle { from, to, .. } if to == services.device => {
+            courier::receive(services, from, stream).await
+        }
+        Opening::Bundle { from, to, hops_left } => {
+            let hops_left = route::one_less(hops_left)?;
+            route::relay(services, to, &Opening::Bundle { from, to, hops_left }, stream).await
+        }
+        Opening::Fetch(wanted) => fetch::serve(services, wanted, &limits.reads, stream).await,
+    }
+}

@@ -1,0 +1,162 @@
+//! Keeping the directory level with a peer's: each end announces its heads, and pulls what it
+//! lacks.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use packmule_bundle::Format;
+use packmule_directory::{EntryId, MAX_ENTRY, Summary};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use tokio::time::{sleep, timeout};
+
+use super::{Contact, Lane, Note, Opening, Stream, serve::Told, wire::cut};
+use crate::{
+    agent::Services,
+    api::{Error, Result},
+    tasks::blocking,
+};
+
+/// The first batch is small and each is twice the last, so that the shortest contact on the
+/// slowest link still moves some entries, and a fast one needs few fsyncs.
+const BATCH: (usize, usize) = (8 << 10, 1 << 20);
+/// How long a pull waits for one from another peer, which may be on a slow link.
+const TURN: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize)]
+struct Batch {
+    entries: Vec<ByteBuf>,
+    more: bool,
+}
+
+impl Format for Batch {
+    const NAME: &'static str = "batch of directory entries";
+    const LIMIT: usize = MAX_ENTRY + 2 * BATCH.1;
+}
+
+/// Tells the peer whenever the log has grown. Ends the contact if either end leaves the team.
+pub(super) async fn announce(services: &Services, contact: &Contact) -> Result<Infallible> {
+    let mut growth = services.replica.growth();
+    let mut told = None;
+    loop {
+        let roster = services.replica.roster();
+        let removed = roster.member(contact.peer.user).is_some_and(|member| member.removed);
+        if removed || roster.device(contact.peer.device).is_some_and(|device| device.retired) {
+            return Err(Error::failed("it was removed from the team"));
+        }
+        let heads = services.replica.heads();
+        if told.as_ref() != Some(&heads) {
+            contact.tell(Note::Heads(heads.clone())).await?;
+            told = Some(heads);
+        }
+        // Every device tells every other, so a large edge does so less often.
+        sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
+        growth.changed().await.map_err(cut)?;
+    }
+}
+
+/// Pulls whatever the peer announces and this replica lacks.
+pub(super) async fn follow(
+    services: &Arc<Services>,
+    contact: &Contact,
+    told: &Told,
+) -> Result<Infallible> {
+    let mut announced = told.heads.subscribe();
+    loop {
+        let heads = announced.borrow_and_update().clone();
+        if let Some(heads) = heads {
+            if let Err(error) = level(services, contact, heads.into()).await {
+                if contact.connection.close_reason().is_none() {
+                    let name = services.replica.roster().device_name(contact.peer.device);
+                    tracing::warn!("cannot take in the directory from {name}: {error}");
+                }
+                sleep(RETRY).await;
+                continue;
+            }
+            if !*told.pulled.borrow() {
+                let replica = services.replica.clone();
+                blocking(move || replica.caught_up_blocking()).await?;
+                told.pulled.send_replace(true);
+                contact.tell(Note::CaughtUp).await?;
+            }
+        }
+        announced.changed().await.map_err(cut)?;
+    }
+}
+
+async fn level(services: &Arc<Services>, contact: &Contact, heads: Arc<[EntryId]>) -> Result<()> {
+    let has_all = || {
+        let (shared, heads) = (services.clone(), heads.clone());
+        services.replica.read(move |view| {
+            shared.safety.note_announced(view, &heads)?;
+            Ok(view.has_all(&heads)?)
+        })
+    };
+    if has_all().await? {
+        return Ok(());
+    }
+    let _turn = timeout(TURN, services.contacts.pulling.lock()).await;
+    for cautious in [false, true] {
+        if has_all().await? {
+            return Ok(());
+        }
+        pull(services, contact, cautious).await?;
+    }
+    if has_all().await? { Ok(()) } else { Err(Error::failed("it does not send what it announced")) }
+}
+
+async fn pull(services: &Services, contact: &Contact, cautious: bool) -> Result<()> {
+    let summary = services.replica.read(|view| Ok(view.summary())).await?;
+    let mut stream = contact.open(&Opening::Pull).await?;
+    stream.out.say(&if cautious { summary.cautious() } else { summary }).await?;
+    let mut unfolded = Unfolded(None);
+    loop {
+        let Batch { entries, more } = stream.back.hear().await?;
+        let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
+        let replica = services.replica.clone();
+        unfolded.0 = Some(replica.clone());
+        let in_order = blocking(move || replica.ingest_blocking(&entries, more)).await?.is_some();
+        if !more {
+            unfolded.0 = None;
+        }
+        if !more || !in_order {
+            return Ok(());
+        }
+    }
+}
+
+/// Brings the tree up to date if a pull is cut before its last batch.
+struct Unfolded(Option<crate::replica::Replica>);
+
+impl Drop for Unfolded {
+    fn drop(&mut self) {
+        if let (Some(replica), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn_blocking(move || replica.ingest_blocking(&[], false));
+        }
+    }
+}
+
+/// Answers a pull.
+pub(super) async fn serve(services: &Services, mut stream: Stream) -> Result<()> {
+    stream.out.set_lane(Lane::Directory);
+    let summary: Summary = stream.back.hear().await?;
+    let mut missing = services.replica.read(move |view| Ok(view.missing(&summary)?)).await?;
+    let mut size = BATCH.0;
+    loop {
+        let next = services
+            .replica
+            .read(move |view| Ok((view.next_missing(&mut missing, size)?, missing)));
+        let entries;
+        (entries, missing) = next.await?;
+        let more = entries.iter().map(Vec::len).sum::<usize>() >= size;
+        stream
+            .out
+            .say(&Batch { entries: entries.into_iter().map(ByteBuf::from).collect(), more })
+            .await?;
+        if !more {
+            return Ok(());
+        }
+        size = (size * 2).min(BATCH.1);
+    }
+}

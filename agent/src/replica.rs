@@ -1,0 +1,147 @@
+//! This device's copy of the directory, and news of its changes.
+
+use std::sync::{Arc, Mutex, Weak};
+
+use packmule_directory::{Changes, Directory, Editor, EntryId, Identity, Roster, View};
+use tokio::sync::{Notify, watch};
+
+use crate::{
+    api::{ErrorKind, Result},
+    home::Home,
+    tasks::{blocking, lock},
+};
+
+/// The directory, for async code and for blocking threads.
+#[derive(Clone)]
+pub(crate) struct Replica(Arc<Shared>);
+
+struct Shared {
+    home: Arc<Home>,
+    directory: Directory,
+    subscribers: Mutex<Vec<Weak<Inbox>>>,
+    grown: watch::Sender<()>,
+}
+
+#[derive(Default)]
+struct Inbox {
+    changes: Mutex<Option<Changes>>,
+    wake: Notify,
+}
+
+/// Gathers the changes that its owner has not looked at yet, in bounded space.
+pub(crate) struct Subscription(Arc<Inbox>);
+
+impl Subscription {
+    /// Waits for changes. Nothing is lost if the wait is given up.
+    pub(crate) async fn next(&mut self) -> Changes {
+        loop {
+            if let Some(changes) = self.take() {
+                return changes;
+            }
+            self.0.wake.notified().await;
+        }
+    }
+
+    /// The changes so far, if there are any.
+    pub(crate) fn take(&mut self) -> Option<Changes> {
+        lock(&self.0.changes).take()
+    }
+}
+
+impl Replica {
+    pub(crate) fn open(home: Arc<Home>, identity: Identity) -> Result<Self> {
+        home.shed_ballast();
+        let directory = Directory::open(home.path(), identity)?;
+        let grown = watch::Sender::new(());
+        Ok(Self(Arc::new(Shared { home, directory, subscribers: Mutex::default(), grown })))
+    }
+
+    /// The team now. This does not block.
+    pub(crate) fn roster(&self) -> Arc<Roster> {
+        self.0.directory.roster()
+    }
+
+    /// The entries that no other has seen. This does not block.
+    pub(crate) fn heads(&self) -> Vec<EntryId> {
+        self.0.directory.heads()
+    }
+
+    /// What changes from now on.
+    pub(crate) fn subscribe(&self) -> Subscription {
+        let inbox = Arc::default();
+        let mut subscribers = lock(&self.0.subscribers);
+        subscribers.retain(|subscriber| subscriber.strong_count() > 0);
+        subscribers.push(Arc::downgrade(&inbox));
+        Subscription(inbox)
+    }
+
+    /// Is marked as changed whenever the log grows.
+    pub(crate) fn growth(&self) -> watch::Receiver<()> {
+        self.0.grown.subscribe()
+    }
+
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&View) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let replica = self.clone();
+        blocking(move || replica.read_blocking(read)).await
+    }
+
+    /// Makes changes, all or none. They are durable when this returns.
+    pub(crate) async fn edit<T: Send + 'static>(
+        &self,
+        edit: impl FnOnce(&mut Editor) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let replica = self.clone();
+        blocking(move || replica.edit_blocking(edit)).await
+    }
+
+    pub(crate) fn read_blocking<T>(&self, read: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        self.watched(self.0.directory.read(read))
+    }
+
+    pub(crate) fn edit_blocking<T>(
+        &self,
+        edit: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        self.write(|directory| directory.edit(edit))
+    }
+
+    /// Takes in entries from another replica, and says how many were new. `None` means that one
+    /// came before an entry that it builds on. See [`Directory::ingest`] for `more`.
+    pub(crate) fn ingest_blocking(&self, entries: &[Vec<u8>], more: bool) -> Result<Option<usize>> {
+        self.write(|directory| match directory.ingest(entries, more) {
+            Err(packmule_directory::Error::Gap) => Ok(None),
+            new => Ok(Some(new?)),
+        })
+    }
+
+    /// Says that this replica has all that another has.
+    pub(crate) fn caught_up_blocking(&self) -> Result<()> {
+        self.write(|directory| Ok(directory.caught_up()?))
+    }
+
+    fn write<T>(&self, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
+        self.0.home.shed_ballast();
+        let result = write(&self.0.directory);
+        let changes = self.0.directory.take_changes();
+        if changes.log || changes.tree || changes.team {
+            for inbox in lock(&self.0.subscribers).iter().filter_map(Weak::upgrade) {
+                lock(&inbox.changes).get_or_insert_default().merge(&changes);
+                inbox.wake.notify_one();
+            }
+            self.0.grown.send_replace(());
+        }
+        self.watched(result)
+    }
+
+    fn watched<T>(&self, result: Result<T>) -> Result<T> {
+        if result.as_ref().is_err_and(|error| error.kind == ErrorKind::Damaged)
+            && self.0.directory.mark_damaged().is_ok()
+        {
+            self.0.home.damage.cancel();
+        }
+        result
+    }
+}
