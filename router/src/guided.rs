@@ -58,6 +58,7 @@ impl<'a> Appraisal<'a> {
         // Who stays with the source is no nearer the destination for having met it before the
         // bundle was made: a mule must not leave its copy in the camp it took it from.
         let stays_behind = self.camp.peer_is_company()
+            || (copies == 1 && !custody && self.peer.is_with(entry.source))
             || self.peer.tie(entry.source).is_some_and(|tie| tie.standing == Standing::Company);
         let by_score = if mature && (!stays_behind || self.has_crossed(&case)) {
             score::share(self.own, self.peer, &case)

@@ -129,9 +129,9 @@ impl<'a> Camp<'a> {
         })
     }
 
-    /// Whether this is a standing camp, and not a passing group.
+    /// Whether this is a standing camp or a large one, and not a few passers-by.
     pub(super) fn is_settled(&self) -> bool {
-        self.has_company
+        self.has_company || self.size > SMALL
     }
 
     pub(super) fn peer_is_company(&self) -> bool {

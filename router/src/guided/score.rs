@@ -17,7 +17,7 @@ fn score(device: &Heard, destination: Tag) -> f32 {
 pub(super) fn share(own: &Heard, peer: &Heard, case: &Case) -> u16 {
     let (ours, theirs) = (score(own, case.entry.destination), score(peer, case.entry.destination));
     if case.copies > 1 {
-        if theirs >= ours { case.copies / 2 } else { 1 }
+        if CLEARLY_BETTER * theirs >= ours { case.copies / 2 } else { 1 }
     } else {
         u16::from(theirs > CLEARLY_BETTER * ours && case.entry.held.label.hops < MAX_HOPS)
     }

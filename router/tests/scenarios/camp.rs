@@ -11,6 +11,7 @@ use crate::net::{DAY, HOUR, MINUTE, Net, SECOND, config};
 const CAMP: usize = 12;
 const MULE: usize = 12;
 const FAR: usize = 13;
+const ELSEWHERE: usize = 14;
 const EACH: usize = 2;
 
 #[derive(Clone, Debug)]
@@ -18,14 +19,18 @@ struct Story {
     strategy: Strategy,
     /// Between one device being switched on and the next.
     gaps: Range<Millis>,
+    /// The gaps are between single links, which come up in any order, as redialling makes them.
+    link_by_link: bool,
     /// The bundles are there before the camp is.
     queued_first: bool,
     /// How long the camp is together before the bundles are made, and again before the mule comes.
     together: Millis,
     /// How many of the camp the mule's radio reaches.
     reached: usize,
-    /// The mule has known the far device for a day.
-    seasoned: bool,
+    /// The mule has a day of history, with this device.
+    mule_knows: Option<usize>,
+    /// The camp met the far device before it gathered.
+    far_was_here: bool,
     /// Every device of the camp restarts shortly before the mule comes.
     restart: bool,
 }
@@ -35,10 +40,12 @@ impl Default for Story {
         Self {
             strategy: Strategy::Guided,
             gaps: 0..300,
+            link_by_link: false,
             queued_first: false,
             together: 10 * SECOND,
             reached: CAMP,
-            seasoned: false,
+            mule_knows: None,
+            far_was_here: false,
             restart: false,
         }
     }
@@ -46,6 +53,15 @@ impl Default for Story {
 
 impl Story {
     fn gather(&self, net: &mut Net, rng: &mut ChaCha8Rng) {
+        if self.link_by_link {
+            let mut links: Vec<_> = (0..CAMP).flat_map(|a| (0..a).map(move |b| (a, b))).collect();
+            links.shuffle(rng);
+            for (a, b) in links {
+                net.connect(a, b);
+                net.run(rng.random_range(self.gaps.clone()));
+            }
+            return;
+        }
         for node in 0..CAMP {
             (0..node).for_each(|other| net.connect(node, other));
             net.run(rng.random_range(self.gaps.clone()));
@@ -55,10 +71,13 @@ impl Story {
     /// How many bundles the mule's first crossing delivers.
     fn delivered(&self, seed: u64) -> usize {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let mut net = Net::new(FAR + 1, config(self.strategy));
+        let mut net = Net::new(ELSEWHERE + 1, config(self.strategy));
         let queue = |net: &mut Net| (0..CAMP).for_each(|node| drop(net.send(node, FAR, EACH)));
-        if self.seasoned {
-            net.meet(MULE, FAR);
+        if self.far_was_here {
+            (0..CAMP).for_each(|node| net.meet(node, FAR));
+        }
+        if let Some(known) = self.mule_knows {
+            net.meet(MULE, known);
             net.run(DAY);
         }
         if self.queued_first {
@@ -111,7 +130,7 @@ fn the_mule_takes_everything_however_old_the_camp_is() {
 #[test]
 fn a_mule_with_a_history_of_its_own_takes_everything() {
     for together in [10 * SECOND, 3 * HOUR] {
-        Story { together, seasoned: true, ..Story::default() }.delivers_everything();
+        Story { together, mule_knows: Some(FAR), ..Story::default() }.delivers_everything();
     }
 }
 
@@ -138,6 +157,26 @@ fn the_mule_takes_what_was_queued_before_the_camp_gathered() {
 }
 
 #[test]
+fn the_mule_takes_everything_from_a_camp_whose_links_came_up_in_any_order() {
+    for (gaps, together) in [(0..60, 3 * SECOND), (0..300, 10 * SECOND)] {
+        for (queued_first, reached) in [(false, CAMP), (true, CAMP), (false, 1)] {
+            let story = Story { gaps: gaps.clone(), together, reached, ..Story::default() };
+            Story { link_by_link: true, queued_first, ..story }.delivers_everything();
+        }
+    }
+}
+
+#[test]
+fn the_mule_leaves_no_last_copy_with_a_camp_that_once_knew_the_destination() {
+    let rhythms = [(0..300, 10 * SECOND), (0..300, HOUR), (MINUTE..20 * MINUTE, 10 * MINUTE)];
+    for (gaps, together) in rhythms {
+        let story = Story { gaps, together, far_was_here: true, ..Story::default() };
+        story.delivers_everything();
+        Story { mule_knows: Some(ELSEWHERE), ..story }.delivers_everything();
+    }
+}
+
+#[test]
 fn the_mule_takes_everything_after_a_power_cut() {
     for together in [10 * SECOND, 3 * HOUR] {
         Story { together, restart: true, ..Story::default() }.delivers_everything();
@@ -157,10 +196,9 @@ fn a_camp_at_rest_says_nothing() {
 
 #[test]
 fn a_mule_that_lives_in_the_camp_takes_the_mornings_bundles() {
-    let beside_far = FAR + 1;
-    for stop in [FAR, beside_far] {
+    for stop in [FAR, ELSEWHERE] {
         let mut rng = ChaCha8Rng::seed_from_u64(0);
-        let mut net = Net::new(FAR + 2, config(Strategy::Guided));
+        let mut net = Net::new(ELSEWHERE + 1, config(Strategy::Guided));
         for day in 0..4 {
             Story::default().gather(&mut net, &mut rng);
             (0..CAMP).for_each(|node| net.connect(MULE, node));
