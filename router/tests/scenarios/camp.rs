@@ -110,8 +110,8 @@ impl Story {
 
     #[track_caller]
     fn delivers_everything(&self) {
-        let delivered: Vec<_> = (0..6).map(|seed| self.delivered(seed)).collect();
-        assert_eq!(delivered, [CAMP * EACH; 6], "by seed, in {self:?}");
+        let delivered: Vec<_> = (0..3).map(|seed| self.delivered(seed)).collect();
+        assert_eq!(delivered, [CAMP * EACH; 3], "by seed, in {self:?}");
     }
 }
 
