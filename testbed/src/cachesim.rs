@@ -40,10 +40,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         ];
         reads.row(name, cells);
     }
-    let mut groups = Table::new("group copies", &["saved %", "above exhaustive search %"]);
-    for (name, sizes) in [("5", 5..=5), ("10", 10..=10), ("15", 15..=15), ("5 to 15", 5..=15)] {
-        let figures = group_figures(args.seeds, sizes)?;
-        groups.row(format!("{name} devices"), figures.map(|share| 100.0 * share));
+    let columns = ["saved %", "above exhaustive search %", "at worst %"];
+    let mut groups = Table::new("group copies on 5 to 15 devices", &columns);
+    for (name, roomy) in [("all have room", 1.0), ("half have room", 0.5)] {
+        groups.row(name, group_figures(args.seeds, roomy)?.map(|share| 100.0 * share));
     }
     Table::print(&[reads, groups], args.json)
 }
@@ -57,18 +57,19 @@ fn saving(without: &[Outcome], with: &[Outcome]) -> f64 {
     1.0 - total(with) / total(without)
 }
 
-/// The mean share saved, and the mean share by which the cost is above the best possible.
-fn group_figures(seeds: u32, sizes: impl Iterator<Item = usize>) -> anyhow::Result<[f64; 2]> {
-    let (mut saved, mut above, mut runs) = (0.0, 0.0, 0.0);
-    for devices in sizes {
+/// The mean share saved, then the mean and the greatest share by which the cost is above the least.
+fn group_figures(seeds: u32, roomy: f64) -> anyhow::Result<[f64; 3]> {
+    let (mut saved, mut above, mut worst, mut runs) = (0.0, 0.0, 0.0, 0.0);
+    for devices in 5..=15 {
         for seed in 0..seeds.into() {
-            let costs = group::run(seed, devices)?;
+            let costs = group::run(seed, devices, roomy)?;
             saved += 1.0 - costs.chosen / costs.none;
             above += costs.chosen / costs.best - 1.0;
+            worst = f64::max(worst, costs.chosen / costs.best - 1.0);
             runs += 1.0;
         }
     }
-    Ok([saved / runs, above / runs])
+    Ok([saved / runs, above / runs, worst])
 }
 
 #[cfg(test)]
@@ -85,7 +86,9 @@ mod tests {
 
     #[test]
     fn group_copies_come_close_to_exhaustive_search() {
-        let [saved, above] = group_figures(4, 5..=15).unwrap();
-        assert!(saved >= 0.35 && (0.0..0.04).contains(&above), "{saved} {above}");
+        for roomy in [1.0, 0.5] {
+            let [saved, above, _] = group_figures(4, roomy).unwrap();
+            assert!(saved >= 0.35 && (0.0..0.04).contains(&above), "{saved} {above}");
+        }
     }
 }

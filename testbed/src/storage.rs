@@ -117,25 +117,90 @@ fn missions(seeds: Range<u64>, mix: Mix, repair: bool) -> anyhow::Result<Table> 
 }
 
 fn months(seeds: Range<u64>) -> Table {
-    let mut table = Table::new("month", &["moved % of stored", "stored at the end %"]);
+    let mut table =
+        Table::new("month", &["moved % of stored", "on recoded packs", "stored at the end %"]);
     for (name, flat) in [("batteries last the day", 0.0), ("1 in 50 runs flat each day", 0.02)] {
         let mut tally = month::Tally::default();
         seeds.clone().for_each(|seed| month::run(seed, flat, &mut tally));
-        table.row(name, [tally.moved, tally.stored_at_end].map(|x| 100.0 * x / tally.stored));
+        table.row(
+            name,
+            [tally.moved, tally.recoding, tally.stored_at_end].map(|x| 100.0 * x / tally.stored),
+        );
     }
     table
 }
 
 fn camps(seeds: Range<u64>) -> Table {
-    let mut table = Table::new("camp", &["hops a fragment", "served %", "hours to half flat"]);
-    for readers in [Readers::Group, Readers::Anyone] {
+    let mut table = Table::new(
+        "camp",
+        &["hops a fragment", "if all held one", "served %", "hours to half flat"],
+    );
+    for (name, readers, walking) in [
+        ("a group reads", Readers::Group, true),
+        ("all read", Readers::Anyone, true),
+        ("all read, standing", Readers::Anyone, false),
+    ] {
         for rule in [Rule::Published, Rule::Random, Rule::Default] {
             let mut tally = camp::Tally::default();
-            seeds.clone().for_each(|seed| camp::run(seed, rule, readers, &mut tally));
+            seeds.clone().for_each(|seed| camp::run(seed, rule, readers, walking, &mut tally));
             let hours = tally.hours_to_half_flat / (seeds.end - seeds.start) as f64;
-            let cells = [tally.hops / tally.served, 100.0 * tally.served / tally.tried, hours];
-            table.row(format!("{rule:?}, read by {readers:?}").to_lowercase(), cells);
+            let cells = [
+                tally.hops / tally.served,
+                tally.least_hops / tally.served,
+                100.0 * tally.served / tally.tried,
+                hours,
+            ];
+            table.row(format!("{name}: {rule:?}").to_lowercase(), cells);
         }
     }
     table
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tallies<const N: usize>(
+        seeds: Range<u64>,
+        mix: Mix,
+        systems: [mission::System; N],
+    ) -> [mission::Tally; N] {
+        let mut tallies = [mission::Tally::default(); N];
+        seeds.for_each(|seed| mission::run(seed, mix, &systems, &mut tallies).unwrap());
+        tallies
+    }
+
+    #[test]
+    fn the_default_loses_half_as_many_files_for_the_same_bytes() {
+        let mix = Mix { device_loss: 0.1, edge_loss: 1.0 };
+        let [published, default] =
+            tallies(0..100, mix, [(Rule::Published, false), (Rule::Default, false)]);
+        assert_eq!((default.files, default.stored), (published.files, published.stored));
+        assert!(2.0 * default.lost < published.lost, "{default:?} {published:?}");
+    }
+
+    #[test]
+    fn repair_saves_files_that_would_be_lost() {
+        // Two missions whose failures are far enough apart for repair to come between them.
+        let mix = Mix { device_loss: 0.1, edge_loss: 1.0 };
+        let [without, with] = tallies(4..6, mix, [(Rule::Default, false), (Rule::Default, true)]);
+        assert!(with.lost < without.lost && without.moved == 0.0, "{with:?} {without:?}");
+    }
+
+    #[test]
+    fn nights_away_move_little() {
+        let mut tally = month::Tally::default();
+        month::run(0, 0.0, &mut tally);
+        assert!(tally.moved < 0.05 * tally.stored, "{tally:?}");
+    }
+
+    #[test]
+    fn a_group_reads_for_a_fifth_less_than_from_random_holders() {
+        let [random, default] = [Rule::Random, Rule::Default].map(|rule| {
+            let mut tally = camp::Tally::default();
+            (0..3).for_each(|seed| camp::run(seed, rule, Readers::Group, true, &mut tally));
+            tally.hops / tally.served
+        });
+        assert!(default < 0.8 * random, "{default} {random}");
+    }
 }

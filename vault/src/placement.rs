@@ -21,12 +21,13 @@ mod health;
 pub(crate) mod holders;
 mod layout;
 mod policy;
+mod reading;
 mod team;
 pub(crate) mod tolerance;
 
 pub use availability::{Holding, loss_chance};
-pub(crate) use chooser::steady_plan;
 pub use chooser::{Plan, Request, Shortfall, plan};
+pub(crate) use chooser::{SAFE_ENOUGH, steady_plan};
 pub use company::Company;
 pub use health::{Health, State, health};
 pub use layout::{Layout, Pack, Receipt};

@@ -119,7 +119,10 @@ fn a_group_gets_a_copy_only_while_it_pays() {
     let pack = Pack { id: PACK, size: 100, policy, writer, layouts: &layouts, receipts: &receipts };
     let team = Team::new(id(0), chain(7));
     let far = [(id(4), 1.0), (id(5), 4.0), (id(6), 1.0)];
-    assert_eq!(group_copies(&team, &pack, &far, &[]), [ExtraCopy { to: id(5), from: None }]);
+    // 4 is on the way to 5, so its copy is free. One for 6 would cost the hop that it saves.
+    let copies = [ExtraCopy { to: id(4), from: None }, ExtraCopy { to: id(5), from: Some(id(4)) }];
+    assert_eq!(group_copies(&team, &pack, &far, &[]), copies);
+    assert_eq!(group_copies(&team, &pack, &[(id(5), 3.0)], &[]), []);
     assert_eq!(group_copies(&team, &pack, &far, &[id(5)]), []);
     assert_eq!(group_copies(&team, &pack, &[(id(1), 50.0), (id(6), 1.0)], &[]), []);
 }

@@ -133,6 +133,24 @@ fn load_follows_room_and_battery() {
 }
 
 #[test]
+fn named_readers_get_a_small_code_close_by_that_is_still_safe() {
+    let link = |number: u8| {
+        let mut device = Device::in_reach(id(number));
+        device.neighbours = (0..20).filter(|n| number.abs_diff(*n) == 1).map(id).collect();
+        device
+    };
+    let team = Team::new(id(0), (0..20).map(link));
+    let readers = [id(17), id(18)];
+    for seed in 0..20 {
+        let request = Request::new(SIZE, Policy::default(), seed);
+        assert_eq!(plan(&team, &request).tolerates, 8);
+        let near = plan(&team, &request.read_by(&readers));
+        assert!(near.layout.k < 8 && near.availability >= 1.0 - 1e-6, "{near:?}");
+        assert!(readers.iter().all(|reader| near.layout.holders.contains(reader)), "{near:?}");
+    }
+}
+
+#[test]
 fn one_member_away_does_not_delay_safety() {
     for size in 3..10 {
         let mut devices = edges(&[size]);

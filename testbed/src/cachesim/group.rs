@@ -1,7 +1,7 @@
 //! Extra copies for a group, against no copies and against the best of all possible choices.
 
 use packmule_vault::{
-    caching::{copies_for, group_copies},
+    caching::group_copies,
     placement::{Code, Pack, Policy, Receipt, Request, Team, plan},
 };
 use rand::{RngExt, SeedableRng, seq::index::sample};
@@ -29,7 +29,8 @@ struct Case {
 }
 
 /// A connected field with one pack at 2/4, which half the devices each read 1 to 10 times.
-pub(super) fn run(seed: u64, devices: usize) -> anyhow::Result<Costs> {
+/// `roomy` is the chance that a device has room for a copy.
+pub(super) fn run(seed: u64, devices: usize, roomy: f64) -> anyhow::Result<Costs> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let field = Field::walking(Model::Waypoint, devices, 100.0 * (devices as f64).sqrt());
     let graph = loop {
@@ -38,14 +39,17 @@ pub(super) fn run(seed: u64, devices: usize) -> anyhow::Result<Costs> {
             break graph;
         }
     };
-    let device = |at| {
-        let mut device = graph.device(0, at);
-        device.free = Some(1 << 30);
-        device
+    let team = |room: &[usize]| {
+        let device = |at| {
+            let mut device = graph.device(0, at);
+            device.free = Some(if room.contains(&at) { 1 << 30 } else { 0 });
+            device
+        };
+        Team::new(id(0), (0..devices).map(device))
     };
-    let team = Team::new(id(0), (0..devices).map(device));
     let (pack, policy) = (pack_id(&mut rng), Policy::default().with_code(Code::new(2, 4)?));
-    let layouts = [plan(&team, &Request::for_pack(pack, 1, policy)).layout];
+    let layouts =
+        [plan(&team(&Vec::from_iter(0..devices)), &Request::for_pack(pack, 1, policy)).layout];
     let receipts: Vec<Receipt> = layouts[0].receipts().collect();
     let pack =
         Pack { id: pack, size: 1, policy, writer: id(0), layouts: &layouts, receipts: &receipts };
@@ -53,8 +57,8 @@ pub(super) fn run(seed: u64, devices: usize) -> anyhow::Result<Costs> {
     let group = sample(&mut rng, devices, devices.div_ceil(2)).into_iter();
     let reads: Vec<_> = group.map(|at| (at, f64::from(rng.random_range(1..=10)))).collect();
     let named: Vec<_> = reads.iter().map(|&(at, count)| (id(at), count)).collect();
-    let copies = group_copies(&team, &pack, &named, &[]);
-    let limit = copies_for(reads.iter().map(|(_, count)| count).sum());
+    let room: Vec<usize> = (0..devices).filter(|_| rng.random::<f64>() < roomy).collect();
+    let copies = group_copies(&team(&room), &pack, &named, &[]);
 
     let mean_hops = |at| {
         let nearest = graph.nearest(at, receipts.iter().map(|r| number(r.device)), 2);
@@ -66,15 +70,10 @@ pub(super) fn run(seed: u64, devices: usize) -> anyhow::Result<Costs> {
         Some(from) => case.hops(number(from), number(copy.to)),
         None => case.from_holders[number(copy.to)],
     });
-    let subsets = (0..1u32 << devices).filter(|set| set.count_ones() as usize <= limit);
-    let cost_of = |set: u32| {
-        let sites: Vec<usize> = (0..devices).filter(|at| set >> at & 1 == 1).collect();
-        case.cheapest_making(&sites) + case.reading(&sites)
-    };
     Ok(Costs {
         none: case.reading(&[]),
         chosen: making.sum::<f64>() + case.reading(&sites),
-        best: subsets.map(cost_of).fold(f64::INFINITY, f64::min),
+        best: case.least(&room),
     })
 }
 
@@ -91,15 +90,27 @@ impl Case {
         self.reads.iter().map(|&(at, count)| count * self.fetch(at, sites)).sum()
     }
 
-    /// A minimum spanning tree, with the holders as its root.
-    fn cheapest_making(&self, sites: &[usize]) -> f64 {
-        let mut sites = sites.to_vec();
-        let mut total = 0.0;
-        for made in 0..sites.len() {
-            let (done, open) = sites.split_at_mut(made);
-            open.sort_by(|&a, &b| self.fetch(a, done).total_cmp(&self.fetch(b, done)));
-            total += self.fetch(open[0], done);
+    /// The least cost over every subset of `sites`, made in every order.
+    fn least(&self, sites: &[usize]) -> f64 {
+        let devices = self.from_holders.len();
+        // By subset: the cost of making it, and what a fetch then costs each device.
+        let mut making = vec![0.0];
+        let mut fetch = self.from_holders.clone();
+        let mut least = self.reading(&[]);
+        for set in 1..1usize << sites.len() {
+            let bits = (0..sites.len()).filter(|bit| set >> bit & 1 == 1);
+            let made_last = |bit: usize| {
+                let before = set ^ (1 << bit);
+                making[before] + fetch[before * devices + sites[bit]]
+            };
+            making.push(bits.map(made_last).fold(f64::INFINITY, f64::min));
+            let (site, rest) = (sites[set.trailing_zeros() as usize], set & (set - 1));
+            for at in 0..devices {
+                fetch.push(fetch[rest * devices + at].min(self.hops(at, site)));
+            }
+            let reading = self.reads.iter().map(|&(at, count)| count * fetch[set * devices + at]);
+            least = least.min(making[set] + reading.sum::<f64>());
         }
-        total
+        least
     }
 }

@@ -36,10 +36,12 @@ pub(super) struct Tally {
     pub(super) served: f64,
     /// Mean hops per fragment, summed over the reads served.
     pub(super) hops: f64,
+    /// The same if every device held a fragment, which no placement with that k can beat.
+    pub(super) least_hops: f64,
     pub(super) hours_to_half_flat: f64,
 }
 
-pub(super) fn run(seed: u64, rule: Rule, readers: Readers, tally: &mut Tally) {
+pub(super) fn run(seed: u64, rule: Rule, readers: Readers, walking: bool, tally: &mut Tally) {
     const GROUPS: usize = 6;
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let model = Model::Groups { groups: GROUPS, radius: 80.0, commuters: 0 };
@@ -52,7 +54,9 @@ pub(super) fn run(seed: u64, rule: Rule, readers: Readers, tally: &mut Tally) {
             return;
         }
         tally.hours_to_half_flat += STEP_HOURS;
-        (0..12).for_each(|_| field.step(30.0));
+        if walking {
+            (0..12).for_each(|_| field.step(30.0));
+        }
         let links = field.links(RANGE).into_iter();
         let graph = Graph::new(DEVICES, links.filter(|&(a, b)| hours[a].min(hours[b]) > 0.0));
         let group = |of: usize| on.iter().copied().filter(move |at| at % GROUPS == of % GROUPS);
@@ -87,6 +91,9 @@ pub(super) fn run(seed: u64, rule: Rule, readers: Readers, tally: &mut Tally) {
             let holders = layout.holders.iter().copied().map(number);
             let Some(sources) = graph.nearest(reader, holders, layout.k.into()) else { continue };
             tally.served += 1.0;
+            let ideal = graph.nearest(reader, 0..DEVICES, layout.k.into()).into_iter().flatten();
+            tally.least_hops +=
+                ideal.map(|(hops, _)| f64::from(hops)).sum::<f64>() / f64::from(layout.k);
             for (hops, holder) in sources {
                 tally.hops += f64::from(hops) / f64::from(layout.k);
                 carry(holder, reader, layout.k);

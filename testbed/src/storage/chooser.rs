@@ -40,15 +40,19 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
             costs.row(format!("N={devices} w={w}"), [mean_cost(devices, w, args.draws), published]);
         }
     }
-    let columns = ["build the view", "default", "unreachable floor"];
+    let columns = ["build the view", "default", "floor out of reach", "lifetime out of reach"];
     let mut times = Table::new("median milliseconds for one choice", &columns);
     let floor = Policy::default().with_reliability(1.0)?;
+    let lifetime = Policy::default().with_lifetime(Duration::from_secs(48 * 3600))?;
     for count in [30, 1000] {
         let devices = team(count);
         let view = Team::new(id(0), devices.clone());
         let choice = |policy| median_ms(|seed| plan(&view, &Request::new(8 << 20, policy, seed)));
         let build = median_ms(|_| Team::new(id(0), devices.clone()));
-        times.row(format!("{count} devices"), [build, choice(Policy::default()), choice(floor)]);
+        times.row(
+            format!("{count} devices"),
+            [build, choice(Policy::default()), choice(floor), choice(lifetime)],
+        );
     }
     Table::print(&[costs, times], args.json)
 }

@@ -43,6 +43,8 @@ struct Job {
     /// The fragments asked for in order to make it, and when each holder answered.
     asked: Vec<(Receipt, Option<usize>)>,
     needs: usize,
+    /// It is cut from the pack that another job of the same action gathers, so that is paid once.
+    shares: bool,
     sent: Option<usize>,
 }
 
@@ -82,7 +84,15 @@ impl File {
     ) -> Self {
         let started = world.now;
         let sent = Some(started);
-        let job = |fragment| Job { by: writer, fragment, started, asked: vec![], needs: 0, sent };
+        let job = |fragment| Job {
+            by: writer,
+            fragment,
+            started,
+            asked: vec![],
+            needs: 0,
+            shares: false,
+            sent,
+        };
         let says = Says::Layout(first.clone());
         Self {
             id,
@@ -97,6 +107,12 @@ impl File {
             expired: Vec::new(),
             first,
         }
+    }
+
+    /// Whether it has been given another code since it was written.
+    pub(super) fn was_recoded(&self) -> bool {
+        let other = |layout: &Layout| (layout.k, layout.n()) != (self.first.k, self.first.n());
+        self.log.iter().any(|entry| matches!(&entry.says, Says::Layout(layout) if other(layout)))
     }
 
     /// Packs' worth on the disks of devices that are on.
@@ -147,7 +163,8 @@ impl File {
         if world.on[job.by] && have.len() == job.needs {
             job.sent = Some(world.now);
             let travels = number(job.fragment.device) != job.by;
-            self.moved += traffic + f64::from(travels) / f64::from(job.fragment.k);
+            let gathered = if job.shares { 0.0 } else { traffic };
+            self.moved += gathered + f64::from(travels) / f64::from(job.fragment.k);
         }
     }
 
@@ -166,7 +183,7 @@ impl File {
                 Action::Confirm => self.append(world, me, Says::Nothing),
                 Action::Publish(layout, _) => self.append(world, me, Says::Layout(layout)),
                 Action::Supply(supplies) => {
-                    supplies.into_iter().for_each(|supply| self.start(world, me, &known, supply));
+                    self.start(world, me, &known, &supplies);
                     self.carry(world);
                 }
                 Action::Drop(fragments) => {
@@ -212,19 +229,22 @@ impl File {
         action
     }
 
-    /// Each fragment is charged its own gathering, though an agent could share one among several.
-    fn start(&mut self, world: &World, me: usize, known: &Known, supply: Supply) {
-        let Supply { fragment, source } = supply;
-        let (mut asked, needs) = match source {
-            Source::Pack => (vec![], 0),
-            Source::Holder(device) => (vec![(Receipt { device, ..fragment }, None)], 1),
-            Source::Rebuild { k } => {
-                let all = known.receipts.iter().filter(|receipt| receipt.k == k);
-                (all.map(|&receipt| (receipt, None)).collect(), k.into())
-            }
-        };
-        asked.sort_by_key(|(receipt, _)| receipt.device != id(me));
-        self.jobs.push(Job { by: me, fragment, started: world.now, asked, needs, sent: None });
+    fn start(&mut self, world: &World, me: usize, known: &Known, supplies: &[Supply]) {
+        for (at, &Supply { fragment, source }) in supplies.iter().enumerate() {
+            let (mut asked, needs) = match source {
+                Source::Pack => (vec![], 0),
+                Source::Holder(device) => (vec![(Receipt { device, ..fragment }, None)], 1),
+                Source::Rebuild { k } => {
+                    let all = known.receipts.iter().filter(|receipt| receipt.k == k);
+                    (all.map(|&receipt| (receipt, None)).collect(), k.into())
+                }
+            };
+            asked.sort_by_key(|(receipt, _)| receipt.device != id(me));
+            let shares = matches!(source, Source::Rebuild { .. })
+                && supplies[..at].iter().any(|earlier| earlier.source == source);
+            let started = world.now;
+            self.jobs.push(Job { by: me, fragment, started, asked, needs, shares, sent: None });
+        }
     }
 
     fn known(&self, world: &World, me: usize) -> Known {

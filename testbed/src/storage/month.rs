@@ -25,6 +25,8 @@ const WRITING: Range<usize> = 1..5;
 pub(super) struct Tally {
     pub(super) stored: f64,
     pub(super) moved: f64,
+    /// The part of that spent on packs that were coded again.
+    pub(super) recoding: f64,
     pub(super) stored_at_end: f64,
 }
 
@@ -69,6 +71,7 @@ pub(super) fn run(seed: u64, flat: f64, tally: &mut Tally) {
     for file in &files {
         tally.stored += file.first.n() as f64 / f64::from(file.first.k);
         tally.moved += file.moved;
+        tally.recoding += f64::from(file.was_recoded()) * file.moved;
         tally.stored_at_end += file.stored(&world);
     }
 }

@@ -47,7 +47,9 @@ impl Table {
         for (name, cells) in &self.rows {
             write!(out, "\n{name:first$}")?;
             for (column, cell) in self.columns.iter().zip(cells) {
-                write!(out, "{cell:>0$.3}", width(column))?;
+                // A mean over no runs, as when one seed has only two edges.
+                let cell = if cell.is_nan() { "-".to_owned() } else { format!("{cell:.3}") };
+                write!(out, "{cell:>0$}", width(column))?;
             }
         }
         writeln!(out, "\n")

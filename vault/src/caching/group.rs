@@ -18,36 +18,41 @@ pub struct ExtraCopy {
 ///
 /// `reads` is how many reads of the whole pack each device is expected to make, for which the
 /// recent past will do, and `cached` is who has a copy already. A copy is added wherever it saves
-/// the most hops, for as long as it saves more than making it costs and demand has earned it.
+/// the most hops, for as long as it saves more than making it costs. A pack that is seldom read
+/// gets none.
 pub fn group_copies(
     team: &Team,
     pack: &Pack<'_>,
     reads: &[(DeviceId, f64)],
     cached: &[DeviceId],
 ) -> Vec<ExtraCopy> {
-    let limit = copies_for(reads.iter().map(|(_, count)| count).sum()).saturating_sub(cached.len());
-    if limit == 0 || !team.device(team.me()).is_some_and(has_battery_to_spare) {
+    let popular = copies_for(reads.iter().map(|(_, count)| count).sum()) > 0;
+    if !popular || !team.device(team.me()).is_some_and(has_battery_to_spare) {
         return Vec::new();
     }
     let Some(map) = Map::new(team, pack, reads, cached) else { return Vec::new() };
 
     let mut chosen: Vec<usize> = Vec::new();
     let mut cost = map.cost(&chosen);
-    // An early pick is a compromise between readers that later picks serve better, so each round
-    // may also move one. The cost falls every round; the bound only caps the work.
-    for _ in 0..4 * limit.min(map.sites.len()) {
-        let slots = 0..(chosen.len() + 1).min(limit);
+    // An early pick is a compromise between readers that later picks serve better, so once no
+    // further copy pays, one may be given up or moved. The cost falls every round; the bound only
+    // caps the work.
+    for _ in 0..2 * map.sites.len() {
         let unused = || (0..map.sites.len()).filter(|site| !chosen.contains(site));
-        let changes = slots.flat_map(|slot| unused().map(move |site| (slot, site)));
-        let trials = changes.map(|(slot, site)| {
-            let mut trial = chosen.clone();
-            trial.splice(slot..chosen.len().min(slot + 1), [site]);
+        let change = |out: Option<usize>, into: Option<usize>| {
+            let kept = chosen.iter().copied().filter(|&site| Some(site) != out);
+            let trial: Vec<usize> = kept.chain(into).collect();
             (map.cost(&trial), trial)
-        });
-        match trials.min_by(|a, b| a.0.total_cmp(&b.0)) {
-            Some(best) if best.0 < cost - 1e-9 => (cost, chosen) = best,
-            _ => break,
-        }
+        };
+        let best = |trials: &mut dyn Iterator<Item = (f64, Vec<usize>)>| {
+            trials.min_by(|a, b| a.0.total_cmp(&b.0)).filter(|best| best.0 < cost - 1e-9)
+        };
+        let moved = |&out: &usize| unused().map(move |site| change(Some(out), Some(site)));
+        let better = best(&mut unused().map(|site| change(None, Some(site))))
+            .or_else(|| best(&mut chosen.iter().map(|&out| change(Some(out), None))))
+            .or_else(|| best(&mut chosen.iter().flat_map(moved)));
+        let Some(better) = better else { break };
+        (cost, chosen) = better;
     }
     map.moves(&chosen).into_iter().map(|(copy, _)| copy).collect()
 }

@@ -5,12 +5,20 @@ use std::time::Duration;
 use packmule_bundle::{DeviceId, PackId};
 
 use super::{
-    Code, Layout, Policy, Team,
+    Code, Holding, Layout, Policy, Team,
     holders::{Aim, Candidate, Picker, candidates},
+    loss_chance,
+    reading::Reading,
 };
 
 /// Costs closer than this are equal but for rounding.
 const SAME_COST: f64 = 1e-9;
+/// Short of the floor, a dearer code must bring the chance of loss below this share.
+const WORTH_SPACE: f64 = 0.9;
+/// A code with no more than this chance of loss may be preferred to a safer one for its readers.
+pub(crate) const SAFE_ENOUGH: f64 = 1e-6;
+/// To be preferred, it must cost its readers at most this share of the hops.
+const WORTH_NEARNESS: f64 = 0.9;
 
 /// What is to be stored.
 #[derive(Debug, Clone, Copy)]
@@ -122,16 +130,24 @@ struct Chooser<'a> {
 impl Chooser<'_> {
     fn among(&self, candidates: &[Candidate]) -> Plan {
         let codes = self.codes(candidates.len());
+        let limits = Limits::of(self, candidates);
         let mut best: Option<Plan> = None;
         for equals in codes.chunk_by(|a, b| b.0 - a.0 < SAME_COST) {
-            let plans = equals.iter().filter_map(|&(_, k, n)| self.place(candidates, k, n));
-            let Some(plan) = plans.min_by(|a, b| a.compare(b)) else { continue };
+            let hopeful = |&&(_, k, n): &&_| best.as_ref().is_none_or(|b| limits.may_beat(b, k, n));
+            let plans =
+                equals.iter().filter(hopeful).filter_map(|&(_, k, n)| self.place(candidates, k, n));
+            let mut plans: Vec<Plan> = plans.collect();
+            plans.sort_by(Plan::compare);
+            let mut plans = plans.into_iter();
+            let Some(plan) = plans.next() else { continue };
             if plan.faults() == 0 {
-                return plan;
+                return self.nearest(plan, plans);
             }
             // A dearer code must do better on something that was asked for.
             let better = |best: &Plan| match plan.faults().cmp(&best.faults()) {
-                std::cmp::Ordering::Equal => plan.is_unreliable() && plan.loss < 0.9 * best.loss,
+                std::cmp::Ordering::Equal => {
+                    plan.is_unreliable() && plan.loss < WORTH_SPACE * best.loss
+                }
                 order => order.is_lt(),
             };
             if best.as_ref().is_none_or(better) {
@@ -139,6 +155,23 @@ impl Chooser<'_> {
             }
         }
         best.unwrap_or_else(|| self.kept_by_writer())
+    }
+
+    /// A small k fits on the few devices around a pack's readers, where a large one cannot. So
+    /// `safest` gives way to a code of the same cost that is safe enough and much nearer to them.
+    fn nearest(&self, safest: Plan, others: impl Iterator<Item = Plan>) -> Plan {
+        if self.request.readers.is_empty() {
+            return safest;
+        }
+        let reading = Reading::new(self.team, self.request.readers);
+        let (mut hops, mut best) = (reading.hops(&safest.layout), safest);
+        for plan in others.filter(|plan| plan.faults() == 0 && plan.loss <= SAFE_ENOUGH) {
+            let nearer = reading.hops(&plan.layout);
+            if nearer < WORTH_NEARNESS * hops {
+                (hops, best) = (nearer, plan);
+            }
+        }
+        best
     }
 
     /// Each code worth trying as (cost, k, n), cheapest first.
@@ -260,15 +293,55 @@ impl Chooser<'_> {
     }
 }
 
+/// The best that any holders could do, which rules most codes out without placing them.
+struct Limits {
+    policy: Policy,
+    least_failure: f64,
+    /// The chance that every edge is lost.
+    all_edges_lost: f64,
+    /// Devices whose batteries last the lifetime.
+    lasting: usize,
+}
+
+impl Limits {
+    fn of(chooser: &Chooser<'_>, candidates: &[Candidate]) -> Self {
+        let Chooser { team, request, horizon } = *chooser;
+        let lasts =
+            |c: &&Candidate| team.device(c.id).is_some_and(|d| !d.battery.is_below(horizon));
+        Self {
+            policy: request.policy,
+            least_failure: candidates.iter().map(|c| c.failure).fold(1.0, f64::min),
+            all_edges_lost: team.total_loss(),
+            lasting: match request.policy.lifetime() {
+                Some(_) => candidates.iter().filter(lasts).count(),
+                None => candidates.len(),
+            },
+        }
+    }
+
+    /// Whether k of n, on n devices, could do better than `best`.
+    fn may_beat(&self, best: &Plan, k: usize, n: usize) -> bool {
+        let holdings = vec![Holding { edge: 0, fragments: 1, failure: self.least_failure }; n];
+        let loss = loss_chance(k, &holdings, self.all_edges_lost);
+        let faults = u8::from(k == n) * NO_MARGIN
+            + u8::from(loss > 1.0 - self.policy.reliability()) * UNRELIABLE
+            + u8::from(self.lasting < k) * SHORT_LIVED;
+        let safer = best.is_unreliable() && loss < WORTH_SPACE * best.loss;
+        faults < best.faults() || (faults == best.faults() && safer)
+    }
+}
+
 const NO_MARGIN: u8 = 4;
+const UNRELIABLE: u8 = 2;
+const SHORT_LIVED: u8 = 1;
 
 impl Plan {
     /// The demands that another code might meet, as bits: the worse, the higher.
     fn faults(&self) -> u8 {
         let bit = |shortfall: &Shortfall| match shortfall {
             Shortfall::NoMargin => NO_MARGIN,
-            Shortfall::Reliability { .. } => 2,
-            Shortfall::Lifetime { .. } => 1,
+            Shortfall::Reliability { .. } => UNRELIABLE,
+            Shortfall::Lifetime { .. } => SHORT_LIVED,
             Shortfall::NoRoom | Shortfall::FewDevices { .. } => 0,
         };
         self.shortfalls.iter().map(bit).sum()

@@ -7,7 +7,7 @@ use packmule_bundle::DeviceId;
 use super::Device;
 
 /// More readers than this in one edge are sampled, which keeps a large team's view cheap.
-const READER_SAMPLE: usize = 24;
+pub(super) const READER_SAMPLE: usize = 24;
 /// Stands in for the hops to a device of the same edge when gossip shows no path.
 const UNKNOWN_HOPS: u32 = 2;
 

@@ -17,6 +17,9 @@ const DISCOUNT: f64 = 0.15;
 const GOOD_ENOUGH: f64 = 0.8;
 /// One hop nearer the readers multiplies a device's odds in the lot by e to this power.
 const PER_HOP: f64 = 3.0;
+/// The same for readers who are named. They differ from pack to pack, so following them closely
+/// still shares the load, where following everyone would wear out the middle of the edge.
+const PER_NAMED_HOP: f64 = 15.0;
 /// Battery time beyond this is as good as mains.
 const AMPLE_BATTERY: Duration = Duration::from_secs(24 * 3600);
 /// A device with less than this is a last resort. It is well above the level at which a holder
@@ -32,8 +35,9 @@ pub(crate) struct Candidate {
     pub(crate) low_battery: bool,
     pub(crate) free: u64,
     pub(crate) edge: usize,
-    failure: f64,
-    hops: f64,
+    pub(super) failure: f64,
+    /// What its distance from the readers adds to its draw.
+    distance: f64,
     /// Its draw in the lot; lower wins.
     lot: f64,
 }
@@ -66,7 +70,7 @@ pub(crate) fn candidates(
             free: device.free.unwrap_or(u64::MAX),
             edge: team.edges()[at],
             failure: device.failure_chance(horizon),
-            hops: hops[at],
+            distance: hops[at] * if readers.is_empty() { PER_HOP } else { PER_NAMED_HOP },
             lot: (-uniform.ln() / (room * battery)).ln(),
         }
     };
@@ -154,7 +158,11 @@ impl<'a> Picker<'a> {
             }
         }
         let most = front.iter().map(|&(_, gain)| gain).fold(0.0, f64::max);
-        let enough = most * if aim == Aim::Balance { GOOD_ENOUGH } else { 1.0 };
+        let enough = match aim {
+            // Gains multiply, so a share of one is a power of it.
+            Aim::Balance => most.min(-(GOOD_ENOUGH * (-most).ln_1p()).exp_m1()),
+            Aim::Safety => most,
+        };
         let good = front.iter().filter(|&&(_, gain)| gain >= enough);
         good.map(|&(at, _)| (at, self.score(at))).min_by(|a, b| a.1.total_cmp(&b.1)).map(|b| b.0)
     }
@@ -162,21 +170,23 @@ impl<'a> Picker<'a> {
     /// The factor by which one more fragment changes this device's mean discount.
     fn step(&self, at: usize) -> f64 {
         let failure = self.candidates[at].failure;
+        if self.given(at) == 0 {
+            return failure + (1.0 - failure) * DISCOUNT;
+        }
         let kept = (1.0 - failure) * (0..self.given(at)).fold(1.0, |kept, _| kept * DISCOUNT);
         (failure + kept * DISCOUNT) / (failure + kept)
     }
 
-    /// How much one more fragment here lowers the logarithm of the bound.
+    /// The share by which one more fragment here lowers the bound.
     fn gain(&self, at: usize) -> f64 {
         let standing = (1.0 - self.edge_loss) * self.edges[self.candidates[at].edge].1;
-        let share = standing / (self.edge_loss + standing);
-        -(share * (self.step(at) - 1.0)).ln_1p()
+        standing / (self.edge_loss + standing) * (1.0 - self.step(at))
     }
 
     fn score(&self, at: usize) -> f64 {
         let candidate = &self.candidates[at];
         // Readers use their k nearest holders, so the distance of any further one costs nothing.
         let read_from = self.edges[candidate.edge].0 < self.k;
-        candidate.lot + if read_from { PER_HOP * candidate.hops } else { 0.0 }
+        candidate.lot + if read_from { candidate.distance } else { 0.0 }
     }
 }

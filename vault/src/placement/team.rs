@@ -193,6 +193,11 @@ impl Team {
         if self.edge_count > 1 { EDGE_LOSS } else { 0.0 }
     }
 
+    /// The chance that every edge is lost, which no layout can do better than.
+    pub(crate) fn total_loss(&self) -> f64 {
+        self.edge_loss().powf(self.edge_count as f64)
+    }
+
     /// For each device, whether it belongs to a group that lives apart, with none of it in reach.
     /// Any other device that is out of reach has merely stepped out.
     pub(crate) fn in_far_edge(&self) -> Vec<bool> {

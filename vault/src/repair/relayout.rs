@@ -9,7 +9,7 @@ use packmule_bundle::DeviceId;
 
 use super::{Case, HAND_OVER_BATTERY, Reason};
 use crate::placement::{
-    Code, Layout, Receipt, Team,
+    Code, Layout, Receipt, SAFE_ENOUGH, Team,
     holders::{Aim, Candidate, Picker, candidates},
     steady_plan,
     tolerance::Spread,
@@ -19,8 +19,9 @@ use crate::placement::{
 const EARLY_SHARE: f64 = 0.4;
 /// A restart or a lunch break never starts a repair, unless absent-after is shorter still.
 const EARLIEST: Duration = Duration::from_secs(3600);
-/// Coding again moves every byte, so it must cut the chance of loss by this factor.
-const WORTH_RECODING: f64 = 4.0;
+/// Coding again gathers the pack and sends every fragment, so it must cut the chance of loss by
+/// this factor. News of one more edge seldom does; a team that has doubled does.
+const WORTH_RECODING: f64 = 10.0;
 
 pub(super) fn wanted(case: &Case<'_>) -> Option<(Layout, Reason)> {
     let (team, target) = (case.team, case.target);
@@ -86,10 +87,19 @@ pub(super) fn overdue(team: &Team) -> Vec<DeviceId> {
 /// The target's holders that are to be given up on.
 fn gone(case: &Case<'_>) -> Vec<DeviceId> {
     let overdue = overdue(case.team);
-    let others = case.held.iter().copied().filter(|r| !overdue.contains(&r.device));
-    let no_margin = !overdue.is_empty() && Spread::of(others).tolerates() < Some(1);
+    // Fragments still on their way count here: another layout would bring them no sooner.
+    let coming =
+        case.target.receipts().filter(|r| case.team.is_live(r.device) && !case.held.contains(r));
+    let others = case.held.iter().copied().chain(coming).filter(|r| !overdue.contains(&r.device));
+    let no_margin =
+        !overdue.is_empty() && !is_alone(case.team) && Spread::of(others).tolerates() < Some(1);
     let is_gone = |h: &DeviceId| !case.team.is_live(*h) || (no_margin && overdue.contains(h));
     case.target.holders.iter().copied().filter(is_gone).collect()
+}
+
+/// Such a device hears nothing, so the silence of the others tells it little.
+fn is_alone(team: &Team) -> bool {
+    team.devices().iter().all(|device| !device.in_reach || device.id == team.me())
 }
 
 fn is_leaving(case: &Case<'_>) -> bool {
@@ -227,7 +237,9 @@ fn recode(case: &Case<'_>, pool: &[Candidate], current: &Layout) -> Option<Layou
     let tolerates = Spread::of(current.receipts().filter(in_pool)).tolerates().unwrap_or(0);
     let loss = team.loss(current, Duration::ZERO);
     let unreliable = loss > 1.0 - policy.reliability();
-    let outgrown = pool.len().min(Code::MAX_CHOSEN_N) > 2 * current.n();
+    // A small code that is safe enough may have been chosen to stay near its readers.
+    let may_gain = loss > SAFE_ENOUGH.max(WORTH_RECODING * team.total_loss());
+    let outgrown = may_gain && pool.len().min(Code::MAX_CHOSEN_N) > 2 * current.n();
     // Finishing one change before weighing the next keeps a growing team from coding many times.
     let filled = case.target.receipts().all(|fragment| case.held.contains(&fragment));
     if pool.len() < 2 || !(tolerates == 0 || (filled && (unreliable || outgrown))) {

@@ -113,6 +113,15 @@ fn repair_comes_sooner_only_when_the_margin_is_gone() {
 }
 
 #[test]
+fn a_holder_on_a_trip_alone_gives_nobody_up() {
+    let mut world = stored(&[0; 6], fixed("1/3"), 1);
+    let traveller = world.holders()[0];
+    world.nodes[traveller].place = Some(1);
+    world.run(5 * 24, HOUR);
+    assert_eq!((world.published, world.moved), (0, 0));
+}
+
+#[test]
 fn a_late_mule_moves_nothing_and_an_edge_that_returns_is_taken_back() {
     let mut world = stored(&[0, 0, 0, 0, 1, 1, 1, 1], fixed("2/4"), 1);
     world.nodes[4..].iter_mut().for_each(|node| node.place = Some(1));
