@@ -10,6 +10,7 @@ use packmule_bundle::{DeviceId, UserId};
 
 pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
+    listing::Cursor,
     sharing::Push,
     unshared::Unshared,
     versions::{Version, VersionId},

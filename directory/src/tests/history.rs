@@ -149,3 +149,30 @@ fn a_ruined_index_is_built_again_from_the_log() {
     fs::write(home.path().join("directory.redb"), [0x5a; 9000]).unwrap();
     assert_eq!(Replica::open(home, identity, phrase).get("notes").unwrap(), "kept");
 }
+
+#[test]
+fn pages_add_up_to_the_listing_of_a_merged_folder() {
+    let [ana, ben, _] = team();
+    for nth in 0..7 {
+        ana.put(&format!("/photos/{nth}"), "a").unwrap();
+        ben.put(&format!("/photos/{}", nth + 5), "b").unwrap();
+    }
+    ana.sync(&ben);
+    ana.rm("/photos/1").unwrap();
+    for (when, count) in [(When::Now, 13), (When::WithDeleted, 14)] {
+        let folder = ana.read(|view| view.resolve(b"/photos", when)).unwrap();
+        let (mut paged, mut next) = (Vec::new(), Some(None));
+        while let Some(from) = next {
+            let (items, rest) = ana.read(|view| view.page(&folder, from, 3)).unwrap();
+            assert!(items.len() <= 4);
+            paged.extend(items);
+            next = rest.map(Some);
+        }
+        let mut listed = ana.items("/photos", when);
+        listed.retain(|item| !item.is_folder());
+        for items in [&mut paged, &mut listed] {
+            items.sort_by(|one, other| one.path().cmp(other.path()));
+        }
+        assert_eq!((paged.len(), paged), (count, listed));
+    }
+}

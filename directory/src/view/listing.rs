@@ -11,8 +11,12 @@ use crate::{
     error::Result,
     keys::{KeyRef, tag},
     tables::{CHILDREN, FORMER, PASTS},
-    tree::{Life, Node},
+    tree::{Life, Node, Tag},
 };
+
+/// Where the next [page](View::page) of a folder starts.
+#[derive(Clone, Copy)]
+pub struct Cursor((NodeId, bool, Tag, NodeId));
 
 impl View<'_> {
     /// The item with `name` in `folder`.
@@ -105,6 +109,44 @@ impl View<'_> {
             }
         }
         Ok(())
+    }
+
+    /// About `limit` of the items that [`each`](Self::each) visits, and where the rest start. A
+    /// slow reader so holds no view open, and sees each item once that stays as it is meanwhile.
+    pub fn page(
+        &self,
+        folder: &Item,
+        from: Option<Cursor>,
+        limit: usize,
+    ) -> Result<(Vec<Item>, Option<Cursor>)> {
+        let (Spot::Folder(nodes), When::Now | When::WithDeleted) = (&folder.spot, folder.when)
+        else {
+            let mut items = Vec::new();
+            self.each(folder, |item| {
+                items.push(item);
+                Ok::<_, Error>(ControlFlow::Continue(()))
+            })?;
+            return Ok((items, None));
+        };
+        let mut items = if from.is_none() { self.built_in(folder, false)? } else { Vec::new() };
+        let mut from = from.map(|Cursor(key)| key);
+        for parent in nodes {
+            let rows = match from.take_if(|key| key.0 == *parent) {
+                Some(key) => self.rows.scan_from(&CHILDREN, parent, &key)?,
+                None if from.is_some() => continue,
+                None => self.rows.scan(&CHILDREN, parent)?,
+            };
+            for row in rows {
+                let (key @ (_, deleted, _, id), ()) = row?;
+                if deleted && folder.when == When::Now {
+                    break;
+                } else if items.len() >= limit {
+                    return Ok((items, Some(Cursor(key))));
+                }
+                items.extend(self.led_by(folder, id)?);
+            }
+        }
+        Ok((items, None))
     }
 
     /// The items of the name that `id` has, if it is the first with that name. A listing so needs
