@@ -16,6 +16,7 @@ mod transfer;
 
 pub use packmule_bundle::{BundleId, DeviceId, Hash, Priority, TeamId, UserId};
 pub use packmule_directory::{Role, VersionId};
+pub use packmule_router::Strategy;
 pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;

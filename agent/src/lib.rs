@@ -13,6 +13,7 @@ mod counters;
 mod courier;
 mod custody;
 mod fetch;
+mod files;
 mod home;
 mod ledger;
 mod net;

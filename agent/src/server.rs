@@ -1,7 +1,9 @@
 //! The local API's server. Each module below it has the routes of one topic.
 
 mod bundles;
+mod files;
 mod status;
+mod team;
 
 use std::{
     fs::{self, Permissions},
@@ -35,7 +37,12 @@ const MAX_CONNECTIONS: usize = 256;
 
 /// Every route of the API.
 pub(crate) fn routes(services: Arc<Services>) -> Router {
-    Router::new().merge(status::routes()).merge(bundles::routes()).with_state(services)
+    Router::new()
+        .merge(status::routes())
+        .merge(bundles::routes())
+        .merge(files::routes())
+        .merge(team::routes())
+        .with_state(services)
 }
 
 /// The API's socket. Callers that come before [`serve`](Self::serve) wait.

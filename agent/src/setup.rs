@@ -12,7 +12,11 @@ use packmule_directory::{Identity, Rescue, Token, wall_clock};
 use serde::{Serialize, Serializer};
 use zeroize::Zeroizing;
 
-use crate::api::{DeviceId, Error, ErrorKind, Result, UserId};
+use crate::{
+    Config,
+    api::{DeviceId, Error, ErrorKind, Result, UserId},
+    net::Endpoint,
+};
 
 /// The key that guardians release their shares to, kept until enough of them are in.
 const RESCUE: &str = "rescue";
@@ -74,7 +78,7 @@ pub fn is_set_up(home: &Path) -> Result<bool> {
 pub fn check_unused(home: &Path) -> Result<()> {
     let holds = if is_set_up(home)? {
         "a device; start it with `packmule run`, or"
-    } else if home.join("directory.redb").exists() {
+    } else if home.join("log").is_file() && home.join("directory.redb").exists() {
         "the data of a device whose keys are gone; put its `identity` file back, or"
     } else {
         return Ok(());
@@ -89,6 +93,23 @@ pub fn init(home: &Path, names: &Names) -> Result<Created> {
     let (phrase, (name, device_name)) = (Phrase::generate(), names.or_defaults());
     let created = settle(home, &Identity::found(&phrase, &name, &device_name)?, device_name)?;
     Ok(Created { name: Some(name), recovery_phrase: Some(phrase.words()), ..created })
+}
+
+/// Does [`init`] if `home` has no device, unless an agent with `config` could not start anyway.
+pub fn init_if_empty(home: &Path, config: &Config) -> Result<Option<Created>> {
+    if is_set_up(home)? {
+        return Ok(None);
+    }
+    if home.join(RESCUE).exists() {
+        return Err(Error::failed(format!(
+            "{} waits for guardians' shares; give them to `packmule recover --shares`",
+            home.display()
+        )));
+    }
+    packmule_vault::check_processor()?;
+    config.check()?;
+    Endpoint::bind(config.listen)?;
+    init(home, &Names::default()).map(Some)
 }
 
 /// Makes a new user and their first device, which the team admits at the first contact.

@@ -38,6 +38,14 @@ impl RawPath {
         self.names().next_back().unwrap_or_default()
     }
 
+    /// The path of the folder that it is in. That of `/` is `/`.
+    pub fn parent(&self) -> Self {
+        let top = Self::from(if self.0.starts_with(b"/") { "/" } else { "" });
+        let mut names = self.names();
+        names.next_back();
+        names.fold(top, |path, name| path.join(name))
+    }
+
     /// The path of `rest` below this one.
     pub fn join(&self, rest: impl AsRef<[u8]>) -> Self {
         let rest = rest.as_ref();

@@ -1,0 +1,25 @@
+//! Files as users see them: paths, content and attributes, on top of the directory and the packs.
+//!
+//! An [`Intake`] stores, a [`Download`] reads, and a [`Walk`] goes through a tree. None of them
+//! holds more than a few packs or a page of names, whatever the size of a file or a tree.
+
+pub(crate) mod access;
+pub(crate) mod change;
+mod description;
+mod download;
+mod found;
+mod intake;
+mod reading;
+mod reuse;
+mod stat;
+mod upload;
+mod walk;
+
+pub(crate) use self::{
+    download::Download,
+    found::{Found, find, find_patiently},
+    intake::Intake,
+    stat::stat,
+    upload::receive,
+    walk::Walk,
+};

@@ -1,0 +1,73 @@
+//! ACLs as people read and write them.
+
+use packmule_directory::{Editor, Grants, Item, Right, View, When};
+
+use crate::api::{Access, Error, ErrorKind, RawPath, Result};
+
+pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
+    let ((acl, inherited), roster) = (view.acl(item)?, view.roster());
+    let grant =
+        |who: &str, right| format!("{who}:{}", if right == Right::Write { "rw" } else { "r" });
+    let world = acl.grants.world.map(|right| grant("WORLD", right));
+    let users =
+        acl.grants.users.iter().map(|(user, right)| grant(&roster.user_name(*user), *right));
+    let grants: Vec<_> = world.into_iter().chain(users).collect();
+    Ok(Access {
+        path: item.path().into(),
+        acl: if grants.is_empty() { "OWNER".into() } else { grants.join(",") },
+        inherited,
+        owner: acl.owner,
+        owner_name: acl.owner.map(|owner| roster.user_name(owner)),
+        unknown: acl
+            .grants
+            .users
+            .into_keys()
+            .filter(|user| roster.member(*user).is_none())
+            .collect(),
+    })
+}
+
+/// What `acl` grants, or `None` if it is to follow its folder's.
+pub(crate) fn parse(view: &View, acl: Option<&str>) -> Result<Option<Grants>> {
+    let Some(acl) = acl.filter(|acl| !acl.trim().eq_ignore_ascii_case("inherit")) else {
+        return Ok(None);
+    };
+    let grants = Grants::parse(acl, view.roster())?;
+    for member in grants.users.keys().filter_map(|user| view.roster().member(*user)) {
+        if member.removed || !member.role.uses_files() {
+            let is = if member.removed {
+                "out of the team".into()
+            } else {
+                format!("a {}", member.role)
+            };
+            return Err(Error::failed(format!(
+                "{} is {is}, and cannot be given access",
+                member.name
+            )));
+        }
+    }
+    Ok(Some(grants))
+}
+
+pub(crate) fn set(editor: &mut Editor, path: &RawPath, acl: &str) -> Result<Access> {
+    let item = editor.view().resolve(path.as_bytes(), When::Now)?;
+    let grants = parse(&editor.view(), Some(acl))?;
+    editor.set_acl(&item, grants.as_ref())?;
+    of(&editor.view(), &item)
+}
+
+/// Refuses a write at the absolute `path` before its content is taken in. The directory has the
+/// last word.
+pub(super) fn check_writable(view: &View, path: &RawPath) -> Result<()> {
+    let mut nearest = view.root(When::Now);
+    for name in path.names() {
+        let Some(child) = view.child(&nearest, name)? else { break };
+        nearest = child;
+    }
+    if view.acl(&nearest)?.0.right(view.me()) == Some(Right::Write) {
+        return Ok(());
+    }
+    let message =
+        format!("you may not write to {}; `packmule getfacl` shows who may", nearest.shown());
+    Err(Error::new(ErrorKind::Denied, message))
+}

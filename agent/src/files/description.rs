@@ -1,0 +1,77 @@
+//! What a version says to its readers alone.
+
+use packmule_bundle::{Format, Hash, PackId};
+use packmule_directory::{Content, Version, View};
+use packmule_vault::Manifest;
+use serde::{Deserialize, Serialize};
+
+use crate::api::{Attributes, Mtime, Result};
+
+/// The sealed part of a version.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Description {
+    mode: Option<u32>,
+    mtime: Option<(i64, u32)>,
+    pub(crate) form: Form,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Form {
+    Folder,
+    File { digest: Hash, manifest: Manifest },
+    Symlink(#[serde(with = "serde_bytes")] Vec<u8>),
+}
+
+impl Format for Description {
+    const NAME: &'static str = "file description";
+    const LIMIT: usize = 2 * MAX_TARGET;
+}
+
+/// The longest target that Linux gives a symlink.
+pub(super) const MAX_TARGET: usize = 4095;
+
+impl Description {
+    pub(crate) fn new(form: Form, attributes: Attributes) -> Self {
+        Self { mode: None, mtime: None, form }.with(attributes)
+    }
+
+    pub(crate) fn open(view: &View, version: &Version) -> Result<Self> {
+        let mut description = Self::decode(&view.open(version)?)?;
+        // Nobody gets to plant a program that runs with the rights of whoever restores it.
+        if version.user != view.me() && !matches!(description.form, Form::Folder) {
+            description.mode = description.mode.map(|mode| mode & 0o777);
+        }
+        Ok(description)
+    }
+
+    pub(crate) fn attributes(&self) -> Attributes {
+        Attributes::new(self.mode, self.mtime.map(|(s, ns)| Mtime { s, ns }))
+    }
+
+    /// The same, but for the attributes that are given.
+    pub(crate) fn with(self, attributes: Attributes) -> Self {
+        Self {
+            mode: attributes.mode.map(|mode| mode & 0o7777).or(self.mode),
+            mtime: attributes.mtime.map(|mtime| (mtime.s, mtime.nanos())).or(self.mtime),
+            form: self.form,
+        }
+    }
+
+    /// A version, whose manifest's slots are `packs`.
+    pub(crate) fn content(&self, packs: Vec<(PackId, u32)>) -> Content {
+        let size = if let Form::File { manifest, .. } = &self.form { manifest.size() } else { 0 };
+        Content::new(size, packs, self.encode())
+    }
+}
+
+impl Form {
+    /// Whether both stand for the same content, wherever its chunks lie.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Folder, Self::Folder) => true,
+            (Self::File { digest, .. }, Self::File { digest: other, .. }) => digest == other,
+            (Self::Symlink(target), Self::Symlink(other)) => target == other,
+            _ => false,
+        }
+    }
+}

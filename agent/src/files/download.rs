@@ -1,0 +1,356 @@
+//! The agent's end of a download: from versions to frames.
+//!
+//! Neighbouring chunks, of one file or of many small ones, are read as one run, and a few runs are
+//! under way at once. A tree goes in two passes: first all that is in reach, then, waiting for its
+//! holders, the rest.
+
+use std::{
+    collections::{BTreeSet, HashSet, VecDeque},
+    ops::Range,
+    sync::Arc,
+    time::Duration,
+};
+
+use packmule_bundle::{Hash, PackId};
+use packmule_vault::{Piece, Step};
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    Found, Walk,
+    description::Form,
+    reading::{self, DEFAULT_WAIT, RETRY, Stretch},
+};
+use crate::{
+    agent::Services,
+    api::{
+        Error, ErrorKind, Fetched, Missing, Problem, Result, Seconds, VersionId, frames::Writer,
+    },
+    fetch,
+};
+
+/// A run lies in one pack, and has at most this many parts.
+const RUN_PARTS: usize = 16_384;
+/// Runs that are read while one is sent. This bounds a download's memory.
+const AHEAD: usize = 2;
+/// What lies between two chunks is read too, up to this, rather than ask twice.
+const GAP: usize = 16 << 10;
+const LISTED: usize = 5;
+
+/// Sends files and trees to one reader.
+pub(crate) struct Download<'a> {
+    services: &'a Arc<Services>,
+    out: &'a mut Writer,
+    /// A lone file's bytes have no frames around them, and its failure ends the stream.
+    bare: bool,
+    wait: Option<Duration>,
+    patient: bool,
+    /// Set at the first wait.
+    deadline: Option<Instant>,
+    run: Run,
+    under_way: VecDeque<(Run, Option<Reading>)>,
+    /// The file that is being delivered, if it has failed.
+    broken: Option<Arc<Found>>,
+    missing: Missing,
+    /// The hashes of the missing paths.
+    left: HashSet<[u8; 16]>,
+    lacking: BTreeSet<PackId>,
+    requested: HashSet<PackId>,
+}
+
+type Reading = AbortOnDropHandle<Result<Stretch>>;
+
+#[derive(Default)]
+struct Run {
+    parts: Vec<(Arc<Found>, Part)>,
+    pack: Option<PackId>,
+    pieces: Vec<Arc<Piece>>,
+}
+
+enum Part {
+    Open,
+    /// This much of the run's next piece.
+    Data(usize),
+    Close,
+    Fail(Error, Option<PackId>),
+}
+
+impl<'a> Download<'a> {
+    pub(crate) fn new(
+        services: &'a Arc<Services>,
+        out: &'a mut Writer,
+        wait: Option<Seconds>,
+    ) -> Self {
+        Self {
+            services,
+            out,
+            bare: false,
+            wait: wait.map(Into::into),
+            patient: true,
+            deadline: None,
+            run: Run::default(),
+            under_way: VecDeque::new(),
+            broken: None,
+            missing: Missing::default(),
+            left: HashSet::new(),
+            lacking: BTreeSet::new(),
+            requested: HashSet::new(),
+        }
+    }
+
+    /// Sends the entry of `file`, and `range` of its bytes.
+    pub(crate) async fn range(mut self, file: Found, range: Range<u64>) -> Result<()> {
+        self.bare = true;
+        self.out.item(&Fetched::Entry(file.entry())).await?;
+        self.out.flush().await?;
+        self.content(&Arc::new(file), range).await?;
+        self.drain().await
+    }
+
+    /// Sends `top` and all that is under it, but for the versions that are `present`.
+    pub(crate) async fn tree(mut self, top: Found, present: &HashSet<VersionId>) -> Result<()> {
+        let top = Arc::new(top);
+        self.patient = !top.item.is_folder();
+        let absent = |file: &Found| {
+            file.version.as_ref().is_none_or(|version| !present.contains(&version.id))
+        };
+        self.pass(&top, absent).await?;
+        if !self.patient && self.missing.files > 0 {
+            self.report().await?;
+            self.deadline = Some(Instant::now() + self.wait.unwrap_or(DEFAULT_WAIT));
+            let left = std::mem::take(&mut self.left);
+            (self.patient, self.missing, self.lacking) =
+                (true, Missing::default(), BTreeSet::new());
+            self.pass(&top, |file| left.contains(&key(file))).await?;
+        }
+        self.report().await
+    }
+
+    async fn pass(&mut self, top: &Arc<Found>, wanted: impl Fn(&Found) -> bool) -> Result<()> {
+        let (mut walk, mut batch) = (Walk::new(top.item.clone(), true), vec![top.clone()]);
+        loop {
+            for found in batch {
+                if found.item.is_folder() {
+                    self.push(&found, Part::Open).await?;
+                } else if wanted(&found) {
+                    self.file(&found).await?;
+                }
+            }
+            let Some(next) = walk.next(self.services).await? else { return self.drain().await };
+            batch = next.into_iter().map(Arc::new).collect();
+        }
+    }
+
+    async fn file(&mut self, file: &Arc<Found>) -> Result<()> {
+        if let Err(error) = &file.description {
+            return self.push(file, Part::Fail(error.clone(), None)).await;
+        }
+        self.push(file, Part::Open).await?;
+        if file.description.as_ref().is_ok_and(|it| matches!(it.form, Form::Symlink(_))) {
+            return Ok(());
+        }
+        self.content(file, 0..u64::MAX).await?;
+        self.push(file, Part::Close).await
+    }
+
+    async fn content(&mut self, file: &Arc<Found>, range: Range<u64>) -> Result<()> {
+        let mut steps = match reading::steps(file, range.start) {
+            Ok(steps) => steps,
+            Err(error) => return self.push(file, Part::Fail(error, None)).await,
+        };
+        let mut left = range.end.saturating_sub(range.start);
+        while left > 0
+            && !self.is_broken(file)
+            && let Some(step) = steps.next()
+        {
+            let pack = match reading::pack_of(file, &step) {
+                Ok(pack) => pack,
+                Err(error) => return self.push(file, Part::Fail(error, None)).await,
+            };
+            match step {
+                Step::Data(piece) => {
+                    let len = piece.size().min(left);
+                    left -= len;
+                    self.add(pack, piece).await?;
+                    self.push(file, Part::Data(len as usize)).await?;
+                }
+                Step::Page(page) => {
+                    while let Err(error) =
+                        reading::enter(self.services, pack, &mut steps, &page).await
+                    {
+                        self.drain().await?;
+                        if !self.wait_for(file, pack, &error).await? {
+                            return self.push(file, Part::Fail(error, Some(pack))).await;
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn add(&mut self, pack: PackId, piece: Piece) -> Result<()> {
+        let follows = |last: &Arc<Piece>| {
+            let gap = piece.chunk().range().start.checked_sub(last.chunk().range().end);
+            self.run.pack == Some(pack) && gap.is_some_and(|gap| gap <= GAP)
+        };
+        if !self.run.pieces.last().is_none_or(follows) {
+            self.launch().await?;
+        }
+
+        self.run.pack = Some(pack);
+        self.run.pieces.push(Arc::new(piece));
+        Ok(())
+    }
+
+    async fn push(&mut self, file: &Arc<Found>, part: Part) -> Result<()> {
+        self.run.parts.push((file.clone(), part));
+        if self.run.parts.len() >= RUN_PARTS { self.launch().await } else { Ok(()) }
+    }
+
+    async fn launch(&mut self) -> Result<()> {
+        let run = std::mem::take(&mut self.run);
+        let reading = run.pack.map(|pack| self.read(pack, &run));
+        self.under_way.push_back((run, reading));
+        if self.under_way.len() > AHEAD { self.deliver().await } else { Ok(()) }
+    }
+
+    fn read(&self, pack: PackId, run: &Run) -> Reading {
+        AbortOnDropHandle::new(tokio::spawn(Stretch::fetch(
+            self.services.clone(),
+            pack,
+            run.pieces.clone(),
+        )))
+    }
+
+    async fn drain(&mut self) -> Result<()> {
+        self.launch().await?;
+        while !self.under_way.is_empty() {
+            self.deliver().await?;
+        }
+        Ok(())
+    }
+
+    /// Sends the oldest run.
+    async fn deliver(&mut self) -> Result<()> {
+        let Some((run, reading)) = self.under_way.pop_front() else { return Ok(()) };
+        let mut stretch = self.await_run(&run, reading).await?;
+        for (file, part) in run.parts {
+            let data = match (&part, &mut stretch) {
+                (Part::Data(_), Some(Ok(stretch))) => Some(stretch.next(self.services).await),
+                (Part::Data(_), Some(Err(error))) => Some(Err(error.clone())),
+                _ => None,
+            };
+            match (part, data) {
+                _ if self.is_broken(&file) => {}
+                (Part::Open, _) => self.out.item(&Fetched::Entry(file.entry())).await?,
+                (Part::Data(len), Some(Ok(data))) => self.out.data(data.slice(..len)).await?,
+                (Part::Data(_), Some(Err(error))) => self.fail(file, error, run.pack).await?,
+                (Part::Data(_), None) => {}
+                (Part::Close, _) => self.out.item(&Fetched::Close).await?,
+                (Part::Fail(error, pack), _) => self.fail(file, error, pack).await?,
+            }
+        }
+        self.out.flush().await
+    }
+
+    /// What was read for `run`, unless no file needs it. The inner error is that of the read.
+    async fn await_run(
+        &mut self,
+        run: &Run,
+        reading: Option<Reading>,
+    ) -> Result<Option<Result<Stretch>>> {
+        let needs = |(file, part): &&(Arc<Found>, Part)| {
+            matches!(part, Part::Data(_)) && !self.is_broken(file)
+        };
+        let (Some(pack), Some(reading), Some((file, _))) =
+            (run.pack, reading, run.parts.iter().find(needs))
+        else {
+            return Ok(None);
+        };
+        let mut stretch = reading.await?;
+        // It may have failed long ago, while an earlier run was waited for.
+        if stretch.is_err() && self.patient {
+            stretch = self.read(pack, run).await?;
+        }
+        while let Err(error) = &stretch
+            && self.wait_for(file, pack, error).await?
+        {
+            stretch = self.read(pack, run).await?;
+        }
+        // A long read that nobody set a limit for gets its few seconds at each hitch.
+        self.deadline
+            .take_if(|_| stretch.is_ok() && self.wait.is_none() && self.missing.files == 0);
+        Ok(Some(stretch))
+    }
+    fn is_broken(&self, file: &Arc<Found>) -> bool {
+        self.broken.as_ref().is_some_and(|broken| Arc::ptr_eq(broken, file))
+    }
+
+    /// Pauses and returns true, if it is worth trying `pack` again after `error`.
+    async fn wait_for(&mut self, file: &Found, pack: PackId, error: &Error) -> Result<bool> {
+        if !self.patient || error.kind != ErrorKind::NotYet {
+            return Ok(false);
+        }
+        if self.request(file).await? && self.missing.files == 0 {
+            let waiting_for = reading::holders_away(self.services, [pack].into()).await?;
+            let missing = Missing { files: 1, paths: vec![file.path()], waiting_for };
+            self.out.item(&Fetched::Waiting(missing)).await?;
+            self.out.flush().await?;
+        }
+        let wait = self.wait.unwrap_or(DEFAULT_WAIT);
+        if Instant::now() >= *self.deadline.get_or_insert_with(|| Instant::now() + wait) {
+            return Ok(false);
+        }
+        tokio::time::sleep(RETRY).await;
+        Ok(true)
+    }
+
+    /// Asks for the packs of `file` by bundle, and says whether any had not been asked for.
+    async fn request(&mut self, file: &Found) -> Result<bool> {
+        let packs: Vec<_> = file.packs().filter(|pack| self.requested.insert(*pack)).collect();
+        if packs.is_empty() {
+            return Ok(false);
+        }
+        fetch::request(self.services, packs).await.map(|()| true)
+    }
+
+    async fn fail(&mut self, file: Arc<Found>, error: Error, pack: Option<PackId>) -> Result<()> {
+        let out_of_reach = error.kind == ErrorKind::NotYet;
+        if out_of_reach {
+            self.request(&file).await?;
+            self.lacking.extend(pack);
+            self.left.insert(key(&file));
+            self.missing.files += 1;
+            if self.missing.paths.len() < LISTED {
+                self.missing.paths.push(file.path());
+            }
+        }
+        let error = error.during(format_args!("cannot read {}", file.path()));
+        if self.bare {
+            return Err(if out_of_reach { self.name_holders().await?.into() } else { error });
+        }
+        self.out.item(&Fetched::Discard).await?;
+        if !out_of_reach {
+            self.out.item(&Fetched::Failed(Problem { path: file.path(), error })).await?;
+        }
+        self.broken = Some(file);
+        Ok(())
+    }
+
+    async fn name_holders(&mut self) -> Result<&Missing> {
+        self.missing.waiting_for =
+            reading::holders_away(self.services, self.lacking.clone()).await?;
+        Ok(&self.missing)
+    }
+
+    async fn report(&mut self) -> Result<()> {
+        let missing = self.name_holders().await?.clone();
+        self.out.item(&Fetched::Waiting(missing)).await?;
+        self.out.flush().await
+    }
+}
+
+fn key(file: &Found) -> [u8; 16] {
+    Hash::of(file.item.path()).prefix()
+}

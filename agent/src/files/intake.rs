@@ -1,0 +1,321 @@
+//! Storing files. Many small ones share a pack and a log entry.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    io::{self, Read},
+    sync::{Arc, mpsc},
+    time::SystemTime,
+};
+
+use packmule_bundle::PackId;
+use packmule_directory::{Editor, Grants, Item, When};
+use packmule_vault::{Draft, Pack, Packer};
+
+use super::{
+    Found, access, change,
+    description::{Description, Form, MAX_TARGET},
+    reuse::Reuse,
+};
+use crate::{
+    agent::Services,
+    api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
+    custody::{self, Lease},
+    terms::Terms,
+};
+
+/// A pack is closed early when this many files wait for it, which bounds memory at a few MiB.
+const MAX_PENDING: usize = 8192;
+/// Files in one transaction. Other writers wait while it lasts.
+const BATCH: usize = 1024;
+
+type Sink = Box<dyn FnMut(Pack) -> io::Result<()> + Send>;
+
+/// Stores one file, or any files of one tree, under one policy. Every method blocks, and
+/// belongs on one of the runtime's blocking threads.
+///
+/// Paths are relative to the top, whose own is empty, and missing folders are made. What goes wrong
+/// with one file below the top is listed in the result; an error ends the whole. Files become
+/// visible as their packs fill, and all are durable once [`finish`](Self::finish) returns.
+pub(crate) struct Intake {
+    services: Arc<Services>,
+    grants: Option<Grants>,
+    packer: Packer<Sink>,
+    accepted: mpsc::Receiver<(PackId, Lease)>,
+    /// Packs in custody that no version uses yet. What is left here in the end is given up.
+    unclaimed: BTreeMap<PackId, Lease>,
+    pending: VecDeque<Pending>,
+    reuse: Reuse,
+    /// The folder of the latest path, if it exists.
+    folder: Option<(RawPath, Option<Item>)>,
+    stored: Stored,
+}
+
+struct Pending {
+    path: RawPath,
+    change: Change,
+}
+
+enum Change {
+    Folder(Attributes),
+    /// A version, whose packs are those of the draft if it has one.
+    Version(Description, Vec<(PackId, u32)>, Option<Draft>),
+    /// Only the top's ACL.
+    Access,
+}
+
+impl Intake {
+    /// Checks all that can be checked before any content comes, and changes nothing.
+    pub(crate) fn new(services: &Arc<Services>, put: &Put) -> Result<Self> {
+        let terms = Terms::new(&put.storage)?;
+        let (path, grants) = services.replica.read_blocking(|view| {
+            let path = change::absolute(view, &put.path)?;
+            access::check_writable(view, &path)?;
+            Ok((path, access::parse(view, put.acl.as_deref())?))
+        })?;
+        let (keeper, (report, accepted)) = (services.clone(), mpsc::channel());
+        let sink: Sink = Box::new(move |pack| {
+            let lease = custody::accept(&keeper, &pack, terms).map_err(io::Error::other)?;
+            _ = report.send((pack.id(), lease));
+            Ok(())
+        });
+        Ok(Self {
+            services: services.clone(),
+            grants,
+            packer: Packer::new(sink)?,
+            accepted,
+            unclaimed: BTreeMap::new(),
+            pending: VecDeque::new(),
+            reuse: Reuse::new(services, terms.policy),
+            folder: None,
+            stored: Stored { path, ..Stored::default() },
+        })
+    }
+
+    pub(crate) fn folder(&mut self, path: &RawPath, attributes: Attributes) -> Result<()> {
+        let path = self.stored.path.join(path);
+        match self.previous(&path)?.filter(|old| !old.item.is_deleted()) {
+            Some(old) if !old.item.is_folder() => self
+                .fail(&path, Error::new(ErrorKind::NotAFolder, format!("{path} is not a folder"))),
+            // `/` belongs to everyone, and takes nobody's attributes.
+            _ if path.name().is_empty() => self.queue(path, Change::Access),
+            _ => self.queue(path, Change::Folder(attributes)),
+        }
+    }
+
+    pub(crate) fn symlink(
+        &mut self,
+        path: &RawPath,
+        target: &RawPath,
+        attributes: Attributes,
+    ) -> Result<()> {
+        let (path, target) = (self.stored.path.join(path), target.as_bytes());
+        if target.is_empty() || target.len() > MAX_TARGET || target.contains(&0) {
+            let limit = format!("the target of {path} must be 1 to {MAX_TARGET} bytes without NUL");
+            return self.fail(&path, Error::invalid(limit));
+        }
+        let previous = self.previous(&path)?;
+        self.version(path, previous, Form::Symlink(target.into()), attributes, None)
+    }
+
+    /// Reads `source` to its end. If that fails, nothing of the file is stored and the inner result
+    /// says why, so a source that finds that it was torn has only to end in an error.
+    pub(crate) fn file(
+        &mut self,
+        path: &RawPath,
+        attributes: Attributes,
+        source: impl Read,
+    ) -> Result<io::Result<()>> {
+        let path = self.stored.path.join(path);
+        let previous = self.previous(&path)?;
+        if path == self.stored.path
+            && previous.as_ref().is_some_and(|old| old.item.is_folder() && !old.item.is_deleted())
+        {
+            return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
+        }
+        let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
+        let draft = match self.packer.add(source, &reusable.unwrap_or_default()) {
+            Ok(draft) => draft,
+            Err(packmule_vault::Error::Source(error)) => {
+                self.packer.forget_latest();
+                return Ok(Err(error));
+            }
+            Err(error) => {
+                return Err(Error::from(error).during(format_args!("cannot store {path}")));
+            }
+        };
+        self.stored.bytes += draft.manifest().size();
+        let form = Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
+        self.version(path, previous, form, attributes, Some(draft)).map(Ok)
+    }
+
+    /// Makes all of it durable.
+    pub(crate) fn finish(mut self) -> Result<Stored> {
+        self.packer.flush()?;
+        self.commit()?;
+        Ok(self.stored)
+    }
+
+    /// What has this path, or had it before it was deleted.
+    fn previous(&mut self, path: &RawPath) -> Result<Option<Found>> {
+        let (parent, known) = (path.parent(), &mut self.folder);
+        self.services.replica.read_blocking(|view| {
+            known.take_if(|(folder, _)| *folder != parent);
+            let look_up = || view.resolve(parent.as_bytes(), When::WithDeleted).ok();
+            let (_, folder) = known.get_or_insert_with(|| (parent.clone(), look_up()));
+            // Whatever stands in the way here is reported when the write meets it.
+            let item = match folder {
+                Some(root) if path.name().is_empty() => Some(root.clone()),
+                Some(folder) => view.child(folder, path.name()).ok().flatten(),
+                None => None,
+            };
+            item.map(|item| Found::new(view, item)).transpose()
+        })
+    }
+
+    fn version(
+        &mut self,
+        path: RawPath,
+        previous: Option<Found>,
+        form: Form,
+        attributes: Attributes,
+        draft: Option<Draft>,
+    ) -> Result<()> {
+        let previous = previous.filter(|old| !old.item.is_folder());
+        let old =
+            previous.as_ref().and_then(|found| Some((found, found.description.as_ref().ok()?)));
+        if let Some((found, old)) = old
+            && old.form.is_like(&form)
+            && self.reuse.all_of(found)?
+        {
+            if draft.is_some() {
+                self.packer.forget_latest();
+            }
+            let new = old.clone().with(attributes);
+            if new.attributes() != old.attributes()
+                || found.item.is_deleted()
+                || found.item.is_conflict()
+            {
+                return self.queue(path, Change::Version(new, found.slots().to_vec(), None));
+            }
+            self.stored.unchanged += 1;
+            return self.queue(path, Change::Access);
+        }
+        let same_kind =
+            |old: &Description| std::mem::discriminant(&old.form) == std::mem::discriminant(&form);
+        let mode = old.filter(|(_, old)| same_kind(old)).and_then(|(_, old)| old.attributes().mode);
+        let defaults = Attributes::new(mode, Some(SystemTime::now().into()));
+        let description = Description::new(form, defaults).with(attributes);
+        self.queue(path, Change::Version(description, Vec::new(), draft))
+    }
+
+    fn fail(&mut self, path: &RawPath, error: Error) -> Result<()> {
+        if *path == self.stored.path {
+            return Err(error);
+        }
+        self.stored.failed.add(path.clone(), error);
+        Ok(())
+    }
+
+    fn queue(&mut self, path: RawPath, change: Change) -> Result<()> {
+        if !matches!(change, Change::Access) || self.grants.is_some() && path == self.stored.path {
+            self.pending.push_back(Pending { path, change });
+        }
+        let crowded = self.pending.len() >= MAX_PENDING;
+        if crowded {
+            self.packer.flush()?;
+        }
+        if self.note_accepted() || crowded { self.commit() } else { Ok(()) }
+    }
+
+    /// Whether any pack has gone into custody since the last call.
+    fn note_accepted(&mut self) -> bool {
+        let before = self.stored.new_bytes;
+        for (pack, lease) in self.accepted.try_iter() {
+            self.stored.new_bytes += pack.size() as u64;
+            self.unclaimed.insert(pack, lease);
+        }
+        self.stored.new_bytes > before
+    }
+
+    /// Writes, in the order in which they came, the changes whose packs are in custody.
+    fn commit(&mut self) -> Result<()> {
+        self.note_accepted();
+        loop {
+            let ready = |pending: &mut Pending| match &mut pending.change {
+                Change::Version(_, packs, Some(draft)) => {
+                    self.packer.packs(draft).map(|all| *packs = all).is_some()
+                }
+                _ => true,
+            };
+            let count =
+                self.pending.iter_mut().take(BATCH).map(ready).take_while(|ready| *ready).count();
+            if count == 0 {
+                return Ok(());
+            }
+            let batch: Vec<_> = self.pending.drain(..count).collect();
+            let outcomes =
+                self.services.replica.edit_blocking(|editor| self.write_batch(editor, &batch))?;
+            for (Pending { path, change }, outcome) in batch.into_iter().zip(outcomes) {
+                match (outcome, change) {
+                    (Err(error), _) => self.stored.failed.add(path, error),
+                    (Ok(()), Change::Version(_, packs, _)) => {
+                        self.stored.files += 1;
+                        packs.iter().for_each(|(pack, _)| _ = self.unclaimed.remove(pack));
+                    }
+                    (Ok(()), _) => {}
+                }
+            }
+        }
+    }
+
+    fn write_batch(&self, editor: &mut Editor, batch: &[Pending]) -> Result<Vec<Result<()>>> {
+        use packmule_directory::Error::{Damaged, Io};
+        let mut parent = None;
+        let outcomes = batch.iter().map(|pending| match self.write(editor, pending, &mut parent) {
+            Err(error)
+                if pending.path == self.stored.path || matches!(error, Io(_) | Damaged(_)) =>
+            {
+                Err(error.into())
+            }
+            outcome => Ok(outcome.map_err(Error::from)),
+        });
+        outcomes.collect()
+    }
+
+    fn write(
+        &self,
+        editor: &mut Editor,
+        Pending { path, change }: &Pending,
+        parent: &mut Option<Item>,
+    ) -> Result<(), packmule_directory::Error> {
+        let (grants, above) =
+            (self.grants.as_ref().filter(|_| *path == self.stored.path), path.parent());
+        let folder = match parent.take().filter(|folder| folder.path() == above.as_bytes()) {
+            Some(folder) => parent.insert(folder),
+            None => parent.insert(editor.make_folders(above.as_bytes())?),
+        };
+        match change {
+            Change::Version(description, packs, _) => editor
+                .write(folder, path.name(), description.content(packs.clone()), grants)
+                .map(drop),
+            Change::Folder(attributes) => {
+                let made = editor.make_folder(folder, path.name(), grants)?;
+                let view = editor.view();
+                let old = view
+                    .version(&made)?
+                    .and_then(|version| Description::open(&view, &version).ok());
+                let old = old.map(|old| old.attributes()).unwrap_or_default();
+                let new = Description::new(Form::Folder, old).with(*attributes);
+                if new.attributes() == old {
+                    Ok(())
+                } else {
+                    editor.update(&made, new.content(Vec::new()))
+                }
+            }
+            Change::Access => {
+                let item = editor.view().resolve(path.as_bytes(), When::Now)?;
+                editor.set_acl(&item, grants)
+            }
+        }
+    }
+}

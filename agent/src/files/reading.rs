@@ -1,0 +1,157 @@
+//! From a manifest's references to checked plaintext.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    ops::Range,
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use packmule_bundle::PackId;
+use packmule_vault::{self as vault, Page, Piece, Step};
+
+use super::{Found, description::Form};
+use crate::{
+    agent::Services,
+    api::{Named, Result},
+    fetch,
+    ledger::Ledger,
+    tasks::blocking,
+};
+
+/// How long a read waits if nobody says: enough for a contact that is being made.
+pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(5);
+/// The pause between tries. One that fails asks no other device, so it costs little.
+pub(super) const RETRY: Duration = Duration::from_millis(100);
+/// Plaintext that is opened in one go.
+const OPEN_AT_ONCE: u64 = 1 << 20;
+
+/// The chunks of `file` from byte `from` on.
+pub(super) fn steps(file: &Found, from: u64) -> Result<vault::Walk> {
+    match &file.description.as_ref().map_err(Clone::clone)?.form {
+        Form::File { manifest, .. }
+            if file.version.as_ref().is_some_and(|it| it.size == manifest.size()) =>
+        {
+            Ok(manifest.clone().walk(from)?)
+        }
+        _ => Err(vault::Error::Chunk.into()),
+    }
+}
+
+pub(super) fn pack_of(file: &Found, step: &Step) -> Result<PackId> {
+    let chunk = match step {
+        Step::Page(page) => page.chunk(),
+        Step::Data(piece) => piece.chunk(),
+    };
+    let pack = file.slots().get(chunk.slot()).map(|(pack, _)| *pack);
+    Ok(pack.filter(|pack| chunk.range().end <= pack.size()).ok_or(vault::Error::Chunk)?)
+}
+
+/// Fetches `page`, and has `steps` go into it.
+pub(super) async fn enter(
+    services: &Arc<Services>,
+    pack: PackId,
+    steps: &mut vault::Walk,
+    page: &Page,
+) -> Result<()> {
+    let range = page.chunk().range();
+    if steps.enter(page, fetch::read(services, pack, range.clone()).await?).is_err() {
+        let whole = fetch::whole(services, pack).await?;
+        steps.enter(page, whole.bytes().get(range).unwrap_or_default().to_vec())?;
+    }
+    Ok(())
+}
+
+/// Neighbouring pieces of one pack, fetched together and opened as they are wanted.
+pub(super) struct Stretch {
+    pack: PackId,
+    /// Where in the pack `sealed` starts.
+    start: usize,
+    sealed: Bytes,
+    /// The outcome of fetching the pack again with every check, once a piece did not open.
+    checked: Option<Result<()>>,
+    pieces: VecDeque<Arc<Piece>>,
+    opened: VecDeque<(Arc<Piece>, Option<Vec<u8>>)>,
+}
+
+impl Stretch {
+    /// `pieces` are in the order in which they lie in `pack`.
+    pub(super) async fn fetch(
+        services: Arc<Services>,
+        pack: PackId,
+        pieces: Vec<Arc<Piece>>,
+    ) -> Result<Self> {
+        let range = |piece: Option<&Arc<Piece>>| piece.map_or(0..0, |piece| piece.chunk().range());
+        let (start, end) = (range(pieces.first()).start, range(pieces.last()).end);
+        let sealed = fetch::read(&services, pack, start..end).await?.into();
+        Ok(Self {
+            pack,
+            start,
+            sealed,
+            checked: None,
+            pieces: pieces.into(),
+            opened: VecDeque::new(),
+        })
+    }
+
+    /// The content of the next piece.
+    pub(super) async fn next(&mut self, services: &Arc<Services>) -> Result<Bytes> {
+        loop {
+            if self.opened.is_empty() {
+                self.open_some().await?;
+            }
+            match (self.opened.pop_front(), &self.checked) {
+                (Some((_, Some(plain))), _) => return Ok(plain.into()),
+                (Some((piece, None)), None) => {
+                    self.opened
+                        .drain(..)
+                        .rev()
+                        .for_each(|(later, _)| self.pieces.push_front(later));
+                    self.pieces.push_front(piece);
+                    let whole = fetch::whole(services, self.pack).await;
+                    self.checked = Some(whole.map(|whole| {
+                        (self.start, self.sealed) = (0, Bytes::copy_from_slice(whole.bytes()));
+                    }));
+                }
+                (_, Some(Err(error))) => return Err(error.clone()),
+                _ => return Err(vault::Error::Chunk.into()),
+            }
+        }
+    }
+
+    async fn open_some(&mut self) -> Result<()> {
+        let (mut batch, mut bytes) = (Vec::new(), 0u64);
+        while let Some(piece) = self.pieces.pop_front_if(|_| bytes < OPEN_AT_ONCE) {
+            bytes = bytes.saturating_add(piece.size());
+            batch.push(piece);
+        }
+        let (sealed, offset) = (self.sealed.clone(), self.start);
+        let open = move |piece: Arc<Piece>| {
+            let Range { start, end } = piece.chunk().range();
+            let chunk = sealed.get(start - offset..end - offset);
+            let plain = chunk.and_then(|chunk| piece.open(chunk.to_vec()).ok());
+            (piece, plain)
+        };
+        self.opened = blocking(move || Ok(batch.into_iter().map(open).collect())).await?;
+        Ok(())
+    }
+}
+
+/// The devices out of reach that reads of `packs` wait for.
+pub(super) async fn holders_away(
+    services: &Arc<Services>,
+    packs: BTreeSet<PackId>,
+) -> Result<Vec<Named>> {
+    let shared = services.clone();
+    let look = move |view: &packmule_directory::View| {
+        let mut away = BTreeSet::new();
+        for pack in packs {
+            away.extend(fetch::waits_for(&shared, Ledger::read(view, pack)?).unwrap_or_default());
+        }
+        let mut named: Vec<_> = away.into_iter().map(|id| Named::new(id, view.roster())).collect();
+        named.sort_by(|one, other| one.name.cmp(&other.name));
+        Ok(named)
+    };
+    services.replica.read(look).await
+}

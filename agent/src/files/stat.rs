@@ -1,0 +1,153 @@
+//! How safe one file or one tree is, and who holds it.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use packmule_bundle::PackId;
+use packmule_directory::{Unshared, View};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Found, Walk, access, find};
+use crate::{
+    agent::Services,
+    api::{Entry, FileCounts, Holding, Result, Select, Stat, State},
+    ledger::Ledger,
+};
+
+/// The files under a path, by the packs that they use.
+#[derive(Default)]
+struct Survey {
+    /// With the packs goes whether only this device knows of the version.
+    groups: HashMap<(Vec<PackId>, bool), u64>,
+    /// Whether only this device knows of any of the folders.
+    untold_folder: bool,
+    folders: u64,
+    size: u64,
+}
+
+/// Describes what `select` names, once it is safe or `wait` has run out.
+pub(crate) async fn stat(services: &Arc<Services>, select: Select, wait: Duration) -> Result<Stat> {
+    let deadline = Instant::now() + wait;
+    let (mut growth, mut sharing) = (services.replica.growth(), services.safety.sharing());
+    let mut census = services.census.changes();
+    loop {
+        let started = Instant::now();
+        let stat = look(services, select.clone()).await?;
+        if stat.state == State::Safe || started >= deadline {
+            return Ok(stat);
+        }
+        // Looking at a large tree again and again would take the time that making it safe needs.
+        let rest = started.elapsed() * 4;
+        let news = async {
+            sleep(rest).await;
+            tokio::select! {
+                _ = growth.changed() => {}
+                _ = sharing.changed() => {}
+                _ = census.changed() => {}
+            }
+        };
+        _ = timeout_at(deadline, news).await;
+    }
+}
+
+async fn look(services: &Arc<Services>, select: Select) -> Result<Stat> {
+    let shared = services.clone();
+    let start = move |view: &View| Ok((shared.safety.unshared(view)?, find(view, &select)?));
+    let (unshared, top) = services.replica.read(start).await?;
+    let (mut survey, mut walk) = (Survey::default(), Walk::new(top.item.clone(), true));
+    survey.add(&top, &unshared);
+    while let Some(batch) = walk.next(services).await? {
+        batch.iter().for_each(|found| survey.add(found, &unshared));
+    }
+    let shared = services.clone();
+    services.replica.read(move |view| survey.judge(&shared, view, &top, &unshared)).await
+}
+
+impl Survey {
+    fn add(&mut self, found: &Found, unshared: &Unshared) {
+        let untold = found.version.as_ref().is_some_and(|version| unshared.includes(version));
+        if found.item.is_folder() {
+            self.folders += 1;
+            self.untold_folder |= untold;
+        } else {
+            *self.groups.entry((found.packs().collect(), untold)).or_default() += 1;
+            self.size =
+                self.size.saturating_add(found.version.as_ref().map_or(0, |file| file.size));
+        }
+    }
+
+    fn judge(
+        &self,
+        services: &Services,
+        view: &View,
+        top: &Found,
+        unshared: &Unshared,
+    ) -> Result<Stat> {
+        let packs: BTreeSet<_> = self.groups.keys().flat_map(|(packs, _)| packs).collect();
+        let (team, mut states) = (services.census.team(), HashMap::new());
+        let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
+        for &pack in &packs {
+            let ledger = Ledger::read(view, *pack)?;
+            let health = ledger.health(&team);
+            let (k, n) = ledger.target().map_or((0, 0), |target| (target.k, target.n()));
+            let figures = (health.tolerates, health.state, k, n);
+            weakest = Some(weakest.map_or(figures, |weakest| figures.min(weakest)));
+            let held = ledger.whereabouts.held.iter().map(|(_, device)| *device);
+            for device in held.filter(|device| health.holders.contains(device)) {
+                shares.entry(device).or_default().0 += 1;
+            }
+            ledger.unsigned().for_each(|wanted| shares.entry(wanted.device).or_default().1 += 1);
+            states.insert(*pack, health.state);
+        }
+
+        let (mut files, mut parts) = (FileCounts::default(), Vec::new());
+        for ((packs, untold), count) in &self.groups {
+            let state = match whole(packs.iter().map(|pack| states[pack])) {
+                Some(state) if *untold => state.min(State::AtRisk),
+                Some(state) => state,
+                None if *untold => State::LocalOnly,
+                None => State::Safe,
+            };
+            files.add(state, *count);
+            parts.push(state);
+        }
+        // A folder without attributes has no version to tell by, so an empty one goes by the log.
+        let untold_folder = self.untold_folder || parts.is_empty() && !unshared.is_empty();
+        parts.extend(untold_folder.then_some(State::LocalOnly));
+        let state = whole(parts).unwrap_or(State::Safe);
+        let untold = untold_folder || self.groups.keys().any(|(_, untold)| *untold);
+        // What has no content lives in the directory, which at least one other device has.
+        let (tolerates, _, k, n) = weakest.unwrap_or((1, state, 0, 0));
+
+        let holdings = shares.into_iter().map(|(device, (held, awaited))| Holding {
+            device,
+            name: view.roster().device_name(device),
+            in_reach: device == services.device || services.census.is_in_reach(device),
+            held,
+            awaited,
+        });
+        let mut fragments: Vec<_> = holdings.collect();
+        fragments.sort_by(|one, other| one.name.cmp(&other.name));
+        Ok(Stat {
+            entry: Entry { size: self.size, ..top.entry() },
+            state,
+            k,
+            n,
+            tolerates: if untold { 0 } else { tolerates },
+            holders: fragments.iter().filter(|it| it.held > 0).map(|it| it.device).collect(),
+            fragments,
+            packs: packs.len(),
+            files,
+            folders: self.folders - u64::from(top.item.is_folder()),
+            access: access::of(view, &top.item)?,
+        })
+    }
+}
+
+/// Something is safe, or local only, if all of its parts are.
+fn whole(parts: impl IntoIterator<Item = State>) -> Option<State> {
+    parts.into_iter().reduce(|one, other| if one == other { one } else { State::AtRisk })
+}

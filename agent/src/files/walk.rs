@@ -1,0 +1,70 @@
+//! Going through a folder, a batch at a time.
+
+use packmule_directory::{Cursor, Item, View};
+
+use super::Found;
+use crate::{agent::Services, api::Result};
+
+/// Names held at once for each open folder, a few MiB. A larger folder is sorted in runs of this.
+const PAGE: usize = 32_000;
+const BATCH: usize = 256;
+
+/// What is in a folder, by name, each folder before what is in it. No view of the directory stays
+/// open between batches, so a slow reader holds nothing up.
+#[derive(Default)]
+pub(crate) struct Walk {
+    levels: Vec<Level>,
+    recursive: bool,
+}
+
+struct Level {
+    folder: Item,
+    /// Last name first.
+    items: Vec<Item>,
+    /// Where the next page starts, if there is one.
+    next: Option<Option<Cursor>>,
+}
+
+impl Walk {
+    pub(crate) fn new(folder: Item, recursive: bool) -> Self {
+        let mut walk = Self { levels: Vec::new(), recursive };
+        walk.enter(folder);
+        walk
+    }
+
+    fn enter(&mut self, folder: Item) {
+        if folder.is_folder() {
+            self.levels.push(Level { folder, items: Vec::new(), next: Some(None) });
+        }
+    }
+
+    /// The next batch, or `None` at the end.
+    pub(crate) async fn next(&mut self, services: &Services) -> Result<Option<Vec<Found>>> {
+        let mut walk = std::mem::take(self);
+        let read = move |view: &View| walk.fill(view).map(|batch| (walk, batch));
+        let (walk, batch) = services.replica.read(read).await?;
+        *self = walk;
+        Ok((!batch.is_empty()).then_some(batch))
+    }
+
+    fn fill(&mut self, view: &View) -> Result<Vec<Found>> {
+        let mut batch = Vec::new();
+        while batch.len() < BATCH
+            && let Some(level) = self.levels.last_mut()
+        {
+            if let Some(item) = level.items.pop() {
+                if self.recursive && item.is_folder() {
+                    self.enter(item.clone());
+                }
+                batch.push(Found::new(view, item)?);
+            } else if let Some(from) = level.next {
+                let (mut items, next) = view.page(&level.folder, from, PAGE)?;
+                items.sort_unstable_by(|one, other| other.path().cmp(one.path()));
+                (level.items, level.next) = (items, next.map(Some));
+            } else {
+                self.levels.pop();
+            }
+        }
+        Ok(batch)
+    }
+}
