@@ -1,0 +1,76 @@
+//! The commands, with a module for each family of them.
+
+mod access;
+mod bundles;
+mod get;
+mod guardians;
+mod history;
+mod plan;
+mod put;
+mod run;
+mod setup;
+mod status;
+mod team;
+mod tree;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::{Session, demo};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    Demo(demo::Demo),
+    Init(setup::Init),
+    Invite(team::Invite),
+    Join(setup::Join),
+    Recover(setup::Recover),
+    Run(run::Run),
+    Status(status::Status),
+    Put(put::Put),
+    Get(get::Get),
+    Ls(tree::Ls),
+    Stat(tree::Stat),
+    Mkdir(tree::Mkdir),
+    Mv(tree::Mv),
+    Rm(tree::Rm),
+    Versions(history::Versions),
+    Undelete(history::Undelete),
+    Setfacl(access::Setfacl),
+    Getfacl(access::Getfacl),
+    Bundles(bundles::Bundles),
+    Members(team::Members),
+    Devices(team::Devices),
+    Guardians(guardians::Guardians),
+    Plan(plan::Plan),
+}
+
+impl Command {
+    pub(crate) async fn run(self, session: &Session) -> Result<()> {
+        match self {
+            Self::Demo(command) => command.run(session).await,
+            Self::Init(command) => command.run(session),
+            Self::Invite(command) => command.run(session).await,
+            Self::Join(command) => command.run(session),
+            Self::Recover(command) => command.run(session),
+            Self::Run(command) => command.run(session).await,
+            Self::Status(command) => command.run(session).await,
+            Self::Put(command) => command.run(session).await,
+            Self::Get(command) => command.run(session).await,
+            Self::Ls(command) => command.run(session).await,
+            Self::Stat(command) => command.run(session).await,
+            Self::Mkdir(command) => command.run(session).await,
+            Self::Mv(command) => command.run(session).await,
+            Self::Rm(command) => command.run(session).await,
+            Self::Versions(command) => command.run(session).await,
+            Self::Undelete(command) => command.run(session).await,
+            Self::Setfacl(command) => command.run(session).await,
+            Self::Getfacl(command) => command.run(session).await,
+            Self::Bundles(command) => command.run(session).await,
+            Self::Members(command) => command.run(session).await,
+            Self::Devices(command) => command.run(session).await,
+            Self::Guardians(command) => command.run(session).await,
+            Self::Plan(command) => command.run(session).await,
+        }
+    }
+}

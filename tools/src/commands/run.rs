@@ -1,0 +1,138 @@
+//! `run`: the agent, in the foreground.
+
+use std::{
+    io::IsTerminal, net::SocketAddr, os::unix::process::CommandExt, process::Command,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use packmule_agent::{Agent, Config, api::Strategy, setup};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+use crate::{Session, exit, units};
+
+/// Set in an agent that was started again to mend a database.
+const MENDING: &str = "PACKMULE_MENDING";
+/// Damage that is back this soon after mending is the disk's, and another try would not help.
+const RELAPSE: Duration = Duration::from_secs(10);
+
+/// Run this device's agent until Ctrl-C; an empty home folder is set up first
+///
+/// Each flag can also stand in config.toml in the home folder, as in: quota = "10 GiB".
+/// PACKMULE_LOG=debug makes the log on standard error say more.
+#[derive(Args)]
+pub(crate) struct Run {
+    /// Where to listen for contacts, over UDP [default: port 7337 on every interface]
+    #[arg(long, value_name = "ADDR", value_parser = parse_listen)]
+    listen: Option<SocketAddr>,
+    /// A device to dial for ever, as HOST or HOST:PORT; may be given several times
+    #[arg(long, value_name = "ADDR")]
+    peer: Vec<String>,
+    /// Dial only the --peer addresses
+    #[arg(long)]
+    no_discovery: bool,
+    /// With --no-discovery, still dial the addresses that other devices pass on
+    #[arg(long)]
+    dial_gossiped: bool,
+    /// The most to keep on this device
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    quota: Option<u64>,
+    /// Disk space to leave free [default: a twentieth of the disk, at most 1 GiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    min_free: Option<u64>,
+    /// The most to keep as spare copies [default: 1 GiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    cache: Option<u64>,
+    /// The most to carry for others [default: half the room, or all of it on a carrier]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    spool: Option<u64>,
+    /// How long the battery lasts, where the system cannot tell
+    #[arg(long, value_name = "T", value_parser = units::parse_duration)]
+    battery: Option<Duration>,
+    /// The chance that this device is lost, from 0 to 1
+    #[arg(long, value_name = "P")]
+    risk: Option<f64>,
+    /// How long a holder may be silent before its fragments are made again
+    #[arg(long, value_name = "T", value_parser = units::parse_duration)]
+    absent_after: Option<Duration>,
+    /// Whom copies of bundles go to: guided (the default), spray, direct or epidemic
+    #[arg(long, value_name = "NAME")]
+    router: Option<Strategy>,
+    /// How many copies a bundle made here starts with
+    #[arg(long, value_name = "N")]
+    copies: Option<u16>,
+}
+
+fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim().replace("localhost", "127.0.0.1");
+    let whole =
+        text.parse().or_else(|_| format!("0.0.0.0:{}", text.trim_start_matches(':')).parse());
+    whole.map_err(|_| "write an address and a port, like 0.0.0.0:7337".into())
+}
+
+impl Run {
+    /// A flag wins over the file, and lists are joined.
+    fn over(self, mut config: Config) -> Config {
+        config.listen = self.listen.or(config.listen);
+        config.peers.extend(self.peer);
+        config.no_discovery |= self.no_discovery;
+        config.dial_gossiped |= self.dial_gossiped;
+        config.quota = self.quota.or(config.quota);
+        config.min_free = self.min_free.or(config.min_free);
+        config.cache = self.cache.or(config.cache);
+        config.spool = self.spool.or(config.spool);
+        config.battery = self.battery.or(config.battery);
+        config.risk = self.risk.or(config.risk);
+        config.absent_after = self.absent_after.or(config.absent_after);
+        config.router = self.router.or(config.router);
+        config.copies = self.copies.or(config.copies);
+        config
+    }
+
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let (home, stop) = (session.client.home(), exit::stop_signal()?);
+        let config = self.over(Config::load(home)?);
+        start_log()?;
+        let most = getrlimit(Resource::Nofile).maximum;
+        _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+        if let Some(created) = setup::init_if_empty(home, &config)? {
+            super::setup::show(session, &created, "`packmule invite` brings others in.")?;
+        }
+        let (agent, started) = (Agent::start(home, config).await?, std::time::Instant::now());
+        let damaged = tokio::select! {
+            _ = stop => false,
+            () = agent.damaged() => true,
+        };
+        agent.stop().await;
+        if !damaged {
+            tracing::info!("stopped");
+            return Ok(());
+        }
+        ensure!(
+            std::env::var_os(MENDING).is_none() || started.elapsed() > RELAPSE,
+            "a database in {} was damaged again at once; check the disk",
+            home.display()
+        );
+        tracing::warn!("a database is damaged; starting again to build it anew");
+        let mut again = Command::new(std::env::current_exe()?);
+        let error = again.args(std::env::args_os().skip(1)).env(MENDING, "1").exec();
+        Err(error).context("cannot start again; run the same command once more")
+    }
+}
+
+fn start_log() -> Result<()> {
+    let wanted = std::env::var("PACKMULE_LOG").or_else(|_| std::env::var("RUST_LOG"));
+    let filter: Targets = match wanted.as_deref().unwrap_or_default().trim() {
+        "" => "error,packmule=info".parse()?,
+        // A bare level is meant for Packmule, and not for every packet of QUIC.
+        level if level.parse::<tracing::Level>().is_ok() => {
+            format!("error,packmule={level}").parse()?
+        }
+        filter => filter.parse().context("PACKMULE_LOG is not a log filter; try debug")?,
+    };
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = lines.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false);
+    Ok(tracing_subscriber::registry().with(lines).with(filter).try_init()?)
+}

@@ -1,0 +1,141 @@
+//! `status`: is my data safe, and what is waiting for whom.
+
+use std::{
+    io::{IsTerminal, Write},
+    time::Duration,
+};
+
+use anyhow::Result;
+use clap::Args;
+use packmule_agent::api::{self, FileCounts};
+
+use crate::{Session, output::Text, units};
+
+const REFRESH: Duration = Duration::from_secs(1);
+
+/// Show whether the data is safe, and what is waiting for whom
+#[derive(Args)]
+pub(crate) struct Status {
+    /// Keep it up to date until Ctrl-C; with --json, print a line at each change
+    #[arg(long)]
+    watch: bool,
+}
+
+impl Status {
+    pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
+        let mut status = client.status().await;
+        if !self.watch || status.is_err() {
+            let status = status?;
+            return out.show(&status, |text| describe(text, &status));
+        }
+        let (redraw, mut shown) = (!out.is_json() && std::io::stdout().is_terminal(), None);
+        loop {
+            let now = match &status {
+                Ok(status) => serde_json::to_value(status)?,
+                // The agent may be restarting.
+                Err(error) => serde_json::json!({ "error": error }),
+            };
+            // Ages and byte counts change all the time, and would fill a log.
+            let mut gist = now.clone();
+            if !redraw && let Some(fields) = gist.as_object_mut() {
+                fields.remove("space");
+                fields.remove("traffic");
+            }
+            if !redraw && let Some(peers) = gist["peers"].as_array_mut() {
+                peers.iter_mut().for_each(|peer| _ = peer["heard_s"].take());
+            }
+            if shown.as_ref() != Some(&gist) {
+                if redraw {
+                    write!(out.take(), "\x1b[H\x1b[J")?;
+                }
+                out.show(&now, |text| {
+                    match &status {
+                        Ok(status) => describe(text, status),
+                        Err(error) => text.line(error),
+                    }
+                    text.line("");
+                })?;
+                shown = Some(gist);
+            }
+            tokio::time::sleep(REFRESH).await;
+            status = client.status().await;
+        }
+    }
+}
+
+fn describe(text: &mut Text, status: &api::Status) {
+    text.line(verdict(status));
+    text.line("");
+    let user = status.name.clone().unwrap_or_else(|| status.guid.to_string());
+    let role = status.role.map(|role| format!(", {role}")).unwrap_or_default();
+    text.field(
+        "Device",
+        format_args!("{} of {user}{role}, on {}", status.device_name, status.listen),
+    );
+    text.field("Files", counts(status.files));
+    let bundles = status.bundles;
+    let (queued, size) = (units::count(bundles.queued, "bundle"), units::size(bundles.bytes));
+    text.field("Queue", format_args!("{queued} ({size}), {} expired", bundles.expired));
+    let space = status.space;
+    let [held, custody, spare, room] =
+        [space.held, space.custody, space.cached + space.kept, space.room].map(units::size);
+    text.field(
+        "Disk",
+        format_args!("{held} held, {custody} in custody, {spare} of copies, room for {room}"),
+    );
+    for path in &status.conflicts {
+        text.field("Conflict", format_args!("{path}: store the version to keep under this name"));
+    }
+    if status.shelved > 0 {
+        let writes = units::count(status.shelved, "write");
+        text.field("Shelved", format_args!("{writes} made while you lost access: see /shelved"));
+    }
+    if !status.reclaim_waits_for.is_empty() {
+        let names: Vec<_> =
+            status.reclaim_waits_for.iter().map(|device| &device.name[..]).collect();
+        text.field("Reclaim", format_args!("waits for news from {}", names.join(", ")));
+    }
+    if let Some(refusal) = &status.refusal {
+        text.field("Refused", refusal);
+    }
+    text.line("");
+    if status.peers.is_empty() {
+        return text.line("This device knows of no other. `packmule invite` brings one in.");
+    }
+    let rows = status.peers.iter().map(|peer| {
+        let contact = match peer.heard_s {
+            _ if peer.connected => "connected".into(),
+            _ if peer.in_reach => "in reach".into(),
+            Some(age) => format!("heard of {} ago", units::span(age)),
+            None => "away".into(),
+        };
+        let awaited = status.waiting.iter().find(|awaited| awaited.device == peer.device);
+        let awaited = awaited.map(|awaited| {
+            format!(
+                "{} ({})",
+                units::count(awaited.fragments, "fragment"),
+                units::size(awaited.bytes)
+            )
+        });
+        [peer.name.clone(), contact, awaited.unwrap_or_else(|| "-".into())]
+    });
+    text.table(["PEER", "CONTACT", "YET TO SIGN FOR"], rows);
+}
+
+fn verdict(status: &api::Status) -> String {
+    let (all, safe) = (status.files.total(), status.files.safe);
+    match all {
+        _ if status.retired => "This device was taken out of the team.".into(),
+        _ if !status.joined => {
+            "This device has not met its team yet. Bring it near another, or run it with --peer."
+                .into()
+        }
+        0 => "Nothing is stored yet.".into(),
+        _ if safe == all => "Every file is safe.".into(),
+        _ => format!("Not safe yet: {} of {}.", all - safe, units::count(all, "file")),
+    }
+}
+
+pub(super) fn counts(files: FileCounts) -> String {
+    format!("{} safe, {} at risk, {} local only", files.safe, files.at_risk, files.local_only)
+}

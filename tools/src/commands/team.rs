@@ -1,0 +1,189 @@
+//! `invite`, `members` and `devices`.
+
+use std::{io::IsTerminal, time::Duration};
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use packmule_agent::api::{self, Device, Role};
+use qrcode::{EcLevel, QrCode, render::unicode::Dense1x2};
+
+use crate::{Session, output::note, prompt, units};
+
+/// Make a token with which someone joins the team
+#[derive(Args)]
+pub(crate) struct Invite {
+    /// admin, member, keeper (holds fragments, reads nothing) or carrier (only carries)
+    #[arg(long, default_value = "member")]
+    role: Role,
+    /// How many users can join with it
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    uses: u32,
+    /// How long it works, or "never"
+    #[arg(long, value_name = "T", default_value = "30d", value_parser = parse_expiry)]
+    expires: Expiry,
+}
+
+#[derive(Clone)]
+struct Expiry(Option<Duration>);
+
+fn parse_expiry(text: &str) -> Result<Expiry, String> {
+    let never = text.eq_ignore_ascii_case("never");
+    (!never).then(|| units::parse_duration(text)).transpose().map(Expiry)
+}
+
+impl Invite {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let mut invite = api::Invite::default();
+        (invite.role, invite.uses) = (self.role, self.uses);
+        invite.expires_s = self.expires.0.map(Into::into);
+        let invitation = session.client.invite(&invite).await?;
+        // Only the token goes to standard output, so that a script can take it as it is.
+        if !session.out.is_json() {
+            if std::io::stderr().is_terminal() {
+                show_qr(&invitation.token)?;
+            }
+            let until = invitation.expires_ms.map(|ms| format!(" until {}", units::time(ms)));
+            note(format_args!(
+                "With `packmule join TOKEN`, {} can join as {}{}:",
+                units::count(invitation.uses, "user"),
+                invitation.role,
+                until.unwrap_or_default()
+            ));
+        }
+        session.out.show(&invitation, |text| text.line(&invitation.token))
+    }
+}
+
+fn show_qr(token: &str) -> Result<()> {
+    // Capitals take fewer dots, and a token reads the same in either case.
+    let code = QrCode::with_error_correction_level(token.to_uppercase(), EcLevel::L);
+    let code = code.map_err(|error| anyhow::anyhow!("cannot draw the QR code: {error}"))?;
+    for line in code.render::<Dense1x2>().build().lines() {
+        eprintln!("\x1b[30;107m{line}\x1b[0m");
+    }
+    Ok(())
+}
+
+/// List the team's users, or remove one
+#[derive(Args)]
+pub(crate) struct Members {
+    #[command(subcommand)]
+    action: Option<MemberAction>,
+}
+
+#[derive(Subcommand)]
+enum MemberAction {
+    /// List the users (the default)
+    List,
+    /// Take a user and all their devices out of the team
+    Remove {
+        /// A name, a GUID or the start of one
+        user: String,
+    },
+}
+
+impl Members {
+    pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
+        if let Some(MemberAction::Remove { user }) = self.action {
+            let member = client.remove_member(&user).await?;
+            return out.show(&member, |text| {
+                text.line(format_args!(
+                    "Removed {}. A device that has heard of this seals nothing more for them.",
+                    member.name
+                ));
+            });
+        }
+        let members = client.members().await?;
+        out.show(&members, |text| {
+            let rows = members.iter().map(|member| {
+                let guardians =
+                    member.threshold.map(|t| format!("{t} of {}", member.guardians.len()));
+                [
+                    format!("{}{}", member.name, if member.me { " (you)" } else { "" }),
+                    if member.removed { "removed".into() } else { member.role.to_string() },
+                    member.devices.len().to_string(),
+                    guardians.unwrap_or_else(|| "-".into()),
+                    member.guid.to_string(),
+                ]
+            });
+            text.table(["NAME", "ROLE", "DEVICES", "GUARDIANS", "GUID"], rows);
+        })
+    }
+}
+
+/// List the team's devices, or retire one
+#[derive(Args)]
+pub(crate) struct Devices {
+    #[command(subcommand)]
+    action: Option<DeviceAction>,
+}
+
+#[derive(Subcommand)]
+enum DeviceAction {
+    /// List the devices (the default)
+    List,
+    /// Take a lost or stolen device out of the team
+    ///
+    /// For a device of your own this reads your recovery phrase from standard input, and moves you
+    /// to a key that the device never had. An admin can retire any device without a phrase.
+    Retire {
+        /// A name, an id or the start of one
+        #[arg(value_name = "DEVICE")]
+        which: String,
+        /// Do not read a phrase
+        #[arg(long)]
+        no_phrase: bool,
+    },
+}
+
+impl Devices {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        if let Some(DeviceAction::Retire { which, no_phrase }) = self.action {
+            return retire(session, &which, no_phrase).await;
+        }
+        let devices = session.client.devices().await?;
+        let head = ["NAME", "USER", "ROLE", "CONTACT", "HOLDS", "FREE", "BATTERY", "AS OF", "ID"];
+        session.out.show(&devices, |text| text.table(head, devices.iter().map(row)))
+    }
+}
+
+async fn retire(Session { client, out }: &Session, which: &str, no_phrase: bool) -> Result<()> {
+    let device = client.device(which).await?;
+    let mine = !device.me && device.guid == client.status().await?.guid;
+    let phrase = (mine && !no_phrase).then(prompt::phrase).transpose()?;
+    let phrase = phrase.as_ref().map(|typed| typed.trim()).filter(|typed| !typed.is_empty());
+    let device = client.retire_device(&device.device.to_string(), phrase).await?;
+    if device.holds_current_key {
+        note(format_args!(
+            "warning: {0} still has the key of {1}; to replace it, {1} runs `packmule devices retire {0}` with the recovery phrase",
+            device.name, device.user_name
+        ));
+    }
+    out.show(&device, |text| {
+        text.line(format_args!(
+            "Retired {}. Its fragments will be rebuilt elsewhere.",
+            device.name
+        ));
+    })
+}
+
+fn row(device: &Device) -> [String; 9] {
+    let known = |figure: Option<String>| figure.unwrap_or_else(|| "-".into());
+    let contact = match device {
+        Device { retired: true, .. } => "retired",
+        Device { me: true, .. } => "this device",
+        Device { connected: true, .. } => "connected",
+        _ => "away",
+    };
+    [
+        device.name.clone(),
+        device.user_name.clone(),
+        device.role.to_string(),
+        contact.into(),
+        known(device.held.map(units::size)),
+        known(device.free.map(units::size)),
+        known(device.battery_s.map(units::span).or(device.age_s.map(|_| "mains".into()))),
+        known(device.age_s.map(|age| format!("{} ago", units::span(age)))),
+        device.device.short(),
+    ]
+}
