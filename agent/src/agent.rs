@@ -15,9 +15,11 @@ use crate::{
     fetch::Fetcher,
     home::Home,
     net::{self, Contacts, Endpoint},
+    power::Power,
     records::Records,
     replica::Replica,
     safety::{self, Safety},
+    scrub,
     server::{self, Server},
     store::Store,
     tasks::{Tasks, blocking},
@@ -43,6 +45,7 @@ pub(crate) struct Services {
     pub(crate) replica: Replica,
     pub(crate) store: Arc<Store>,
     pub(crate) contacts: Contacts,
+    pub(crate) power: Power,
     pub(crate) census: Census,
     pub(crate) safety: Safety,
     pub(crate) courier: Courier,
@@ -61,6 +64,7 @@ impl Agent {
         tasks.spawn_to_end(census::run(services.clone()));
         tasks.spawn_to_end(safety::run(services.clone()));
         tasks.spawn(upkeep::run(services.clone()));
+        tasks.spawn(scrub::run(services.clone()));
         net::start(&services);
         tasks.spawn_to_end(server.serve(server::routes(services.clone()), tasks.token()));
         let name = services.replica.roster().device_name(services.device);
@@ -115,6 +119,7 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         store: Arc::new(Store::open(home.clone(), &config)?),
         contacts: Contacts::new(Endpoint::new(socket, &key)?),
         census: Census::open(device, &config, replica.clone(), &records)?,
+        power: Power::new(config.battery),
         safety: Safety::open(&records)?,
         fetcher: Fetcher::default(),
         leases: Arc::default(),
@@ -130,6 +135,7 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         courier,
     });
     services.census.set_room(services.store.room_for_others(), services.store.held.used());
+    services.census.set_battery(services.power.read().0);
     let desk = Desk::open(&services)?;
     Ok((services, desk, tray, server))
 }

@@ -13,6 +13,7 @@ mod storage;
 mod team;
 mod time;
 mod transfer;
+mod upkeep;
 
 pub use packmule_bundle::{BundleId, DeviceId, Hash, Priority, TeamId, UserId};
 pub use packmule_directory::{Role, VersionId};
@@ -22,4 +23,5 @@ pub use packmule_vault::placement::{Code, State};
 pub(crate) use self::error::Result;
 pub use self::{
     bundles::*, error::*, files::*, path::*, status::*, storage::*, team::*, time::*, transfer::*,
+    upkeep::*,
 };

@@ -71,7 +71,7 @@ impl Census {
     ) -> Result<Self> {
         let mut state = survey::load(records)?;
         state.own.risk = config.risk.unwrap_or(0.0) as f32;
-        state.own.set_battery(config.battery.map_or(Battery::Unknown, Battery::Left));
+
         Ok(Self {
             me,
             absent_after: config.absent_after(),
@@ -136,6 +136,14 @@ impl Census {
             self.resurvey.notify_one();
         }
         (state.own.free, state.own.held) = (free, held);
+    }
+
+    /// Takes in a new reading of this device's battery.
+    pub(crate) fn set_battery(&self, battery: Battery) {
+        let mut state = lock(&self.state);
+        state.own.set_battery(battery);
+        state.team = None;
+        self.resurvey.notify_one();
     }
 
     /// The storing devices, as the chooser and repair take them.

@@ -6,6 +6,7 @@ mod files;
 mod place;
 mod restore;
 mod team;
+mod upkeep;
 mod upload;
 
 use std::{

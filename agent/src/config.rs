@@ -55,6 +55,12 @@ pub struct Config {
     /// How long a holder may be silent before its fragments are made again.
     #[serde(alias = "absent_after", deserialize_with = "span")]
     pub absent_after: Option<Duration>,
+    /// How often everything stored is read back. By default weekly.
+    #[serde(alias = "scrub_every", deserialize_with = "span")]
+    pub scrub_every: Option<Duration>,
+    /// The most bytes a second that are read for that. By default 4 MiB.
+    #[serde(alias = "scrub_rate", deserialize_with = "size")]
+    pub scrub_rate: Option<u64>,
     /// Whom copies of bundles go to.
     pub router: Option<Strategy>,
     /// How many copies a bundle made here starts with.
@@ -80,6 +86,13 @@ impl Config {
         }
         if self.absent_after.is_some_and(|span| span < Duration::from_secs(1)) {
             return Err(Error::invalid("absent-after must be at least a second"));
+        }
+        if self.scrub_every.is_some_and(|span| span < Duration::from_secs(1))
+            || self.scrub_rate == Some(0)
+        {
+            return Err(Error::invalid(
+                "scrub-every must be at least a second, and scrub-rate above zero",
+            ));
         }
         if self.copies == Some(0) {
             return Err(Error::invalid("a bundle needs at least one copy"));

@@ -28,6 +28,7 @@ pub(crate) mod table {
     pub(crate) const REPORTS: u8 = 20;
     pub(crate) const COMPANY: u8 = 21;
     pub(crate) const SHARED: u8 = 22;
+    pub(crate) const SCRUB: u8 = 23;
 }
 
 const FORMAT: Table<(), u8> = Table::new(table::FORMAT);

@@ -4,6 +4,7 @@ mod bundles;
 mod files;
 mod status;
 mod team;
+mod upkeep;
 
 use std::{
     fs::{self, Permissions},
@@ -39,6 +40,7 @@ const MAX_CONNECTIONS: usize = 256;
 pub(crate) fn routes(services: Arc<Services>) -> Router {
     Router::new()
         .merge(status::routes())
+        .merge(upkeep::routes())
         .merge(bundles::routes())
         .merge(files::routes())
         .merge(team::routes())

@@ -104,6 +104,11 @@ impl Store {
         [&self.custody, &self.held, &self.pinned, &self.pushed, &self.asked, &self.cache]
     }
 
+    /// Those of them that are relied on to last.
+    pub(crate) fn lasting(&self) -> [&Shelf<FragmentId>; 4] {
+        [&self.custody, &self.held, &self.pinned, &self.pushed]
+    }
+
     /// `fragment`, if it is here or can be made from what is.
     pub(crate) fn source(&self, fragment: FragmentId) -> Option<Source> {
         self.find(self.shelves().into_iter(), fragment)

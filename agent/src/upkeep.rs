@@ -79,7 +79,7 @@ pub(crate) async fn run(services: Arc<Services>) {
     let mut directory = services.replica.subscribe();
     let (mut upkeep, mut sweep) = (Upkeep::default(), Sweep::new(&services));
     let mut errands = JoinSet::new();
-    let (mut reach, mut due) = (services.census.reach(), Instant::now());
+    let (mut news, mut due) = (services.census.changes(), Instant::now());
     loop {
         while let Some(Ok(pack)) = errands.try_join_next() {
             upkeep.busy.remove(&pack);
@@ -101,7 +101,7 @@ pub(crate) async fn run(services: Arc<Services>) {
                 () = services.agenda.wait() => {}
                 changes = directory.next() => services.agenda.add_changed(&changes),
                 Some(Ok(pack)) = errands.join_next() => drop(upkeep.busy.remove(&pack)),
-                _ = reach.changed() => {}
+                _ = news.changed() => {}
                 () = tokio::time::sleep_until(due.min(sweep.due()).into()) => {}
             }
             continue;

@@ -9,7 +9,10 @@ use std::{
     io::{self, Write},
     marker::PhantomData,
     ops::Range,
-    os::unix::fs::FileExt,
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::fs::FileExt,
+    },
     path::{Path, PathBuf},
     str::FromStr,
     sync::{
@@ -88,6 +91,12 @@ impl<K: Display + FromStr> Shelf<K> {
                 modified: metadata.modified().ok()?,
             })
         }))
+    }
+
+    /// The names alone, which is quicker.
+    pub fn names(&self) -> io::Result<impl Iterator<Item = K> + use<K>> {
+        let entries = fs::read_dir(&self.folder)?.flatten();
+        Ok(entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()))
     }
 
     /// Stores `bytes`, whose hash is `hash`. They survive a power cut once this returns.
@@ -261,6 +270,12 @@ impl Stored {
             hasher.update(block);
         }
         Ok(hasher)
+    }
+}
+
+impl AsFd for Stored {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
     }
 }
 

@@ -88,6 +88,8 @@ pub struct Device {
     pub free: Option<u64>,
     /// Bytes of fragments that it holds.
     pub held: Option<u64>,
+    /// Whether it is on mains, or charging.
+    pub mains: bool,
     /// How long its battery lasts; `None` on mains, or if nothing is known.
     pub battery_s: Option<u64>,
     /// How long ago these figures came; `None` if none ever did.

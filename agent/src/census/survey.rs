@@ -116,7 +116,7 @@ fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
     let (census, store, roster) = (&services.census, &services.store, services.replica.roster());
     let stores = roster.active(census.me).is_some_and(|device| device.role.stores());
     let free = if stores { store.room_for_others() } else { 0 };
-    let addresses = services.contacts.endpoint.addresses();
+    let (addresses, (battery, _)) = (services.contacts.endpoint.addresses(), services.power.read());
     let in_reach: Vec<_> = census.reach.borrow().keys().copied().collect();
 
     let mut state = lock(&census.state);
@@ -125,6 +125,7 @@ fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
     roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));
     (own.free, own.held, own.addresses) = (free, store.held.used(), addresses);
     (own.neighbours, own.companions) = (services.contacts.neighbours(), company.companions());
+    own.set_battery(battery);
     own.neighbours.truncate(MAX_NAMED);
     own.companions.truncate(MAX_NAMED);
 

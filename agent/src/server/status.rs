@@ -112,6 +112,7 @@ pub(super) fn describe_device(services: &Services, device: &packmule_directory::
         connected: services.contacts.get(device.id).is_some(),
         free: report.as_ref().map(|report| report.free),
         held: report.as_ref().map(|report| report.held),
+        mains: report.as_ref().is_some_and(|report| report.battery() == Battery::Mains),
         battery_s: report.as_ref().and_then(|report| match report.battery() {
             Battery::Left(left) => Some(left.as_secs()),
             _ => None,

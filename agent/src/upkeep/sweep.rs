@@ -143,7 +143,7 @@ fn feed(services: &Services, view: &View, after: Option<PackId>) -> Result<Optio
 fn clear_shelves(services: &Services, view: &View) -> Result<()> {
     let store = &services.store;
     for shelf in store.shelves().into_iter().chain([&store.damaged]) {
-        for name in shelf.list()?.map(|item| item.key) {
+        for name in shelf.names()? {
             if view.need(name.pack)? == Need::Reclaimable {
                 // Deleted before it is signed for, so that a full disk can be emptied.
                 shelf.remove(&name)?;
