@@ -1,7 +1,12 @@
 //! Simulator, network lab and benchmarks for Packmule.
 
 mod cachesim;
+mod fleet;
+mod interrupt;
+mod lab;
 mod mobility;
+mod netns;
+mod network;
 mod plot;
 mod replay;
 mod storage;
@@ -28,6 +33,8 @@ enum Command {
     Chooser(storage::chooser::Args),
     /// Simulate caching and group copies
     Cache(cachesim::Args),
+    /// Play a scenario on real agents in network namespaces
+    Lab(lab::Args),
 }
 
 fn main() -> ExitCode {
@@ -36,6 +43,7 @@ fn main() -> ExitCode {
         Command::Storage(args) => storage::run(&args),
         Command::Chooser(args) => storage::chooser::run(&args),
         Command::Cache(args) => cachesim::run(&args),
+        Command::Lab(args) => lab::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

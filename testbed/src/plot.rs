@@ -84,7 +84,7 @@ impl fmt::Display for Plot {
 }
 
 /// A scale from zero to a round number, with ticks 1, 2 or 5 times a power of ten apart.
-struct Axis {
+pub(crate) struct Axis {
     step: f64,
     steps: u32,
     from: f64,
@@ -92,7 +92,7 @@ struct Axis {
 }
 
 impl Axis {
-    fn over(values: impl Iterator<Item = f64>, from: f64, to: f64) -> Self {
+    pub(crate) fn over(values: impl Iterator<Item = f64>, from: f64, to: f64) -> Self {
         let largest = values.filter(|value| *value > 0.0).reduce(f64::max).unwrap_or(1.0);
         let power = 10_f64.powf((largest / 8.0).log10().floor());
         let step = [1.0, 2.0, 5.0].into_iter().find(|m| m * power * 8.0 >= largest).unwrap_or(10.0)
@@ -100,18 +100,18 @@ impl Axis {
         Self { step, steps: (largest / step).ceil() as u32, from, to }
     }
 
-    fn place(&self, value: f64) -> f64 {
+    pub(crate) fn place(&self, value: f64) -> f64 {
         self.from + (self.to - self.from) * value / (self.step * f64::from(self.steps))
     }
 
-    fn ticks(&self) -> impl Iterator<Item = (f64, String)> {
+    pub(crate) fn ticks(&self) -> impl Iterator<Item = (f64, String)> {
         let decimals = (-self.step.log10().floor()).max(0.0) as usize;
         let values = (0..=self.steps).map(|tick| f64::from(tick) * self.step);
         values.map(move |value| (self.place(value), format!("{value:.decimals$}")))
     }
 }
 
-fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     text.replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;")

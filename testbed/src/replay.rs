@@ -11,7 +11,7 @@ mod world;
 use std::{
     fs,
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
@@ -120,4 +120,22 @@ fn positive_size(text: &str) -> Result<u64> {
     let size: ByteSize = text.trim_end_matches("/s").parse().map_err(anyhow::Error::msg)?;
     ensure!(size.as_u64() > 0, "it must be at least one byte");
     Ok(size.as_u64())
+}
+
+/// Two devices of a trace file meeting or parting.
+pub(crate) struct Contact {
+    pub(crate) at: Duration,
+    pub(crate) between: [String; 2],
+    pub(crate) up: bool,
+}
+
+/// The contacts in a trace file, in order of time.
+pub(crate) fn contacts(path: &Path) -> Result<Vec<Contact>> {
+    let trace = parse::parse(&file::read(path)?)?;
+    let contacts = trace.changes.iter().map(|change| Contact {
+        at: Duration::from_millis(change.at),
+        between: [change.pair.0, change.pair.1].map(|node| trace.names[node].clone()),
+        up: change.up,
+    });
+    Ok(contacts.collect())
 }

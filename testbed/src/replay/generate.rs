@@ -86,7 +86,7 @@ pub(super) fn contacts(args: &Args, seed: u64) -> Trace {
         mobility.step(STEP as f64 / 1e3);
     }
     note(end, false, &before, &[]);
-    Trace { devices, changes, messages: Vec::new() }
+    Trace { devices, changes, ..Trace::default() }
 }
 
 /// Messages between random pairs, at random times early enough for the trace to outlast their TTL,

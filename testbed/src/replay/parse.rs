@@ -139,7 +139,12 @@ impl<'a> Parser<'a> {
     }
 
     fn finish(self) -> Trace {
-        let mut trace = Trace { devices: self.nodes.len(), ..self.trace };
+        let mut names = vec![String::new(); self.nodes.len()];
+        for (name, node) in self.nodes {
+            // Zeros were trimmed from the front of numbers.
+            names[node] = if name.is_empty() { "0" } else { name }.into();
+        }
+        let mut trace = Trace { devices: names.len(), names, ..self.trace };
         // Every time moves 20 s on, so that the first sighting cannot begin before zero.
         for (pair, mut times) in self.sightings {
             times.sort_unstable();

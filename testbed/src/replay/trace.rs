@@ -32,6 +32,8 @@ pub(super) struct Message {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Trace {
     pub(super) devices: usize,
+    /// What a trace file calls each device.
+    pub(super) names: Vec<String>,
     pub(super) changes: Vec<Change>,
     pub(super) messages: Vec<Message>,
 }
