@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use packmule_bundle::{Format, FragmentId, PackId};
+use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
 use packmule_directory::{Layout, Record};
 use packmule_vault::{
     Coding, Pack,
@@ -50,13 +50,23 @@ impl Drop for Lease {
 /// Chooses a layout for `pack` and makes both durable here. This blocks, also while a full device
 /// waits for earlier packs to reach their holders.
 pub(crate) fn accept(services: &Services, pack: &Pack, terms: Terms) -> Result<Lease> {
+    accept_read_by(services, pack, terms, &[])
+}
+
+/// As [`accept`], with holders near `readers`. No readers means that anyone may read it.
+pub(crate) fn accept_read_by(
+    services: &Services,
+    pack: &Pack,
+    terms: Terms,
+    readers: &[DeviceId],
+) -> Result<Lease> {
     let (id, store) = (pack.id(), &services.store);
     let _room = wait_for_room(services, id.size() as u64)?;
     lock(&services.leases.0).insert(id);
     let lease = Lease(id, services.leases.clone(), services.agenda.clone());
 
     services.census.set_room(store.room_for_others(), store.held.used());
-    let request = Request::for_pack(id, id.size() as u64, terms.policy);
+    let request = Request::for_pack(id, id.size() as u64, terms.policy).read_by(readers);
     let layout = coded(pack, &placement::plan(&services.census.team(), &request).layout, terms)?;
     // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
     services.replica.edit_blocking(|editor| Ok(editor.record(Record::Layout(layout))?))?;

@@ -12,6 +12,7 @@ mod setup;
 mod status;
 mod team;
 mod tree;
+mod upkeep;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -43,6 +44,8 @@ pub(crate) enum Command {
     Devices(team::Devices),
     Guardians(guardians::Guardians),
     Plan(plan::Plan),
+    Verify(upkeep::Verify),
+    Battery(upkeep::Battery),
 }
 
 impl Command {
@@ -71,6 +74,8 @@ impl Command {
             Self::Devices(command) => command.run(session).await,
             Self::Guardians(command) => command.run(session).await,
             Self::Plan(command) => command.run(session).await,
+            Self::Verify(command) => command.run(session).await,
+            Self::Battery(command) => command.run(session).await,
         }
     }
 }

@@ -1,5 +1,6 @@
 //! ACLs as people read and write them.
 
+use packmule_bundle::DeviceId;
 use packmule_directory::{Editor, Grants, Item, Right, View, When};
 
 use crate::api::{Access, Error, ErrorKind, RawPath, Result};
@@ -56,14 +57,34 @@ pub(crate) fn set(editor: &mut Editor, path: &RawPath, acl: &str) -> Result<Acce
     of(&editor.view(), &item)
 }
 
-/// Refuses a write at the absolute `path` before its content is taken in. The directory has the
-/// last word.
-pub(super) fn check_writable(view: &View, path: &RawPath) -> Result<()> {
+/// What is at the absolute `path`, or else the closest folder above it that exists.
+fn nearest(view: &View, path: &RawPath) -> Result<Item> {
     let mut nearest = view.root(When::Now);
     for name in path.names() {
         let Some(child) = view.child(&nearest, name)? else { break };
         nearest = child;
     }
+    Ok(nearest)
+}
+
+/// The devices that could read what is written at `path` with `grants`, or none for the whole team.
+pub(super) fn readers(
+    view: &View,
+    path: &RawPath,
+    grants: Option<&Grants>,
+) -> Result<Vec<DeviceId>> {
+    let (acl, _) = view.acl(&nearest(view, path)?)?;
+    let (grants, owner) = (grants.unwrap_or(&acl.grants), acl.owner.unwrap_or(view.me()));
+    let reads =
+        |user| grants.world.is_none() && (user == owner || grants.users.contains_key(&user));
+    let devices = view.roster().devices().filter(|device| !device.retired && reads(device.user));
+    Ok(devices.map(|device| device.id).collect())
+}
+
+/// Refuses a write at the absolute `path` before its content is taken in. The directory has the
+/// last word.
+pub(super) fn check_writable(view: &View, path: &RawPath) -> Result<()> {
+    let nearest = nearest(view, path)?;
     if view.acl(&nearest)?.0.right(view.me()) == Some(Right::Write) {
         return Ok(());
     }

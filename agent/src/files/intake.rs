@@ -67,14 +67,17 @@ impl Intake {
     /// Checks all that can be checked before any content comes, and changes nothing.
     pub(crate) fn new(services: &Arc<Services>, put: &Put) -> Result<Self> {
         let terms = Terms::new(&put.storage)?;
-        let (path, grants) = services.replica.read_blocking(|view| {
+        let (path, grants, readers) = services.replica.read_blocking(|view| {
             let path = change::absolute(view, &put.path)?;
             access::check_writable(view, &path)?;
-            Ok((path, access::parse(view, put.acl.as_deref())?))
+            let grants = access::parse(view, put.acl.as_deref())?;
+            let readers = access::readers(view, &path, grants.as_ref())?;
+            Ok((path, grants, readers))
         })?;
         let (keeper, (report, accepted)) = (services.clone(), mpsc::channel());
         let sink: Sink = Box::new(move |pack| {
-            let lease = custody::accept(&keeper, &pack, terms).map_err(io::Error::other)?;
+            let lease = custody::accept_read_by(&keeper, &pack, terms, &readers)
+                .map_err(io::Error::other)?;
             _ = report.send((pack.id(), lease));
             Ok(())
         });

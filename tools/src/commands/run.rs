@@ -57,6 +57,12 @@ pub(crate) struct Run {
     /// How long a holder may be silent before its fragments are made again
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     absent_after: Option<Duration>,
+    /// How often everything stored is read back and checked [default: 7d]
+    #[arg(long, value_name = "T", value_parser = units::parse_duration)]
+    scrub_every: Option<Duration>,
+    /// The most that is read for that in a second [default: 4 MiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    scrub_rate: Option<u64>,
     /// Whom copies of bundles go to: guided (the default), spray, direct or epidemic
     #[arg(long, value_name = "NAME")]
     router: Option<Strategy>,
@@ -86,6 +92,8 @@ impl Run {
         config.battery = self.battery.or(config.battery);
         config.risk = self.risk.or(config.risk);
         config.absent_after = self.absent_after.or(config.absent_after);
+        config.scrub_every = self.scrub_every.or(config.scrub_every);
+        config.scrub_rate = self.scrub_rate.or(config.scrub_rate);
         config.router = self.router.or(config.router);
         config.copies = self.copies.or(config.copies);
         config

@@ -182,7 +182,7 @@ fn row(device: &Device) -> [String; 9] {
         contact.into(),
         known(device.held.map(units::size)),
         known(device.free.map(units::size)),
-        known(device.battery_s.map(units::span).or(device.age_s.map(|_| "mains".into()))),
+        known(device.battery_s.map(units::span).or(device.mains.then(|| "mains".into()))),
         known(device.age_s.map(|age| format!("{} ago", units::span(age)))),
         device.device.short(),
     ]

@@ -11,3 +11,4 @@ mod harness;
 mod library;
 mod survival;
 mod team;
+mod upkeep;
