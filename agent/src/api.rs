@@ -9,6 +9,7 @@ pub(crate) mod frames;
 mod path;
 pub(crate) mod socket;
 mod status;
+mod stick;
 mod storage;
 mod team;
 mod time;
@@ -22,6 +23,6 @@ pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, error::*, files::*, path::*, status::*, storage::*, team::*, time::*, transfer::*,
-    upkeep::*,
+    bundles::*, error::*, files::*, path::*, status::*, stick::*, storage::*, team::*, time::*,
+    transfer::*, upkeep::*,
 };

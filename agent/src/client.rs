@@ -25,7 +25,7 @@ pub use self::{
     download::{Content, Overwrite},
     upload::Uploading,
 };
-use crate::api::{Error, ErrorKind, Missing, Result, frames, socket::SocketPath};
+use crate::api::{DeviceId, Error, ErrorKind, Missing, Result, frames, socket::SocketPath};
 
 /// No reply that is not a stream comes near this.
 const MAX_REPLY: usize = 64 << 20;
@@ -35,6 +35,8 @@ const MAX_REPLY: usize = 64 << 20;
 #[derive(Clone, Debug)]
 pub struct Client {
     home: PathBuf,
+    /// The device whose agent answers, if not this home's own.
+    through: Option<DeviceId>,
 }
 
 /// How far a transfer has come.
@@ -74,7 +76,15 @@ impl<T: DeserializeOwned> Listing<T> {
 impl Client {
     /// A client of the agent that runs, or will run, in `home`.
     pub fn new(home: impl Into<PathBuf>) -> Self {
-        Self { home: home.into() }
+        Self { home: home.into(), through: None }
+    }
+
+    /// A client of the agent of `device`, by way of this one. The two must be in contact, and that
+    /// device's operator must have allowed this user. Calls then act as that device's user.
+    pub async fn through(&self, device: &str) -> Result<Self> {
+        let own = Self::new(&self.home);
+        let found = own.device(device).await?;
+        Ok(Self { through: (!found.me).then_some(found.device), ..own })
     }
 
     /// The agent's home folder.
@@ -107,6 +117,8 @@ impl Client {
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(socket).await.map_err(lost)?;
         tokio::spawn(connection);
+        let route =
+            self.through.map_or(route.into(), |device| format!("/v1/through/{device}{route}"));
         let request = Request::builder().method(method).uri(route).header(header::HOST, "packmule");
         let request = request.body(body).map_err(|error| Error::invalid(error.to_string()))?;
         let (head, body) = sender.send_request(request).await.map_err(lost)?.into_parts();

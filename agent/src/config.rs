@@ -65,6 +65,9 @@ pub struct Config {
     pub router: Option<Strategy>,
     /// How many copies a bundle made here starts with.
     pub copies: Option<u16>,
+    /// The users who may work through this device from their own, each as `USER[:status|:r|:rw]`.
+    #[serde(deserialize_with = "one_or_many")]
+    pub allow: Vec<String>,
 }
 
 impl Config {
@@ -97,6 +100,7 @@ impl Config {
         if self.copies == Some(0) {
             return Err(Error::invalid("a bundle needs at least one copy"));
         }
+        self.allow.iter().try_for_each(|text| crate::server::Allowance::parse(text).map(drop))?;
         self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
     }
 

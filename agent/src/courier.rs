@@ -8,6 +8,7 @@ mod desk;
 mod lines;
 mod receive;
 mod send;
+pub(crate) mod stick;
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
-pub(crate) use self::{desk::Desk, receive::receive};
+pub(crate) use self::{cargo::is_spent, desk::Desk, receive::receive};
 use crate::{
     agent::Services,
     api::{Error, Result},

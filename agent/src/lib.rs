@@ -24,6 +24,7 @@ mod safety;
 mod scrub;
 mod server;
 pub mod setup;
+mod stick;
 mod store;
 mod tasks;
 mod terms;

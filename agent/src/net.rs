@@ -7,6 +7,7 @@
 mod contact;
 mod contacts;
 mod dial;
+mod discovery;
 mod endpoint;
 mod handshake;
 mod route;
@@ -19,6 +20,7 @@ pub(crate) use self::{
     contact::Contact,
     contacts::Contacts,
     endpoint::{Endpoint, MAX_ADDRESSES},
+    handshake::judge,
     route::{MAX_HOPS, one_less, open_towards},
     wire::{Lane, Note, Opening, Stream},
 };
@@ -28,4 +30,7 @@ use crate::agent::Services;
 pub(crate) fn start(services: &std::sync::Arc<Services>) {
     services.tasks.spawn(serve::accept(services.clone()));
     services.tasks.spawn(dial::run(services.clone()));
+    if !services.config.no_discovery {
+        services.tasks.spawn(discovery::run(services.clone()));
+    }
 }

@@ -25,6 +25,7 @@ pub(crate) mod table {
     pub(crate) const ROUTES: u8 = 11;
     pub(crate) const ENCOUNTERS: u8 = 12;
     pub(crate) const EXPIRED: u8 = 13;
+    pub(crate) const BEHIND: u8 = 14;
     pub(crate) const REPORTS: u8 = 20;
     pub(crate) const COMPANY: u8 = 21;
     pub(crate) const SHARED: u8 = 22;

@@ -2,7 +2,9 @@
 
 mod bundles;
 mod files;
+mod remote;
 mod status;
+mod stick;
 mod team;
 mod upkeep;
 
@@ -27,6 +29,7 @@ use serde::de::DeserializeOwned;
 use tokio::{net::UnixListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::remote::{Allowance, answer_peer};
 use crate::{
     agent::Services,
     api::{Error, ErrorKind, Result, frames, socket::SocketPath},
@@ -42,6 +45,8 @@ pub(crate) fn routes(services: Arc<Services>) -> Router {
         .merge(status::routes())
         .merge(upkeep::routes())
         .merge(bundles::routes())
+        .merge(remote::routes())
+        .merge(stick::routes())
         .merge(files::routes())
         .merge(team::routes())
         .with_state(services)

@@ -171,6 +171,11 @@ impl Store {
         }
     }
 
+    /// How many bytes of the payload with `hash` have arrived, if it is not whole yet.
+    pub(crate) fn partial(&self, hash: Hash) -> usize {
+        self.incoming.get(&hash).ok().flatten().map_or(0, |stored| stored.size())
+    }
+
     /// Claims the payload with `hash`, unless another transfer is bringing it now. This does not
     /// block.
     pub(crate) fn claim(self: &Arc<Self>, hash: Hash) -> Option<Claim> {

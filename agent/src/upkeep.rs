@@ -78,7 +78,7 @@ impl Upkeep {
 pub(crate) async fn run(services: Arc<Services>) {
     let mut directory = services.replica.subscribe();
     let (mut upkeep, mut sweep) = (Upkeep::default(), Sweep::new(&services));
-    let mut errands = JoinSet::new();
+    let (mut errands, mut flushing) = (JoinSet::new(), Vec::new());
     let (mut news, mut due) = (services.census.changes(), Instant::now());
     loop {
         while let Some(Ok(pack)) = errands.try_join_next() {
@@ -93,10 +93,13 @@ pub(crate) async fn run(services: Arc<Services>) {
         if let Err(error) = sweep.advance(&services, &mut upkeep).await {
             tracing::warn!("cannot go through the stored packs: {error}");
         }
+        flushing.extend(services.agenda.take_flushing());
+        flushing.retain(|waiter| !waiter.is_closed());
         if let Some(changes) = directory.take() {
             services.agenda.add_changed(&changes);
         }
         let Some(round) = services.agenda.next_round() else {
+            flushing.clear();
             tokio::select! {
                 () = services.agenda.wait() => {}
                 changes = directory.next() => services.agenda.add_changed(&changes),

@@ -67,6 +67,10 @@ impl Clock {
         other.dots().for_each(|dot| self.add(dot));
     }
 
+    pub(crate) fn meet(&mut self, other: &Self) {
+        (0..).zip(&mut self.0).for_each(|(chain, time)| *time = other.get(chain).min(*time));
+    }
+
     pub(crate) fn latest(&self) -> u64 {
         self.0.iter().copied().max().unwrap_or(0)
     }

@@ -10,6 +10,7 @@ mod put;
 mod run;
 mod setup;
 mod status;
+mod stick;
 mod team;
 mod tree;
 mod upkeep;
@@ -49,6 +50,28 @@ pub(crate) enum Command {
 }
 
 impl Command {
+    /// Whether `--device` makes sense for it. What is allowed is for that device to say.
+    pub(crate) fn can_go_through(&self) -> bool {
+        use Command::*;
+        matches!(
+            self,
+            Status(_)
+                | Bundles(_)
+                | Devices(_)
+                | Plan(_)
+                | Put(_)
+                | Get(_)
+                | Ls(_)
+                | Stat(_)
+                | Mkdir(_)
+                | Mv(_)
+                | Rm(_)
+                | Versions(_)
+                | Undelete(_)
+                | Setfacl(_)
+                | Getfacl(_)
+        )
+    }
     pub(crate) async fn run(self, session: &Session) -> Result<()> {
         match self {
             Self::Demo(command) => command.run(session).await,

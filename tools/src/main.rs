@@ -11,9 +11,9 @@ mod units;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use packmule_agent::Client;
+use packmule_agent::{Client, api::ErrorKind};
 
 use crate::{commands::Command, output::Output};
 
@@ -27,6 +27,9 @@ struct Arguments {
     /// Print one JSON value on standard output
     #[arg(long, global = true, display_order = 900)]
     json: bool,
+    /// Run status, bundles or a file command on this device, which is in contact and allows it
+    #[arg(long = "device", global = true, value_name = "NAME", display_order = 900)]
+    through: Option<String>,
     #[command(subcommand)]
     command: Command,
 }
@@ -38,12 +41,19 @@ struct Session {
 }
 
 fn main() -> ExitCode {
-    let Arguments { home, json, command } = Arguments::parse();
+    let Arguments { home, json, through, command } = Arguments::parse();
     let out = Output::new(json);
     let outcome = home.map_or_else(default_home, Ok).and_then(|home| {
-        let session = Session { client: Client::new(home), out: out.clone() };
+        let mut session = Session { client: Client::new(home), out: out.clone() };
         let runtime = tokio::runtime::Runtime::new()?;
-        let outcome = runtime.block_on(command.run(&session));
+        let outcome = runtime.block_on(async {
+            if let Some(device) = through {
+                let only = "--device is only for status, bundles and the file commands";
+                ensure!(command.can_go_through(), exit::error(ErrorKind::Invalid, only));
+                session.client = session.client.through(&device).await?;
+            }
+            command.run(&session).await
+        });
         // Downloads get a moment to clear up. A read of standard input might never end.
         runtime.shutdown_timeout(std::time::Duration::from_secs(1));
         outcome

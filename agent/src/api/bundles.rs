@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{BundleId, DeviceId, Priority};
+use super::{BundleId, DeviceId, Named, Priority};
 
 /// A bundle in this device's queue.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,4 +32,66 @@ pub struct Bundle {
     pub custody: bool,
     /// What has to happen for it to move, in words.
     pub waiting_for: String,
+}
+
+/// Which bundles to list or to add up. Each field that is set narrows it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct BundleFilter {
+    /// The device or the user that they are for. A user includes their devices.
+    pub to: Option<String>,
+    /// The device that made them, or its user.
+    pub from: Option<String>,
+    /// What they carry: `store`, `push`, `request` or `reply`.
+    pub kind: Option<String>,
+    /// Their priority.
+    pub priority: Option<Priority>,
+    /// Whether this device answers for them, or only carries them.
+    pub custody: Option<bool>,
+}
+
+/// The bundles for one destination, added up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BundleTotal {
+    /// The id of the device or the GUID of the user.
+    pub destination: String,
+    /// Their name.
+    pub destination_name: String,
+    /// How many there are.
+    pub bundles: u64,
+    /// Their size in bytes.
+    pub size: u64,
+    /// How many of them this device answers for.
+    pub custody: u64,
+    /// How long until the first of their journeys ends.
+    pub ttl_left_s: u64,
+}
+
+/// All that this device knows of one bundle.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BundleDetail {
+    /// What a listing shows.
+    #[serde(flatten)]
+    pub bundle: Bundle,
+    /// The time that it has spent on devices so far.
+    pub age_s: u64,
+    /// How many times it has changed hands.
+    pub hops: u8,
+    /// Its source, its last eight carriers, and this device, in order.
+    pub path: Vec<Named>,
+    /// Copies that were handed to a carrier which has yet to confirm them.
+    pub copies_in_doubt: u16,
+    /// The fragments that it carries or asks for.
+    pub fragments: Vec<String>,
+    /// How long ago its destination was last heard of, if ever. It is 0 for one in reach.
+    pub destination_heard_s: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct BundleRequest {
+    /// Its id, or the unique start of that.
+    pub(crate) id: String,
 }

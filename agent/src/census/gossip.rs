@@ -52,6 +52,27 @@ struct Has {
 }
 
 impl Gossip {
+    /// All that this device has heard, for readers that cannot say what they have.
+    pub(crate) fn everything(census: &Census) -> Vec<News> {
+        Self::default().unheard(census, DeviceId::from_bytes([0; 16]), true)
+    }
+
+    /// Takes in `news` that was written down `age` ago.
+    pub(crate) async fn read(
+        services: &Services,
+        mut news: Vec<News>,
+        age: Duration,
+    ) -> Result<()> {
+        for News { silent_ms, .. } in &mut news {
+            *silent_ms = silent_ms.map(|silent| silent.saturating_add(millis(age)));
+        }
+        while !news.is_empty() {
+            let some = news.split_off(news.len().saturating_sub(PER_NOTE));
+            Self::default().hear(services, some).await?;
+        }
+        Ok(())
+    }
+
     /// Asks the peer for what is newer than this device has.
     pub(crate) async fn begin(&self, services: &Services, contact: &Contact) -> Result<()> {
         let serials = (lock(&services.census.state).devices.iter())

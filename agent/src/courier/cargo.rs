@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Whether the log shows that `bundle` has arrived, or is no longer wanted.
-pub(super) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
+pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
     let (roster, destination) = (view.roster(), bundle.destination());
     let gone = match destination {
         Destination::Device(device) => roster.device(device).is_some_and(|device| device.retired),

@@ -192,6 +192,12 @@ impl Desk {
         self.router.settle(id);
     }
 
+    /// Takes a bundle out of the queue on the operator's word, and declines it from now on.
+    pub(crate) fn drop_bundle(&mut self, id: BundleId) {
+        self.router.drop_bundle(id);
+        self.must_persist();
+    }
+
     /// Keeps a bundle that the router has just queued.
     pub(super) fn enter(&mut self, bundle: Arc<Bundle>) {
         if bundle.priority() == Priority::Urgent {

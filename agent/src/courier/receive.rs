@@ -60,7 +60,7 @@ pub(crate) async fn receive(
 }
 
 /// Whether what the sender says of a bundle is what its source signed.
-fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
+pub(super) fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
     (told.age, told.hops, told.copies) = (0, 0, 0);
     told == label(bundle)
 }
@@ -171,7 +171,11 @@ async fn fill(
 }
 
 /// Puts a whole payload where it belongs, and says whether it matched its hash.
-fn shelve(services: &Services, bundle: &Bundle, arriving: Arriving<Hash>) -> Result<bool> {
+pub(super) fn shelve(
+    services: &Services,
+    bundle: &Bundle,
+    arriving: Arriving<Hash>,
+) -> Result<bool> {
     let store = &services.store;
     let finished = match bundle.cargo().payload().filter(|_| cargo::is_for(services, bundle)) {
         Some(payload) => arriving.finish(cargo::shelf(store, bundle), &plain(payload.fragment)),

@@ -117,7 +117,7 @@ pub(crate) fn payload(services: &Services, bundle: &Bundle) -> Option<Source> {
     spooled.or_else(|| services.store.source(bundle.cargo().payload()?.fragment))
 }
 
-fn is_damaged(services: &Services, bundle: &Bundle) -> bool {
+pub(super) fn is_damaged(services: &Services, bundle: &Bundle) -> bool {
     let Some(payload) = bundle.cargo().payload() else { return false };
     match services.store.spool.get(&bundle.id()) {
         Ok(Some(spooled)) => spooled.verify().is_err(),

@@ -19,7 +19,7 @@ const CROSSING: Duration = Duration::from_secs(5);
 pub(crate) struct Contact {
     pub(crate) peer: Peer,
     pub(super) connection: Connection,
-    run: [u8; 8],
+    pub(super) run: [u8; 8],
     session: [u8; 32],
     since: Instant,
     notes: mpsc::Sender<Note>,
@@ -57,6 +57,15 @@ impl Contact {
     /// Tells a note that can be done without, unless the peer is far behind with reading.
     pub(crate) fn mention(&self, note: Note) {
         _ = self.notes.try_send(note);
+    }
+
+    /// Whether anything comes from the peer within `patience`, once it is prompted.
+    pub(super) async fn answers(&self, patience: Duration) -> bool {
+        let heard = || self.connection.stats().udp_rx.datagrams;
+        let before = heard();
+        self.mention(Note::Ping);
+        tokio::time::sleep(patience.max(4 * self.connection.rtt())).await;
+        heard() != before
     }
 
     /// Whether the directory has had its turn, so that bundles may follow.

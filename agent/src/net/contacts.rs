@@ -52,6 +52,11 @@ impl Contacts {
         self.table.borrow().len()
     }
 
+    /// The contact with the agent that drew `run` when it started.
+    pub(super) fn with_run(&self, run: [u8; 8]) -> Option<Arc<Contact>> {
+        self.table.borrow().values().find(|contact| contact.run == run).cloned()
+    }
+
     /// The device that there is a contact with at `address`.
     pub(super) fn device_at(&self, address: SocketAddr) -> Option<DeviceId> {
         let table = self.table.borrow();

@@ -7,7 +7,8 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::DeviceId;
+use packmule_bundle::{DeviceId, PublicKey};
+use quinn::Connection;
 use tokio::{
     net::lookup_host,
     time::{sleep, timeout},
@@ -125,14 +126,23 @@ pub(super) async fn dial(services: &Arc<Services>, address: SocketAddr) -> Resul
     if let Some(device) = services.contacts.device_at(address) {
         return Ok(device);
     }
-    let quic = &services.contacts.endpoint.quic;
-    let mut connecting = quic.connect(address, "packmule").map_err(cut)?;
-    timeout(PATIENCE, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
-    let connection = timeout(HANDSHAKE, connecting).await.map_err(cut)?.map_err(cut)?;
-    let key = tls::peer_key(&connection).ok_or_else(|| cut("it showed no key"))?;
+    let (connection, key) = connect(services, address).await?;
     let device = key.device_id();
     if device != services.device && services.contacts.get(device).is_none() {
         serve::establish(services, connection, key).await?;
     }
     Ok(device)
+}
+
+/// A connection to `address`, and the key that was proved there.
+pub(super) async fn connect(
+    services: &Services,
+    address: SocketAddr,
+) -> Result<(Connection, PublicKey)> {
+    let quic = &services.contacts.endpoint.quic;
+    let mut connecting = quic.connect(address, "packmule").map_err(cut)?;
+    timeout(PATIENCE, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
+    let connection = timeout(HANDSHAKE, connecting).await.map_err(cut)?.map_err(cut)?;
+    let key = tls::peer_key(&connection).ok_or_else(|| cut("it showed no key"))?;
+    Ok((connection, key))
 }

@@ -127,7 +127,8 @@ async fn exchange(
     Ok(Accepted { peer: Peer::new(key.device_id(), user), run: greeting.run, session, notes })
 }
 
-async fn judge(services: &Services, pass: Pass, key: PublicKey) -> Result<UserId> {
+/// The user of the device that has `key` and shows `pass`. An invitation in it is honoured.
+pub(crate) async fn judge(services: &Services, pass: Pass, key: PublicKey) -> Result<UserId> {
     let shown = pass.encode();
     match services.replica.read(move |view| Ok(view.judge(pass, key, wall_clock()))).await? {
         Verdict::Member(user) => return Ok(user),

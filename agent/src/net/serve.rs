@@ -4,6 +4,7 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use packmule_bundle::PublicKey;
 use packmule_directory::EntryId;
+use packmule_router::Peer;
 use quinn::Connection;
 use tokio::{
     sync::{Semaphore, mpsc, watch},
@@ -18,7 +19,7 @@ use crate::{
     agent::Services,
     api::{ErrorKind, Result},
     census::Gossip,
-    courier, fetch,
+    courier, fetch, server,
 };
 
 /// Handshakes under way with devices that have not yet shown a pass.
@@ -30,6 +31,8 @@ const HEAD_START: Duration = Duration::from_secs(5);
 const QUEUED_NOTES: usize = 16;
 /// Pulls that one peer may have under way, since each holds a batch of entries in memory.
 const MAX_PULLS: usize = 2;
+/// Calls of the API that one peer may have under way. Further ones wait.
+const MAX_CALLS: usize = 8;
 
 /// Takes the contacts that others make.
 pub(super) async fn accept(services: Arc<Services>) {
@@ -138,6 +141,7 @@ async fn listen(
         match notes.hear().await? {
             Note::Heads(heads) => _ = told.heads.send_replace(Some(heads)),
             Note::CaughtUp => _ = told.caught_up.send_replace(true),
+            Note::Ping => {}
             Note::Known(serials) => gossip.known(serials),
             Note::News(news) => gossip.hear(services, news).await?,
             Note::Hello(hello) => services.courier.greeted(contact.peer.device, hello).await?,
@@ -149,13 +153,14 @@ async fn listen(
 async fn answer(services: &Arc<Services>, contact: &Arc<Contact>) -> Result<Infallible> {
     let limits = Arc::new(Limits {
         pulls: Semaphore::new(MAX_PULLS),
+        calls: Semaphore::new(MAX_CALLS),
         reads: Semaphore::new(fetch::MAX_SERVED),
     });
     loop {
         let stream = Stream::from(contact.connection.accept_bi().await.map_err(cut)?);
         let (services, contact, limits) = (services.clone(), contact.clone(), limits.clone());
         services.tasks.clone().spawn(async move {
-            if let Err(error) = answer_one(&services, &limits, stream).await {
+            if let Err(error) = answer_one(&services, contact.peer, &limits, stream).await {
                 tracing::debug!("a request of {} failed: {error}", contact.peer.device.short());
             }
         });
@@ -165,9 +170,15 @@ async fn answer(services: &Arc<Services>, contact: &Arc<Contact>) -> Result<Infa
 struct Limits {
     pulls: Semaphore,
     reads: Semaphore,
+    calls: Semaphore,
 }
 
-async fn answer_one(services: &Arc<Services>, limits: &Limits, mut stream: Stream) -> Result<()> {
+async fn answer_one(
+    services: &Arc<Services>,
+    peer: Peer,
+    limits: &Limits,
+    mut stream: Stream,
+) -> Result<()> {
     match stream.back.hear().await? {
         Opening::Pull => {
             let _turn = limits.pulls.acquire().await;
@@ -179,6 +190,10 @@ async fn answer_one(services: &Arc<Services>, limits: &Limits, mut stream: Strea
         Opening::Bundle { from, to, hops_left } => {
             let hops_left = route::one_less(hops_left)?;
             route::relay(services, to, &Opening::Bundle { from, to, hops_left }, stream).await
+        }
+        Opening::Call => {
+            let _turn = limits.calls.acquire().await;
+            server::answer_peer(services, peer, stream).await
         }
         Opening::Fetch(wanted) => fetch::serve(services, wanted, &limits.reads, stream).await,
     }

@@ -21,6 +21,8 @@ pub(crate) enum Opening {
     Bundle { from: DeviceId, to: DeviceId, hops_left: u8 },
     /// Asks for bytes of a fragment.
     Fetch(Wanted),
+    /// HTTP follows, for the routes that the operator has opened to the peer's user.
+    Call,
 }
 
 impl Format for Opening {
@@ -41,6 +43,8 @@ pub(crate) enum Note {
     News(Vec<News>),
     /// Whom it meets, for the router.
     Hello(packmule_router::Hello),
+    /// Nothing, so that QUIC has something to acknowledge.
+    Ping,
 }
 
 impl Format for Note {
@@ -74,6 +78,13 @@ impl From<(SendStream, RecvStream)> for Stream {
         let out = Outbound(out);
         out.set_lane(Lane::Talk);
         Self { out, back: Inbound(back) }
+    }
+}
+
+impl Stream {
+    /// For a protocol with a framing of its own.
+    pub(crate) fn into_io(self) -> tokio::io::Join<RecvStream, SendStream> {
+        tokio::io::join(self.back.0, self.out.0)
     }
 }
 

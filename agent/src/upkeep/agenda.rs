@@ -7,7 +7,7 @@ use std::{
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Changes, Record};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 use crate::tasks::lock;
 
@@ -30,6 +30,8 @@ struct State {
     /// Packs whose errands wait for others to end, oldest first.
     put_off: VecDeque<PackId>,
     overflowed: bool,
+    /// Those who wait for the agenda to be empty.
+    flushing: Vec<oneshot::Sender<()>>,
 }
 
 /// What to deal with together.
@@ -86,6 +88,19 @@ impl Agenda {
             state.records.push(record);
         }
         self.wake.notify_one();
+    }
+
+    /// Waits until all that has happened so far is dealt with: its receipts are signed and its
+    /// bundles queued. A busy device may never get there, so set a limit.
+    pub(crate) async fn flush(&self) {
+        let (done, flushed) = oneshot::channel();
+        lock(&self.state).flushing.push(done);
+        self.wake.notify_one();
+        _ = flushed.await;
+    }
+
+    pub(super) fn take_flushing(&self) -> Vec<oneshot::Sender<()>> {
+        std::mem::take(&mut lock(&self.state).flushing)
     }
 
     pub(super) fn add_changed(&self, changes: &Changes) {

@@ -32,10 +32,30 @@ impl Summary {
     pub fn cautious(self) -> Self {
         Self { cautious: true, ..self }
     }
+
+    /// The latest entry of each chain. A replica that has these has all that this one has.
+    pub fn tips(&self) -> Vec<EntryId> {
+        self.tips.iter().map(|&(_, _, id)| id).collect()
+    }
 }
 
 /// How far the sending of another replica's missing entries has come.
+#[derive(Clone, PartialEq)]
 pub struct Missing(Clock);
+
+impl Missing {
+    /// What either replica lacks.
+    pub fn or(mut self, other: &Self) -> Self {
+        self.0.meet(&other.0);
+        self
+    }
+
+    /// What both lack.
+    pub fn and(mut self, other: &Self) -> Self {
+        self.0.join(&other.0);
+        self
+    }
+}
 
 impl View<'_> {
     /// What this replica has.
@@ -83,13 +103,32 @@ impl View<'_> {
         Ok(Missing(has))
     }
 
+    /// Starts on the entries that `device` had not seen when it last wrote one.
+    pub fn unseen_by(&self, device: DeviceId) -> Result<Missing> {
+        let tips = self.state.frontier.chains.iter().filter(|tip| tip.author.device == device);
+        let latest = tips.max_by_key(|tip| tip.lamport).map(|tip| self.meta(tip.id));
+        Ok(Missing(latest.transpose()?.map(|meta| meta.clock).unwrap_or_default()))
+    }
+
     /// The next missing entries, each after those it builds on, up to about `bytes`.
     pub fn next_missing(&self, missing: &mut Missing, bytes: usize) -> Result<Vec<Vec<u8>>> {
+        self.next_missing_but(missing, None, bytes)
+    }
+
+    /// As [`Self::next_missing`], leaving out the entries that are in `but` too.
+    pub fn next_missing_but(
+        &self,
+        missing: &mut Missing,
+        but: Option<&Missing>,
+        bytes: usize,
+    ) -> Result<Vec<Vec<u8>>> {
         let after = |chain: u32, lamport: u64| -> Result<_> {
             let key = Be(chain.into());
             let next =
                 self.rows.scan_from(&CHAINS, &key, &(key, Be(lamport + 1)))?.next().transpose()?;
-            Ok(next.map(|((_, Be(lamport)), id)| Reverse((lamport, chain, id))))
+            let next = next.map(|((_, Be(lamport)), id)| (lamport, chain, id));
+            let wanted = |lamport| but.is_none_or(|but| but.0.covers(Dot { chain, lamport }));
+            Ok(next.filter(|&(lamport, ..)| wanted(lamport)).map(Reverse))
         };
         let mut next = BinaryHeap::new();
         for (dot, _) in self.state.frontier.tips().filter(|(dot, _)| !missing.0.covers(*dot)) {

@@ -4,7 +4,7 @@
 //! Writing to one spends none, and a bundle taken from one has none: it goes on to its destination,
 //! over a live path or on another stick, but is not sprayed.
 
-use packmule_bundle::DeviceId;
+use packmule_bundle::{BundleId, DeviceId};
 
 use super::{Queued, Router};
 use crate::{Arrival, Label, Millis, Verdict};
@@ -18,6 +18,11 @@ impl Router {
             !held.delivered && now < held.deadline() && !self.live.contains(&held.label.destination)
         });
         waiting.map(move |(place, entry)| self.describe(place, entry, now))
+    }
+
+    /// Whether the bundle `id` was delivered or dropped here, and is still remembered for that.
+    pub fn has_closed(&self, id: BundleId) -> bool {
+        self.queue.closed(id).is_some()
     }
 
     /// What [`Self::take_in`] would say, so that an unwanted payload need not be read.

@@ -69,6 +69,10 @@ pub(crate) struct Run {
     /// How many copies a bundle made here starts with
     #[arg(long, value_name = "N")]
     copies: Option<u16>,
+    /// Let a user work through this device with --device, as this device's own user would;
+    /// USER:r only reads files, and USER:status sees only the status and the queue
+    #[arg(long, value_name = "USER")]
+    allow: Vec<String>,
 }
 
 fn parse_listen(text: &str) -> Result<SocketAddr, String> {
@@ -83,6 +87,7 @@ impl Run {
     fn over(self, mut config: Config) -> Config {
         config.listen = self.listen.or(config.listen);
         config.peers.extend(self.peer);
+        config.allow.extend(self.allow);
         config.no_discovery |= self.no_discovery;
         config.dial_gossiped |= self.dial_gossiped;
         config.quota = self.quota.or(config.quota);

@@ -1,0 +1,248 @@
+//! Writing this device's parcel.
+//!
+//! The cover goes on before the payloads, and those go most urgent first, so a drive that is pulled
+//! out early is good for as much as it has. The next export keeps what is there and right.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    os::unix::fs::FileExt,
+    path::Path,
+};
+
+use packmule_bundle::{Bundle, BundleId, Format};
+use packmule_directory::wall_clock;
+
+use super::{
+    BEHIND, BLOCK, Session,
+    drive::{Drive, Folder},
+    entries::{self, Budget},
+    import::tidy,
+    parcel::{COVER, Contents, Listed, MAX_BUNDLES, MAX_PARTS, Packing, Parcel, Part, part_file},
+};
+use crate::{
+    api::{Error, ErrorKind, Exported, Imported, Result, StickNews},
+    census::Gossip,
+    courier::stick::{self as queue, Carried},
+};
+
+/// Bundles, and devices' news, in one part.
+const PER_PART: (usize, usize) = (2048, 512);
+/// Payloads leave a sixteenth of the room for the answer's receipts, within these bounds.
+const HEADROOM: (u64, u64) = (64 << 10, 16 << 20);
+/// The start of a payload is not worth carrying if it is shorter than this.
+const MIN_SLICE: u64 = 16 << 10;
+
+/// A bundle that goes on the drive, with `len` bytes of its payload.
+struct Load {
+    listed: Listed,
+    bundle: std::sync::Arc<Bundle>,
+    len: u64,
+}
+
+/// Replaces this device's parcel under `top`.
+pub(crate) fn export(session: &Session, top: &Path, max_size: Option<u64>) -> Result<Exported> {
+    let write = || {
+        let drive = Drive::create(top, super::import::team(session)?)?;
+        session.let_upkeep_finish();
+        write(session, &drive, max_size)
+    };
+    write().map_err(|error| error.during(format_args!("cannot export to {}", top.display())))
+}
+
+fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Exported> {
+    let services = &session.services;
+    let own = drive.folder_of(services.device);
+    own.make()?;
+    let mut parcels = Parcel::all(session, drive, &mut Imported::default())?;
+    let serial = parcels.last().map_or(0, |newest| newest.serial.saturating_add(1));
+    parcels.retain(|parcel| parcel.writer != services.device);
+
+    let queue = queue::undelivered(services)?;
+    let carried = queue.iter().filter(|carried| carried.label.source != services.device);
+    let mut contents = Contents {
+        written_ms: wall_clock(),
+        behind: services.records.read(|rows| Ok(rows.get(&BEHIND, &())?))?.unwrap_or(false),
+        carrying: carried.map(|carried| carried.label.id).take(4 * MAX_BUNDLES).collect(),
+        ..Contents::default()
+    };
+    take_over(session, drive, &parcels, &mut contents)?;
+    let (likely, rest) = services.replica.read_blocking(|view| {
+        contents.summary = view.summary();
+        entries::plan(services, view, &parcels)
+    })?;
+    let roster = services.replica.roster();
+    let active = roster.devices().filter(|device| !device.retired);
+    let mut readers: BTreeMap<_, _> =
+        parcels.iter().map(|other| (other.writer, other.sealing)).collect();
+    readers.extend(active.map(|device| (device.id, device.sealing)));
+    let (mut news, mut gossip) = (Gossip::everything(&services.census), Vec::new());
+    while !news.is_empty() {
+        gossip.push(Part::Gossip(news.split_off(news.len().saturating_sub(PER_PART.1))));
+    }
+
+    // Room goes to the cover and gossip, the likely readers' entries, bundles, and other entries.
+    let room = drive.room(&own, max_size)?;
+    let pass = services.replica.read_blocking(|view| Ok(view.pass(None).encode().len()))?;
+    let part_names = 32 * (room / BLOCK as u64).min(MAX_PARTS as u64);
+    let cover = (contents.encode().len() + pass + 128 * readers.len() + 1024) as u64 + part_names;
+    let gossip_cost: u64 =
+        gossip.iter().map(|part| drive.cost(part.encode().len() as u64 + 64)).sum();
+    let least = 2 * drive.cost(cover) + gossip_cost + 2 * drive.cost(1);
+    let bytes = room.checked_sub(least).ok_or_else(|| too_small(least - room))?;
+    let mut first = Budget { bytes, parts: MAX_PARTS - 32 };
+    let mut left = first;
+    for run in &likely {
+        run.write(session, drive, &mut left, None)?;
+    }
+    let headroom = (room / 16).clamp(HEADROOM.0, HEADROOM.1);
+    left.bytes = left.bytes.saturating_sub(headroom);
+    let mut outcome = Exported::default();
+    let loads = choose(drive, queue, &parcels, &mut left.bytes, &mut outcome);
+
+    let lens: HashMap<_, _> =
+        loads.iter().map(|load| (load.listed.file(drive.team), load.len)).collect();
+    own.retain(|name| name == COVER || lens.contains_key(name))?;
+    for (name, len) in own.files()? {
+        if let Some(&wanted) = lens.get(&name).filter(|&&wanted| wanted < len) {
+            own.edit(&name)?.set_len(wanted)?;
+        }
+    }
+    session.report(StickNews::Total(lens.values().sum()))?;
+    let packing = Packing::new(&own);
+    for run in &likely {
+        let written = run.write(session, drive, &mut first, Some(&packing))?;
+        contents.cut_short |= written.cut_short;
+        contents.runs.push(written.parts);
+        outcome.entries += written.entries;
+    }
+    let written = rest.write(session, drive, &mut left, Some(&packing))?;
+    contents.runs.push(written.parts);
+    outcome.entries += written.entries;
+    outcome.entries_left = contents.cut_short || written.cut_short;
+
+    contents.gossip = gossip.iter().map(|part| packing.add(part)).collect::<Result<_>>()?;
+    for some in loads.chunks(PER_PART.0) {
+        let listed = some.iter().map(|load| load.listed.clone()).collect();
+        contents.bundles.push(packing.add(&Part::Bundles(listed))?);
+    }
+    packing.close(session, drive.team, serial, &readers, &contents)?;
+
+    for load in loads {
+        if load.len > 0 && !copy(session, &own, &load.listed.file(drive.team), &load)? {
+            own.remove(&load.listed.file(drive.team));
+            queue::give_up(services, &load.bundle)?;
+            continue;
+        }
+        outcome.bundles += u64::from(u64::from(load.listed.start) + load.len == load.bundle.size());
+        outcome.bytes += load.len;
+    }
+    own.sync();
+    Ok(outcome)
+}
+
+fn too_small(short: u64) -> Error {
+    let short = bytesize::ByteSize(short);
+    let next = "free some space on it, raise --max-size, or import what is there first";
+    Error::new(ErrorKind::Full, format!("it needs at least {short} more room; {next}"))
+}
+
+/// Clears the other parcels of what this device has taken in, and so now answers for. Notes in
+/// `contents` what it has in part.
+fn take_over(
+    session: &Session,
+    drive: &Drive,
+    parcels: &[Parcel],
+    contents: &mut Contents,
+) -> Result<()> {
+    let services = &session.services;
+    let carrying: HashSet<BundleId> = contents.carrying.iter().copied().collect();
+    for parcel in parcels {
+        let Some(told) = parcel.contents() else { continue };
+        let bundles = parcel.bundles(&mut 0)?;
+        tidy(session, drive, parcel, &bundles)?;
+        for (listed, bundle) in &bundles {
+            let begun = queue::arrived_so_far(services, bundle);
+            if carrying.contains(&bundle.id()) || begun > listed.start {
+                parcel.folder.remove(&listed.file(drive.team));
+            }
+            if begun > 0 && contents.begun.len() < MAX_BUNDLES {
+                contents.begun.push((bundle.id(), begun));
+            }
+        }
+        if services.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
+            told.runs.iter().flatten().for_each(|&part| _ = parcel.folder.remove(&part_file(part)));
+        }
+    }
+    Ok(())
+}
+
+/// The bundles that fit in `room`. Those that are across already go last, since the drive may be
+/// bound for a third edge.
+fn choose(
+    drive: &Drive,
+    mut queue: Vec<Carried>,
+    parcels: &[Parcel],
+    room: &mut u64,
+    outcome: &mut Exported,
+) -> Vec<Load> {
+    let told = || parcels.iter().filter_map(Parcel::contents);
+    let taken: HashSet<_> = told().flat_map(|told| &told.carrying).collect();
+    let begun: HashMap<_, _> = told().flat_map(|told| told.begun.iter().copied()).collect();
+    let is_across = |Carried { label, path, .. }: &Carried| {
+        let came_from =
+            |other: &Parcel| other.writer == label.source || path.contains(&other.writer);
+        taken.contains(&label.id) || parcels.iter().any(came_from)
+    };
+    queue
+        .sort_by_cached_key(|carried| (is_across(carried), !begun.contains_key(&carried.label.id)));
+    let mut loads = Vec::new();
+    for carried in queue {
+        let (across, Carried { bundle, label, path }) = (is_across(&carried), carried);
+        let mut listed = Listed { bundle: bundle.encode().into(), label, path, start: 0 };
+        let line = (listed.bundle.len() + 16 * listed.path.len() + 160) as u64;
+        let fits = drive.fits(room.saturating_sub(line));
+        if label.size > fits {
+            listed.start = begun.get(&label.id).map_or(0, |&has| has.min(label.size as u32));
+        }
+        let wanted = label.size - u64::from(listed.start);
+        let len = wanted.min(fits);
+        let goes = loads.len() < MAX_BUNDLES
+            && *room >= line + 128
+            && (len == wanted || (len >= MIN_SLICE && !across));
+        if !across && (!goes || len < wanted) {
+            outcome.left += 1;
+            outcome.left_bytes += wanted - if goes { len } else { 0 };
+        }
+        if goes {
+            *room -= line + drive.cost(len);
+            loads.push(Load { listed, bundle, len });
+        }
+    }
+    loads
+}
+
+/// Makes the file `name` hold its part of the payload, and says whether that is sound.
+fn copy(session: &Session, folder: &Folder, name: &str, load: &Load) -> Result<bool> {
+    let (source, payload) =
+        (queue::payload(&session.services, &load.bundle), load.bundle.cargo().payload());
+    let Some((source, payload)) = source.zip(payload) else { return Ok(false) };
+    let file = folder.edit(name)?;
+    let (start, len, had) = (load.listed.start as usize, load.len as usize, file.metadata()?.len());
+    let (mut hasher, mut old, mut changed) = (blake3::Hasher::new(), Vec::new(), false);
+    for at in (0..len).step_by(BLOCK) {
+        let Ok(block) = source.read(start + at..start + len.min(at + BLOCK)) else {
+            return Ok(false);
+        };
+        hasher.update(&block);
+        old.resize(if (at + block.len()) as u64 <= had { block.len() } else { 0 }, 0);
+        if file.read_exact_at(&mut old, at as u64).is_err() || old != block {
+            file.write_all_at(&block, at as u64)?;
+            changed = true;
+        }
+        session.moved(block.len())?;
+    }
+    if changed {
+        file.sync_data()?;
+    }
+    Ok(len < payload.len as usize || hasher.finalize() == *payload.hash.as_bytes())
+}
