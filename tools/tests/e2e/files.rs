@@ -1,8 +1,15 @@
 //! The file commands on one device.
 
-use std::{fs, os::unix::fs::symlink};
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    os::unix::fs::symlink,
+    process::Stdio,
+};
 
-use crate::harness::{Site, assert_same_tree, noise};
+use serde_json::Value;
+
+use crate::harness::{Site, assert_same_tree, noise, wait_in_sync};
 
 #[test]
 fn a_tree_comes_back_as_it_was_after_a_crash() {
@@ -103,4 +110,55 @@ fn what_cannot_be_stored_is_named_and_the_rest_goes_on() {
 
     ana.run("put homes").exits(0).says("home folder");
     assert!(ana.ls("homes").is_empty());
+}
+
+#[test]
+fn a_conflict_shows_until_one_side_takes_the_name() {
+    let site = Site::new();
+    let [ana, mut ben] = site.team(["ana", "ben"]);
+    ana.run_with_input("put - /map.txt --wait 120s", "first").exits(0);
+    wait_in_sync([&ana, &ben]);
+    ben.visit([]);
+    ana.run_with_input("put - /map.txt", "north").exits(0);
+    ben.run_with_input("put - /map.txt", "south").exits(0);
+    ben.visit([&ana]);
+    wait_in_sync([&ana, &ben]);
+
+    assert!(ana.run("ls /").exits(0).text().contains("map.txt  (conflict)"));
+    assert_eq!(ana.json("status")["conflicts"][0], "/map.txt");
+    let aside = ana.ls("/").into_iter().find(|path| path.contains(".conflict-")).unwrap();
+    let kept = ana.cat(&aside);
+    assert_ne!(kept, ana.cat("/map.txt"));
+    ana.json(["mv", "--force", &aside, "/map.txt"]);
+    assert_eq!(ana.cat("/map.txt"), kept);
+    assert!(ana.status().conflicts.is_empty() && !ana.ls("/").contains(&aside));
+}
+
+#[test]
+fn a_file_without_content_is_safe_only_once_another_device_knows_it() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let mut watch = ana.command("status --watch --json").stdout(Stdio::piped()).spawn().unwrap();
+    let lines = BufReader::new(watch.stdout.take().unwrap()).lines();
+    let mut states = lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
+
+    ana.run("put - empty --wait 100ms").exits(3);
+    assert!(states.any(|status| status["files"]["local_only"] == 1));
+    let _ben = site.joiner(&ana, "ben", "member");
+    ana.wait_for_state("empty", "safe");
+    assert!(states.any(|status| status["files"]["safe"] == 1));
+    watch.kill().unwrap();
+    watch.wait().unwrap();
+    assert!(ana.cat("empty").is_empty());
+}
+
+#[test]
+fn a_new_policy_stores_the_content_anew() {
+    let site = Site::new();
+    let [ana, _ben, _cat] = site.team(["ana", "ben", "cat"]);
+    site.write("file", noise(7, 100_000));
+    ana.json("put file --code 2/3 --wait 120s");
+    assert_eq!(ana.json("put file")["unchanged"], 1);
+    ana.json("put file --code 1/3 --wait 120s");
+    assert_eq!(ana.json("stat file")["tolerates"], 2);
 }

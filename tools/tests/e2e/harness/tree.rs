@@ -34,6 +34,7 @@ pub(super) fn sample(site: &Site, name: &str) -> PathBuf {
             &b"wind, rain\n".repeat(nth * 9),
         );
     }
+    write(b"nothing", b"");
     write(b"photo.raw", &noise(1, 700_000));
     write(b"latin-1 \xe9\xff", b"not UTF-8");
     write("caf\u{e9}".as_bytes(), b"composed");
