@@ -77,7 +77,8 @@ impl Config {
         let wrong = |why: String| Error::invalid(format!("{}: {}", path.display(), why.trim_end()));
         match read_text(&path) {
             Ok(text) => toml::from_str(&text).map_err(|error| {
-                let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+                let before =
+                    error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
                 wrong(format!("line {}: {}", 1 + before.matches('\n').count(), error.message()))
             }),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),

@@ -154,14 +154,16 @@ pub(crate) async fn read(
     // With fewer than k fragments left, a range that lies in one of them can still be saved.
     let slices_at_hand = |&(k, candidates): &(u8, &[Candidate])| {
         let has = |index| candidates.iter().any(|candidate| candidate.fragment.index == index);
-        Coding::new(k, pack.size()).is_ok_and(|coding| coding.slices(range.clone()).all(|(index, _)| has(index)))
+        Coding::new(k, pack.size())
+            .is_ok_and(|coding| coding.slices(range.clone()).all(|(index, _)| has(index)))
     };
     let mut codes = sources.usable();
     if codes.is_empty() {
         codes.extend(sources.codes.iter().map(|(&k, all)| (k, &all[..])).filter(slices_at_hand));
     }
     for (k, candidates) in codes {
-        if let Some(bytes) = read_coded(services, Coding::new(k, pack.size())?, candidates, &range).await?
+        if let Some(bytes) =
+            read_coded(services, Coding::new(k, pack.size())?, candidates, &range).await?
         {
             return Ok(bytes);
         }
@@ -193,7 +195,9 @@ async fn read_coded(
 ) -> Result<Option<Vec<u8>>> {
     let slices: Vec<_> = coding.slices(range.clone()).collect();
     // Most of a pack is cheaper to decode from whichever k are nearest than to fetch slice by slice.
-    let reads: Vec<&[(u8, Range<usize>)]> = match range.len() > coding.fragment_len() * 3 / 2 && candidates.len() >= coding.slices(0..usize::MAX).count() {
+    let reads: Vec<&[(u8, Range<usize>)]> = match range.len() > coding.fragment_len() * 3 / 2
+        && candidates.len() >= coding.slices(0..usize::MAX).count()
+    {
         true => vec![&slices],
         false => slices.chunks(1).collect(),
     };

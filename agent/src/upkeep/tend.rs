@@ -235,7 +235,8 @@ impl Tending<'_> {
         // With no layout, the log is being fetched again, and the pack is left as it is.
         let Some((writer, _)) = ledger.whereabouts.layouts.first() else { return Ok(false) };
         Ok(match view.need(ledger.pack)? {
-            Need::Unclaimed if *writer == self.services.device && !self.services.leases.covers(ledger.pack) =>
+            Need::Unclaimed
+                if *writer == self.services.device && !self.services.leases.covers(ledger.pack) =>
             {
                 // This does nothing if the version has been written since `view` was taken.
                 let is_new = |view: &View| Ok(view.need(ledger.pack)? != Need::Unclaimed);

@@ -155,7 +155,9 @@ fn a_damaged_fragment_is_replaced_by_another() {
     let content = noise(6, 1 << 20);
     ana.run_with_input("put - /file --code 2/3 --wait 120s", &content).exits(0);
     wait_in_sync([&ana, &ben]);
-    let [fragment] = &files_under(&ben.home.join("fragments"))[..] else { panic!("ben holds one fragment") };
+    let [fragment] = &files_under(&ben.home.join("fragments"))[..] else {
+        panic!("ben holds one fragment")
+    };
     File::options().write(true).open(fragment).unwrap().write_all_at(&[0; 64], 300_000).unwrap();
     assert!(ben.cat("/file") == content);
 }
