@@ -17,7 +17,7 @@ use super::{
     drive::{Drive, Folder},
     entries::{self, Budget},
     import::tidy,
-    parcel::{COVER, Contents, Listed, MAX_BUNDLES, MAX_PARTS, Packing, Parcel, Part, part_file},
+    parcel::{COVER, Contents, Listed, MAX_BUNDLES, MAX_PARTS, Packing, Parcel, Part},
 };
 use crate::{
     api::{Error, ErrorKind, Exported, Imported, Result, StickNews},
@@ -27,8 +27,10 @@ use crate::{
 
 /// Bundles, and devices' news, in one part.
 const PER_PART: (usize, usize) = (2048, 512);
-/// Payloads leave a sixteenth of the room for the answer's receipts, within these bounds.
-const HEADROOM: (u64, u64) = (64 << 10, 16 << 20);
+/// A sixteenth of the room is left for the answer: at least this many clusters, and at most this
+/// many bytes.
+const MIN_HEADROOM: u64 = 16;
+const MAX_HEADROOM: u64 = 16 << 20;
 /// The start of a payload is not worth carrying if it is shorter than this.
 const MIN_SLICE: u64 = 16 << 10;
 
@@ -89,13 +91,14 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
         gossip.iter().map(|part| drive.cost(part.encode().len() as u64 + 64)).sum();
     let least = 2 * drive.cost(cover) + gossip_cost + 2 * drive.cost(1);
     let bytes = room.checked_sub(least).ok_or_else(|| too_small(least - room))?;
-    let mut first = Budget { bytes, parts: MAX_PARTS - 32 };
+    let headroom = (room / 16).min(MAX_HEADROOM).max(MIN_HEADROOM * drive.cost(1));
+    // Receipts are what the headroom is for, so entries may use some of it.
+    let mut first = Budget { bytes: bytes - headroom.min(bytes / 2), parts: MAX_PARTS - 32 };
     let mut left = first;
     for run in &likely {
         run.write(session, drive, &mut left, None)?;
     }
-    let headroom = (room / 16).clamp(HEADROOM.0, HEADROOM.1);
-    left.bytes = left.bytes.saturating_sub(headroom);
+    left.bytes = (bytes - (first.bytes - left.bytes)).saturating_sub(headroom);
     let mut outcome = Exported::default();
     let loads = choose(drive, queue, &parcels, &mut left.bytes, &mut outcome);
 
@@ -170,7 +173,7 @@ fn take_over(
             }
         }
         if services.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
-            told.runs.iter().flatten().for_each(|&part| _ = parcel.folder.remove(&part_file(part)));
+            parcel.remove_entries();
         }
     }
     Ok(())

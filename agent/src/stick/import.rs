@@ -64,6 +64,10 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
         })?;
         if !level {
             behind |= gap || !contents.cut_short;
+            // The drive is full of entries that are now here, and the answer needs the room.
+            if contents.cut_short && !gap {
+                parcel.remove_entries();
+            }
             outcome.notes.push(format!("{name} has further entries; {ANSWER}"));
         }
     }

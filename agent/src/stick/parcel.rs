@@ -115,11 +115,11 @@ impl Listed {
     }
 }
 
-pub(super) fn payload_file(team: TeamId, bundle: BundleId, start: u32) -> String {
+fn payload_file(team: TeamId, bundle: BundleId, start: u32) -> String {
     alias(team, &[bundle.as_bytes(), &start.to_le_bytes()]) + ".f"
 }
 
-pub(super) fn part_file(hash: Hash) -> String {
+fn part_file(hash: Hash) -> String {
     format!("{:016x}.p", u64::from_be_bytes(hash.prefix()))
 }
 
@@ -190,6 +190,11 @@ impl Parcel {
 
     pub(super) fn contents(&self) -> Option<&Contents> {
         self.opened.as_ref().map(|(_, contents)| contents)
+    }
+
+    pub(super) fn remove_entries(&self) {
+        let parts = self.contents().into_iter().flat_map(|contents| contents.runs.iter().flatten());
+        parts.for_each(|&part| _ = self.folder.remove(&part_file(part)));
     }
 
     /// The part with `hash`. One that is there and fails its check is counted in `damaged`.

@@ -4,11 +4,15 @@
 
 mod access;
 mod bad_input;
+mod carrying;
 mod demo;
+mod discovery;
 mod files;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
+mod queue;
+mod sticks;
 mod survival;
 mod team;
 mod upkeep;
