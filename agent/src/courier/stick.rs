@@ -66,6 +66,14 @@ impl Desk {
     }
 }
 
+/// Those of `ids` that have arrived here, or that this device has delivered or dropped.
+pub(crate) fn finished_with(services: &Services, mut ids: Vec<BundleId>) -> Result<Vec<BundleId>> {
+    call(services, |desk, _| {
+        ids.retain(|&id| desk.router.has_closed(id));
+        Ok(ids)
+    })
+}
+
 /// Takes a bundle whose payload cannot be read out of the queue, to be sent afresh.
 pub(crate) fn give_up(services: &Services, bundle: &Bundle) -> Result<()> {
     is_damaged(services, bundle);

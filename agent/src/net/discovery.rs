@@ -9,7 +9,10 @@ mod beacon;
 
 use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 
-use futures_util::{FutureExt, future::select_ok};
+use futures_util::{
+    FutureExt,
+    future::{maybe_done, select_ok},
+};
 use mdns_sd::{IfKind, IfPredicate, ServiceDaemon, ServiceEvent};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use tokio_util::task::AbortOnDropHandle;
@@ -132,25 +135,34 @@ fn hear(services: &Arc<Services>, heard: &mut HashMap<Run, Heard>, beacon: Beaco
     let is_back = before.as_ref().is_some_and(|old| old.at.elapsed() > 2 * BEAT);
     let mut dialling = before.and_then(|old| old.dialling).filter(|task| !task.is_finished());
     if moved || (dialling.is_none() && (is_back || services.contacts.with_run(run).is_none())) {
-        let meeting = meet(services.clone(), run, beacon.addresses.clone());
+        let meeting = meet(services.clone(), run, beacon.addresses.clone(), moved);
         dialling = Some(AbortOnDropHandle::new(tokio::spawn(meeting)));
     }
     heard.insert(run, Heard { beacon, at: Instant::now(), dialling });
 }
 
 /// Makes a contact with the agent `run`, unless there is one that still works.
-async fn meet(services: Arc<Services>, run: Run, addresses: Vec<SocketAddr>) {
+async fn meet(services: Arc<Services>, run: Run, addresses: Vec<SocketAddr>, moved: bool) {
     let doubted = services.contacts.with_run(run);
-    if let Some(contact) = &doubted
-        && contact.answers(PROOF).await
-    {
-        return;
-    }
     let tries = (0..).zip(addresses).map(|(turn, address)| {
         let services = &services;
         sleep(STAGGER * turn).then(move |()| dial::connect(services, address)).boxed()
     });
-    let Ok(((connection, key), _)) = select_ok(tries).await else { return };
+    let mut connecting = std::pin::pin!(maybe_done(select_ok(tries)));
+    if let Some(contact) = &doubted {
+        // A new address makes it likely that the contact is dead, so no time is lost on it.
+        let meanwhile = async {
+            if moved {
+                connecting.as_mut().await;
+            }
+            std::future::pending().await
+        };
+        if tokio::select! { alive = contact.answers(PROOF) => alive, never = meanwhile => never } {
+            return;
+        }
+    }
+    connecting.as_mut().await;
+    let Some(Ok(((connection, key), _))) = connecting.take_output() else { return };
     let current = services.contacts.with_run(run);
     if let Some((current, doubted)) = current.as_ref().zip(doubted.as_ref())
         && Arc::ptr_eq(current, doubted)

@@ -57,22 +57,31 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     own.make()?;
     let mut parcels = Parcel::all(session, drive, &mut Imported::default())?;
     let serial = parcels.last().map_or(0, |newest| newest.serial.saturating_add(1));
-    parcels.retain(|parcel| parcel.writer != services.device);
+    let earlier = parcels.extract_if(.., |parcel| parcel.writer == services.device).next();
+    let roster = services.replica.roster();
+    for retired in roster.devices().filter(|device| device.retired && device.id != services.device)
+    {
+        _ = drive.folder_of(retired.id).retain(|_| false);
+    }
 
     let queue = queue::undelivered(services)?;
     let carried = queue.iter().filter(|carried| carried.label.source != services.device);
     let mut contents = Contents {
         written_ms: wall_clock(),
         behind: services.records.read(|rows| Ok(rows.get(&BEHIND, &())?))?.unwrap_or(false),
-        carrying: carried.map(|carried| carried.label.id).take(4 * MAX_BUNDLES).collect(),
+        taken: carried.map(|carried| carried.label.id).collect(),
         ..Contents::default()
     };
+    let told_before = earlier.as_ref().and_then(Parcel::contents).map(|told| told.taken.clone());
+    contents.taken.extend(queue::finished_with(services, told_before.unwrap_or_default())?);
     take_over(session, drive, &parcels, &mut contents)?;
+    contents.taken.sort_unstable();
+    contents.taken.dedup();
+    contents.taken.truncate(4 * MAX_BUNDLES);
     let (likely, rest) = services.replica.read_blocking(|view| {
         contents.summary = view.summary();
         entries::plan(services, view, &parcels)
     })?;
-    let roster = services.replica.roster();
     let active = roster.devices().filter(|device| !device.retired);
     let mut readers: BTreeMap<_, _> =
         parcels.iter().map(|other| (other.writer, other.sealing)).collect();
@@ -150,7 +159,7 @@ fn too_small(short: u64) -> Error {
 }
 
 /// Clears the other parcels of what this device has taken in, and so now answers for. Notes in
-/// `contents` what it has in part.
+/// `contents` what it has, whole or in part.
 fn take_over(
     session: &Session,
     drive: &Drive,
@@ -158,11 +167,11 @@ fn take_over(
     contents: &mut Contents,
 ) -> Result<()> {
     let services = &session.services;
-    let carrying: HashSet<BundleId> = contents.carrying.iter().copied().collect();
+    let carrying: HashSet<BundleId> = contents.taken.iter().copied().collect();
     for parcel in parcels {
         let Some(told) = parcel.contents() else { continue };
         let bundles = parcel.bundles(&mut 0)?;
-        tidy(session, drive, parcel, &bundles)?;
+        contents.taken.extend(tidy(session, drive, parcel, &bundles)?);
         for (listed, bundle) in &bundles {
             let begun = queue::arrived_so_far(services, bundle);
             if carrying.contains(&bundle.id()) || begun > listed.start {
@@ -189,7 +198,7 @@ fn choose(
     outcome: &mut Exported,
 ) -> Vec<Load> {
     let told = || parcels.iter().filter_map(Parcel::contents);
-    let taken: HashSet<_> = told().flat_map(|told| &told.carrying).collect();
+    let taken: HashSet<_> = told().flat_map(|told| &told.taken).collect();
     let begun: HashMap<_, _> = told().flat_map(|told| told.begun.iter().copied()).collect();
     let is_across = |Carried { label, path, .. }: &Carried| {
         let came_from =

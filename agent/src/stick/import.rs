@@ -1,8 +1,8 @@
 //! Taking in the other devices' parcels.
 
-use std::{os::unix::fs::FileExt, path::Path, sync::Arc, time::Duration};
+use std::{collections::HashSet, os::unix::fs::FileExt, path::Path, sync::Arc, time::Duration};
 
-use packmule_bundle::{Bundle, Cargo, Destination, Hash, TeamId};
+use packmule_bundle::{Bundle, BundleId, Cargo, Destination, Hash, TeamId};
 use packmule_directory::wall_clock;
 use packmule_router::{Arrival, Verdict};
 use packmule_vault::Arriving;
@@ -48,7 +48,15 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
     let opened = || parcels.iter().filter_map(|parcel| Some((parcel, parcel.contents()?)));
     let mut gaps = Vec::new();
     for (parcel, contents) in opened() {
-        gaps.push(directory(session, parcel, contents, &mut outcome)?);
+        gaps.push(match directory(session, parcel, contents, &mut outcome) {
+            // The other parcels, and this one's bundles, may still be good.
+            Err(error) if !matches!(error.kind, ErrorKind::Full | ErrorKind::Damaged) => {
+                outcome.damaged += 1;
+                outcome.notes.push(format!("some entries were passed over: {error}"));
+                true
+            }
+            gap => gap?,
+        });
     }
 
     let (roster, mut behind) = (services.replica.roster(), false);
@@ -73,7 +81,9 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
     }
     for parcel in parcels.iter().filter(|parcel| parcel.contents().is_none()) {
         let name = roster.device_name(parcel.writer);
-        outcome.notes.push(format!("{name} had not heard of this device when it wrote; {ANSWER}"));
+        outcome
+            .notes
+            .push(format!("{name} had not heard of this device, or has removed it; {ANSWER}"));
     }
     services.records.write(true, |tx| Ok(tx.put(&BEHIND, &(), &behind)?))?;
 
@@ -236,17 +246,23 @@ fn hand_on(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
     Ok(())
 }
 
-/// Removes the payloads of a parcel's bundles that the log shows to have arrived.
+/// Removes the payloads of a parcel's bundles that have arrived. Gives those of which only this
+/// device knows that.
 pub(super) fn tidy(
     session: &Session,
     drive: &Drive,
     parcel: &Parcel,
     bundles: &[(Listed, Bundle)],
-) -> Result<()> {
+) -> Result<HashSet<BundleId>> {
+    let ids = bundles.iter().map(|(_, bundle)| bundle.id()).collect();
+    let mut finished = HashSet::from_iter(queue::finished_with(&session.services, ids)?);
     for (listed, bundle) in bundles {
         if session.services.replica.read_blocking(|view| is_spent(view, bundle))? {
-            parcel.folder.remove(&listed.file(drive.team));
+            finished.remove(&bundle.id());
+        } else if !finished.contains(&bundle.id()) {
+            continue;
         }
+        parcel.folder.remove(&listed.file(drive.team));
     }
-    Ok(())
+    Ok(finished)
 }

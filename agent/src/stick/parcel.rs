@@ -77,8 +77,8 @@ pub(super) struct Contents {
     /// The parts with gossip and with bundles.
     pub(super) gossip: Vec<Hash>,
     pub(super) bundles: Vec<Hash>,
-    /// Bundles that the writer carries, and need not be sent.
-    pub(super) carrying: Vec<BundleId>,
+    /// Bundles that the writer has taken, and that the log does not show as arrived.
+    pub(super) taken: Vec<BundleId>,
     /// Bundles of which it has this many bytes.
     pub(super) begun: Vec<(BundleId, u32)>,
 }
