@@ -14,8 +14,10 @@ use crate::{
     custody::Leases,
     fetch::Fetcher,
     home::Home,
+    inbox::{self, Inbox},
     net::{self, Contacts, Endpoint},
     power::Power,
+    push::{self, Arrived},
     records::Records,
     replica::Replica,
     safety::{self, Safety},
@@ -50,6 +52,8 @@ pub(crate) struct Services {
     pub(crate) safety: Safety,
     pub(crate) courier: Courier,
     pub(crate) fetcher: Fetcher,
+    pub(crate) arrived: Arrived,
+    pub(crate) inbox: Inbox,
     pub(crate) leases: Arc<Leases>,
     pub(crate) agenda: Arc<Agenda>,
 }
@@ -64,6 +68,9 @@ impl Agent {
         tasks.spawn_to_end(census::run(services.clone()));
         tasks.spawn_to_end(safety::run(services.clone()));
         tasks.spawn(upkeep::run(services.clone()));
+        tasks.spawn(push::run(services.clone()));
+        tasks.spawn(push::parcels::run(services.clone()));
+        tasks.spawn(inbox::run(services.clone()));
         tasks.spawn(scrub::run(services.clone()));
         net::start(&services);
         tasks.spawn_to_end(server.serve(server::routes(services.clone()), tasks.token()));
@@ -122,6 +129,8 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         power: Power::new(config.battery),
         safety: Safety::open(&records)?,
         fetcher: Fetcher::default(),
+        arrived: Arrived::default(),
+        inbox: Inbox::new(&home, &config)?,
         leases: Arc::default(),
         agenda: Arc::default(),
         config,
@@ -136,6 +145,7 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
     });
     services.census.set_room(services.store.room_for_others(), services.store.held.used());
     services.census.set_battery(services.power.read().0);
+    push::parcels::clear_unfinished(&services);
     let desk = Desk::open(&services)?;
     Ok((services, desk, tray, server))
 }

@@ -7,6 +7,7 @@ mod error;
 mod files;
 pub(crate) mod frames;
 mod path;
+mod sharing;
 pub(crate) mod socket;
 mod status;
 mod stick;
@@ -17,12 +18,12 @@ mod transfer;
 mod upkeep;
 
 pub use packmule_bundle::{BundleId, DeviceId, Hash, Priority, TeamId, UserId};
-pub use packmule_directory::{Role, VersionId};
+pub use packmule_directory::{NodeId, Role, VersionId};
 pub use packmule_router::Strategy;
 pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, error::*, files::*, path::*, status::*, stick::*, storage::*, team::*, time::*,
-    transfer::*, upkeep::*,
+    bundles::*, error::*, files::*, path::*, sharing::*, status::*, stick::*, storage::*, team::*,
+    time::*, transfer::*, upkeep::*,
 };

@@ -35,6 +35,8 @@ pub struct Config {
     /// Dial addresses from gossip even with `no_discovery`.
     #[serde(alias = "dial_gossiped")]
     pub dial_gossiped: bool,
+    /// Where parcels are written. By default `inbox`; a relative path starts in the home folder.
+    pub inbox: Option<PathBuf>,
     /// The most bytes of packs and fragments to keep.
     #[serde(deserialize_with = "size")]
     pub quota: Option<u64>,

@@ -30,6 +30,8 @@ pub(crate) mod table {
     pub(crate) const COMPANY: u8 = 21;
     pub(crate) const SHARED: u8 = 22;
     pub(crate) const SCRUB: u8 = 23;
+    pub(crate) const SENT: u8 = 60;
+    pub(crate) const RECEIVED: u8 = 61;
 }
 
 const FORMAT: Table<(), u8> = Table::new(table::FORMAT);

@@ -3,6 +3,7 @@
 mod bundles;
 mod files;
 mod remote;
+mod sharing;
 mod status;
 mod stick;
 mod team;
@@ -48,6 +49,7 @@ pub(crate) fn routes(services: Arc<Services>) -> Router {
         .merge(remote::routes())
         .merge(stick::routes())
         .merge(files::routes())
+        .merge(sharing::routes())
         .merge(team::routes())
         .with_state(services)
 }

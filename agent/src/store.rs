@@ -176,6 +176,16 @@ impl Store {
         self.incoming.get(&hash).ok().flatten().map_or(0, |stored| stored.size())
     }
 
+    /// Whether a transfer is bringing the payload with `hash` now. This does not block.
+    pub(crate) fn is_arriving(&self, hash: Hash) -> bool {
+        lock(&self.arriving).contains(&hash)
+    }
+
+    /// Whether one is bringing any.
+    pub(crate) fn is_receiving(&self) -> bool {
+        !lock(&self.arriving).is_empty()
+    }
+
     /// Claims the payload with `hash`, unless another transfer is bringing it now. This does not
     /// block.
     pub(crate) fn claim(self: &Arc<Self>, hash: Hash) -> Option<Claim> {

@@ -139,6 +139,7 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
             if (Applier { journal, role }).apply(op)? {
                 open.undo.extend(undo);
                 (open.in_tree, writer.changes.tree) = (true, true);
+                writer.changes.add_applied(op);
             } else {
                 undo.run(writer.tx)?;
                 allowed = Ok(false);

@@ -130,6 +130,8 @@ pub struct Whereabouts {
     pub held: Vec<(FragmentId, DeviceId)>,
     /// The fragments that devices have refused since the target was published.
     pub refused: Vec<(FragmentId, DeviceId)>,
+    /// The devices that it was pushed to. They keep it whole while it is current, and sign for nothing.
+    pub got: Vec<DeviceId>,
     /// The entry that holds the target, if that counts.
     published: Option<Dot>,
 }
@@ -192,6 +194,9 @@ impl View<'_> {
         }
         layouts.reverse();
         let mut found = Whereabouts { layouts, published: target, ..Whereabouts::default() };
+        for row in self.rows.scan(&GOT, &pack)? {
+            found.got.extend(roster.active(row?.0.1).map(|device| device.id));
+        }
         for row in self.rows.scan(&RECEIPTS, &pack)? {
             let ((fragment, device), (stamp, receipt)) = row?;
             match receipt {

@@ -2,6 +2,7 @@
 
 mod listing;
 mod names;
+mod pushes;
 mod sharing;
 mod unshared;
 mod versions;
@@ -11,7 +12,7 @@ use packmule_bundle::{DeviceId, UserId};
 pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
     listing::Cursor,
-    sharing::Push,
+    pushes::Push,
     unshared::Unshared,
     versions::{Version, VersionId},
 };

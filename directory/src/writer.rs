@@ -16,7 +16,7 @@ use crate::{
     },
     tables::{CHAINS, ENTRIES, FRONTIER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES, UNTENDED},
     team::{Credential, Event},
-    tree::NodeId,
+    tree::{NodeId, TreeOp},
 };
 
 /// What is kept in memory beside the index. It is replaced whole when a transaction commits.
@@ -80,10 +80,16 @@ pub struct Changes {
     pub packs: BTreeSet<PackId>,
     /// More packs changed than are listed.
     pub more_packs: bool,
+    /// The rnodes at or under which other content may be current now, or be pushed.
+    pub nodes: BTreeSet<NodeId>,
+    /// More rnodes changed than are listed.
+    pub more_nodes: bool,
+    /// A push was made or has lapsed, or a parcel was delivered.
+    pub pushes: bool,
 }
 
 impl Changes {
-    const MAX_PACKS: usize = 4096;
+    const MAX_LISTED: usize = 4096;
 
     /// Adds `later` to these.
     pub fn merge(&mut self, later: &Self) {
@@ -92,11 +98,39 @@ impl Changes {
         self.tree |= later.tree;
         self.arrivals |= later.arrivals;
         self.more_packs |= later.more_packs;
+        self.more_nodes |= later.more_nodes;
+        self.pushes |= later.pushes;
+        later.nodes.iter().for_each(|node| self.add_node(*node));
         later.packs.iter().for_each(|pack| self.add_pack(*pack));
     }
 
+    /// Notes an operation that has been applied to the tree, for the first time or again.
+    pub(crate) fn add_applied(&mut self, op: &TreeOp) {
+        self.pushes |= matches!(op, TreeOp::Push { .. });
+        match op {
+            // A folder's attributes use no pack, and say nothing of what is in it.
+            TreeOp::Write { version, .. } if version.packs.is_empty() => {}
+            TreeOp::Write { node, .. }
+            | TreeOp::Move { node, .. }
+            | TreeOp::Delete { node, .. }
+            | TreeOp::Restore { node, .. }
+            | TreeOp::Repack { node, .. }
+            | TreeOp::SetAcl { node, .. }
+            | TreeOp::Push { node, .. } => self.add_node(*node),
+            _ => {}
+        }
+    }
+
+    fn add_node(&mut self, node: NodeId) {
+        if self.nodes.len() < Self::MAX_LISTED {
+            self.nodes.insert(node);
+        } else {
+            self.more_nodes = true;
+        }
+    }
+
     fn add_pack(&mut self, pack: PackId) {
-        if self.packs.len() < Self::MAX_PACKS {
+        if self.packs.len() < Self::MAX_LISTED {
             self.packs.insert(pack);
         } else {
             self.more_packs = true;
@@ -160,6 +194,7 @@ impl Writer<'_, '_> {
             Op::Record(record) => {
                 record.pack().into_iter().for_each(|pack| self.changes.add_pack(pack));
                 self.changes.arrivals |= !matches!(record, Record::Layout(_));
+                self.changes.pushes |= matches!(record, Record::Delivered(_));
                 record.note(self.tx, context, context.stamp(index))
             }
         }

@@ -9,6 +9,7 @@ mod plan;
 mod put;
 mod run;
 mod setup;
+mod sharing;
 mod status;
 mod stick;
 mod team;
@@ -40,6 +41,10 @@ pub(crate) enum Command {
     Undelete(history::Undelete),
     Setfacl(access::Setfacl),
     Getfacl(access::Getfacl),
+    Share(sharing::Share),
+    Send(sharing::Send),
+    Sent(sharing::Sent),
+    Inbox(sharing::Inbox),
     Bundles(bundles::Bundles),
     Members(team::Members),
     Devices(team::Devices),
@@ -92,6 +97,10 @@ impl Command {
             Self::Undelete(command) => command.run(session).await,
             Self::Setfacl(command) => command.run(session).await,
             Self::Getfacl(command) => command.run(session).await,
+            Self::Share(command) => command.run(session).await,
+            Self::Send(command) => command.run(session).await,
+            Self::Sent(command) => command.run(session).await,
+            Self::Inbox(command) => command.run(session).await,
             Self::Bundles(command) => command.run(session).await,
             Self::Members(command) => command.run(session).await,
             Self::Devices(command) => command.run(session).await,

@@ -10,6 +10,7 @@ use crate::{
     agent::Services,
     api::Result,
     ledger::Ledger,
+    push::arrival,
     store::{Store, fragment_len, plain},
 };
 
@@ -38,6 +39,7 @@ pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
         }
         (Cargo::Push(payload), Destination::User(user)) => {
             view.has_got(payload.fragment.pack, user)?
+                || view.need(payload.fragment.pack)? == Need::Released
         }
         _ => view.is_settled(bundle.id(), destination)?,
     })
@@ -60,13 +62,20 @@ pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<V
         if !is_for(services, bundle) {
             return Ok(is_spent(view, bundle)?.then_some(Verdict::Refuse));
         }
-        let Some(&Payload { fragment, hash, .. }) = payload else { return Ok(None) };
+        let Some(&payload @ Payload { fragment, hash, .. }) = payload else { return Ok(None) };
         let stores = view.roster().active(services.device).is_some_and(|me| me.role.stores());
-        let expected = Ledger::read(view, fragment.pack)?.hash(fragment);
+        let ledger = Ledger::read(view, fragment.pack)?;
+        let expected = ledger.hash(fragment);
         if !stores || expected.is_some_and(|expected| expected != hash) {
             return Ok(Some(Verdict::Refuse));
         }
-        let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_)) && is_spent(view, bundle)?;
+        let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_))
+            && (is_spent(view, bundle)?
+                || services.store.held.contains(&plain(fragment))
+                || arrival::is_readable(services, &ledger));
+        if matches!(bundle.cargo(), Cargo::Store(_)) {
+            _ = arrival::hold_from_here(services, payload);
+        }
         if !pushed_in_vain && !shelf(&services.store, bundle).contains(&plain(fragment)) {
             return Ok(None);
         }
@@ -113,6 +122,7 @@ fn announce(services: &Services, bundle: &Bundle) {
     if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
         services.agenda.record(Record::Settled(bundle.id()));
     }
+    bundle.cargo().payload().inspect(|payload| services.arrived.add(payload.fragment.pack));
     services.courier.arrivals.send_replace(());
 }
 

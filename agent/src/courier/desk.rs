@@ -150,6 +150,11 @@ impl Desk {
         self.lapsed.range(all).map(|((_, device), _)| *device)
     }
 
+    /// How full the queue is.
+    pub(crate) fn usage(&self) -> packmule_router::Usage {
+        self.router.usage()
+    }
+
     /// How many bundles have expired here.
     pub(crate) fn expired(&self) -> u64 {
         self.expired

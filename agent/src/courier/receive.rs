@@ -76,6 +76,8 @@ fn admit(
     let for_here = cargo::is_for(services, bundle);
     if !for_here {
         desk.measure_spool(services);
+    } else if crate::push::arrival::can_wait(services, bundle) {
+        return Err(Verdict::Busy);
     }
     match desk.router.offered(line, offer, desk.clock.now()) {
         Verdict::Accept => {}

@@ -47,6 +47,8 @@ pub(crate) struct Intake {
     reuse: Reuse,
     /// The folder of the latest path, if it exists.
     folder: Option<(RawPath, Option<Item>)>,
+    /// The folder outside the tree that paths start with, if this fills a parcel.
+    parcel: Option<Item>,
     stored: Stored,
 }
 
@@ -74,6 +76,28 @@ impl Intake {
             let readers = access::readers(view, &path, grants.as_ref())?;
             Ok((path, grants, readers))
         })?;
+        Self::begin(services, path, grants, terms, readers)
+    }
+
+    /// Stores its top as `name` in a new `parcel`.
+    pub(crate) fn for_parcel(
+        services: &Arc<Services>,
+        parcel: &Item,
+        name: &RawPath,
+    ) -> Result<Self> {
+        let path = RawPath::from(parcel.path()).join(name);
+        let mut intake = Self::begin(services, path, None, Terms::default(), Vec::new())?;
+        intake.parcel = Some(parcel.clone());
+        Ok(intake)
+    }
+
+    fn begin(
+        services: &Arc<Services>,
+        path: RawPath,
+        grants: Option<Grants>,
+        terms: Terms,
+        readers: Vec<packmule_bundle::DeviceId>,
+    ) -> Result<Self> {
         let (keeper, (report, accepted)) = (services.clone(), mpsc::channel());
         let sink: Sink = Box::new(move |pack| {
             let lease = custody::accept_read_by(&keeper, &pack, terms, &readers)
@@ -90,6 +114,7 @@ impl Intake {
             pending: VecDeque::new(),
             reuse: Reuse::new(services, terms.policy),
             folder: None,
+            parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
     }
@@ -160,6 +185,9 @@ impl Intake {
 
     /// What has this path, or had it before it was deleted.
     fn previous(&mut self, path: &RawPath) -> Result<Option<Found>> {
+        if self.parcel.is_some() {
+            return Ok(None);
+        }
         let (parent, known) = (path.parent(), &mut self.folder);
         self.services.replica.read_blocking(|view| {
             known.take_if(|(folder, _)| *folder != parent);
@@ -295,7 +323,13 @@ impl Intake {
             (self.grants.as_ref().filter(|_| *path == self.stored.path), path.parent());
         let folder = match parent.take().filter(|folder| folder.path() == above.as_bytes()) {
             Some(folder) => parent.insert(folder),
-            None => parent.insert(editor.make_folders(above.as_bytes())?),
+            None => parent.insert(match self.parcel.clone() {
+                Some(top) => above
+                    .names()
+                    .skip(1)
+                    .try_fold(top, |folder, name| editor.make_folder(&folder, name, None))?,
+                None => editor.make_folders(above.as_bytes())?,
+            }),
         };
         match change {
             Change::Version(description, packs, _) => editor

@@ -116,7 +116,10 @@ pub(super) fn round(
         // A fragment may have been seen between its rename and the sync of its folder.
         services.store.held.sync()?;
         let dropped = services.replica.edit_blocking(|editor| write(services, editor, steps))?;
-        dropped.iter().try_for_each(|name| services.store.held.remove(name).map(drop))?;
+        for name in dropped {
+            crate::push::arrival::keep_if_got(services, name);
+            services.store.held.remove(&name)?;
+        }
         services.census.set_room(services.store.room_for_others(), services.store.held.used());
         outcome.wrote = true;
     }

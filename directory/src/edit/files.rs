@@ -383,6 +383,7 @@ impl Editor<'_, '_, '_> {
     }
 
     /// Asks that the content of `item`, now and later, be carried to `user` while they may read it.
+    /// A `ttl` of zero lets that wish lapse.
     pub fn push(
         &mut self,
         item: &Item,

@@ -93,6 +93,7 @@ impl Writer<'_, '_> {
                 }
                 _ => None,
             };
+            self.changes.add_applied(&op);
             let journal = Journal { tx: self.tx, undo: &mut undo, context: &context, index };
             if !(Applier { journal, role }).apply(&op)? {
                 undo.denied.push(index);

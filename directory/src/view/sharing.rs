@@ -1,39 +1,16 @@
-//! What lies outside the user's own folders: `/home`, `/shared`, `/shelved`, pushes and parcels.
+//! What lies outside the user's own folders: `/home`, `/shared` and `/shelved`.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
-use packmule_bundle::{DeviceId, PackId, Priority, UserId};
+use packmule_bundle::UserId;
 
 use super::{Item, RESERVED, Spot, VersionId, View, When, join, names::Found};
 use crate::{
     NodeId,
     error::Result,
-    tables::{CHILDREN, CONFLICTS, OWN_ACLS, PASTS, PUSHES, SHELVED, VERSIONS},
+    tables::{CONFLICTS, OWN_ACLS, PASTS, SHELVED},
     tree::{Anchor, Life},
 };
-
-/// A standing wish that an rnode's content be carried to a user.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Push {
-    /// The file or folder.
-    pub node: NodeId,
-    /// Who wishes it.
-    pub from: UserId,
-    /// On which device.
-    pub by: DeviceId,
-    /// For whom.
-    pub to: UserId,
-    /// When, in milliseconds since 1970 by that device's clock.
-    pub time: i64,
-    /// The TTL of its bundles.
-    pub ttl: Duration,
-    /// Their priority.
-    pub priority: Priority,
-    /// Whether the rnode is a parcel for the inbox, outside the tree.
-    pub parcel: bool,
-    lamport: u64,
-}
 
 impl View<'_> {
     /// The folders in `folder` that are not rnodes. An empty shelf is there only if `asked` for.
@@ -178,69 +155,5 @@ impl View<'_> {
             .scan(&CONFLICTS, &())?
             .filter_map(|row| row.and_then(|(id, ())| self.locate(id)).transpose());
         found.take(limit).collect()
-    }
-
-    /// The team's pushes whose rnode is live and open to the recipient.
-    pub fn pushes(&self) -> Result<Vec<Push>> {
-        let mut pushes = Vec::new();
-        for row in self.rows.scan(&PUSHES, &())? {
-            let ((id, to), push) = row?;
-            let Some(node) = self.rules().node(id)?.filter(|node| node.life == Life::Live) else {
-                continue;
-            };
-            if self.rules().acl(id)?.right(to).is_some() {
-                pushes.push(Push {
-                    node: id,
-                    from: push.by.user,
-                    by: push.by.device,
-                    to,
-                    time: push.time,
-                    ttl: Duration::from_millis(push.ttl_ms),
-                    priority: push.priority,
-                    parcel: node.parent() == Some(Anchor::Outbox.of(push.by.user)),
-                    lamport: push.stamp.lamport.0,
-                });
-            }
-        }
-        Ok(pushes)
-    }
-
-    /// Visits the packs of the current versions that `push` covers, each with the device that
-    /// should send it: the one that pushed or, for a later version, the one that wrote it. A pack
-    /// may come more than once. This needs no key.
-    pub fn each_pushed(&self, push: &Push, mut visit: impl FnMut(PackId, DeviceId)) -> Result<()> {
-        let mut levels = Vec::new();
-        let mut next = Some(push.node);
-        while let Some(id) = next {
-            let node = self.rules().node(id)?;
-            if let Some(node) =
-                node.filter(|node| node.acl.as_ref().is_none_or(|acl| acl.right(push.to).is_some()))
-            {
-                for head in &node.heads {
-                    let Some(row) = self.rows.get(&VERSIONS, &(id, head.version))? else {
-                        continue;
-                    };
-                    let sender = if head.version.lamport.0 < push.lamport {
-                        push.by
-                    } else {
-                        row.author.device
-                    };
-                    row.sealed.packs.iter().for_each(|(pack, _)| visit(*pack, sender));
-                }
-                if node.folder {
-                    levels.push(self.rows.scan(&CHILDREN, &(id, false))?);
-                }
-            }
-            next = None;
-            while next.is_none()
-                && let Some(level) = levels.last_mut()
-            {
-                next = level.next().transpose()?.map(|(key, ())| key.3);
-                if next.is_none() {
-                    levels.pop();
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::Args;
-use packmule_agent::api::Access;
+use packmule_agent::api::{Access, UserId};
 
 use crate::{Session, output::note};
 
@@ -37,16 +37,18 @@ impl Getfacl {
 }
 
 fn show(session: &Session, access: &Access) -> Result<()> {
-    for user in &access.unknown {
-        note(format_args!(
-            "warning: this device has not heard of {user}; their access waits for their key"
-        ));
-    }
+    access.unknown.iter().for_each(warn_of_unknown);
     session.out.show(access, |text| {
         text.field("Path", &access.path);
         text.field("Owner", access.owner_name.as_deref().unwrap_or("the team"));
         text.field("Access", describe(access));
     })
+}
+
+pub(super) fn warn_of_unknown(user: &UserId) {
+    note(format_args!(
+        "warning: this device has not heard of {user}; their access waits for their key"
+    ));
 }
 
 pub(super) fn describe(access: &Access) -> String {

@@ -73,10 +73,20 @@ struct List {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Urgency {
+pub(super) enum Urgency {
     Bulk,
     Normal,
     Urgent,
+}
+
+impl From<Urgency> for Priority {
+    fn from(urgency: Urgency) -> Self {
+        match urgency {
+            Urgency::Bulk => Self::Bulk,
+            Urgency::Normal => Self::Normal,
+            Urgency::Urgent => Self::Urgent,
+        }
+    }
 }
 
 impl Bundles {
@@ -100,11 +110,7 @@ impl List {
         let mut filter = BundleFilter::default();
         (filter.to, filter.from, filter.kind) = (self.to, self.from, self.kind);
         filter.custody = (self.own || self.carried).then_some(self.own);
-        filter.priority = self.priority.map(|priority| match priority {
-            Urgency::Bulk => Priority::Bulk,
-            Urgency::Normal => Priority::Normal,
-            Urgency::Urgent => Priority::Urgent,
-        });
+        filter.priority = self.priority.map(Into::into);
         if !self.totals {
             list(session, &filter).await?;
             if session.out.is_json() {

@@ -12,7 +12,7 @@ use clap::Args;
 use packmule_agent::{
     Client,
     api::{self, Attributes, ErrorKind, Problems, RawPath, State, Stored},
-    client::Progress,
+    client::{Progress, Uploading},
 };
 use serde::Serialize;
 use tokio::io::AsyncReadExt;
@@ -112,12 +112,19 @@ async fn destination(client: &Client, local: &Path, path: Option<OsString>) -> R
 
 async fn upload(client: &Client, local: &Path, put: api::Put) -> Result<Stored> {
     let bar = Bar::new("storing");
-    let mut watch = bar.watcher();
+    let watch = bar.watcher();
     if local != "-" {
         return Ok(client.put_watching(local, put, watch).await?);
     }
-    let (mut file, mut input) =
-        (client.create(put, Attributes::default()).await?, tokio::io::stdin());
+    pour_input(client.create(put, Attributes::default()).await?, watch).await
+}
+
+/// Makes standard input the content of `file`.
+pub(super) async fn pour_input<T: Send + 'static>(
+    mut file: Uploading<T>,
+    mut watch: impl FnMut(Progress),
+) -> Result<T> {
+    let mut input = tokio::io::stdin();
     loop {
         let mut block = BytesMut::with_capacity(BLOCK);
         match input.read_buf(&mut block).await.context("cannot read standard input")? {
@@ -128,7 +135,7 @@ async fn upload(client: &Client, local: &Path, put: api::Put) -> Result<Stored> 
     }
 }
 
-fn list(label: &str, problems: &Problems) {
+pub(super) fn list(label: &str, problems: &Problems) {
     problems.first.iter().for_each(|problem| note(format_args!("{label}: {}", problem.error)));
     if problems.count > problems.first.len() as u64 {
         note(format_args!("{label}: {} more", problems.count - problems.first.len() as u64));

@@ -36,6 +36,9 @@ pub(crate) struct Run {
     /// With --no-discovery, still dial the addresses that other devices pass on
     #[arg(long)]
     dial_gossiped: bool,
+    /// Where to write what is sent to you [default: inbox in the home folder]
+    #[arg(long, value_name = "DIR")]
+    inbox: Option<std::path::PathBuf>,
     /// The most to keep on this device
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     quota: Option<u64>,
@@ -90,6 +93,8 @@ impl Run {
         config.allow.extend(self.allow);
         config.no_discovery |= self.no_discovery;
         config.dial_gossiped |= self.dial_gossiped;
+        config.inbox =
+            self.inbox.map(|dir| std::path::absolute(&dir).unwrap_or(dir)).or(config.inbox);
         config.quota = self.quota.or(config.quota);
         config.min_free = self.min_free.or(config.min_free);
         config.cache = self.cache.or(config.cache);

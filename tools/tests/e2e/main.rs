@@ -12,6 +12,7 @@ mod files;
 mod harness;
 mod library;
 mod queue;
+mod sharing;
 mod sticks;
 mod survival;
 mod team;

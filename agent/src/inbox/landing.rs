@@ -1,0 +1,224 @@
+//! The steps by which a parcel gets into the inbox once, wherever a crash falls. All of it blocks.
+//!
+//! It is written into a hidden `part` folder, which is renamed to `whole` once it is synced. What
+//! is in that is then moved to the sender's folder. The empty `whole` folder stays until the log
+//! says that the parcel is delivered, and shows after a crash that it need not be written again.
+
+use std::{
+    ffi::{OsStr, OsString},
+    fs::{self, File},
+    io,
+    os::unix::ffi::{OsStrExt, OsStringExt},
+    path::{Path, PathBuf},
+};
+
+use packmule_directory::NodeId;
+
+use crate::api::{Error, RawPath, Result};
+
+/// No user's name has a comma, so no sender's folder has one of these.
+const PART: &str = ".part,";
+const WHOLE: &str = ".whole,";
+const MAX_NAME: usize = 255;
+
+#[derive(Clone)]
+pub(super) struct Landing {
+    inbox: PathBuf,
+    part: PathBuf,
+    whole: PathBuf,
+}
+
+impl Landing {
+    pub(super) fn new(inbox: &Path, parcel: NodeId) -> Self {
+        let [part, whole] = [PART, WHOLE].map(|stage| inbox.join(format!("{stage}{parcel}")));
+        Self { inbox: inbox.into(), part, whole }
+    }
+
+    /// The landings that have been begun in `inbox`.
+    pub(super) fn left_in(inbox: &Path) -> impl Iterator<Item = (NodeId, Self)> {
+        fs::read_dir(inbox).into_iter().flatten().flatten().filter_map(move |entry| {
+            let name = entry.file_name().into_string().ok()?;
+            let parcel = name.strip_prefix(PART).or(name.strip_prefix(WHOLE))?.parse().ok()?;
+            Some((parcel, Self::new(inbox, parcel)))
+        })
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
+        self.whole.is_dir()
+    }
+
+    /// Whether nothing is left to hand over.
+    pub(super) fn is_empty(&self) -> bool {
+        fs::read_dir(&self.whole).is_ok_and(|mut entries| entries.next().is_none())
+    }
+
+    /// The folder to write the parcel as, which does not exist yet.
+    pub(super) fn begin(&self) -> Result<&Path> {
+        self.clear()
+            .and_then(|()| fs::create_dir_all(&self.inbox))
+            .map_err(|error| self.failed(error))?;
+        Ok(&self.part)
+    }
+
+    /// Marks the parcel as written, once all of it is on the disk. Its sender is about to purge it.
+    pub(super) fn seal(&self) -> Result<()> {
+        let seal = || {
+            let mut folders = vec![self.part.clone()];
+            while let Some(folder) = folders.pop() {
+                for entry in fs::read_dir(&folder)? {
+                    let entry = entry?;
+                    match entry.file_type()? {
+                        kind if kind.is_dir() => folders.push(entry.path()),
+                        kind if kind.is_file() => sync(&entry.path())?,
+                        _ => {}
+                    }
+                }
+                sync(&folder)?;
+            }
+            fs::rename(&self.part, &self.whole)?;
+            sync(&self.inbox)
+        };
+        seal().map_err(|error| self.failed(error))
+    }
+
+    /// Moves what is in the parcel to the folder of `sender`, and says where it went.
+    pub(super) fn hand_over(&self, sender: &str) -> Result<PathBuf> {
+        // A hidden folder could be one that programs act on, such as `.ssh`.
+        let name =
+            sender.strip_prefix('.').map_or_else(|| sender.into(), |rest| format!("_{rest}"));
+        let folder = self.inbox.join(name);
+        let hand_over = || {
+            _ = fs::create_dir(&folder);
+            if !fs::symlink_metadata(&folder)?.is_dir() {
+                let shown = RawPath::from(folder.as_path());
+                return Err(io::Error::other(format!("{shown} is not a folder; move it away")));
+            }
+            let mut local = folder.clone();
+            for entry in fs::read_dir(&self.whole)?.collect::<io::Result<Vec<_>>>()? {
+                let is_folder = entry.file_type()?.is_dir();
+                for nth in 1.. {
+                    local = folder.join(numbered(&entry.file_name(), nth, is_folder));
+                    if move_unless_taken(&entry.path(), &local)? {
+                        break;
+                    }
+                }
+            }
+            [&folder, &self.whole, &self.inbox].into_iter().try_for_each(|folder| sync(folder))?;
+            Ok(local)
+        };
+        hand_over().map_err(|error| self.failed(error))
+    }
+
+    pub(super) fn clear(&self) -> io::Result<()> {
+        [&self.part, &self.whole].into_iter().try_for_each(|folder| {
+            match fs::remove_dir_all(folder) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+                removed => removed,
+            }
+        })
+    }
+
+    fn failed(&self, error: io::Error) -> Error {
+        Error::from(error).during(format_args!(
+            "cannot write to the inbox {}",
+            RawPath::from(self.inbox.as_path())
+        ))
+    }
+}
+
+fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+fn move_unless_taken(from: &Path, to: &Path) -> io::Result<bool> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::{
+            fs::{CWD, RenameFlags, renameat_with},
+            io::Errno,
+        };
+        match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+            Err(Errno::INVAL | Errno::NOSYS) => {}
+            Err(Errno::EXIST) => return Ok(false),
+            moved => return Ok(moved.map(|()| true)?),
+        }
+    }
+    match fs::symlink_metadata(to) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            fs::rename(from, to).map(|()| true)
+        }
+        taken => taken.map(|_| false),
+    }
+}
+
+/// `map.png` the first time, and then `map (2).png`.
+fn numbered(name: &OsStr, nth: u64, is_folder: bool) -> OsString {
+    if nth == 1 {
+        return name.into();
+    }
+    let (name, number) = (name.as_bytes(), format!(" ({nth})"));
+    let dot = name
+        .iter()
+        .rposition(|byte| *byte == b'.')
+        .filter(|dot| *dot > 0 && name.len() - dot <= 16 && !is_folder);
+    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+    let mut room = stem.len().min(MAX_NAME - number.len() - extension.len());
+    while room > 0 && stem.get(room).is_some_and(|byte| byte & 0xc0 == 0x80) {
+        room -= 1;
+    }
+    OsString::from_vec([&stem[..room], number.as_bytes(), extension].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn written(inbox: &Path, parcel: u8, name: &str) -> Landing {
+        let landing = Landing::new(inbox, NodeId::from_bytes([parcel; 16]));
+        let part = landing.begin().unwrap();
+        fs::create_dir(part).unwrap();
+        fs::write(part.join(name), [parcel]).unwrap();
+        landing.seal().unwrap();
+        landing
+    }
+
+    #[test]
+    fn a_crash_after_the_move_does_not_bring_a_second_copy() {
+        let inbox = tempfile::tempdir().unwrap();
+        let local = written(inbox.path(), 1, "map.png").hand_over("ana").unwrap();
+        // Even though the user has taken the file away meanwhile.
+        fs::remove_file(&local).unwrap();
+        let (_, resumed) = Landing::left_in(inbox.path()).next().unwrap();
+        assert!(resumed.is_whole() && resumed.is_empty());
+        resumed.hand_over("ana").unwrap();
+        resumed.clear().unwrap();
+        assert_eq!(fs::read_dir(inbox.path().join("ana")).unwrap().count(), 0);
+        assert_eq!(Landing::left_in(inbox.path()).count(), 0);
+    }
+
+    #[test]
+    fn a_name_that_is_taken_gets_a_number() {
+        let inbox = tempfile::tempdir().unwrap();
+        let long = "é".repeat(125) + ".txt";
+        for (parcel, name, gets) in [
+            (1, "map.png", "map.png".into()),
+            (2, "map.png", "map (2).png".into()),
+            (3, &long[..], long.clone()),
+            (4, &long[..], "é".repeat(123) + " (2).txt"),
+        ] {
+            let local = written(inbox.path(), parcel, name).hand_over("ana").unwrap();
+            assert_eq!(local, inbox.path().join("ana").join::<String>(gets));
+            assert_eq!(fs::read(local).unwrap(), [parcel]);
+        }
+    }
+
+    #[test]
+    fn a_sender_gets_no_hidden_folder_and_no_symlink_is_followed() {
+        let (inbox, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let local = written(inbox.path(), 1, "config").hand_over(".ssh").unwrap();
+        assert_eq!(local, inbox.path().join("_ssh/config"));
+        std::os::unix::fs::symlink(outside.path(), inbox.path().join("ana")).unwrap();
+        assert!(written(inbox.path(), 2, "x").hand_over("ana").is_err());
+        assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
+    }
+}
