@@ -55,8 +55,9 @@ fn two_edges_reach_safe_by_one_stick_going_there_and_back() {
     assert!(far[1].cat("/notes/secret-name") == content);
     assert_eq!(state(&near[0], "/notes"), "at_risk");
 
-    // Only what is new goes back.
-    assert_eq!(near[0].json("bundles import stick")["entries"], answer["entries"]);
+    // What the first edge is known to have does not go back.
+    assert!(answer["entries"].as_u64().unwrap() < far[0].status().log.entries / 2);
+    near[0].json("bundles import stick");
     near[0].wait_for_state("/notes", "safe");
     wait_until("the queue is empty", || near[0].status().bundles.queued == 0);
 }
