@@ -14,7 +14,7 @@ use quinn::{
 };
 use rustix::net::sockopt;
 
-use super::tls;
+use super::{outage::Creeping, tls};
 use crate::{
     api::{Error, Result},
     config::DEFAULT_PORT,
@@ -134,7 +134,7 @@ fn transport() -> quinn::TransportConfig {
         // One payload after another, so that a cut leaves whole ones.
         .send_fairness(false)
         // Radio links lose packets without being full, which loss-based controllers misread.
-        .congestion_controller_factory(Arc::new(BbrConfig::default()));
+        .congestion_controller_factory(Creeping::around(Arc::new(BbrConfig::default())));
     transport
 }
 

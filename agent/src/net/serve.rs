@@ -12,7 +12,7 @@ use tokio::{
 };
 
 use super::{
-    Contact, Note, Opening, Stream, handshake, route, sync, tls,
+    Contact, Note, Opening, Stream, handshake, outage, route, sync, tls,
     wire::{Inbound, Outbound, cut},
 };
 use crate::{
@@ -116,6 +116,7 @@ async fn live(
         end = sync::announce(&services, &contact) => end,
         end = sync::follow(&services, &contact, &told) => end,
         end = after_directory => end,
+        end = outage::watch(&contact) => end,
     };
     let why = contact.connection.close_reason().map_or(error.message, |reason| reason.to_string());
     tracing::info!("the contact with {} is over: {why}", name());
