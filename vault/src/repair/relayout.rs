@@ -47,7 +47,15 @@ pub(super) fn wanted(case: &Case<'_>) -> Option<(Layout, Reason)> {
         let layout = replace(case, &pool, |f| gone.contains(&f.device) || refused(f));
         // A device that finds itself alone is more likely the one that is away.
         let shared = |layout: &Layout| layout.holders.iter().any(|&h| h != layout.holders[0]);
-        change = layout.filter(shared).map(|layout| (layout, reason));
+        // But when the rest are full, one other device with room, such as a base station, will do.
+        let relieves = |layout: &Layout| {
+            gone.is_empty()
+                && layout.holders[0] != team.me()
+                && pool.iter().any(|c| c.id == layout.holders[0] && c.in_reach)
+        };
+        change = layout
+            .filter(|layout| shared(layout) || relieves(layout))
+            .map(|layout| (layout, reason));
     }
     if change.is_none()
         && leaving
