@@ -8,6 +8,8 @@ use packmule_directory::Identity;
 use crate::{
     Config,
     api::{Error, Result},
+    base::{self, Station},
+    cache::{self, Cache},
     census::{self, Census},
     counters::Counters,
     courier::{self, Courier, Desk, Tray},
@@ -16,6 +18,7 @@ use crate::{
     home::Home,
     inbox::{self, Inbox},
     net::{self, Contacts, Endpoint},
+    pin::{self, Pins},
     power::Power,
     push::{self, Arrived},
     records::Records,
@@ -54,6 +57,9 @@ pub(crate) struct Services {
     pub(crate) fetcher: Fetcher,
     pub(crate) arrived: Arrived,
     pub(crate) inbox: Inbox,
+    pub(crate) cache: Cache,
+    pub(crate) pins: Pins,
+    pub(crate) station: Option<Arc<Station>>,
     pub(crate) leases: Arc<Leases>,
     pub(crate) agenda: Arc<Agenda>,
 }
@@ -72,6 +78,9 @@ impl Agent {
         tasks.spawn(push::parcels::run(services.clone()));
         tasks.spawn(inbox::run(services.clone()));
         tasks.spawn(scrub::run(services.clone()));
+        tasks.spawn(pin::run(services.clone()));
+        cache::start(&services);
+        base::start(&services);
         net::start(&services);
         tasks.spawn_to_end(server.serve(server::routes(services.clone()), tasks.token()));
         let name = services.replica.roster().device_name(services.device);
@@ -131,6 +140,9 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         fetcher: Fetcher::default(),
         arrived: Arrived::default(),
         inbox: Inbox::new(&home, &config)?,
+        cache: Cache::open(&records)?,
+        pins: Pins::open(&home)?,
+        station: Station::open(&config, &replica)?,
         leases: Arc::default(),
         agenda: Arc::default(),
         config,

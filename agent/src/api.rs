@@ -3,6 +3,7 @@
 //! These are the types that go over it. [`Client`](crate::Client) has a method for each route.
 
 mod bundles;
+mod copies;
 mod error;
 mod files;
 pub(crate) mod frames;
@@ -24,6 +25,6 @@ pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, error::*, files::*, path::*, sharing::*, status::*, stick::*, storage::*, team::*,
-    time::*, transfer::*, upkeep::*,
+    bundles::*, copies::*, error::*, files::*, path::*, sharing::*, status::*, stick::*,
+    storage::*, team::*, time::*, transfer::*, upkeep::*,
 };

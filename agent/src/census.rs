@@ -46,6 +46,8 @@ struct State {
     devices: BTreeMap<DeviceId, Known>,
     /// This device's latest figures, which may be newer than its signed report.
     own: Report,
+    /// The room that it has beyond its disk, in a bucket.
+    beyond: u64,
     company: Company,
     /// The last team that was built, from which roster, and when.
     team: Option<(Arc<Team>, Arc<Roster>, Millis)>,
@@ -131,11 +133,22 @@ impl Census {
     /// Takes in a new reading of this device's room, so that the next plan goes by it.
     pub(crate) fn set_room(&self, free: u64, held: u64) {
         let mut state = lock(&self.state);
+        let free = free + state.beyond;
         if report::differs(state.own.free, free) {
             state.team = None;
             self.resurvey.notify_one();
         }
         (state.own.free, state.own.held) = (free, held);
+    }
+
+    /// Says how much room this device has beyond its disk.
+    pub(crate) fn set_room_beyond(&self, beyond: u64) {
+        let mut state = lock(&self.state);
+        let before = std::mem::replace(&mut state.beyond, beyond);
+        if before != beyond {
+            (state.own.free, state.team) = (state.own.free.saturating_sub(before) + beyond, None);
+            self.resurvey.notify_one();
+        }
     }
 
     /// Takes in a new reading of this device's battery.

@@ -3,6 +3,7 @@
 mod bundles;
 mod download;
 mod files;
+mod pins;
 mod place;
 pub(crate) mod restore;
 mod sharing;

@@ -46,6 +46,21 @@ pub struct Config {
     /// The most bytes of spare copies to keep. By default 1 GiB.
     #[serde(deserialize_with = "size")]
     pub cache: Option<u64>,
+    /// How long this device stays among the same others before its user's files follow it. By
+    /// default five minutes.
+    #[serde(alias = "settle_after", deserialize_with = "span")]
+    pub settle_after: Option<Duration>,
+    /// Makes this a base station: `s3://NAME`, `s3://NAME/PREFIX` or a folder.
+    pub bucket: Option<String>,
+    /// The S3 server's URL. By default `AWS_ENDPOINT_URL`, or else Amazon's.
+    #[serde(alias = "bucket_endpoint")]
+    pub bucket_endpoint: Option<String>,
+    /// The bucket's region. By default `AWS_REGION`, or else `us-east-1`.
+    #[serde(alias = "bucket_region")]
+    pub bucket_region: Option<String>,
+    /// A file with the bucket's keys. Without one they come from the environment.
+    #[serde(alias = "bucket_credentials")]
+    pub bucket_credentials: Option<PathBuf>,
     /// The most bytes to carry for others. By default half the room, or all of it on a carrier.
     #[serde(deserialize_with = "size")]
     pub spool: Option<u64>,

@@ -100,7 +100,8 @@ fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
         let takes = |device: &placement::Device| {
             device.id != team.me() && device.in_reach && device.free != Some(0)
         };
-        let hopeful = in_custody > 0 && team.devices().iter().any(takes);
+        let hopeful = crate::base::is_draining(services)
+            || in_custody > 0 && team.devices().iter().any(takes);
         if !hopeful || since.elapsed() > PATIENCE || services.tasks.is_stopping() {
             return Err(Error::new(
                 ErrorKind::Full,

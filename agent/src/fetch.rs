@@ -1,31 +1,41 @@
-//! Reading packs back: from this device, from any k fragments in reach, or by sending for them.
+//! Reading packs back: from this device, from the nearest copy or k fragments in reach, from a
+//! bucket, or by sending for them.
 
 mod gather;
+mod nearest;
 mod remote;
 mod request;
+mod serve;
+mod sources;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, HashMap},
     ops::Range,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
-use packmule_vault::{Coding, Pack, caching::rank_sources};
+use packmule_vault::{Coding, Pack};
 
-use self::gather::{Candidate, Goal, gather};
+use self::{
+    gather::{Candidate, Goal, gather},
+    sources::Sources,
+};
 pub(crate) use self::{
-    remote::{MAX_SERVED, Wanted, serve},
-    request::request,
+    remote::{Stock, Wanted, ask_to_keep, stock},
+    request::{request, request_at},
+    serve::{MAX_SERVED, serve},
 };
 use crate::{
     agent::Services,
-    api::{Error, ErrorKind, Result},
+    api::{Error, Result},
+    base,
+    cache::{self, Request},
     ledger::Ledger,
+    net::Lane,
     tasks::{blocking, lock},
 };
-
 /// How long a holder that was slow, or sent bad bytes, is asked last.
 const DISFAVOUR: Duration = Duration::from_secs(30);
 
@@ -34,6 +44,7 @@ const DISFAVOUR: Duration = Duration::from_secs(30);
 pub(crate) struct Fetcher {
     disfavoured: Mutex<HashMap<DeviceId, Instant>>,
     asked: Mutex<request::Asked>,
+    answers: Mutex<nearest::Answers>,
 }
 
 impl Fetcher {
@@ -43,97 +54,6 @@ impl Fetcher {
 
     fn is_disfavoured(&self, device: DeviceId) -> bool {
         lock(&self.disfavoured).get(&device).is_some_and(|since| since.elapsed() < DISFAVOUR)
-    }
-}
-
-/// Where the fragments of one pack can be had now.
-struct Sources {
-    ledger: Ledger,
-    /// For each k, the best first.
-    codes: BTreeMap<u8, Vec<Candidate>>,
-}
-
-impl Sources {
-    async fn find(services: &Arc<Services>, pack: PackId) -> Result<Self> {
-        let shared = services.clone();
-        services.replica.read(move |view| Ok(Self::of(&shared, Ledger::read(view, pack)?))).await
-    }
-
-    /// This blocks.
-    fn of(services: &Services, ledger: Ledger) -> Self {
-        let (whereabouts, team) = (&ledger.whereabouts, services.census.team());
-        let mut devices: Vec<_> = whereabouts.held.iter().map(|(_, device)| *device).collect();
-        devices.retain(|&device| services.census.is_in_reach(device));
-        rank_sources(&team, &mut devices);
-        devices.sort_by_key(|&device| services.fetcher.is_disfavoured(device));
-
-        let mut codes = BTreeMap::<_, Vec<_>>::new();
-        let assigned = whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
-        for fragment in assigned.map(|(fragment, ..)| fragment).collect::<BTreeSet<_>>() {
-            if services.store.has_fragment(fragment) {
-                codes.entry(fragment.k).or_default().push(Candidate { fragment, device: None });
-            }
-        }
-        let mut held: Vec<_> = (whereabouts.held.iter())
-            .filter_map(|&(fragment, holder)| {
-                let slow = services.fetcher.is_disfavoured(holder);
-                let battery_and_hops = devices.iter().position(|&device| device == holder)?;
-                Some((slow, battery_and_hops, fragment, holder))
-            })
-            .collect();
-        held.sort_unstable();
-        for (.., fragment, holder) in held {
-            codes.entry(fragment.k).or_default().push(Candidate { fragment, device: Some(holder) });
-        }
-        // Until the holders have signed, the pack is in its publisher's custody.
-        let publishers = whereabouts.layouts.iter().rev().map(|(publisher, _)| *publisher);
-        if ledger.unsigned().next().is_some() {
-            let whole = FragmentId::whole(ledger.pack);
-            for publisher in publishers.filter(|&device| services.census.is_in_reach(device)) {
-                let candidate = Candidate { fragment: whole, device: Some(publisher) };
-                let wholes = codes.entry(1).or_default();
-                wholes.extend((!wholes.contains(&candidate)).then_some(candidate));
-            }
-        }
-        Self { ledger, codes }
-    }
-
-    /// The codes that have k different fragments to offer, those with the most here first.
-    fn usable(&self) -> Vec<(u8, &[Candidate])> {
-        let distinct = |candidates: &[Candidate], counts: fn(&Candidate) -> bool| {
-            let counted = candidates.iter().filter(|candidate| counts(candidate));
-            counted.map(|candidate| candidate.fragment.index).collect::<BTreeSet<_>>().len()
-        };
-        let mut usable: Vec<_> = self.codes.iter().map(|(&k, all)| (k, &all[..])).collect();
-        usable.retain(|&(k, all)| k > 0 && distinct(all, |_| true) >= k.into());
-        usable.sort_by_key(|&(k, all)| {
-            let here = distinct(all, |candidate| candidate.device.is_none());
-            (100usize.saturating_sub(100 * here / usize::from(k)), std::cmp::Reverse(k))
-        });
-        usable
-    }
-
-    /// The devices out of reach that have, or are in charge of, some of the pack.
-    fn absent(&self, services: &Services) -> Vec<DeviceId> {
-        let holders = self.ledger.whereabouts.held.iter().map(|(_, device)| *device);
-        let custodian = self.ledger.publisher().filter(|_| self.ledger.unsigned().next().is_some());
-        let all: BTreeSet<_> = holders.chain(custodian).collect();
-        let away =
-            |&device: &DeviceId| device != services.device && !services.census.is_in_reach(device);
-        all.into_iter().filter(away).collect()
-    }
-
-    fn not_yet(&self, services: &Services) -> Error {
-        let roster = services.replica.roster();
-        let names: Vec<_> =
-            self.absent(services).into_iter().map(|id| roster.device_name(id)).collect();
-        Error::new(
-            ErrorKind::NotYet,
-            match names[..] {
-                [] => "too few sound fragments can be read just now".into(),
-                _ => format!("too few fragments are in reach; waiting for {}", names.join(", ")),
-            },
-        )
     }
 }
 
@@ -147,41 +67,106 @@ pub(crate) async fn read(
     if range.start > range.end || range.end > pack.size() {
         return Err(Error::invalid("a manifest points outside its pack"));
     }
-    if let Some(bytes) = read_here(services, pack, range.clone(), false).await? {
+    let _urgent = services.cache.urgency.begin();
+    let request = Request {
+        reader: services.device,
+        fragment: FragmentId::whole(pack),
+        range: range.clone(),
+    };
+    let (shared, asked) = (services.clone(), request.clone());
+    let here = blocking(move || {
+        let bytes =
+            shared.store.source(asked.fragment).and_then(|it| it.read(asked.range.clone()).ok());
+        bytes.as_ref().inspect(|_| cache::note_answered(&shared, &asked));
+        let widen = bytes.is_none() && cache::wants_whole(&shared, pack, &asked.range);
+        Ok((bytes, widen))
+    });
+    let widen = match here.await? {
+        (Some(bytes), _) => return Ok(bytes),
+        (None, widen) => widen,
+    };
+    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    let is_miss = !sources.is_all_here();
+    let widen = widen && is_miss && !sources.ways().is_empty();
+    let wide = if widen { 0..pack.size() } else { range.clone() };
+    let mut bytes = read_from(services, &sources, wide, Lane::Read).await?;
+    if is_miss {
+        cache::note_missed(services, &request, widen);
+    }
+    if !widen {
         return Ok(bytes);
     }
-    let sources = Sources::find(services, pack).await?;
-    // With fewer than k fragments left, a range that lies in one of them can still be saved.
-    let slices_at_hand = |&(k, candidates): &(u8, &[Candidate])| {
-        let has = |index| candidates.iter().any(|candidate| candidate.fragment.index == index);
-        Coding::new(k, pack.size())
-            .is_ok_and(|coding| coding.slices(range.clone()).all(|(index, _)| has(index)))
+    let services = services.clone();
+    blocking(move || {
+        cache::keep(&services, pack, &bytes);
+        bytes.truncate(range.end);
+        bytes.drain(..range.start);
+        Ok(bytes)
+    })
+    .await
+}
+
+/// As [`read`], for a copy that nobody is waiting for.
+pub(crate) async fn read_spare(
+    services: &Arc<Services>,
+    pack: PackId,
+    range: Range<usize>,
+) -> Result<Vec<u8>> {
+    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    read_from(services, &sources, range, Lane::Spare).await
+}
+
+async fn read_from(
+    services: &Arc<Services>,
+    sources: &Sources,
+    range: Range<usize>,
+    lane: Lane,
+) -> Result<Vec<u8>> {
+    let (pack, mut ways) = (sources.ledger.pack, sources.ways());
+    // A short range may lie in a fragment that is in reach, even if k of them are not.
+    let has_slices = |k, candidates: &[Candidate]| {
+        let is_offered = |(index, _)| candidates.iter().any(|it| it.fragment.index == index);
+        Coding::new(k, pack.size()).is_ok_and(|coding| coding.slices(range.clone()).all(is_offered))
     };
-    let mut codes = sources.usable();
-    if codes.is_empty() {
-        codes.extend(sources.codes.iter().map(|(&k, all)| (k, &all[..])).filter(slices_at_hand));
+    if ways.is_empty() {
+        ways.extend(
+            sources
+                .codes
+                .iter()
+                .map(|(&k, all)| (k, &all[..]))
+                .filter(|&(k, all)| has_slices(k, all)),
+        );
     }
-    for (k, candidates) in codes {
-        if let Some(bytes) =
-            read_coded(services, Coding::new(k, pack.size())?, candidates, &range).await?
-        {
+    for (k, candidates) in ways {
+        let coding = Coding::new(k, pack.size())?;
+        if let Some(bytes) = read_coded(services, coding, candidates, &range, lane).await? {
             return Ok(bytes);
         }
     }
+    if let Some(whole) = base::recall(services, pack).await? {
+        return blocking(move || cut(&whole, FragmentId::whole(pack), range)).await;
+    }
     // Custody may have ended, and a copy have moved to another shelf, in the meantime.
-    read_here(services, pack, range, true).await?.ok_or_else(|| sources.not_yet(services))
+    read_here(services, pack, range).await?.ok_or_else(|| sources.failure(services))
 }
 
+/// `range` of a fragment of `pack`.
+pub(crate) fn cut(pack: &Pack, fragment: FragmentId, range: Range<usize>) -> Result<Vec<u8>> {
+    let copy = |offset: usize, out: &mut [u8]| {
+        std::io::Read::read_exact(&mut pack.bytes().get(offset..).unwrap_or_default(), out)
+    };
+    Ok(Coding::new(fragment.k, pack.bytes().len())?.make_range(fragment.index, range, copy)?)
+}
+
+/// The last resort, which takes a damaged copy too.
 async fn read_here(
     services: &Services,
     pack: PackId,
     range: Range<usize>,
-    last_resort: bool,
 ) -> Result<Option<Vec<u8>>> {
     let (store, whole) = (services.store.clone(), FragmentId::whole(pack));
     blocking(move || {
-        let source =
-            store.source(whole).or_else(|| store.damaged_source(whole).filter(|_| last_resort));
+        let source = store.source(whole).or_else(|| store.damaged_source(whole));
         Ok(source.and_then(|source| source.read(range).ok()))
     })
     .await
@@ -192,20 +177,24 @@ async fn read_coded(
     coding: Coding,
     candidates: &[Candidate],
     range: &Range<usize>,
+    lane: Lane,
 ) -> Result<Option<Vec<u8>>> {
     let slices: Vec<_> = coding.slices(range.clone()).collect();
     // Most of a pack is cheaper to decode from whichever k are nearest than to fetch slice by slice.
-    let reads: Vec<&[(u8, Range<usize>)]> = match range.len() > coding.fragment_len() * 3 / 2
+    let at_once = range.len() > coding.fragment_len() * 3 / 2
         && candidates.len() >= coding.slices(0..usize::MAX).count()
-    {
+        && lane != Lane::Spare;
+    let reads: Vec<&[(u8, Range<usize>)]> = match at_once {
         true => vec![&slices],
         false => slices.chunks(1).collect(),
     };
     let mut bytes = Vec::with_capacity(range.len());
     for slices in reads {
         let goal = match slices {
-            [(index, part)] => Goal { range: part.clone(), enough: Some(*index), check: None },
-            _ => Goal { range: 0..coding.fragment_len(), enough: None, check: None },
+            [(index, part)] => {
+                Goal { range: part.clone(), enough: Some(*index), check: None, lane }
+            }
+            _ => Goal { range: 0..coding.fragment_len(), enough: None, check: None, lane },
         };
         let start = goal.range.start;
         let Some(parts) = gather(services, candidates, goal).await else { return Ok(None) };
@@ -229,6 +218,16 @@ async fn read_coded(
 /// The whole of `pack`, checked against the hash that its writer signed. Fragments that fail their
 /// own check are replaced by others.
 pub(crate) async fn whole(services: &Arc<Services>, pack: PackId) -> Result<Pack> {
+    whole_in(services, pack, Lane::Read).await
+}
+
+/// As [`whole`], but behind the reads of users, and not counted as demand.
+pub(crate) async fn whole_for_upkeep(services: &Arc<Services>, pack: PackId) -> Result<Pack> {
+    whole_in(services, pack, Lane::Payload).await
+}
+
+async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<Pack> {
+    let _urgent = services.cache.urgency.begin();
     let (shared, id) = (services.clone(), FragmentId::whole(pack));
     let here = blocking(move || {
         let read =
@@ -241,11 +240,15 @@ pub(crate) async fn whole(services: &Arc<Services>, pack: PackId) -> Result<Pack
     if let Some(pack) = here.await? {
         return Ok(pack);
     }
-    let sources = Sources::find(services, pack).await?;
-    for (k, candidates) in sources.usable() {
+    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    for (k, candidates) in sources.ways() {
         let coding = Coding::new(k, pack.size())?;
-        let goal =
-            Goal { range: 0..coding.fragment_len(), enough: None, check: Some(&sources.ledger) };
+        let goal = Goal {
+            range: 0..coding.fragment_len(),
+            enough: None,
+            check: Some(&sources.ledger),
+            lane,
+        };
         let Some(parts) = gather(services, candidates, goal).await else { continue };
         match blocking(move || Ok(Pack::verified(pack, coding.rebuild(parts)?)?)).await {
             Ok(pack) => return Ok(pack),
@@ -254,7 +257,13 @@ pub(crate) async fn whole(services: &Arc<Services>, pack: PackId) -> Result<Pack
             }
         }
     }
-    Err(sources.not_yet(services))
+    let Some(whole) = base::recall(services, pack).await? else {
+        return Err(sources.failure(services));
+    };
+    blocking(move || {
+        Arc::try_unwrap(whole).or_else(|whole| Ok(Pack::verified(pack, whole.bytes().into())?))
+    })
+    .await
 }
 
 /// One fragment as it is, checked, if it is here or a holder of it is in reach.
@@ -266,16 +275,22 @@ pub(crate) async fn fragment(
     let mut candidates = sources.codes.get(&fragment.k).cloned().unwrap_or_default();
     candidates.retain(|candidate| fragment.k == 1 || candidate.fragment == fragment);
     let range = 0..crate::store::fragment_len(fragment);
-    let goal = Goal { range, enough: Some(fragment.index), check: Some(&sources.ledger) };
+    let goal = Goal {
+        range,
+        enough: Some(fragment.index),
+        check: Some(&sources.ledger),
+        lane: Lane::Payload,
+    };
     let bytes = gather(services, &candidates, goal).await.and_then(|mut parts| parts.pop());
     Ok(sources.ledger.hash(fragment).zip(bytes.map(|(_, bytes)| bytes)))
 }
 
 /// The devices that a read of `pack` waits for, or `None` if it can be read now. This blocks.
 pub(crate) fn waits_for(services: &Services, ledger: Ledger) -> Option<Vec<DeviceId>> {
-    if services.store.has_pack(ledger.pack) {
+    let in_bucket = ledger.whereabouts.stations.contains(&services.device);
+    if services.store.has_pack(ledger.pack) || in_bucket && base::is_draining(services) {
         return None;
     }
     let sources = Sources::of(services, ledger);
-    sources.usable().is_empty().then(|| sources.absent(services))
+    (!sources.is_readable(services)).then(|| sources.absent(services))
 }

@@ -5,6 +5,8 @@
 
 mod agent;
 pub mod api;
+mod base;
+mod cache;
 mod census;
 pub mod client;
 mod clock;
@@ -18,6 +20,7 @@ mod home;
 mod inbox;
 mod ledger;
 mod net;
+mod pin;
 mod power;
 mod push;
 mod records;

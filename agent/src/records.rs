@@ -32,6 +32,8 @@ pub(crate) mod table {
     pub(crate) const SCRUB: u8 = 23;
     pub(crate) const SENT: u8 = 60;
     pub(crate) const RECEIVED: u8 = 61;
+    pub(crate) const HABITS: u8 = 90;
+    pub(crate) const UPLINK: u8 = 91;
 }
 
 const FORMAT: Table<(), u8> = Table::new(table::FORMAT);

@@ -110,7 +110,9 @@ fn is_mended(services: &Services, view: &View, pack: PackId) -> Result<bool> {
 
 /// The fragments that this device has signed for and does not have.
 fn missing(services: &Services, ledger: &Ledger) -> Vec<FragmentId> {
-    let signed = ledger.whereabouts.held.iter().filter(|(_, by)| *by == services.device);
+    let in_bucket = ledger.whereabouts.stations.contains(&services.device);
+    let signed =
+        ledger.whereabouts.held.iter().filter(|(_, by)| *by == services.device && !in_bucket);
     signed.map(|(id, _)| *id).filter(|id| !services.store.held.contains(&plain(*id))).collect()
 }
 

@@ -2,6 +2,7 @@
 
 mod bundles;
 mod files;
+mod pins;
 mod remote;
 mod sharing;
 mod status;
@@ -44,6 +45,7 @@ const MAX_CONNECTIONS: usize = 256;
 pub(crate) fn routes(services: Arc<Services>) -> Router {
     Router::new()
         .merge(status::routes())
+        .merge(pins::routes())
         .merge(upkeep::routes())
         .merge(bundles::routes())
         .merge(remote::routes())

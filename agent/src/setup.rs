@@ -108,6 +108,7 @@ pub fn init_if_empty(home: &Path, config: &Config) -> Result<Option<Created>> {
     }
     packmule_vault::check_processor()?;
     config.check()?;
+    crate::base::check(config)?;
     Endpoint::bind(config.listen)?;
     init(home, &Names::default()).map(Some)
 }

@@ -12,7 +12,9 @@ use packmule_bundle::{BundleId, FragmentId, Hash, PackId};
 use packmule_vault::{Arriving, Coding, Shelf, Stored};
 
 pub(crate) use self::room::Reservation;
-use crate::{Config, api::Result, home::Home, tasks::lock};
+use crate::{Config, api::Result, cache::Index, home::Home, tasks::lock};
+
+const DEFAULT_CACHE: u64 = 1 << 30;
 
 pub(crate) struct Store {
     /// Fragments that this device signs for.
@@ -27,6 +29,8 @@ pub(crate) struct Store {
     pub(crate) asked: Shelf<FragmentId>,
     /// Spare copies, which yield to everything.
     pub(crate) cache: Shelf<FragmentId>,
+    /// Which of those are worth their room.
+    pub(crate) index: Index,
     /// What failed its check. Most of its chunks are sound, so it stays until the pack is mended.
     pub(crate) damaged: Shelf<FragmentId>,
     /// The payloads of bundles.
@@ -81,13 +85,15 @@ pub(crate) fn fragment_len(fragment: FragmentId) -> usize {
 impl Store {
     pub(crate) fn open(home: Arc<Home>, config: &Config) -> Result<Self> {
         let folder = |name| home.path().join(name);
+        let cache = Shelf::open(folder("cache"))?;
         Ok(Self {
             held: Shelf::open(folder("fragments"))?,
             custody: Shelf::open(folder("custody"))?,
             pushed: Shelf::open(folder("pushed"))?,
             pinned: Shelf::open(folder("pinned"))?,
             asked: Shelf::open(folder("asked"))?,
-            cache: Shelf::open(folder("cache"))?,
+            index: Index::open(&cache, config.cache.unwrap_or(DEFAULT_CACHE))?,
+            cache,
             damaged: Shelf::open(folder("damaged"))?,
             spool: Shelf::open(folder("spool"))?,
             incoming: Arc::new(Shelf::open(folder("incoming"))?),

@@ -11,7 +11,7 @@ use crate::{
     db::Tx,
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
-    tables::{DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, USAGE},
+    tables::{DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, UPLOADED, USAGE},
 };
 
 /// How many of a pack's layouts are read. Only older ones with another k still matter.
@@ -79,6 +79,8 @@ pub enum Record {
     Got(PackId),
     /// This parcel is in this device's inbox.
     Delivered(NodeId),
+    /// Whether the whole pack is in the bucket of this device, a base station.
+    Uploaded(PackId, bool),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,7 +95,8 @@ impl Record {
         match self {
             Self::Layout(Layout { pack, .. })
             | Self::Receipt(FragmentId { pack, .. }, _)
-            | Self::Got(pack) => Some(*pack),
+            | Self::Got(pack)
+            | Self::Uploaded(pack, _) => Some(*pack),
             Self::Settled(_) | Self::Delivered(_) => None,
         }
     }
@@ -112,6 +115,9 @@ impl Record {
             Self::Layout(_) => Ok(()),
             Self::Receipt(fragment, receipt) => {
                 tx.put_max(&RECEIPTS, &(*fragment, device), &(stamp, *receipt))
+            }
+            Self::Uploaded(pack, there) => {
+                tx.put_max(&UPLOADED, &(*pack, device), &(stamp, *there))
             }
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
@@ -132,6 +138,8 @@ pub struct Whereabouts {
     pub refused: Vec<(FragmentId, DeviceId)>,
     /// The devices that it was pushed to. They keep it whole while it is current, and sign for nothing.
     pub got: Vec<DeviceId>,
+    /// The base stations now in the team whose buckets have the whole pack.
+    pub stations: Vec<DeviceId>,
     /// The entry that holds the target, if that counts.
     published: Option<Dot>,
 }
@@ -207,6 +215,11 @@ impl View<'_> {
                 }
                 Receipt::Refused | Receipt::Dropped => {}
             }
+        }
+        for row in self.rows.scan(&UPLOADED, &pack)? {
+            let ((_, device), (_, there)) = row?;
+            let counts = there && roster.active(device).is_some_and(|device| device.role.stores());
+            found.stations.extend(counts.then_some(device));
         }
         Ok(found)
     }

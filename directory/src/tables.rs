@@ -56,6 +56,7 @@ pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Tab
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 pub(crate) const DELIVERED: Table<(NodeId, DeviceId), ()> = Table::new(45);
+pub(crate) const UPLOADED: Table<(PackId, DeviceId), (Stamp, bool)> = Table::new(49);
 
 /// Rnodes whose keys may not have reached all who should have them.
 pub(crate) const UNTENDED: Table<NodeId, ()> = Table::new(50);

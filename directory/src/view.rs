@@ -135,6 +135,11 @@ impl<'a> View<'a> {
         self.state.author.device
     }
 
+    /// The latest of the user's decryption keys that this device has.
+    pub fn user_key(&self) -> &'a packmule_bundle::EpochKey {
+        &self.state.identity.user_key
+    }
+
     /// The user's private folder, where relative paths start.
     pub fn home(&self, when: When) -> Result<Item> {
         let roster = self.roster();

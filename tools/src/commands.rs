@@ -5,6 +5,7 @@ mod bundles;
 mod get;
 mod guardians;
 mod history;
+mod pin;
 mod plan;
 mod put;
 mod run;
@@ -51,6 +52,8 @@ pub(crate) enum Command {
     Guardians(guardians::Guardians),
     Plan(plan::Plan),
     Verify(upkeep::Verify),
+    Pin(pin::Pin),
+    Unpin(pin::Unpin),
     Battery(upkeep::Battery),
 }
 
@@ -107,6 +110,8 @@ impl Command {
             Self::Guardians(command) => command.run(session).await,
             Self::Plan(command) => command.run(session).await,
             Self::Verify(command) => command.run(session).await,
+            Self::Pin(command) => command.run(session).await,
+            Self::Unpin(command) => command.run(session).await,
             Self::Battery(command) => command.run(session).await,
         }
     }

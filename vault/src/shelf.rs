@@ -101,12 +101,23 @@ impl<K: Display + FromStr> Shelf<K> {
 
     /// Stores `bytes`, whose hash is `hash`. They survive a power cut once this returns.
     pub fn put(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
+        self.write(key, hash, bytes, true).and_then(|()| self.sync())
+    }
+
+    /// Stores a spare copy without waiting for the disk. A power cut may leave it damaged.
+    pub fn put_unsynced(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
+        self.write(key, hash, bytes, false)
+    }
+
+    fn write(&self, key: &K, hash: Hash, bytes: &[u8], sync: bool) -> io::Result<()> {
         let scratch = self.scratch();
         let written = File::create(&scratch).and_then(|mut file| {
             file.write_all(&header(hash))?;
             file.write_all(bytes)?;
-            file.sync_data()?;
-            self.adopt(&scratch, key)
+            if sync {
+                file.sync_data()?;
+            }
+            self.rename(&scratch, key)
         });
         written.inspect_err(|_| _ = fs::remove_file(&scratch))
     }
@@ -181,15 +192,17 @@ impl<K: Display + FromStr> Shelf<K> {
     }
 
     fn adopt(&self, from: &Path, key: &K) -> io::Result<()> {
+        self.rename(from, key).and_then(|()| self.sync())
+    }
+
+    fn rename(&self, from: &Path, key: &K) -> io::Result<()> {
         let (path, len) = (self.path(key), fs::metadata(from)?.len());
-        {
-            let _naming = self.naming.lock();
-            let replaced = fs::metadata(&path).map_or(0, |old| old.len());
-            fs::rename(from, path)?;
-            self.used.fetch_add(len, Relaxed);
-            self.release(replaced);
-        }
-        sync_folder(&self.folder)
+        let _naming = self.naming.lock();
+        let replaced = fs::metadata(&path).map_or(0, |old| old.len());
+        fs::rename(from, path)?;
+        self.used.fetch_add(len, Relaxed);
+        self.release(replaced);
+        Ok(())
     }
 
     fn release(&self, bytes: u64) {

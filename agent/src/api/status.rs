@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceId, Hash, Named, RawPath, Role, State, TeamId, UserId};
+use super::{CacheCounts, DeviceId, Hash, Named, RawPath, Role, State, TeamId, Uplink, UserId};
 
 /// The state of one device, and of the team as far as that device knows.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,6 +50,10 @@ pub struct Status {
     pub space: Space,
     /// What has crossed its contacts.
     pub traffic: Traffic,
+    /// What its cache has done.
+    pub cache: CacheCounts,
+    /// Its way to its bucket, if it is a base station.
+    pub uplink: Option<Uplink>,
 }
 
 /// Bytes on a device's disk, by why they are there.

@@ -120,10 +120,10 @@ fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
     let in_reach: Vec<_> = census.reach.borrow().keys().copied().collect();
 
     let mut state = lock(&census.state);
-    let State { own, company, devices, .. } = &mut *state;
+    let State { own, company, devices, beyond, .. } = &mut *state;
     company.observe(elapsed, &in_reach);
     roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));
-    (own.free, own.held, own.addresses) = (free, store.held.used(), addresses);
+    (own.free, own.held, own.addresses) = (free + *beyond, store.held.used(), addresses);
     (own.neighbours, own.companions) = (services.contacts.neighbours(), company.companions());
     own.set_battery(battery);
     own.neighbours.truncate(MAX_NAMED);

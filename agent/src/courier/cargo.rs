@@ -135,7 +135,9 @@ fn reply(
     if services.replica.roster().active(request.source()).is_none() {
         return Ok(());
     }
-    let journey = (Destination::Device(request.source()), Priority::Normal, request.ttl());
+    let priority =
+        if request.priority() == Priority::Bulk { Priority::Bulk } else { Priority::Normal };
+    let journey = (Destination::Device(request.source()), priority, request.ttl());
     for &fragment in fragments.iter().take(Cargo::MAX_REQUEST) {
         let hash = services
             .replica
@@ -143,6 +145,8 @@ fn reply(
         if let Some(hash) = hash.filter(|_| services.store.source(fragment).is_some()) {
             let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
             desk.send(services, journey, Cargo::Reply(payload), None)?;
+        } else if hash.is_some() {
+            crate::base::send_later(services, (journey, fragment));
         }
     }
     Ok(())

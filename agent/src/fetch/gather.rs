@@ -16,6 +16,7 @@ use crate::{
     api::{Error, Result},
     counters::Counter,
     ledger::Ledger,
+    net::Lane,
     tasks::blocking,
 };
 
@@ -36,6 +37,7 @@ pub(super) struct Goal<'a> {
     pub(super) enough: Option<u8>,
     /// Where to find the hashes, if whole fragments are to be checked.
     pub(super) check: Option<&'a Ledger>,
+    pub(super) lane: Lane,
 }
 
 struct Running {
@@ -85,16 +87,17 @@ pub(super) async fn gather(
                 .push(async move { (candidate, read(services, candidate, goal, &progress).await) });
         }
         let (candidate, outcome) = tokio::select! {
-            done = reads.next() => done?,
-            _ = looks.tick() => {
-                let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + PATIENCE);
-                for read in &mut running {
-                    let before = std::mem::replace(&mut read.seen, read.progress.get());
-                    read.late |= behind || before == read.seen;
-                }
-                continue;
-            }
-        };
+                    done = reads.next() => done?,
+                    _ = looks.tick() => {
+                        let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + PATIENCE);
+                        for read in &mut running {
+                            let before = std::mem::replace(&mut read.seen, read.progress.get());
+                            // A spare copy gets no rival: it is slow because it gives way.
+        read.late |= goal.lane != Lane::Spare && (behind || before == read.seen);
+                        }
+                        continue;
+                    }
+                };
         running.retain(|read| read.candidate != candidate);
         let index = candidate.fragment.index;
         match outcome {
@@ -126,7 +129,9 @@ async fn read(
 ) -> Result<Vec<u8>> {
     let (store, range) = (services.store.clone(), goal.range.clone());
     let bytes = match device {
-        Some(holder) => remote::read(services, holder, fragment, range, progress).await?,
+        Some(holder) => {
+            remote::read(services, holder, fragment, (range, goal.lane), progress).await?
+        }
         None => {
             let gone = || Error::failed("it is no longer here");
             blocking(move || store.source(fragment).ok_or_else(gone)?.read(range)).await?

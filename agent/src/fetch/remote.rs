@@ -1,46 +1,95 @@
-//! Reading a range of a fragment from a device in reach. Any device on the way that has the bytes
-//! answers in the holder's place.
+//! Asking a device in reach for a range of a fragment, or about its cache. Requests go hop by hop,
+//! and any device on the way that has the bytes answers in the holder's place.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
-use packmule_bundle::{DeviceId, FragmentId};
+use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use crate::{
     agent::Services,
-    api::{Error, Result},
+    api::Result,
     counters::Counter,
-    net::{Lane, MAX_HOPS, Opening, Stream, one_less, open_towards},
-    store::fragment_len,
-    tasks::blocking,
+    net::{Lane, MAX_HOPS, Opening, Stream, open_towards},
 };
 
-/// Reads that one peer is served at once, each with up to a stream's window in memory.
-pub(crate) const MAX_SERVED: usize = 4;
-const BLOCK: usize = 256 << 10;
+/// How long a question about a cache may take. Nothing depends on the answer.
+const PATIENCE: Duration = Duration::from_secs(2);
 
-/// A request for bytes. The answer is those bytes, or a stream that ends early.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Wanted {
-    holder: DeviceId,
-    hops_left: u8,
-    fragment: FragmentId,
-    range: Range<u32>,
+    pub(super) holder: DeviceId,
+    pub(super) hops_left: u8,
+    pub(super) fragment: FragmentId,
+    pub(super) purpose: Purpose,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Purpose {
+    /// The answer is those bytes, or a stream that ends early.
+    Read(Read),
     /// The asker got bad bytes, so each device on the way should check its copy.
-    suspect: bool,
+    Complain,
+    /// The answer is the holder's [`Stock`].
+    Stock,
+    /// The holder is to cache the pack. The answer is [`Stock::Room`] if it will try.
+    Keep,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Read {
+    pub(super) range: Range<u32>,
+    pub(super) reader: DeviceId,
+    pub(super) lane: Lane,
+    /// A relay nearer the reader sees to copies of this pack.
+    pub(super) claimed: bool,
+}
+
+/// What a device has of a pack beyond what the log says.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Stock {
+    Whole,
+    /// It has no copy, and would keep one.
+    Room,
+    Neither,
+}
+
+impl Format for Stock {
+    const NAME: &'static str = "answer about a cache";
+    const LIMIT: usize = 2;
+}
+
+impl Stock {
+    pub(crate) fn new(whole: bool, room: bool) -> Self {
+        match (whole, room) {
+            (true, _) => Self::Whole,
+            (_, true) => Self::Room,
+            _ => Self::Neither,
+        }
+    }
+}
+
+impl Wanted {
+    fn new(holder: DeviceId, fragment: FragmentId, purpose: Purpose) -> Self {
+        Self { holder, hops_left: MAX_HOPS, fragment, purpose }
+    }
+
+    pub(super) async fn send(self, services: &Services) -> Result<Stream> {
+        open_towards(&services.census, &services.contacts, self.holder, &Opening::Fetch(self)).await
+    }
 }
 
 pub(super) async fn read(
     services: &Services,
     holder: DeviceId,
     fragment: FragmentId,
-    range: Range<usize>,
+    (range, lane): (Range<usize>, Lane),
     progress: &Counter,
 ) -> Result<Vec<u8>> {
     let (len, range) = (range.len(), range.start as u32..range.end as u32);
-    let wanted = Wanted { holder, hops_left: MAX_HOPS, fragment, range, suspect: false };
-    let mut stream = ask(services, wanted).await?;
+    let read = Read { range, reader: services.device, lane, claimed: false };
+    let mut stream = Wanted::new(holder, fragment, Purpose::Read(read)).send(services).await?;
     let mut bytes = Vec::with_capacity(len);
     while bytes.len() < len {
         let before = bytes.len();
@@ -53,54 +102,25 @@ pub(super) async fn read(
 
 /// Tells `holder` that its `fragment` came out wrong, so that it is mended before the next scrub.
 pub(super) async fn complain(services: Arc<Services>, holder: DeviceId, fragment: FragmentId) {
-    _ = ask(
-        &services,
-        Wanted { holder, hops_left: MAX_HOPS, fragment, range: 0..0, suspect: true },
-    )
-    .await;
+    _ = Wanted::new(holder, fragment, Purpose::Complain).send(&services).await;
 }
 
-async fn ask(services: &Services, wanted: Wanted) -> Result<Stream> {
-    open_towards(&services.census, &services.contacts, wanted.holder, &Opening::Fetch(wanted)).await
+/// What `device` has of `pack`, as far as it says in time.
+pub(crate) async fn stock(services: &Services, device: DeviceId, pack: PackId) -> Stock {
+    enquire(services, Wanted::new(device, FragmentId::whole(pack), Purpose::Stock)).await
 }
 
-/// Answers a request, or passes it on.
-pub(crate) async fn serve(
-    services: &Arc<Services>,
-    wanted: Wanted,
-    turns: &Semaphore,
-    mut stream: Stream,
-) -> Result<()> {
-    let Wanted { fragment, suspect, .. } = wanted;
-    let range = wanted.range.start as usize..wanted.range.end as usize;
-    if range.end > fragment_len(fragment) {
-        return Err(Error::invalid("the range lies outside its fragment"));
+/// Asks `device` to cache `pack`, and says whether it will try, or has it.
+pub(crate) async fn ask_to_keep(services: &Services, device: DeviceId, pack: PackId) -> bool {
+    let wanted = Wanted::new(device, FragmentId::whole(pack), Purpose::Keep);
+    enquire(services, wanted).await != Stock::Neither
+}
+
+async fn enquire(services: &Services, wanted: Wanted) -> Stock {
+    let device = wanted.holder;
+    let answer = timeout(PATIENCE, async { wanted.send(services).await?.back.hear().await }).await;
+    if answer.is_err() {
+        services.fetcher.disfavour(device);
     }
-    let turn = turns.acquire().await;
-    stream.out.set_lane(Lane::Read);
-    let shared = services.clone();
-    let source = blocking(move || {
-        if suspect && shared.store.weed(fragment) {
-            shared.agenda.add(fragment.pack);
-        }
-        Ok(shared.store.source(fragment).filter(|_| !suspect))
-    });
-    if let Some(source) = source.await?.map(Arc::new) {
-        for start in range.clone().step_by(BLOCK) {
-            let (source, part) = (source.clone(), start..range.end.min(start + BLOCK));
-            let block = blocking(move || source.read(part)).await?;
-            services.counters.served.add(block.len());
-            stream.out.write(block).await?;
-        }
-    } else if wanted.holder == services.device {
-        // It may have signed for a fragment that has since gone from its disk.
-        services.agenda.add(fragment.pack);
-    } else {
-        // A holder that has stalled must not keep this peer from the others.
-        drop(turn);
-        let mut onward =
-            ask(services, Wanted { hops_left: one_less(wanted.hops_left)?, ..wanted }).await?;
-        onward.back.pour_into(&mut stream.out, range.len() as u64).await?;
-    }
-    Ok(())
+    answer.ok().and_then(Result::ok).unwrap_or(Stock::Neither)
 }

@@ -17,11 +17,20 @@ const REMEMBERED: usize = 50_000;
 
 /// When each fragment was sent for.
 #[derive(Default)]
-pub(super) struct Asked(HashMap<FragmentId, Instant>);
+pub(super) struct Asked(HashMap<FragmentId, (Instant, Priority)>);
 
 /// Sends requests for enough fragments to read those of `packs` that cannot be read now. Asking
 /// again for the same packs sends nothing more. `courier.arrivals` tells when fragments come.
 pub(crate) async fn request(services: &Services, packs: Vec<PackId>) -> Result<()> {
+    request_at(services, packs, Priority::Urgent).await
+}
+
+/// As [`request`], for what may be less urgent.
+pub(crate) async fn request_at(
+    services: &Services,
+    packs: Vec<PackId>,
+    priority: Priority,
+) -> Result<()> {
     for packs in packs.chunks(1024).map(<[PackId]>::to_vec) {
         let work = services.courier.call(move |desk, services| {
             let under_way: HashSet<_> = desk.requested().collect();
@@ -29,20 +38,22 @@ pub(crate) async fn request(services: &Services, packs: Vec<PackId>) -> Result<(
             for pack in packs.into_iter().filter(|&pack| !services.store.has_pack(pack)) {
                 let ledger = services.replica.read_blocking(|view| Ledger::read(view, pack))?;
                 for (fragment, holder) in
-                    choose(services, &Sources::of(services, ledger), &under_way)
+                    choose(services, &Sources::of(services, ledger), &under_way, priority)
                 {
                     wanted.entry(holder).or_default().push(fragment);
                 }
             }
             for (holder, fragments) in wanted {
                 for fragments in fragments.chunks(Cargo::MAX_REQUEST) {
-                    let journey = (Destination::Device(holder), Priority::Urgent, DEFAULT_TTL);
+                    let journey = (Destination::Device(holder), priority, DEFAULT_TTL);
                     desk.send(services, journey, Cargo::Request(fragments.to_vec()), None)?;
                     let Asked(asked) = &mut *lock(&services.fetcher.asked);
                     if asked.len() >= REMEMBERED {
                         asked.clear();
                     }
-                    asked.extend(fragments.iter().map(|&fragment| (fragment, Instant::now())));
+                    asked.extend(
+                        fragments.iter().map(|&fragment| (fragment, (Instant::now(), priority))),
+                    );
                 }
             }
             Ok(())
@@ -57,6 +68,7 @@ fn choose(
     services: &Services,
     sources: &Sources,
     under_way: &HashSet<FragmentId>,
+    priority: Priority,
 ) -> Vec<(FragmentId, DeviceId)> {
     let ledger = &sources.ledger;
     let Some(target) = ledger.target().filter(|_| sources.usable().is_empty()) else {
@@ -80,10 +92,17 @@ fn choose(
         offers.extend(ledger.unsigned().map(|unsigned| (ledger.fragment(unsigned), custodian)));
     }
 
+    // And so can a base station, from its bucket.
+    for &station in ledger.whereabouts.stations.iter().filter(|&&station| is_away(station)) {
+        offers.extend((0..k).map(|index| (FragmentId { pack: ledger.pack, k, index }, station)));
+    }
+
     let Asked(asked) = &*lock(&services.fetcher.asked);
     let since = |fragment: &FragmentId| match asked.get(fragment) {
         None => under_way.contains(fragment).then_some(Duration::ZERO),
-        Some(at) => Some(at.elapsed()).filter(|&since| since < DEFAULT_TTL),
+        // Somebody now waits for what was only being prefetched.
+        Some((_, Priority::Bulk)) if priority != Priority::Bulk => None,
+        Some((at, _)) => Some(at.elapsed()).filter(|&since| since < DEFAULT_TTL),
     };
     let at_hand = sources.codes.get(&k).into_iter().flatten();
     let mut covered: BTreeSet<_> = at_hand.map(|candidate| candidate.fragment.index).collect();

@@ -159,6 +159,9 @@ impl<'a> Download<'a> {
             Err(error) => return self.push(file, Part::Fail(error, None)).await,
         };
         let mut left = range.end.saturating_sub(range.start);
+        if let Some(version) = file.version.as_ref().filter(|_| range.start == 0) {
+            self.services.cache.habits.note(version.node, self.services.records.clock.now());
+        }
         while left > 0
             && !self.is_broken(file)
             && let Some(step) = steps.next()

@@ -53,8 +53,10 @@ impl Format for Note {
 }
 
 /// Which streams go first when the link is full.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Lane {
+    /// Copies for a cache.
+    Spare,
     Payload,
     /// Reads that somebody is waiting for.
     Read,

@@ -88,6 +88,8 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: services.store.space(),
         traffic: services.counters.traffic(),
+        cache: crate::cache::counts(services),
+        uplink: crate::base::describe(services)?,
     })
 }
 

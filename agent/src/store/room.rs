@@ -7,14 +7,12 @@ use packmule_vault::{Pack, Shelf};
 use super::Store;
 use crate::{Config, api::Space, home::Disk, tasks::lock};
 
-const DEFAULT_CACHE: u64 = 1 << 30;
 /// Kept from others' fragments, so that a full device can still stream its own files out.
 const CUSTODY_RESERVE: u64 = 3 * Pack::MAX_LEN as u64;
 
 pub(super) struct Limits {
     quota: u64,
     floor: u64,
-    cache: u64,
 }
 
 impl Limits {
@@ -22,7 +20,6 @@ impl Limits {
         Self {
             quota: config.quota.unwrap_or(u64::MAX / 4).min(u64::MAX / 4),
             floor: config.min_free.unwrap_or((disk.total / 20).clamp(4 << 20, 1 << 30)),
-            cache: config.cache.unwrap_or(DEFAULT_CACHE),
         }
     }
 }
@@ -99,17 +96,25 @@ impl Store {
         Some(reservation)
     }
 
-    /// Evicts spare copies until `bytes` can be written and the cache is within its limit.
+    /// Evicts spare copies until `bytes` can be written.
     pub(crate) fn make_way(&self, bytes: u64) {
         let short = || self.slack() < bytes.into();
-        evict(&self.cache, |_| true, || short() || self.cache.used() > self.limits.cache);
+        self.shrink_cache(short);
         evict(&self.asked, |_| true, short);
         evict(&self.incoming, |hash| !lock(&self.arriving).contains(hash), short);
     }
 
     /// Whether a spare copy of `bytes` may be kept at all.
     pub(crate) fn may_cache(&self, bytes: u64) -> bool {
-        bytes <= self.limits.cache && bytes <= self.room_for_others()
+        bytes <= self.index.limit() && bytes <= self.room_for_cache()
+    }
+
+    /// How large the cache could be without displacing anything else.
+    pub(crate) fn room_for_cache(&self) -> u64 {
+        let reserved = *lock(&self.reserved);
+        (self.slack() + i128::from(self.cache.used()) - i128::from(reserved))
+            .try_into()
+            .unwrap_or(0)
     }
 
     /// Whether `bytes` that are in custody may stay as a fragment.
@@ -140,6 +145,7 @@ impl Store {
                 }
             }
         }
+        self.recount_cache();
         clear(&self.asked, |_| true);
         clear(&self.incoming, |hash| !lock(&self.arriving).contains(hash));
     }

@@ -49,7 +49,8 @@ impl Errand {
     async fn attempt(self, services: &Arc<Services>) -> Result<()> {
         match self {
             Self::Recode { pack, old, layout, terms } => {
-                let (pack, services) = (fetch::whole(services, pack).await?, services.clone());
+                let (pack, services) =
+                    (fetch::whole_for_upkeep(services, pack).await?, services.clone());
                 blocking(move || {
                     let new = custody::coded(&pack, &layout, terms)?;
                     services.replica.edit_blocking(|editor| {
@@ -84,7 +85,7 @@ async fn supply(
     if undone.is_empty() {
         return Ok(());
     }
-    let whole = Arc::new(fetch::whole(services, pack).await?);
+    let whole = Arc::new(fetch::whole_for_upkeep(services, pack).await?);
     for (journey, payload) in undone {
         let (whole, fragment) = (whole.clone(), payload.fragment);
         let code = move || {

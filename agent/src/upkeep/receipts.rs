@@ -25,7 +25,8 @@ pub(super) fn due(
     let mut records = Vec::new();
     for &fragment in &signed {
         let is_whole = match store.held.get(&plain(fragment)) {
-            Ok(stored) => stored.is_some_and(|stored| stored.size() == fragment_len(fragment)),
+            Ok(Some(stored)) => stored.size() == fragment_len(fragment),
+            Ok(None) => whereabouts.stations.contains(&me),
             Err(packmule_vault::Error::Io(error)) => return Err(error.into()),
             Err(_) => false,
         };

@@ -90,7 +90,10 @@ pub(super) fn round(
     services.replica.read_blocking(|view| {
         let Some(me) = view.roster().active(services.device) else { return Ok(()) };
         for record in round.records {
-            if receipts::is_news(view, &record)? {
+            // A base station that is full has room again as soon as it has uploaded.
+            let is_passing = matches!(record, Record::Receipt(_, Receipt::Refused))
+                && crate::base::is_draining(services);
+            if !is_passing && receipts::is_news(view, &record)? {
                 tending.steps.push(Step::Record(record));
             }
         }
@@ -189,7 +192,10 @@ impl Tending<'_> {
         let has_surplus = whereabouts.held.len() > ledger.target().map_or(0, placement::Layout::n);
         let seen = if has_surplus { view.seen_target(whereabouts)? } else { Vec::new() };
         let mut local = Local::default();
-        (local.has_pack, local.publisher) = (services.store.has_pack(pack), ledger.publisher());
+        (local.has_pack, local.publisher) = (
+            services.store.has_pack(pack) || whereabouts.stations.contains(&me),
+            ledger.publisher(),
+        );
         (local.seen_target, local.sending, local.refused) = (&seen, sending, &refused);
         (local.short_of_space, local.waited) = (self.upkeep.excess > 0 && !mine.is_empty(), waited);
         let bytes: usize = mine.iter().copied().map(fragment_len).sum();
@@ -266,8 +272,10 @@ impl Tending<'_> {
             let Some(hash) = ledger.hash(fragment) else { continue };
             let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
             let journey = (Destination::Device(wanted.device), priority, ledger.terms.ttl);
-            let is_here =
-                matches!(source, Source::Pack) || source == Source::Holder(services.device);
+            // A base station may have it only in its bucket.
+            let is_here = (matches!(source, Source::Pack)
+                || source == Source::Holder(services.device))
+                && services.store.source(fragment).is_some();
             if is_here && wanted.device != services.device {
                 self.outcome.sends.push((journey, Cargo::Store(payload)));
             } else if is_here {
@@ -287,10 +295,7 @@ impl Tending<'_> {
 fn release(services: &Services, ledger: &Ledger) -> Result<()> {
     let (store, whole) = (&services.store, FragmentId::whole(ledger.pack));
     if store.custody.contains(&whole) {
-        if !store.held.contains(&whole) && store.may_cache(ledger.pack.size() as u64) {
-            _ = store.cache.link(&whole, &store.custody, &whole);
-        }
-        store.custody.remove(&whole)?;
+        store.demote(&store.custody, ledger.pack)?;
         store.make_way(0);
     }
     if store.damaged.used() > 0 {

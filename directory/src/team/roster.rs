@@ -31,6 +31,13 @@ pub struct Member {
     pub(crate) guardians: Option<Signed<Guardians>>,
 }
 
+impl Member {
+    /// What to seal to for this user: their devices, and their phrase, open it.
+    pub fn sealing_key(&self) -> SealingKey {
+        self.sealing
+    }
+}
+
 /// A device that is or was in the team.
 #[derive(Clone)]
 #[non_exhaustive]

@@ -48,6 +48,21 @@ pub(crate) struct Run {
     /// The most to keep as spare copies [default: 1 GiB]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     cache: Option<u64>,
+    /// How long to stay among the same devices before your most read files follow [default: 5m]
+    #[arg(long, value_name = "T", value_parser = units::parse_duration)]
+    settle_after: Option<Duration>,
+    /// Be a base station: copy all of the team's data, sealed, to s3://NAME[/PREFIX] or a folder
+    #[arg(long, value_name = "BUCKET")]
+    bucket: Option<String>,
+    /// The S3 server [default: AWS_ENDPOINT_URL, or Amazon's]
+    #[arg(long, value_name = "URL")]
+    bucket_endpoint: Option<String>,
+    /// The bucket's region [default: AWS_REGION, or us-east-1]
+    #[arg(long, value_name = "NAME")]
+    bucket_region: Option<String>,
+    /// A file that sets AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY [default: the environment]
+    #[arg(long, value_name = "FILE")]
+    bucket_credentials: Option<std::path::PathBuf>,
     /// The most to carry for others [default: half the room, or all of it on a carrier]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     spool: Option<u64>,
@@ -98,6 +113,11 @@ impl Run {
         config.quota = self.quota.or(config.quota);
         config.min_free = self.min_free.or(config.min_free);
         config.cache = self.cache.or(config.cache);
+        config.settle_after = self.settle_after.or(config.settle_after);
+        config.bucket = self.bucket.or(config.bucket);
+        config.bucket_endpoint = self.bucket_endpoint.or(config.bucket_endpoint);
+        config.bucket_region = self.bucket_region.or(config.bucket_region);
+        config.bucket_credentials = self.bucket_credentials.or(config.bucket_credentials);
         config.spool = self.spool.or(config.spool);
         config.battery = self.battery.or(config.battery);
         config.risk = self.risk.or(config.risk);

@@ -40,6 +40,7 @@ impl Status {
             if !redraw && let Some(fields) = gist.as_object_mut() {
                 fields.remove("space");
                 fields.remove("traffic");
+                fields.remove("cache");
             }
             if !redraw && let Some(peers) = gist["peers"].as_array_mut() {
                 peers.iter_mut().for_each(|peer| _ = peer["heard_s"].take());
@@ -83,6 +84,12 @@ fn describe(text: &mut Text, status: &api::Status) {
         "Disk",
         format_args!("{held} held, {custody} in custody, {spare} of copies, room for {room}"),
     );
+    let (cache, saved) = (status.cache, units::size(status.cache.bytes_saved));
+    let (hits, used) = (units::count(cache.hits, "hit"), units::size(cache.used));
+    text.field("Cache", format_args!("{used}, {hits} ({saved}), {} missed", cache.misses));
+    if let Some(uplink) = &status.uplink {
+        describe_uplink(text, uplink);
+    }
     for path in &status.conflicts {
         text.field("Conflict", format_args!("{path}: store the version to keep under this name"));
     }
@@ -120,6 +127,27 @@ fn describe(text: &mut Text, status: &api::Status) {
         [peer.name.clone(), contact, awaited.unwrap_or_else(|| "-".into())]
     });
     text.table(["PEER", "CONTACT", "YET TO SIGN FOR"], rows);
+}
+
+fn describe_uplink(text: &mut Text, uplink: &api::Uplink) {
+    let packs = |count, bytes| format!("{} ({})", units::count(count, "pack"), units::size(bytes));
+    let state = match &uplink.trouble {
+        Some(trouble) => format!("is down: {trouble}"),
+        None if uplink.up => format!("has {}", packs(uplink.packs_stored, uplink.bytes_stored)),
+        None => "is being looked at".into(),
+    };
+    text.field("Bucket", format_args!("{} {state}", uplink.bucket));
+    let waiting = packs(uplink.packs_waiting, uplink.bytes_waiting);
+    text.field(
+        "Uplink",
+        match (uplink.packs_waiting, uplink.directory_waiting) {
+            _ if uplink.up_to_date => "nothing is waiting".into(),
+            (0, true) => "waiting: the directory".into(),
+            (0, false) => "counting what is waiting".into(),
+            (_, true) => format!("waiting: {waiting} and the directory"),
+            (_, false) => format!("waiting: {waiting}"),
+        },
+    );
 }
 
 fn verdict(status: &api::Status) -> String {

@@ -4,6 +4,8 @@
 
 mod access;
 mod bad_input;
+mod base;
+mod cache;
 mod carrying;
 mod demo;
 mod discovery;
@@ -11,7 +13,9 @@ mod files;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
+mod pins;
 mod queue;
+mod s3;
 mod sharing;
 mod sticks;
 mod survival;

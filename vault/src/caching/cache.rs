@@ -34,6 +34,11 @@ impl<K: Ord + Copy> Cache<K> {
         self.used
     }
 
+    /// What is kept.
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
+        self.kept.keys()
+    }
+
     /// Whether it is kept. This does not count as a request.
     pub fn contains(&self, key: &K) -> bool {
         self.kept.contains_key(key)
@@ -59,7 +64,21 @@ impl<K: Ord + Copy> Cache<K> {
         if self.contains(&key) {
             return Some(Vec::new());
         }
-        let heat = self.missed.get(&key).map_or(Heat::NONE, |(heat, ())| *heat);
+        let (heat, evicted) = self.displaced_by(&key, size)?;
+        evicted.iter().for_each(|victim| self.remove(victim));
+        self.kept.insert(key, (heat, size));
+        self.coldest_first.insert((heat, key));
+        self.used += size;
+        Some(evicted)
+    }
+
+    /// Whether [`offer`](Self::offer) would take it, so that it is worth fetching.
+    pub fn would_keep(&self, key: &K, size: u64) -> bool {
+        self.contains(key) || self.displaced_by(key, size).is_some()
+    }
+
+    fn displaced_by(&self, key: &K, size: u64) -> Option<(Heat, Vec<K>)> {
+        let heat = self.missed.get(key).map_or(Heat::NONE, |(heat, ())| *heat);
         let mut short = self.used.saturating_add(size).saturating_sub(self.room);
         let mut evicted = Vec::new();
         let mut no_hotter = self.coldest_first.iter().take_while(|(other, _)| *other <= heat);
@@ -68,11 +87,7 @@ impl<K: Ord + Copy> Cache<K> {
             short = short.saturating_sub(self.kept.get(victim)?.1);
             evicted.push(*victim);
         }
-        evicted.iter().for_each(|victim| self.remove(victim));
-        self.kept.insert(key, (heat, size));
-        self.coldest_first.insert((heat, key));
-        self.used += size;
-        Some(evicted)
+        Some((heat, evicted))
     }
 
     /// Changes the room, as fragments, custody and pins claim or release space. Returns what to

@@ -1,0 +1,96 @@
+//! Copies beyond the fragments: the cache, pins, and a base station's bucket.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, RawPath, Seconds};
+
+/// What the cache has done since the agent started. A read is one of a pack.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheCounts {
+    /// Reads, by this device or others, that it answered.
+    pub hits: u64,
+    /// Reads by this device that had to go to another, or to the bucket.
+    pub misses: u64,
+    /// The bytes of the hits.
+    pub bytes_saved: u64,
+    /// Packs that were fetched only to be kept here.
+    pub copies: u64,
+    /// Its size now.
+    pub used: u64,
+    /// The most that it may take.
+    pub limit: u64,
+}
+
+/// A file or folder that is kept readable with no peer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Pin {
+    /// Where it is now.
+    pub path: RawPath,
+    /// Whether all of it is here.
+    pub whole: bool,
+    /// Whether it was deleted, or may no longer be read.
+    pub gone: bool,
+    /// The files that it is or has under it.
+    pub files: u64,
+    /// The size of their packs.
+    pub bytes: u64,
+    /// How much of that is yet to come.
+    pub bytes_missing: u64,
+    /// What holds it up, other than holders that are out of reach.
+    pub trouble: Option<Error>,
+}
+
+impl Pin {
+    pub(crate) fn new(path: RawPath) -> Self {
+        Self {
+            path,
+            whole: false,
+            gone: false,
+            files: 0,
+            bytes: 0,
+            bytes_missing: 0,
+            trouble: None,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PinRequest {
+    pub(crate) path: RawPath,
+    #[serde(default)]
+    pub(crate) wait_s: Seconds,
+}
+
+/// What is no longer pinned.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Unpinned {
+    /// Its absolute path.
+    pub path: RawPath,
+}
+
+/// A base station's way to its bucket.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Uplink {
+    /// The bucket.
+    pub bucket: String,
+    /// Whether the last exchange with it worked.
+    pub up: bool,
+    /// Why it did not.
+    pub trouble: Option<String>,
+    /// Whether the bucket has all that this device knows of: the directory, and every pack in use.
+    pub up_to_date: bool,
+    /// Whether some of the directory has yet to go there.
+    pub directory_waiting: bool,
+    /// The packs that have yet to.
+    pub packs_waiting: u64,
+    /// Their size.
+    pub bytes_waiting: u64,
+    /// The packs in the bucket, once it has been listed.
+    pub packs_stored: u64,
+    /// Their size.
+    pub bytes_stored: u64,
+}
