@@ -4,7 +4,7 @@ mod device;
 
 use std::{
     env, fs,
-    net::SocketAddr,
+    net::{Ipv4Addr, SocketAddr},
     os::unix::fs::symlink,
     path::{Path, PathBuf},
     time::Duration,
@@ -63,6 +63,7 @@ pub(crate) struct Fleet {
     /// Device `i` is host `i` of the network.
     pub(crate) devices: Vec<Device>,
     pub(crate) network: Network,
+    one_host: bool,
     /// How long to wait for what should be quick.
     limit: Duration,
     scratch: TempDir,
@@ -71,7 +72,15 @@ pub(crate) struct Fleet {
 impl Fleet {
     /// Devices with empty homes and all links down. Call [`interrupt::catch`] first.
     pub(crate) fn new(options: &Options, names: &[String], seed: u64) -> Result<Self> {
-        let network = Network::new(names.len(), options.shaper, seed)?;
+        Self::on(Network::new(names.len(), options.shaper, seed)?, false, options, names)
+    }
+
+    /// Devices that share the loopback of one host, where nothing slows them down or parts them.
+    pub(crate) fn on_loopback(options: &Options, names: &[String]) -> Result<Self> {
+        Self::on(Network::new(1, options.shaper, 0)?, true, options, names)
+    }
+
+    fn on(network: Network, one_host: bool, options: &Options, names: &[String]) -> Result<Self> {
         let program = options.program()?;
         let scratch = tempfile::Builder::new()
             .prefix("packmule-lab-")
@@ -88,9 +97,15 @@ impl Fleet {
         let limit = Duration::from_secs(120) * options.patience;
         let devices = names.iter().enumerate().map(|(host, name)| {
             let folder = scratch.path().join("devices").join(name);
-            Device::new(name, network.host(host).clone(), folder, &bin, limit)
+            Device::new(
+                name,
+                network.host(if one_host { 0 } else { host }).clone(),
+                folder,
+                &bin,
+                limit,
+            )
         });
-        Ok(Self { devices: devices.collect::<Result<_>>()?, network, limit, scratch })
+        Ok(Self { devices: devices.collect::<Result<_>>()?, network, one_host, limit, scratch })
     }
 
     /// A folder for the caller's own files, which goes with the fleet.
@@ -103,11 +118,12 @@ impl Fleet {
     pub(crate) fn form_team(&self, role: impl Fn(usize) -> Role) -> Result<()> {
         let (founder, all) = (&self.devices[0], 0..self.devices.len());
         let launch = |host| Launch {
-            listen: (network::address(host), FORMING_PORT).into(),
-            peers: Vec::from_iter((host > 0).then_some((network::address(0), FORMING_PORT).into())),
+            listen: self.address(host, FORMING_PORT),
+            peers: Vec::from_iter((host > 0).then_some(self.address(0, FORMING_PORT))),
             ..self.launch(host)
         };
-        self.network.connect(0, all.clone(), Some(Shape::default()))?;
+        let hosts = if self.one_host { 0..1 } else { all.clone() };
+        self.network.connect(0, hosts.clone(), Some(Shape::default()))?;
         founder.enrol(&["init"])?;
         founder.start(&launch(0))?;
         for (host, device) in self.devices.iter().enumerate().skip(1) {
@@ -126,12 +142,17 @@ impl Fleet {
         }
         interrupt::retry(self.limit, || self.in_sync(all.clone()))?;
         self.devices.iter().rev().try_for_each(Device::stop)?;
-        self.network.connect(0, all, None)
+        self.network.connect(0, hosts, None)
+    }
+
+    fn address(&self, host: usize, port: u16) -> SocketAddr {
+        let loopback = Ipv4Addr::new(127, 0, 0, host as u8 + 1);
+        (if self.one_host { loopback } else { network::address(host) }, port).into()
     }
 
     /// The usual way to start `host`'s agent: without discovery, dialling every other device.
     pub(crate) fn launch(&self, host: usize) -> Launch {
-        let at = |host| SocketAddr::from((network::address(host), PORT));
+        let at = |host| self.address(host, PORT);
         let peers = (0..self.devices.len()).filter(|other| *other != host).map(at).collect();
         Launch { listen: at(host), peers, discovery: false, flags: Vec::new(), env: Vec::new() }
     }

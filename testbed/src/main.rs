@@ -1,5 +1,6 @@
 //! Simulator, network lab and benchmarks for Packmule.
 
+mod bench;
 mod cachesim;
 mod fleet;
 mod interrupt;
@@ -35,6 +36,8 @@ enum Command {
     Cache(cachesim::Args),
     /// Play a scenario on real agents in network namespaces
     Lab(lab::Args),
+    /// Measure real agents, beside Syncthing, NNCP and Tahoe-LAFS
+    Bench(bench::Args),
 }
 
 fn main() -> ExitCode {
@@ -44,6 +47,7 @@ fn main() -> ExitCode {
         Command::Chooser(args) => storage::chooser::run(&args),
         Command::Cache(args) => cachesim::run(&args),
         Command::Lab(args) => lab::run(&args),
+        Command::Bench(args) => bench::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -122,6 +122,11 @@ impl Device {
         self.agent.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The agent's process id.
+    pub(crate) fn pid(&self) -> Option<u32> {
+        self.agent().as_ref().map(Process::id)
+    }
+
     /// Whether an agent was started and has not been stopped. It may have crashed since.
     pub(crate) fn is_started(&self) -> bool {
         self.agent().is_some()
