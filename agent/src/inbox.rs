@@ -28,7 +28,7 @@ use crate::{
     home::Home,
     ledger::Ledger,
     records::table,
-    tasks::{blocking, lock},
+    tasks::{Flush, blocking, lock},
 };
 
 const RECEIVED: Table<NodeId, Receipt> = Table::new(table::RECEIVED);
@@ -47,6 +47,8 @@ const WAKING: Duration = Duration::from_secs(5);
 pub(crate) struct Inbox {
     folder: PathBuf,
     problems: Mutex<BTreeMap<NodeId, String>>,
+    /// Waits until the parcels that can be delivered are.
+    pub(crate) flush: Flush,
 }
 
 impl Inbox {
@@ -62,7 +64,7 @@ impl Inbox {
             };
             std::fs::create_dir_all(&folder).map_err(unusable)?;
         }
-        Ok(Self { folder, problems: Mutex::default() })
+        Ok(Self { folder, problems: Mutex::default(), flush: Flush::default() })
     }
 }
 
@@ -123,6 +125,9 @@ pub(crate) async fn run(services: Arc<Services>) {
         (services.courier.arrivals.subscribe(), services.census.reach());
     let (mut pending, mut stale) = (Vec::new(), true);
     loop {
+        let mut flushing = Vec::new();
+        services.inbox.flush.gather(&mut flushing);
+        stale |= !flushing.is_empty();
         let (shared, round) = (services.clone(), Instant::now());
         let look = move |view: &View| {
             if stale {
@@ -146,11 +151,13 @@ pub(crate) async fn run(services: Arc<Services>) {
             outcome.unwrap_or_else(|error| note_failure(&services, parcel, &error));
         }
 
+        drop(flushing);
         tokio::time::sleep((4 * took).max(Duration::from_millis(20))).await;
         let waits = stale || !pending.is_empty();
         tokio::select! {
             // A parcel that is dropped shows only as a change of the tree.
             changes = directory.next() => stale |= changes.pushes || changes.team || waits && changes.tree,
+            () = services.inbox.flush.asked() => {}
             _ = arrivals.changed(), if waits => {}
             _ = reach.changed(), if waits => {}
             () = tokio::time::sleep(LOOK_AGAIN), if waits => {}

@@ -26,7 +26,7 @@ use crate::{
     agent::Services,
     api::{ErrorKind, Result},
     fetch,
-    tasks::{blocking, lock},
+    tasks::{Flush, blocking, lock},
 };
 
 /// Packs being fetched or rebuilt, each in memory.
@@ -42,6 +42,8 @@ const RETRY: Duration = Duration::from_secs(5);
 pub(crate) struct Arrived {
     packs: Mutex<BTreeSet<PackId>>,
     wake: Notify,
+    /// Waits until what is owed is queued, and what has come is rebuilt.
+    pub(crate) flush: Flush,
 }
 
 impl Arrived {
@@ -92,7 +94,10 @@ pub(crate) async fn run(services: Arc<Services>) {
     let (mut directory, mut reach) = (services.replica.subscribe(), services.census.reach());
     let (mut books, mut changes) = (Books::default(), Changes::default());
     let (mut errands, mut busy) = (JoinSet::new(), HashSet::new());
+    let mut flushing = Vec::new();
     loop {
+        services.arrived.flush.gather(&mut flushing);
+        directory.take().inspect(|more| changes.merge(more));
         let (shared, news) = (services.clone(), std::mem::take(&mut changes));
         let round = blocking(move || {
             let orders = books.round(&shared, &news)?;
@@ -117,6 +122,9 @@ pub(crate) async fn run(services: Arc<Services>) {
             errands.spawn(errand(services.clone(), pack));
         }
 
+        if errands.is_empty() {
+            flushing.clear();
+        }
         tokio::time::sleep(BREATH).await;
         tokio::select! {
             Some(Ok((pack, collected))) = errands.join_next() => {
@@ -125,6 +133,7 @@ pub(crate) async fn run(services: Arc<Services>) {
             }
             next = directory.next() => changes = next,
             () = services.arrived.wake.notified() => {}
+            () = services.arrived.flush.asked() => {}
             _ = reach.changed() => {
                 books.owed.reach_changed();
                 books.awaited.stir();

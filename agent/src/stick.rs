@@ -32,6 +32,9 @@ const BLOCK: usize = 1 << 20;
 /// How long to wait for upkeep, or for a neighbour's receipts, with nothing happening.
 const PATIENCE: Duration = Duration::from_secs(20);
 
+/// Bytes a second that even a slow disk unpacks.
+const SLOW_DISK: u64 = 2 << 20;
+
 /// One export or import.
 pub(crate) struct Session {
     services: Arc<Services>,
@@ -57,8 +60,19 @@ impl Session {
         Handle::current().block_on(work)
     }
 
-    /// Lets upkeep sign the receipts and queue the bundles that are due.
-    fn let_upkeep_finish(&self) {
-        self.wait(async { _ = tokio::time::timeout(PATIENCE, self.services.agenda.flush()).await });
+    /// Lets the other services sign the receipts and queue the bundles that are due, after `bytes`
+    /// have come in.
+    fn let_services_finish(&self, bytes: u64) {
+        let Services { agenda, arrived, inbox, .. } = &*self.services;
+        let limit = PATIENCE + Duration::from_secs(bytes / SLOW_DISK);
+        let all = async {
+            for flush in [&agenda.flush, &arrived.flush, &inbox.flush, &agenda.flush] {
+                flush.wait().await;
+            }
+        };
+        self.wait(async {
+            let stop = self.services.tasks.token();
+            _ = tokio::time::timeout(limit, stop.run_until_cancelled(all)).await;
+        });
     }
 }

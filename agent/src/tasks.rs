@@ -2,6 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use tokio::sync::{Notify, oneshot};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::api::Result;
@@ -45,6 +46,35 @@ impl Tasks {
 
     pub(crate) async fn ended(&self) {
         self.tracker.wait().await;
+    }
+}
+
+/// Lets others wait until a service has dealt with all that has happened so far.
+#[derive(Default)]
+pub(crate) struct Flush {
+    waiters: Mutex<Vec<oneshot::Sender<()>>>,
+    wake: Notify,
+}
+
+impl Flush {
+    /// A busy service may never get there, so set a limit.
+    pub(crate) async fn wait(&self) {
+        let (done, flushed) = oneshot::channel();
+        lock(&self.waiters).push(done);
+        self.wake.notify_one();
+        _ = flushed.await;
+    }
+
+    /// Wakes the service when somebody waits.
+    pub(crate) async fn asked(&self) {
+        self.wake.notified().await;
+    }
+
+    /// Adds those who wait to `waiters`, before the service looks for work. It clears them when it
+    /// has none left.
+    pub(crate) fn gather(&self, waiters: &mut Vec<oneshot::Sender<()>>) {
+        waiters.append(&mut lock(&self.waiters));
+        waiters.retain(|waiter| !waiter.is_closed());
     }
 }
 

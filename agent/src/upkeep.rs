@@ -93,8 +93,7 @@ pub(crate) async fn run(services: Arc<Services>) {
         if let Err(error) = sweep.advance(&services, &mut upkeep).await {
             tracing::warn!("cannot go through the stored packs: {error}");
         }
-        flushing.extend(services.agenda.take_flushing());
-        flushing.retain(|waiter| !waiter.is_closed());
+        services.agenda.flush.gather(&mut flushing);
         if let Some(changes) = directory.take() {
             services.agenda.add_changed(&changes);
         }
@@ -102,6 +101,7 @@ pub(crate) async fn run(services: Arc<Services>) {
             flushing.clear();
             tokio::select! {
                 () = services.agenda.wait() => {}
+                () = services.agenda.flush.asked() => {}
                 changes = directory.next() => services.agenda.add_changed(&changes),
                 Some(Ok(pack)) = errands.join_next() => drop(upkeep.busy.remove(&pack)),
                 _ = news.changed() => {}

@@ -129,6 +129,22 @@ impl Desk {
         self.ids_of(pack).filter_map(|id| self.get(id))
     }
 
+    /// A carried bundle with the same payload as `bundle`.
+    pub(super) fn twin_of(&self, bundle: &Bundle) -> Option<BundleId> {
+        let payload = bundle.cargo().payload()?;
+        let is_twin = |(queued, other): &(Queued, &Arc<Bundle>)| {
+            !queued.custody && other.cargo().payload().is_some_and(|it| it.hash == payload.hash)
+        };
+        self.of_pack(payload.fragment.pack).find(is_twin).map(|(queued, _)| queued.label.id)
+    }
+
+    /// Removes what the spool has for the bundle `id`, unless that is queued or on its way in.
+    pub(super) fn clear_unused(&self, services: &Services, id: BundleId) {
+        if self.get(id).is_none() && !self.router.is_incoming(id) {
+            _ = services.store.spool.remove(&id);
+        }
+    }
+
     fn ids_of(&self, pack: PackId) -> impl Iterator<Item = BundleId> {
         let all = (pack, BundleId::from_bytes([0; 16]))..=(pack, BundleId::from_bytes([!0; 16]));
         self.by_pack.range(all).map(|(_, id)| *id)

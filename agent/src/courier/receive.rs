@@ -1,10 +1,10 @@
 //! The receiver's side of one transfer.
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt::Display, str::FromStr, sync::Arc, time::Duration};
 
-use packmule_bundle::{Bundle, DeviceId, Hash};
+use packmule_bundle::{Bundle, BundleId, DeviceId, Hash};
 use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
-use packmule_vault::Arriving;
+use packmule_vault::{Arriving, Shelf, Stored};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Ack, Answer, Desk, Handed, Offered, cargo, desk::label};
@@ -23,6 +23,8 @@ const FLUSH: (usize, Duration) = (256 << 10, Duration::from_millis(100));
 struct Admitted {
     line: ContactId,
     payload: Option<(Claim, Reservation)>,
+    /// A bundle in the queue with the same payload.
+    twin: Option<BundleId>,
 }
 
 /// Answers an offer by the device `from`, and takes in the bundle if it is wanted.
@@ -54,7 +56,11 @@ pub(crate) async fn receive(
     let (line, id) = (admitted.line, bundle.id());
     let outcome = take_in(services, admitted, bundle, &mut stream).await;
     if !matches!(outcome, Ok(Ack::OnDisk)) {
-        services.courier.tell(move |desk, _| desk.router.receive_failed(line, id)).await;
+        let failed = services.courier.tell(move |desk, services| {
+            desk.router.receive_failed(line, id);
+            desk.clear_unused(services, id);
+        });
+        failed.await;
     }
     stream.out.say(&outcome?).await
 }
@@ -84,7 +90,7 @@ fn admit(
         verdict => return Err(verdict),
     }
     let Some(payload) = bundle.cargo().payload() else {
-        return Ok(Admitted { line, payload: None });
+        return Ok(Admitted { line, payload: None, twin: None });
     };
     let set_aside = services.store.claim(payload.hash).ok_or(Verdict::Busy).and_then(|claim| {
         Ok((claim, services.store.reserve(payload.len.into()).ok_or(Verdict::Later)?))
@@ -95,20 +101,22 @@ fn admit(
             cargo::turned_away(services, bundle);
         }
     }
-    Ok(Admitted { line, payload: Some(set_aside?) })
+    Ok(Admitted { line, payload: Some(set_aside?), twin: desk.twin_of(bundle) })
 }
 
 async fn take_in(
     services: &Arc<Services>,
-    Admitted { line, payload }: Admitted,
+    Admitted { line, payload, twin }: Admitted,
     bundle: Arc<Bundle>,
     stream: &mut Stream,
 ) -> Result<Ack> {
-    let len = bundle.size() as usize;
-    let resume =
-        move || Ok((payload.as_ref().map(|(claim, _)| claim.resume(len)).transpose()?, payload));
+    let (len, shared, offered) = (bundle.size() as usize, services.clone(), bundle.clone());
+    let resume = move || {
+        let lacking = payload.as_ref().filter(|_| !shelve_from_here(&shared, &offered, twin));
+        Ok((lacking.map(|(claim, _)| claim.resume(len)).transpose()?, payload))
+    };
     let (arriving, _set_aside) = blocking(resume).await?;
-    let offset = arriving.as_ref().map_or(0, Arriving::offset) as u32;
+    let offset = arriving.as_ref().map_or(len, Arriving::offset) as u32;
     stream.out.say(&Answer { verdict: Verdict::Accept, offset }).await?;
     let Handed(handover) = stream.back.hear().await?;
 
@@ -129,12 +137,7 @@ async fn take_in(
             }
             // Its payload is here, even if the line that brought it has just gone.
             _ if cargo::is_for(services, &bundle) => cargo::deliver(desk, services, &bundle)?,
-            _ => {
-                if desk.get(id).is_none() {
-                    services.store.spool.remove(&id)?;
-                }
-                return Err(Error::failed("the bundle is no longer expected"));
-            }
+            _ => return Err(Error::failed("the bundle is no longer expected")),
         }
         Ok(Ack::OnDisk)
     });
@@ -170,6 +173,34 @@ async fn fill(
         read?;
     }
     Ok(arriving)
+}
+
+/// Gives a payload that is here already a further name, where `bundle` needs it, and says whether
+/// it could. Copies for several holders, or for a holder and a reader, are the same bytes.
+fn shelve_from_here(services: &Services, bundle: &Bundle, twin: Option<BundleId>) -> bool {
+    fn link<K: Display + FromStr>(
+        services: &Services,
+        bundle: &Bundle,
+        from: &Shelf<K>,
+        key: &K,
+    ) -> bool {
+        let (store, Some(payload)) = (&services.store, bundle.cargo().payload()) else {
+            return false;
+        };
+        let is_sound = |stored: Stored| stored.hash() == payload.hash && stored.verify().is_ok();
+        from.get(key).ok().flatten().is_some_and(is_sound)
+            && match cargo::is_for(services, bundle) {
+                true => cargo::shelf(store, bundle).link(&plain(payload.fragment), from, key),
+                false => store.spool.link(&bundle.id(), from, key),
+            }
+            .is_ok()
+    }
+    let (store, Some(payload)) = (&services.store, bundle.cargo().payload()) else { return false };
+    twin.is_some_and(|twin| link(services, bundle, &store.spool, &twin))
+        || store
+            .shelves()
+            .iter()
+            .any(|shelf| link(services, bundle, shelf, &plain(payload.fragment)))
 }
 
 /// Puts a whole payload where it belongs, and says whether it matched its hash.

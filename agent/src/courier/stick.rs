@@ -137,8 +137,7 @@ pub(crate) fn take_in(
                 desk.enter(bundle);
                 desk.must_persist();
             }
-            Err(_) if desk.get(label.id).is_none() => _ = services.store.spool.remove(&label.id)?,
-            Err(_) => {}
+            Err(_) => desk.clear_unused(services, label.id),
         }
         Ok(outcome.map_or_else(Fate::Declined, Fate::Arrived))
     })

@@ -22,7 +22,10 @@ use super::{
 use crate::{
     api::{Error, ErrorKind, Exported, Imported, Result, StickNews},
     census::Gossip,
-    courier::stick::{self as queue, Carried},
+    courier::{
+        is_spent,
+        stick::{self as queue, Carried},
+    },
 };
 
 /// Bundles, and devices' news, in one part.
@@ -39,13 +42,14 @@ struct Load {
     listed: Listed,
     bundle: std::sync::Arc<Bundle>,
     len: u64,
+    file: String,
 }
 
 /// Replaces this device's parcel under `top`.
 pub(crate) fn export(session: &Session, top: &Path, max_size: Option<u64>) -> Result<Exported> {
     let write = || {
         let drive = Drive::create(top, super::import::team(session)?)?;
-        session.let_upkeep_finish();
+        session.let_services_finish(0);
         write(session, &drive, max_size)
     };
     write().map_err(|error| error.during(format_args!("cannot export to {}", top.display())))
@@ -111,8 +115,7 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     let mut outcome = Exported::default();
     let loads = choose(drive, queue, &parcels, &mut left.bytes, &mut outcome);
 
-    let lens: HashMap<_, _> =
-        loads.iter().map(|load| (load.listed.file(drive.team), load.len)).collect();
+    let lens: HashMap<_, _> = loads.iter().map(|load| (load.file.clone(), load.len)).collect();
     own.retain(|name| name == COVER || lens.contains_key(name))?;
     for (name, len) in own.files()? {
         if let Some(&wanted) = lens.get(&name).filter(|&&wanted| wanted < len) {
@@ -139,14 +142,19 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     }
     packing.close(session, drive.team, serial, &readers, &contents)?;
 
-    for load in loads {
-        if load.len > 0 && !copy(session, &own, &load.listed.file(drive.team), &load)? {
-            own.remove(&load.listed.file(drive.team));
-            queue::give_up(services, &load.bundle)?;
-            continue;
+    let mut copied = HashMap::new();
+    for load in &loads {
+        if load.len > 0 && !copied.contains_key(&load.file) {
+            let sound = copy(session, &own, load)?;
+            outcome.bytes += if sound { load.len } else { 0 };
+            copied.insert(&load.file, sound);
         }
-        outcome.bundles += u64::from(u64::from(load.listed.start) + load.len == load.bundle.size());
-        outcome.bytes += load.len;
+        if copied.get(&load.file) == Some(&false) {
+            own.remove(&load.file);
+            queue::give_up(services, &load.bundle)?;
+        } else if u64::from(load.listed.start) + load.len == load.bundle.size() {
+            outcome.bundles += 1;
+        }
     }
     own.sync();
     Ok(outcome)
@@ -171,16 +179,16 @@ fn take_over(
     for parcel in parcels {
         let Some(told) = parcel.contents() else { continue };
         let bundles = parcel.bundles(&mut 0)?;
-        contents.taken.extend(tidy(session, drive, parcel, &bundles)?);
-        for (listed, bundle) in &bundles {
-            let begun = queue::arrived_so_far(services, bundle);
-            if carrying.contains(&bundle.id()) || begun > listed.start {
-                parcel.folder.remove(&listed.file(drive.team));
-            }
+        let finished = tidy(session, drive, parcel, &bundles)?;
+        parcel.remove_payloads(drive.team, &bundles, |listed, bundle| {
+            let (id, begun) = (bundle.id(), queue::arrived_so_far(services, bundle));
             if begun > 0 && contents.begun.len() < MAX_BUNDLES {
-                contents.begun.push((bundle.id(), begun));
+                contents.begun.push((id, begun));
             }
-        }
+            let taken = carrying.contains(&id) || finished.contains(&id) || begun > listed.start;
+            Ok(taken || services.replica.read_blocking(|view| is_spent(view, bundle))?)
+        })?;
+        contents.taken.extend(finished);
         if services.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
             parcel.remove_entries();
         }
@@ -207,38 +215,43 @@ fn choose(
     };
     queue
         .sort_by_cached_key(|carried| (is_across(carried), !begun.contains_key(&carried.label.id)));
-    let mut loads = Vec::new();
+    let (mut loads, mut stretches) = (Vec::new(), HashMap::new());
     for carried in queue {
         let (across, Carried { bundle, label, path }) = (is_across(&carried), carried);
-        let mut listed = Listed { bundle: bundle.encode().into(), label, path, start: 0 };
-        let line = (listed.bundle.len() + 16 * listed.path.len() + 160) as u64;
-        let fits = drive.fits(room.saturating_sub(line));
-        if label.size > fits {
-            listed.start = begun.get(&label.id).map_or(0, |&has| has.min(label.size as u32));
-        }
-        let wanted = label.size - u64::from(listed.start);
-        let len = wanted.min(fits);
+        let encoded = bundle.encode();
+        let line = (encoded.len() + 16 * path.len() + 160) as u64;
+        let hash = bundle.cargo().payload().map(|payload| payload.hash);
+        let shared: Option<(u64, u64)> = stretches.get(&hash).copied();
+        let (start, len) = shared.unwrap_or_else(|| {
+            let fits = drive.fits(room.saturating_sub(line));
+            let has = begun.get(&label.id).filter(|_| label.size > fits);
+            let start = has.map_or(0, |&has| label.size.min(has.into()));
+            (start, fits.min(label.size - start))
+        });
+        let cost = line + if shared.is_some() { 0 } else { drive.cost(len) };
+        let to_the_end = start + len == label.size;
         let goes = loads.len() < MAX_BUNDLES
-            && *room >= line + 128
-            && (len == wanted || (len >= MIN_SLICE && !across));
-        if !across && (!goes || len < wanted) {
+            && cost <= *room
+            && (to_the_end || (len >= MIN_SLICE && !across));
+        if !across && !(goes && to_the_end) {
             outcome.left += 1;
-            outcome.left_bytes += wanted - if goes { len } else { 0 };
+            outcome.left_bytes += label.size - start - if goes { len } else { 0 };
         }
         if goes {
-            *room -= line + drive.cost(len);
-            loads.push(Load { listed, bundle, len });
+            *room -= cost;
+            stretches.insert(hash, (start, len));
+            let listed = Listed { bundle: encoded.into(), label, path, start: start as u32 };
+            loads.push(Load { file: listed.file(drive.team, &bundle), listed, bundle, len });
         }
     }
     loads
 }
-
-/// Makes the file `name` hold its part of the payload, and says whether that is sound.
-fn copy(session: &Session, folder: &Folder, name: &str, load: &Load) -> Result<bool> {
+/// Makes the file of `load` hold its part of the payload, and says whether that is sound.
+fn copy(session: &Session, folder: &Folder, load: &Load) -> Result<bool> {
     let (source, payload) =
         (queue::payload(&session.services, &load.bundle), load.bundle.cargo().payload());
     let Some((source, payload)) = source.zip(payload) else { return Ok(false) };
-    let file = folder.edit(name)?;
+    let file = folder.edit(&load.file)?;
     let (start, len, had) = (load.listed.start as usize, load.len as usize, file.metadata()?.len());
     let (mut hasher, mut old, mut changed) = (blake3::Hasher::new(), Vec::new(), false);
     for at in (0..len).step_by(BLOCK) {

@@ -98,7 +98,7 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
         for (listed, bundle) in &bundles {
             take(session, drive, parcel, listed, bundle, &mut outcome)?;
         }
-        session.let_upkeep_finish();
+        session.let_services_finish(outcome.bytes);
         hand_on(session, &bundles)?;
         tidy(session, drive, parcel, &bundles)?;
         parcel.folder.sync();
@@ -178,7 +178,7 @@ fn take(
     outcome: &mut Imported,
 ) -> Result<()> {
     let (name, start, len) =
-        (listed.file(drive.team), listed.start as usize, bundle.size() as usize);
+        (listed.file(drive.team, bundle), listed.start as usize, bundle.size() as usize);
     let (mut read, mut unreadable) = (0, false);
     let fill = |arriving: &mut Arriving<Hash>| {
         let Some(file) = parcel.folder.open(&name)? else { return Ok(()) };
@@ -256,13 +256,12 @@ pub(super) fn tidy(
 ) -> Result<HashSet<BundleId>> {
     let ids = bundles.iter().map(|(_, bundle)| bundle.id()).collect();
     let mut finished = HashSet::from_iter(queue::finished_with(&session.services, ids)?);
-    for (listed, bundle) in bundles {
-        if session.services.replica.read_blocking(|view| is_spent(view, bundle))? {
+    parcel.remove_payloads(drive.team, bundles, |_, bundle| {
+        let spent = session.services.replica.read_blocking(|view| is_spent(view, bundle))?;
+        if spent {
             finished.remove(&bundle.id());
-        } else if !finished.contains(&bundle.id()) {
-            continue;
         }
-        parcel.folder.remove(&listed.file(drive.team));
-    }
+        Ok(spent || finished.contains(&bundle.id()))
+    })?;
     Ok(finished)
 }

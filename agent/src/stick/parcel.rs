@@ -110,15 +110,12 @@ pub(super) struct Listed {
 }
 
 impl Listed {
-    pub(super) fn file(&self, team: TeamId) -> String {
-        payload_file(team, self.label.id, self.start)
+    /// Bundles with the same payload, such as the copies for several holders, share a file.
+    pub(super) fn file(&self, team: TeamId, bundle: &Bundle) -> String {
+        let hash = bundle.cargo().payload().map_or(&[0; 32], |payload| payload.hash.as_bytes());
+        alias(team, &[hash, &self.start.to_le_bytes()]) + ".f"
     }
 }
-
-fn payload_file(team: TeamId, bundle: BundleId, start: u32) -> String {
-    alias(team, &[bundle.as_bytes(), &start.to_le_bytes()]) + ".f"
-}
-
 fn part_file(hash: Hash) -> String {
     format!("{:016x}.p", u64::from_be_bytes(hash.prefix()))
 }
@@ -190,6 +187,21 @@ impl Parcel {
 
     pub(super) fn contents(&self) -> Option<&Contents> {
         self.opened.as_ref().map(|(_, contents)| contents)
+    }
+
+    /// Removes the files that only those of its `bundles` use that are `done`.
+    pub(super) fn remove_payloads(
+        &self,
+        team: TeamId,
+        bundles: &[(Listed, Bundle)],
+        mut done: impl FnMut(&Listed, &Bundle) -> Result<bool>,
+    ) -> Result<()> {
+        let mut files = BTreeMap::new();
+        for (listed, bundle) in bundles {
+            *files.entry(listed.file(team, bundle)).or_insert(true) &= done(listed, bundle)?;
+        }
+        files.iter().filter(|(_, done)| **done).for_each(|(name, _)| _ = self.folder.remove(name));
+        Ok(())
     }
 
     pub(super) fn remove_entries(&self) {

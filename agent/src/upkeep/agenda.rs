@@ -7,9 +7,9 @@ use std::{
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Changes, Record};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::Notify;
 
-use crate::tasks::lock;
+use crate::tasks::{Flush, lock};
 
 const LIMIT: usize = 16_384;
 /// Packs in a round. Their receipts share one entry.
@@ -19,6 +19,8 @@ const ROUND: usize = 64;
 pub(crate) struct Agenda {
     state: Mutex<State>,
     wake: Notify,
+    /// Waits until the receipts that are due are signed, and the bundles queued.
+    pub(crate) flush: Flush,
 }
 
 #[derive(Default)]
@@ -30,8 +32,6 @@ struct State {
     /// Packs whose errands wait for others to end, oldest first.
     put_off: VecDeque<PackId>,
     overflowed: bool,
-    /// Those who wait for the agenda to be empty.
-    flushing: Vec<oneshot::Sender<()>>,
 }
 
 /// What to deal with together.
@@ -88,19 +88,6 @@ impl Agenda {
             state.records.push(record);
         }
         self.wake.notify_one();
-    }
-
-    /// Waits until all that has happened so far is dealt with: its receipts are signed and its
-    /// bundles queued. A busy device may never get there, so set a limit.
-    pub(crate) async fn flush(&self) {
-        let (done, flushed) = oneshot::channel();
-        lock(&self.state).flushing.push(done);
-        self.wake.notify_one();
-        _ = flushed.await;
-    }
-
-    pub(super) fn take_flushing(&self) -> Vec<oneshot::Sender<()>> {
-        std::mem::take(&mut lock(&self.state).flushing)
     }
 
     pub(super) fn add_changed(&self, changes: &Changes) {

@@ -87,6 +87,11 @@ impl Router {
         self.queue.iter().map(move |(place, entry)| self.describe(place, entry, now))
     }
 
+    /// Whether an offer of the bundle `id` has been accepted, and its payload is awaited.
+    pub fn is_incoming(&self, id: BundleId) -> bool {
+        self.incoming.contains_key(&id)
+    }
+
     /// How full the queue is.
     pub fn usage(&self) -> Usage {
         let room = &self.queue.room;

@@ -176,6 +176,22 @@ fn a_transfer_that_is_cut_again_and_again_gains_each_time() {
 }
 
 #[test]
+fn a_carrier_is_sent_the_copies_for_several_holders_once() {
+    let site = Site::new();
+    let [ana, mut ben, mut cat, mut mule] = site.team(["ana", "ben", "cat", "mule:carrier"]);
+    [&mut ben, &mut cat, &mut mule].into_iter().for_each(Device::stop);
+    store(&ana, 1, 300_000, "1/3");
+    mule.visit([&ana]);
+    wait_for_queue(&mule, 2);
+    assert!(mule.status().traffic.received < 400_000);
+    mule.stop();
+    drop(ana);
+    [&mut ben, &mut cat].into_iter().for_each(Device::start);
+    mule.visit([&ben, &cat]);
+    ben.wait_for_state("/ana/0", "safe");
+}
+
+#[test]
 fn a_carrier_that_loses_power_keeps_copy_counts_and_ages() {
     let site = Site::new();
     let [ana, ben, mut mule] = route(&site);

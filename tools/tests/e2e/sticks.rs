@@ -63,6 +63,22 @@ fn two_edges_reach_safe_by_one_stick_going_there_and_back() {
 }
 
 #[test]
+fn a_parcel_is_on_the_stick_once_and_its_receipt_comes_straight_back() {
+    let site = Site::new();
+    let [ana, ben] = apart(&site);
+    let content = noise(4, 500_000);
+    site.write("letter", &content);
+    ana.json("send letter --to benedict");
+    assert!(ana.json("bundles export stick")["bytes"].as_u64().unwrap() < 600_000);
+    ben.json("bundles import stick");
+    assert!(fs::read(ben.home.join("inbox/anastasia/letter")).unwrap() == content);
+    assert_eq!(payloads(&site), [] as [PathBuf; 0]);
+    ben.json("bundles export stick");
+    ana.json("bundles import stick");
+    assert_eq!(ana.json("sent")[0]["state"], "delivered");
+}
+
+#[test]
 fn a_stick_smaller_than_a_fragment_takes_several_trips() {
     let site = Site::new();
     let [ana, ben] = apart(&site);
