@@ -5,6 +5,7 @@
 
 pub(crate) mod access;
 pub(crate) mod change;
+mod conveyor;
 mod description;
 mod download;
 mod found;

@@ -10,6 +10,7 @@ mod dial;
 mod discovery;
 mod endpoint;
 mod handshake;
+mod mtu;
 mod outage;
 mod route;
 mod serve;

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     io::{self, Read},
-    sync::{Arc, mpsc},
+    sync::Arc,
     time::SystemTime,
 };
 
@@ -13,13 +13,14 @@ use packmule_vault::{Draft, Pack, Packer};
 
 use super::{
     Found, access, change,
+    conveyor::Conveyor,
     description::{Description, Form, MAX_TARGET},
     reuse::Reuse,
 };
 use crate::{
     agent::Services,
     api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
-    custody::{self, Lease},
+    custody::Lease,
     terms::Terms,
 };
 
@@ -40,7 +41,7 @@ pub(crate) struct Intake {
     services: Arc<Services>,
     grants: Option<Grants>,
     packer: Packer<Sink>,
-    accepted: mpsc::Receiver<(PackId, Lease)>,
+    conveyor: Arc<Conveyor>,
     /// Packs in custody that no version uses yet. What is left here in the end is given up.
     unclaimed: BTreeMap<PackId, Lease>,
     pending: VecDeque<Pending>,
@@ -98,18 +99,14 @@ impl Intake {
         terms: Terms,
         readers: Vec<packmule_bundle::DeviceId>,
     ) -> Result<Self> {
-        let (keeper, (report, accepted)) = (services.clone(), mpsc::channel());
-        let sink: Sink = Box::new(move |pack| {
-            let lease = custody::accept_read_by(&keeper, &pack, terms, &readers)
-                .map_err(io::Error::other)?;
-            _ = report.send((pack.id(), lease));
-            Ok(())
-        });
+        let conveyor = Arc::new(Conveyor::new(services, terms, readers));
+        let loader = conveyor.clone();
+        let sink: Sink = Box::new(move |pack| loader.load(pack).map_err(io::Error::other));
         Ok(Self {
             services: services.clone(),
             grants,
             packer: Packer::new(sink)?,
-            accepted,
+            conveyor,
             unclaimed: BTreeMap::new(),
             pending: VecDeque::new(),
             reuse: Reuse::new(services, terms.policy),
@@ -261,7 +258,7 @@ impl Intake {
     /// Whether any pack has gone into custody since the last call.
     fn note_accepted(&mut self) -> bool {
         let before = self.stored.new_bytes;
-        for (pack, lease) in self.accepted.try_iter() {
+        for (pack, lease) in self.conveyor.arrived() {
             self.stored.new_bytes += pack.size() as u64;
             self.unclaimed.insert(pack, lease);
         }
@@ -283,6 +280,8 @@ impl Intake {
             if count == 0 {
                 return Ok(());
             }
+            self.conveyor.wait()?;
+            self.note_accepted();
             let batch: Vec<_> = self.pending.drain(..count).collect();
             let outcomes =
                 self.services.replica.edit_blocking(|editor| self.write_batch(editor, &batch))?;

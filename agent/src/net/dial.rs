@@ -139,8 +139,7 @@ pub(super) async fn connect(
     services: &Services,
     address: SocketAddr,
 ) -> Result<(Connection, PublicKey)> {
-    let quic = &services.contacts.endpoint.quic;
-    let mut connecting = quic.connect(address, "packmule").map_err(cut)?;
+    let mut connecting = services.contacts.endpoint.connect(address)?;
     timeout(PATIENCE, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
     let connection = timeout(HANDSHAKE, connecting).await.map_err(cut)?.map_err(cut)?;
     let key = tls::peer_key(&connection).ok_or_else(|| cut("it showed no key"))?;

@@ -14,7 +14,7 @@ use quinn::{
 };
 use rustix::net::sockopt;
 
-use super::{outage::Creeping, tls};
+use super::{mtu, outage::Creeping, tls, wire::cut};
 use crate::{
     api::{Error, Result},
     config::DEFAULT_PORT,
@@ -35,6 +35,8 @@ pub(crate) const MAX_ADDRESSES: usize = 16;
 
 pub(crate) struct Endpoint {
     pub(super) quic: quinn::Endpoint,
+    client: quinn::ClientConfig,
+    server: quinn::ServerConfig,
     address: SocketAddr,
 }
 
@@ -64,29 +66,36 @@ impl Endpoint {
         _ = sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER);
         let (client, server) = tls::configs(key)
             .map_err(|error| Error::failed(format!("cannot set up TLS: {error}")))?;
-        let transport = Arc::new(transport());
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
-        server.transport_config(transport.clone()).max_incoming(256);
-        server.incoming_buffer_size(64 << 10).incoming_buffer_size_total(4 << 20);
-        let mut client = quinn::ClientConfig::new(Arc::new(client));
-        client.transport_config(transport);
-
+        server.max_incoming(256).incoming_buffer_size(64 << 10).incoming_buffer_size_total(4 << 20);
+        let client = quinn::ClientConfig::new(Arc::new(client));
         // With keys that outlive the process, a restarted agent can tell its peers at once that
         // their old connections are dead.
         let secret = |purpose| Hash::derive(purpose, &[&key.pkcs8()]);
         let mut config = quinn::EndpointConfig::new(Arc::new(ResetKey(secret("packmule reset"))));
+        _ = config.max_udp_payload_size(mtu::JUMBO);
         let ids = u64::from_le_bytes(secret("packmule connection ids").prefix());
         config.cid_generator(move || {
             Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(ids))
         });
 
         let address = socket.local_addr()?;
-        let mut quic =
-            quinn::Endpoint::new(config, Some(server), socket, Arc::new(quinn::TokioRuntime))?;
-        quic.set_default_client_config(client);
-        Ok(Self { quic, address })
+        let runtime = Arc::new(quinn::TokioRuntime);
+        let quic = quinn::Endpoint::new(config, Some(server.clone()), socket, runtime)?;
+        Ok(Self { quic, client, server, address })
     }
 
+    pub(super) fn connect(&self, address: SocketAddr) -> Result<quinn::Connecting> {
+        let mut client = self.client.clone();
+        client.transport_config(transport(address).into());
+        self.quic.connect_with(client, address, "packmule").map_err(cut)
+    }
+
+    pub(super) fn accept(&self, incoming: quinn::Incoming) -> Result<quinn::Connecting> {
+        let mut server = self.server.clone();
+        server.transport_config(transport(incoming.remote_address()).into());
+        incoming.accept_with(server.into()).map_err(cut)
+    }
     /// What it is bound to.
     pub(crate) fn address(&self) -> SocketAddr {
         self.address
@@ -119,10 +128,13 @@ impl Endpoint {
     }
 }
 
-fn transport() -> quinn::TransportConfig {
+fn transport(peer: SocketAddr) -> quinn::TransportConfig {
+    let mut discovery = quinn::MtuDiscoveryConfig::default();
+    discovery.upper_bound(mtu::ceiling(peer));
     let mut transport = quinn::TransportConfig::default();
     transport
         .max_idle_timeout(IDLE.try_into().ok())
+        .mtu_discovery_config(Some(discovery))
         .keep_alive_interval(Some(KEEP_ALIVE))
         .initial_rtt(Duration::from_millis(150))
         .max_concurrent_bidi_streams(STREAMS.into())

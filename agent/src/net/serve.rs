@@ -47,7 +47,8 @@ pub(super) async fn accept(services: Arc<Services>) {
         let Ok(place) = strangers.clone().try_acquire_owned() else { continue };
         let services = services.clone();
         services.tasks.clone().spawn(async move {
-            let Ok(Ok(connection)) = timeout(HANDSHAKE, incoming).await else { return };
+            let Ok(connecting) = services.contacts.endpoint.accept(incoming) else { return };
+            let Ok(Ok(connection)) = timeout(HANDSHAKE, connecting).await else { return };
             let key = tls::peer_key(&connection).filter(|key| key.device_id() != services.device);
             if let Some(key) = key
                 && let Err(error) = establish(&services, connection, key).await

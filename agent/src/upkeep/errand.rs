@@ -134,7 +134,11 @@ pub(super) fn keep_own(services: &Services, payload: Payload) -> Result<()> {
         && store.may_hold_in_place(payload.len.into())
     {
         store.held.link(&name, &store.custody, &name)?;
-        services.agenda.add_found(payload.fragment);
+        // One that is still being written was hashed a moment ago.
+        match services.leases.covers(name.pack) {
+            true => services.agenda.add_arrived(payload.fragment),
+            false => services.agenda.add_found(payload.fragment),
+        }
         return Ok(());
     }
     let source = store.source(name).ok_or_else(|| Error::failed("the pack is no longer here"))?;
