@@ -68,7 +68,9 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     pub(crate) fn tend(&mut self) -> Result<()> {
         self.hand_user_key()?;
         self.hand_out_keys()?;
-        if self.view().holding_up_reclaim()?.contains(&self.view().device()) {
+        // Heads are announced to every peer, so a flood of forks is gathered under one entry.
+        let is_frayed = self.writer.state.frontier.heads.len() > MAX_PARENTS;
+        if is_frayed || self.view().holding_up_reclaim()?.contains(&self.view().device()) {
             self.entry()?;
         }
         Ok(())
@@ -191,5 +193,17 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
         let mut open = self.begin(parents).unwrap();
         ops(&open.context).iter().for_each(|op| open.body.push(op));
         self.sign(open.body).encode()
+    }
+
+    /// Signs an entry with the stamps of `entry` and other operations, which is folded before it.
+    #[cfg(test)]
+    pub(crate) fn forge_twin(&mut self, entry: &Entry, change: impl Fn(Op) -> Op) -> Vec<u8> {
+        let twins = (0..).map(|time| {
+            let mut body =
+                Body { time, parents: entry.0.parents.clone(), ops: Vec::new(), ..*entry.0 };
+            entry.ops().for_each(|(_, op)| body.push(&change(op)));
+            Entry(self.sign(body))
+        });
+        twins.into_iter().find(|twin| twin.id() < entry.id()).unwrap().0.encode()
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     NodeId, View,
-    db::Tx,
+    db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, UPLOADED, USAGE},
@@ -102,7 +102,7 @@ impl Record {
     }
 
     pub(crate) fn note(&self, tx: &mut Tx, context: &Context, stamp: Stamp) -> Result<()> {
-        let device = context.author.device;
+        let (device, chain) = (context.author.device, Be(context.dot.chain.into()));
         match self {
             Self::Layout(layout) if layout.is_sound() => {
                 let row = LayoutRow {
@@ -110,7 +110,7 @@ impl Record {
                     author: context.author,
                     chain: context.dot.chain,
                 };
-                tx.put_max(&LAYOUTS, &(layout.pack, stamp), &row)
+                tx.put_max(&LAYOUTS, &(layout.pack, (stamp, chain)), &row)
             }
             Self::Layout(_) => Ok(()),
             Self::Receipt(fragment, receipt) => {
@@ -121,7 +121,13 @@ impl Record {
             }
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
-            Self::Delivered(node) => tx.put(&DELIVERED, &(*node, device), &()),
+            // A chain's entries come in order, and its first word counts if any does.
+            Self::Delivered(node) => match tx.rows().get(&DELIVERED, &(*node, device, chain))? {
+                Some(_) => Ok(()),
+                None => {
+                    tx.put(&DELIVERED, &(*node, device, chain), &(context.author, stamp.lamport))
+                }
+            },
         }
     }
 }
@@ -180,7 +186,7 @@ impl View<'_> {
         let (mut layouts, mut uncounted, mut target) =
             (Vec::<(DeviceId, Layout)>::new(), Vec::new(), None);
         for row in self.rows.scan(&LAYOUTS, &pack)?.rev() {
-            let ((_, stamp), LayoutRow { layout, author, chain }) = row?;
+            let ((_, (stamp, _)), LayoutRow { layout, author, chain }) = row?;
             if roster
                 .role_at(author, Dot { chain, lamport: stamp.lamport.0 })
                 .is_some_and(|role| role.stores())
@@ -279,7 +285,14 @@ impl View<'_> {
 
     /// Whether the parcel `node` has reached an inbox of `user`.
     pub fn is_delivered(&self, node: NodeId, user: UserId) -> Result<bool> {
-        self.any_device(self.rows.scan(&DELIVERED, &node)?, Destination::User(user))
+        for row in self.rows.scan(&DELIVERED, &node)? {
+            let ((_, _, Be(chain)), (author, Be(lamport))) = row?;
+            let dot = Dot { chain: chain as u32, lamport };
+            if author.user == user && self.roster().role_at(author, dot).is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn any_device<K>(
@@ -289,7 +302,7 @@ impl View<'_> {
     ) -> Result<bool> {
         for row in rows {
             let ((_, device), ()) = row?;
-            let user = self.roster().device(device).map(|device| Destination::User(device.user));
+            let user = self.roster().active(device).map(|device| Destination::User(device.user));
             if of == Destination::Device(device) || Some(of) == user {
                 return Ok(true);
             }

@@ -73,7 +73,8 @@ impl Wrap {
             return Ok(());
         }
         let row = WrapRow { stamp, by: context.author.user, sealed: self.sealed.clone().into() };
-        tx.put_max(&WRAPS, &(self.key, self.to, context.author.device), &row)?;
+        let by = (context.author.device, Hash::of(&self.sealed).prefix());
+        tx.put_max(&WRAPS, &(self.key, self.to, by), &row)?;
         tx.put(&UNTENDED, &self.key.0, &())
     }
 }
@@ -183,21 +184,34 @@ impl View<'_> {
         Ok(self.key(at)?.and_then(|key| key.open(&purpose.context(), sealed).ok()))
     }
 
-    /// Whether, as far as the log shows, only readers under `acl` can hold the key.
+    /// Whether, as far as the log shows, only readers under `acl` can hold the key, now and
+    /// whoever else is let into the team or into other folders later.
     pub(crate) fn is_private(&self, at: KeyRef, acl: &Acl) -> Result<bool> {
         let roster = self.roster();
         let reader = |user| roster.file_user(user).filter(|_| acl.right(user).is_some());
+        let holds = |author: Author| roster.is_current(author) && reader(author.user).is_some();
+        // The rnodes whose later readers will be readers here too.
+        let mut kin = HashSet::<_>::from_iter(acl.grants.world.map(|_| NodeId::ROOT));
+        self.rules().climb(at.0, |id, node| {
+            kin.insert(id);
+            node.acl.as_ref().map(drop)
+        })?;
         let (mut open, mut seen) = (vec![at], HashSet::from([at]));
         while let Some(at) = open.pop() {
+            if !kin.contains(&at.0) {
+                return Ok(false);
+            }
             let mut sources = Vec::new();
             match self.origin(at)? {
                 Some(KeyOrigin::Derived(from)) => sources.push(from),
-                Some(KeyOrigin::Made(by)) if roster.is_current(by) && reader(by.user).is_some() => {
-                }
+                Some(KeyOrigin::Made(by)) if holds(by) => {}
                 Some(KeyOrigin::Made(_) | KeyOrigin::Adopted) | None => return Ok(false),
             }
             for row in self.rows.scan(&WRAPS, &at)? {
-                match row?.0.1 {
+                let ((_, to, (device, _)), wrap) = row?;
+                match to {
+                    // Whoever wrapped it had it, whatever they said of its origin.
+                    _ if !holds(Author { device, user: wrap.by }) => return Ok(false),
                     Recipient::Key(under) => sources.push(under),
                     Recipient::User(user, epoch)
                         if reader(user).is_some_and(|member| epoch >= member.epoch) => {}

@@ -21,9 +21,6 @@ pub use self::{
 };
 use crate::db::Be;
 
-/// Bounds the size of every clock.
-pub(crate) const MAX_CHAINS: usize = 4096;
-
 /// A device, and the user that it writes for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Author {

@@ -7,12 +7,12 @@ use crate::{
     db::{Be, Table},
     holdings::{LayoutRow, Receipt},
     keys::{KeyRef, Recipient, WrapRow},
-    log::{Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
+    log::{Author, Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{Group, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 
 pub(crate) const FORMAT: Table<(), u32> = Table::new(0);
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
@@ -50,13 +50,15 @@ pub(crate) const GROUPS: Table<[u8; 16], Group> = Table::new(30);
 pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
 
 // Facts that hold in any order.
-pub(crate) const WRAPS: Table<(KeyRef, Recipient, DeviceId), WrapRow> = Table::new(40);
-pub(crate) const LAYOUTS: Table<(PackId, Stamp), LayoutRow> = Table::new(41);
+/// Each under its own hash, so that no later entry can spoil one.
+pub(crate) const WRAPS: Table<(KeyRef, Recipient, (DeviceId, [u8; 12])), WrapRow> = Table::new(40);
+/// With the chain, since two entries of a forked device may have the same stamps.
+pub(crate) const LAYOUTS: Table<(PackId, (Stamp, Be)), LayoutRow> = Table::new(41);
 pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
-pub(crate) const DELIVERED: Table<(NodeId, DeviceId), ()> = Table::new(45);
 pub(crate) const UPLOADED: Table<(PackId, DeviceId), (Stamp, bool)> = Table::new(49);
+pub(crate) const DELIVERED: Table<(NodeId, DeviceId, Be), (Author, Be)> = Table::new(45);
 
 /// Rnodes whose keys may not have reached all who should have them.
 pub(crate) const UNTENDED: Table<NodeId, ()> = Table::new(50);

@@ -2,8 +2,10 @@
 
 mod access;
 mod convergence;
+mod forgery;
 mod history;
 mod members;
+mod pushes;
 
 use std::{cell::Cell, collections::BTreeMap, fs, ops::ControlFlow, rc::Rc};
 
@@ -202,6 +204,12 @@ impl Replica {
             .into_iter()
             .map(|(path, text)| format!("{path}={text}"))
             .collect()
+    }
+
+    /// Every entry that this replica has.
+    fn entries(&self) -> Vec<Vec<u8>> {
+        self.read(|view| view.next_missing(&mut view.missing(&Default::default())?, usize::MAX))
+            .unwrap()
     }
 
     /// The tree and the team, without what is local to a replica.

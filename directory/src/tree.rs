@@ -18,6 +18,7 @@ pub(crate) use self::{
 };
 use crate::{
     Acl, Grants, Right,
+    db::encode,
     keys::{KeyId, KeyOrigin},
     log::{Author, Clock, Stamp},
 };
@@ -38,15 +39,21 @@ pub(crate) const MAX_NAME: usize = 255;
 impl NodeId {
     pub(crate) const ROOT: Self = Self([0; 16]);
 
-    /// The id of the rnode that the operation at `stamp` creates.
-    pub(crate) fn created_at(stamp: Stamp) -> Self {
-        let mut id = [0; 16];
-        id[..12].copy_from_slice(&stamp.mark);
+    /// The id of the rnode that the operation at `stamp` creates. Its author can sign another entry
+    /// with the same stamps, so the id also stands for where the rnode starts and who owns it.
+    pub(crate) fn created(
+        stamp: Stamp,
+        parent: Self,
+        folder: bool,
+        grants: Option<&Grants>,
+    ) -> Self {
+        let origin = encode(&(stamp.lamport, stamp.mark, parent, folder, grants));
+        let mut id: [u8; 16] = Hash::derive("packmule rnode id", &[&origin]).prefix();
+        // Those made together lie together in the index.
         id[14..].copy_from_slice(&stamp.index);
         Self(id)
     }
 }
-
 /// A folder that every user has, with no parent and no stored name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Anchor {
@@ -147,7 +154,9 @@ impl TreeOp {
     pub(crate) fn node(&self, stamp: Stamp) -> Option<NodeId> {
         match self {
             Self::Anchor(_) | Self::Abandon(_) => None,
-            Self::Create { .. } => Some(NodeId::created_at(stamp)),
+            Self::Create { link, folder, grants } => {
+                Some(NodeId::created(stamp, link.parent, *folder, grants.as_ref()))
+            }
             Self::NewKey { node, .. }
             | Self::Write { node, .. }
             | Self::Move { node, .. }
@@ -185,6 +194,8 @@ pub(crate) struct Node {
     pub(crate) life: Life,
     pub(crate) creator: Option<UserId>,
     pub(crate) created: i64,
+    /// Who came to control it by moving it into a folder of their own.
+    pub(crate) taken_by: Option<UserId>,
     /// The Lamport time at which it took its name. Of two with one name, the earlier keeps it.
     pub(crate) named: u64,
     pub(crate) acl: Option<Acl>,
@@ -203,6 +214,7 @@ impl Node {
             life: Life::Live,
             creator: owner,
             created: i64::MIN,
+            taken_by: None,
             named: 0,
             acl: Some(Acl { owner, grants }),
             keys: Vec::new(),

@@ -10,10 +10,7 @@ use crate::{
     error::Result,
     holdings::Record,
     keys::Keyring,
-    log::{
-        Clock, Context, Entry, Frontier, LogFile, MAX_CHAINS, Meta, Op, Order, Place, Tip,
-        parents_digest,
-    },
+    log::{Clock, Context, Entry, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest},
     tables::{CHAINS, ENTRIES, FRONTIER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES, UNTENDED},
     team::{Credential, Event},
     tree::{NodeId, TreeOp},
@@ -164,11 +161,7 @@ impl Writer<'_, '_> {
             clock.join(&self.tx.rows().get(&ENTRIES, parent)?.ok_or(Error::Gap)?.clock);
         }
         let dot = self.state.frontier.next_dot(entry.author(), &clock);
-        if dot.chain as usize >= MAX_CHAINS {
-            return Err(Error::Invalid(format!(
-                "the log has entries from more than {MAX_CHAINS} devices and forks"
-            )));
-        }
+
         clock.add(dot);
         let context = entry.0.context(entry.author().device, dot, clock);
         let mut in_tree = false;

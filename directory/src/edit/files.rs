@@ -165,7 +165,7 @@ impl Editor<'_, '_, '_> {
         if folder && self.view().rules().depth(above.0.0)? >= MAX_DEPTH {
             return Err(Error::Invalid(format!("folders nest at most {MAX_DEPTH} deep")));
         }
-        let id = NodeId::created_at(self.next_stamp()?);
+        let id = NodeId::created(self.next_stamp()?, above.0.0, folder, grants);
         let key = if grants.is_some() { Key::generate() } else { first_key(&above.1, id) };
         let own = (KeyRef(id, KeyId::of(&key)), key);
         self.must(

@@ -126,7 +126,7 @@ impl Editor<'_, '_, '_> {
         let (view, mut reached) = (self.view(), Vec::new());
         let acl = view.rules().acl(at.0)?;
         for row in view.rows.scan(&WRAPS, &at)? {
-            let ((_, to, device), wrap) = row?;
+            let ((_, to, (device, _)), wrap) = row?;
             let reads = view.roster().file_user(wrap.by).is_some() && acl.right(wrap.by).is_some();
             if reads && view.roster().is_current(Author { device, user: wrap.by }) {
                 reached.push(to);

@@ -5,13 +5,16 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 use packmule_bundle::{DeviceId, Format};
 use serde::{Deserialize, Serialize};
 
-use super::{Clock, Dot, EntryId, MAX_CHAINS};
+use super::{Clock, Dot, EntryId};
 use crate::{
     View,
     db::Be,
     error::Result,
     tables::{CHAINS, ENTRIES},
 };
+
+/// The latest entries have seen nearly all others, so leaving out further ones costs little.
+const MAX_TIPS: usize = 4096;
 
 /// What a replica has, in a few bytes for each device.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -22,7 +25,7 @@ pub struct Summary {
 
 impl Format for Summary {
     const NAME: &'static str = "log summary";
-    const LIMIT: usize = 64 * MAX_CHAINS;
+    const LIMIT: usize = 64 * MAX_TIPS;
 }
 
 impl Summary {
@@ -62,7 +65,10 @@ impl View<'_> {
     pub fn summary(&self) -> Summary {
         let tips =
             self.state.frontier.chains.iter().map(|tip| (tip.author.device, tip.lamport, tip.id));
-        Summary { tips: tips.collect(), cautious: false }
+        let mut tips: Vec<_> = tips.collect();
+        tips.sort_unstable_by_key(|(_, lamport, _)| Reverse(*lamport));
+        tips.truncate(MAX_TIPS);
+        Summary { tips, cautious: false }
     }
 
     /// The entries that no other has seen. A replica that has these has everything.

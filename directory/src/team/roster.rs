@@ -149,6 +149,18 @@ impl Roster {
 
     /// The user with this GUID, name or unique start of a GUID. A whole GUID need not be known.
     pub fn find_user(&self, text: &str) -> Result<UserId> {
+        // Which of two namesakes keeps the plain name can change as news comes, so it means neither.
+        let wanted = text.trim().to_lowercase();
+        let namesakes: Vec<_> = (self.members())
+            .filter(|member| !member.removed && member.profile.name.to_lowercase() == wanted)
+            .collect();
+        if namesakes.len() > 1 && text.trim().parse::<UserId>().is_err() {
+            let ids: Vec<_> = namesakes.iter().map(|member| member.id.short()).collect();
+            return Err(Error::Invalid(format!(
+                "several users are called {text:?}; name one by GUID ({})",
+                ids.join(" or ")
+            )));
+        }
         let known = self.members().map(|member| (member.id, &member.name[..]));
         text.trim().parse().or_else(|_| find(text, "user", "members", known))
     }

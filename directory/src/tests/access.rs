@@ -109,6 +109,41 @@ fn later_data_does_not_open_for_a_removed_member_or_a_retired_device() {
 }
 
 #[test]
+fn what_was_restricted_or_moved_away_stays_shut_to_those_let_in_afterwards() {
+    let ana = Replica::found("ana");
+    for path in ["/restricted", "d/restricted", "d/moved", "d/open"] {
+        ana.put(path, "early").unwrap();
+    }
+    ana.setfacl("/restricted", "OWNER").unwrap();
+    ana.setfacl("d/restricted", "OWNER").unwrap();
+    ana.mv("d/moved", ".", "later-name").unwrap();
+    for path in ["/restricted", "d/restricted", "later-name"] {
+        ana.put(path, "later").unwrap();
+    }
+
+    let ben = ana.invite("ben", Role::Member);
+    ana.setfacl("d", "ben").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ben.files("/"), ["/shared/ana/d/open=early"]);
+    assert_blind_to_later(&ben);
+}
+
+#[test]
+fn moving_anothers_file_into_ones_own_folder_gives_no_right_to_purge_it() {
+    let [ana, ben, _] = team();
+    ana.put("/team/deep/file", "kept").unwrap();
+    ana.sync(&ben);
+    ben.put("/mine/own", "ben").unwrap();
+    ben.mv("/team/deep", "/mine", "deep").unwrap();
+    ben.mv("/mine/deep/file", "/mine", "file").unwrap();
+    ben.setfacl("/mine", "ana").unwrap();
+    assert_denied(ben.on("/mine/file", |editor, item| editor.remove(item, true)));
+    ben.on("/mine/own", |editor, item| editor.remove(item, true)).unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.files("/"), ["/mine/file=kept"]);
+}
+
+#[test]
 fn a_write_concurrent_with_its_revocation_is_shelved_in_either_order() {
     for (revoker_ahead, writer_ahead) in [(5, 0), (0, 5)] {
         let [ana, ben, cy] = team();
@@ -223,6 +258,10 @@ fn sharing_and_revoking_ten_thousand_files_adds_little_to_the_log() {
     .unwrap();
     let before = size();
     ana.setfacl("big", "ben").unwrap();
+    ana.on("big", |editor, item| {
+        editor.push(item, ben.user(), std::time::Duration::MAX, Default::default())
+    })
+    .unwrap();
     ana.sync(&ben);
     assert_eq!(ben.get("/shared/ana/big/9999").unwrap(), "x");
     ana.setfacl("big", "OWNER").unwrap();

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
-use crate::{NodeId, VersionId, tree::Life};
+use crate::{NodeId, Version, VersionId, keys::Keyring, log::Entry, tree::Life, writer::State};
 
 const NAMES: [&str; 4] = ["a", "b", "c.txt", "d"];
 const USERS: [&str; 5] = ["ana", "ben", "cy", "dee", "eve"];
@@ -14,6 +14,8 @@ const USERS: [&str; 5] = ["ana", "ben", "cy", "dee", "eve"];
 struct Storm {
     rng: ChaCha8Rng,
     replicas: Vec<Replica>,
+    /// An admin who was removed before the storm, and goes on signing entries.
+    outcast: Replica,
     /// Each acknowledged version: its author, rnode, id and text.
     written: Vec<(usize, NodeId, VersionId, String)>,
     /// The versions that a writer had in view when it deleted or overwrote them.
@@ -25,11 +27,16 @@ impl Storm {
         let ana = Replica::found("ana");
         let mut replicas = vec![ana.invite("ben", Role::Admin)];
         replicas.extend(USERS[2..].iter().map(|name| ana.invite(name, Role::Member)));
+        let outcast = ana.invite("zed", Role::Admin);
+        ana.put("/a/b", "first").unwrap();
+        ana.sync(&outcast);
+        ana.edit(|editor| editor.remove_member(outcast.user())).unwrap();
         replicas.insert(0, ana);
         settle(&replicas.iter().collect::<Vec<_>>());
         Self {
             rng: ChaCha8Rng::seed_from_u64(seed),
             replicas,
+            outcast,
             written: Vec::new(),
             superseded: BTreeSet::new(),
         }
@@ -71,6 +78,11 @@ impl Storm {
                 let (text, seen) = (format!("text {step}"), in_view(&path));
                 on.put(&path, &text).map(|item| {
                     let version = on.read(|view| view.version(&item)).unwrap().unwrap();
+                    assert_shut_to_others(
+                        on,
+                        &version,
+                        self.replicas.iter().chain([&self.outcast]),
+                    );
                     self.written.push((at, version.node, version.id, text));
                     self.superseded.extend(seen);
                 })
@@ -120,11 +132,17 @@ impl Storm {
                 on.clock.set(*[0, i64::MIN, i64::MAX, 1 << 41].choose(rng).unwrap());
                 Ok(())
             }
-            69..72 => {
-                let everything = self.replicas[other].read(|view| {
-                    view.next_missing(&mut view.missing(&Default::default())?, usize::MAX)
-                });
-                on.directory.ingest(&everything.unwrap(), false).map(drop)
+            69..72 => on.directory.ingest(&self.replicas[other].entries(), false).map(drop),
+            72..76 => {
+                // Others' operations, signed anew and dated to any time.
+                let entries = on.entries();
+                self.outcast.directory.ingest(&entries, false).unwrap();
+                let [parent, model] =
+                    [(); 2].map(|()| Entry::decode(entries.choose(rng).unwrap()).unwrap());
+                let ops = model.ops().map(|(_, op)| op).collect();
+                let forged =
+                    self.outcast.edit(|editor| Ok(editor.forge(vec![parent.id()], |_| ops)));
+                on.directory.ingest(&[forged.unwrap()], false).map(drop)
             }
             _ => {
                 // Two edges, which are drawn anew now and then, and contacts that are cut short.
@@ -157,6 +175,16 @@ impl Storm {
         let shape = first.read(|view| {
             for row in view.rows.scan(&NODES, &())? {
                 let (id, node) = row?;
+                let outcast = Some(self.outcast.user());
+                assert!(
+                    node.link.is_none() || node.life == Life::Hidden || node.creator != outcast
+                );
+                for head in &node.heads {
+                    assert!(
+                        Some(view.rows.get(&VERSIONS, &(id, head.version))?.unwrap().author.user)
+                            != outcast
+                    );
+                }
                 let top = view.rules().climb(id, |_, above| {
                     assert!(
                         node.life != Life::Live || above.life == Life::Live,
@@ -208,6 +236,29 @@ impl Storm {
             }
         }
     }
+}
+
+/// Tries `version` with the real keys of each user outside its ACL, and all that its writer knows.
+fn assert_shut_to_others<'a>(
+    writer: &Replica,
+    version: &Version,
+    all: impl Iterator<Item = &'a Replica>,
+) {
+    let tried = writer.read(|view| {
+        let acl = view.rules().acl(version.node)?;
+        let reads = |user| view.roster().file_user(user).is_some() && acl.right(user).is_some();
+        for other in all.filter(|other| !reads(other.user())) {
+            let (identity, keyring) = (other.identity.clone(), Keyring::default());
+            let state = State {
+                author: identity.author(),
+                identity: identity.into(),
+                ..view.state.clone()
+            };
+            assert!(View { state: &state, keyring: &keyring, ..*view }.open(version).is_err());
+        }
+        Ok(())
+    });
+    tried.unwrap();
 }
 
 #[test]

@@ -27,6 +27,17 @@ fn a_pass_lets_in_a_member_whom_this_edge_has_not_heard_of() {
 }
 
 #[test]
+fn a_name_that_two_users_chose_stands_for_neither() {
+    let [ana, ben, _] = team();
+    let namesake = ana.invite("Ben", Role::Member);
+    let find = |text: &str| ana.directory.roster().find_user(text);
+    assert!(matches!(find("ben"), Err(Error::Invalid(_))));
+    assert_eq!(find(&ben.user().short()).unwrap(), ben.user());
+    ana.edit(|editor| editor.remove_member(namesake.user())).unwrap();
+    assert_eq!(find("ben").unwrap(), ben.user());
+}
+
+#[test]
 fn strangers_and_spent_tokens_are_refused() {
     let [ana, ben, _] = team();
     let join = |token: &Token| {

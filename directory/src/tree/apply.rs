@@ -55,7 +55,8 @@ impl Applier<'_, '_> {
                 return Ok(self.role.is_some());
             }
             TreeOp::Create { link, folder, grants } => {
-                return self.create(NodeId::created_at(stamp), link, *folder, grants.as_ref());
+                let id = NodeId::created(stamp, link.parent, *folder, grants.as_ref());
+                return self.create(id, link, *folder, grants.as_ref());
             }
             _ => match op.node(stamp) {
                 Some(id) => (id, self.rules().node(id)?),
@@ -108,6 +109,7 @@ impl Applier<'_, '_> {
             self.journal.set_node(id, Some(&old), &new)?;
             let moved = old.parent() != new.parent();
             if new.life == Life::Live && (moved || old.life != Life::Live) {
+                new.link.as_ref().map(|link| self.adopt_folder_key(link)).transpose()?;
                 self.revive(new.parent())?;
             }
             if moved || old.acl != new.acl || old.keys.len() != new.keys.len() {
@@ -128,10 +130,14 @@ impl Applier<'_, '_> {
         let Some(parent) = rules.node(link.parent)?.filter(|parent| parent.folder) else {
             return Ok(false);
         };
-        if rules.node(id)?.is_some() || folder && rules.depth(link.parent)? >= MAX_DEPTH {
+        let (allowed, twin) = (self.writes(link.parent)?, rules.node(id)?);
+        // An entry that was not allowed must not keep the id from one that is.
+        let yields = |twin: &Node| {
+            allowed && twin.life == Life::Hidden && twin.parent() == Some(link.parent)
+        };
+        if !twin.as_ref().is_none_or(yields) || folder && rules.depth(link.parent)? >= MAX_DEPTH {
             return Ok(false);
         }
-        let allowed = self.writes(link.parent)?;
         let (origin, acl) = match grants {
             None => (KeyOrigin::Derived(KeyRef(link.parent, link.under)), None),
             Some(grants) if grants.users.len() > MAX_USERS => return Ok(false),
@@ -153,12 +159,13 @@ impl Applier<'_, '_> {
             life: if live { Life::Live } else { Life::Hidden },
             creator: Some(self.user()),
             created: context.time,
+            taken_by: None,
             named: context.dot.lamport,
             acl,
             keys: vec![(link.key, origin)],
             heads: Vec::new(),
         };
-        self.journal.set_node(id, None, &node)?;
+        self.journal.set_node(id, twin.as_ref(), &node)?;
         if allowed && !parent.has_key(link.under) {
             self.adopt_folder_key(link)?;
         }
@@ -186,6 +193,8 @@ impl Applier<'_, '_> {
             && let Some(old) = self.rules().node(id)?.filter(|node| node.life != Life::Live)
         {
             self.journal.set_node(id, Some(&old), &Node { life: Life::Live, ..old.clone() })?;
+            // Its name may be filed under a key that was made without the right to, as it was.
+            old.link.as_ref().map(|link| self.adopt_folder_key(link)).transpose()?;
             next = old.parent();
         }
         Ok(())
@@ -199,8 +208,9 @@ impl Applier<'_, '_> {
 
     fn write(&mut self, id: NodeId, node: &mut Node, version: &Sealed) -> Result<bool> {
         let (context, at, allowed) = (self.journal.context, self.journal.stamp(), self.writes(id)?);
+        let twin = self.journal.rows().get(&VERSIONS, &(id, at))?;
         if node.folder && (!allowed || !version.packs.is_empty())
-            || self.journal.rows().get(&VERSIONS, &(id, at))?.is_some()
+            || twin.as_ref().is_some_and(|twin| !(allowed && twin.shelved))
         {
             return Ok(false);
         }
@@ -210,7 +220,7 @@ impl Applier<'_, '_> {
             shelved: !allowed,
             sealed: version.clone(),
         };
-        self.journal.set_version(id, at, None, Some(&row))?;
+        self.journal.set_version(id, at, twin.as_ref(), Some(&row))?;
         self.make_current(node, at);
         node.adopt(version.key);
         if !node.folder {
@@ -233,6 +243,12 @@ impl Applier<'_, '_> {
             && self.unlinks(id, node)?
             && self.writes(id)?
             && self.writes(link.parent)?;
+        let gains = node.acl.is_none()
+            && !rules.controls(user, id)?
+            && rules.controls(user, link.parent)?;
+        if gains || rules.has_taken(user, id)? {
+            node.taken_by = Some(user);
+        }
         if allowed && node.acl.as_ref().is_none_or(|acl| acl.owner != Some(user)) {
             self.journal.undo.relied_on.push((self.journal.index, from));
         }
@@ -306,7 +322,11 @@ impl Applier<'_, '_> {
                 false
             }
             _ if old.shelved => authored && self.role.is_some(),
-            _ => self.writes(id)? && (authored || self.rules().controls(self.user(), id)?),
+            _ => {
+                let (rules, user) = (self.rules(), self.user());
+                self.writes(id)?
+                    && (authored || rules.controls(user, id)? && !rules.has_taken(user, id)?)
+            }
         };
         if allowed {
             let new = with.map(|sealed| VersionRow { sealed: sealed.clone(), ..old.clone() });

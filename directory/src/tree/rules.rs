@@ -79,6 +79,12 @@ impl Rules<'_> {
             || governor == NodeId::ROOT && self.climb(id, created)?.is_some())
     }
 
+    /// Whether `user` controls the rnode only for having moved it, or a folder above it. Any writer
+    /// can do that, so it gives no right to destroy what others wrote.
+    pub(crate) fn has_taken(self, user: UserId, id: NodeId) -> Result<bool> {
+        Ok(self.climb(id, |_, node| (node.taken_by == Some(user)).then_some(()))?.is_some())
+    }
+
     /// Whether `user` may take the rnode out of its folder, or give it another name.
     pub(crate) fn unlinks(
         self,
