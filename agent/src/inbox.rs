@@ -182,7 +182,7 @@ fn refresh(services: &Services, view: &View, old: Vec<Pending>) -> Result<Vec<Pe
         pending.push(Pending { push, packs, ready: None, failing: None });
     }
     lock(&services.inbox.problems).retain(|id, _| !old.contains_key(id));
-    for (id, landing) in Landing::left_in(&services.inbox.folder) {
+    for (id, landing) in Landing::left_in(&services.inbox.folder, services.device) {
         if pending.iter().all(|parcel| parcel.push.node != id) {
             _ = landing.clear();
         }
@@ -241,8 +241,7 @@ fn is_this_devices_turn(services: &Services, ready: Option<Instant>) -> bool {
 
 async fn deliver(services: &Arc<Services>, parcel: &Pending) -> Result<()> {
     let (Push { node, from, .. }, ready) = (parcel.push.clone(), parcel.ready);
-    let folder = services.inbox.folder.clone();
-    let landing = Landing::new(&folder, node);
+    let landing = Landing::new(&services.inbox.folder, services.device, node);
     let probe = landing.clone();
     if !blocking(move || Ok(probe.is_whole())).await? {
         unpack::unpack(services, node, &landing).await?;

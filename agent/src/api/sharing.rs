@@ -40,6 +40,9 @@ pub struct Shared {
     pub access: Access,
     /// Whom it is being carried to.
     pub to: Vec<UserId>,
+    /// What is shut to them by an ACL of its own, but was first stored under this folder's keys.
+    /// With a changed client they can read the versions from before that ACL.
+    pub exposed: Vec<RawPath>,
 }
 
 /// How to address a file or a tree.
@@ -145,6 +148,18 @@ impl Dispatch {
         let state = to.iter().map(|recipient| recipient.state).min().unwrap_or(Delivery::Queued);
         Self { id, kind, name, size: None, time_ms, state, to }
     }
+}
+
+/// How many parcels are in each state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ParcelCounts {
+    /// On their way to someone.
+    pub queued: usize,
+    /// With all of their recipients. Only the last thousand count.
+    pub delivered: usize,
+    /// Waiting to be sent again or dropped.
+    pub expired: usize,
 }
 
 /// A user whom something goes to.

@@ -40,6 +40,8 @@ pub struct Status {
     pub shelved: usize,
     /// The bundle queue.
     pub bundles: BundleCounts,
+    /// The parcels that the user has sent.
+    pub parcels: super::ParcelCounts,
     /// The devices that have yet to sign for fragments of live files.
     pub waiting: Vec<Awaited>,
     /// The devices that must hear of a purge before its space is freed.

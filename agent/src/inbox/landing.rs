@@ -12,6 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use packmule_bundle::DeviceId;
 use packmule_directory::NodeId;
 
 use crate::api::{Error, RawPath, Result};
@@ -29,17 +30,21 @@ pub(super) struct Landing {
 }
 
 impl Landing {
-    pub(super) fn new(inbox: &Path, parcel: NodeId) -> Self {
-        let [part, whole] = [PART, WHOLE].map(|stage| inbox.join(format!("{stage}{parcel}")));
+    /// Several agents may be given one inbox, so each `device` has landings of its own.
+    pub(super) fn new(inbox: &Path, device: DeviceId, parcel: NodeId) -> Self {
+        let [part, whole] =
+            [PART, WHOLE].map(|stage| inbox.join(format!("{stage}{},{parcel}", device.short())));
         Self { inbox: inbox.into(), part, whole }
     }
 
-    /// The landings that have been begun in `inbox`.
-    pub(super) fn left_in(inbox: &Path) -> impl Iterator<Item = (NodeId, Self)> {
+    /// The landings that `device` has begun in `inbox`.
+    pub(super) fn left_in(inbox: &Path, device: DeviceId) -> impl Iterator<Item = (NodeId, Self)> {
         fs::read_dir(inbox).into_iter().flatten().flatten().filter_map(move |entry| {
             let name = entry.file_name().into_string().ok()?;
-            let parcel = name.strip_prefix(PART).or(name.strip_prefix(WHOLE))?.parse().ok()?;
-            Some((parcel, Self::new(inbox, parcel)))
+            let (by, parcel) =
+                name.strip_prefix(PART).or(name.strip_prefix(WHOLE))?.split_once(',')?;
+            let parcel = parcel.parse().ok().filter(|_| by == device.short())?;
+            Some((parcel, Self::new(inbox, device, parcel)))
         })
     }
 
@@ -58,6 +63,16 @@ impl Landing {
             .and_then(|()| fs::create_dir_all(&self.inbox))
             .map_err(|error| self.failed(error))?;
         Ok(&self.part)
+    }
+
+    /// How much can be written to the inbox without going below `floor`, or its default.
+    pub(super) fn room(&self, floor: Option<u64>) -> u64 {
+        let disk = rustix::fs::statvfs(&self.inbox).ok().filter(|disk| disk.f_blocks > 0);
+        disk.map_or(u64::MAX, |disk| {
+            let [total, free] =
+                [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+            free.saturating_sub(floor.unwrap_or((total / 20).min(1 << 30)))
+        })
     }
 
     /// Marks the parcel as written, once all of it is on the disk. Its sender is about to purge it.
@@ -173,8 +188,10 @@ fn numbered(name: &OsStr, nth: u64, is_folder: bool) -> OsString {
 mod tests {
     use super::*;
 
+    const DEVICE: DeviceId = DeviceId::from_bytes([7; 16]);
+
     fn written(inbox: &Path, parcel: u8, name: &str) -> Landing {
-        let landing = Landing::new(inbox, NodeId::from_bytes([parcel; 16]));
+        let landing = Landing::new(inbox, DEVICE, NodeId::from_bytes([parcel; 16]));
         let part = landing.begin().unwrap();
         fs::create_dir(part).unwrap();
         fs::write(part.join(name), [parcel]).unwrap();
@@ -188,12 +205,12 @@ mod tests {
         let local = written(inbox.path(), 1, "map.png").hand_over("ana").unwrap();
         // Even though the user has taken the file away meanwhile.
         fs::remove_file(&local).unwrap();
-        let (_, resumed) = Landing::left_in(inbox.path()).next().unwrap();
+        let (_, resumed) = Landing::left_in(inbox.path(), DEVICE).next().unwrap();
         assert!(resumed.is_whole() && resumed.is_empty());
         resumed.hand_over("ana").unwrap();
         resumed.clear().unwrap();
         assert_eq!(fs::read_dir(inbox.path().join("ana")).unwrap().count(), 0);
-        assert_eq!(Landing::left_in(inbox.path()).count(), 0);
+        assert_eq!(Landing::left_in(inbox.path(), DEVICE).count(), 0);
     }
 
     #[test]

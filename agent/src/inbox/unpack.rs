@@ -5,7 +5,7 @@ use std::{collections::HashSet, path::Path, sync::Arc};
 use packmule_directory::{NodeId, View};
 use tokio::runtime::Handle;
 
-use super::Landing;
+use super::{Landing, contents};
 use crate::{
     agent::Services,
     api::{
@@ -25,27 +25,42 @@ pub(super) async fn unpack(
 ) -> Result<()> {
     let find = move |view: &View| {
         let gone = || Error::new(ErrorKind::NotYet, "its sender has withdrawn it");
-        Found::new(view, view.locate(parcel)?.ok_or_else(gone)?)
+        let item = view.locate(parcel)?.ok_or_else(gone)?;
+        Ok((contents(view, &item)?.1, Found::new(view, item)?))
     };
-    let top = services.replica.read(find).await?;
+    let ((size, top), floor) = (services.replica.read(find).await?, services.config.min_free);
     let ((mut out, body), entry, landing) = (frames::Writer::new(), top.entry(), landing.clone());
     let read = async move {
         let outcome = Download::new(services, &mut out, None).tree(top, &HashSet::new()).await;
         _ = out.finish(outcome).await;
     };
     let write = blocking(move || {
-        let written = write(&entry, landing.begin()?, frames::Reader::new(body));
+        let local = landing.begin()?;
+        if size > landing.room(floor) {
+            let size = bytesize::ByteSize(size);
+            return Err(Error::new(
+                ErrorKind::Full,
+                format!("the inbox's disk has no room for {size}; free some space"),
+            ));
+        }
+        let written = write(&entry, local, size, frames::Reader::new(body));
         written.and_then(|()| landing.seal()).inspect_err(|_| _ = landing.clear())
     });
     tokio::join!(read, write).1
 }
 
-fn write(top: &Entry, local: &Path, mut frames: frames::Reader) -> Result<()> {
+/// A few chunks can stand for any length, so no more is written than the `size` that was declared.
+fn write(top: &Entry, local: &Path, mut size: u64, mut frames: frames::Reader) -> Result<()> {
     let (site, runtime) = (Site::new(top, local)?, Handle::current());
     let (mut restorer, mut missing) = (Restorer::new(&site, false)?, Missing::default());
     while let Some(frame) = runtime.block_on(frames.next())? {
         match frame {
-            Frame::Data(data) => restorer.data(&data)?,
+            Frame::Data(data) => {
+                size = size
+                    .checked_sub(data.len() as u64)
+                    .ok_or_else(|| Error::failed("it is longer than its sender said"))?;
+                restorer.data(&data)?;
+            }
             Frame::Item(Fetched::Entry(entry)) => restorer.entry(tamed(entry))?,
             Frame::Item(Fetched::Close) => restorer.close()?,
             Frame::Item(Fetched::Discard) => restorer.discard(),

@@ -15,8 +15,8 @@ use super::share::{recipient, recipients, ttl};
 use crate::{
     agent::Services,
     api::{
-        Delivery, Dispatch, DispatchKind, Error, ErrorKind, Parcel, Posted, RawPath, Result,
-        Seconds, frames,
+        Delivery, Dispatch, DispatchKind, Error, ErrorKind, Parcel, ParcelCounts, Posted, RawPath,
+        Result, Seconds, frames,
     },
     files::{self, Intake},
     inbox::contents,
@@ -227,6 +227,14 @@ pub(crate) fn list(services: &Services, view: &View, start: &str) -> Result<Vec<
         }
         Ok(parcels)
     })
+}
+
+/// This blocks.
+pub(crate) fn counts(services: &Services, view: &View) -> Result<ParcelCounts> {
+    let parcels = list(services, view, "")?;
+    let [queued, delivered, expired] = [Delivery::Queued, Delivery::Delivered, Delivery::Expired]
+        .map(|state| parcels.iter().filter(|parcel| parcel.state == state).count());
+    Ok(ParcelCounts { queued, delivered, expired })
 }
 
 /// The one parcel whose id begins with `start`.

@@ -1,6 +1,6 @@
 //! Granting access and pushing in one step.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use packmule_bundle::{Priority, UserId};
 use packmule_directory::{Editor, Push, Right, View, When};
@@ -30,10 +30,15 @@ pub(crate) fn share(editor: &mut Editor, request: &Share) -> Result<Shared> {
     if grants != acl.grants {
         editor.set_acl(&item, Some(&grants))?;
     }
+    let mut exposed = BTreeSet::new();
     for &user in &users {
         editor.push(&item, user, ttl, Priority::Normal)?;
+        exposed.extend(
+            editor.view().shut_too_late(&item, user)?.iter().map(|item| item.path().into()),
+        );
     }
-    Ok(Shared { access: access::of(&editor.view(), &item)?, to: users })
+    let exposed = exposed.into_iter().collect();
+    Ok(Shared { access: access::of(&editor.view(), &item)?, to: users, exposed })
 }
 
 /// The users that `names` stand for. A whole GUID need not be known on this edge.

@@ -79,6 +79,7 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
             .map(|item| item.path().to_vec().into())
             .collect(),
         shelved: view.shelved()?,
+        parcels: crate::push::parcels::counts(services, view)?,
         bundles,
         waiting: waiting.collect(),
         reclaim_waits_for: (view.holding_up_reclaim()?.into_iter())

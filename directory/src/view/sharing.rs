@@ -8,6 +8,7 @@ use super::{Item, RESERVED, Spot, VersionId, View, When, join, names::Found};
 use crate::{
     NodeId,
     error::Result,
+    keys::KeyOrigin,
     tables::{CONFLICTS, OWN_ACLS, PASTS, SHELVED},
     tree::{Anchor, Life},
 };
@@ -107,6 +108,24 @@ impl View<'_> {
                 Spot::File { node: id, version, aside: true },
                 folder.when,
             ));
+        }
+        Ok(items)
+    }
+
+    /// What lies under `folder` and is shut to `user` by an ACL that it got only after it was made.
+    /// The folder's keys open the names and versions that it had until then.
+    pub fn shut_too_late(&self, folder: &Item, user: UserId) -> Result<Vec<Item>> {
+        let mut items = Vec::new();
+        for row in self.rows.scan(&OWN_ACLS, &())? {
+            let id = row?.0;
+            let Some(node) = self.rules().node(id)? else { continue };
+            let Some((_, KeyOrigin::Derived(from))) = node.keys.first() else { continue };
+            for &top in folder.nodes() {
+                if self.rules().follows(from.0, top)? && self.rules().acl(id)?.right(user).is_none()
+                {
+                    items.extend(self.locate(id)?);
+                }
+            }
         }
         Ok(items)
     }

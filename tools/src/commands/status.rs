@@ -77,6 +77,15 @@ fn describe(text: &mut Text, status: &api::Status) {
     let bundles = status.bundles;
     let (queued, size) = (units::count(bundles.queued, "bundle"), units::size(bundles.bytes));
     text.field("Queue", format_args!("{queued} ({size}), {} expired", bundles.expired));
+    let api::ParcelCounts { queued, delivered, expired, .. } = status.parcels;
+    if queued + expired > 0 {
+        text.field(
+            "Parcels",
+            format_args!(
+                "{queued} queued, {delivered} delivered, {expired} expired: see `packmule sent`"
+            ),
+        );
+    }
     let space = status.space;
     let [held, custody, spare, room] =
         [space.held, space.custody, space.cached + space.kept, space.room].map(units::size);

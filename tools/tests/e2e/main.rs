@@ -15,6 +15,7 @@ mod harness;
 mod library;
 mod pins;
 mod queue;
+mod removal;
 mod s3;
 mod sharing;
 mod sticks;

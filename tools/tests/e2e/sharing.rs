@@ -144,6 +144,7 @@ fn a_parcel_expires_in_its_senders_sight_and_can_be_sent_again() {
     ana.json(["sent", "drop", ana.json("sent")[0]["id"].as_str().unwrap()]);
     ana.run("send late --to ben --ttl 1s --wait 120s").exits(1).says("expired");
     assert_eq!(states(&ana), ["expired"]);
+    assert_eq!(ana.status().parcels.expired, 1);
     wait_until("its bundles go", || pushes(&ana) == 0);
 
     ben.start();
@@ -152,6 +153,43 @@ fn a_parcel_expires_in_its_senders_sight_and_can_be_sent_again() {
     ana.json(["sent", "retry", &ana.json("sent")[0]["id"].as_str().unwrap()[..8]]);
     wait_until("it is delivered", || states(&ana) == ["delivered"]);
     assert_eq!(files_under(&ben.home.join("inbox")).len(), 1);
+}
+
+#[test]
+fn a_parcel_waits_while_the_inbox_cannot_take_it() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    site.write("homes/ben/inbox/ana", "in the way");
+    site.write("map", "north");
+    ana.json("send map --to ben");
+    wait_until("the trouble is named", || ben.json("inbox")["parcels"][0]["problem"].is_string());
+    assert_eq!(states(&ana), ["queued"]);
+    fs::remove_file(ben.home.join("inbox/ana")).unwrap();
+    wait_until("it is delivered", || states(&ana) == ["delivered"]);
+    assert_eq!(files_under(&ben.home.join("inbox")).len(), 1);
+}
+
+#[test]
+fn a_sender_who_no_longer_has_the_pack_gets_it_from_the_holders() {
+    let site = Site::new();
+    let [mut ana, abe, amy, mut ben, mut mule] =
+        site.team(["ana", "abe", "amy", "ben", "mule:carrier"]);
+    ben.stop();
+    mule.stop();
+    ana.flags = vec!["--cache=0".into()];
+    ana.visit([&abe, &amy]);
+    site.write("d/survey", noise(1, 400_000));
+    site.write("d/private", "mine");
+    ana.json("put d --code 2/3 --wait 120s");
+    wait_until("custody ends", || ana.status().space.custody == 0);
+    ana.json("setfacl d/private OWNER");
+    ana.run("share d --to ben").exits(0).says("d/private stays shut");
+
+    ben.visit([]);
+    cross(&mut mule, &[ana], std::slice::from_ref(&ben), |queued| queued == 3);
+    mule.stop();
+    assert_eq!(ben.ls("/shared/ana/d"), ["/shared/ana/d/survey"]);
+    assert_eq!(ben.cat("/shared/ana/d/survey"), site.read("d/survey"));
 }
 
 #[test]
