@@ -187,7 +187,7 @@ fn keep(services: &Services, pack: PackId) -> Result<()> {
     if let Some(shelf) = store.shelves().into_iter().find(|shelf| shelf.contains(&whole)) {
         store.pushed.link(&whole, shelf, &whole)?;
         store.asked.remove(&whole)?;
-        store.cache.remove(&whole)?;
+        store.uncache(pack);
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! What each kind of bundle means to the devices that it passes and reaches.
 
-use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, Payload, Priority};
+use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, PackId, Payload, Priority};
 use packmule_directory::{Need, Receipt, Record, View};
 use packmule_router::Verdict;
 use packmule_vault::Shelf;
@@ -66,9 +66,12 @@ pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<V
         let stores = view.roster().active(services.device).is_some_and(|me| me.role.stores());
         let ledger = Ledger::read(view, fragment.pack)?;
         let expected = ledger.hash(fragment);
-        if !stores || expected.is_some_and(|expected| expected != hash) {
+        // A whole pack is named after its hash, whatever the layouts say.
+        let is_false_whole = fragment.k == 1 && PackId::new(hash, payload.len) != fragment.pack;
+        if !stores || is_false_whole || expected.is_some_and(|expected| expected != hash) {
             return Ok(Some(Verdict::Refuse));
         }
+        arrival::discard_false(services, &ledger)?;
         let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_))
             && (is_spent(view, bundle)?
                 || services.store.held.contains(&plain(fragment))

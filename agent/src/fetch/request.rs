@@ -92,9 +92,10 @@ fn choose(
         offers.extend(ledger.unsigned().map(|unsigned| (ledger.fragment(unsigned), custodian)));
     }
 
-    // And so can a base station, from its bucket.
-    for &station in ledger.whereabouts.stations.iter().filter(|&&station| is_away(station)) {
-        offers.extend((0..k).map(|index| (FragmentId { pack: ledger.pack, k, index }, station)));
+    // And so can a base station, from its bucket, and a device that the pack was pushed to.
+    let wholes = ledger.whereabouts.stations.iter().chain(&ledger.whereabouts.got);
+    for &device in wholes.filter(|&&device| is_away(device)) {
+        offers.extend((0..k).map(|index| (FragmentId { pack: ledger.pack, k, index }, device)));
     }
 
     let Asked(asked) = &*lock(&services.fetcher.asked);

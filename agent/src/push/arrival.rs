@@ -25,6 +25,21 @@ pub(crate) fn is_readable(services: &Services, ledger: &Ledger) -> bool {
     services.store.has_pack(ledger.pack) || codes.into_iter().any(has_enough)
 }
 
+/// Removes the fragments that came ahead of their layout and do not match it, since they would
+/// keep the true ones out.
+pub(crate) fn discard_false(services: &Services, ledger: &Ledger) -> Result<()> {
+    let pushed = &services.store.pushed;
+    for (id, _, hash) in ledger.whereabouts.target().iter().flat_map(|layout| layout.assignments())
+    {
+        if id.k > 1
+            && pushed.get(&id).is_ok_and(|stored| stored.is_some_and(|it| it.hash() != hash))
+        {
+            pushed.remove(&id)?;
+        }
+    }
+    Ok(())
+}
+
 /// Whether some fragment of the pack has been pushed here.
 pub(super) fn has_begun(services: &Services, ledger: &Ledger) -> bool {
     let mut named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());

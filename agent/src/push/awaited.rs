@@ -123,6 +123,7 @@ impl Awaited {
                 }
             } else {
                 let ledger = Ledger::read(view, pack)?;
+                arrival::discard_false(services, &ledger)?;
                 if arrival::is_readable(services, &ledger) {
                     to_collect.insert(pack);
                     continue;

@@ -144,9 +144,10 @@ fn follow(
 /// the last to go.
 fn give_up(services: &Services, view: &View, name: FragmentId) -> Result<()> {
     let store = &services.store;
-    let has_served = !view.whereabouts(name.pack)?.got.is_empty();
-    let shelf = if has_served { &store.cache } else { &store.asked };
-    _ = shelf.link(&name, &store.pushed, &name);
+    if name.k == 1 && !view.whereabouts(name.pack)?.got.is_empty() {
+        return Ok(store.demote(&store.pushed, name.pack)?);
+    }
+    _ = store.asked.link(&name, &store.pushed, &name);
     store.pushed.remove(&name)?;
     Ok(())
 }

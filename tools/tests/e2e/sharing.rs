@@ -84,6 +84,38 @@ fn one_crossing_is_enough_and_the_mule_can_open_nothing() {
 }
 
 #[test]
+fn fragments_from_two_carriers_add_up() {
+    let site = Site::new();
+    let [ana, abe, amy, mut ben, mut first, mut second] =
+        site.team(["ana", "abe", "amy", "ben", "first:carrier", "second:carrier"]);
+    [&mut ben, &mut first, &mut second].into_iter().for_each(Device::stop);
+    site.write("survey", noise(1, 400_000));
+    ana.json("put survey --code 2/3 --wait 120s");
+    ana.json("share survey --to ben");
+    drop((abe, amy));
+    ben.visit([]);
+
+    // Each loses all but one fragment on the way, and the second keeps only the parity.
+    for (mule, kept) in [(&mut first, 0), (&mut second, 2)] {
+        mule.visit([&ana]);
+        wait_until("the mule is loaded", || pushes(mule) == 3);
+        wait_in_sync([&ana, mule]);
+        mule.visit([]);
+        let carried = mule.json("bundles list");
+        let carried = carried.as_array().unwrap().iter().filter(|bundle| bundle["kind"] == "push");
+        for (_, lost) in carried.enumerate().filter(|(nth, _)| *nth != kept) {
+            mule.json(["bundles", "drop", lost["id"].as_str().unwrap()]);
+        }
+    }
+    for mule in [&mut first, &mut second] {
+        mule.visit([&ben]);
+        wait_until("the mule is unloaded", || pushes(mule) == 0);
+        mule.stop();
+    }
+    assert_eq!(ben.cat("/shared/ana/survey"), site.read("survey"));
+}
+
+#[test]
 fn a_tree_arrives_once_and_overwrites_nothing() {
     let site = Site::new();
     let [ana, mut ben, cat] = site.team(["ana", "ben", "cat"]);
@@ -247,6 +279,44 @@ fn sent_twice(others: usize, size: usize, contact: u64) -> f64 {
 fn a_recipient_who_is_also_a_holder_is_sent_the_bytes_once() {
     let twice = sent_twice(0, 12_000_000, 5_000_000);
     assert!(twice < 0.25, "{twice}");
+}
+
+#[test]
+#[ignore = "needs a release build"]
+fn a_large_share_costs_little_log_and_little_work_for_each_change() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    let files =
+        std::env::var("PACKMULE_FILES").map_or(10_000, |count| count.parse::<u32>().unwrap());
+    (0..files).for_each(|nth| _ = site.write(format!("big/{}/{nth}", nth % 100), format!("{nth}")));
+    ana.json("put big --wait 120s");
+    let log = || ana.status().log.bytes;
+    let before = log();
+    ana.json("share big --to ben");
+    wait_until("it has arrived", || states(&ana) == ["delivered"]);
+    let shared = log();
+
+    let ticks = || {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", ana.pid().as_raw_pid())).unwrap();
+        stat.split(' ').skip(13).take(2).map(|field| field.parse::<u64>().unwrap()).sum::<u64>()
+    };
+    let idle = ticks();
+    for nth in 0..50 {
+        ana.run_with_input(format!("put - big/{nth}/{nth}"), "later").exits(0);
+    }
+    let per_change = (ticks() - idle) as f64 * 10.0 / 50.0;
+    wait_until("the changes have arrived", || states(&ana) == ["delivered"]);
+    wait_in_sync([&ana, &ben]);
+    let changed = log();
+
+    ana.json("setfacl big OWNER");
+    ana.run_with_input("put - big/0/0", "last").exits(0);
+    wait_in_sync([&ana, &ben]);
+    let (sharing, revoking) = (shared - before, log() - changed);
+    println!(
+        "{files} files: {sharing} B to share, {revoking} B to revoke and write, {per_change} ms of CPU for a change"
+    );
+    assert!(sharing + revoking < 16 << 10);
 }
 
 #[test]
