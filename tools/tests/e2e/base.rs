@@ -64,6 +64,23 @@ fn the_bucket_and_any_members_phrase_bring_the_files_back() {
     assert_same_tree(&tree, site.path("back"));
     new.run("get /home/anastasia/private -").exits(4);
     assert_eq!(wait_for_bucket(&new, &new).packs_stored, stored);
+
+    // The team is built up again from what only the bucket has.
+    let mut again = site.device("again");
+    again.recover(&ana.phrase);
+    again.peers = vec![new.address];
+    again.start();
+    wait_until("the admin is back", || again.status().joined);
+    wait_in_sync([&again, &new]);
+    for lost in [&ana, &ben, &truck] {
+        again.json(["devices", "retire", &lost.id, "--no-phrase"]);
+    }
+    wait_until("all is safe", || {
+        let files = again.status().files;
+        files.safe == files.total()
+    });
+    new.wipe();
+    assert_eq!(again.cat("private"), b"only for the owner");
 }
 
 #[test]
@@ -129,6 +146,54 @@ fn a_station_queues_while_its_bucket_is_away_and_mends_it() {
     truck.restart();
     ana.start();
     wait_until("the object is back", || lost.exists());
+}
+
+#[test]
+fn a_mule_carries_packs_to_the_bucket_and_back() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let mut ben = site.joiner(&ana, "ben", "member");
+    let (mut ana, content) = (ana, noise(1, 100_000));
+    ana.flags = flags("--quota 0");
+    ana.restart();
+    wait_until("ben knows that ana has no room", || {
+        ben.json("devices").as_array().unwrap().iter().any(|device| device["free"] == 0)
+    });
+    ben.run_with_input("put - /file --code 1/1", &content).exits(0);
+    let [mut truck, mut mule] = [("truck", "keeper"), ("mule", "carrier")]
+        .map(|(name, role)| site.joiner(&ana, name, role));
+    wait_in_sync([&ana, &ben, &truck, &mule]);
+    (ana.flags, truck.flags) = (Vec::new(), flags("--bucket bucket --cache 0"));
+    mule.stop();
+    [&mut ben, &mut truck, &mut ana].into_iter().for_each(|device| device.visit([]));
+    let mut ferry = |from: &Device, to: &Device, bytes| {
+        mule.visit([from]);
+        wait_in_sync([from, &mule]);
+        wait_until("the mule is loaded", || {
+            let queue = mule.json("bundles");
+            let is_it = |it: &serde_json::Value| {
+                it["destination"] == to.id && it["size"].as_u64() >= Some(bytes)
+            };
+            queue.as_array().unwrap().iter().any(is_it)
+        });
+        mule.visit([to]);
+        wait_until("it has arrived", || {
+            to.status().bundles.queued + to.status().traffic.received > 0
+        });
+    };
+    ferry(&truck, &ben, 0);
+    ferry(&ben, &truck, 100_000);
+    assert_eq!(wait_for_bucket(&truck, &truck).packs_stored, 1);
+
+    ben.wipe();
+    ana.json(["devices", "retire", &ben.id, "--no-phrase"]);
+    ana.visit([&truck]);
+    wait_in_sync([&ana, &truck]);
+    ana.visit([]);
+    ana.run("get /file - --wait 0s").exits(3).says("truck");
+    ferry(&ana, &truck, 0);
+    ferry(&truck, &ana, 100_000);
+    assert!(ana.cat("/file") == content);
 }
 
 #[test]
