@@ -7,7 +7,7 @@ use std::{
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Priority};
 
-use super::Sources;
+use super::sources::{Sources, is_away};
 use crate::{agent::Services, api::Result, ledger::Ledger, tasks::lock, terms::DEFAULT_TTL};
 
 /// If what was sent for has not come in this time, other holders are asked as well.
@@ -74,7 +74,7 @@ fn choose(
     let Some(target) = ledger.target().filter(|_| sources.usable().is_empty()) else {
         return Vec::new();
     };
-    let is_away = |device| device != services.device && !services.census.is_in_reach(device);
+    let is_away = |device| is_away(services, device);
     let indices = |k| {
         let held = ledger.whereabouts.held.iter().filter(|(fragment, _)| fragment.k == k);
         held.map(|(fragment, _)| fragment.index).collect::<BTreeSet<_>>().len()
@@ -84,9 +84,7 @@ fn choose(
 
     let mut offers = ledger.whereabouts.held.clone();
     offers.retain(|&(fragment, holder)| fragment.k == k && is_away(holder));
-    offers.sort_by_cached_key(|&(_, holder)| {
-        services.census.silence(holder).unwrap_or(Duration::MAX)
-    });
+
     // What nobody has signed for yet, its publisher can make.
     if let Some(custodian) = ledger.publisher().filter(|&device| is_away(device) && k == target.k) {
         offers.extend(ledger.unsigned().map(|unsigned| (ledger.fragment(unsigned), custodian)));
@@ -97,6 +95,10 @@ fn choose(
     for &device in wholes.filter(|&&device| is_away(device)) {
         offers.extend((0..k).map(|index| (FragmentId { pack: ledger.pack, k, index }, device)));
     }
+
+    offers.sort_by_cached_key(|&(_, holder)| {
+        services.census.silence(holder).unwrap_or(Duration::MAX)
+    });
 
     let Asked(asked) = &*lock(&services.fetcher.asked);
     let since = |fragment: &FragmentId| match asked.get(fragment) {

@@ -128,9 +128,8 @@ impl Sources {
         let custodian = self.ledger.publisher().filter(|_| self.ledger.unsigned().next().is_some());
         let stations = self.ledger.whereabouts.stations.iter().copied();
         let all: BTreeSet<_> = holders.chain(custodian).chain(stations).collect();
-        let away =
-            |&device: &DeviceId| device != services.device && !services.census.is_in_reach(device);
-        all.into_iter().filter(away).collect()
+
+        all.into_iter().filter(|&device| is_away(services, device)).collect()
     }
 
     /// What to say when no way has worked.
@@ -155,6 +154,12 @@ impl Sources {
             },
         )
     }
+}
+
+/// Whether `device` is out of reach, and may come back.
+pub(super) fn is_away(services: &Services, device: DeviceId) -> bool {
+    let is_retired = services.replica.roster().device(device).is_some_and(|it| it.retired);
+    !is_retired && device != services.device && !services.census.is_in_reach(device)
 }
 
 /// The last device that a read of the best `k` of `candidates` needs, unless they are all here.

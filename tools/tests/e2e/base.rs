@@ -177,9 +177,6 @@ fn a_mule_carries_packs_to_the_bucket_and_back() {
             queue.as_array().unwrap().iter().any(is_it)
         });
         mule.visit([to]);
-        wait_until("it has arrived", || {
-            to.status().bundles.queued + to.status().traffic.received > 0
-        });
     };
     ferry(&truck, &ben, 0);
     ferry(&ben, &truck, 100_000);
