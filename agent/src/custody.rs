@@ -101,7 +101,7 @@ fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
             device.id != team.me() && device.in_reach && device.free != Some(0)
         };
         let hopeful = crate::base::is_draining(services)
-            || in_custody > 0 && team.devices().iter().any(takes);
+            || store.could_take_own(bytes) && team.devices().iter().any(takes);
         if !hopeful || since.elapsed() > PATIENCE || services.tasks.is_stopping() {
             return Err(Error::new(
                 ErrorKind::Full,

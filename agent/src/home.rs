@@ -67,19 +67,15 @@ impl Home {
         }
     }
 
-    /// Sets space aside if there is plenty.
-    pub(crate) fn take_on_ballast(&self) {
-        let path = self.path.join("ballast");
-        if !path.exists() && self.disk().free > 4 * BALLAST {
+    /// Sets space aside while there is plenty, and frees it when the disk is about full.
+    pub(crate) fn mind_ballast(&self) {
+        let (path, free) = (self.path.join("ballast"), self.disk().free);
+        if free < BALLAST / 2 {
+            _ = fs::remove_file(path);
+        } else if free > 4 * BALLAST && !fs::metadata(&path).is_ok_and(|file| file.len() == BALLAST)
+        {
             let flags = rustix::fs::FallocateFlags::empty();
             _ = File::create(path).map(|file| rustix::fs::fallocate(file, flags, 0, BALLAST));
-        }
-    }
-
-    /// Frees that space if the disk is about full.
-    pub(crate) fn shed_ballast(&self) {
-        if self.disk().free < BALLAST / 2 {
-            _ = fs::remove_file(self.path.join("ballast"));
         }
     }
 }

@@ -55,6 +55,12 @@ impl Store {
         (self.slack() + i128::from(self.evictable())).try_into().unwrap_or(0)
     }
 
+    /// Whether a pack of `bytes` would fit once custody has ended.
+    pub(crate) fn could_take_own(&self, bytes: u64) -> bool {
+        let in_custody = self.custody.used();
+        in_custody > 0 && self.slack() + i128::from(self.evictable() + in_custody) >= bytes.into()
+    }
+
     /// How much of that is open to fragments and to others' bundles.
     pub(crate) fn room_for_others(&self) -> u64 {
         self.room().saturating_sub(self.kept_back())

@@ -158,6 +158,6 @@ fn clear_shelves(services: &Services, view: &View) -> Result<()> {
     }
     store.clear_stale();
     store.make_way(0);
-    services.home.take_on_ballast();
+    services.home.mind_ballast();
     Ok(())
 }
