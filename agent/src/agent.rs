@@ -88,6 +88,11 @@ impl Agent {
         Ok(Self(services))
     }
 
+    #[cfg(test)]
+    pub(crate) fn services(&self) -> &Services {
+        &self.0
+    }
+
     /// Where it listens for contacts.
     pub fn address(&self) -> SocketAddr {
         self.0.contacts.endpoint.address()
@@ -116,6 +121,7 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
     packmule_vault::check_processor()?;
     config.check()?;
     let home = Arc::new(Home::lock(home)?);
+    home.mind_ballast();
     let socket = Endpoint::bind(config.listen)?;
     let identity = Identity::load(home.path())?.ok_or_else(|| {
         Error::failed(format!(

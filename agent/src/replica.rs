@@ -50,7 +50,6 @@ impl Subscription {
 
 impl Replica {
     pub(crate) fn open(home: Arc<Home>, identity: Identity) -> Result<Self> {
-        home.shed_ballast();
         let directory = Directory::open(home.path(), identity)?;
         let grown = watch::Sender::new(());
         Ok(Self(Arc::new(Shared { home, directory, subscribers: Mutex::default(), grown })))
@@ -122,8 +121,13 @@ impl Replica {
         self.write(|directory| Ok(directory.caught_up()?))
     }
 
+    /// Checks the log and its index on the disk. Damage has the agent start again and mend it.
+    pub(crate) fn verify_blocking(&self) -> Result<()> {
+        self.write(|directory| Ok(directory.verify()?))
+    }
+
     fn write<T>(&self, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
-        self.0.home.shed_ballast();
+        self.0.home.mind_ballast();
         let result = write(&self.0.directory);
         let changes = self.0.directory.take_changes();
         if changes.log || changes.tree || changes.team {

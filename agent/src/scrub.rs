@@ -15,7 +15,7 @@ use tokio::time::sleep;
 
 use crate::{
     agent::Services,
-    api::{Result, Verified},
+    api::{Error, ErrorKind, Result, Verified},
     clock::millis,
     ledger::Ledger,
     records::table,
@@ -79,6 +79,14 @@ impl Findings {
 
 /// Checks everything now, at full speed, and waits up to `wait` for what was wrong to be mended.
 pub(crate) async fn verify(services: &Arc<Services>, wait: Duration) -> Result<Verified> {
+    let replica = services.replica.clone();
+    blocking(move || replica.verify_blocking()).await.map_err(|error| match error.kind {
+        ErrorKind::Damaged => Error::new(
+            error.kind,
+            format!("{error}; the agent is building it anew, so verify again in a moment"),
+        ),
+        _ => error,
+    })?;
     let mut found = Findings::default();
     for slice in 0..=u8::MAX {
         check(services, slice, None, &mut found).await?;

@@ -11,12 +11,16 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
 };
 
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{Error, error::Result};
+
+/// How long opening a database again waits for those who still read it.
+const LAST_READERS: Duration = Duration::from_secs(5);
 
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
@@ -100,15 +104,33 @@ impl Db {
         if let Some(database) = &*open {
             return Ok(database.clone());
         }
+        // redb trusts a file that was closed cleanly, so a flipped bit would pass for a row.
+        let mut builder = Database::builder();
+        builder.set_cache_size(self.cache).set_check_integrity_on_open(true);
+        let began = Instant::now();
         let database = guarded(|| {
-            Database::builder().set_cache_size(self.cache).create(&self.path).map_err(failure)
+            loop {
+                match builder.create(&self.path) {
+                    Err(redb::DatabaseError::DatabaseAlreadyOpen)
+                        if began.elapsed() < LAST_READERS =>
+                    {
+                        std::thread::sleep(Duration::from_millis(2))
+                    }
+                    opened => return opened.map_err(failure),
+                }
+            }
         })?;
         Ok(open.insert(Arc::new(database)).clone())
     }
 
     fn failed(&self, error: impl Into<redb::Error>) -> Error {
-        lock(&self.open).take();
+        self.close();
         failure(error)
+    }
+
+    /// Has the file opened and checked again at its next use.
+    pub(crate) fn close(&self) {
+        lock(&self.open).take();
     }
 
     /// The rows as they are now, whatever is written later.

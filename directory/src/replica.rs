@@ -194,6 +194,23 @@ impl Directory {
         })
     }
 
+    /// Reads the index and every entry back from the disk, and fails if any is damaged.
+    pub fn verify(&self) -> Result<()> {
+        {
+            let mut unsynced = lock(&self.writing);
+            (unsynced.doubtful, lock(&self.current).1) = (true, None);
+            guarded(|| {
+                self.db.close();
+                Ok::<_, Error>(())
+            })?;
+        }
+        self.read(|view| {
+            view.rows
+                .scan(&tables::ENTRIES, &())?
+                .try_for_each(|row| self.log.checked_bytes(row?.1.place).map(drop))
+        })
+    }
+
     /// What has changed since the last call.
     pub fn take_changes(&self) -> Changes {
         std::mem::take(&mut lock(&self.changes))
@@ -215,6 +232,7 @@ impl Directory {
         }
         let state = State::clone(&lock(&self.current).0);
         let end = state.frontier.indexed;
+        self.log.check_reaches(end)?;
         self.commit(&mut unsynced, state, change).inspect_err(|_| {
             if unsynced.doubtful {
                 lock(&self.current).1 = None;
@@ -230,9 +248,7 @@ impl Directory {
     fn recover(&self, unsynced: &mut Unsynced) -> Result<()> {
         let identity = lock(&self.current).0.identity.clone();
         let mut state = State::load(identity, self.db.snapshot()?.rows(), &self.log)?;
-        if state.frontier.indexed > self.log.len()? {
-            return Err(Error::Damaged("the log file is shorter than its index".into()));
-        }
+        self.log.check_reaches(state.frontier.indexed)?;
         // Entries that a killed process wrote may be in memory only, and are about to be relied on.
         self.log.sync()?;
         while !self.commit(unsynced, state, |writer| {

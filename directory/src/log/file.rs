@@ -1,7 +1,12 @@
 //! The file of entries, in the order they arrived. It is the only part of the directory that must
 //! reach the disk before a write is acknowledged.
 
-use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
+use std::{
+    fs::File,
+    io,
+    os::unix::fs::{FileExt, MetadataExt},
+    path::Path,
+};
 
 use packmule_bundle::Signed;
 use serde::{Deserialize, Serialize};
@@ -27,7 +32,8 @@ impl Place {
     }
 }
 
-pub(crate) struct LogFile(File);
+/// With whether its file system counts links.
+pub(crate) struct LogFile(File, bool);
 
 impl LogFile {
     pub(crate) fn open(folder: &Path) -> io::Result<Self> {
@@ -38,11 +44,21 @@ impl LogFile {
             .truncate(false)
             .open(folder.join("log"))?;
         File::open(folder)?.sync_all()?;
-        Ok(Self(file))
+        let counts_links = file.metadata()?.nlink() > 0;
+        Ok(Self(file, counts_links))
     }
 
     pub(crate) fn len(&self) -> io::Result<u64> {
         Ok(self.0.metadata()?.len())
+    }
+
+    /// Fails if the file was cut short of `end`, or deleted: what is added to it would be lost.
+    pub(crate) fn check_reaches(&self, end: u64) -> Result<()> {
+        let file = self.0.metadata()?;
+        if file.len() < end || (self.1 && file.nlink() == 0) {
+            return Err(Error::Damaged("the log file was cut short or deleted".into()));
+        }
+        Ok(())
     }
 
     pub(crate) fn write(&self, offset: u64, entry: &[u8]) -> io::Result<Place> {
@@ -76,8 +92,10 @@ impl LogFile {
     /// The bytes of an entry for a peer, who would refuse a damaged one for ever.
     pub(crate) fn checked_bytes(&self, place: Place) -> Result<Vec<u8>> {
         let bytes = self.bytes(place)?;
-        Entry::decode(&bytes).map_err(|_| damaged(place))?;
-        Ok(bytes)
+        let mut header = [0; HEADER as usize];
+        self.0.read_exact_at(&mut header, place.offset)?;
+        let is_framed = header[..4] == MAGIC && header[4..] == place.len.to_le_bytes();
+        (is_framed && Entry::decode(&bytes).is_ok()).then_some(bytes).ok_or_else(|| damaged(place))
     }
 
     /// The first sound entry at or behind `offset`.
