@@ -93,14 +93,17 @@ impl Config {
         let path: PathBuf = home.join("config.toml");
         let wrong = |why: String| Error::invalid(format!("{}: {}", path.display(), why.trim_end()));
         match read_text(&path) {
-            Ok(text) => toml::from_str(&text).map_err(|error| {
-                let before =
-                    error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-                wrong(format!("line {}: {}", 1 + before.matches('\n').count(), error.message()))
-            }),
+            Ok(text) => Self::parse(&text).map_err(wrong),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => Err(wrong(error.to_string())),
         }
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        toml::from_str(text).map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            format!("line {}: {}", 1 + before.matches('\n').count(), error.message())
+        })
     }
 
     /// Refuses settings that cannot work.

@@ -44,25 +44,25 @@ pub(crate) struct Tray(mpsc::Receiver<Work>);
 
 /// A transfer, in order: this from the sender,
 #[derive(Serialize, Deserialize)]
-struct Offered {
+pub(crate) struct Offered {
     offer: Offer,
     bundle: ByteBuf,
 }
 
 /// this from the receiver, with how much of the payload it has from an earlier try,
 #[derive(Serialize, Deserialize)]
-struct Answer {
+pub(crate) struct Answer {
     verdict: Verdict,
     offset: u32,
 }
 
 /// this and the rest of the payload from the sender,
 #[derive(Serialize, Deserialize)]
-struct Handed(Handover);
+pub(crate) struct Handed(Handover);
 
 /// and this from the receiver.
 #[derive(Serialize, Deserialize)]
-enum Ack {
+pub(crate) enum Ack {
     OnDisk,
     Damaged,
 }

@@ -17,6 +17,7 @@ mod upload;
 mod walk;
 
 pub(crate) use self::{
+    description::Description,
     download::Download,
     found::{Found, find, find_patiently},
     intake::Intake,

@@ -16,6 +16,8 @@ mod courier;
 mod custody;
 mod fetch;
 mod files;
+#[doc(hidden)]
+pub mod fuzz;
 mod home;
 mod inbox;
 mod ledger;

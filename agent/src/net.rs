@@ -22,8 +22,10 @@ pub(crate) use self::{
     contact::Contact,
     contacts::Contacts,
     endpoint::{Endpoint, MAX_ADDRESSES},
+    handshake::Greeting,
     handshake::judge,
     route::{MAX_HOPS, one_less, open_towards},
+    sync::{Batch, MAX_BATCHED},
     wire::{Lane, Note, Opening, Stream},
 };
 use crate::agent::Services;

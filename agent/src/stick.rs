@@ -18,7 +18,11 @@ use std::{sync::Arc, time::Duration};
 use packmule_directory::db::Table;
 use tokio::{runtime::Handle, sync::mpsc};
 
-pub(crate) use self::{export::export, import::import};
+pub(crate) use self::{
+    export::export,
+    import::import,
+    parcel::{Contents, Cover, Part, Wrapper},
+};
 use crate::{
     agent::Services,
     api::{Error, Result, StickNews},

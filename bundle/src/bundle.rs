@@ -87,7 +87,7 @@ impl Cargo {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Header {
+pub(crate) struct Header {
     /// Makes a second try a new bundle, which devices that saw the first will carry again.
     nonce: [u8; 8],
     destination: Destination,

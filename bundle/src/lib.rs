@@ -15,14 +15,19 @@
 //! # Ok::<(), packmule_bundle::Error>(())
 //! ```
 
+mod bounded;
 mod bundle;
 mod envelope;
 mod error;
+#[doc(hidden)]
+pub mod fuzz;
 mod id;
 mod phrase;
 mod seal;
 mod sign;
 
+#[doc(hidden)]
+pub use bounded::at_most;
 pub use bundle::{Bundle, Cargo, Destination, Payload, Priority};
 pub use envelope::Format;
 pub use error::Error;

@@ -27,6 +27,8 @@ mod acl;
 pub mod db;
 mod edit;
 mod error;
+#[doc(hidden)]
+pub mod fuzz;
 mod holdings;
 mod keys;
 mod log;

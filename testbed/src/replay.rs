@@ -1,6 +1,8 @@
 //! `replay`: the real router, driven by a contact trace in virtual time.
 
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod generate;
 mod links;
 mod parse;

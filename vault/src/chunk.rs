@@ -48,12 +48,17 @@ impl ChunkRef {
     /// Opens and checks the sealed bytes of this chunk.
     pub(crate) fn open(&self, mut sealed: Vec<u8>) -> Result<Vec<u8>, Error> {
         self.key.open_once(&mut sealed).map_err(|_| Error::Chunk)?;
-        let plain = match sealed.pop() {
-            Some(RAW) => sealed,
-            Some(ZSTD) => zstd::bulk::decompress(&sealed, MAX).map_err(|_| Error::Chunk)?,
-            _ => return Err(Error::Chunk),
-        };
+        let plain = unpack(sealed)?;
         if Hash::of(&plain) == self.hash { Ok(plain) } else { Err(Error::Chunk) }
+    }
+}
+
+/// The plaintext of a chunk that has been unsealed. It is never expanded beyond a chunk's limit.
+pub(crate) fn unpack(mut body: Vec<u8>) -> Result<Vec<u8>, Error> {
+    match body.pop() {
+        Some(RAW) if body.len() <= MAX => Ok(body),
+        Some(ZSTD) => zstd::bulk::decompress(&body, MAX).map_err(|_| Error::Chunk),
+        _ => Err(Error::Chunk),
     }
 }
 

@@ -24,6 +24,8 @@ pub mod caching;
 mod chunk;
 mod code;
 mod error;
+#[doc(hidden)]
+pub mod fuzz;
 mod manifest;
 mod pack;
 pub mod placement;

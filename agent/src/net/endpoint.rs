@@ -26,7 +26,9 @@ const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// Unread bytes on one stream: four times what 100 Mbit/s with a 20 ms round trip keeps in flight.
 const STREAM_WINDOW: u32 = 1 << 20;
 /// Above what a contact's payloads can fill, so that a note never waits behind them.
-const CONTACT_WINDOW: u32 = 12 << 20;
+pub(super) const CONTACT_WINDOW: u32 = 12 << 20;
+/// The same until the other end has shown a good pass: room for the largest.
+pub(super) const STRANGER_WINDOW: u32 = 128 << 10;
 /// Requests that one peer may have open.
 const STREAMS: u32 = 128;
 const SOCKET_BUFFER: usize = 4 << 20;
@@ -141,7 +143,7 @@ fn transport(peer: SocketAddr) -> quinn::TransportConfig {
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window(STREAM_WINDOW.into())
-        .receive_window(CONTACT_WINDOW.into())
+        .receive_window(STRANGER_WINDOW.into())
         .send_window(CONTACT_WINDOW.into())
         // One payload after another, so that a cut leaves whole ones.
         .send_fairness(false)

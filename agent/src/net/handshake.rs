@@ -22,7 +22,7 @@ const REFUSED: u32 = 1;
 
 /// Its layout never changes, so that any two releases can find a version to agree on.
 #[derive(Serialize, Deserialize)]
-struct Greeting {
+pub(crate) struct Greeting {
     protocols: (u16, u16),
     /// Shows that it knows the team's id. A recovered device does not yet.
     team: Option<Hash>,

@@ -1,5 +1,9 @@
 //! The life of a contact: taking it, listening on it, and answering its requests.
 
+mod porch;
+#[cfg(test)]
+mod tests;
+
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use packmule_bundle::PublicKey;
@@ -22,8 +26,6 @@ use crate::{
     courier, fetch, server,
 };
 
-/// Handshakes under way with devices that have not yet shown a pass.
-const MAX_STRANGERS: usize = 64;
 /// Enough for a pass of the largest size on a slow radio link.
 const HANDSHAKE: Duration = Duration::from_secs(30);
 /// How long the directory has the link to itself. After that it still goes first.
@@ -36,15 +38,14 @@ const MAX_CALLS: usize = 8;
 
 /// Takes the contacts that others make.
 pub(super) async fn accept(services: Arc<Services>) {
-    let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
+    let porch = porch::Porch::default();
     while let Some(incoming) = services.contacts.endpoint.quic.accept().await {
-        // Under a flood, only those who can be answered at their address get a place.
-        if strangers.available_permits() < MAX_STRANGERS / 2 && !incoming.remote_address_validated()
-        {
+        let host = incoming.remote_address().ip();
+        if porch.is_busy_for(host) && !incoming.remote_address_validated() {
             _ = incoming.retry();
             continue;
         }
-        let Ok(place) = strangers.clone().try_acquire_owned() else { continue };
+        let Some(place) = porch.enter(host) else { continue };
         let services = services.clone();
         services.tasks.clone().spawn(async move {
             let Ok(connecting) = services.contacts.endpoint.accept(incoming) else { return };
@@ -71,6 +72,7 @@ pub(super) async fn establish(
 ) -> Result<()> {
     let shaken = timeout(HANDSHAKE, handshake::shake(services, &connection, key)).await;
     let accepted = shaken.map_err(cut)??;
+    connection.set_receive_window(super::endpoint::CONTACT_WINDOW.into());
     let (notes, queued) = mpsc::channel(QUEUED_NOTES);
     let contact = Arc::new(Contact::new(connection, &accepted, notes));
     if services.contacts.add(&contact) {

@@ -19,12 +19,15 @@ use crate::{
 /// The first batch is small and each is twice the last, so that the shortest contact on the
 /// slowest link still moves some entries, and a fast one needs few fsyncs.
 const BATCH: (usize, usize) = (8 << 10, 1 << 20);
+/// Twice as many of the shortest entries as a batch has room for.
+pub(crate) const MAX_BATCHED: usize = 16_384;
 /// How long a pull waits for one from another peer, which may be on a slow link.
 const TURN: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
-struct Batch {
+pub(crate) struct Batch {
+    #[serde(deserialize_with = "packmule_bundle::at_most::<MAX_BATCHED, _, _>")]
     entries: Vec<ByteBuf>,
     more: bool,
 }

@@ -36,7 +36,7 @@ pub(super) const SEALING: usize = 64;
 
 /// A signed [`Cover`], sealed under the team's id.
 #[derive(Serialize, Deserialize)]
-struct Wrapper(ByteBuf);
+pub(crate) struct Wrapper(ByteBuf);
 
 impl Format for Wrapper {
     const NAME: &'static str = "export";
@@ -44,7 +44,7 @@ impl Format for Wrapper {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Cover {
+pub(crate) struct Cover {
     pass: ByteBuf,
     /// Lets a device that has not heard of the writer answer it.
     sealing: SealingKey,
@@ -63,7 +63,7 @@ impl Format for Cover {
 impl Statement for Cover {}
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Contents {
+pub(crate) struct Contents {
     /// By the writer's clock. It is used only to make gossip older.
     pub(super) written_ms: i64,
     /// The entries that the writer has.
@@ -89,8 +89,11 @@ impl Format for Contents {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Part {
-    Entries(Vec<ByteBuf>),
+pub(crate) enum Part {
+    Entries(
+        #[serde(deserialize_with = "packmule_bundle::at_most::<{ net::MAX_BATCHED }, _, _>")]
+        Vec<ByteBuf>,
+    ),
     Gossip(Vec<News>),
     Bundles(Vec<Listed>),
 }
@@ -102,7 +105,7 @@ impl Format for Part {
 
 /// A bundle in a parcel. Its file has its payload from `start` on, as far as that goes.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Listed {
+pub(crate) struct Listed {
     pub(super) bundle: ByteBuf,
     pub(super) label: Label,
     pub(super) path: Vec<DeviceId>,

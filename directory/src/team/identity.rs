@@ -31,7 +31,7 @@ pub(crate) enum Credential {
 /// A device of a user. It never holds the user's phrase.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Identity {
-    seed: Key,
+    pub(crate) seed: Key,
     pub(crate) certificate: Signed<Certificate>,
     /// After `recover` this is the user's last key, until the log shows which one is current.
     pub(crate) user_key: EpochKey,

@@ -15,6 +15,10 @@ const MAX_BYTES: u64 = 1 << 30;
 
 pub(super) fn read(path: &Path) -> Result<String> {
     let bytes = if path == "-" { read_all(io::stdin())? } else { read_all(File::open(path)?)? };
+    text(bytes)
+}
+
+pub(super) fn text(bytes: Vec<u8>) -> Result<String> {
     decode(&unpack(bytes)?)
 }
 

@@ -1,0 +1,209 @@
+//! Ways into this crate's decoders for fuzzing. Not a stable interface.
+
+use axum::body::Body;
+use futures_util::FutureExt;
+use packmule_bundle::{
+    BundleId, Destination, DeviceId, Format, Priority, UserId,
+    fuzz::{Decoder, decode, signed},
+};
+use packmule_router::{Handover, Hello, Label, Link, Offer, Peer, Router, Verdict};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    Config,
+    api::{self, frames},
+    census::Report,
+    courier::{Ack, Answer, Handed, Offered},
+    files::Description,
+    net::{Batch, Greeting, Note, Opening},
+    stick::{Contents, Cover, Part, Wrapper},
+    terms::Terms,
+    text,
+};
+
+/// This crate's decoders.
+pub const DECODERS: &[Decoder] = &[
+    Decoder::of::<Greeting>(),
+    Decoder::of::<Opening>(),
+    Decoder::of::<Note>(),
+    Decoder::of::<Batch>(),
+    Decoder::of::<Offered>(),
+    Decoder::of::<Answer>(),
+    Decoder::of::<Handed>(),
+    Decoder::of::<Ack>(),
+    Decoder::of::<Wrapper>(),
+    Decoder::of::<Cover>(),
+    Decoder::of::<Contents>(),
+    Decoder::of::<Part>(),
+    Decoder::of::<Description>(),
+    Decoder::of::<Terms>().with(|| vec![Terms::default().encode()]),
+    Decoder { feed: |bytes| signed::<Report>(bytes).is_some(), ..Decoder::of::<Report>() },
+    Decoder {
+        name: Talk::NAME,
+        samples: || vec![Talk::sample().encode()],
+        feed: |bytes| decode(bytes).map(Talk::hear).is_some(),
+    },
+    Decoder { name: "API frames", samples: || vec![UPLOAD.into()], feed: read_frames },
+    Decoder { name: "API request", samples: || vec![REQUEST.into()], feed: read_request },
+    Decoder {
+        name: "config.toml",
+        samples: || vec![CONFIG.into(), CONFIG.encode_utf16().flat_map(u16::to_le_bytes).collect()],
+        feed: |bytes| {
+            let config = text::decode(bytes).and_then(|text| Config::parse(&text).ok());
+            config.is_some_and(|config| config.check().is_ok() && !config.absent_after().is_zero())
+        },
+    },
+];
+
+const UPLOAD: &str = r#"{"item":{"folder":{"path":"","mode":493}}}
+{"item":{"file":{"path":"a\u0000ff","mtime":{"s":-1,"ns":5}}}}
+{"data":3}
+abc{"item":"close"}
+"end"
+"#;
+
+const REQUEST: &str = r#"{"path":"a/\u0000ff","from":"a","to":"b","acl":"WORLD","size":9,"wait_s":1.5,
+"offset":1,"length":2,"at_ms":-4,"mtime":{"s":1,"ns":2},"role":"keeper","expires_s":60,
+"storage":{"code":"3/7","importance":0.5,"lifetime_s":60,"reliability":0.9,"ttl_s":1e3}}"#;
+
+const CONFIG: &str = r#"listen = "127.0.0.1:7337"
+peer = ["truck", "[::1]:9"]
+no-discovery = true
+quota = "1.5 GiB"
+absent-after = "2h 30m"
+battery = 3600
+risk = 0.1
+router = "spray"
+"#;
+
+fn read_frames(bytes: &[u8]) -> bool {
+    // In small pieces, as from a socket.
+    let pieces: Vec<_> = bytes.chunks(7).map(|piece| Ok::<_, api::Error>(piece.to_vec())).collect();
+    let mut frames = frames::Reader::new(Body::from_stream(futures_util::stream::iter(pieces)));
+    let read = async {
+        while frames.next::<api::Sent>().await?.is_some() {}
+        Ok::<_, api::Error>(())
+    };
+    read.now_or_never().expect("all of the body is there").is_ok()
+}
+
+/// Reads it as each kind of request, since each takes the fields that it knows.
+fn read_request(bytes: &[u8]) -> bool {
+    fn read<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+        serde_json::from_slice(bytes).ok()
+    }
+    let shown = |path: api::RawPath| {
+        let again = serde_json::to_vec(&path).ok().and_then(|json| read(&json));
+        assert_eq!(again.as_ref(), Some(&path));
+        assert!(!path.to_string().contains(api::is_unprintable));
+    };
+    let accepted = [
+        read(bytes).is_some_and(|put: api::Put| Terms::new(&put.storage).is_ok()),
+        read(bytes).map(|request: api::ReadRequest| shown(request.get.select.path)).is_some(),
+        read(bytes).map(|request: api::MoveRequest| shown(request.to)).is_some(),
+        read(bytes)
+            .and_then(|request: api::AttributesRequest| request.attributes.mtime?.to_system())
+            .is_some(),
+        read::<api::StatRequest>(bytes).is_some(),
+        read::<api::PlanRequest>(bytes).is_some(),
+        read::<api::Invite>(bytes).is_some(),
+    ];
+    accepted.contains(&true)
+}
+
+/// All that two peers can say to a router, each with the seconds that pass before it.
+#[derive(Serialize, Deserialize)]
+struct Talk(Vec<(u16, bool, Said)>);
+
+#[derive(Serialize, Deserialize)]
+enum Said {
+    Hello(Hello),
+    /// With no handover, the transfer is cut.
+    Offer(Offer, Option<Handover>),
+    /// The answer to the router's next offer, and whether an ack follows.
+    Verdict(Verdict, bool),
+    Reconnect,
+}
+
+impl Format for Talk {
+    const NAME: &'static str = "talk with a router";
+    const LIMIT: usize = 16 << 10;
+}
+
+fn peer(number: u8) -> Peer {
+    Peer::new(DeviceId::from_bytes([number; 16]), UserId::from_bytes([number; 20]))
+}
+
+fn router(number: u8) -> Router {
+    let mut router = Router::new(peer(number), Default::default());
+    for to in 1..5 {
+        let (id, to) =
+            (BundleId::from_bytes([number * 16 + to; 16]), Destination::Device(peer(to).device));
+        _ = router
+            .submit(Label::new(id, peer(number).device, to, Priority::Normal, 99, 1 << 24), 0);
+    }
+    router
+}
+
+impl Talk {
+    fn sample() -> Self {
+        let mut sender = router(1);
+        let line = sender.contact_up(peer(0), Link::Direct, 0);
+        let mut said = Vec::from_iter(sender.poll_hello(line, 0).map(Said::Hello));
+        _ = sender.greeted(line, Hello::default(), 0);
+        for offer in sender.next_offers(line, 3, 0) {
+            said.push(Said::Offer(
+                offer,
+                sender.answered(line, offer.label.id, Verdict::Accept, 0),
+            ));
+        }
+        said.extend([
+            Said::Verdict(Verdict::Accept, false),
+            Said::Reconnect,
+            Said::Verdict(Verdict::Missed, true),
+        ]);
+        Self(said.into_iter().map(|said| (1, false, said)).collect())
+    }
+
+    fn hear(self) {
+        let (mut router, mut now) = (router(0), 0);
+        let mut lines = [1, 2].map(|number| router.contact_up(peer(number), Link::Direct, now));
+        for (seconds, second_peer, said) in self.0 {
+            let line = &mut lines[usize::from(second_peer)];
+            now += u64::from(seconds) * 1000;
+            router.tick(now);
+            match said {
+                Said::Hello(hello) => _ = router.greeted(*line, hello, now),
+                Said::Offer(offer, handover) => {
+                    match (router.offered(*line, &offer, now), handover) {
+                        (Verdict::Accept, Some(handover)) => {
+                            _ = router.received(*line, offer.label.id, handover, now)
+                        }
+                        (Verdict::Accept, None) => router.receive_failed(*line, offer.label.id),
+                        _ => {}
+                    }
+                }
+                Said::Verdict(verdict, acked) => {
+                    let Some(offer) = router.next_offers(*line, 1, now).pop() else { continue };
+                    match router.answered(*line, offer.label.id, verdict, now) {
+                        Some(_) if acked => router.acked(*line, offer.label.id),
+                        Some(_) => router.send_failed(*line, offer.label.id, now),
+                        None => {}
+                    }
+                }
+                Said::Reconnect => {
+                    router.contact_down(*line, now);
+                    *line = router.contact_up(peer(1 + u8::from(second_peer)), Link::Direct, now);
+                }
+            }
+            router.poll_hello(*line, now);
+            _ = router.take_changes();
+        }
+        router.bundles(now).for_each(|queued| _ = queued.waiting.to_string());
+    }
+}
+
+#[test]
+fn no_input_makes_a_decoder_panic() {
+    DECODERS.iter().for_each(|decoder| decoder.exercise(2000));
+}
