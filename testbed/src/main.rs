@@ -2,6 +2,7 @@
 
 mod bench;
 mod cachesim;
+mod campaign;
 mod fleet;
 mod interrupt;
 mod lab;
@@ -38,6 +39,8 @@ enum Command {
     Lab(lab::Args),
     /// Measure real agents, beside Syncthing, NNCP and Tahoe-LAFS
     Bench(bench::Args),
+    /// Inject seeded faults into real agents, and check that nothing is lost
+    Campaign(campaign::Args),
 }
 
 fn main() -> ExitCode {
@@ -48,6 +51,7 @@ fn main() -> ExitCode {
         Command::Cache(args) => cachesim::run(&args),
         Command::Lab(args) => lab::run(&args),
         Command::Bench(args) => bench::run(&args),
+        Command::Campaign(args) => campaign::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

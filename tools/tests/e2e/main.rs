@@ -16,6 +16,7 @@ mod library;
 mod pins;
 mod queue;
 mod removal;
+mod replicas;
 mod s3;
 mod sharing;
 mod sticks;
