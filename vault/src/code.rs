@@ -13,6 +13,8 @@ use crate::Error;
 
 /// Small enough that a block of every slice stays in the processor's cache.
 const BLOCK: usize = 64 << 10;
+/// No layout has more fragments. A peer may name any, and a code costs its cube to set up.
+const MAX_N: usize = crate::placement::Code::MAX_N;
 
 /// Refuses a processor that the SIMD code would crash on.
 pub fn check_processor() -> Result<(), Error> {
@@ -33,7 +35,8 @@ pub struct Coding {
 impl Coding {
     /// The coding of a pack of `pack_len` bytes.
     pub fn new(k: u8, pack_len: usize) -> Result<Self, Error> {
-        if k == 0 || pack_len == 0 || pack_len > Payload::MAX_LEN as usize {
+        if k == 0 || usize::from(k) > MAX_N || pack_len == 0 || pack_len > Payload::MAX_LEN as usize
+        {
             Err(Error::Coding)
         } else {
             Ok(Self { k, pack_len })
@@ -125,6 +128,9 @@ impl Coding {
         let k = usize::from(self.k);
         let n =
             parts.iter().map(|(index, _)| usize::from(*index) + 1).max().unwrap_or(0).max(k + 1);
+        if parts.iter().any(|(index, _)| usize::from(*index) >= MAX_N) {
+            return Err(Error::Coding);
+        }
         let mut shards = vec![None; n];
         for (index, bytes) in parts {
             shards[usize::from(index)] = Some(bytes);
@@ -151,6 +157,9 @@ impl Coding {
     /// coding the identity matrix gives it back.
     fn row(&self, index: u8) -> Result<Vec<u8>, Error> {
         let (k, index) = (usize::from(self.k), usize::from(index));
+        if index >= MAX_N {
+            return Err(Error::Coding);
+        }
         let mut rows: Vec<Vec<u8>> =
             (0..=index).map(|row| (0..k).map(|column| u8::from(row == column)).collect()).collect();
         if index >= k {

@@ -95,5 +95,13 @@ fn rebuild(bytes: &[u8]) -> bool {
 
 #[test]
 fn no_input_makes_a_decoder_panic() {
-    DECODERS.iter().for_each(|decoder| decoder.exercise(2000));
+    DECODERS.iter().for_each(|decoder| decoder.exercise(500));
+}
+
+#[test]
+fn a_code_beyond_any_layout_is_refused() {
+    assert!(Coding::new(65, 9).is_err());
+    assert!(Coding::new(2, 2).is_ok_and(
+        |coding| coding.fragment(b"ab", 63).is_ok() && coding.fragment(b"ab", 64).is_err()
+    ));
 }

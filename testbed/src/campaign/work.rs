@@ -84,7 +84,9 @@ impl Round<'_> {
         let files = self.model.files.iter().enumerate();
         let settled = files.filter(|(_, file)| file.settled && file.removal.is_none());
         let Some((file, _)) = settled.choose(&mut self.rng) else { return Ok(()) };
-        let (path, purge) = (self.model.files[file].path.clone(), self.rng.random());
+        let path = self.model.files[file].path.clone();
+        // Only the folder's owner may purge what others have written.
+        let purge = self.rng.random_ratio(3, 4) && device == 0;
         let mut remove = Remove::from(&path[..]);
         remove.purge = purge;
         let outcome = self.site.call(device, async |client| client.rm(remove).await.map(drop))?;
