@@ -23,12 +23,14 @@ use crate::{
     push::{self, Arrived},
     records::Records,
     replica::Replica,
+    retention,
     safety::{self, Safety},
     scrub,
     server::{self, Server},
     store::Store,
     tasks::{Tasks, blocking},
     upkeep::{self, Agenda},
+    watch::{self, Watches},
 };
 
 /// A running agent. It serves its home folder until it is stopped or dropped.
@@ -62,6 +64,7 @@ pub(crate) struct Services {
     pub(crate) station: Option<Arc<Station>>,
     pub(crate) leases: Arc<Leases>,
     pub(crate) agenda: Arc<Agenda>,
+    pub(crate) watches: Watches,
 }
 
 impl Agent {
@@ -81,6 +84,8 @@ impl Agent {
         tasks.spawn(pin::run(services.clone()));
         cache::start(&services);
         base::start(&services);
+        tasks.spawn(retention::run(services.clone()));
+        watch::start(&services);
         net::start(&services);
         tasks.spawn_to_end(server.serve(server::routes(services.clone()), tasks.token()));
         let name = services.replica.roster().device_name(services.device);
@@ -151,6 +156,7 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         station: Station::open(&config, &replica)?,
         leases: Arc::default(),
         agenda: Arc::default(),
+        watches: Watches::open(home.path(), &config.watch)?,
         config,
         device,
         user,

@@ -17,6 +17,7 @@ mod team;
 mod time;
 mod transfer;
 mod upkeep;
+mod watch;
 
 pub use packmule_bundle::{BundleId, DeviceId, Hash, Priority, TeamId, UserId};
 pub use packmule_directory::{NodeId, Role, VersionId};
@@ -26,5 +27,5 @@ pub use packmule_vault::placement::{Code, State};
 pub(crate) use self::error::Result;
 pub use self::{
     bundles::*, copies::*, error::*, files::*, path::*, sharing::*, status::*, stick::*,
-    storage::*, team::*, time::*, transfer::*, upkeep::*,
+    storage::*, team::*, time::*, transfer::*, upkeep::*, watch::*,
 };

@@ -10,6 +10,7 @@ mod sharing;
 mod team;
 mod upkeep;
 mod upload;
+mod watch;
 
 use std::{
     io,

@@ -37,6 +37,9 @@ pub struct Config {
     pub dial_gossiped: bool,
     /// Where parcels are written. By default `inbox`; a relative path starts in the home folder.
     pub inbox: Option<PathBuf>,
+    /// Folders to back up. They join the list of watches, and stay on it until they are removed.
+    #[serde(deserialize_with = "one_or_many")]
+    pub watch: Vec<PathBuf>,
     /// The most bytes of packs and fragments to keep.
     #[serde(deserialize_with = "size")]
     pub quota: Option<u64>,

@@ -17,7 +17,7 @@ mod upload;
 mod walk;
 
 pub(crate) use self::{
-    description::Description,
+    description::{Description, Form},
     download::Download,
     found::{Found, find, find_patiently},
     intake::Intake,

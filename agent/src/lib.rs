@@ -27,6 +27,7 @@ mod power;
 mod push;
 mod records;
 mod replica;
+mod retention;
 mod safety;
 mod scrub;
 mod server;
@@ -37,5 +38,6 @@ mod tasks;
 mod terms;
 mod text;
 mod upkeep;
+mod watch;
 
 pub use self::{agent::Agent, client::Client, config::Config, text::read_text};

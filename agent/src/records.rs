@@ -29,6 +29,7 @@ pub(crate) mod table {
     pub(crate) const REPORTS: u8 = 20;
     pub(crate) const COMPANY: u8 = 21;
     pub(crate) const SHARED: u8 = 22;
+    pub(crate) const FORMER: u8 = 40;
     pub(crate) const SCRUB: u8 = 23;
     pub(crate) const SENT: u8 = 60;
     pub(crate) const RECEIVED: u8 = 61;

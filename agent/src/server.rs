@@ -9,6 +9,7 @@ mod status;
 mod stick;
 mod team;
 mod upkeep;
+mod watch;
 
 use std::{
     fs::{self, Permissions},
@@ -48,6 +49,7 @@ pub(crate) fn routes(services: Arc<Services>) -> Router {
         .merge(pins::routes())
         .merge(upkeep::routes())
         .merge(bundles::routes())
+        .merge(watch::routes())
         .merge(remote::routes())
         .merge(stick::routes())
         .merge(files::routes())

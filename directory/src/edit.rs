@@ -2,6 +2,7 @@
 //! and takes effect at once, so later ones in the same edit see it.
 
 mod files;
+mod history;
 mod keys;
 mod team;
 

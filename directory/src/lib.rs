@@ -49,5 +49,5 @@ pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
 pub use replica::{Directory, wall_clock};
 pub use team::{Applicant, Device, Identity, Member, Pass, Rescue, Role, Roster, Token, Verdict};
 pub use tree::NodeId;
-pub use view::{Cursor, Item, Push, Unshared, Version, VersionId, View, When};
+pub use view::{Cursor, Former, Item, Keep, Push, Unshared, Version, VersionId, View, When};
 pub use writer::Changes;

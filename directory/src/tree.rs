@@ -17,7 +17,7 @@ pub(crate) use self::{
     rules::Rules,
 };
 use crate::{
-    Acl, Grants, Right,
+    Acl, Grants, Keep, Right,
     db::encode,
     keys::{KeyId, KeyOrigin},
     log::{Author, Clock, Stamp},
@@ -118,9 +118,10 @@ pub(crate) enum TreeOp {
         node: NodeId,
         only: Option<Stamp>,
     },
+    /// It repeats the version, which retention may have purged on another edge meanwhile.
     Restore {
         node: NodeId,
-        version: Option<Stamp>,
+        version: Option<(Stamp, Sealed)>,
     },
     /// Forgets a version that is not current, or else a deleted rnode that has none left.
     Purge {
@@ -147,6 +148,11 @@ pub(crate) enum TreeOp {
     },
     /// The pack was stored for a write that never finished.
     Abandon(PackId),
+    /// Sets a folder's retention. `None` is to inherit again.
+    Keep {
+        node: NodeId,
+        keep: Option<Keep>,
+    },
 }
 
 impl TreeOp {
@@ -165,6 +171,7 @@ impl TreeOp {
             | Self::Purge { node, .. }
             | Self::Repack { node, .. }
             | Self::SetAcl { node, .. }
+            | Self::Keep { node, .. }
             | Self::Push { node, .. } => Some(*node),
         }
     }

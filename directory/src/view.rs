@@ -1,5 +1,6 @@
 //! The directory as this device's user sees it.
 
+mod history;
 mod listing;
 mod names;
 mod pushes;
@@ -11,6 +12,7 @@ use packmule_bundle::{DeviceId, UserId};
 
 pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
+    history::{Former, Keep},
     listing::Cursor,
     pushes::Push,
     unshared::Unshared,

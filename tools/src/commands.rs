@@ -16,6 +16,7 @@ mod stick;
 mod team;
 mod tree;
 mod upkeep;
+mod watch;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -40,6 +41,8 @@ pub(crate) enum Command {
     Rm(tree::Rm),
     Versions(history::Versions),
     Undelete(history::Undelete),
+    Watch(watch::Watch),
+    Retention(watch::Retention),
     Setfacl(access::Setfacl),
     Getfacl(access::Getfacl),
     Share(sharing::Share),
@@ -98,6 +101,8 @@ impl Command {
             Self::Rm(command) => command.run(session).await,
             Self::Versions(command) => command.run(session).await,
             Self::Undelete(command) => command.run(session).await,
+            Self::Watch(command) => command.run(session).await,
+            Self::Retention(command) => command.run(session).await,
             Self::Setfacl(command) => command.run(session).await,
             Self::Getfacl(command) => command.run(session).await,
             Self::Share(command) => command.run(session).await,

@@ -36,5 +36,5 @@ pub use chunk::ChunkRef;
 pub use code::{Coding, check_processor};
 pub use error::Error;
 pub use manifest::{Manifest, Page, Piece, Step, Walk};
-pub use pack::{Draft, Pack, Packer, Reusable, digest};
+pub use pack::{Draft, Leaving, Pack, Packer, Reusable, digest};
 pub use shelf::{Arriving, Item, Shelf, Stored};

@@ -1,9 +1,12 @@
 //! Turns files into packs of sealed chunks, holding one pack in memory at a time.
 
+mod rewrite;
+
 use std::{cell::RefCell, collections::HashMap, io::Read};
 
 use packmule_bundle::{Format, Hash, PackId};
 
+pub use self::rewrite::Leaving;
 use crate::{
     ChunkRef, Error, Manifest, Piece,
     chunk::{self, Cutter, Sealer},
@@ -130,12 +133,7 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
     /// Reads `source` to its end. After an [`Error::Source`] the packer is fit for other files.
     pub fn add(&mut self, source: impl Read, reusable: &Reusable) -> Result<Draft, Error> {
         self.mark = (self.open.closed.len(), self.open.bytes.len());
-        let mut file = Filling {
-            open: &mut self.open,
-            levels: vec![Vec::new()],
-            slots: Vec::new(),
-            seen: HashMap::new(),
-        };
+        let mut file = Filling::new(&mut self.open);
         let mut digest = blake3::Hasher::new();
         self.cutter.cut(source, |plain| {
             let hash = Hash::of(plain);
@@ -179,6 +177,19 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
 }
 
 impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
+    /// Gives the place where a chunk of up to `len` bytes goes, in a new pack if need be.
+    fn make_room(&mut self, len: usize) -> Result<usize, Error> {
+        if self.bytes.len() + len > Pack::MAX_LEN {
+            self.close()?;
+        }
+        if self.bytes.is_empty() {
+            // Pages that are never written to cost no memory, and growing would copy.
+            self.bytes.reserve_exact(Pack::MAX_LEN);
+            self.bytes.push(VERSION);
+        }
+        Ok(self.bytes.len())
+    }
+
     fn close(&mut self) -> Result<(), Error> {
         if !self.bytes.is_empty() {
             let pack = Pack::new(std::mem::take(&mut self.bytes));
@@ -198,7 +209,11 @@ struct Filling<'a, S> {
     seen: HashMap<Slot, usize>,
 }
 
-impl<S: FnMut(Pack) -> std::io::Result<()>> Filling<'_, S> {
+impl<'a, S: FnMut(Pack) -> std::io::Result<()>> Filling<'a, S> {
+    fn new(open: &'a mut OpenPack<S>) -> Self {
+        Self { open, levels: vec![Vec::new()], slots: Vec::new(), seen: HashMap::new() }
+    }
+
     fn slot(&mut self, slot: Slot, bytes: u32) -> u32 {
         let at = *self.seen.entry(slot).or_insert_with(|| {
             self.slots.push((slot, 0));
@@ -210,15 +225,7 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Filling<'_, S> {
 
     fn seal(&mut self, plain: &[u8], hash: Hash, span: u64) -> Result<ChunkRef, Error> {
         let open = &mut *self.open;
-        if open.bytes.len() + plain.len() + chunk::OVERHEAD > Pack::MAX_LEN {
-            open.close()?;
-        }
-        if open.bytes.is_empty() {
-            // Pages that are never written to cost no memory, and growing would copy.
-            open.bytes.reserve_exact(Pack::MAX_LEN);
-            open.bytes.push(VERSION);
-        }
-        let offset = open.bytes.len();
+        let offset = open.make_room(plain.len() + chunk::OVERHEAD)?;
         let key = open.sealer.seal(plain, &mut open.bytes);
         let (sealed_len, nth) = ((open.bytes.len() - offset) as u32, open.closed.len());
         Ok(ChunkRef {

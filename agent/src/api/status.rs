@@ -46,6 +46,8 @@ pub struct Status {
     pub waiting: Vec<Awaited>,
     /// The devices that must hear of a purge before its space is freed.
     pub reclaim_waits_for: Vec<Named>,
+    /// The folders that this device backs up.
+    pub watches: Vec<super::Watch>,
     /// This replica of the directory.
     pub log: Log,
     /// What this device's disk is used for.

@@ -83,7 +83,7 @@ pub(super) fn readers(
 
 /// Refuses a write at the absolute `path` before its content is taken in. The directory has the
 /// last word.
-pub(super) fn check_writable(view: &View, path: &RawPath) -> Result<()> {
+pub(crate) fn check_writable(view: &View, path: &RawPath) -> Result<()> {
     let nearest = nearest(view, path)?;
     if view.acl(&nearest)?.0.right(view.me()) == Some(Right::Write) {
         return Ok(());

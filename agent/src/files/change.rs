@@ -8,7 +8,7 @@ use super::{Found, access, find};
 use crate::api::{Attributes, Entry, Error, ErrorKind, RawPath, Remove, Result, Taken, Undeleted};
 
 /// `path` from `/` down, with `.` and `..` worked out.
-pub(super) fn absolute(view: &View, path: &RawPath) -> Result<RawPath> {
+pub(crate) fn absolute(view: &View, path: &RawPath) -> Result<RawPath> {
     let names = view.absolute(path.as_bytes())?;
     Ok(names.iter().fold("/".into(), |path: RawPath, name| path.join(name)))
 }

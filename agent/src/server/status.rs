@@ -86,6 +86,7 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
             .filter(|&device| device != services.device)
             .map(|device| Named::new(device, roster))
             .collect(),
+        watches: services.watches.describe(),
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: services.store.space(),
         traffic: services.counters.traffic(),

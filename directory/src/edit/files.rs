@@ -325,6 +325,8 @@ impl Editor<'_, '_, '_> {
             if time < since || !node.folder && version.is_none() {
                 return Ok(());
             }
+            let row = version.map(|at| self.view().rows.get(&VERSIONS, &(id, at))).transpose()?;
+            let version = version.zip(row.flatten().map(|row| row.sealed));
             self.must(TreeOp::Restore { node: id, version }, "undelete", top)?;
             *count += 1;
         }

@@ -4,12 +4,12 @@ use super::{
     Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules, Sealed, TreeOp, VersionRow,
 };
 use crate::{
-    Acl, Grants, Role,
+    Acl, Grants, Keep, Role,
     acl::MAX_USERS,
     error::Result,
     keys::{KeyOrigin, KeyRef},
     log::Stamp,
-    tables::{CHILDREN, PUSHES, UNTENDED, USAGE, VERSIONS},
+    tables::{CHILDREN, KEEPS, PUSHES, UNTENDED, USAGE, VERSIONS},
 };
 
 /// Applies one operation of a user whom the roster knows.
@@ -73,7 +73,7 @@ impl Applier<'_, '_> {
             TreeOp::Write { version, .. } => self.write(id, &mut new, version)?,
             TreeOp::Move { link, .. } => self.relink(id, &mut new, link)?,
             TreeOp::Delete { only, .. } => self.delete(id, &mut new, *only)?,
-            TreeOp::Restore { version, .. } => self.restore(id, &mut new, *version)?,
+            TreeOp::Restore { version, .. } => self.restore(id, &mut new, version.as_ref())?,
             TreeOp::Purge { version: None, .. } => {
                 new.life = Life::Hidden;
                 let emptied =
@@ -87,6 +87,7 @@ impl Applier<'_, '_> {
             TreeOp::Repack { at, version, .. } => {
                 return self.replace(id, &old, *at, Some(version));
             }
+            TreeOp::Keep { keep, .. } => return self.keep(id, &old, *keep),
             TreeOp::SetAcl { from, to, .. } => self.set_acl(id, &mut new, from, to.as_ref())?,
             TreeOp::Push { user, ttl_ms, priority, .. } => {
                 let (context, allowed) = (self.journal.context, self.writes(id)?);
@@ -287,22 +288,37 @@ impl Applier<'_, '_> {
         Ok(allowed)
     }
 
-    fn restore(&mut self, id: NodeId, node: &mut Node, version: Option<Stamp>) -> Result<bool> {
-        match version {
-            None if node.folder => {}
-            Some(at)
-                if self
-                    .journal
-                    .rows()
-                    .get(&VERSIONS, &(id, at))?
-                    .is_some_and(|row| !row.shelved) =>
-            {
-                self.make_current(node, at);
+    fn restore(
+        &mut self,
+        id: NodeId,
+        node: &mut Node,
+        version: Option<&(Stamp, Sealed)>,
+    ) -> Result<bool> {
+        if !self.writes(id)? || node.folder != version.is_none() {
+            return Ok(false);
+        }
+        if let Some((at, sealed)) = version {
+            match self.journal.rows().get(&VERSIONS, &(id, *at))? {
+                Some(row) if !row.shelved => self.make_current(node, *at),
+                Some(_) => return Ok(false),
+                None => return self.write(id, node, sealed),
             }
-            _ => return Ok(false),
         }
         node.life = Life::Live;
-        self.writes(id)
+        Ok(true)
+    }
+
+    /// Of two concurrent retentions the longer holds.
+    fn keep(&mut self, id: NodeId, node: &Node, keep: Option<Keep>) -> Result<bool> {
+        if !node.folder || self.role.is_none() || !self.rules().controls(self.user(), id)? {
+            return Ok(false);
+        }
+        let (context, old) = (self.journal.context, self.journal.rows().get(&KEEPS, &id)?);
+        let unseen = old.filter(|(dot, _)| !context.clock.covers(*dot)).map(|(_, other)| other);
+        let keep = unseen
+            .filter(|other| other.unwrap_or_default() > keep.unwrap_or_default())
+            .unwrap_or(keep);
+        self.journal.set(&KEEPS, &id, Some(&(context.dot, keep))).map(|()| true)
     }
 
     /// Purges or repacks a version. Neither can be taken back, so writing is not enough.

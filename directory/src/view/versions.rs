@@ -102,7 +102,10 @@ impl View<'_> {
                 shown = shown.max(self.latest(id, time)?.map(|stamp| (stamp, id)));
             }
         }
-        let Some((stamp, id)) = shown else { return Ok(None) };
+        shown.map_or(Ok(None), |(stamp, id)| self.version_at(id, stamp))
+    }
+
+    pub(super) fn version_at(&self, id: NodeId, stamp: Stamp) -> Result<Option<Version>> {
         let node = self.rules().node(id)?;
         Ok(self
             .rows

@@ -39,6 +39,9 @@ pub(crate) struct Run {
     /// Where to write what is sent to you [default: inbox in the home folder]
     #[arg(long, value_name = "DIR")]
     inbox: Option<std::path::PathBuf>,
+    /// A folder to back up from now on, as with `watch add`; may be given several times
+    #[arg(long, value_name = "DIR")]
+    watch: Vec<std::path::PathBuf>,
     /// The most to keep on this device
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     quota: Option<u64>,
@@ -106,6 +109,7 @@ impl Run {
         config.listen = self.listen.or(config.listen);
         config.peers.extend(self.peer);
         config.allow.extend(self.allow);
+        config.watch.extend(self.watch);
         config.no_discovery |= self.no_discovery;
         config.dial_gossiped |= self.dial_gossiped;
         config.inbox =

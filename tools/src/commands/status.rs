@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 use clap::Args;
-use packmule_agent::api::{self, FileCounts};
+use packmule_agent::api::{self, FileCounts, WatchState};
 
 use crate::{Session, output::Text, units};
 
@@ -111,6 +111,7 @@ fn describe(text: &mut Text, status: &api::Status) {
             status.reclaim_waits_for.iter().map(|device| &device.name[..]).collect();
         text.field("Reclaim", format_args!("waits for news from {}", names.join(", ")));
     }
+    status.watches.iter().for_each(|it| super::watch::describe(text, it, super::watch::FEW));
     if let Some(refusal) = &status.refusal {
         text.field("Refused", refusal);
     }
@@ -161,11 +162,21 @@ fn describe_uplink(text: &mut Text, uplink: &api::Uplink) {
 
 fn verdict(status: &api::Status) -> String {
     let (all, safe) = (status.files.total(), status.files.safe);
+    let watching = |state| status.watches.iter().any(|watch| watch.state == state);
     match all {
         _ if status.retired => "This device was taken out of the team.".into(),
         _ if !status.joined => {
             "This device has not met its team yet. Bring it near another, or run it with --peer."
                 .into()
+        }
+        _ if safe == all && watching(WatchState::Paused) => {
+            "A watched folder is paused, and is not being backed up.".into()
+        }
+        _ if safe == all && watching(WatchState::Working) => {
+            "A watched folder may have changes that are not stored yet.".into()
+        }
+        1.. if safe == all && status.watches.iter().any(|watch| watch.skipped.count > 0) => {
+            "Every stored file is safe, but a watched folder has some that are skipped.".into()
         }
         0 => "Nothing is stored yet.".into(),
         _ if safe == all => "Every file is safe.".into(),

@@ -162,6 +162,20 @@ impl Device {
         });
     }
 
+    /// Starts the agent in user and mount namespaces of its own, after `script` has run there.
+    #[track_caller]
+    pub(crate) fn start_confined(&mut self, script: &str) {
+        let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
+        self.start_with(|command| {
+            let mut outer = Command::new("unshare");
+            outer.args(["-rm", "sh", "-c", &format!("{script} && exec \"$@\""), "sh"]);
+            outer.arg(command.get_program()).args(command.get_args());
+            outer.current_dir(command.get_current_dir().unwrap());
+            outer.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+            *command = outer;
+        });
+    }
+
     /// Stops the agent with SIGTERM, if it runs, and asserts that it ends cleanly.
     #[track_caller]
     pub(crate) fn stop(&mut self) {

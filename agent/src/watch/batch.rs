@@ -1,0 +1,388 @@
+//! Storing what a survey has queued, and noting in the index how each file looked.
+
+use std::{
+    collections::HashSet,
+    fs::{self, File, Metadata},
+    io,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use packmule_directory::{Item, NodeId};
+
+use super::{
+    hints::{Hint, SETTLE},
+    index::Row,
+    job::{Job, Skipped},
+    moves,
+    pace::Pace,
+    prune,
+    source::{self, Manner, Prefix, Steady},
+    sqlite::{self, Hold, Snapshot},
+    volume::{self, Volume},
+};
+use crate::{
+    api::{Attributes, Error, ErrorKind, Put, RawPath, Result},
+    files::{Found, Intake},
+};
+
+const MAX_CHANGES: usize = 4096;
+/// A crash costs reading this much again.
+const MAX_BYTES: u64 = 128 << 20;
+/// A file this large is stored on its own, so that others still are if it finds no room.
+const LARGE: u64 = 32 << 20;
+/// How long a busy database is tried before the rest gets its turn.
+const DATABASE_PATIENCE: Duration = Duration::from_secs(1);
+/// A file that the tree refused may only have met a purge.
+const REFUSED_RETRY: Duration = Duration::from_secs(5);
+
+/// A file, folder or symlink that may differ from its backup.
+pub(super) struct Change {
+    pub(super) path: RawPath,
+    pub(super) volume: Volume,
+    pub(super) found: Metadata,
+    pub(super) manner: Manner,
+    /// Whether the index has no row for it.
+    pub(super) new: bool,
+    pub(super) mount: bool,
+    /// Whether its content must be stored even if it is the same.
+    pub(super) lost: bool,
+}
+
+pub(super) struct Batch<'a> {
+    job: &'a Job<'a>,
+    pub(super) pace: &'a mut Pace,
+    pub(super) skipped: &'a mut Skipped,
+    moves: Vec<(NodeId, RawPath)>,
+    changes: Vec<Change>,
+    queued: HashSet<RawPath>,
+    bytes: u64,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(job: &'a Job<'a>, pace: &'a mut Pace, skipped: &'a mut Skipped) -> Self {
+        Self {
+            job,
+            pace,
+            skipped,
+            moves: Vec::new(),
+            changes: Vec::new(),
+            queued: HashSet::new(),
+            bytes: 0,
+        }
+    }
+
+    pub(super) fn push_move(&mut self, origin: &Item, to: RawPath) -> Result<()> {
+        self.moves.extend(origin.nodes().first().map(|&node| (node, to)));
+        if self.moves.len() >= MAX_CHANGES { self.flush() } else { Ok(()) }
+    }
+
+    pub(super) fn push(&mut self, change: Change) -> Result<()> {
+        if !self.queued.insert(change.path.clone()) {
+            return Ok(());
+        } else if change.found.is_file() && change.found.len() >= LARGE {
+            return self.store_large(change);
+        }
+        self.bytes += change.found.len();
+        self.changes.push(change);
+        if self.changes.len() < MAX_CHANGES && self.bytes < MAX_BYTES {
+            Ok(())
+        } else {
+            self.flush()
+        }
+    }
+
+    /// A try that fails fills the disk for nothing, so the next waits until things look better.
+    fn store_large(&mut self, change: Change) -> Result<()> {
+        self.flush()?;
+        let (path, len, team) =
+            (change.path.clone(), change.found.len(), self.job.services.census.team());
+        let others =
+            team.devices().iter().filter(|device| device.id != team.me() && device.in_reach);
+        let room = others.fold(self.job.services.store.room(), |room, device| {
+            room.saturating_add(device.free.unwrap_or(len))
+        });
+        let refused =
+            self.skipped.refused(&path).is_some_and(|then| room < then.saturating_add(len / 8));
+        if !refused && (room > len / 2 || !change.new || self.is_present(&path)?) {
+            self.changes.push(change);
+            match self.flush() {
+                Err(error) if error.kind == ErrorKind::Full => self.skipped.refuse(&path, room),
+                outcome => return outcome,
+            }
+        }
+        let shown = self.job.watch.settings.dir.join(&path);
+        let message = format!(
+            "there is no room for {shown}; free some space, raise --quota, or bring another device in reach"
+        );
+        self.skipped.add(self.job, &path, Error::new(ErrorKind::Full, message));
+        Ok(())
+    }
+
+    fn is_present(&self, path: &RawPath) -> Result<bool> {
+        self.job.services.replica.read_blocking(|view| Ok(self.job.finder()(view, path)?.is_some()))
+    }
+
+    pub(super) fn unreadable(&mut self, path: &RawPath, error: io::Error) {
+        let shown = self.job.watch.settings.dir.join(path);
+        self.skipped.add(
+            self.job,
+            path,
+            Error::from(error).during(format_args!("cannot read {shown}")),
+        );
+    }
+
+    pub(super) fn note_if_overdue(&mut self, path: &RawPath) {
+        if self.pace.is_overdue(path) {
+            let shown = self.job.watch.settings.dir.join(path);
+            let message =
+                format!("{shown} keeps being rewritten; it is stored as soon as it rests");
+            self.skipped.add(self.job, path, Error::new(ErrorKind::NotYet, message));
+        }
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        let (began, outcome) = (Instant::now(), self.store());
+        self.job.storing.set(self.job.storing.get() + began.elapsed());
+        outcome
+    }
+
+    fn store(&mut self) -> Result<()> {
+        let (job, moves, changes) =
+            (self.job, std::mem::take(&mut self.moves), std::mem::take(&mut self.changes));
+        (self.bytes, self.queued) = Default::default();
+        if moves.is_empty() && changes.is_empty() {
+            return Ok(());
+        }
+        job.check_present()?;
+        settle_claim(job)?;
+        let new: Vec<_> =
+            changes.iter().filter(|change| change.new).map(|change| change.path.clone()).collect();
+        let present = job.services.replica.read_blocking(|view| {
+            let mut find = job.finder();
+            changes
+                .iter()
+                .map(|change| Ok(find(view, &change.path)?.is_some()))
+                .collect::<Result<Vec<_>>>()
+        })?;
+        // What cannot be read must not cost a write at every scan.
+        let mut claim = Some(new).filter(|new| !new.is_empty());
+        let mut stake =
+            || claim.take().map_or(Ok(false), |new| job.index.claim(new).map(|()| true));
+        let mut claimed = false;
+        if !moves.is_empty() {
+            claimed |= stake()?;
+            job.services.replica.edit_blocking(|editor| {
+                moves
+                    .iter()
+                    .try_for_each(|(node, to)| moves::apply(job, editor, *node, to).map(drop))
+            })?;
+        }
+        let put = Put {
+            path: job.top.path().into(),
+            storage: job.watch.settings.storage.clone(),
+            acl: None,
+        };
+        let (mut intake, mut taken) = (Intake::new(job.services, &put)?, Vec::new());
+        let moved: HashSet<_> = moves.iter().map(|(_, to)| to).collect();
+        for (change, present) in changes.iter().zip(present) {
+            let local = job.local(&change.path);
+            let outcome = match change.found.is_file().then(|| source::open(&local)).transpose() {
+                Err(error) => Err(error),
+                Ok(file) => {
+                    claimed |= stake()?;
+                    self.take(
+                        &mut intake,
+                        change,
+                        &local,
+                        file,
+                        present || moved.contains(&change.path),
+                    )?
+                }
+            };
+            job.check_wanted()?;
+            match outcome {
+                Ok(row) => taken.push((change, row)),
+                Err(error) if source::is_torn(&error) => {
+                    self.pace.torn(&change.path, Instant::now());
+                    self.note_if_overdue(&change.path);
+                    self.again(&change.path, SETTLE);
+                }
+                Err(error) if prune::is_absence(&error) => {}
+                Err(error) => self.unreadable(&change.path, error),
+            }
+        }
+        let failed = intake.finish()?.failed;
+        if taken.is_empty() && !claimed {
+            return Ok(());
+        }
+        self.confirm(taken, failed)
+    }
+
+    fn again(&self, path: &RawPath, after: Duration) {
+        self.job.watch.hints.again(
+            path.clone(),
+            Hint { written: true, ..Hint::default() },
+            Instant::now() + after,
+        );
+    }
+
+    /// Hands one change to `intake`, and gives its row.
+    fn take(
+        &self,
+        intake: &mut Intake,
+        change: &Change,
+        local: &Path,
+        file: Option<File>,
+        present: bool,
+    ) -> Result<io::Result<Row>> {
+        let Change { path, volume, found, .. } = change;
+        let (identity, look) = (Some(volume::identity(found)), Some(volume.look(found)));
+        let row = Row { identity, look, mount: change.mount, ..Row::default() };
+        let Some(file) = file else {
+            if found.is_dir() {
+                return intake.folder(path, found.into()).map(|()| Ok(row));
+            }
+            return match fs::read_link(local) {
+                Ok(target) => {
+                    intake.symlink(path, &target.as_path().into(), found.into()).map(|()| Ok(row))
+                }
+                Err(error) => Ok(Err(error)),
+            };
+        };
+        let (job, now) = (self.job, file.metadata()?);
+        if sqlite::is_database(&file) {
+            let (look, rests) = sqlite::look(volume, local, &now);
+            let stored = self.take_database(intake, change, local, &file, present)?;
+            return Ok(stored.map(|()| Row { look: rests.then_some(look), database: true, ..row }));
+        } else if change.manner == Manner::Growing {
+            let stored = match Prefix::new(&file, now.len(), job) {
+                Ok(prefix) => intake.file(path, (&now).into(), job.meter(prefix))?,
+                Err(error) => Err(error),
+            };
+            return Ok(stored.map(|()| Row { look: None, ..row }));
+        } else if Some(volume.look(&now)) != look {
+            return Ok(Err(source::torn()));
+        }
+        let closed = (change.manner == Manner::Closed).then_some((&*job.watch.hints, path));
+        let content = || Ok(Steady::new(&file, &now, closed));
+        let stored = self.take_content(intake, change, &now, Some(now.len()), present, content)?;
+        Ok(stored.map(|()| Row { look: look.filter(|_| closed.is_none()), ..row }))
+    }
+
+    fn take_database(
+        &self,
+        intake: &mut Intake,
+        change: &Change,
+        local: &Path,
+        file: &File,
+        present: bool,
+    ) -> Result<io::Result<()>> {
+        let (hold, began) = (Hold::new(local), Instant::now());
+        for attempt in 0.. {
+            hold.take();
+            let known = present && change.new && attempt == 0;
+            match self.take_content(intake, change, &file.metadata()?, None, known, || {
+                Snapshot::new(local, file)
+            })? {
+                Err(error)
+                    if source::is_torn(&error)
+                        && (attempt < 2 || began.elapsed() < DATABASE_PATIENCE) =>
+                {
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+                stored => return Ok(stored),
+            }
+        }
+        Ok(Err(source::torn()))
+    }
+
+    /// A file that seems to be `present` in the tree as it is, is compared and not stored again,
+    /// even if its packs are out of reach or under another policy.
+    fn take_content<R: io::Read>(
+        &self,
+        intake: &mut Intake,
+        change: &Change,
+        found: &Metadata,
+        len: Option<u64>,
+        present: bool,
+        content: impl Fn() -> io::Result<R>,
+    ) -> Result<io::Result<()>> {
+        let (job, path, attributes) = (self.job, &change.path, Attributes::from(found));
+        let stored = job.services.replica.read_blocking(|view| {
+            let item = if present && !change.lost { job.finder()(view, path)? } else { None };
+            item.map(|item| Ok(Found::new(view, item)?.entry())).transpose()
+        })?;
+        let alike = stored.filter(|it| {
+            len.is_none_or(|len| len == it.size) && Attributes::new(it.mode, it.mtime) == attributes
+        });
+        if let Some(digest) = alike.and_then(|stored| stored.digest) {
+            match content()
+                .map_err(packmule_vault::Error::Source)
+                .and_then(|source| packmule_vault::digest(job.meter(source)))
+            {
+                Ok(read) if read == digest => return Ok(Ok(())),
+                Err(packmule_vault::Error::Source(error)) => return Ok(Err(error)),
+                _ => {}
+            }
+        }
+        match content() {
+            Ok(source) => intake.file(path, attributes, job.meter(source)),
+            Err(error) => Ok(Err(error)),
+        }
+    }
+
+    /// Writes the rows of what is in the tree now.
+    fn confirm(&mut self, taken: Vec<(&Change, Row)>, failed: crate::api::Problems) -> Result<()> {
+        let (job, now) = (self.job, Instant::now());
+        // If more failed than are named, any of them may have, and all are read again.
+        let doubtful = failed.count > failed.first.len() as u64;
+        let mut refused = HashSet::new();
+        for problem in failed.first {
+            let path = problem.path.below(&job.top.path().into()).unwrap_or_default();
+            if problem.error.kind == ErrorKind::Failed {
+                self.again(&path, REFUSED_RETRY);
+            }
+            self.skipped.add(job, &path, problem.error);
+            refused.insert(path);
+        }
+        let rows = job.services.replica.read_blocking(|view| {
+            let (mut find, mut rows) = (job.finder(), Vec::new());
+            for (change, row) in
+                taken.into_iter().filter(|(change, _)| !refused.contains(&change.path))
+            {
+                let Some(item) = find(view, &change.path)? else { continue };
+                if row.look.is_none() {
+                    self.again(&change.path, SETTLE);
+                }
+                if !change.new || volume::is_recent(&change.found, Duration::from_secs(60)) {
+                    self.pace.stored(&change.path, now);
+                }
+                let version = view.version(&item)?.map(|version| version.id);
+                rows.push((
+                    item,
+                    Some(Row { version, look: row.look.filter(|_| !doubtful), ..row }),
+                ));
+            }
+            Ok(rows)
+        })?;
+        job.index.write(&rows)
+    }
+}
+
+/// Takes what a batch wrote before it failed, or before a crash, as the watch's own.
+pub(super) fn settle_claim(job: &Job) -> Result<()> {
+    let Some(paths) = job.index.claimed()? else { return Ok(()) };
+    let rows = job.services.replica.read_blocking(|view| {
+        let (mut find, mut rows) = (job.finder(), Vec::new());
+        for path in &paths {
+            if let Some(item) = find(view, path)?
+                && job.index.row(&item)?.is_none()
+            {
+                rows.push((item, Some(Row::default())));
+            }
+        }
+        Ok(rows)
+    })?;
+    job.index.write(&rows)
+}

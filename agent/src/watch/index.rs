@@ -1,0 +1,122 @@
+//! What a watch knows of each rnode that it wrote: how its file looked then.
+//!
+//! The tree itself says where everything is, so a move changes nothing here. An rnode with no row
+//! is compared by content and never deleted, which makes the index safe to lose.
+
+use std::{fs, path::PathBuf};
+
+use packmule_directory::{
+    Error as DbError, Item, NodeId, VersionId,
+    db::{Db, Table},
+};
+use serde::{Deserialize, Serialize};
+
+use super::volume::{Identity, Look};
+use crate::api::{Error, RawPath, Result};
+
+const VERSION: u8 = 1;
+const CACHE: usize = 2 << 20;
+
+const FORMAT: Table<(), u8> = Table::new(0);
+const ROWS: Table<NodeId, Row> = Table::new(1);
+const NODES: Table<Identity, NodeId> = Table::new(2);
+/// The new paths of a batch that is being written. After a crash they are still the watch's own.
+const CLAIMED: Table<(), Vec<RawPath>> = Table::new(3);
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Row {
+    pub(super) identity: Option<Identity>,
+    /// While it looks like this, it is stored. `None` has it read again.
+    pub(super) look: Option<Look>,
+    /// The version that was found to hold it.
+    pub(super) version: Option<VersionId>,
+    /// Whether it is an SQLite database, part of which is in other files.
+    pub(super) database: bool,
+    /// Whether it is a folder that a drive was mounted on.
+    pub(super) mount: bool,
+}
+
+/// Every method blocks. Errors are never of the kind that restarts the agent.
+pub(super) struct Index {
+    db: Db,
+    path: PathBuf,
+}
+
+impl Index {
+    /// One that is damaged, or from another release, is begun again.
+    pub(super) fn open(path: PathBuf) -> Result<Self> {
+        let load = || {
+            let db = Db::open(path.clone(), CACHE)?;
+            db.write(false, |tx| match tx.rows().get(&FORMAT, &())? {
+                None => tx.put(&FORMAT, &(), &VERSION),
+                Some(VERSION) => Ok(()),
+                Some(other) => Err(DbError::Damaged(format!("it has version {other}"))),
+            })?;
+            Ok(db)
+        };
+        let db = match load() {
+            Err(DbError::Damaged(why)) => {
+                tracing::warn!(
+                    "beginning a watch's index again ({why}); its files are read once more"
+                );
+                fs::remove_file(&path)?;
+                load()
+            }
+            loaded => loaded,
+        };
+        Ok(Self { db: db.map_err(|error| failure(&path, error))?, path })
+    }
+
+    pub(super) fn row(&self, item: &Item) -> Result<Option<Row>> {
+        self.checked(self.db.read(|rows| {
+            item.nodes().iter().find_map(|node| rows.get(&ROWS, node).transpose()).transpose()
+        }))
+    }
+
+    /// The rnode that the file or folder with this identity was stored as.
+    pub(super) fn node(&self, identity: Identity) -> Result<Option<NodeId>> {
+        self.checked(self.db.read(|rows| rows.get(&NODES, &identity)))
+    }
+
+    pub(super) fn claimed(&self) -> Result<Option<Vec<RawPath>>> {
+        self.checked(self.db.read(|rows| rows.get(&CLAIMED, &())))
+    }
+
+    pub(super) fn claim(&self, paths: Vec<RawPath>) -> Result<()> {
+        self.checked(self.db.write(true, |tx| tx.put(&CLAIMED, &(), &paths)))
+    }
+
+    /// Sets or removes the rows of these items, and ends the claim.
+    pub(super) fn write(&self, rows: &[(Item, Option<Row>)]) -> Result<()> {
+        self.checked(self.db.write(true, |tx| {
+            for (item, row) in rows {
+                for node in item.nodes() {
+                    // A folder that made way for a new one of its name may yet turn up elsewhere.
+                    if let Some(old) = tx.rows().get(&ROWS, node)?.and_then(|old| old.identity)
+                        && (row.is_none() || !item.is_folder())
+                        && tx.rows().get(&NODES, &old)? == Some(*node)
+                    {
+                        tx.remove(&NODES, &old)?;
+                    }
+                    tx.set(&ROWS, node, row.as_ref())?;
+                    if let Some(identity) = row.and_then(|row| row.identity) {
+                        tx.put(&NODES, &identity, node)?;
+                    }
+                }
+            }
+            tx.remove(&CLAIMED, &())
+        }))
+    }
+
+    fn checked<T>(&self, result: Result<T, DbError>) -> Result<T> {
+        result.map_err(|error| failure(&self.path, error))
+    }
+}
+
+fn failure(path: &std::path::Path, error: DbError) -> Error {
+    if let DbError::Damaged(_) = error {
+        _ = fs::remove_file(path);
+        return Error::failed("its index was damaged, and is being built again");
+    }
+    Error::from(error).during("cannot use its index")
+}

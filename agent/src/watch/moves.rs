@@ -1,0 +1,78 @@
+//! Following files and folders that were moved, so that they keep their history and send nothing.
+
+use std::{fs, fs::Metadata, os::unix::fs::MetadataExt};
+
+use packmule_bundle::Hash;
+use packmule_directory::{Editor, Item, NodeId};
+
+use super::{
+    hints::Hint,
+    job::{Job, absent_if_refused},
+    volume,
+};
+use crate::api::{RawPath, Result};
+
+/// Where in the backup the thing that is now at `path` came from, if it has left that place.
+pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Option<Item>> {
+    let identity = volume::identity(found);
+    let Some(node) = job.index.node(identity)? else { return Ok(None) };
+    let item = job.services.replica.read_blocking(|view| absent_if_refused(view.locate(node)))?;
+    let Some(item) = item.flatten().filter(|item| item.is_folder() == found.is_dir()) else {
+        return Ok(None);
+    };
+    let Some(old) = job.path_of(&item).filter(|old| !old.is_empty() && old != path) else {
+        return Ok(None);
+    };
+    let lower = |path: &RawPath| String::from_utf8_lossy(path.as_bytes()).to_lowercase();
+    let has_left = match fs::symlink_metadata(job.local(&old)) {
+        Err(error) => super::prune::is_absence(&error),
+        // Some file systems find a name in any case.
+        Ok(there) if volume::identity(&there) == identity => {
+            lower(&old) == lower(path) && (found.is_dir() || found.nlink() == 1)
+        }
+        // A file that has a successor keeps its history there: editors save that way.
+        Ok(there) => found.is_dir() || there.is_dir(),
+    };
+    Ok(has_left.then_some(item))
+}
+
+/// Moves `node` to `path`, and says whether it could. If not, it is stored there afresh.
+pub(super) fn apply(job: &Job, editor: &mut Editor, node: NodeId, path: &RawPath) -> Result<bool> {
+    let to = job.in_tree(path);
+    let mut attempt = || {
+        let Some(item) = editor.view().locate(node)? else { return Ok(false) };
+        let folder = editor.make_folders(to.parent().as_bytes())?;
+        editor.rename(&item, &folder, to.name()).map(|()| true)
+    };
+    Ok(absent_if_refused(attempt())? == Some(true))
+}
+
+/// Moves the folder `origin` to `path`. One that is `in_the_way` gets another name, under which it
+/// is either found to have moved too, or deleted.
+pub(super) fn folder(
+    job: &Job,
+    origin: &Item,
+    path: &RawPath,
+    in_the_way: Option<&Item>,
+) -> Result<()> {
+    let (Some(from), Some(&node)) = (job.path_of(origin), origin.nodes().first()) else {
+        return Ok(());
+    };
+    if path.below(&from).is_some() {
+        return Ok(());
+    }
+    let aside = in_the_way.and_then(|item| item.nodes().first()).map(|&other| {
+        let (stem, id) =
+            (&path.name()[..path.name().len().min(200)], Hash::of(other.as_bytes()).short());
+        (other, path.parent().join([stem, b".replaced-", id.as_bytes()].concat()))
+    });
+    job.services.replica.edit_blocking(|editor| {
+        aside.iter().try_for_each(|(other, to)| apply(job, editor, *other, to).map(drop))?;
+        apply(job, editor, node, path)
+    })?;
+    // Something else may have the old name by now.
+    for path in aside.map(|(_, path)| path).into_iter().chain([from]) {
+        job.watch.hints.event(path, Hint { deep: true, ..Hint::default() });
+    }
+    Ok(())
+}

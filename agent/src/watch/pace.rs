@@ -1,0 +1,182 @@
+//! When a file that has changed is read: once it rests, or else at bounded intervals.
+
+use std::{
+    collections::HashMap,
+    fs::{File, Metadata},
+    os::unix::fs::{FileExt, MetadataExt},
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::Hash;
+
+use super::{
+    hints::{Hint, REST},
+    source::{self, Manner},
+    sqlite,
+    volume::is_recent,
+};
+use crate::api::RawPath;
+
+/// A writer that still has the file open may only be drawing breath.
+const REST_WHILE_OPEN: Duration = Duration::from_millis(1500);
+/// A file that never rests is stored after a tenth of the time that it has been busy, within these.
+const INTERVAL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(300));
+/// Versions in a row that come as fast as the file changes. Later ones keep to that tenth too.
+const PROMPT: u32 = 10;
+const MAX_FILES: usize = 4096;
+
+/// The files that have changed lately.
+#[derive(Default)]
+pub(super) struct Pace(HashMap<RawPath, Busy>);
+
+struct Busy {
+    began: Instant,
+    seen: Instant,
+    versions: u32,
+    stored: Instant,
+    restless: Option<Restless>,
+    /// Whether the last interval passed with no read that held.
+    overdue: bool,
+}
+
+/// What has been seen of a file in the current interval.
+struct Restless {
+    since: Instant,
+    /// Its inode, its length, and the hash of what came before that.
+    end: Option<(u64, u64, Hash)>,
+    grew: bool,
+    rewritten: bool,
+}
+
+impl Restless {
+    fn new(since: Instant) -> Self {
+        Self { since, end: None, grew: false, rewritten: false }
+    }
+
+    fn sample(&mut self, file: &File, now: &Metadata) {
+        let tail = |len: u64| {
+            let start = len.saturating_sub(4096).max(source::header_len(len));
+            let mut bytes = vec![0; (len - start) as usize];
+            file.read_exact_at(&mut bytes, start).ok().map(|()| Hash::of(&bytes))
+        };
+        if let Some((inode, len, hash)) = self.end {
+            self.rewritten |= inode != now.ino() || now.len() < len || tail(len) != Some(hash);
+            self.grew |= now.len() > len;
+        }
+        self.end = tail(now.len()).map(|hash| (now.ino(), now.len(), hash));
+    }
+}
+
+impl Pace {
+    /// When `path` may get its next version, if not now.
+    pub(super) fn held_until(&self, path: &RawPath, now: Instant) -> Option<Instant> {
+        let busy = self.0.get(path).filter(|busy| busy.versions >= PROMPT)?;
+        let until = busy.stored + ((busy.stored - busy.began) / 10).min(INTERVAL.1);
+        (until > now).then_some(until)
+    }
+
+    /// How the file can be read now, if it can.
+    pub(super) fn judge(
+        &mut self,
+        path: &RawPath,
+        local: &Path,
+        found: &Metadata,
+        hint: Hint,
+    ) -> Option<Manner> {
+        let rests =
+            !is_recent(found, if hint.closed == Some(false) { REST_WHILE_OPEN } else { REST });
+        if rests && self.0.get(path).is_none_or(|busy| busy.restless.is_none()) {
+            return Some(Manner::AtRest);
+        }
+        // Why it does not open is reported by the read, and a database has its own way.
+        let Some(file) = source::open(local).ok().filter(|file| !sqlite::is_database(file)) else {
+            return Some(Manner::AtRest);
+        };
+        let now = Instant::now();
+        let Some(busy) = self.busy(path, now) else { return rests.then_some(Manner::AtRest) };
+        let restless = busy.restless.get_or_insert(Restless::new(now));
+        restless.sample(&file, found);
+        let due = now - restless.since >= ((now - busy.began) / 10).clamp(INTERVAL.0, INTERVAL.1);
+        let growing = restless.grew && !restless.rewritten;
+        if due && (growing || !rests && hint.closed == Some(true)) {
+            *restless = Restless::new(now);
+            busy.overdue = true;
+            return Some(if growing { Manner::Growing } else { Manner::Closed });
+        }
+        busy.overdue |= due;
+        // One that was cut back, as a log is, may have gone on growing since.
+        if due && restless.rewritten && now - restless.since >= 2 * INTERVAL.0 {
+            *restless = Restless::new(now);
+        }
+        rests.then_some(Manner::AtRest)
+    }
+
+    pub(super) fn is_overdue(&self, path: &RawPath) -> bool {
+        self.0.get(path).is_some_and(|busy| busy.overdue)
+    }
+
+    /// It changed while it was read.
+    pub(super) fn torn(&mut self, path: &RawPath, now: Instant) {
+        if let Some(busy) = self.busy(path, now) {
+            let since = busy.restless.get_or_insert(Restless::new(now)).since;
+            busy.overdue |= now - since >= INTERVAL.0;
+        }
+    }
+
+    pub(super) fn stored(&mut self, path: &RawPath, now: Instant) {
+        if let Some(busy) = self.busy(path, now) {
+            (busy.versions, busy.stored) = (busy.versions.saturating_add(1), now);
+            (busy.restless, busy.overdue) = (None, false);
+        }
+    }
+
+    fn busy(&mut self, path: &RawPath, now: Instant) -> Option<&mut Busy> {
+        let is_over = |busy: &Busy| now - busy.seen > INTERVAL.1 + INTERVAL.1 / 5;
+        if self.0.get(path).is_none_or(is_over) {
+            self.0.remove(path);
+            if self.0.len() >= MAX_FILES {
+                let rank = |busy: &Busy| {
+                    (!is_over(busy), busy.overdue, busy.versions, std::cmp::Reverse(busy.began))
+                };
+                let mut ranks: Vec<_> = self.0.values().map(rank).collect();
+                let middle = *ranks.select_nth_unstable(MAX_FILES / 2).1;
+                self.0.retain(|_, busy| rank(busy) > middle);
+            }
+            let busy = Busy {
+                began: now,
+                seen: now,
+                versions: 0,
+                stored: now,
+                restless: None,
+                overdue: false,
+            };
+            self.0.insert(path.clone(), busy);
+        }
+        let busy = self.0.get_mut(path)?;
+        busy.seen = now;
+        Some(busy)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_changes_every_second_for_a_day_gets_few_versions_and_no_long_gap() {
+        let (mut pace, path, start) = (Pace::default(), RawPath::from("log"), Instant::now());
+        let mut stored = Vec::new();
+        for second in 0..86_400 {
+            let now = start + Duration::from_secs(second);
+            if pace.held_until(&path, now).is_none() {
+                pace.stored(&path, now);
+                stored.push(second);
+            }
+            pace.stored(&format!("photo {second}").into(), now);
+        }
+        assert_eq!(stored[..10], [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]);
+        assert!(stored.len() < 400 && stored.windows(2).all(|pair| pair[1] - pair[0] <= 300));
+        assert!(pace.0.len() <= MAX_FILES);
+    }
+}

@@ -1,0 +1,113 @@
+//! What a watch leaves out: `.packmuleignore` files, with the rules of gitignore.
+
+use std::{
+    fs, io,
+    path::Path,
+    sync::{Arc, LazyLock},
+};
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+
+use crate::{
+    api::{Error, RawPath, Result},
+    read_text,
+};
+
+pub(super) const FILE: &str = ".packmuleignore";
+
+/// Files that editors and browsers make while they work. A rule with `!` brings any of them back.
+const TEMPORARY: [&str; 12] = [
+    "*~",
+    ".*.sw[a-px]",
+    ".#*",
+    r"\#*#",
+    "~$*",
+    ".~lock.*#",
+    ".goutputstream-*",
+    "*.kate-swp",
+    "*___jb_tmp___",
+    "*___jb_old___",
+    "*.crdownload",
+    "*.crswap",
+];
+
+/// The rules in force in one folder: its own, then those of the folders above.
+#[derive(Clone, Default)]
+pub(super) struct Rules(Option<Arc<(Gitignore, Rules)>>);
+
+impl Rules {
+    /// The rules for `folder`, which is in the one that has these, and what is wrong with a line.
+    /// If its file cannot be read, nothing there may be stored, since that might be a secret.
+    pub(super) fn enter(&self, folder: &Path) -> Result<(Self, Option<Error>)> {
+        let file = folder.join(FILE);
+        let shown = RawPath::from(file.as_path());
+        let text = match fs::metadata(&file) {
+            Ok(found) if found.is_file() => read_text(&file),
+            Err(error)
+                if error.kind() != io::ErrorKind::NotFound && file.symlink_metadata().is_ok() =>
+            {
+                Err(error)
+            }
+            _ => return Ok((self.clone(), None)),
+        };
+        let text =
+            text.map_err(|error| Error::from(error).during(format_args!("cannot read {shown}")))?;
+        let (mut builder, mut flaw) = (GitignoreBuilder::new(folder), None);
+        for (line, number) in text.lines().zip(1..) {
+            if let Err(error) = builder.add_line(None, line) {
+                flaw.get_or_insert(Error::invalid(format!(
+                    "line {number} of {shown} is not in force: {error}"
+                )));
+            }
+        }
+        let rules = builder.build().map_err(|error| Error::invalid(format!("{shown}: {error}")))?;
+        Ok((Self(Some(Arc::new((rules, self.clone())))), flaw))
+    }
+
+    pub(super) fn ignores(&self, local: &Path, is_folder: bool) -> bool {
+        static DEFAULTS: LazyLock<Gitignore> = LazyLock::new(|| {
+            let mut builder = GitignoreBuilder::new("");
+            TEMPORARY.iter().for_each(|line| _ = builder.add_line(None, line));
+            builder.build().unwrap_or_else(|_| Gitignore::empty())
+        });
+        let mut rules = self;
+        while let Some((own, above)) = rules.0.as_deref() {
+            match own.matched(local, is_folder) {
+                ignore::Match::None => rules = above,
+                decided => return decided.is_ignore(),
+            }
+        }
+        !is_folder
+            && local.file_name().is_some_and(|name| DEFAULTS.matched(name, false).is_ignore())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_nearest_rule_decides_and_the_defaults_come_last() {
+        let top = tempfile::tempdir().unwrap();
+        let (top, inner) = (top.path(), top.path().join("inner"));
+        fs::create_dir(&inner).unwrap();
+        let text =
+            "\u{feff}*.raw\r\n/build/\r\n!keep~\r\n".encode_utf16().flat_map(u16::to_le_bytes);
+        fs::write(top.join(FILE), text.collect::<Vec<_>>()).unwrap();
+        fs::write(inner.join(FILE), "[z-a]\n!best.raw\n").unwrap();
+        let (outer, _) = Rules::default().enter(top).unwrap();
+        let (nested, flaw) = outer.enter(&inner).unwrap();
+        assert!(flaw.unwrap().message.contains("line 1"));
+        for name in ["a.raw", "best.raw", "notes~", ".notes.swp", "#notes#", "~$report.docx"] {
+            assert!(outer.ignores(&top.join(name), false), "{name}");
+        }
+        for name in ["best.raw", "keep~", "build", "notes", "movie.swf"] {
+            assert!(!nested.ignores(&inner.join(name), false), "{name}");
+        }
+        assert!(outer.ignores(&top.join("build"), true) && !outer.ignores(&top.join("old~"), true));
+        assert!(
+            nested.ignores(&inner.join("a.raw"), false)
+                && !nested.ignores(&inner.join("build"), true)
+        );
+    }
+}

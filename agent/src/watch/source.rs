@@ -1,0 +1,165 @@
+//! Reading a local file so that what comes out is a state that it really had. A read that cannot
+//! vouch for that ends in [`torn`], and nothing of it is stored.
+
+use std::{
+    fs::{File, Metadata},
+    io::{self, Read, Seek, SeekFrom},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    path::Path,
+    time::Duration,
+};
+
+use super::{hints::Hints, job::Job};
+use crate::api::RawPath;
+
+/// A long read looks this often whether it is worth going on.
+const CHECK_EVERY: u64 = 4 << 20;
+/// Enough for the event of a write to have come in.
+const EVENT_DELAY: Duration = Duration::from_millis(30);
+
+/// Why a file can be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Manner {
+    /// It has not changed for a while.
+    AtRest,
+    /// It never rests, but its writer closes it between writes.
+    Closed,
+    /// It is only ever added to.
+    Growing,
+}
+
+pub(super) fn torn() -> io::Error {
+    io::Error::new(io::ErrorKind::ResourceBusy, "it changed while it was read")
+}
+
+pub(super) fn is_torn(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::ResourceBusy
+}
+
+/// Opens a plain file. What was one a moment ago may be a symlink or a FIFO by now.
+pub(super) fn open(local: &Path) -> io::Result<File> {
+    let open = |more| {
+        File::options()
+            .read(true)
+            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK | more)
+            .open(local)
+    };
+    // Only its owner may leave the time of access as it is.
+    #[cfg(target_os = "linux")]
+    let file = open(libc::O_NOATIME).or_else(|_| open(0))?;
+    #[cfg(not(target_os = "linux"))]
+    let file = open(0)?;
+    if file.metadata()?.is_file() { Ok(file) } else { Err(torn()) }
+}
+
+pub(super) fn is_unchanged(file: &File, before: &Metadata) -> io::Result<bool> {
+    let marks =
+        |of: &Metadata| (of.len(), of.ctime(), of.ctime_nsec(), of.mtime(), of.mtime_nsec());
+    Ok(marks(&file.metadata()?) == marks(before))
+}
+
+/// A recorder keeps the length up to date in a header, so the start of a growing file may change.
+pub(super) fn header_len(len: u64) -> u64 {
+    (len / 2).min(4096)
+}
+
+/// A file that stays as it is from first byte to last.
+pub(super) struct Steady<'a> {
+    file: &'a File,
+    before: &'a Metadata,
+    /// Where to ask whether its writer had finished.
+    closed: Option<(&'a Hints, &'a RawPath)>,
+    offset: u64,
+}
+
+impl<'a> Steady<'a> {
+    pub(super) fn new(
+        file: &'a File,
+        before: &'a Metadata,
+        closed: Option<(&'a Hints, &'a RawPath)>,
+    ) -> Self {
+        Self { file, before, closed, offset: 0 }
+    }
+}
+
+impl Read for Steady<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let (len, from) = (self.file.read_at(buffer, self.offset)?, self.offset);
+        self.offset += len as u64;
+        if (len == 0 || from / CHECK_EVERY != self.offset / CHECK_EVERY)
+            && !is_unchanged(self.file, self.before)?
+        {
+            return Err(torn());
+        }
+        if let Some((hints, path)) = self.closed.filter(|_| len == 0) {
+            std::thread::sleep(EVENT_DELAY);
+            let open = hints.newer(path).is_some_and(|hint| hint.closed == Some(false));
+            if open || !is_unchanged(self.file, self.before)? {
+                return Err(torn());
+            }
+        }
+        Ok(len)
+    }
+}
+
+/// The first `len` bytes of a file that grows. They are read twice, and the header in between: if
+/// both reads agree, the file began with exactly these bytes at that moment.
+pub(super) struct Prefix<'a> {
+    header: io::Cursor<Vec<u8>>,
+    body: io::Take<&'a File>,
+    expected: blake3::Hash,
+    hasher: blake3::Hasher,
+}
+
+impl<'a> Prefix<'a> {
+    pub(super) fn new(mut file: &'a File, len: u64, job: &Job) -> io::Result<Self> {
+        let start = header_len(len);
+        file.seek(SeekFrom::Start(start))?;
+        let expected =
+            blake3::Hasher::new().update_reader(job.meter(file.take(len - start)))?.finalize();
+        let mut header = vec![0; start as usize];
+        file.read_exact_at(&mut header, 0).map_err(|_| torn())?;
+        file.seek(SeekFrom::Start(start))?;
+        Ok(Self {
+            header: io::Cursor::new(header),
+            body: file.take(len - start),
+            expected,
+            hasher: blake3::Hasher::new(),
+        })
+    }
+}
+
+impl Read for Prefix<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if let len @ 1.. = self.header.read(buffer)? {
+            return Ok(len);
+        }
+        let len = self.body.read(buffer)?;
+        self.hasher.update(&buffer[..len]);
+        if len == 0 && (self.body.limit() > 0 || self.hasher.finalize() != self.expected) {
+            return Err(torn());
+        }
+        Ok(len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_in_the_middle_of_a_read_fails_it() {
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(&[1; 10_000], 0).unwrap();
+        file.set_modified(std::time::UNIX_EPOCH).unwrap();
+        let before = file.metadata().unwrap();
+        assert_eq!(
+            io::copy(&mut Steady::new(&file, &before, None), &mut io::sink()).unwrap(),
+            10_000
+        );
+        let mut source = Steady::new(&file, &before, None);
+        source.read_exact(&mut [0; 5000]).unwrap();
+        file.write_all_at(&[2; 10_000], 0).unwrap();
+        assert!(is_torn(&io::copy(&mut source, &mut io::sink()).unwrap_err()));
+    }
+}

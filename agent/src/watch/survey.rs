@@ -1,0 +1,409 @@
+//! Going through the local side, and queueing what is new, changed or moved. It reads no content.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    fs::{self, Metadata, ReadDir},
+    io,
+    os::unix::fs::{FileTypeExt, MetadataExt},
+    path::Path,
+    time::Instant,
+};
+
+use packmule_bundle::PackId;
+use packmule_directory::{Item, View};
+
+use super::{
+    batch::{Batch, Change},
+    events::Events,
+    hints::{Hint, SETTLE},
+    index::Row,
+    job::Job,
+    moves,
+    prune::{self, Removal},
+    rules::{self, Rules},
+    source::{self, Manner},
+    sqlite,
+    volume::{self, Volume},
+};
+use crate::api::{Error, RawPath, Result};
+
+/// Names that are sorted at a time. In order, files lie in their packs as a restore reads them.
+const RUN: usize = 16_384;
+
+/// A local folder that is being gone through.
+#[derive(Clone)]
+struct Level {
+    path: RawPath,
+    /// `None` until the tree has it.
+    item: Option<Item>,
+    rules: Rules,
+    volume: Volume,
+    /// Whether it is new at this path, so that all of it needs a look.
+    fresh: bool,
+}
+
+pub(super) struct Survey<'a> {
+    job: &'a Job<'a>,
+    hints: &'a BTreeMap<RawPath, Hint>,
+    events: &'a mut Events,
+    batch: Batch<'a>,
+    /// The device and inode of the agent's home folder and of its inbox, with what each is.
+    excluded: Vec<((u64, u64), &'static str)>,
+    lost: HashMap<PackId, bool>,
+}
+
+impl<'a> Survey<'a> {
+    pub(super) fn new(
+        job: &'a Job<'a>,
+        hints: &'a BTreeMap<RawPath, Hint>,
+        events: &'a mut Events,
+        batch: Batch<'a>,
+    ) -> Self {
+        let home = job.services.home.path();
+        let inbox = job.services.config.inbox.as_ref().map(|inbox| home.join(inbox));
+        let own = [(Some(home), "the agent's home folder"), (inbox.as_deref(), "the inbox")];
+        let excluded = own.into_iter().filter_map(|(path, what)| {
+            let found = fs::metadata(path?).ok()?;
+            Some(((found.dev(), found.ino()), what))
+        });
+        Self { job, hints, events, batch, excluded: excluded.collect(), lost: HashMap::new() }
+    }
+
+    /// Looks at each hinted path and the folders above it, and gives those whose contents it went
+    /// through as well.
+    pub(super) fn run(mut self, volume: &Volume) -> Result<HashSet<RawPath>> {
+        let (job, top) = (self.job, RawPath::default());
+        // A folder that could not be entered may be open now.
+        let deep = self
+            .hints
+            .iter()
+            .filter(|(path, hint)| self.batch.skipped.clear(path, hint.deep) || hint.deep);
+        let deep: HashSet<_> = deep.map(|(path, _)| path).collect();
+        let above = Level {
+            path: top.clone(),
+            item: None,
+            rules: Rules::default(),
+            volume: volume.clone(),
+            fresh: false,
+        };
+        let (found, row) = (fs::metadata(job.local(&top))?, job.index.row(&job.top)?);
+        self.events.note_gap(volume.silence());
+        let mut levels =
+            vec![self.enter(&above, top, &found, Some((job.top.clone(), row)), false)?];
+        let mut scanned = HashSet::new();
+        for path in self.hints.keys() {
+            while levels
+                .pop_if(|level| !level.path.is_empty() && path.below(&level.path).is_none())
+                .is_some()
+            {}
+            while let Some(level) = levels.last().filter(|level| !scanned.contains(&level.path)) {
+                if level.fresh || deep.contains(&level.path) {
+                    scanned.insert(level.path.clone());
+                    self.scan(level.clone())?;
+                    break;
+                }
+                let rest = if level.path.is_empty() {
+                    path.clone()
+                } else {
+                    path.below(&level.path).unwrap_or_default()
+                };
+                let Some(name) = rest.names().next() else { break };
+                let Some(next) = self.entry(level, name)? else { break };
+                levels.push(next);
+            }
+        }
+        self.batch.flush()?;
+        Ok(scanned)
+    }
+
+    fn scan(&mut self, top: Level) -> Result<()> {
+        let mut open: Vec<(Level, ReadDir, Vec<RawPath>)> = Vec::new();
+        let mut next = Some(top);
+        loop {
+            if let Some(level) = next.take() {
+                let local = self.job.local(&level.path);
+                self.events.watch(&local);
+                match fs::read_dir(&local) {
+                    Ok(entries) => open.push((level, entries, Vec::new())),
+                    Err(error) => self.unreadable(&level.path, error),
+                }
+            }
+            let Some((level, entries, names)) = open.last_mut() else { return Ok(()) };
+            if names.is_empty() {
+                match entries.take(RUN).map(|entry| Ok(entry?.file_name().into())).collect() {
+                    Ok(run) => *names = run,
+                    Err(error) => self.unreadable(&level.path, error),
+                }
+                names.sort_unstable_by(|one, other| other.cmp(one));
+            }
+            match names.pop() {
+                Some(name) => next = self.entry(level, name.as_bytes())?,
+                None => _ = open.pop(),
+            }
+        }
+    }
+
+    fn unreadable(&mut self, path: &RawPath, error: io::Error) {
+        if !prune::is_absence(&error) {
+            self.batch.unreadable(path, error);
+        }
+    }
+
+    fn skip(&mut self, path: &RawPath, why: impl std::fmt::Display) {
+        let error = Error::invalid(format!("{} {why}", self.job.watch.settings.dir.join(path)));
+        self.batch.skipped.add(self.job, path, error);
+    }
+
+    /// Looks at one name, and gives its level if it is a folder to go into.
+    fn entry(&mut self, level: &Level, name: &[u8]) -> Result<Option<Level>> {
+        let (job, path) = (self.job, level.path.join(name));
+        job.check_wanted()?;
+        let local = job.local(&path);
+        let found = match fs::symlink_metadata(&local) {
+            Ok(found) if level.rules.ignores(&local, found.is_dir()) => return Ok(None),
+            Ok(found) => found,
+            Err(error) => {
+                self.unreadable(&path, error);
+                return Ok(None);
+            }
+        };
+        let kind = found.file_type();
+        if !(kind.is_dir() || kind.is_file() || kind.is_symlink()) {
+            let what = if kind.is_fifo() {
+                "FIFO"
+            } else if kind.is_socket() {
+                "socket"
+            } else {
+                "device"
+            };
+            self.skip(&path, format_args!("is a {what}, which has no content to store"));
+            return Ok(None);
+        }
+        let look_up = || {
+            Ok::<_, Error>(
+                level.item.as_ref().map(|folder| job.child(folder, name)).transpose()?.flatten(),
+            )
+        };
+        let mut known = look_up()?;
+        if let Some((other, _)) = known.take_if(|(item, _)| item.is_folder() != kind.is_dir()) {
+            let mut removal = Removal::new(job);
+            removal.add(other)?;
+            removal.finish()?;
+            if let Some((other, _)) = look_up()? {
+                self.skip(
+                    &path,
+                    format_args!(
+                        "is not the same kind of thing as {}; `packmule rm` that",
+                        other.shown()
+                    ),
+                );
+                return Ok(None);
+            }
+        }
+        if !kind.is_dir() {
+            return self.file(level, path, &local, &found, known).map(|()| None);
+        }
+        let mount = volume::is_mount(&local, &found);
+        if let Some(why) = self.bars(&local, &found, mount, known.as_ref())? {
+            self.skip(&path, why);
+            return Ok(None);
+        }
+        let row = known.as_ref().and_then(|(_, row)| *row);
+        let mut moved = false;
+        if row.is_none_or(|row| row.identity != Some(volume::identity(&found)))
+            && (known.is_none() || row.is_some())
+            && let Some(origin) = moves::origin(job, &path, &found)?
+        {
+            // The folders above it must be in the tree, and known as the watch's own.
+            self.batch.flush()?;
+            moves::folder(job, &origin, &path, known.as_ref().map(|(item, _)| item))?;
+            let item = job.services.replica.read_blocking(|view| job.finder()(view, &path))?;
+            known = item
+                .map(|item| Ok::<_, Error>((item.clone(), job.index.row(&item)?)))
+                .transpose()?;
+            moved = true;
+        }
+        match self.enter(level, path.clone(), &found, known, mount) {
+            Ok(level) => Ok(Some(Level { fresh: level.fresh || moved, ..level })),
+            Err(Barred::Rules(error)) => {
+                self.batch.skipped.add(job, &path, error);
+                Ok(None)
+            }
+            Err(Barred::Pass(error)) => Err(error),
+        }
+    }
+
+    /// Why a folder is not gone into, if it is not.
+    fn bars(
+        &self,
+        local: &Path,
+        found: &Metadata,
+        mount: bool,
+        known: Option<&(Item, Option<Row>)>,
+    ) -> Result<Option<String>> {
+        let own = self.excluded.iter().find(|(id, _)| *id == (found.dev(), found.ino()));
+        let foreign = || mount.then(|| Volume::of(local).is_not_storage()).flatten();
+        if let Some(what) = own.map(|(_, what)| *what).or_else(foreign) {
+            return Ok(Some(format!("is {what}, which is never backed up")));
+        }
+        let Some((item, Some(row))) = known else { return Ok(None) };
+        let same = mount && row.identity == Some(volume::identity(found));
+        Ok((row.mount && !same && !self.job.resembles(item)?).then(|| {
+            format!(
+                "is not the drive that was mounted there; mount that, or `packmule rm -r` {}",
+                item.shown()
+            )
+        }))
+    }
+
+    fn enter(
+        &mut self,
+        above: &Level,
+        path: RawPath,
+        found: &Metadata,
+        known: Option<(Item, Option<Row>)>,
+        mount: bool,
+    ) -> Result<Level, Barred> {
+        let local = self.job.local(&path);
+        let (rules, flaw) = above.rules.enter(&local).map_err(Barred::Rules)?;
+        if let Some(flaw) = flaw {
+            self.batch.skipped.add(self.job, &path.join(rules::FILE), flaw);
+        }
+        let volume = if mount { Volume::of(&local) } else { above.volume.clone() };
+        self.events.note_gap(volume.silence());
+        let (item, row) = known.map_or((None, None), |(item, row)| (Some(item), row));
+        let fresh = row
+            .is_none_or(|row| row.identity != Some(volume::identity(found)) || row.mount != mount);
+        let changed = row.is_some_and(|row| row.look != Some(volume.look(found)));
+        if fresh || changed && !self.is_held(&path, Hint::default()) {
+            let change = Change {
+                path: path.clone(),
+                volume: volume.clone(),
+                found: found.clone(),
+                manner: Manner::AtRest,
+                new: row.is_none(),
+                mount,
+                lost: false,
+            };
+            self.batch.push(change).map_err(Barred::Pass)?;
+        }
+        Ok(Level { path, item, rules, volume, fresh })
+    }
+
+    fn file(
+        &mut self,
+        level: &Level,
+        path: RawPath,
+        local: &Path,
+        found: &Metadata,
+        known: Option<(Item, Option<Row>)>,
+    ) -> Result<()> {
+        let (job, hint) = (self.job, self.hints.get(&path).copied().unwrap_or_default());
+        let database = sqlite::database_of(&path)
+            .and_then(|database| source::open(&job.local(&database)).ok());
+        if found.is_file() && database.as_ref().is_some_and(sqlite::is_database) {
+            return Ok(());
+        }
+        let (row, mut lost) = (known.as_ref().and_then(|(_, row)| *row), false);
+        if let Some((item, Some(row))) = &known {
+            // Whoever only reads a database still opens it for writing.
+            let same = match row.database {
+                true => row.look == Some(sqlite::look(&level.volume, local, found).0),
+                false => row.look == Some(level.volume.look(found)) && !hint.written,
+            };
+            lost = job.services.replica.read_blocking(|view| self.is_lost(view, item))?;
+            if same && !lost {
+                return Ok(());
+            }
+        } else if known.is_none()
+            && let Some(origin) = moves::origin(job, &path, found)?
+        {
+            self.batch.push_move(&origin, path.clone())?;
+        }
+        if self.is_held(&path, hint) {
+            return Ok(());
+        }
+        let hint = Hint {
+            closed: job.watch.hints.newer(&path).and_then(|it| it.closed).or(hint.closed),
+            ..hint
+        };
+        let manner = if found.is_file() {
+            self.batch.pace.judge(&path, local, found, hint)
+        } else {
+            Some(Manner::AtRest)
+        };
+        let Some(manner) = manner else {
+            self.batch.note_if_overdue(&path);
+            job.watch.hints.again(path, Hint { deep: false, ..hint }, Instant::now() + SETTLE);
+            return Ok(());
+        };
+        self.batch.push(Change {
+            path,
+            volume: level.volume.clone(),
+            found: found.clone(),
+            manner,
+            new: row.is_none(),
+            mount: false,
+            lost,
+        })
+    }
+
+    fn is_held(&self, path: &RawPath, hint: Hint) -> bool {
+        let until = self.batch.pace.held_until(path, Instant::now());
+        until
+            .inspect(|until| {
+                self.job.watch.hints.again(path.clone(), Hint { deep: false, ..hint }, *until)
+            })
+            .is_some()
+    }
+
+    /// Whether too little is left, here and on the team's devices, of a version written here.
+    fn is_lost(&mut self, view: &View, item: &Item) -> Result<bool> {
+        let Some(version) = view.version(item)?.filter(|it| it.device == view.device()) else {
+            return Ok(false);
+        };
+        if self.lost.len() > RUN {
+            self.lost.clear();
+        }
+        for &(pack, _) in &version.packs {
+            let lost = match self.lost.get(&pack) {
+                Some(lost) => *lost,
+                None => {
+                    // Custody ends after the receipts are in, so these are read after the shelves.
+                    let here = self.job.services.store.has_pack(pack);
+                    !here
+                        && !self
+                            .job
+                            .services
+                            .replica
+                            .read_blocking(|view| is_signed_for(view, pack))?
+                }
+            };
+            self.lost.insert(pack, lost);
+            if lost {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn is_signed_for(view: &View, pack: PackId) -> Result<bool> {
+    let held: HashSet<_> =
+        view.whereabouts(pack)?.held.into_iter().map(|(fragment, _)| fragment).collect();
+    Ok(held.iter().any(|one| held.iter().filter(|other| other.k == one.k).count() >= one.k.into()))
+}
+
+/// Why a folder cannot be entered.
+enum Barred {
+    /// Its rules cannot be read.
+    Rules(Error),
+    /// The whole pass has failed.
+    Pass(Error),
+}
+
+impl From<Barred> for Error {
+    fn from((Barred::Rules(error) | Barred::Pass(error)): Barred) -> Self {
+        error
+    }
+}
