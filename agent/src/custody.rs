@@ -1,7 +1,7 @@
 //! Taking a new pack into this device's care. Upkeep does the rest.
 
 use std::{
-    collections::HashSet,
+    collections::HashMap,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -25,13 +25,19 @@ use crate::{
 /// A write that finds no room gives up once custody has not shrunk for this long.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-/// The packs whose versions are still being written.
+/// The packs of this run's writes, and whether each write is still under way.
 #[derive(Default)]
-pub(crate) struct Leases(Mutex<HashSet<PackId>>);
+pub(crate) struct Leases(Mutex<HashMap<PackId, bool>>);
 
 impl Leases {
     pub(crate) fn covers(&self, pack: PackId) -> bool {
-        lock(&self.0).contains(&pack)
+        lock(&self.0).get(&pack) == Some(&true)
+    }
+
+    /// Whether the write of `pack` was seen to end. It is told once.
+    pub(crate) fn take_ended(&self, pack: PackId) -> bool {
+        let mut leases = lock(&self.0);
+        leases.get(&pack) == Some(&false) && leases.remove(&pack).is_some()
     }
 }
 
@@ -42,7 +48,7 @@ pub(crate) struct Lease(PackId, Arc<Leases>, Arc<Agenda>);
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        lock(&self.1.0).remove(&self.0);
+        lock(&self.1.0).insert(self.0, false);
         self.2.add(self.0);
     }
 }
@@ -62,7 +68,7 @@ pub(crate) fn accept_read_by(
 ) -> Result<Lease> {
     let (id, store) = (pack.id(), &services.store);
     let _room = wait_for_room(services, id.size() as u64)?;
-    lock(&services.leases.0).insert(id);
+    lock(&services.leases.0).insert(id, true);
     let lease = Lease(id, services.leases.clone(), services.agenda.clone());
 
     services.census.set_room(store.room_for_others(), store.held.used());

@@ -8,8 +8,7 @@ use crate::{
     db::{Be, Table},
     holdings::{LayoutRow, Receipt},
     keys::{KeyRef, Recipient, WrapRow},
-    log::{Author, Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
-    log::{Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
+    log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{Group, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
 };
 

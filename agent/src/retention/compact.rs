@@ -43,10 +43,12 @@ pub(super) struct Compactor {
     passed_over: HashMap<PackId, u64>,
 }
 
+type Slots = Vec<(PackId, u32)>;
+
 /// New packs, and the versions as they will be once they have moved there.
 struct Copied {
     packs: Vec<(PackId, Lease)>,
-    versions: Vec<(Version, Description, Vec<(PackId, u32)>)>,
+    versions: Vec<(Version, Description, Slots)>,
 }
 
 impl Compactor {

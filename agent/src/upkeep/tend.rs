@@ -243,13 +243,22 @@ impl Tending<'_> {
     fn is_wanted(&mut self, view: &View, ledger: &Ledger) -> Result<bool> {
         // With no layout, the log is being fetched again, and the pack is left as it is.
         let Some((writer, _)) = ledger.whereabouts.layouts.first() else { return Ok(false) };
-        Ok(match view.need(ledger.pack)? {
+        let need = view.need(ledger.pack)?;
+        if need != Need::Unclaimed {
+            self.services.leases.take_ended(ledger.pack);
+        }
+        Ok(match need {
             Need::Unclaimed
                 if *writer == self.services.device && !self.services.leases.covers(ledger.pack) =>
             {
                 // This does nothing if the version has been written since `view` was taken.
                 let is_new = |view: &View| Ok(view.need(ledger.pack)? != Need::Unclaimed);
                 let claimed = self.services.replica.read_blocking(is_new)?;
+                if self.services.leases.take_ended(ledger.pack) && !claimed {
+                    // No version ever named it, so no absent device can be reusing it. After a crash
+                    // that is not certain: the log may still be coming back from a peer.
+                    discard(self.services, ledger)?;
+                }
                 self.steps.extend((!claimed).then_some(Step::Abandon(ledger.pack)));
                 claimed
             }
@@ -289,6 +298,16 @@ impl Tending<'_> {
         }
         Ok(())
     }
+}
+
+/// Frees this device's disk of a pack whose write has failed.
+fn discard(services: &Services, ledger: &Ledger) -> Result<()> {
+    let named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+    for name in named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(ledger.pack)]) {
+        services.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
+    }
+    services.agenda.add(ledger.pack);
+    Ok(())
 }
 
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.

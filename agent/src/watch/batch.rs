@@ -18,7 +18,7 @@ use super::{
     pace::Pace,
     prune,
     source::{self, Manner, Prefix, Steady},
-    sqlite::{self, Hold, Snapshot},
+    sqlite::{self, Hold},
     volume::{self, Volume},
 };
 use crate::{
@@ -283,7 +283,7 @@ impl<'a> Batch<'a> {
             hold.take();
             let known = present && change.new && attempt == 0;
             match self.take_content(intake, change, &file.metadata()?, None, known, || {
-                Snapshot::new(local, file)
+                sqlite::read(local, file)
             })? {
                 Err(error)
                     if source::is_torn(&error)

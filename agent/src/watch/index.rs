@@ -91,15 +91,19 @@ impl Index {
         self.checked(self.db.write(true, |tx| {
             for (item, row) in rows {
                 for node in item.nodes() {
-                    // A folder that made way for a new one of its name may yet turn up elsewhere.
+                    // A folder that made way for a new one of its name may yet turn up elsewhere. Once
+                    // it has taken its rnode back, the new one has no claim to that.
+                    let new = row.and_then(|row| row.identity);
+                    let returned = new.map(|new| tx.rows().get(&NODES, &new)).transpose()?
+                        == Some(Some(*node));
                     if let Some(old) = tx.rows().get(&ROWS, node)?.and_then(|old| old.identity)
-                        && (row.is_none() || !item.is_folder())
+                        && (row.is_none() || !item.is_folder() || returned)
                         && tx.rows().get(&NODES, &old)? == Some(*node)
                     {
                         tx.remove(&NODES, &old)?;
                     }
                     tx.set(&ROWS, node, row.as_ref())?;
-                    if let Some(identity) = row.and_then(|row| row.identity) {
+                    if let Some(identity) = new {
                         tx.put(&NODES, &identity, node)?;
                     }
                 }

@@ -28,6 +28,8 @@ const WAL_MAGIC: u32 = 0x377f_0682;
 const CHECKPOINT_BYTE: u8 = 123;
 /// Pages that one side file may replace: 4 GiB as a rule, for about 30 MiB of memory.
 const MAX_PAGES: usize = 1 << 20;
+/// This much of a database is copied to memory before any of it is sealed.
+const AT_ONCE: u64 = 16 << 20;
 
 /// The database that `path` is a side file of, going by its name.
 pub(super) fn database_of(path: &RawPath) -> Option<RawPath> {
@@ -195,7 +197,18 @@ impl Overlay {
 }
 
 /// The content of a database. It ends in an error unless the main file stayed as it was.
-pub(super) struct Snapshot<'a> {
+pub(super) fn read<'a>(local: &'a Path, file: &'a File) -> io::Result<impl Read + 'a> {
+    // Copying is quicker than sealing, and so fits between two commits of a busy writer.
+    let (mut snapshot, mut start) = (Snapshot::new(local, file)?, Vec::new());
+    let len = snapshot.by_ref().take(AT_ONCE).read_to_end(&mut start)?;
+    Ok(io::Cursor::new(start).chain(snapshot.take(if (len as u64) < AT_ONCE {
+        0
+    } else {
+        u64::MAX
+    })))
+}
+
+struct Snapshot<'a> {
     local: &'a Path,
     file: &'a File,
     before: Metadata,
@@ -207,7 +220,7 @@ pub(super) struct Snapshot<'a> {
 }
 
 impl<'a> Snapshot<'a> {
-    pub(super) fn new(local: &'a Path, file: &'a File) -> io::Result<Self> {
+    fn new(local: &'a Path, file: &'a File) -> io::Result<Self> {
         let (before, header, journal) = (file.metadata()?, bytes(file, 0), Self::journal(local)?);
         let overlay = Overlay::of_journal(local)?
             .map_or_else(|| Overlay::of_wal(local), |found| Ok(Some(found)))?;

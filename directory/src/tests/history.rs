@@ -1,11 +1,11 @@
 //! Conflicts, history, reclaiming, and damage to a replica's own files.
 
-use std::os::unix::fs::FileExt;
+use std::{os::unix::fs::FileExt, time::Duration};
 
 use packmule_bundle::PackId;
 
 use super::*;
-use crate::Need;
+use crate::{Keep, Need};
 
 #[test]
 fn concurrent_edits_keep_both_until_a_new_version() {
@@ -109,6 +109,61 @@ fn a_pack_goes_only_when_every_writer_has_seen_it_released() {
     store(&cy, "reused", shared).unwrap();
     ana.sync(&cy);
     assert_eq!([need(shared), need(alone)], [Need::Used(1), Need::Reclaimable]);
+}
+
+fn formers(on: &Replica) -> Vec<crate::Former> {
+    on.read(|view| view.formers(None, 100)).unwrap().0
+}
+
+#[test]
+fn an_undelete_beats_a_concurrent_expiry_in_either_order() {
+    for busy in [0, 1] {
+        let [ana, ben, _] = team();
+        ana.put("/d/f", "kept").unwrap();
+        ana.rm("/d/f").unwrap();
+        ana.sync(&ben);
+        (0..4).for_each(|nth| _ = [&ana, &ben][busy].put(&format!("/{nth}"), "x").unwrap());
+        let due = formers(&ana);
+        assert_eq!(ana.edit(|editor| editor.expire(&due)).unwrap(), 2);
+        assert_eq!(ben.on("/d", |editor, item| editor.restore(item)).unwrap(), 1);
+        ana.sync(&ben);
+        assert_eq!(ana.files("/d"), ["/d/f=kept"]);
+    }
+}
+
+#[test]
+fn a_file_that_is_deleted_again_starts_its_retention_again() {
+    let ana = Replica::found("ana");
+    ana.put("/d/f", "1").unwrap();
+    assert!(formers(&ana).is_empty());
+    ana.rm("/d/f").unwrap();
+    let first = formers(&ana);
+    ana.on("/d", |editor, item| editor.restore(item)).unwrap();
+    ana.rm("/d/f").unwrap();
+    assert_eq!(ana.edit(|editor| editor.expire(&first)).unwrap(), 0);
+    assert_eq!(formers(&ana).len(), 2);
+}
+
+#[test]
+fn the_longer_retention_holds_between_edges_and_among_twin_folders() {
+    let ana = Replica::found("ana");
+    let other = ana.recovered("other");
+    ana.meet(&other).unwrap();
+    let keep = |on: &Replica, path, keep| {
+        on.on(path, |editor, item| editor.set_keep(item, Some(keep))).unwrap()
+    };
+    ["1", "2"].iter().for_each(|text| _ = ana.put("/shared-by-both/f", text).unwrap());
+    ana.sync(&other);
+    ["1", "2"].iter().for_each(|text| _ = other.put("/twin/f", text).unwrap());
+    ana.put("/twin/g", "1").unwrap();
+    keep(&ana, "/twin", Keep::Forever);
+    keep(&ana, "/shared-by-both", Keep::Forever);
+    (0..4).for_each(|nth| keep(&other, "/shared-by-both", Keep::For(Duration::from_secs(nth))));
+    ana.sync(&other);
+    assert_eq!(
+        Vec::from_iter(formers(&other).iter().map(|former| former.keep)),
+        [Keep::Forever; 2]
+    );
 }
 
 #[test]
