@@ -85,6 +85,8 @@ pub struct Config {
     pub router: Option<Strategy>,
     /// How many copies a bundle made here starts with.
     pub copies: Option<u16>,
+    /// Where `packmule run` serves its web page, or `off`. The agent itself does not.
+    pub web: Option<String>,
     /// The users who may work through this device from their own, each as `USER[:status|:r|:rw]`.
     #[serde(deserialize_with = "one_or_many")]
     pub allow: Vec<String>,

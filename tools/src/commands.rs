@@ -5,6 +5,7 @@ mod bundles;
 mod get;
 mod guardians;
 mod history;
+mod manual;
 mod pin;
 mod plan;
 mod put;
@@ -17,6 +18,7 @@ mod team;
 mod tree;
 mod upkeep;
 mod watch;
+mod web;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -54,6 +56,10 @@ pub(crate) enum Command {
     Devices(team::Devices),
     Guardians(guardians::Guardians),
     Plan(plan::Plan),
+    Web(web::Web),
+    Mount(web::Mount),
+    Completions(manual::Completions),
+    Man(manual::Man),
     Verify(upkeep::Verify),
     Pin(pin::Pin),
     Unpin(pin::Unpin),
@@ -114,6 +120,10 @@ impl Command {
             Self::Devices(command) => command.run(session).await,
             Self::Guardians(command) => command.run(session).await,
             Self::Plan(command) => command.run(session).await,
+            Self::Web(command) => command.run(session).await,
+            Self::Mount(command) => command.run(session).await,
+            Self::Completions(command) => command.run(session),
+            Self::Man(command) => command.run(session),
             Self::Verify(command) => command.run(session).await,
             Self::Pin(command) => command.run(session).await,
             Self::Unpin(command) => command.run(session).await,

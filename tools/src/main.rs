@@ -2,12 +2,18 @@
 //! goes through the agent's local API.
 
 mod commands;
+mod dav;
 mod demo;
 mod exit;
+mod metrics;
+#[cfg(target_os = "linux")]
+mod mount;
 mod output;
 mod progress;
 mod prompt;
 mod units;
+mod volume;
+mod web;
 
 use std::{path::PathBuf, process::ExitCode};
 

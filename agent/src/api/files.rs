@@ -129,6 +129,8 @@ pub struct Stat {
     pub fragments: Vec<Holding>,
     /// How many packs it lies in.
     pub packs: usize,
+    /// Who holds which fragment, for the weakest eight of those.
+    pub layouts: Vec<Layout>,
     /// The files and symlinks that it is or has under it.
     pub files: FileCounts,
     /// The folders under it.
@@ -153,6 +155,26 @@ pub struct Holding {
     pub awaited: usize,
 }
 
+/// Where the fragments of one pack belong.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Layout {
+    /// Fragments needed to read it.
+    pub k: u8,
+    /// Each of them, in order.
+    pub fragments: Vec<Fragment>,
+}
+
+/// One fragment's place.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fragment {
+    /// The device that should hold it.
+    pub device: DeviceId,
+    /// Whether that device has signed for it, and still counts.
+    pub signed: bool,
+}
+
 /// The ACL in force for an rnode.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -163,6 +185,8 @@ pub struct Access {
     pub acl: String,
     /// Whether it comes from a folder above.
     pub inherited: bool,
+    /// Whether this device's user may write.
+    pub writable: bool,
     /// Who sets it. `/` has no owner.
     pub owner: Option<UserId>,
     /// The owner's name.

@@ -92,6 +92,8 @@ pub struct Device {
     pub mains: bool,
     /// How long its battery lasts; `None` on mains, or if nothing is known.
     pub battery_s: Option<u64>,
+    /// The devices that it had a contact with.
+    pub neighbours: Vec<DeviceId>,
     /// How long ago these figures came; `None` if none ever did.
     pub age_s: Option<u64>,
 }

@@ -17,6 +17,7 @@ pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
         path: item.path().into(),
         acl: if grants.is_empty() { "OWNER".into() } else { grants.join(",") },
         inherited,
+        writable: acl.right(view.me()) == Some(Right::Write),
         owner: acl.owner,
         owner_name: acl.owner.map(|owner| roster.user_name(owner)),
         unknown: acl

@@ -6,16 +6,18 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::PackId;
+use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Unshared, View};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Found, Walk, access, find};
 use crate::{
     agent::Services,
-    api::{Entry, FileCounts, Holding, Result, Select, Stat, State},
+    api::{Entry, FileCounts, Fragment, Holding, Layout, Result, Select, Stat, State},
     ledger::Ledger,
 };
+
+const MAX_LAYOUTS: usize = 8;
 
 /// The files under a path, by the packs that they use.
 #[derive(Default)]
@@ -89,6 +91,7 @@ impl Survey {
         let packs: BTreeSet<_> = self.groups.keys().flat_map(|(packs, _)| packs).collect();
         let (team, mut states) = (services.census.team(), HashMap::new());
         let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
+        let mut layouts = BTreeMap::new();
         for &pack in &packs {
             let ledger = Ledger::read(view, *pack)?;
             let health = ledger.health(&team);
@@ -101,6 +104,13 @@ impl Survey {
             }
             ledger.unsigned().for_each(|wanted| shares.entry(wanted.device).or_default().1 += 1);
             states.insert(*pack, health.state);
+            layouts.insert(
+                (health.tolerates, health.complete, *pack),
+                layout(&ledger, &health.holders),
+            );
+            if layouts.len() > MAX_LAYOUTS {
+                layouts.pop_last();
+            }
         }
 
         let (mut files, mut parts) = (FileCounts::default(), Vec::new());
@@ -140,11 +150,22 @@ impl Survey {
             holders: fragments.iter().filter(|it| it.held > 0).map(|it| it.device).collect(),
             fragments,
             packs: packs.len(),
+            layouts: layouts.into_values().collect(),
             files,
             folders: self.folders - u64::from(top.item.is_folder()),
             access: access::of(view, &top.item)?,
         })
     }
+}
+
+fn layout(ledger: &Ledger, counted: &[DeviceId]) -> Layout {
+    let unsigned: Vec<_> = ledger.unsigned().collect();
+    let fragments =
+        ledger.target().into_iter().flat_map(|target| target.receipts()).map(|wanted| Fragment {
+            device: wanted.device,
+            signed: counted.contains(&wanted.device) && !unsigned.contains(&wanted),
+        });
+    Layout { k: ledger.target().map_or(0, |target| target.k), fragments: fragments.collect() }
 }
 
 /// Something is safe, or local only, if all of its parts are.

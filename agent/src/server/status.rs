@@ -121,6 +121,7 @@ pub(super) fn describe_device(services: &Services, device: &packmule_directory::
             Battery::Left(left) => Some(left.as_secs()),
             _ => None,
         }),
+        neighbours: report.as_ref().map(|report| report.neighbours.clone()).unwrap_or_default(),
         age_s: report.and(census.silence(device.id)).map(|silence| silence.as_secs()),
     }
 }

@@ -11,7 +11,7 @@ use packmule_agent::{Agent, Config, api::Strategy, setup};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use crate::{Session, exit, units};
+use crate::{Session, exit, units, web};
 
 /// Set in an agent that was started again to mend a database.
 const MENDING: &str = "PACKMULE_MENDING";
@@ -90,6 +90,9 @@ pub(crate) struct Run {
     /// How many copies a bundle made here starts with
     #[arg(long, value_name = "N")]
     copies: Option<u16>,
+    /// Where to serve the web page, WebDAV and metrics, with TLS beyond loopback; or off [default: 127.0.0.1:7338, or a free port]
+    #[arg(long, value_name = "ADDR")]
+    web: Option<String>,
     /// Let a user work through this device with --device, as this device's own user would;
     /// USER:r only reads files, and USER:status sees only the status and the queue
     #[arg(long, value_name = "USER")]
@@ -130,12 +133,14 @@ impl Run {
         config.scrub_rate = self.scrub_rate.or(config.scrub_rate);
         config.router = self.router.or(config.router);
         config.copies = self.copies.or(config.copies);
+        config.web = self.web.or(config.web);
         config
     }
 
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (home, stop) = (session.client.home(), exit::stop_signal()?);
         let config = self.over(Config::load(home)?);
+        let listen = config.web.as_deref().map(str::parse).transpose()?.unwrap_or_default();
         start_log()?;
         return_large_buffers();
         let most = getrlimit(Resource::Nofile).maximum;
@@ -143,11 +148,14 @@ impl Run {
         if let Some(created) = setup::init_if_empty(home, &config)? {
             super::setup::show(session, &created, "`packmule invite` brings others in.")?;
         }
+        let web = web::Server::bind(&session.client, listen).await?;
         let (agent, started) = (Agent::start(home, config).await?, std::time::Instant::now());
+        let web = web.map(web::Server::serve);
         let damaged = tokio::select! {
             _ = stop => false,
             () = agent.damaged() => true,
         };
+        drop(web);
         agent.stop().await;
         if !damaged {
             tracing::info!("stopped");

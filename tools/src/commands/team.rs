@@ -40,7 +40,8 @@ impl Invite {
         // Only the token goes to standard output, so that a script can take it as it is.
         if !session.out.is_json() {
             if std::io::stderr().is_terminal() {
-                show_qr(&invitation.token)?;
+                // Capitals take fewer dots, and a token reads the same in either case.
+                show_qr(&invitation.token.to_uppercase())?;
             }
             let until = invitation.expires_ms.map(|ms| format!(" until {}", units::time(ms)));
             note(format_args!(
@@ -54,9 +55,8 @@ impl Invite {
     }
 }
 
-fn show_qr(token: &str) -> Result<()> {
-    // Capitals take fewer dots, and a token reads the same in either case.
-    let code = QrCode::with_error_correction_level(token.to_uppercase(), EcLevel::L);
+pub(super) fn show_qr(text: &str) -> Result<()> {
+    let code = QrCode::with_error_correction_level(text, EcLevel::L);
     let code = code.map_err(|error| anyhow::anyhow!("cannot draw the QR code: {error}"))?;
     for line in code.render::<Dense1x2>().build().lines() {
         eprintln!("\x1b[30;107m{line}\x1b[0m");

@@ -25,3 +25,4 @@ mod survival;
 mod team;
 mod upkeep;
 mod watch;
+mod web;

@@ -1,0 +1,163 @@
+//! The tree as a file system sees it, for WebDAV and the mount: reads at any offset, files that are
+//! changed in place, and an answer or an error to every call within a known time.
+
+#[cfg(target_os = "linux")]
+mod draft;
+#[cfg(target_os = "linux")]
+mod extents;
+mod reader;
+
+use std::time::{Duration, SystemTime};
+
+use packmule_agent::{
+    Client,
+    api::{Attributes, Entry, Error, ErrorKind, Kind, RawPath, Remove, Select, Taken},
+    client::{Listing, Uploading},
+};
+use tokio::time::{Instant, sleep, timeout};
+
+#[cfg(target_os = "linux")]
+pub(crate) use self::draft::Draft;
+pub(crate) use self::reader::Reader;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+/// How long a call waits for holders that are out of reach, or for an agent that is restarting.
+const WAIT: Duration = Duration::from_secs(10);
+/// How long a call waits when nothing at all comes, as over a link that has just died.
+const STALL: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(200);
+
+/// The tree of one agent. Paths are absolute.
+#[derive(Clone)]
+pub(crate) struct Volume {
+    client: Client,
+}
+
+impl Volume {
+    pub(crate) fn new(client: Client) -> Self {
+        Self { client }
+    }
+
+    pub(crate) async fn entry(&self, select: impl Into<Select>) -> Result<Entry> {
+        let select = select.into();
+        in_time(|| self.client.entry(select.clone())).await
+    }
+
+    /// Like [`entry`](Self::entry), where being absent is no error.
+    pub(crate) async fn find(&self, path: &RawPath) -> Result<Option<Entry>> {
+        match self.entry(path).await {
+            Err(error) if error.kind == ErrorKind::NotFound => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    pub(crate) async fn list(&self, folder: &RawPath) -> Result<Entries> {
+        in_time(|| self.client.ls(folder)).await.map(Entries)
+    }
+
+    /// The bytes that this device cannot give up, and those that it has room for.
+    pub(crate) async fn space(&self) -> Result<(u64, u64)> {
+        let space = in_time(|| self.client.status()).await?.space;
+        Ok((space.held + space.custody + space.carried + space.kept, space.room))
+    }
+
+    /// Programs look for a refusal when they open a file, and seldom when they close it.
+    #[cfg(target_os = "linux")]
+    pub(crate) async fn check_writable(&self, path: &RawPath) -> Result<()> {
+        if in_time(|| self.client.getfacl(path)).await?.writable {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::Denied, format!("you may not write to {path}")))
+    }
+
+    /// Makes a folder that is not there yet, in one that is.
+    pub(crate) async fn make_folder(&self, path: &RawPath, mode: Option<u32>) -> Result<Entry> {
+        if self.find(path).await?.is_some() {
+            return Err(Error::new(ErrorKind::Exists, format!("{path} already exists")));
+        }
+        self.check_folder(&path.parent()).await?;
+        in_time(|| self.client.mkdir(path, None)).await?;
+        self.set_attributes(path, Attributes::new(mode, Some(SystemTime::now().into()))).await
+    }
+
+    /// Starts a file, or its next version, in a folder that exists.
+    pub(crate) async fn create(&self, path: &RawPath, attributes: Attributes) -> Result<Uploading> {
+        self.check_folder(&path.parent()).await?;
+        in_time(|| self.client.create(path, attributes)).await
+    }
+
+    pub(crate) async fn symlink(&self, path: &RawPath, target: &RawPath) -> Result<Entry> {
+        in_time(|| self.client.symlink(path, target)).await?;
+        self.entry(path).await
+    }
+
+    /// Stores the content and attributes of `file` as `to`, by way of this device.
+    pub(crate) async fn copy(&self, file: Entry, to: &RawPath) -> Result<()> {
+        if let Some(target) = &file.target {
+            return self.symlink(to, target).await.map(drop);
+        }
+        let mut upload = self.create(to, Attributes::new(file.mode, file.mtime)).await?;
+        let (mut left, mut reader) = (0..file.size, Reader::new(self, file));
+        while !left.is_empty() {
+            let piece = reader.piece(left.clone()).await?;
+            left.start += piece.len() as u64;
+            upload.write(piece).await?;
+        }
+        upload.finish().await.map(drop)
+    }
+
+    /// A file that takes the place of another becomes its next version.
+    pub(crate) async fn rename(&self, from: &RawPath, to: &RawPath, taken: Taken) -> Result<Entry> {
+        once_running(|| self.client.mv(from, to, taken)).await
+    }
+
+    pub(crate) async fn remove(&self, path: &RawPath, recursive: bool) -> Result<()> {
+        let mut remove = Remove::from(path);
+        remove.recursive = recursive;
+        once_running(|| self.client.rm(remove.clone())).await.map(drop)
+    }
+
+    pub(crate) async fn set_attributes(&self, path: &RawPath, new: Attributes) -> Result<Entry> {
+        in_time(|| self.client.set_attributes(path, new)).await
+    }
+
+    async fn check_folder(&self, path: &RawPath) -> Result<()> {
+        match self.entry(path).await?.kind {
+            Kind::Folder => Ok(()),
+            _ => Err(Error::new(ErrorKind::NotAFolder, format!("{path} is not a folder"))),
+        }
+    }
+}
+
+/// What is in a folder, as it comes.
+pub(crate) struct Entries(Listing<Entry>);
+
+impl Entries {
+    pub(crate) async fn next(&mut self) -> Result<Option<Entry>> {
+        timeout(STALL, self.0.next()).await.map_err(|_| silent())?
+    }
+}
+
+/// Calls again while no agent runs. Such a call has had no effect, so any can be repeated.
+async fn once_running<T, F: Future<Output = Result<T>>>(mut call: impl FnMut() -> F) -> Result<T> {
+    let started = Instant::now();
+    loop {
+        match call().await {
+            Err(error) if error.kind == ErrorKind::NoAgent && started.elapsed() < WAIT => {
+                sleep(RETRY).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// For calls whose work does not grow with the size of a file or a tree.
+async fn in_time<T, F: Future<Output = Result<T>>>(call: impl FnMut() -> F) -> Result<T> {
+    timeout(STALL, once_running(call)).await.map_err(|_| silent())?
+}
+
+fn silent() -> Error {
+    let message = format!("the agent has not answered for {} s; see its log", STALL.as_secs());
+    Error::new(ErrorKind::NotYet, message)
+}

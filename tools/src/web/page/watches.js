@@ -1,0 +1,66 @@
+// The folders of this device that are backed up by themselves.
+
+import { field, form, toast } from "./dialogs.js";
+import { h } from "./dom.js";
+import { badge, button, card, empty, heading, name, row, rows } from "./parts.js";
+import { call } from "./server.js";
+import { count, folderLink, nameOf, plain } from "./words.js";
+
+/** @typedef {import("./types.js").Watch} Watch */
+
+const MAX_SKIPPED = 3;
+
+/** @param {import("./types.js").Status} status */
+export async function watchesView(status) {
+  const { all, editable } = await call("watches");
+  const writes = status.role === "admin" || status.role === "member";
+  const advice = !writes ? "Only a device of a member or an admin can store files."
+    : editable ? "Watch the folder that your camera, logger or notes go to, and there is nothing more to do."
+      : "To add one, open this page on the device itself.";
+  return [
+    heading("Watches", "Whatever is saved in a watched folder is backed up, with its history. Packmule never writes into it.",
+      writes && editable && button("Watch a folder", add, { icon: "plus", look: "primary" })),
+    card("", all.length > 0 ? rows(all.map((watch) => line(watch, editable))) : empty("watch", "No folder is watched", advice)),
+  ];
+}
+
+/**
+ * @param {Watch} watch
+ * @param {boolean} editable
+ */
+function line({ dir, path, state, reason, skipped }, editable) {
+  const left = skipped.first.slice(0, MAX_SKIPPED).map((problem) => plain(problem.message)).join("; ");
+  return row({
+    key: dir,
+    icon: "folder",
+    title: name(dir),
+    detail: [
+      "Backed up to ", h("a", { href: folderLink(path) }, name(path)),
+      reason && h("p", state === "paused" ? "problem" : "", plain(reason)),
+      skipped.count > 0 && h("p", "problem", `${count(skipped.count, "item")} left out: ${left}`),
+    ],
+    end: [
+      state === "paused" ? badge("bad", "Paused", "warning") : state === "idle" ? badge("quiet", "All stored", "check") : badge("warn", "Working", "clock"),
+      editable && button("Stop", () => stop(dir), { look: "plain", about: `watching ${dir}` }),
+    ],
+  });
+}
+
+function add() {
+  const dir = h("input", { required: true, placeholder: "~/Pictures", pattern: "(~$|~?/).*", title: "Start with / or ~/" });
+  const path = h("input", { placeholder: "Its own name, in My files" });
+  const fields = [
+    field("Folder on this device", dir, "Its whole path. Most file managers copy it with Ctrl+L and Ctrl+C."),
+    field("Back it up as", path, "Start with / to let the whole team see it."),
+  ];
+  form("Watch a folder", fields, "Watch it", async () => {
+    const watch = await call("watch", { dir: dir.value.trim(), path: path.value.trim() || null });
+    toast(`Backing up ${plain(nameOf(watch.dir))}.`);
+  });
+}
+
+/** @param {string} dir */
+function stop(dir) {
+  const what = h("p", "", "Later changes in ", name(dir), " will not be backed up. What is stored stays.");
+  form("Stop watching?", what, "Stop watching", () => call("unwatch", { dir }));
+}

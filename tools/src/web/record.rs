@@ -1,0 +1,161 @@
+//! The folder `web` in the home folder, which tells `packmule web` where the server is.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, Write},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::{needs_tls, tls};
+
+pub(super) const USER: &str = "packmule";
+const FORMAT: u32 = 1;
+const RECORD: &str = "server.json";
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Record {
+    format: u32,
+    pub(super) password: String,
+    /// Where it listens, or last did.
+    pub(super) address: Option<SocketAddr>,
+}
+
+/// The folder, locked for as long as a server runs.
+pub(super) struct Folder {
+    pub(super) path: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    /// `None` if another server has it.
+    pub(super) fn lock(home: &Path) -> Result<Option<Self>> {
+        let path = home.join("web");
+        let open = DirBuilder::new()
+            .mode(0o700)
+            .recursive(true)
+            .create(&path)
+            .and_then(|()| File::open(&path));
+        let lock = open.with_context(|| format!("cannot use {}", path.display()))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Some(Self { path, _lock: lock })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+
+    /// The record, or one with a new password.
+    pub(super) fn read(&self) -> Result<Record> {
+        Ok(read(&self.path)?.unwrap_or_else(|| {
+            let letters =
+                data_encoding::BASE32_NOPAD.encode(&rand::random::<[u8; 15]>()).to_lowercase();
+            let groups = [0, 4, 8, 12, 16].map(|start| &letters[start..start + 4]);
+            Record { format: FORMAT, password: groups.join("-"), address: None }
+        }))
+    }
+
+    pub(super) fn write(&self, record: &Record) -> Result<()> {
+        self.replace(RECORD, &serde_json::to_vec_pretty(record)?)
+    }
+
+    /// Writes a file for its owner alone. One that is as it should be takes no space to keep.
+    pub(super) fn replace(&self, name: &str, content: &[u8]) -> Result<()> {
+        let path = self.path.join(name);
+        if fs::read(&path).is_ok_and(|old| old == content) {
+            return Ok(());
+        }
+        let write = || {
+            let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
+            file.write_all(content)?;
+            file.as_file().sync_all()?;
+            file.persist(&path).map(drop).map_err(io::Error::from)
+        };
+        write().with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn read(folder: &Path) -> Result<Option<Record>> {
+    let path = folder.join(RECORD);
+    let unusable = || format!("cannot use {}; delete it to get a new password", path.display());
+    let record: Record = match packmule_agent::read_text(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        text => serde_json::from_str(&text.with_context(unusable)?).with_context(unusable)?,
+    };
+    ensure!(
+        record.format == FORMAT,
+        "{} has format {}, which takes a later Packmule",
+        path.display(),
+        record.format
+    );
+    ensure!(!record.password.is_empty(), unusable());
+    Ok(Some(record))
+}
+
+/// How to get in.
+#[derive(Serialize)]
+pub(crate) struct Entrance {
+    pub(crate) url: String,
+    pub(crate) webdav_url: String,
+    pub(crate) metrics_url: String,
+    pub(crate) user: &'static str,
+    pub(crate) password: String,
+    /// The page, with the credential in the address.
+    pub(crate) login_url: String,
+    /// With TLS: the file that clients are to trust, and its SHA-256.
+    pub(crate) certificate: Option<String>,
+    pub(crate) fingerprint: Option<String>,
+}
+
+impl Entrance {
+    /// That of the server which runs in `home`.
+    pub(crate) fn find(home: &Path) -> Result<Self> {
+        let folder = home.join("web");
+        let held = |lock: File| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
+        let record = if File::open(&folder).is_ok_and(held) { read(&folder)? } else { None };
+        let Some(Record { password, address: Some(mut address), .. }) = record else {
+            bail!(
+                "this agent serves no web page; start it with `packmule run --web 127.0.0.1:7338`"
+            );
+        };
+        let certificate = needs_tls(address).then(|| folder.join(tls::CERTIFICATE));
+        let scheme = if certificate.is_some() { "https" } else { "http" };
+        if address.ip().is_unspecified() {
+            let usable = |ip: &IpAddr| !ip.is_loopback() && (ip.is_ipv4() || address.is_ipv6());
+            address
+                .set_ip(own_ips().into_iter().find(usable).unwrap_or(Ipv4Addr::LOCALHOST.into()));
+        }
+        let url = format!("{scheme}://{address}");
+        Ok(Self {
+            webdav_url: format!("{url}{}/", crate::dav::PREFIX),
+            metrics_url: format!("{url}/metrics"),
+            login_url: format!("{scheme}://{USER}:{password}@{address}/"),
+            url: url + "/",
+            user: USER,
+            password,
+            fingerprint: certificate.as_deref().map(tls::fingerprint).transpose()?,
+            certificate: certificate.map(|path| path.to_string_lossy().into()),
+        })
+    }
+}
+
+/// This machine's addresses, those of IPv4 first.
+pub(super) fn own_ips() -> Vec<IpAddr> {
+    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let mut ips: Vec<_> = interfaces.iter().map(if_addrs::Interface::ip).collect();
+    ips.sort_by_key(IpAddr::is_ipv6);
+    ips
+}
+
+/// The names by which this machine is known on its network.
+pub(super) fn host_names() -> Vec<String> {
+    let name = rustix::system::uname().nodename().to_string_lossy().to_lowercase();
+    let short = name.split('.').next().unwrap_or_default();
+    let mut names = vec!["localhost".into(), format!("{short}.local"), short.into(), name.clone()];
+    names.retain(|name: &String| name.is_ascii() && !name.is_empty());
+    names.dedup();
+    names
+}

@@ -1,0 +1,118 @@
+//! The web server as other programs find it.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    path::Path,
+    process::{Command, Stdio},
+};
+
+use crate::harness::{Site, noise};
+
+const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+/// Runs `script` in the site's folder until a line of it fails, and returns what it printed.
+#[track_caller]
+pub(super) fn shell(site: &Site, variables: &[(&str, &str)], script: &str) -> String {
+    let mut bash = Command::new("bash");
+    bash.args(["-euxo", "pipefail", "-c", script]).current_dir(site.path(""));
+    let output = bash.env("CHECKOUT", CHECKOUT).envs(variables.iter().copied()).output().unwrap();
+    let [out, log] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    assert!(output.status.success(), "{out}\n{log}");
+    out
+}
+
+#[test]
+#[ignore = "needs litmus"]
+fn litmus_passes() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let web = ana.json("web");
+    let [url, password] = ["webdav_url", "password"].map(|field| web[field].as_str().unwrap());
+    let variables = [("URL", url), ("PASSWORD", password), ("TESTS", "basic copymove http")];
+    let report = shell(&site, &variables, "litmus $URL packmule $PASSWORD");
+    println!("{report}");
+    assert_eq!(report.matches(" 0 failed. 100.0%").count(), 3);
+}
+
+/// `PACKMULE_TREE` names another tree than the source of the agent.
+#[test]
+#[ignore = "needs rclone"]
+fn rclone_copies_a_tree_and_finds_no_difference() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    site.write("extra/große Karte #1 100%.raw", noise(1, 3_000_000));
+    for (device, verb) in [(&ana, "copy"), (&ben, "check --download")] {
+        crate::harness::wait_in_sync([&ana, &ben]);
+        let web = device.json("web");
+        let [url, password] = ["webdav_url", "password"].map(|field| web[field].as_str().unwrap());
+        let script = r#"
+            export RCLONE_CONFIG=rclone.conf RCLONE_WEBDAV_USER=packmule RCLONE_WEBDAV_PASS=$(rclone obscure $PASSWORD)
+            rclone $VERB --retries 1 --skip-links "${PACKMULE_TREE:-$CHECKOUT/agent}" :webdav:tree 2>&1
+            rclone $VERB --retries 1 extra :webdav:extra 2>&1"#;
+        let report = shell(
+            &site,
+            &[("RCLONE_WEBDAV_URL", url), ("PASSWORD", password), ("VERB", verb)],
+            script,
+        );
+        println!("{report}");
+        assert!(verb == "copy" || report.matches(" 0 differences found").count() == 2);
+    }
+}
+
+#[test]
+#[ignore = "needs root, for a network namespace, and curl"]
+fn beyond_loopback_there_is_only_tls() {
+    let site = Site::new();
+    let binary = site.device("ana").command("").get_program().to_str().unwrap().to_owned();
+    site.write("inside", r#"
+        ip link set lo up
+        ip link add near type veth peer name far
+        ip address add 192.0.2.1/24 dev near
+        ip link set near up
+        ip link set far up
+        export PACKMULE_HOME=home
+        $BINARY run --no-discovery --listen 127.0.0.1:0 --web 0.0.0.0:8443 >/dev/null 2>log &
+        trap "kill $!" EXIT
+        timeout 120 sh -c 'until $BINARY web >shown 2>/dev/null; do sleep 0.1; done'
+        grep -q 'Page  *https://192.0.2.1:8443/$' shown
+        ask() { curl -s --noproxy '*' -m 60 -o /dev/null -w '%{http_code} ' --cacert home/web/certificate.pem "$@" || true; }
+        credential=packmule:$(awk '/^Password/ { print $2 }' shown)
+        ask -u $credential https://192.0.2.1:8443/metrics
+        ask -u $credential -T shown https://192.0.2.1:8443/dav/
+        ask -u $credential -d '{"call": "watch", "dir": "/none"}' https://192.0.2.1:8443/api
+        ask https://192.0.2.1:8443/metrics
+        ask -u $credential -H 'Host: rebound.example' https://192.0.2.1:8443/metrics
+        ask -u $credential -H 'Origin: http://192.0.2.1:8443' https://192.0.2.1:8443/metrics
+        ask -u $credential http://192.0.2.1:8443/metrics"#);
+    let statuses = shell(&site, &[("BINARY", &binary)], "unshare --net bash -eux inside");
+    assert_eq!(statuses, "200 201 403 401 403 403 000 ");
+}
+
+#[test]
+#[ignore = "needs Chromium, and `npm install` in tools/tests/browser"]
+fn the_page_works_in_a_browser() {
+    let site = Site::new();
+    let [ana, mut ben] = site.team(["ana", "ben"]);
+    ben.stop();
+    let content = noise(1, 1_500_000);
+    site.write("survey.raw", &content);
+    site.write("camera/photo.jpg", "a photo");
+    let mut node = Command::new("node");
+    node.arg(Path::new(CHECKOUT).join("tools/tests/browser/story.js")).current_dir(site.path(""));
+    node.env("WEB", ana.json("web").to_string()).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut node = node.spawn().unwrap();
+    // The story asks for what a browser cannot do.
+    for line in BufReader::new(node.stdout.take().unwrap()).lines() {
+        match &line.unwrap()[..] {
+            "ben returns" => ben.start(),
+            "ben sends" => drop(ben.run("send survey.raw --to ana").exits(0)),
+            other => panic!("the story asks for {other:?}"),
+        }
+        writeln!(node.stdin.as_ref().unwrap(), "done").unwrap();
+    }
+    assert!(node.wait().unwrap().success());
+    assert!(site.read("downloaded") == content && site.read("received") == content);
+    assert!(ben.cat("/shared/ana/survey.raw") == content);
+    assert_eq!(ana.cat("camera/photo.jpg"), b"a photo");
+}
