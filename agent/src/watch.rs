@@ -68,8 +68,12 @@ impl Watches {
     pub(crate) fn open(home: &Path, configured: &[std::path::PathBuf]) -> Result<Self> {
         let list = List::open(home)?;
         for dir in configured {
+            let own =
+                dir.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+            let dir = own.unwrap_or_else(|| dir.clone());
+            check_whole(&dir)?;
             // Its drive may be unplugged now.
-            let dir = dir.canonicalize().or_else(|_| std::path::absolute(dir))?;
+            let dir = dir.canonicalize().unwrap_or_else(|_| dir.components().collect());
             check_place(home, &dir)?;
             let dir = RawPath::from(dir.as_path());
             if list.all().iter().all(|known| known.dir != dir) {
@@ -170,9 +174,7 @@ pub(crate) async fn add(services: Arc<Services>, new: NewWatch) -> Result<Watch>
 
 fn admit(services: &Services, mut new: NewWatch) -> Result<Settings> {
     let (list, given): (_, &Path) = (&services.watches.list, new.dir.as_ref());
-    if given.is_relative() {
-        return Err(Error::invalid(format!("give the whole path of {}, from / down", new.dir)));
-    }
+    check_whole(given)?;
     let dir = given.canonicalize().and_then(|dir| fs::read_dir(&dir).map(|_| dir));
     let dir =
         dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
@@ -235,6 +237,16 @@ pub(crate) async fn remove(services: Arc<Services>, dir: RawPath) -> Result<Watc
     let watch = services.watches.end(&settings.dir).await;
     _ = tokio::fs::remove_file(settings.index_path(services.home.path())).await;
     Ok(watch.unwrap_or_default())
+}
+
+fn check_whole(dir: &Path) -> Result<()> {
+    let partial = || {
+        Error::invalid(format!(
+            "cannot watch {}; give its whole path, from / down",
+            RawPath::from(dir)
+        ))
+    };
+    dir.is_absolute().then_some(()).ok_or_else(partial)
 }
 
 fn check_place(home: &Path, dir: &Path) -> Result<()> {

@@ -51,6 +51,8 @@ pub(crate) struct Intake {
     /// The folder outside the tree that paths start with, if this fills a parcel.
     parcel: Option<Item>,
     stored: Stored,
+    /// Whether the top may be made if it is missing.
+    makes_top: bool,
 }
 
 struct Pending {
@@ -111,9 +113,15 @@ impl Intake {
             pending: VecDeque::new(),
             reuse: Reuse::new(services, terms.policy),
             folder: None,
+            makes_top: true,
             parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
+    }
+
+    /// Fails if the top is removed meanwhile. Made again, it would lack an ACL that it had.
+    pub(crate) fn into_existing(self) -> Self {
+        Self { makes_top: false, ..self }
     }
 
     pub(crate) fn folder(&mut self, path: &RawPath, attributes: Attributes) -> Result<()> {
@@ -300,6 +308,9 @@ impl Intake {
 
     fn write_batch(&self, editor: &mut Editor, batch: &[Pending]) -> Result<Vec<Result<()>>> {
         use packmule_directory::Error::{Damaged, Io};
+        if !self.makes_top {
+            editor.view().resolve(self.stored.path.as_bytes(), When::Now)?;
+        }
         let mut parent = None;
         let outcomes = batch.iter().map(|pending| match self.write(editor, pending, &mut parent) {
             Err(error)

@@ -80,7 +80,7 @@ impl<'a> Batch<'a> {
     pub(super) fn push(&mut self, change: Change) -> Result<()> {
         if !self.queued.insert(change.path.clone()) {
             return Ok(());
-        } else if change.found.is_file() && change.found.len() >= LARGE {
+        } else if change.found.is_file() && self.is_large(change.found.len()) {
             return self.store_large(change);
         }
         self.bytes += change.found.len();
@@ -90,6 +90,10 @@ impl<'a> Batch<'a> {
         } else {
             self.flush()
         }
+    }
+
+    fn is_large(&self, len: u64) -> bool {
+        len >= LARGE || len >= LARGE / 32 && len >= self.job.services.store.room() / 2
     }
 
     /// A try that fails fills the disk for nothing, so the next waits until things look better.
@@ -183,7 +187,8 @@ impl<'a> Batch<'a> {
             storage: job.watch.settings.storage.clone(),
             acl: None,
         };
-        let (mut intake, mut taken) = (Intake::new(job.services, &put)?, Vec::new());
+        let (mut intake, mut taken) =
+            (Intake::new(job.services, &put)?.into_existing(), Vec::new());
         let moved: HashSet<_> = moves.iter().map(|(_, to)| to).collect();
         for (change, present) in changes.iter().zip(present) {
             let local = job.local(&change.path);

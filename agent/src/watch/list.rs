@@ -29,7 +29,9 @@ pub(super) struct Settings {
     /// Relative if it was added before the device knew its user's name.
     pub(super) path: RawPath,
     pub(super) storage: Storage,
+    /// These two are set when the folder is made in the tree, and can be changed there.
     pub(super) acl: Option<String>,
+    pub(super) keep: Option<String>,
     pub(super) scan_every_s: Option<Seconds>,
     /// The identity of the folder that was found at `dir`. A bare mount point has another.
     pub(super) found: Option<[u8; 12]>,
@@ -41,8 +43,16 @@ impl Settings {
             return Err(Error::invalid("/ has no name; give a PATH to back it up as"));
         }
         let (dir, path) = (new.dir.clone(), new.dir.name().into());
-        Self { dir, path, storage: Storage::default(), acl: None, scan_every_s: None, found: None }
-            .changed(new)
+        Self {
+            dir,
+            path,
+            storage: Storage::default(),
+            acl: None,
+            keep: None,
+            scan_every_s: None,
+            found: None,
+        }
+        .changed(new)
     }
 
     /// The same, but for what `new` gives.
@@ -57,6 +67,7 @@ impl Settings {
             path: new.path.as_ref().unwrap_or(&self.path).clone(),
             storage: storage.clone(),
             acl: new.acl.clone().or_else(|| self.acl.clone()),
+            keep: new.keep.clone().or_else(|| self.keep.clone()),
             scan_every_s: new.scan_every_s.or(self.scan_every_s),
             found: None,
         })

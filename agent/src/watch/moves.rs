@@ -3,7 +3,7 @@
 use std::{fs, fs::Metadata, os::unix::fs::MetadataExt};
 
 use packmule_bundle::Hash;
-use packmule_directory::{Editor, Item, NodeId};
+use packmule_directory::{Editor, Item, NodeId, When};
 
 use super::{
     hints::Hint,
@@ -40,7 +40,9 @@ pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Opti
 pub(super) fn apply(job: &Job, editor: &mut Editor, node: NodeId, path: &RawPath) -> Result<bool> {
     let to = job.in_tree(path);
     let mut attempt = || {
-        let Some(item) = editor.view().locate(node)? else { return Ok(false) };
+        let view = editor.view();
+        view.resolve(job.top.path(), When::Now)?;
+        let Some(item) = view.locate(node)? else { return Ok(false) };
         let folder = editor.make_folders(to.parent().as_bytes())?;
         editor.rename(&item, &folder, to.name()).map(|()| true)
     };

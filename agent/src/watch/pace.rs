@@ -22,8 +22,9 @@ use crate::api::RawPath;
 const REST_WHILE_OPEN: Duration = Duration::from_millis(1500);
 /// A file that never rests is stored after a tenth of the time that it has been busy, within these.
 const INTERVAL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(300));
-/// Versions in a row that come as fast as the file changes. Later ones keep to that tenth too.
-const PROMPT: u32 = 10;
+/// A file gets this many versions as fast as it changes, and earns one more in this time. Beyond
+/// that, the gap between them is a tenth of the time that it has been beyond, up to the same time.
+const ALLOWANCE: (u32, Duration) = (20, Duration::from_secs(120));
 const MAX_FILES: usize = 4096;
 
 /// The files that have changed lately.
@@ -33,8 +34,10 @@ pub(super) struct Pace(HashMap<RawPath, Busy>);
 struct Busy {
     began: Instant,
     seen: Instant,
-    versions: u32,
     stored: Instant,
+    /// How much of its allowance was used then, and since when all of it has been.
+    used: Duration,
+    beyond: Option<Instant>,
     restless: Option<Restless>,
     /// Whether the last interval passed with no read that held.
     overdue: bool,
@@ -71,8 +74,8 @@ impl Restless {
 impl Pace {
     /// When `path` may get its next version, if not now.
     pub(super) fn held_until(&self, path: &RawPath, now: Instant) -> Option<Instant> {
-        let busy = self.0.get(path).filter(|busy| busy.versions >= PROMPT)?;
-        let until = busy.stored + ((busy.stored - busy.began) / 10).min(INTERVAL.1);
+        let busy = self.0.get(path)?;
+        let until = busy.stored + ((busy.stored - busy.beyond?) / 10).min(ALLOWANCE.1);
         (until > now).then_some(until)
     }
 
@@ -126,7 +129,12 @@ impl Pace {
 
     pub(super) fn stored(&mut self, path: &RawPath, now: Instant) {
         if let Some(busy) = self.busy(path, now) {
-            (busy.versions, busy.stored) = (busy.versions.saturating_add(1), now);
+            let (all, used) = (
+                ALLOWANCE.1 * ALLOWANCE.0,
+                busy.used.saturating_sub(now - busy.stored) + ALLOWANCE.1,
+            );
+            busy.beyond = (used > all - ALLOWANCE.1).then(|| busy.beyond.unwrap_or(now));
+            (busy.used, busy.stored) = (used.min(all), now);
             (busy.restless, busy.overdue) = (None, false);
         }
     }
@@ -137,7 +145,7 @@ impl Pace {
             self.0.remove(path);
             if self.0.len() >= MAX_FILES {
                 let rank = |busy: &Busy| {
-                    (!is_over(busy), busy.overdue, busy.versions, std::cmp::Reverse(busy.began))
+                    (!is_over(busy), busy.overdue, busy.used, std::cmp::Reverse(busy.began))
                 };
                 let mut ranks: Vec<_> = self.0.values().map(rank).collect();
                 let middle = *ranks.select_nth_unstable(MAX_FILES / 2).1;
@@ -146,7 +154,8 @@ impl Pace {
             let busy = Busy {
                 began: now,
                 seen: now,
-                versions: 0,
+                used: Duration::ZERO,
+                beyond: None,
                 stored: now,
                 restless: None,
                 overdue: false,
@@ -175,8 +184,18 @@ mod tests {
             }
             pace.stored(&format!("photo {second}").into(), now);
         }
-        assert_eq!(stored[..10], [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]);
-        assert!(stored.len() < 400 && stored.windows(2).all(|pair| pair[1] - pair[0] <= 300));
+        assert_eq!(stored[..20], Vec::from_iter(0..20));
+        assert!(stored.len() < 850 && stored.windows(2).all(|pair| pair[1] - pair[0] <= 120));
         assert!(pace.0.len() <= MAX_FILES);
+    }
+
+    #[test]
+    fn someone_who_saves_twice_every_five_minutes_never_waits() {
+        let (mut pace, path, start) = (Pace::default(), RawPath::from("report"), Instant::now());
+        for second in (0..86_400).filter(|second| second % 300 < 2) {
+            let now = start + Duration::from_secs(second);
+            assert_eq!(pace.held_until(&path, now), None);
+            pace.stored(&path, now);
+        }
     }
 }

@@ -26,6 +26,7 @@ use crate::{
     agent::Services,
     api::{Error, ErrorKind, Problems, RawPath, Result, WatchState},
     files::{access, change},
+    retention,
     tasks::lock,
 };
 
@@ -241,6 +242,9 @@ impl Scanner {
         let (path, top) = replica.read_blocking(|view| {
             let path = change::absolute(view, &settings.path)?;
             access::check_writable(view, &path)?;
+            if view.roster().active(view.device()).is_none() {
+                return Err(Error::new(ErrorKind::Denied, "this device was taken out of the team"));
+            }
             let top = job::absent_if_refused(view.resolve(path.as_bytes(), When::Now))?;
             Ok((path, top.filter(Item::is_folder)))
         })?;
@@ -248,7 +252,11 @@ impl Scanner {
             self.watch.hints.scan();
             replica.edit_blocking(|editor| {
                 change::mkdir(editor, &path, settings.acl.as_deref())?;
-                Ok(editor.make_folders(path.as_bytes())?)
+                let top = editor.make_folders(path.as_bytes())?;
+                if let (Some(keep), (_, true)) = (&settings.keep, editor.view().keep(&top)?) {
+                    editor.set_keep(&top, retention::parse(keep)?)?;
+                }
+                Ok(top)
             })
         })
     }

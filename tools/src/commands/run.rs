@@ -112,7 +112,9 @@ impl Run {
         config.listen = self.listen.or(config.listen);
         config.peers.extend(self.peer);
         config.allow.extend(self.allow);
-        config.watch.extend(self.watch);
+        config
+            .watch
+            .extend(self.watch.into_iter().map(|dir| std::path::absolute(&dir).unwrap_or(dir)));
         config.no_discovery |= self.no_discovery;
         config.dial_gossiped |= self.dial_gossiped;
         config.inbox =

@@ -96,7 +96,7 @@ fn history_goes_after_its_folders_retention_and_the_newest_version_never() {
 fn a_mostly_dead_pack_is_compacted_on_every_holder() {
     let site = Site::new();
     let [mut ana, ben] = site.team(["ana", "ben"]);
-    // Long enough for its manifest to need a page.
+    // Its two versions share most of their chunks, and its manifest needs a page.
     let (mut long, small) = (noise(1, 3 * MIB), noise(2, 1000));
     site.write("tree/long", &long);
     site.write("tree/dead", noise(3, 4 * MIB + MIB / 2));
@@ -114,6 +114,31 @@ fn a_mostly_dead_pack_is_compacted_on_every_holder() {
     let old =
         ben.run(["get", "/tree/long", "-", "--version", versions[1]["version"].as_str().unwrap()]);
     assert!(old.exits(0).stdout == first && versions.as_array().unwrap().len() == 2);
+}
+
+#[test]
+fn a_device_that_is_away_during_a_compaction_may_reuse_the_old_pack() {
+    let site = Site::new();
+    let ([ana, mut ben, mut keeper], mut live) =
+        (site.team(["ana", "ben", "keeper:keeper"]), noise(1, 2 * MIB));
+    site.write("tree/live", &live);
+    site.write("tree/dead", noise(2, 5 * MIB));
+    ana.json("put tree /tree --wait 100s");
+    wait_in_sync([&ana, &ben, &keeper]);
+    ben.json("pin /tree --wait 100s");
+    keeper.visit([&ana]);
+    ben.visit([]);
+    ana.json("rm --purge /tree/dead");
+    wait_until("the old pack is released", || !ana.status().reclaim_waits_for.is_empty());
+    live.push(1);
+    site.write("live", &live);
+    assert!(ben.json("put live /tree/live")["new_bytes"].as_u64().unwrap() < 3 * MIB as u64 / 2);
+
+    ben.visit([&ana, &keeper]);
+    ben.wait_for_state("/tree/live", "safe");
+    wait_in_sync([&ana, &ben]);
+    ben.kill();
+    assert!(ana.cat("/tree/live") == live);
 }
 
 #[test]

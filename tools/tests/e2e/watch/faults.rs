@@ -303,3 +303,17 @@ fn a_file_with_no_room_is_reported_and_the_rest_goes_on() {
     assert!(idle(&ana).skipped.first[0].error.message.contains("no room for"));
     assert_eq!(ana.cat("folder/notes"), b"notes");
 }
+
+#[test]
+fn a_file_whose_fragments_are_lost_is_stored_again() {
+    let site = Site::new();
+    site.write("folder/notes", "notes");
+    let mut ana = watching(&site);
+    ana.json("watch add folder --scan-every 1s");
+    wait_until("custody has ended", || ana.status().space.custody == 0);
+    ana.stop();
+    fs::remove_dir_all(ana.home.join("fragments")).unwrap();
+    ana.start();
+    wait_for_versions(&ana, "folder/notes", 2);
+    assert_eq!(ana.cat("folder/notes"), b"notes");
+}
