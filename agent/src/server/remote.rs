@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use axum::{
-    Router,
+    Extension, Router,
     body::Body,
     extract::{Path, Request, State},
     http::header,
@@ -20,7 +20,7 @@ use packmule_router::Peer;
 
 use crate::{
     agent::Services,
-    api::{DeviceId, Error, ErrorKind, Result},
+    api::{DeviceId, Error, ErrorKind, Result, Status},
     net::{Lane, Opening, Stream},
 };
 
@@ -47,6 +47,22 @@ fn needed_for(route: &str) -> Option<Level> {
         }
         _ => return None,
     })
+}
+
+/// Marks a request as coming from another device.
+#[derive(Clone)]
+pub(super) struct Afar;
+
+impl Afar {
+    /// Takes out all that tells of this device's own disk or of its user's files.
+    pub(super) fn withhold(status: &mut Status) {
+        status.watches.clear();
+        status.conflicts.clear();
+        if let Some(uplink) = &mut status.uplink {
+            uplink.bucket = "its bucket".into();
+            uplink.trouble = uplink.trouble.take().map(|_| "see `status` on that device".into());
+        }
+    }
 }
 
 /// One value of `--allow`.
@@ -124,7 +140,10 @@ pub(crate) async fn answer_peer(
             refusal.into_response()
         }
     });
-    let routes = super::routes(services.clone()).fallback(super::unknown).layer(guard);
+    let routes = super::routes(services.clone())
+        .fallback(super::unknown)
+        .layer(Extension(Afar))
+        .layer(guard);
     hyper::server::conn::http1::Builder::new()
         .serve_connection(TokioIo::new(stream.into_io()), TowerToHyperService::new(routes))
         .await

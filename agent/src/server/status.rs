@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::State,
     routing::{get, post},
 };
@@ -14,7 +14,7 @@ use packmule_vault::{
     placement::{self, Battery, Request},
 };
 
-use super::Asked;
+use super::{Asked, remote::Afar};
 use crate::{
     agent::Services,
     api::{Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, Result, Status},
@@ -30,14 +30,21 @@ pub(super) fn routes() -> Router<Arc<Services>> {
         .route("/v1/plan", post(plan))
 }
 
-async fn status(State(services): State<Arc<Services>>) -> Result<Json<Status>> {
+async fn status(
+    State(services): State<Arc<Services>>,
+    afar: Option<Extension<Afar>>,
+) -> Result<Json<Status>> {
     let bundles = services.courier.call(|desk, _| {
         let (queued, bytes) =
             desk.queued().fold((0, 0), |(n, bytes), (q, _)| (n + 1, bytes + q.label.size));
         Ok(BundleCounts { queued, bytes, expired: desk.expired() })
     });
     let (bundles, shared) = (bundles.await?, services.clone());
-    services.replica.read(move |view| describe(&shared, view, bundles).map(Json)).await
+    let mut status = services.replica.read(move |view| describe(&shared, view, bundles)).await?;
+    if afar.is_some() {
+        Afar::withhold(&mut status);
+    }
+    Ok(Json(status))
 }
 
 fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<Status> {

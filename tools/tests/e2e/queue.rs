@@ -54,7 +54,11 @@ fn a_device_serves_only_the_users_and_commands_that_its_operator_allows() {
     base.wait_for_contacts(3);
     wait_until("ana is back in contact", || ana.run("--device base status").code == Some(0));
 
-    assert_eq!(ana.json("status --device base")["device"], base.id);
+    site.write("watched/file", "");
+    base.json("watch add watched");
+    let status = ana.json("status --device base");
+    assert!(status["device"] == base.id && !status.to_string().contains("watched"), "{status}");
+    ana.run("--device base watch list").exits(2);
     assert_eq!(ana.json("status --device ana")["device"], ana.id);
     let tree = site.sample_tree("tree");
     site.write("tree/large", noise(3, 3 << 20));
