@@ -1,10 +1,13 @@
 //! This device's copy of the directory, and news of its changes.
 
+mod origin;
+
 use std::sync::{Arc, Mutex, Weak};
 
 use packmule_directory::{Changes, Directory, Editor, EntryId, Identity, Roster, View};
 use tokio::sync::{Notify, watch};
 
+use self::origin::Origin;
 use crate::{
     api::{ErrorKind, Result},
     home::Home,
@@ -18,6 +21,7 @@ pub(crate) struct Replica(Arc<Shared>);
 struct Shared {
     home: Arc<Home>,
     directory: Directory,
+    origin: Origin,
     subscribers: Mutex<Vec<Weak<Inbox>>>,
     grown: watch::Sender<()>,
 }
@@ -52,7 +56,8 @@ impl Replica {
     pub(crate) fn open(home: Arc<Home>, identity: Identity) -> Result<Self> {
         let directory = Directory::open(home.path(), identity)?;
         let grown = watch::Sender::new(());
-        Ok(Self(Arc::new(Shared { home, directory, subscribers: Mutex::default(), grown })))
+        let origin = Origin::open(home.path());
+        Ok(Self(Arc::new(Shared { home, directory, origin, subscribers: Mutex::default(), grown })))
     }
 
     /// The team now. This does not block.
@@ -118,7 +123,13 @@ impl Replica {
 
     /// Says that this replica has all that another has.
     pub(crate) fn caught_up_blocking(&self) -> Result<()> {
+        self.0.origin.caught_up();
         self.write(|directory| Ok(directory.caught_up()?))
+    }
+
+    /// Whether the home is a copy that has not caught up yet, and so may know of packs that are gone.
+    pub(crate) fn is_stale_copy(&self) -> bool {
+        self.0.origin.is_stale_copy()
     }
 
     /// Checks the log and its index on the disk. Damage has the agent start again and mend it.

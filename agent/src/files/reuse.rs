@@ -63,7 +63,8 @@ impl Reuse {
             let here = services.store.custody.contains(&whole)
                 || health.readable && health.holders == [services.device];
             let suits = self.policy == Policy::default() || self.policy == ledger.terms.policy;
-            Ok(suits && (here || health.tolerates > 0) && matches!(view.need(pack)?, Need::Used(_)))
+            let spread = health.tolerates > 0 && !services.replica.is_stale_copy();
+            Ok(suits && (here || spread) && matches!(view.need(pack)?, Need::Used(_)))
         })?;
         self.judged.insert(pack, allowed);
         Ok(allowed)

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    process::Command,
     time::{Duration, Instant},
 };
 
@@ -69,6 +70,41 @@ fn purge_while_away(len: usize) {
     wait_in_sync([&ana, &ben]);
     ben.kill();
     assert!(ana.cat("/kept") == kept);
+}
+
+#[test]
+fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
+    let site = Site::new();
+    let ([mut ana, mut ben, mut cho], mut content) =
+        (site.team(["ana", "ben", "cho"]), noise(1, 2 * MIB));
+    ana.run_with_input("put - /file --code 2/3 --wait 100s", &content).exits(0);
+    wait_until("custody has ended", || ana.status().space.custody == 0);
+    ana.stop();
+    assert!(
+        Command::new("cp")
+            .arg("-a")
+            .arg(&ana.home)
+            .arg(site.path("copy"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    ana.visit([&ben, &cho]);
+    ana.json("rm --purge /file");
+    wait_until_below(&[&ana, &ben, &cho], MIB / 2);
+
+    ana.wipe();
+    fs::rename(site.path("copy"), &ana.home).unwrap();
+    _ = fs::remove_dir_all(ana.home.join("cache"));
+    ben.stop();
+    cho.stop();
+    ana.start();
+    content.push(1);
+    put(&ana, "/file", &content);
+    ben.start();
+    cho.start();
+    wait_in_sync([&ana, &ben, &cho]);
+    assert!(ben.cat("/file") == content);
 }
 
 #[test]
