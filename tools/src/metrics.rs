@@ -9,13 +9,10 @@ use packmule_agent::{
 };
 
 pub(crate) async fn answer(State(client): State<Client>) -> Result<impl IntoResponse, Error> {
-    let (status, devices, watches) =
-        tokio::try_join!(client.status(), client.devices(), client.watches())?;
+    let (status, devices) = tokio::try_join!(client.status(), client.devices())?;
     let mut text = Exposition::default();
     describe_device(&mut text, &status);
     describe_team(&mut text, &status, &devices);
-    let paused = watches.iter().filter(|watch| watch.state == WatchState::Paused).count();
-    text.single("watches_paused", "Watched folders that cannot be backed up now.", paused as u64);
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.0))
 }
 
@@ -35,6 +32,8 @@ fn describe_device(text: &mut Exposition, status: &Status) {
     let conflicts = status.conflicts.len() as u64;
     text.single("conflicts", "Files with concurrent versions, up to 100.", conflicts);
     text.single("shelved_writes", "Writes made while the user lost access.", status.shelved as u64);
+    let paused = status.watches.iter().filter(|watch| watch.state == WatchState::Paused).count();
+    text.single("watches_paused", "Watched folders that cannot be backed up now.", paused as u64);
     text.single("bundles", "Bundles in the queue.", bundles.queued);
     text.single("bundle_bytes", "The size of the queue.", bundles.bytes);
     text.single("bundles_expired_total", "Bundles whose TTL ran out here.", bundles.expired);

@@ -37,10 +37,8 @@ export async function filesView(status, wanted) {
   const path = wanted || home;
   if (look.path !== path) look = { path, filter: "", deleted: false, limit: PAGE };
   const key = JSON.stringify([look, status.log.heads]);
-  if (listed?.key !== key) listed = { key, listing: await call("ls", look) };
-  const { access, total } = listed.listing;
-  // It has a tab of its own.
-  const entries = listed.listing.entries.filter((entry) => entry.path !== "/shared");
+  if (listed?.key !== key) listed = { key, listing: await list() };
+  const { access, entries, total } = listed.listing;
   judge(key + epoch(status), entries);
 
   const { writable } = access;
@@ -49,7 +47,7 @@ export async function filesView(status, wanted) {
     button("Upload a folder", () => pickUploads(path, true), { look: "wide-only" }),
     button("New folder", () => newFolder(path), { icon: "plus" }),
   ];
-  const more = total > listed.listing.entries.length && h("p", "more muted", `${entries.length} of ${count(total, "item")}. `,
+  const more = total > entries.length && h("p", "more muted", `${entries.length} of ${count(total, "item")}. `,
     look.limit < MAX_SHOWN ? button("Show more", () => change({ limit: look.limit + 3 * PAGE }), { look: "plain" }) : "Filter by name to find the rest.");
   return [
     heading("Files", "", actions),
@@ -60,6 +58,14 @@ export async function filesView(status, wanted) {
       more,
       writable && entries.length > 0 && h("p", { class: "more muted wide-only", "data-key": "hint" }, "Drop files or folders here to upload them.")),
   ];
+}
+
+/** The folder, without those in `/` that have tabs: there they would look open to the team. */
+async function list() {
+  const { access, entries, total } = await call("ls", look);
+  const othersHomes = look.path === "/" && (await call("ls", { ...look, path: "/home", filter: "" })).total > 1;
+  const kept = entries.filter(({ path }) => path !== "/shared" && (path !== "/home" || othersHomes));
+  return { access, entries: kept, total: total - entries.length + kept.length };
 }
 
 /** @param {Partial<typeof look>} changes */

@@ -3,7 +3,7 @@
 import { copyButton } from "./dialogs.js";
 import { h } from "./dom.js";
 import { icon } from "./icons.js";
-import { STATES, bar, card, empty, facts, name, row } from "./parts.js";
+import { STATES, bar, card, empty, facts, name, row, rows } from "./parts.js";
 import { call } from "./server.js";
 import { contact, count, folderLink, list, nameOf, parentOf, plain, size, span } from "./words.js";
 
@@ -30,6 +30,10 @@ export function verdict(status) {
   if (!status.joined) {
     const why = "Bring it near another device of the team, on the same network. It joins at the first contact.";
     return { tone: "warn", icon: "clock", brief: "Not joined yet", title: "This device has not met its team yet", why };
+  }
+  if (unsafe === 0 && status.watches.some((watch) => watch.state === "paused")) {
+    const why = "All that is stored is safe, but changes in that folder are not being stored.";
+    return { tone: "warn", icon: "watch", brief: "A watch is paused", title: "A watched folder is not being backed up", why };
   }
   if (all === 0) {
     const why = "Upload some files, or have a folder watched. They are safe once other devices have signed for them.";
@@ -72,9 +76,8 @@ function reason(status) {
 
 /** @param {Status} status */
 export async function overviewView(status) {
-  const [devices, watches] = await Promise.all([call("devices"), call("watches")]);
-  const steps = advice(status, devices, watches.all);
-  return [hero(status), steps.length > 0 && card("What to do next", h("ul", "steps", steps)), h("div", { class: "pair", "data-key": "pair" }, peers(status), disk(status)), programs()];
+  const steps = advice(status, await call("devices"));
+  return [hero(status), steps.length > 0 && card("What to do next", rows(steps, true)), h("div", { class: "pair", "data-key": "pair" }, peers(status), disk(status)), programs()];
 }
 
 /** @param {Status} status */
@@ -96,9 +99,8 @@ function hero(status) {
 /**
  * @param {Status} status
  * @param {import("./types.js").Device[]} devices
- * @param {import("./types.js").Watch[]} watches
  */
-function advice(status, devices, watches) {
+function advice(status, devices) {
   /** @type {HTMLElement[]} */
   const steps = [];
   /** @type {(icon: import("./icons.js").Icon, title: string, detail: string, link?: [string, string]) => void} */
@@ -117,8 +119,8 @@ function advice(status, devices, watches) {
     if (near && battery_s !== null && battery_s < LOW_BATTERY_S) step("battery", `Charge ${plain(low)}`, `Its battery lasts another ${span(battery_s)}.`);
   }
   if (status.space.room < LOW_ROOM) step("device", "Make room on this device", `It can take only ${size(status.space.room)} more.`);
-  for (const watch of watches) {
-    if (watch.state === "paused") step("watch", `${plain(nameOf(watch.dir))} is not being backed up`, plain(watch.reason ?? ""), ["Watches", "#/watches"]);
+  for (const watch of status.watches) {
+    if (watch.state === "paused") step("watch", `The watch of ${plain(nameOf(watch.dir))} is paused`, plain(watch.reason ?? ""), ["Watches", "#/watches"]);
   }
   if (status.conflicts.length > 0) {
     const [first, ...more] = status.conflicts;

@@ -54,7 +54,7 @@ export function button(label, onclick, { icon: symbol, look = "", about } = {}) 
  * @param {Children[]} actions
  */
 export function heading(title, lead, ...actions) {
-  return h("div", "heading", h("div", "", h("h1", "", title), lead && h("p", "muted", lead)), h("div", "actions", ...actions));
+  return h("div", "heading", h("h1", "", title), h("div", "actions", ...actions), lead && h("p", "muted", lead));
 }
 
 /**
@@ -76,9 +76,12 @@ export function row({ key, icon: symbol, tone = "quiet", title, detail, end }) {
     end && h("div", "end", end));
 }
 
-/** @param {Children} items */
-export function rows(items) {
-  return h("ul", "rows", items);
+/**
+ * @param {Children} items
+ * @param {boolean} wordy whether their text needs the whole width of a phone
+ */
+export function rows(items, wordy = false) {
+  return h("ul", wordy ? "wordy" : "", items);
 }
 
 /**

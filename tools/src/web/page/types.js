@@ -23,6 +23,7 @@
  * @property {number} shelved
  * @property {{queued: number, bytes: number, expired: number}} bundles
  * @property {(Named & {fragments: number, bytes: number})[]} waiting
+ * @property {Watch[]} watches
  * @property {{heads: string}} log
  * @property {Record<"held" | "custody" | "carried" | "kept" | "cached" | "room", number>} space
  */

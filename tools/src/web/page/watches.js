@@ -20,7 +20,7 @@ export async function watchesView(status) {
   return [
     heading("Watches", "Whatever is saved in a watched folder is backed up, with its history. Packmule never writes into it.",
       writes && editable && button("Watch a folder", add, { icon: "plus", look: "primary" })),
-    card("", all.length > 0 ? rows(all.map((watch) => line(watch, editable))) : empty("watch", "No folder is watched", advice)),
+    card("", all.length > 0 ? rows(all.map((watch) => line(watch, editable)), true) : empty("watch", "No folder is watched", advice)),
   ];
 }
 
