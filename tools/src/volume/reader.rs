@@ -3,7 +3,10 @@
 use std::{collections::VecDeque, ops::Range, time::Duration};
 
 use bytes::Bytes;
-use packmule_agent::api::{Entry, Error, ErrorKind, Get};
+use packmule_agent::{
+    api::{Entry, Error, ErrorKind, Get},
+    client::{Content, Progress},
+};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, timeout},
@@ -150,7 +153,7 @@ async fn fetch(
     while !left.is_empty() {
         let attempt = async {
             let mut content = volume.client.read(get.clone(), left.clone()).await?;
-            while let Some(piece) = content.next().await? {
+            while let Some(piece) = next(&mut content).await? {
                 left.start += piece.len() as u64;
                 (progress, was_cut) = (Instant::now(), false);
                 _ = pieces.send(Ok(piece));
@@ -170,6 +173,23 @@ async fn fetch(
             Err(error) => return drop(pieces.send(Err((error, Instant::now())))),
         }
     }
+}
+
+/// The agent's own advice is about a flag that nobody here can give.
+async fn next(content: &mut Content) -> Result<Option<Bytes>> {
+    let mut awaited = None;
+    let piece = content.next_watching(|progress| {
+        if let Progress::Waiting(missing) = progress {
+            awaited = Some(missing.to_string());
+        }
+    });
+    piece.await.map_err(|error| match awaited.filter(|_| error.kind == ErrorKind::NotYet) {
+        Some(awaited) => Error::new(
+            error.kind,
+            format!("{awaited}; they have been asked for, so try again later"),
+        ),
+        None => error,
+    })
 }
 
 fn cut_short(entry: &Entry) -> Error {

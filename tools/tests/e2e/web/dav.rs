@@ -39,7 +39,12 @@ fn a_file_out_of_reach_gets_a_status_that_says_so() {
     ben.wait_for_state("/far", "at_risk");
     ana.stop();
     let reply = Server::of(&ben).get("/dav/far");
-    assert!(reply.status == 503 && reply.text().contains("waiting for"), "{}", reply.status);
+    assert_eq!(reply.status, 503);
+    assert!(
+        reply.text().contains("from ana") && !reply.text().contains("--wait"),
+        "{}",
+        reply.text()
+    );
 }
 
 #[test]

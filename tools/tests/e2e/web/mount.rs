@@ -205,12 +205,16 @@ fn a_large_read_outlasts_a_holder_and_a_file_out_of_reach_fails() {
     let (mut file, mut read, started) =
         (File::open(site.path("mnt/large")).unwrap(), vec![0; 1 << 20], Instant::now());
     file.read_exact(&mut read).unwrap();
-    ben.kill();
+    let mut holders = [&mut ben, &mut cy];
+    holders.sort_by_key(|holder| holder.status().traffic.served);
+    let [spare, in_use] = holders;
+    assert!(in_use.status().traffic.served > 0);
+    in_use.kill();
     file.read_to_end(&mut read).unwrap();
     assert!(read == content);
     println!("read {size} bytes in {:.1?}", started.elapsed());
 
-    cy.kill();
+    spare.kill();
     for when in ["just after the last holder died", "later"] {
         let started = Instant::now();
         let error = fs::read(site.path("mnt/other")).unwrap_err();

@@ -47,7 +47,7 @@ fn rclone_copies_a_tree_and_finds_no_difference() {
         let web = device.json("web");
         let [url, password] = ["webdav_url", "password"].map(|field| web[field].as_str().unwrap());
         let script = r#"
-            export RCLONE_CONFIG=rclone.conf RCLONE_WEBDAV_USER=packmule RCLONE_WEBDAV_PASS=$(rclone obscure $PASSWORD)
+            export RCLONE_CONFIG=/dev/null RCLONE_WEBDAV_VENDOR=owncloud RCLONE_WEBDAV_USER=packmule RCLONE_WEBDAV_PASS=$(rclone obscure $PASSWORD)
             rclone $VERB --retries 1 --skip-links "${PACKMULE_TREE:-$CHECKOUT/agent}" :webdav:tree 2>&1
             rclone $VERB --retries 1 extra :webdav:extra 2>&1"#;
         let report = shell(
