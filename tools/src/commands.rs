@@ -32,7 +32,7 @@ pub(crate) enum Command {
     Invite(team::Invite),
     Join(setup::Join),
     Recover(setup::Recover),
-    Run(run::Run),
+    Run(Box<run::Run>),
     Status(status::Status),
     Put(put::Put),
     Get(get::Get),
