@@ -4,12 +4,11 @@
 use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 
 use crate::{
-    Keep,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt},
     keys::{KeyRef, Recipient, WrapRow},
-    log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
-    tree::{Group, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
+    log::{Author, Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
+    tree::{Group, Keeps, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
@@ -49,8 +48,7 @@ pub(crate) const USAGE: Table<PackId, Usage> = Table::new(29);
 pub(crate) const GROUPS: Table<[u8; 16], Group> = Table::new(30);
 /// Covers every entry that left a pack unused.
 pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
-/// A folder's own retention, and the entry that set it.
-pub(crate) const KEEPS: Table<NodeId, (Dot, Option<Keep>)> = Table::new(32);
+pub(crate) const KEEPS: Table<NodeId, Keeps> = Table::new(32);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.

@@ -271,6 +271,17 @@ pub(crate) struct PushRow {
     pub(crate) priority: Priority,
 }
 
+/// The retentions of a folder that no later one had seen. More than one were set apart.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Keeps(pub(crate) Vec<(crate::log::Dot, Option<Keep>)>);
+
+impl Keeps {
+    /// The longest of them, with `None` for inheriting.
+    pub(crate) fn own(&self) -> Option<Keep> {
+        self.0.iter().map(|(_, keep)| *keep).max_by_key(|keep| keep.unwrap_or_default()).flatten()
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Usage {
     pub(crate) versions: u64,

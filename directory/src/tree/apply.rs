@@ -308,17 +308,15 @@ impl Applier<'_, '_> {
         Ok(true)
     }
 
-    /// Of two concurrent retentions the longer holds.
     fn keep(&mut self, id: NodeId, node: &Node, keep: Option<Keep>) -> Result<bool> {
         if !node.folder || self.role.is_none() || !self.rules().controls(self.user(), id)? {
             return Ok(false);
         }
-        let (context, old) = (self.journal.context, self.journal.rows().get(&KEEPS, &id)?);
-        let unseen = old.filter(|(dot, _)| !context.clock.covers(*dot)).map(|(_, other)| other);
-        let keep = unseen
-            .filter(|other| other.unwrap_or_default() > keep.unwrap_or_default())
-            .unwrap_or(keep);
-        self.journal.set(&KEEPS, &id, Some(&(context.dot, keep))).map(|()| true)
+        let context = self.journal.context;
+        let mut keeps = self.journal.rows().get(&KEEPS, &id)?.unwrap_or_default();
+        keeps.0.retain(|(dot, _)| !context.clock.covers(*dot));
+        keeps.0.push((context.dot, keep));
+        self.journal.set(&KEEPS, &id, Some(&keeps)).map(|()| true)
     }
 
     /// Purges or repacks a version. Neither can be taken back, so writing is not enough.

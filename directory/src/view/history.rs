@@ -50,7 +50,7 @@ impl View<'_> {
     pub fn keep(&self, item: &Item) -> Result<(Keep, bool)> {
         let mut own = None;
         for node in item.nodes() {
-            own = own.max(self.rows.get(&KEEPS, node)?.and_then(|(_, keep)| keep));
+            own = own.max(self.rows.get(&KEEPS, node)?.and_then(|keeps| keeps.own()));
         }
         match (own, item.nodes().first()) {
             (None, Some(&id)) => Ok((self.keep_at(id)?, true)),
@@ -61,7 +61,7 @@ impl View<'_> {
     fn keep_at(&self, id: NodeId) -> Result<Keep> {
         let own = |id, node: &Node| {
             let row = node.folder.then(|| self.rows.get(&KEEPS, &id))?;
-            row.map(|row| row.and_then(|(_, keep)| keep)).transpose()
+            row.map(|row| row.and_then(|keeps| keeps.own())).transpose()
         };
         let Some((at, keep)) = self
             .rules()
@@ -77,7 +77,8 @@ impl View<'_> {
     /// Folders of one name that edges made show as one, so the longest retention among them holds.
     fn with_twins(&self, id: NodeId, up_to: Option<NodeId>, mut keep: Keep) -> Result<Keep> {
         for row in self.rows.scan(&KEEPS, &())? {
-            let (other, (_, Some(longer))) = row? else { continue };
+            let (other, keeps) = row?;
+            let Some(longer) = keeps.own() else { continue };
             let Some(item) = (longer > keep).then(|| self.locate(other)).transpose()?.flatten()
             else {
                 continue;
@@ -98,7 +99,7 @@ impl View<'_> {
     pub fn shortest_keep(&self) -> Result<Keep> {
         let mut all = self.rows.scan(&KEEPS, &())?;
         all.try_fold(Keep::default(), |least, row| {
-            Ok(row?.1.1.map_or(least, |keep| least.min(keep)))
+            Ok(row?.1.own().map_or(least, |keep| least.min(keep)))
         })
     }
 
