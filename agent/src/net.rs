@@ -4,6 +4,7 @@
 //! and every request, whether for entries, a bundle or a fragment, is a stream of its own that
 //! starts with an [`Opening`].
 
+mod congestion;
 mod contact;
 mod contacts;
 mod dial;

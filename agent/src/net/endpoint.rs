@@ -8,13 +8,10 @@ use std::{
 };
 
 use packmule_bundle::{Hash, SigningKey};
-use quinn::{
-    congestion::BbrConfig,
-    crypto::{CryptoError, HmacKey},
-};
+use quinn::crypto::{CryptoError, HmacKey};
 use rustix::net::sockopt;
 
-use super::{mtu, outage::Creeping, tls, wire::cut};
+use super::{congestion, mtu, outage::Creeping, tls, wire::cut};
 use crate::{
     api::{Error, Result},
     config::DEFAULT_PORT,
@@ -147,8 +144,7 @@ fn transport(peer: SocketAddr) -> quinn::TransportConfig {
         .send_window(CONTACT_WINDOW.into())
         // One payload after another, so that a cut leaves whole ones.
         .send_fairness(false)
-        // Radio links lose packets without being full, which loss-based controllers misread.
-        .congestion_controller_factory(Creeping::around(Arc::new(BbrConfig::default())));
+        .congestion_controller_factory(Creeping::around(Arc::new(congestion::Factory)));
     transport
 }
 
