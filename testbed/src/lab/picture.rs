@@ -106,7 +106,7 @@ impl Rows {
     /// `fill` is the share of the row's height.
     fn bar(&mut self, (from, to): (f64, f64), fill: f64, colour: &str) -> fmt::Result {
         let (x, height) = (self.axis.place(from), fill * (ROW - 3.0));
-        let (y, width) = (self.y + ROW - 1.0 - height, (self.axis.place(to) - x).max(1.5));
+        let (y, width) = (self.y + ROW - 1.0 - height, (self.axis.place(to) - x + 0.5).max(1.5));
         write!(
             self.svg,
             r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" "#
@@ -122,8 +122,9 @@ impl Rows {
         for device in &report.devices {
             for (nth, sample) in device.samples.iter().enumerate() {
                 let Some(status) = sample.status else { continue };
-                let from = if nth == 0 { 0.0 } else { sample.at_s };
-                let span = (from, device.samples.get(nth + 1).map_or(self.end, |next| next.at_s));
+
+                let span =
+                    (sample.at_s, device.samples.get(nth + 1).map_or(self.end, |next| next.at_s));
                 self.bar(span, 1.0, colour(status))?;
                 if status.queued_bytes > 0 {
                     self.bar(

@@ -77,7 +77,7 @@ impl<'a> Stage<'a> {
     fn perform(&self, report: &mut Report) -> Result<()> {
         let over = AtomicBool::new(false);
         let going = || !over.load(Ordering::Relaxed);
-        let outcome = thread::scope(|scope| {
+        thread::scope(|scope| {
             let watcher = scope.spawn(|| watch::watch(self.fleet, self.began, going));
             let ticker = scope.spawn(|| -> Result<()> {
                 while going() {
@@ -87,17 +87,15 @@ impl<'a> Stage<'a> {
                 Ok(())
             });
             let stepper = scope.spawn(|| {
-                self.scenario.steps.iter().try_for_each(|step| self.take(step, &mut report.steps))
+                let mut taken = Vec::new();
+                (self.scenario.steps.iter().try_for_each(|step| self.take(step, &mut taken)), taken)
             });
             let outcome = stepper.join();
             over.store(true, Ordering::Relaxed);
-            (
-                joined(watcher),
-                joined(ticker).and(outcome.unwrap_or_else(|why| panic::resume_unwind(why))),
-            )
-        });
-        report.finish(self.fleet, outcome.0, &lock(&self.links).history);
-        outcome.1
+            let (outcome, steps) = outcome.unwrap_or_else(|why| panic::resume_unwind(why));
+            report.finish(self.fleet, steps, joined(watcher)?, &lock(&self.links).history);
+            joined(ticker).and(outcome)
+        })
     }
 
     fn take(&self, step: &Step, taken: &mut Vec<Taken>) -> Result<()> {

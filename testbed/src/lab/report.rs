@@ -71,7 +71,14 @@ impl Report {
         }
     }
 
-    pub(super) fn finish(&mut self, fleet: &Fleet, samples: Vec<Vec<Sample>>, links: &[Flip]) {
+    pub(super) fn finish(
+        &mut self,
+        fleet: &Fleet,
+        steps: Vec<Taken>,
+        samples: Vec<Vec<Sample>>,
+        links: &[Flip],
+    ) {
+        self.steps = steps;
         self.seconds = self.steps.last().map_or(0.0, |step| step.end_s);
         self.links = links.to_vec();
         for (host, (course, samples)) in self.devices.iter_mut().zip(samples).enumerate() {

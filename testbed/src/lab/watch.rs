@@ -1,26 +1,28 @@
 //! Noting what each device says of itself while a scenario plays.
 
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
+use anyhow::Result;
+use futures_util::future::join_all;
+use packmule_agent::{Client, api::Status};
 use serde::Serialize;
-use serde_json::Value;
+use tokio::time::{sleep, timeout};
 
-use crate::fleet::Fleet;
+use crate::fleet::{Device, Fleet};
 
-const SHORTEST_ROUND: Duration = Duration::from_millis(500);
+const GLIMPSE: Duration = Duration::from_millis(50);
+/// An agent that takes longer than this is shown as it was last seen.
+const ANSWER: Duration = Duration::from_secs(5);
 
 /// One device at one moment.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(super) struct Sample {
     pub(super) at_s: f64,
-    /// `None` while no agent answers.
+    /// `None` while no agent runs.
     pub(super) status: Option<Glance>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub(super) struct Glance {
     pub(super) safe: u64,
     pub(super) at_risk: u64,
@@ -29,41 +31,58 @@ pub(super) struct Glance {
     pub(super) queued_bytes: u64,
 }
 
-impl From<Value> for Glance {
-    fn from(status: Value) -> Self {
-        let number = |pointer| status.pointer(pointer).and_then(Value::as_u64).unwrap_or(0);
-        let peers = status["peers"].as_array().into_iter().flatten();
+impl From<Status> for Glance {
+    fn from(status: Status) -> Self {
         Self {
-            safe: number("/files/safe"),
-            at_risk: number("/files/at_risk"),
-            local_only: number("/files/local_only"),
-            contacts: peers.filter(|peer| peer["connected"] == true).count(),
-            queued_bytes: number("/bundles/bytes"),
+            safe: status.files.safe,
+            at_risk: status.files.at_risk,
+            local_only: status.files.local_only,
+            contacts: status.peers.iter().filter(|peer| peer.connected).count(),
+            queued_bytes: status.bundles.bytes,
         }
     }
 }
 
-/// For each device, the samples that differ from the one before. The last round is after the end.
-pub(super) fn watch(fleet: &Fleet, began: Instant, going: impl Fn() -> bool) -> Vec<Vec<Sample>> {
-    let mut samples: Vec<Vec<Sample>> = vec![Vec::new(); fleet.devices.len()];
+/// For each device, the samples that differ from the one before. It asks the agents' API, because
+/// a process for each question would take the CPU that they need.
+pub(super) fn watch(
+    fleet: &Fleet,
+    began: Instant,
+    going: impl Fn() -> bool,
+) -> Result<Vec<Vec<Sample>>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let period = GLIMPSE * fleet.devices.len().max(5) as u32;
+    let watches = fleet.devices.iter().map(|device| follow(device, began, period, &going));
+    Ok(runtime.block_on(join_all(watches)))
+}
+
+async fn follow(
+    device: &Device,
+    began: Instant,
+    period: Duration,
+    going: impl Fn() -> bool,
+) -> Vec<Sample> {
+    let client = Client::new(device.home.clone());
+    let mut samples = vec![Sample { at_s: 0.0, status: Some(Glance::default()) }];
     loop {
-        let (round, last) = (Instant::now(), !going());
-        for (device, samples) in fleet.devices.iter().zip(&mut samples) {
-            let status =
-                device.is_started().then(|| device.status().ok()).flatten().map(Glance::from);
-            if crate::interrupt::check().is_ok()
-                && samples.last().is_none_or(|last| last.status != status)
-            {
-                samples.push(Sample { at_s: began.elapsed().as_secs_f64(), status });
-            }
+        let (asked, last, started) = (Instant::now(), !going(), device.is_started());
+        let seen = match started {
+            true => timeout(ANSWER, client.status())
+                .await
+                .ok()
+                .map(|status| status.ok().map(Glance::from)),
+            false => Some(None),
+        };
+        if let Some(status) =
+            seen.filter(|seen| samples.last().is_none_or(|last| last.status != *seen))
+        {
+            samples.push(Sample { at_s: began.elapsed().as_secs_f64(), status });
         }
         if last {
             return samples;
         }
-        // Looking takes at most a fifth of the time.
-        let period = SHORTEST_ROUND.max(5 * round.elapsed());
-        while going() && round.elapsed() < period {
-            thread::sleep(SHORTEST_ROUND / 10);
+        while going() && asked.elapsed() < period && device.is_started() == started {
+            sleep(GLIMPSE).await;
         }
     }
 }
