@@ -98,7 +98,9 @@ pub(crate) async fn run(services: Arc<Services>) {
             services.agenda.add_changed(&changes);
         }
         let Some(round) = services.agenda.next_round() else {
-            flushing.clear();
+            if sweep.is_through() {
+                flushing.clear();
+            }
             tokio::select! {
                 () = services.agenda.wait() => {}
                 () = services.agenda.flush.asked() => {}

@@ -59,6 +59,11 @@ impl Sweep {
         self.interval
     }
 
+    /// Whether every pack has been put on the agenda, since the start and by the latest sweep.
+    pub(super) fn is_through(&self) -> bool {
+        self.basis.is_some() && self.cursor.is_none()
+    }
+
     /// When to call [`Self::advance`], if nothing else happens.
     pub(super) fn due(&self) -> Instant {
         match self.cursor {

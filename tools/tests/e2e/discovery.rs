@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Device, Site, noise, wait_until};
+use crate::harness::{Device, Site, noise, wait_in_sync, wait_until};
 
 /// It lasts until its holder's standard input closes.
 struct Namespace(Child);
@@ -178,7 +178,10 @@ fn a_camp_forms_beside_another_team_and_falls_quiet() {
     }
     devices.push(site.founder("stranger"));
     let air = Air::with(&site, &mut devices);
-    (0..10).for_each(|host| air.plug(host, Some(host as u8 + 1)));
+    for host in 0..10 {
+        air.plug(host, Some(host as u8 + 1));
+        air.hosts[host].ip(&format!("address add fe80::1{host}/64 dev eth0"));
+    }
     devices[..9].iter().for_each(|device| device.wait_for_contacts(8));
     assert!(devices[9].status().peers.is_empty() && devices[9].status().refusal.is_none());
     air.set_in_range(9, false);
@@ -188,6 +191,9 @@ fn a_camp_forms_beside_another_team_and_falls_quiet() {
             fs::read_to_string(format!("/proc/{}/stat", devices[1].pid().as_raw_pid())).unwrap();
         stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
     };
+    wait_in_sync(&devices[..9]);
+    // The first seconds have the beacons and gossip of the camp's forming.
+    std::thread::sleep(Duration::from_secs(10));
     wait_until("the camp is quiet", || {
         let (before, cpu) = (air.hosts[1].traffic(), ticks());
         std::thread::sleep(Duration::from_secs(21));

@@ -126,11 +126,14 @@ fn a_directory_larger_than_the_stick_crosses_in_both_directions() {
 #[test]
 fn a_stick_that_was_pulled_out_or_damaged_gives_what_it_has_and_is_mended() {
     let site = Site::new();
-    let [ana, ben] = apart(&site);
+    let [mut ana, ben] = apart(&site);
     for n in 0..4 {
         ana.run_with_input(format!("put - /file{n} --code 1/2"), noise(n, 200_000)).exits(0);
     }
-    ana.json("bundles export stick");
+    // The queue is lost with the power, and an export has to wait until it is made again.
+    ana.kill();
+    ana.start();
+    assert_eq!(ana.json("bundles export stick")["bundles"], 4);
     let files = payloads(&site);
     fs::remove_file(&files[0]).unwrap();
     fs::write(&files[1], &fs::read(&files[1]).unwrap()[..50_000]).unwrap();
