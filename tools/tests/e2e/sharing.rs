@@ -96,16 +96,20 @@ fn fragments_from_two_carriers_add_up() {
     ben.visit([]);
 
     // Each loses all but one fragment on the way, and the second keeps only the parity.
-    for (mule, kept) in [(&mut first, 0), (&mut second, 2)] {
+    for (mule, kept) in [(&mut first, ".2.0"), (&mut second, ".2.2")] {
         mule.visit([&ana]);
         wait_until("the mule is loaded", || pushes(mule) == 3);
         wait_in_sync([&ana, mule]);
         mule.visit([]);
         let carried = mule.json("bundles list");
         let carried = carried.as_array().unwrap().iter().filter(|bundle| bundle["kind"] == "push");
-        for (_, lost) in carried.enumerate().filter(|(nth, _)| *nth != kept) {
-            mule.json(["bundles", "drop", lost["id"].as_str().unwrap()]);
+        for id in carried.map(|bundle| bundle["id"].as_str().unwrap()) {
+            if !mule.json(["bundles", "show", id])["fragments"][0].as_str().unwrap().ends_with(kept)
+            {
+                mule.json(["bundles", "drop", id]);
+            }
         }
+        assert_eq!(pushes(mule), 1);
     }
     for mule in [&mut first, &mut second] {
         mule.visit([&ben]);
