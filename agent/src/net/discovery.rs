@@ -27,6 +27,9 @@ const BEAT: Duration = Duration::from_millis(1050);
 const SELDOM: u16 = 20;
 /// Beats for which it speaks everywhere after contacts have changed.
 const EAGER: u16 = 3;
+/// Beats after which the daemon's records are cleared. Otherwise, when an agent leaves, all the
+/// others would ask for it again and again as its records ran out.
+const CLEAR: u16 = 40;
 /// Agents that are kept track of, and so also dialled at once.
 const MAX_HEARD: usize = 256;
 const FORGET: Duration = Duration::from_secs(60);
@@ -40,6 +43,8 @@ const RESTART: Duration = Duration::from_secs(30);
 
 struct Heard {
     beacon: Beacon,
+    /// The addresses in the beacon before. IPv4 and IPv6 come apart, so one may lack some.
+    earlier: Vec<SocketAddr>,
     at: Instant,
     dialling: Option<AbortOnDropHandle<()>>,
 }
@@ -73,7 +78,8 @@ async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
             ip => ip.is_ipv6() && (listen.is_ipv4() || ip.is_loopback()),
         },
     )))?;
-    let events = daemon.0.browse(SERVICE)?;
+    // Beacons come unasked, so no queries are sent.
+    let mut events = daemon.0.browse_cache(SERVICE)?;
 
     let (mut heard, mut changes) = (HashMap::<Run, Heard>::new(), contacts.changes());
     let (mut beats, mut serial, mut eager) = (interval(BEAT), 0u16, EAGER);
@@ -92,6 +98,10 @@ async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
             _ = beats.tick() => {
                 (serial, eager) = (serial.wrapping_add(1), eager.saturating_sub(1));
                 heard.retain(|_, heard| heard.at.elapsed() < FORGET);
+                if serial % CLEAR == 0 {
+                    daemon.0.stop_browse(SERVICE)?;
+                    events = daemon.0.browse_cache(SERVICE)?;
+                }
                 let team = services.replica.roster().team();
                 let mut info = beacon::compose(contacts.run, team, listen.port(), serial)?;
                 if eager == 0 && serial % SELDOM != 0 {
@@ -130,15 +140,18 @@ fn hear(services: &Arc<Services>, heard: &mut HashMap<Run, Heard>, beacon: Beaco
         let oldest = heard.iter().min_by_key(|(_, heard)| heard.at).map(|(&run, _)| run);
         oldest.inspect(|run| _ = heard.remove(run));
     }
-    let moved = (before.as_ref())
-        .is_some_and(|old| beacon.addresses.iter().any(|at| !old.beacon.addresses.contains(at)));
+    let is_new = |old: &Heard, at| !old.beacon.addresses.contains(at) && !old.earlier.contains(at);
+    let moved =
+        before.as_ref().is_some_and(|old| beacon.addresses.iter().any(|at| is_new(old, at)));
     let is_back = before.as_ref().is_some_and(|old| old.at.elapsed() > 2 * BEAT);
-    let mut dialling = before.and_then(|old| old.dialling).filter(|task| !task.is_finished());
+    let (earlier, mut dialling) =
+        before.map(|old| (old.beacon.addresses, old.dialling)).unwrap_or_default();
+    dialling.take_if(|task| task.is_finished());
     if moved || (dialling.is_none() && (is_back || services.contacts.with_run(run).is_none())) {
         let meeting = meet(services.clone(), run, beacon.addresses.clone(), moved);
         dialling = Some(AbortOnDropHandle::new(tokio::spawn(meeting)));
     }
-    heard.insert(run, Heard { beacon, at: Instant::now(), dialling });
+    heard.insert(run, Heard { beacon, earlier, at: Instant::now(), dialling });
 }
 
 /// Makes a contact with the agent `run`, unless there is one that still works.

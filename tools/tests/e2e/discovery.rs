@@ -176,7 +176,9 @@ fn a_camp_forms_beside_another_team_and_falls_quiet() {
         device.join(&devices[0], "member");
         devices.push(device);
     }
-    devices.push(site.founder("stranger"));
+    let mut late = site.device("late");
+    late.join(&devices[0], "member");
+    devices.extend([site.founder("stranger"), late]);
     let air = Air::with(&site, &mut devices);
     for host in 0..10 {
         air.plug(host, Some(host as u8 + 1));
@@ -194,11 +196,13 @@ fn a_camp_forms_beside_another_team_and_falls_quiet() {
     wait_in_sync(&devices[..9]);
     // The first seconds have the beacons and gossip of the camp's forming.
     std::thread::sleep(Duration::from_secs(10));
-    wait_until("the camp is quiet", || {
-        let (before, cpu) = (air.hosts[1].traffic(), ticks());
-        std::thread::sleep(Duration::from_secs(21));
-        let (rate, cpu) = ((air.hosts[1].traffic() - before) / 21, (ticks() - cpu) as f64 / 21.0);
-        eprintln!("with eight peers: {rate} bytes a second, in and out, and {cpu:.2}% of a core");
-        rate < 2048
-    });
+    // Long enough for the stranger's records to run out.
+    let (before, cpu) = (air.hosts[1].traffic(), ticks());
+    std::thread::sleep(Duration::from_secs(63));
+    let (rate, cpu) = ((air.hosts[1].traffic() - before) / 63, (ticks() - cpu) as f64 / 63.0);
+    eprintln!("with eight peers: {rate} bytes a second, in and out, and {cpu:.2}% of a core");
+    assert!(rate < 2048);
+
+    air.plug(10, Some(11));
+    devices[10].wait_for_contacts(9);
 }
