@@ -43,6 +43,8 @@ pub(crate) struct Station {
 struct Link {
     up: bool,
     trouble: Option<String>,
+    /// Whether its directory has been taken in, as far as that can be read.
+    pulled: bool,
     /// The heads of the directory that it has.
     heads: Vec<EntryId>,
     /// How many packs it has, and their size.
@@ -87,10 +89,15 @@ pub(crate) fn is_draining(services: &Services) -> bool {
     services.station.as_ref().is_some_and(|station| station.is_up())
 }
 
+/// Whether this device has a bucket whose directory it has yet to take in.
+pub(crate) fn is_pulling(services: &Services) -> bool {
+    services.station.as_ref().is_some_and(|station| !station.link.borrow().pulled)
+}
+
 /// The figures for `status`. This blocks.
 pub(crate) fn describe(services: &Services) -> Result<Option<Uplink>> {
     let Some(station) = &services.station else { return Ok(None) };
-    let Link { up, trouble, heads, stored } = station.link.borrow().clone();
+    let Link { up, trouble, heads, stored, .. } = station.link.borrow().clone();
     let mut backlog = lock(&station.backlog);
     backlog.catch_up(services)?;
     let (packs_waiting, bytes_waiting) = backlog.size();

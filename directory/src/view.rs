@@ -137,6 +137,11 @@ impl<'a> View<'a> {
         self.state.author.device
     }
 
+    /// Whether this device was made from a phrase, and has yet to catch up with any replica.
+    pub fn is_recovering(&self) -> bool {
+        self.state.identity.team().is_none()
+    }
+
     /// The latest of the user's decryption keys that this device has.
     pub fn user_key(&self) -> &'a packmule_bundle::EpochKey {
         &self.state.identity.user_key

@@ -184,6 +184,7 @@ impl Uplink {
         if is_set_up {
             restore::pull(&services, bucket).await?;
         }
+        station.link.send_modify(|link| link.pulled = true);
         let roster = services.replica.roster();
         match roster.active(services.device).filter(|_| roster.joined()) {
             Some(me) if me.role.stores() => {}

@@ -123,13 +123,26 @@ pub(crate) fn find(view: &View, select: &Select) -> Result<Found> {
     }
 }
 
+/// A tree that is fetched from half a directory would seem complete, and lack files.
+fn find_in_whole(view: &View, select: &Select, has_source: bool) -> Result<Found> {
+    if has_source && view.is_recovering() {
+        let message = "this device is still taking in the team's directory; see `packmule status`, and try again";
+        return Err(Error::new(ErrorKind::NotYet, message));
+    }
+    find(view, select)
+}
+
 /// Like [`find`], giving the directory and the keys time to arrive.
 pub(crate) async fn find_patiently(services: &Services, get: &Get) -> Result<Found> {
     let (started, wait) = (Instant::now(), get.wait_s.map(Duration::from));
     loop {
         let select = get.select.clone();
+        let has_source = services.contacts.count() > 0 || crate::base::is_pulling(services);
         let look = move |view: &View| {
-            Ok::<_, Error>((find(view, &select), view.roster().devices().count()))
+            Ok::<_, Error>((
+                find_in_whole(view, &select, has_source),
+                view.roster().devices().count(),
+            ))
         };
         let (found, devices) = services.replica.read(look).await?;
         let trouble = found.as_ref().and_then(|found| found.description.as_ref()).err();
