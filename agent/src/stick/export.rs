@@ -233,7 +233,8 @@ fn choose(
         let goes = loads.len() < MAX_BUNDLES
             && cost <= *room
             && (to_the_end || (len >= MIN_SLICE && !across));
-        if !across && !(goes && to_the_end) {
+        let is_dealt_with = across || (goes && to_the_end);
+        if !is_dealt_with {
             outcome.left += 1;
             outcome.left_bytes += label.size - start - if goes { len } else { 0 };
         }
