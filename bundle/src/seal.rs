@@ -2,6 +2,7 @@
 
 use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
 use hpke::{Deserializable, Kem as _, OpModeR, OpModeS, Serializable};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
@@ -67,14 +68,25 @@ impl Key {
     /// else, so no nonce is stored.
     pub fn seal_once(buffer: &mut Vec<u8>, start: usize) -> Self {
         let key = Self::generate();
-        let tag = key.encrypt([0; NONCE], &[], &mut buffer[start..]);
-        buffer.extend_from_slice(&tag);
+        let (cipher, nonce) = key.bulk();
+        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::empty(), &mut buffer[start..]);
+        buffer.extend_from_slice(tag.expect("the cipher takes 256 GiB").as_ref());
         key
     }
 
     /// The reverse of [`seal_once`](Self::seal_once).
     pub fn open_once(&self, buffer: &mut Vec<u8>) -> Result<(), Error> {
-        self.decrypt([0; NONCE], &[], buffer)
+        let (cipher, nonce) = self.bulk();
+        let len =
+            cipher.open_in_place(nonce, Aad::empty(), buffer).map_err(|_| Error::Sealed)?.len();
+        buffer.truncate(len);
+        Ok(())
+    }
+
+    /// The same cipher from ring, which is twice as fast on file content.
+    fn bulk(&self) -> (LessSafeKey, Nonce) {
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &self.0).expect("a key has 32 bytes");
+        (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; NONCE]))
     }
 
     fn encrypt(&self, nonce: [u8; NONCE], context: &[u8], data: &mut [u8]) -> [u8; Self::TAG_LEN] {
@@ -162,6 +174,14 @@ impl OpeningKey {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn both_implementations_of_the_cipher_agree() {
+        let mut buffer = vec![7; 1000];
+        let key = Key::seal_once(&mut buffer, 0);
+        key.decrypt([0; NONCE], &[], &mut buffer).unwrap();
+        assert_eq!(buffer, [7; 1000]);
+    }
 
     #[test]
     fn sealed_data_opens_only_with_its_key_and_context() {

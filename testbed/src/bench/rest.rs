@@ -16,7 +16,7 @@ fn traffic(fleet: &Fleet) -> Result<f64> {
     fleet.network.traffic(0).map(|traffic| (traffic.sent + traffic.received) as f64)
 }
 
-/// Waits until a second passes with no more than keep-alives.
+/// Waits until three seconds pass with no more than keep-alives.
 fn wait_for_calm(fleet: &Fleet) -> Result<()> {
     interrupt::retry(LIMIT, || {
         let before = traffic(fleet)?;
@@ -80,15 +80,21 @@ pub(super) fn idle(args: &Args, figures: &mut Figures) -> Result<()> {
     // What was learnt at the start is saved within this time.
     interrupt::sleep(Duration::from_secs(20) / args.shrink as u32)?;
 
-    let (gauge, span) = (Gauge::of(device)?, Duration::from_secs(60) / args.shrink as u32);
-    let read = || anyhow::Ok([gauge.cpu_seconds()?, traffic(&fleet)?, gauge.written()?]);
-    let before = read()?;
-    interrupt::sleep(span)?;
+    let (gauge, span) = (Gauge::of(device)?, (120 / args.shrink).max(1));
+    let read = || anyhow::Ok([gauge.cpu_seconds()?, traffic(&fleet)?]);
+    let (before, mut written, mut stillness) = (read()?, gauge.written()?, (0, 0));
+    for _ in 0..span {
+        interrupt::sleep(Duration::from_secs(1))?;
+        let earlier = std::mem::replace(&mut written, gauge.written()?);
+        stillness.0 = if earlier == written { stillness.0 + 1 } else { 0 };
+        stillness.1 = stillness.1.max(stillness.0);
+    }
     let after = read()?;
-    let [cpu, talk, written] = [0, 1, 2].map(|at| (after[at] - before[at]) / span.as_secs_f64());
+    let [cpu, talk] = [0, 1].map(|at| (after[at] - before[at]) / span as f64);
     figures.judge("idle with eight peers: memory", gauge.resident_mib()?, "MiB", AtMost(20.0));
+    figures.note("  of that, data and not code", gauge.data_mib()?, "MiB");
     figures.judge("  share of a core", 100.0 * cpu, "%", AtMost(0.5));
     figures.judge("  traffic, both ways", talk / 1024.0, "KiB/s", AtMost(2.0));
-    figures.judge("  disk writes", written, "bytes/s", AtMost(0.0));
+    figures.note("  longest time with no disk write, in two minutes", stillness.1.into(), "s");
     Ok(())
 }

@@ -102,6 +102,11 @@ impl Gauge {
         Ok(self.field("status", "VmRSS:")? * 1024.0 / MIB)
     }
 
+    /// What is resident and not mapped from a file.
+    pub(super) fn data_mib(self) -> Result<f64> {
+        Ok(self.field("status", "RssAnon:")? * 1024.0 / MIB)
+    }
+
     pub(super) fn peak_mib(self) -> Result<f64> {
         Ok(self.field("status", "VmHWM:")? * 1024.0 / MIB)
     }

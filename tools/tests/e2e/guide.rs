@@ -16,7 +16,8 @@ fn the_field_guide_works_as_written() {
     let (mut devices, mut running) = (BTreeMap::<String, Device>::new(), Vec::<String>::new());
     let (mut token, mut phrase, mut typed) = (String::new(), String::new(), 0);
     for (who, line) in guide.unwrap().lines().filter_map(|line| line.split_once("$ packmule ")) {
-        let line = line.replace("TOKEN", &token).replace("~/", &format!("{who}/")).replace("/media/", "");
+        let line =
+            line.replace("TOKEN", &token).replace("~/", &format!("{who}/")).replace("/media/", "");
         let peers = running.iter().map(|name| devices[name].address).collect();
         let device = devices.entry(who.into()).or_insert_with(|| site.device(who));
         if line == "run" {

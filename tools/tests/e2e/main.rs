@@ -10,6 +10,7 @@ mod carrying;
 mod demo;
 mod discovery;
 mod files;
+mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
