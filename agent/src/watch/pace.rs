@@ -102,10 +102,13 @@ impl Pace {
         restless.sample(&file, found);
         let due = now - restless.since >= ((now - busy.began) / 10).clamp(INTERVAL.0, INTERVAL.1);
         let growing = restless.grew && !restless.rewritten;
-        if due && (growing || !rests && hint.closed == Some(true)) {
+        if due && growing {
             *restless = Restless::new(now);
             busy.overdue = true;
-            return Some(if growing { Manner::Growing } else { Manner::Closed });
+            return Some(Manner::Growing);
+        } else if due && !rests && hint.closed == Some(true) {
+            // The next write may come before the read ends, so this is tried at every look.
+            return Some(Manner::Closed);
         }
         busy.overdue |= due;
         // One that was cut back, as a log is, may have gone on growing since.

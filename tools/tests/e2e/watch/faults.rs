@@ -92,10 +92,11 @@ fn a_file_that_is_rewritten_or_grows_without_pause_is_never_stored_torn() {
         create("recording"),
     );
     let write = |nth: u64| {
-        // The two ends always differ, but for the instant between two writes.
-        image.write_all_at(&[nth as u8], (1 << 20) - 1).unwrap();
-        image.write_all_at(&[nth as u8 + u8::from((nth as u8) < 255)], 0).unwrap();
+        image.write_all_at(&[nth as u8; 4096], nth % 256 * 4096).unwrap();
         writeln!(log, "line {nth}").unwrap();
+        if nth.is_multiple_of(20) {
+            site.write("folder/state", [nth as u8; 5000]);
+        }
         recording.write_all_at(&noise(nth, 500), 8 + nth * 500).unwrap();
         recording.write_all_at(&nth.to_le_bytes(), 0).unwrap();
         std::thread::sleep(Duration::from_millis(10));
@@ -103,6 +104,7 @@ fn a_file_that_is_rewritten_or_grows_without_pause_is_never_stored_torn() {
     while_writing(write, || {
         wait_for_versions(&ana, "folder/log", 1);
         wait_for_versions(&ana, "folder/recording", 1);
+        wait_for_versions(&ana, "folder/state", 1);
         watch_when(&ana, "the image is reported", |watch| {
             watch
                 .skipped
@@ -113,7 +115,8 @@ fn a_file_that_is_rewritten_or_grows_without_pause_is_never_stored_torn() {
         assert_eq!(versions(&ana, "folder/image").len(), 1);
     });
     assert_eq!(idle(&ana).skipped.count, 0);
-    for name in ["folder/image", "folder/log", "folder/recording"] {
+    assert!(contents(&ana, "folder/state").iter().all(|state| *state == [state[0]; 5000]));
+    for name in ["folder/image", "folder/log", "folder/recording", "folder/state"] {
         assert!(ana.cat(name) == site.read(name), "{name}");
     }
     assert!(
