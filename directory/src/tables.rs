@@ -58,7 +58,9 @@ pub(crate) const LAYOUTS: Table<(PackId, (Stamp, Be)), LayoutRow> = Table::new(4
 pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
-pub(crate) const UPLOADED: Table<(PackId, DeviceId), (Stamp, bool)> = Table::new(49);
+/// What a base station last said of whether its bucket has a pack.
+type Uploaded = (Stamp, bool);
+pub(crate) const UPLOADED: Table<(PackId, DeviceId), Uploaded> = Table::new(49);
 pub(crate) const DELIVERED: Table<(NodeId, DeviceId, Be), (Author, Be)> = Table::new(45);
 
 /// Rnodes whose keys may not have reached all who should have them.
