@@ -78,7 +78,8 @@ impl<'a> Stage<'a> {
         let over = AtomicBool::new(false);
         let going = || !over.load(Ordering::Relaxed);
         thread::scope(|scope| {
-            let watcher = scope.spawn(|| watch::watch(self.fleet, self.began, going));
+            let watcher =
+                scope.spawn(|| watch::watch(self.fleet, self.began, self.patience, going));
             let ticker = scope.spawn(|| -> Result<()> {
                 while going() {
                     self.relink(self.now(), |_, _| {})?;

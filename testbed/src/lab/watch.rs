@@ -48,10 +48,12 @@ impl From<Status> for Glance {
 pub(super) fn watch(
     fleet: &Fleet,
     began: Instant,
+    patience: u32,
     going: impl Fn() -> bool,
 ) -> Result<Vec<Vec<Sample>>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let period = GLIMPSE * fleet.devices.len().max(5) as u32;
+    // On a slow machine, too, looking must cost little.
+    let period = GLIMPSE * fleet.devices.len().max(5) as u32 * patience;
     let watches = fleet.devices.iter().map(|device| follow(device, began, period, &going));
     Ok(runtime.block_on(join_all(watches)))
 }
@@ -81,6 +83,7 @@ async fn follow(
         if last {
             return samples;
         }
+        let period = period.max(4 * asked.elapsed());
         while going() && asked.elapsed() < period && device.is_started() == started {
             sleep(GLIMPSE).await;
         }
