@@ -7,7 +7,7 @@ use std::{
     sync::Mutex,
 };
 
-use packmule_bundle::{Hash, Key, UserId, id_type};
+use packmule_bundle::{DeviceId, Hash, Key, UserId, id_type};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -58,6 +58,9 @@ pub(crate) struct Wrap {
     #[serde(with = "serde_bytes")]
     pub(crate) sealed: Vec<u8>,
 }
+
+/// The device that made a wrap, and the hash of its sealed bytes.
+pub(crate) type WrapId = (DeviceId, [u8; 12]);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct WrapRow {

@@ -6,7 +6,7 @@ use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 use crate::{
     db::{Be, Table},
     holdings::{LayoutRow, Receipt},
-    keys::{KeyRef, Recipient, WrapRow},
+    keys::{KeyRef, Recipient, WrapId, WrapRow},
     log::{Author, Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{Group, Keeps, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
 };
@@ -52,7 +52,7 @@ pub(crate) const KEEPS: Table<NodeId, Keeps> = Table::new(32);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.
-pub(crate) const WRAPS: Table<(KeyRef, Recipient, (DeviceId, [u8; 12])), WrapRow> = Table::new(40);
+pub(crate) const WRAPS: Table<(KeyRef, Recipient, WrapId), WrapRow> = Table::new(40);
 /// With the chain, since two entries of a forked device may have the same stamps.
 pub(crate) const LAYOUTS: Table<(PackId, (Stamp, Be)), LayoutRow> = Table::new(41);
 pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);

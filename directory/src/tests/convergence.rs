@@ -146,7 +146,7 @@ impl Storm {
             }
             _ => {
                 // Two edges, which are drawn anew now and then, and contacts that are cut short.
-                let edge = |replica: usize| (replica + step / 40) % 3 == 0;
+                let edge = |replica: usize| (replica + step / 40).is_multiple_of(3);
                 if edge(at) == edge(other) || rng.random_bool(0.1) {
                     on.pull(&self.replicas[other], rng.random_range(1..40));
                 }
