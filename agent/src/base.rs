@@ -4,11 +4,11 @@
 //! lets it take its own fragments of them off its disk when that fills. The bucket stands behind
 //! this one device: it never counts as a further holder.
 
-mod archive;
+pub(crate) mod archive;
 mod backlog;
 mod bucket;
 mod credentials;
-mod keys;
+pub(crate) mod keys;
 mod packs;
 mod recall;
 mod restore;

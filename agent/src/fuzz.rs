@@ -12,6 +12,10 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::{
     Config,
     api::{self, frames},
+    base::{
+        archive::Segment,
+        keys::{Keys, SealedKeys},
+    },
     census::Report,
     courier::{Ack, Answer, Handed, Offered},
     files::Description,
@@ -35,6 +39,9 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<Cover>(),
     Decoder::of::<Contents>(),
     Decoder::of::<Part>(),
+    Decoder::of::<Segment>(),
+    Decoder::of::<SealedKeys>(),
+    Decoder::of::<Keys>(),
     Decoder::of::<Description>(),
     Decoder::of::<Terms>().with(|| vec![Terms::default().encode()]),
     Decoder { feed: |bytes| signed::<Report>(bytes).is_some(), ..Decoder::of::<Report>() },

@@ -27,7 +27,8 @@ const MERGE: (usize, u64) = (32, 256 << 10);
 const LOOK_BACK: usize = 64;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Segment {
+pub(crate) struct Segment {
+    #[serde(deserialize_with = "packmule_bundle::at_most::<{ crate::net::MAX_BATCHED }, _, _>")]
     pub(super) entries: Vec<ByteBuf>,
     /// Set in the last segment of a push.
     pub(super) level: Option<Level>,

@@ -16,7 +16,7 @@ const PADDED: usize = 32;
 const CONTEXT: &[u8] = b"bucket keys";
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct SealedKeys {
+pub(crate) struct SealedKeys {
     salt: [u8; 16],
     slots: Vec<([u8; 8], ByteBuf)>,
     keys: ByteBuf,
@@ -28,7 +28,7 @@ impl Format for SealedKeys {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Keys {
+pub(crate) struct Keys {
     pub(super) team: TeamId,
     /// Stands for those to whom the last key was sealed.
     readers: Hash,

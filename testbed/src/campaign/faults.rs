@@ -38,6 +38,8 @@ pub(super) enum Fault {
     Blackout,
     /// The team splits, or links fail one way or drop packets
     Partition,
+    /// A split lasts until the sides give each other up, with a mule between them
+    Absence,
     /// A disk has no room left
     FullDisk,
     /// One write or sync fails
@@ -65,7 +67,7 @@ impl Fault {
             Self::DamagedFile | Self::TruncatedFile => 7,
             Self::FullDisk | Self::DiskError | Self::OldCopy => 6,
             Self::ClockJump | Self::RuinedDatabase => 4,
-            Self::Blackout | Self::DestroyedDevice => 2,
+            Self::Absence | Self::Blackout | Self::DestroyedDevice => 2,
         }
     }
 
@@ -100,6 +102,7 @@ impl Round<'_> {
                 self.cut_power(self.site.all())?;
             }
             Fault::Partition => self.partition()?,
+            Fault::Absence => self.separate(device)?,
             Fault::FullDisk => self.fill(device)?,
             Fault::DiskError => return self.fail_once(device),
             Fault::ClockJump => {
@@ -174,6 +177,22 @@ impl Round<'_> {
             };
             is_up.then(Shape::default)
         })
+    }
+
+    /// Both sides work and repair on their own, and then `mule` changes sides. The split stays.
+    fn separate(&mut self, mule: usize) -> Result<()> {
+        /// Past a contact's idle time, and the shorter absent-after.
+        const APART: Duration = Duration::from_secs(15);
+        let border = self.rng.random_range(1..self.site.all().end);
+        let mut sides: Vec<_> = self.site.all().map(|device| device < border).collect();
+        self.site.all().try_for_each(|device| self.bring_up(device))?;
+        for stay in [APART, APART / 10] {
+            self.site.wire(|from, to| (sides[from] == sides[to]).then(Shape::default))?;
+            interrupt::sleep(stay)?;
+            self.site.all().try_for_each(|device| self.work(device))?;
+            sides[mule] = !sides[mule];
+        }
+        Ok(())
     }
 
     fn fill(&mut self, device: usize) -> Result<()> {

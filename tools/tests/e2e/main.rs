@@ -11,6 +11,7 @@ mod demo;
 mod discovery;
 mod files;
 mod guide;
+mod fixtures;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;

@@ -1,0 +1,125 @@
+//! What earlier releases wrote, which every later one must open: two homes, a stick, a token and a
+//! phrase, in one archive for each format. An archive that was released is never changed.
+
+use std::{
+    fs::{self, File},
+    io::Write,
+    os::unix::fs::{PermissionsExt, symlink},
+    path::Path,
+};
+
+use zip::{ZipArchive, ZipWriter, write::SimpleFileOptions};
+
+use crate::harness::{Site, files_under, find_bytes, wait_in_sync, wait_until};
+
+const KEPT: [&str; 4] = ["homes", "stick", "token", "phrase"];
+
+/// Long enough to be compressed, and the same in every release.
+fn table() -> String {
+    (0..3000).map(|row| format!("{row},{}\n", row * row % 997)).collect()
+}
+
+/// Has this build make the contents of an archive in `site`.
+fn make(site: &Site) {
+    let [mut ana, mut ben] = site.team(["ana", "ben"]);
+    let script = site.write("tree/run.sh", "#!/bin/sh\n");
+    fs::set_permissions(script, fs::Permissions::from_mode(0o755)).unwrap();
+    site.write("tree/table.csv", table());
+    site.write("tree/empty", "");
+    symlink("table.csv", site.path("tree/latest")).unwrap();
+    ana.json("put tree /camp --acl WORLD:rw --code 2/4");
+    for (path, text) in [
+        ("/camp/notes", "day 1"),
+        ("/camp/notes", "day 2"),
+        ("/camp/old", "gone"),
+        ("diary", "private"),
+    ] {
+        ana.run_with_input(["put", "-", path], text).exits(0);
+    }
+    ana.json("rm /camp/old");
+    wait_until("all is safe", || ana.status().files.safe == 6);
+    wait_in_sync([&ana, &ben]);
+    ben.stop();
+    ana.run_with_input("put - /camp/late --code 1/2 --ttl 90y", "by stick").exits(0);
+    ana.json("bundles export stick");
+    site.write("token", ana.json("invite --expires never")["token"].as_str().unwrap());
+    site.write("phrase", &ana.phrase);
+    ana.stop();
+}
+
+fn check(site: &Site) {
+    let (mut ana, mut ben) = (site.device("ana"), site.device("ben"));
+    ben.start();
+    assert_eq!(ben.cat("/camp/table.csv"), table().as_bytes());
+    ben.run("get /camp/late -").exits(1);
+    ben.json("bundles import stick");
+    assert_eq!(ben.cat("/camp/late"), b"by stick");
+    ben.stop();
+
+    ana.start();
+    ana.json("get /camp copy");
+    assert_eq!((site.read("copy/notes"), site.read("copy/empty")), (b"day 2".into(), vec![]));
+    assert_eq!(site.read("copy/latest"), table().as_bytes());
+    assert_eq!(site.path("copy/run.sh").metadata().unwrap().permissions().mode() & 0o777, 0o755);
+    let first = ana.json("versions /camp/notes")[1]["version"].as_str().unwrap().to_owned();
+    assert_eq!(ana.run(["get", "/camp/notes", "-", "--version", &first]).exits(0).text(), "day 1");
+    ana.json("undelete /camp/old");
+    assert_eq!(ana.cat("/camp/old"), b"gone");
+    assert_eq!(ana.json("verify")["damaged"], 0);
+
+    let (mut guest, mut spare) = (site.device("guest"), site.device("spare"));
+    guest.run_with_input("join - --name guest", site.read("token")).exits(0);
+    spare.recover(str::from_utf8(&site.read("phrase")).unwrap());
+    for (device, path, text) in
+        [(&mut guest, "/camp/notes", "day 2"), (&mut spare, "/home/ana/diary", "private")]
+    {
+        device.peers = vec![ana.address];
+        device.start();
+        wait_until("it has joined", || device.status().joined);
+        assert_eq!(device.cat(path), text.as_bytes());
+    }
+}
+
+fn pack(site: &Site, archive: &Path) {
+    let (top, host) = (site.path(""), rustix::system::uname());
+    let mut zip = ZipWriter::new(File::create_new(archive).unwrap());
+    for file in files_under(&top) {
+        let name = file.strip_prefix(&top).unwrap();
+        if KEPT.iter().any(|kept| name.starts_with(kept)) && !name.ends_with("ballast") {
+            let options = SimpleFileOptions::default().unix_permissions(0o600);
+            zip.start_file(name.to_str().unwrap(), options).unwrap();
+            zip.write_all(&fs::read(&file).unwrap()).unwrap();
+        }
+    }
+    zip.finish().unwrap();
+    // A name of a few letters would turn up in sealed bytes by chance.
+    let secrets = [top.file_name().unwrap().as_encoded_bytes(), host.nodename().to_bytes()];
+    for secret in secrets.into_iter().filter(|secret| secret.len() > 5) {
+        assert_eq!(KEPT[..2].iter().find_map(|kept| find_bytes(&site.path(kept), secret)), None);
+    }
+}
+
+fn open(archive: &Path) {
+    let site = Site::new();
+    ZipArchive::new(File::open(archive).unwrap()).unwrap().extract(site.path("")).unwrap();
+    check(&site);
+}
+
+#[test]
+fn what_every_release_wrote_still_opens() {
+    let archives = files_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
+    assert!(!archives.is_empty());
+    archives.iter().for_each(|archive| open(archive));
+}
+
+/// With `PACKMULE_NEW_FIXTURE` set, this keeps its archive in the fixtures under that name.
+#[test]
+fn what_this_build_writes_opens() {
+    let site = Site::new();
+    make(&site);
+    let archive = std::env::var("PACKMULE_NEW_FIXTURE").map_or(site.path("archive"), |name| {
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/{name}.zip"))
+    });
+    pack(&site, &archive);
+    open(&archive);
+}
