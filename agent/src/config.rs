@@ -168,7 +168,8 @@ fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
     Ok(Some(match Amount::deserialize(from)? {
         Amount::Number(bytes) => bytes,
         Amount::Text(text) => {
-            text.trim().parse::<bytesize::ByteSize>().map_err(D::Error::custom)?.0
+            let wrong = |_| D::Error::custom(format!("{text:?} is not a size, such as \"1.5GB\""));
+            text.trim().parse::<bytesize::ByteSize>().map_err(wrong)?.0
         }
     }))
 }
