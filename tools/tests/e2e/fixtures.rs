@@ -10,7 +10,7 @@ use std::{
 
 use zip::{ZipArchive, ZipWriter, write::SimpleFileOptions};
 
-use crate::harness::{Site, files_under, find_bytes, wait_in_sync, wait_until};
+use crate::harness::{Site, files_under, wait_in_sync, wait_until};
 
 const KEPT: [&str; 4] = ["homes", "stick", "token", "phrase"];
 
@@ -82,23 +82,25 @@ fn check(site: &Site) {
 
 fn pack(site: &Site, archive: &Path) {
     let (top, host) = (site.path(""), rustix::system::uname());
+    // A name of a few letters would turn up in sealed bytes by chance.
+    let mut private = vec![top.file_name().unwrap().as_encoded_bytes(), host.nodename().to_bytes()];
+    private.retain(|name| name.len() > 5);
     let mut zip = ZipWriter::new(File::create_new(archive).unwrap());
     for file in files_under(&top) {
         let name = file.strip_prefix(&top).unwrap();
         if KEPT.iter().any(|kept| name.starts_with(kept)) && !name.ends_with("ballast") {
             let options = SimpleFileOptions::default().unix_permissions(0o600);
             zip.start_file(name.to_str().unwrap(), options).unwrap();
-            zip.write_all(&fs::read(&file).unwrap()).unwrap();
+            let bytes = fs::read(&file).unwrap();
+            let holds = |name: &&[u8]| {
+                bytes.windows(name.len()).any(|part| part[0] == name[0] && part == *name)
+            };
+            assert!(!private.iter().any(holds), "{name:?} names this machine or a path on it");
+            zip.write_all(&bytes).unwrap();
         }
     }
     zip.finish().unwrap();
-    // A name of a few letters would turn up in sealed bytes by chance.
-    let secrets = [top.file_name().unwrap().as_encoded_bytes(), host.nodename().to_bytes()];
-    for secret in secrets.into_iter().filter(|secret| secret.len() > 5) {
-        assert_eq!(KEPT[..2].iter().find_map(|kept| find_bytes(&site.path(kept), secret)), None);
-    }
 }
-
 fn open(archive: &Path) {
     let site = Site::new();
     ZipArchive::new(File::open(archive).unwrap()).unwrap().extract(site.path("")).unwrap();
