@@ -10,8 +10,8 @@ mod carrying;
 mod demo;
 mod discovery;
 mod files;
-mod guide;
 mod fixtures;
+mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
