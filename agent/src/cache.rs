@@ -35,6 +35,11 @@ use crate::{
 /// this or half of it.
 const NEGLIGIBLE: usize = 64 << 10;
 
+/// A read waits for a pack of up to this size to be cached. A larger one is written behind it.
+const SMALL: usize = 2 << 20;
+/// How long a read waits for the last of those to be written, before it goes on uncached.
+const WRITE_TURN: Duration = Duration::from_millis(25);
+
 /// What this device knows of the demand for packs.
 pub(crate) struct Cache {
     pub(crate) habits: Habits,
@@ -43,6 +48,7 @@ pub(crate) struct Cache {
     relay: Mutex<Relay>,
     readers: Mutex<group::Readers>,
     jobs: Jobs,
+    writing: Arc<tokio::sync::Mutex<()>>,
     hits: Counter,
     misses: Counter,
     bytes_saved: Counter,
@@ -58,6 +64,7 @@ impl Cache {
             relay: Mutex::default(),
             readers: Mutex::default(),
             jobs: Jobs::default(),
+            writing: Arc::default(),
             hits: Counter::default(),
             misses: Counter::default(),
             bytes_saved: Counter::default(),
@@ -109,13 +116,32 @@ pub(crate) fn takes(services: &Services, pack: PackId) -> bool {
     services.store.may_cache(pack.size() as u64) && has_battery_to_spare(services)
 }
 
-/// Whether a read of `range` should bring all of `pack`, to [`keep`] it. This blocks.
+/// Whether a read of `range` should bring all of `pack`, to keep it. This blocks.
 pub(crate) fn wants_whole(services: &Services, pack: PackId, range: &Range<usize>) -> bool {
     pack.size() - range.len() <= NEGLIGIBLE.max(range.len() / 2) && takes(services, pack)
 }
 
+/// Offers the cache a whole pack that a read has brought. A slow disk costs copies, and not the
+/// read's time or more memory than one pack.
+pub(crate) async fn keep_passing(services: &Arc<Services>, pack: PackId, bytes: &[u8]) {
+    let mut turn = None;
+    if bytes.len() > SMALL {
+        let free = tokio::time::timeout(WRITE_TURN, services.cache.writing.clone().lock_owned());
+        let Ok(free) = free.await else { return };
+        turn = Some(free);
+    }
+    let (services, bytes, is_behind) = (services.clone(), bytes.to_vec(), turn.is_some());
+    let write = tokio::task::spawn_blocking(move || {
+        keep(&services, pack, &bytes);
+        drop((bytes, turn));
+    });
+    if !is_behind {
+        _ = write.await;
+    }
+}
+
 /// Keeps `bytes` if they are `pack`, and it is worth its room. This blocks.
-pub(crate) fn keep(services: &Services, pack: PackId, bytes: &[u8]) -> bool {
+fn keep(services: &Services, pack: PackId, bytes: &[u8]) -> bool {
     let hash = Hash::of(bytes);
     PackId::new(hash, bytes.len() as u32) == pack && services.store.cache_pack(pack, hash, bytes)
 }

@@ -96,14 +96,10 @@ pub(crate) async fn read(
     if !widen {
         return Ok(bytes);
     }
-    let services = services.clone();
-    blocking(move || {
-        cache::keep(&services, pack, &bytes);
-        bytes.truncate(range.end);
-        bytes.drain(..range.start);
-        Ok(bytes)
-    })
-    .await
+    cache::keep_passing(services, pack, &bytes).await;
+    bytes.truncate(range.end);
+    bytes.drain(..range.start);
+    Ok(bytes)
 }
 
 /// As [`read`], for a copy that nobody is waiting for.
