@@ -215,7 +215,10 @@ fn a_full_disk_refuses_writes_and_can_still_be_emptied() {
 
     ana.run_with_input("put - new", noise(2, MIB)).exits(1).says("space");
     site.write("folder/waiting", noise(3, MIB));
-    wait_until("the watch pauses", || ana.run("status").exits(0).text().contains("paused"));
+    wait_until("status names the file", || {
+        let status = ana.run("status").exits(0).text();
+        status.lines().any(|line| line.contains("no room for") && line.contains("folder/waiting"))
+    });
     ana.json("rm --purge old");
     wait_until_below(&[&ana], 3 * MIB);
     put(&ana, "new", &noise(2, MIB));
