@@ -123,13 +123,13 @@ impl<K: Display + FromStr> Shelf<K> {
     }
 
     /// Gives a payload of another shelf a second name here. Where the file system has hard links
-    /// that takes no more space.
+    /// that takes no more space. It survives a power cut once this returns.
     pub fn link<J: Display + FromStr>(&self, key: &K, from: &Shelf<J>, name: &J) -> io::Result<()> {
         let (source, scratch) = (from.path(name), self.scratch());
         let linked = fs::hard_link(&source, &scratch)
-            .or_else(|_| {
-                fs::copy(&source, &scratch).and_then(|_| File::open(&scratch)?.sync_data())
-            })
+            .or_else(|_| fs::copy(&source, &scratch).map(drop))
+            // The source may be a spare copy that was never synced.
+            .and_then(|()| File::open(&scratch)?.sync_data())
             .and_then(|()| self.adopt(&scratch, key));
         // Renaming onto another name of the same file leaves both names.
         _ = fs::remove_file(&scratch);
