@@ -149,3 +149,18 @@ impl State {
 fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
     state.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+#[test]
+#[ignore = "needs root and /dev/fuse"]
+fn a_spare_copy_that_becomes_a_fragment_survives_a_power_cut() {
+    use packmule_bundle::Hash;
+    use packmule_vault::Shelf;
+
+    let place = tempfile::tempdir().unwrap();
+    let mut disk = Disk::new(place.path().into(), true).unwrap();
+    let shelf = |name| Shelf::<u8>::open(place.path().join(name)).unwrap();
+    shelf("cache").put_unsynced(&1, Hash::of(b"pack"), b"pack").unwrap();
+    shelf("fragments").link(&1, &shelf("cache"), &1).unwrap();
+    disk.lose_power(Survival::Nothing, &mut rand::rng()).unwrap();
+    shelf("fragments").get(&1).unwrap().unwrap().verify().unwrap();
+}
