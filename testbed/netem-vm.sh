@@ -70,7 +70,7 @@ share() {
 }
 timeout --foreground "${VM_SECONDS:-3600}" qemu-system-x86_64 -accel "${VM_ACCEL:-tcg}" -cpu max -nic none \
     -smp "${VM_CPUS:-2}" -m "${VM_MEMORY:-4G}" -nodefaults -display none -serial stdio -no-reboot \
-    -kernel "$kernel" -initrd "$scratch/initrd" -append "console=ttyS0 loglevel=1 panic=-1 mitigations=off" \
+    -kernel "$kernel" -initrd "$scratch/initrd" -append "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check" \
     -virtfs "$(share host /),readonly=on" -virtfs "$(share here "$PWD")" \
     -virtfs "$(share exchange "$scratch/exchange")" </dev/null
 [ -s "$scratch/exchange/status" ] || fail "the virtual machine stopped before the command ended"
