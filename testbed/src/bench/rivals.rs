@@ -205,6 +205,7 @@ impl Nncp {
         data::check_same(file, &copy)?;
         drop(call);
         fs::remove_dir_all(yard.folder.join("spool0"))?;
+        fs::create_dir(yard.folder.join("spool0"))?;
         [copy, yard.folder.join("file")].iter().try_for_each(fs::remove_file)?;
         Ok(took)
     }
