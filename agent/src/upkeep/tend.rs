@@ -186,7 +186,11 @@ impl Tending<'_> {
         let none = Default::default();
         let (sending, refused) = queue.0.get(&pack).unwrap_or(&none);
         let mut refused = refused.clone();
-        refused.extend(whereabouts.refused.iter().map(|(_, device)| device));
+        // Whoever publishes a layout is the first to supply it, which takes room.
+        let is_full = whereabouts.refused.iter().any(|(_, device)| *device == me);
+        if !is_full || services.store.has_pack(pack) {
+            refused.extend(whereabouts.refused.iter().map(|(_, device)| device));
+        }
         let mine: Vec<_> =
             whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
         let has_surplus = whereabouts.held.len() > ledger.target().map_or(0, placement::Layout::n);
