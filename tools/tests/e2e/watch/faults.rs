@@ -213,6 +213,13 @@ fn a_scan_finds_what_brings_no_event_or_overflows_the_queue() {
     let ana = watching(&site);
     let queue = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
     kill_process(ana.pid(), Signal::STOP).unwrap();
+    // A thread that has yet to stop would keep the queue from filling.
+    wait_until("every thread has stopped", || {
+        let threads = fs::read_dir(format!("/proc/{}/task", ana.pid().as_raw_pid())).unwrap();
+        let mut states =
+            threads.flatten().flat_map(|it| fs::read_to_string(it.path().join("stat")));
+        states.all(|stat| stat.contains(") T "))
+    });
     let files = ["folder/a", "folder/b"].map(|name| File::create(site.path(name)).unwrap());
     // The kernel merges an event only with the one before it.
     (0..queue.trim().parse::<usize>().unwrap() + 1000)
@@ -220,7 +227,7 @@ fn a_scan_finds_what_brings_no_event_or_overflows_the_queue() {
     site.write("folder/unheard/file", "late");
     kill_process(ana.pid(), Signal::CONT).unwrap();
     wait_for_content(&ana, "folder/unheard/file", "late");
-    assert!(ana.log().contains("max_queued_events"));
+    wait_until("the cause is logged", || ana.log().contains("max_queued_events"));
 
     ana.json("watch add folder --scan-every 1s");
     idle(&ana);
