@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::super::{Batch, Endpoint, Opening, Stream, endpoint::STRANGER_WINDOW};
 use crate::{
     Agent, Client, Config,
-    api::{Attributes, Invite, Put, State},
+    api::{Attributes, Invite, Put, Role, State},
     setup::{self, Names},
 };
 
@@ -22,7 +22,10 @@ async fn start(site: &Path, name: &str, host: Option<&(Agent, Client)>) -> (Agen
     match host {
         None => setup::init(&home, &names),
         Some((_, client)) => {
-            setup::join(&home, &client.invite(&Invite::default()).await.unwrap().token, &names)
+            // It blocks its own requests, so it could never sign for a fragment that fell to it.
+            let role = if name == "greedy" { Role::Carrier } else { Role::Member };
+            let invite = Invite { role, ..Invite::default() };
+            setup::join(&home, &client.invite(&invite).await.unwrap().token, &names)
         }
     }
     .unwrap();
