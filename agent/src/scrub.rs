@@ -188,7 +188,16 @@ fn missing_in(services: &Services, view: &View, slice: u8) -> Result<Vec<Fragmen
         for &pack in &packs {
             // What is being reclaimed is deleted first and signed for after.
             if view.need(pack)? != Need::Reclaimable {
-                gone.extend(missing(services, &Ledger::read(view, pack)?));
+                let ledger = Ledger::read(view, pack)?;
+                gone.extend(missing(services, &ledger));
+                // Upkeep may have noticed first, and signed that it is gone.
+                for due in ledger.unsigned().filter(|due| due.device == services.device) {
+                    let fragment = ledger.fragment(due);
+                    let said = view.receipt(fragment, services.device)?;
+                    if said == Some(packmule_directory::Receipt::Dropped) {
+                        gone.push(fragment);
+                    }
+                }
             }
         }
         let Some(&last) = packs.last() else { return Ok(gone) };
