@@ -67,6 +67,19 @@ fn low_importance_still_survives_one_loss() {
 }
 
 #[test]
+fn devices_that_went_dark_together_are_no_far_edge() {
+    let mut devices = edges(&[3, 2]);
+    let is_all_here = |devices: &[Device], seed| {
+        loads(&choose(devices, Policy::default(), seed), 5)[3..] == [0, 0]
+    };
+    assert!(!(0..20).any(|seed| is_all_here(&devices, seed)));
+    for dark in &mut devices[3..] {
+        dark.companions = (0..5).map(id).filter(|&other| other != dark.id).collect();
+    }
+    assert!((0..20).all(|seed| is_all_here(&devices, seed)));
+}
+
+#[test]
 fn a_fixed_code_is_dealt_out_evenly() {
     assert_eq!(loads(&choose(&edges(&[7]), fixed("3/7"), 1), 7), [1; 7]);
     assert_eq!(loads(&choose(&edges(&[4, 4]), fixed("4/8"), 1), 8), [1; 8]);

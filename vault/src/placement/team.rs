@@ -200,10 +200,15 @@ impl Team {
 
     /// For each device, whether it belongs to a group that lives apart, with none of it in reach.
     /// Any other device that is out of reach has merely stepped out.
+    ///
+    /// Devices that went dark together also end up linked only to each other. But by their last
+    /// word they still keep company with those who are here.
     pub(crate) fn in_far_edge(&self) -> Vec<bool> {
         let mut edges = vec![(0, false); self.edge_count];
         for (device, &edge) in self.devices.iter().zip(&self.edges) {
-            edges[edge] = (edges[edge].0 + 1, edges[edge].1 || device.in_reach);
+            let lives_apart = !device.companions.iter().any(|&id| self.is_in_reach(id));
+            edges[edge].0 += usize::from(lives_apart);
+            edges[edge].1 |= device.in_reach;
         }
         self.edges.iter().map(|&edge| matches!(edges[edge], (2.., false))).collect()
     }
