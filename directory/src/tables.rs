@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u32 = 2;
+pub(crate) const VERSION: u32 = 3;
 
 pub(crate) const FORMAT: Table<(), u32> = Table::new(0);
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);

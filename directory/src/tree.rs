@@ -20,7 +20,7 @@ use crate::{
     Acl, Grants, Keep, Right,
     db::encode,
     keys::{KeyId, KeyOrigin},
-    log::{Author, Clock, Stamp},
+    log::{Author, Clock, Context, Stamp},
 };
 
 id_type!(
@@ -186,6 +186,24 @@ pub(crate) enum Life {
     Hidden,
 }
 
+/// Goes by the wall clock first, since a device that has lost its log, or was long away, has a low
+/// Lamport time however late it is. A wrong clock costs no more than a suffix on a name.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Seniority {
+    time: i64,
+    lamport: u64,
+}
+
+impl Seniority {
+    /// A clock that reads less than this, the start of 2020, was never set.
+    const EARLIEST: i64 = 1_577_836_800_000;
+
+    fn of(context: &Context) -> Self {
+        let time = if context.time < Self::EARLIEST { i64::MAX } else { context.time };
+        Self { time, lamport: context.dot.lamport }
+    }
+}
+
 /// A current version, and the chain of the entry that made it so.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Head {
@@ -203,8 +221,8 @@ pub(crate) struct Node {
     pub(crate) created: i64,
     /// Who came to control it by moving it into a folder of their own.
     pub(crate) taken_by: Option<UserId>,
-    /// The Lamport time at which it took its name. Of two with one name, the earlier keeps it.
-    pub(crate) named: u64,
+    /// When it took its name. Of two with one name, the earlier keeps it.
+    pub(crate) named: Seniority,
     pub(crate) acl: Option<Acl>,
     pub(crate) keys: Vec<(KeyId, KeyOrigin)>,
     /// Oldest first. More than one is a conflict.
@@ -222,7 +240,7 @@ impl Node {
             creator: owner,
             created: i64::MIN,
             taken_by: None,
-            named: 0,
+            named: Seniority::default(),
             acl: Some(Acl { owner, grants }),
             keys: Vec::new(),
             heads: Vec::new(),

@@ -31,7 +31,7 @@ pub(crate) enum Op {
 pub(crate) struct Body {
     pub(crate) user: UserId,
     pub(crate) parents: Vec<EntryId>,
-    /// Milliseconds since 1970 by the author's clock. It decides nothing.
+    /// Milliseconds since 1970 by the author's clock. It decides only who keeps a name.
     pub(crate) time: i64,
     pub(crate) salt: [u8; 8],
     /// Operations, each behind its length.

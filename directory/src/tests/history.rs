@@ -33,6 +33,28 @@ fn concurrent_edits_keep_both_until_a_new_version() {
 }
 
 #[test]
+fn a_device_that_is_far_behind_does_not_take_a_name_from_the_team() {
+    const NOW: i64 = 1_800_000_000_000;
+    // Its clock is right, or was never set.
+    for late in [NOW + 3_600_000, 0] {
+        let [ana, behind, _] = team();
+        ana.clock.set(NOW);
+        (0..5).for_each(|n| _ = ana.put(&format!("/{n}"), "").unwrap());
+        ana.put("/camp/map", "team").unwrap();
+        ana.setfacl("/camp", "WORLD:rw").unwrap();
+        behind.clock.set(late);
+        behind.put("/camp/notes", "own").unwrap();
+        ana.sync(&behind);
+        for replica in [&ana, &behind] {
+            assert_eq!(replica.files("/camp"), ["/camp/map=team"]);
+            let is_aside =
+                |file: &String| file.contains(".conflict-") && file.ends_with("/notes=own");
+            assert!(replica.files("/").iter().any(is_aside));
+        }
+    }
+}
+
+#[test]
 fn an_edit_beats_a_concurrent_delete_of_its_folder() {
     let [ana, ben, _] = team();
     ana.put("/d/e/kept", "1").unwrap();

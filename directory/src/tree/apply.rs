@@ -1,7 +1,8 @@
 //! What one operation does to the tree.
 
 use super::{
-    Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules, Sealed, TreeOp, VersionRow,
+    Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules, Sealed, Seniority, TreeOp,
+    VersionRow,
 };
 use crate::{
     Acl, Grants, Keep, Role,
@@ -161,7 +162,7 @@ impl Applier<'_, '_> {
             creator: Some(self.user()),
             created: context.time,
             taken_by: None,
-            named: context.dot.lamport,
+            named: Seniority::of(context),
             acl,
             keys: vec![(link.key, origin)],
             heads: Vec::new(),
@@ -258,7 +259,7 @@ impl Applier<'_, '_> {
         }
         node.adopt(link.key);
         node.link = Some(link.clone());
-        node.named = self.journal.context.dot.lamport;
+        node.named = Seniority::of(self.journal.context);
         Ok(allowed)
     }
 

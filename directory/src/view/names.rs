@@ -1,5 +1,7 @@
 //! From rnodes that have one name to items that each have their own.
 
+use std::cmp::Reverse;
+
 use packmule_bundle::Hash;
 
 use super::{Item, Spot, VersionId, View, When};
@@ -74,8 +76,8 @@ impl View<'_> {
     ) -> Result<Vec<Item>> {
         let taken = taken || folder.nodes() == [NodeId::ROOT] && RESERVED.contains(&name);
         found.sort_by_key(|Found { id, node }| match node.life {
-            Life::Deleted(time) => (1, !node.folder, -i128::from(time), *id),
-            _ => (0, !node.folder, node.named.into(), *id),
+            Life::Deleted(time) => (1, !node.folder, Reverse(time), node.named, *id),
+            _ => (0, !node.folder, Reverse(0), node.named, *id),
         });
         let mut items: Vec<(Item, Option<&Node>)> = Vec::new();
         for Found { id, node } in &found {

@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use packmule_agent::api::{ErrorKind, Get, Kind, Select, State};
+use packmule_agent::{
+    Client,
+    api::{self, Entry, ErrorKind, Get, Kind, Select, State},
+};
 
 use super::{
     disk::Room,
@@ -14,6 +17,13 @@ use crate::interrupt;
 
 /// The versions that the team has, by size.
 type Found = BTreeMap<u64, Select>;
+
+/// All that is in the team's folder, and in any other that was made under the same name.
+async fn tree(client: &Client) -> Result<Vec<Entry>, api::Error> {
+    let mut entries = client.ls_recursive("/").await?.collect().await?;
+    entries.retain(|entry| entry.path.as_bytes().starts_with(FOLDER.as_bytes()));
+    Ok(entries)
+}
 
 impl Round<'_> {
     /// Ends every fault but those of the clocks, which are left wrong.
@@ -85,12 +95,8 @@ impl Round<'_> {
     /// Waits until all have the same entries, and have made the same tree of them.
     fn wait_until_equal(&self) -> Result<()> {
         let replica = |device| {
-            self.site.ask(device, async |client| {
-                Ok((
-                    client.status().await?.log,
-                    client.ls_recursive(FOLDER).await?.collect().await?,
-                ))
-            })
+            self.site
+                .ask(device, async |client| Ok((client.status().await?.log, tree(client).await?)))
         };
         self.wait(|| {
             let (log, tree) = replica(0)?;
@@ -111,9 +117,7 @@ impl Round<'_> {
 
     /// Finds every version, and checks that those which are owed are there and no others.
     fn list(&self, reader: usize) -> Result<Found> {
-        let live = self
-            .site
-            .ask(reader, async |client| client.ls_recursive(FOLDER).await?.collect().await)?;
+        let live = self.site.ask(reader, async |client| tree(client).await)?;
         let mut paths: Vec<_> = live
             .iter()
             .filter(|entry| entry.kind == Kind::File)
@@ -194,9 +198,7 @@ impl Round<'_> {
 
     /// Makes the model say what came of each removal, and which files all agree on.
     fn close_books(&mut self, reader: usize, ruined: &[u64]) -> Result<()> {
-        let live = self
-            .site
-            .ask(reader, async |client| client.ls_recursive(FOLDER).await?.collect().await)?;
+        let live = self.site.ask(reader, async |client| tree(client).await)?;
         for (index, file) in self.model.files.iter_mut().enumerate() {
             let is_this =
                 |size| self.model.writes.get(size).is_some_and(|write| write.file == index);

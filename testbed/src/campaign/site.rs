@@ -108,6 +108,12 @@ impl Site {
         Ok(fs::rename(file.with_extension("new"), file)?)
     }
 
+    /// Whether the clock of `device` is behind, by little enough to be believed.
+    pub(super) fn is_slow(&self, device: usize) -> bool {
+        let offset = fs::read_to_string(clock_file(self.device(device))).unwrap_or_default();
+        offset.parse::<i64>().is_ok_and(|seconds| (-86_400..0).contains(&seconds))
+    }
+
     /// Adds a line to every agent's log, so that each shows what led up to what.
     pub(super) fn annotate(&self, line: &str) {
         for device in &self.fleet.devices {

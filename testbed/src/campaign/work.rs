@@ -28,10 +28,12 @@ impl Round<'_> {
     /// Stores a new file, a new version or a small tree, and gives the path if that was
     /// acknowledged. With `doomed`, a trap is set on the device's disk.
     pub(super) fn put(&mut self, device: usize, doomed: bool) -> Result<Option<String>> {
-        // A device that has lost its log would make a second folder of this name, and one of the two
-        // would get a suffix. Nothing is lost by that, but the model goes by paths.
-        let folder = self.site.call(device, async |client| client.entry(FOLDER).await)?;
-        if device == self.spell.victim && self.spell.has_lost && folder.is_err() {
+        // A device that has lost its log makes a second folder of this name. If its clock is hours
+        // slow too, the team's own gets the suffix. Nothing is lost by that, but the model goes by paths.
+        if device == self.spell.victim
+            && self.site.is_slow(device)
+            && self.site.call(device, async |client| client.entry(FOLDER).await)?.is_err()
+        {
             return Ok(None);
         }
         let local = self.site.device(device).work.join("upload");
