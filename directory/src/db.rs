@@ -21,6 +21,7 @@ use crate::{Error, error::Result};
 
 /// How long opening a database again waits for those who still read it.
 const LAST_READERS: Duration = Duration::from_secs(5);
+const CHECKING_CACHE: usize = 128 << 10;
 
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
@@ -105,24 +106,27 @@ impl Db {
             return Ok(database.clone());
         }
         // redb trusts a file that was closed cleanly, so a flipped bit would pass for a row.
-        let mut builder = Database::builder();
-        builder.set_cache_size(self.cache).set_check_integrity_on_open(true);
-        let began = Instant::now();
-        let database = guarded(|| {
-            loop {
-                match builder.create(&self.path) {
-                    Err(redb::DatabaseError::DatabaseAlreadyOpen)
-                        if began.elapsed() < LAST_READERS =>
-                    {
-                        std::thread::sleep(Duration::from_millis(2))
-                    }
-                    opened => return opened.map_err(failure),
-                }
-            }
-        })?;
+        let is_large = self.path.metadata().is_ok_and(|file| file.len() > 4 * self.cache as u64);
+        if is_large {
+            // The check reads each page once in a pass, which a large cache only slows.
+            guarded(|| self.open_file(CHECKING_CACHE, true).map(drop))?;
+        }
+        let database = guarded(|| self.open_file(self.cache, !is_large))?;
         Ok(open.insert(Arc::new(database)).clone())
     }
 
+    fn open_file(&self, cache: usize, check: bool) -> Result<Database> {
+        let (mut builder, began) = (Database::builder(), Instant::now());
+        builder.set_cache_size(cache).set_check_integrity_on_open(check);
+        loop {
+            match builder.create(&self.path) {
+                Err(redb::DatabaseError::DatabaseAlreadyOpen) if began.elapsed() < LAST_READERS => {
+                    std::thread::sleep(Duration::from_millis(2))
+                }
+                opened => return opened.map_err(failure),
+            }
+        }
+    }
     fn failed(&self, error: impl Into<redb::Error>) -> Error {
         self.close();
         failure(error)
