@@ -6,7 +6,7 @@ use std::sync::Arc;
 use packmule_bundle::{PublicKey, SigningKey};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::{
-    DigitallySignedStruct, DistinguishedName, SignatureScheme,
+    CipherSuite, DigitallySignedStruct, DistinguishedName, SignatureScheme,
     client::{
         AlwaysResolvesClientRawPublicKeys, Resumption,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -33,7 +33,13 @@ pub(super) fn configs(key: &SigningKey) -> Result<(QuicClientConfig, QuicServerC
         deprecated,
         reason = "ring has no post-quantum exchange, but is small and builds everywhere"
     )]
-    let provider = Arc::new(ring::default_provider());
+    let mut provider = ring::default_provider();
+    if !has_fast_aes() {
+        provider
+            .cipher_suites
+            .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_CHACHA20_POLY1305_SHA256);
+    }
+    let provider = Arc::new(provider);
     let secret = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&key.pkcs8()[..]))?;
     let public = [&KEY_HEADER[..], key.public().as_bytes()].concat();
     let own = Arc::new(CertifiedKey::new(vec![public.into()], secret));
@@ -54,7 +60,18 @@ pub(super) fn configs(key: &SigningKey) -> Result<(QuicClientConfig, QuicServerC
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(own)));
     server.alpn_protocols = vec![ALPN.into()];
     server.send_tls13_tickets = 0;
+    // ChaCha20 is used if either end asks for it.
+    server.ignore_client_order = !has_fast_aes();
     Ok((client.try_into()?, server.try_into()?))
+}
+
+/// A Raspberry Pi 4 has no instructions for AES, and is several times as fast with ChaCha20.
+fn has_fast_aes() -> bool {
+    cfg_select! {
+        target_arch = "x86_64" => { std::arch::is_x86_feature_detected!("aes") }
+        target_arch = "aarch64" => { std::arch::is_aarch64_feature_detected!("aes") }
+        _ => { false }
+    }
 }
 
 /// The key that the other end has proved to hold.
