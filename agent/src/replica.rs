@@ -1,13 +1,13 @@
 //! This device's copy of the directory, and news of its changes.
 
-mod origin;
-
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{
+    Arc, Mutex, Weak,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use packmule_directory::{Changes, Directory, Editor, EntryId, Identity, Roster, View};
 use tokio::sync::{Notify, watch};
 
-use self::origin::Origin;
 use crate::{
     api::{ErrorKind, Result},
     home::Home,
@@ -21,9 +21,10 @@ pub(crate) struct Replica(Arc<Shared>);
 struct Shared {
     home: Arc<Home>,
     directory: Directory,
-    origin: Origin,
+    is_current: AtomicBool,
     subscribers: Mutex<Vec<Weak<Inbox>>>,
     grown: watch::Sender<()>,
+    news: watch::Sender<()>,
 }
 
 #[derive(Default)]
@@ -55,11 +56,15 @@ impl Subscription {
 impl Replica {
     pub(crate) fn open(home: Arc<Home>, identity: Identity) -> Result<Self> {
         let directory = Directory::open(home.path(), identity)?;
-        let grown = watch::Sender::new(());
-        let origin = Origin::open(home.path());
-        Ok(Self(Arc::new(Shared { home, directory, origin, subscribers: Mutex::default(), grown })))
+        Ok(Self(Arc::new(Shared {
+            home,
+            directory,
+            is_current: AtomicBool::new(false),
+            subscribers: Mutex::default(),
+            grown: watch::Sender::new(()),
+            news: watch::Sender::new(()),
+        })))
     }
-
     /// The team now. This does not block.
     pub(crate) fn roster(&self) -> Arc<Roster> {
         self.0.directory.roster()
@@ -82,6 +87,12 @@ impl Replica {
     /// Is marked as changed whenever the log grows.
     pub(crate) fn growth(&self) -> watch::Receiver<()> {
         self.0.grown.subscribe()
+    }
+
+    /// The same, except for layouts and for the receipts of others. A large write adds those many
+    /// times a second, and nobody is waiting for this device to pass them on.
+    pub(crate) fn news(&self) -> watch::Receiver<()> {
+        self.0.news.subscribe()
     }
 
     pub(crate) async fn read<T: Send + 'static>(
@@ -109,13 +120,13 @@ impl Replica {
         &self,
         edit: impl FnOnce(&mut Editor) -> Result<T>,
     ) -> Result<T> {
-        self.write(|directory| directory.edit(edit))
+        self.write(true, |directory| directory.edit(edit))
     }
 
     /// Takes in entries from another replica, and says how many were new. `None` means that one
     /// came before an entry that it builds on. See [`Directory::ingest`] for `more`.
     pub(crate) fn ingest_blocking(&self, entries: &[Vec<u8>], more: bool) -> Result<Option<usize>> {
-        self.write(|directory| match directory.ingest(entries, more) {
+        self.write(false, |directory| match directory.ingest(entries, more) {
             Err(packmule_directory::Error::Gap) => Ok(None),
             new => Ok(Some(new?)),
         })
@@ -123,21 +134,25 @@ impl Replica {
 
     /// Says that this replica has all that another has.
     pub(crate) fn caught_up_blocking(&self) -> Result<()> {
-        self.0.origin.caught_up();
-        self.write(|directory| Ok(directory.caught_up()?))
+        self.write(false, |directory| Ok(directory.caught_up()?))
     }
 
-    /// Whether the home is a copy that has not caught up yet, and so may know of packs that are gone.
-    pub(crate) fn is_stale_copy(&self) -> bool {
-        self.0.origin.is_stale_copy()
+    /// Says that it has all that a device has which keeps up with the team.
+    pub(crate) fn set_current(&self) {
+        self.0.is_current.store(true, Relaxed);
     }
 
+    /// Whether that has happened since the agent started. Until then the home may be an old copy,
+    /// which nothing on a disk can tell, and know of packs that the team has reclaimed.
+    pub(crate) fn is_current(&self) -> bool {
+        self.0.is_current.load(Relaxed)
+    }
     /// Checks the log and its index on the disk. Damage has the agent start again and mend it.
     pub(crate) fn verify_blocking(&self) -> Result<()> {
-        self.write(|directory| Ok(directory.verify()?))
+        self.write(false, |directory| Ok(directory.verify()?))
     }
 
-    fn write<T>(&self, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
+    fn write<T>(&self, is_own: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
         self.0.home.mind_ballast();
         let result = write(&self.0.directory);
         let changes = self.0.directory.take_changes();
@@ -145,6 +160,13 @@ impl Replica {
             for inbox in lock(&self.0.subscribers).iter().filter_map(Weak::upgrade) {
                 lock(&inbox.changes).get_or_insert_default().merge(&changes);
                 inbox.wake.notify_one();
+            }
+            if changes.tree
+                || changes.team
+                || changes.packs.is_empty()
+                || is_own && changes.arrivals
+            {
+                self.0.news.send_replace(());
             }
             self.0.grown.send_replace(());
         }

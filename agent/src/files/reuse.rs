@@ -63,7 +63,11 @@ impl Reuse {
             let here = services.store.custody.contains(&whole)
                 || health.readable && health.holders == [services.device];
             let suits = self.policy == Policy::default() || self.policy == ledger.terms.policy;
-            let spread = health.tolerates > 0 && !services.replica.is_stale_copy();
+            // An old copy of a home may count on holders that have long since let the pack go.
+            let kept = [&services.store.held, &services.store.pinned];
+            let is_certain =
+                services.replica.is_current() || kept.iter().any(|shelf| shelf.contains(&whole));
+            let spread = health.tolerates > 0 && is_certain;
             Ok(suits && (here || spread) && matches!(view.need(pack)?, Need::Used(_)))
         })?;
         self.judged.insert(pack, allowed);

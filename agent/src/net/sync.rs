@@ -4,10 +4,10 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use packmule_bundle::Format;
-use packmule_directory::{EntryId, MAX_ENTRY, Summary};
+use packmule_directory::{EntryId, MAX_ENTRY, Role, Summary};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{Contact, Lane, Note, Opening, Stream, serve::Told, wire::cut};
 use crate::{
@@ -24,6 +24,8 @@ pub(crate) const MAX_BATCHED: usize = 16_384;
 /// How long a pull waits for one from another peer, which may be on a slow link.
 const TURN: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
+/// Growth that is no news is announced at most this often, so a fragment may outrun its layout.
+const UNHURRIED: Duration = Duration::from_millis(250);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Batch {
@@ -39,7 +41,7 @@ impl Format for Batch {
 
 /// Tells the peer whenever the log has grown. Ends the contact if either end leaves the team.
 pub(super) async fn announce(services: &Services, contact: &Contact) -> Result<Infallible> {
-    let mut growth = services.replica.growth();
+    let (mut growth, mut news) = (services.replica.growth(), services.replica.news());
     let mut told = None;
     loop {
         let roster = services.replica.roster();
@@ -47,7 +49,8 @@ pub(super) async fn announce(services: &Services, contact: &Contact) -> Result<I
         if removed || roster.device(contact.peer.device).is_some_and(|device| device.retired) {
             return Err(Error::failed("it was removed from the team"));
         }
-        let heads = services.replica.heads();
+        news.mark_unchanged();
+        let (heads, spoke) = (services.replica.heads(), Instant::now());
         if told.as_ref() != Some(&heads) {
             contact.tell(Note::Heads(heads.clone())).await?;
             told = Some(heads);
@@ -55,6 +58,7 @@ pub(super) async fn announce(services: &Services, contact: &Contact) -> Result<I
         // Every device tells every other, so a large edge does so less often.
         sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
         growth.changed().await.map_err(cut)?;
+        _ = timeout_at(spoke + UNHURRIED, news.changed()).await;
     }
 }
 
@@ -79,6 +83,16 @@ pub(super) async fn follow(
             if !*told.pulled.borrow() {
                 let replica = services.replica.clone();
                 blocking(move || replica.caught_up_blocking()).await?;
+                // Nothing is reclaimed until every writer knows, and a carrier comes from the
+                // others. But a keeper may have lain in a drawer.
+                if services
+                    .replica
+                    .roster()
+                    .active(contact.peer.device)
+                    .is_some_and(|peer| peer.role != Role::Keeper)
+                {
+                    services.replica.set_current();
+                }
                 told.pulled.send_replace(true);
                 contact.tell(Note::CaughtUp).await?;
             }

@@ -79,6 +79,10 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
         (site.team(["ana", "ben", "cho"]), noise(1, 2 * MIB));
     ana.run_with_input("put - /file --code 2/3 --wait 100s", &content).exits(0);
     wait_until("custody has ended", || ana.status().space.custody == 0);
+    // It knows no more than the copy does, so meeting it is no proof of being up to date.
+    let mut keeper = site.joiner(&ana, "keeper", "keeper");
+    wait_in_sync([&ana, &keeper]);
+    keeper.stop();
     ana.stop();
     assert!(
         Command::new("cp")
@@ -99,10 +103,14 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
     ben.stop();
     cho.stop();
     ana.start();
+    keeper.visit([&ana]);
+    ana.wait_for_contacts(1);
+    wait_in_sync([&ana, &keeper]);
     content.push(1);
     put(&ana, "/file", &content);
     ben.start();
     cho.start();
+    ana.visit([&ben, &cho]);
     wait_in_sync([&ana, &ben, &cho]);
     assert!(ben.cat("/file") == content);
 }
