@@ -6,6 +6,7 @@
 
 mod agenda;
 mod errand;
+mod gathering;
 mod receipts;
 mod sweep;
 mod tend;
@@ -17,10 +18,11 @@ use std::{
 };
 
 use packmule_bundle::PackId;
+use packmule_directory::Changes;
 use tokio::{task::JoinSet, time::sleep};
 
 pub(crate) use self::agenda::Agenda;
-use self::{agenda::Round, errand::Errand, sweep::Sweep, tend::Queue};
+use self::{agenda::Round, errand::Errand, gathering::Gathering, sweep::Sweep, tend::Queue};
 use crate::{agent::Services, api::Result, tasks::blocking};
 
 /// Errands under way, each with a pack in memory.
@@ -45,9 +47,19 @@ struct Upkeep {
     busy: HashSet<PackId>,
     /// Bytes still to hand over in this sweep, for lack of space.
     excess: u64,
+    gathering: Gathering,
+    /// The receipts that have gathered are signed in this round, and any others with them.
+    is_signing: bool,
 }
 
 impl Upkeep {
+    fn note(&mut self, agenda: &Agenda, changes: &Changes) {
+        agenda.add_changed(changes);
+        if changes.tree {
+            self.gathering.tree_changed();
+        }
+    }
+
     fn waited(&self, pack: PackId, mark: u64) -> Duration {
         let same = self.waiting.get(&pack).filter(|wait| wait.mark == mark);
         same.map_or(Duration::ZERO, |wait| wait.since.elapsed())
@@ -95,19 +107,27 @@ pub(crate) async fn run(services: Arc<Services>) {
         }
         services.agenda.flush.gather(&mut flushing);
         if let Some(changes) = directory.take() {
-            services.agenda.add_changed(&changes);
+            upkeep.note(&services.agenda, &changes);
         }
+        let ripe = match flushing.is_empty() {
+            true => upkeep.gathering.take_ripe(services.store.is_receiving(), Instant::now()),
+            false => upkeep.gathering.take(),
+        };
+        upkeep.is_signing = !ripe.is_empty() || !flushing.is_empty();
+        ripe.into_iter().for_each(|fragment| services.agenda.add_arrived(fragment));
         let Some(round) = services.agenda.next_round() else {
             if sweep.is_through() {
                 flushing.clear();
             }
+            let wake =
+                upkeep.gathering.due(Instant::now()).unwrap_or(due).min(due).min(sweep.due());
             tokio::select! {
                 () = services.agenda.wait() => {}
                 () = services.agenda.flush.asked() => {}
-                changes = directory.next() => services.agenda.add_changed(&changes),
+                changes = directory.next() => upkeep.note(&services.agenda, &changes),
                 Some(Ok(pack)) = errands.join_next() => drop(upkeep.busy.remove(&pack)),
                 _ = news.changed() => {}
-                () = tokio::time::sleep_until(due.min(sweep.due()).into()) => {}
+                () = tokio::time::sleep_until(wake.into()) => {}
             }
             continue;
         };
@@ -163,8 +183,8 @@ async fn work(services: &Arc<Services>, upkeep: &mut Upkeep, round: Round) -> Re
         sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a fragment: {error}"));
     }
     if outcome.wrote {
-        // Every entry costs each device in reach an fsync, so receipts are left to gather.
-        sleep(Duration::from_millis(10) * (1 + services.contacts.count() as u32)).await;
+        // Every entry costs each device in reach an fsync, so they never follow close on each other.
+        sleep(Duration::from_millis(5) * (1 + services.contacts.count() as u32)).await;
     }
     Ok(outcome.errands)
 }

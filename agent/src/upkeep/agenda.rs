@@ -13,7 +13,7 @@ use crate::tasks::{Flush, lock};
 
 const LIMIT: usize = 16_384;
 /// Packs in a round. Their receipts share one entry.
-const ROUND: usize = 64;
+pub(super) const ROUND: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Agenda {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use packmule_bundle::FragmentId;
 use packmule_directory::{Receipt, Record, View};
 
+use super::gathering::Gathering;
 use crate::{
     agent::Services,
     api::Result,
@@ -18,6 +19,7 @@ pub(super) fn due(
     view: &View,
     ledger: &Ledger,
     found: &BTreeMap<FragmentId, bool>,
+    gathering: &Gathering,
 ) -> Result<Vec<Record>> {
     let (me, store, whereabouts) = (services.device, &services.store, &ledger.whereabouts);
     let signed: BTreeSet<_> =
@@ -53,8 +55,8 @@ pub(super) fn due(
             continue;
         }
         let is_sound = |stored: &packmule_vault::Stored| {
-            stored.hash() == hash
-                && (found.get(&fragment) == Some(&true) || stored.verify().is_ok())
+            let is_checked = found.get(&fragment) == Some(&true) || gathering.contains(fragment);
+            stored.hash() == hash && (is_checked || stored.verify().is_ok())
         };
         match store.held.get(&name) {
             Ok(Some(stored)) if is_sound(&stored) => {

@@ -1,9 +1,9 @@
 //! One round of upkeep: what the vault says about each pack, carried out. All of it blocks.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     hash::{DefaultHasher, Hash, Hasher},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Payload, Priority};
@@ -99,13 +99,9 @@ pub(super) fn round(
         }
         for &pack in round.packs.iter().filter(|_| me.role.stores()) {
             let ledger = Ledger::read(view, pack)?;
-            let tended = receipts::due(services, view, &ledger, &round.found).and_then(|due| {
-                if due.is_empty() {
-                    return tending.pack(view, &ledger, queue);
-                }
+            let tended = tending.sign(view, &ledger, &round.found).and_then(|was_due| {
                 // The new receipts bring the pack back, to be judged on the truth.
-                tending.steps.extend(due.into_iter().map(Step::Record));
-                Ok(())
+                if was_due { Ok(()) } else { tending.pack(view, &ledger, queue) }
             });
             if let Err(error) = tended {
                 tracing::warn!("cannot look after pack {}: {error}", pack.short());
@@ -167,6 +163,29 @@ fn mark(ledger: &Ledger) -> u64 {
 }
 
 impl Tending<'_> {
+    /// Signs for what has come and gone, or leaves that to gather. Says whether there was any.
+    fn sign(
+        &mut self,
+        view: &View,
+        ledger: &Ledger,
+        found: &BTreeMap<FragmentId, bool>,
+    ) -> Result<bool> {
+        let (services, Upkeep { gathering, is_signing, .. }) = (self.services, &mut *self.upkeep);
+        let due = receipts::due(services, view, ledger, found, gathering)?;
+        let fresh = found.iter().filter(|&(id, &checked)| id.pack == ledger.pack && checked);
+        let fresh: Vec<_> = fresh.map(|(&id, _)| id).collect();
+        let mid_write = view.need(ledger.pack)? == Need::Unclaimed;
+        let may_wait = !*is_signing && (mid_write || services.store.is_receiving());
+        // One that is ahead of its layout waits too, so that it need not be checked again.
+        for fragment in fresh.into_iter().filter(|_| may_wait) {
+            gathering.add(fragment, mid_write, Instant::now());
+        }
+        let waits = |record: &Record| matches!(record, Record::Receipt(id, Receipt::Held) if gathering.contains(*id));
+        let was_due = !due.is_empty();
+        self.steps.extend(due.into_iter().filter(|record| !waits(record)).map(Step::Record));
+        Ok(was_due)
+    }
+
     fn pack(&mut self, view: &View, ledger: &Ledger, queue: &Queue) -> Result<()> {
         let (services, pack, whereabouts) = (self.services, ledger.pack, &ledger.whereabouts);
         let (me, mark) = (services.device, mark(ledger));
