@@ -135,16 +135,18 @@ impl Client {
     async fn connect(&self) -> Result<UnixStream> {
         let connect = async { UnixStream::connect(&SocketPath::new(&self.home)?).await };
         let home = self.home.display();
-        connect.await.map_err(|error: io::Error| match error.kind() {
-            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Error::new(
-                ErrorKind::NoAgent,
-                format!("no agent is running in {home}; start one with `packmule run`"),
-            ),
-            io::ErrorKind::PermissionDenied => Error::new(
-                ErrorKind::Denied,
-                format!("the agent in {home} answers only to the account that runs it"),
-            ),
-            _ => Error::from(error).during(format_args!("cannot reach the agent in {home}")),
+        connect.await.inspect(crate::api::socket::widen).map_err(|error: io::Error| {
+            match error.kind() {
+                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Error::new(
+                    ErrorKind::NoAgent,
+                    format!("no agent is running in {home}; start one with `packmule run`"),
+                ),
+                io::ErrorKind::PermissionDenied => Error::new(
+                    ErrorKind::Denied,
+                    format!("the agent in {home} answers only to the account that runs it"),
+                ),
+                _ => Error::from(error).during(format_args!("cannot reach the agent in {home}")),
+            }
         })
     }
 }

@@ -94,6 +94,7 @@ impl Server {
                 Ok((socket, _))
                     if socket.peer_cred().is_ok_and(|by| [owner, 0].contains(&by.uid())) =>
                 {
+                    crate::api::socket::widen(&socket);
                     let service = TowerToHyperService::new(routes.clone());
                     let http = hyper::server::conn::http1::Builder::new();
                     connections.spawn(http.serve_connection(TokioIo::new(socket), service));

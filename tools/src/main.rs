@@ -51,7 +51,7 @@ fn main() -> ExitCode {
     let out = Output::new(json);
     let outcome = home.map_or_else(default_home, Ok).and_then(|home| {
         let mut session = Session { client: Client::new(home), out: out.clone() };
-        let runtime = tokio::runtime::Runtime::new()?;
+        let runtime = runtime()?;
         let outcome = runtime.block_on(async {
             if let Some(device) = through {
                 let only = "--device is only for status, bundles and the file commands";
@@ -65,6 +65,13 @@ fn main() -> ExitCode {
         outcome
     });
     exit::report(outcome, &out)
+}
+
+/// The heavy work is on blocking threads. Async threads beyond a few mostly wake each other.
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let workers = (cores / 2).clamp(1, 4);
+    tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()
 }
 
 fn default_home() -> Result<PathBuf> {

@@ -35,3 +35,8 @@ impl AsRef<Path> for SocketPath {
         &self.path
     }
 }
+
+/// Lets a few chunks wait in `socket`, so that its two ends need not take turns for each.
+pub(crate) fn widen(socket: &tokio::net::UnixStream) {
+    _ = rustix::net::sockopt::set_socket_send_buffer_size(socket, 1 << 20);
+}
