@@ -15,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_vault::caching::{self, Passing, Relay, Verdict};
 
@@ -123,14 +124,14 @@ pub(crate) fn wants_whole(services: &Services, pack: PackId, range: &Range<usize
 
 /// Offers the cache a whole pack that a read has brought. A slow disk costs copies, and not the
 /// read's time or more memory than one pack.
-pub(crate) async fn keep_passing(services: &Arc<Services>, pack: PackId, bytes: &[u8]) {
+pub(crate) async fn keep_passing(services: &Arc<Services>, pack: PackId, bytes: Bytes) {
     let mut turn = None;
     if bytes.len() > SMALL {
         let free = tokio::time::timeout(WRITE_TURN, services.cache.writing.clone().lock_owned());
         let Ok(free) = free.await else { return };
         turn = Some(free);
     }
-    let (services, bytes, is_behind) = (services.clone(), bytes.to_vec(), turn.is_some());
+    let (services, is_behind) = (services.clone(), turn.is_some());
     let write = tokio::task::spawn_blocking(move || {
         keep(&services, pack, &bytes);
         drop((bytes, turn));

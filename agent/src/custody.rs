@@ -55,12 +55,9 @@ impl Drop for Lease {
 
 /// Chooses a layout for `pack` and makes both durable here. This blocks, also while a full device
 /// waits for earlier packs to reach their holders.
-pub(crate) fn accept(services: &Services, pack: &Pack, terms: Terms) -> Result<Lease> {
-    accept_read_by(services, pack, terms, &[])
-}
-
-/// As [`accept`], with holders near `readers`. No readers means that anyone may read it.
-pub(crate) fn accept_read_by(
+///
+/// The holders are near `readers`. No readers means that anyone may read it.
+pub(crate) fn accept(
     services: &Services,
     pack: &Pack,
     terms: Terms,

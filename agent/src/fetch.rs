@@ -9,14 +9,15 @@ mod serve;
 mod sources;
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     ops::Range,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
-use packmule_vault::{Coding, Pack};
+use packmule_vault::{Buffer, Coding, Pack};
 
 use self::{
     gather::{Candidate, Goal, gather},
@@ -63,7 +64,7 @@ pub(crate) async fn read(
     services: &Arc<Services>,
     pack: PackId,
     range: Range<usize>,
-) -> Result<Vec<u8>> {
+) -> Result<Bytes> {
     if range.start > range.end || range.end > pack.size() {
         return Err(Error::invalid("a manifest points outside its pack"));
     }
@@ -82,32 +83,29 @@ pub(crate) async fn read(
         Ok((bytes, widen))
     });
     let widen = match here.await? {
-        (Some(bytes), _) => return Ok(bytes),
+        (Some(bytes), _) => return Ok(bytes.into()),
         (None, widen) => widen,
     };
     let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
     let is_miss = !sources.is_all_here();
     let widen = widen && is_miss && !sources.ways().is_empty();
     let wide = if widen { 0..pack.size() } else { range.clone() };
-    let mut bytes = read_from(services, &sources, wide, Lane::Read).await?;
+    let bytes = Bytes::from(read_from(services, &sources, wide, Lane::Read).await?);
     if is_miss {
         cache::note_missed(services, &request, widen);
     }
     if !widen {
         return Ok(bytes);
     }
-    cache::keep_passing(services, pack, &bytes).await;
-    bytes.truncate(range.end);
-    bytes.drain(..range.start);
-    Ok(bytes)
+    cache::keep_passing(services, pack, bytes.clone()).await;
+    Ok(bytes.slice(range))
 }
-
 /// As [`read`], for a copy that nobody is waiting for.
 pub(crate) async fn read_spare(
     services: &Arc<Services>,
     pack: PackId,
     range: Range<usize>,
-) -> Result<Vec<u8>> {
+) -> Result<Buffer> {
     let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
     read_from(services, &sources, range, Lane::Spare).await
 }
@@ -117,7 +115,7 @@ async fn read_from(
     sources: &Sources,
     range: Range<usize>,
     lane: Lane,
-) -> Result<Vec<u8>> {
+) -> Result<Buffer> {
     let (pack, mut ways) = (sources.ledger.pack, sources.ways());
     // A short range may lie in a fragment that is in reach, even if k of them are not.
     let has_slices = |k, candidates: &[Candidate]| {
@@ -147,7 +145,7 @@ async fn read_from(
 }
 
 /// `range` of a fragment of `pack`.
-pub(crate) fn cut(pack: &Pack, fragment: FragmentId, range: Range<usize>) -> Result<Vec<u8>> {
+pub(crate) fn cut(pack: &Pack, fragment: FragmentId, range: Range<usize>) -> Result<Buffer> {
     let copy = |offset: usize, out: &mut [u8]| {
         std::io::Read::read_exact(&mut pack.bytes().get(offset..).unwrap_or_default(), out)
     };
@@ -159,7 +157,7 @@ async fn read_here(
     services: &Services,
     pack: PackId,
     range: Range<usize>,
-) -> Result<Option<Vec<u8>>> {
+) -> Result<Option<Buffer>> {
     let (store, whole) = (services.store.clone(), FragmentId::whole(pack));
     blocking(move || {
         let source = store.source(whole).or_else(|| store.damaged_source(whole));
@@ -174,7 +172,7 @@ async fn read_coded(
     candidates: &[Candidate],
     range: &Range<usize>,
     lane: Lane,
-) -> Result<Option<Vec<u8>>> {
+) -> Result<Option<Buffer>> {
     let slices: Vec<_> = coding.slices(range.clone()).collect();
     // Most of a pack is cheaper to decode from whichever k are nearest than to fetch slice by slice.
     let at_once = range.len() > coding.fragment_len() * 3 / 2
@@ -184,7 +182,7 @@ async fn read_coded(
         true => vec![&slices],
         false => slices.chunks(1).collect(),
     };
-    let mut bytes = Vec::with_capacity(range.len());
+    let (mut bytes, is_one) = (Buffer::default(), slices.len() == 1);
     for slices in reads {
         let goal = match slices {
             [(index, part)] => {
@@ -193,16 +191,21 @@ async fn read_coded(
             _ => Goal { range: 0..coding.fragment_len(), enough: None, check: None, lane },
         };
         let start = goal.range.start;
-        let Some(parts) = gather(services, candidates, goal).await else { return Ok(None) };
-        let slices = slices.to_vec();
+        let Some(mut parts) = gather(services, candidates, goal).await else { return Ok(None) };
+        if is_one && let Some(at) = parts.iter().position(|(index, _)| *index == slices[0].0) {
+            return Ok(Some(parts.swap_remove(at).1));
+        }
+        let (slices, len) = (slices.to_vec(), range.len());
         bytes = blocking(move || {
-            let mut parts = BTreeMap::from_iter(parts);
-            if !slices.iter().all(|(index, _)| parts.contains_key(index)) {
-                parts = (0..).zip(coding.restore(parts.into_iter().collect())?).collect();
+            if bytes.is_empty() {
+                bytes = Buffer::with_capacity(len);
             }
             for (index, part) in slices {
-                let slice = parts.remove(&index).unwrap_or_default();
-                bytes.extend(slice.get(part.start - start..part.end - start).unwrap_or_default());
+                coding.decode_onto(
+                    &parts,
+                    (index, part.start - start..part.end - start),
+                    &mut bytes,
+                )?;
             }
             Ok(bytes)
         })
@@ -246,7 +249,7 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
             lane,
         };
         let Some(parts) = gather(services, candidates, goal).await else { continue };
-        match blocking(move || Ok(Pack::verified(pack, coding.rebuild(parts)?)?)).await {
+        match blocking(move || Ok(Pack::verified(pack, coding.rebuild(&parts)?)?)).await {
             Ok(pack) => return Ok(pack),
             Err(error) => {
                 tracing::warn!("pack {} does not rebuild at k = {k}: {error}", pack.short())
@@ -257,7 +260,7 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
         return Err(sources.failure(services));
     };
     blocking(move || {
-        Arc::try_unwrap(whole).or_else(|whole| Ok(Pack::verified(pack, whole.bytes().into())?))
+        Arc::try_unwrap(whole).or_else(|whole| Ok(Pack::verified(pack, whole.bytes().to_vec())?))
     })
     .await
 }
@@ -266,7 +269,7 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
 pub(crate) async fn fragment(
     services: &Arc<Services>,
     fragment: FragmentId,
-) -> Result<Option<(Hash, Vec<u8>)>> {
+) -> Result<Option<(Hash, Buffer)>> {
     let sources = Sources::find(services, fragment.pack).await?;
     let mut candidates = sources.codes.get(&fragment.k).cloned().unwrap_or_default();
     candidates.retain(|candidate| fragment.k == 1 || candidate.fragment == fragment);

@@ -9,12 +9,20 @@ use std::{
 };
 
 use packmule_bundle::{BundleId, FragmentId, Hash, PackId};
-use packmule_vault::{Arriving, Coding, Shelf, Stored};
+use packmule_vault::{Arriving, Buffer, Coding, Shelf, Stored};
 
 pub(crate) use self::room::Reservation;
-use crate::{Config, api::Result, cache::Index, home::Home, tasks::lock};
+use crate::{
+    Config,
+    api::Result,
+    cache::Index,
+    home::Home,
+    tasks::{blocking, lock},
+};
 
 const DEFAULT_CACHE: u64 = 1 << 30;
+/// Coding a block from more slices than this takes too long for an async thread.
+const MAX_QUICK_K: u8 = 4;
 
 pub(crate) struct Store {
     /// Fragments that this device signs for.
@@ -51,13 +59,36 @@ pub(crate) enum Source {
 
 impl Source {
     /// Reads `range` of the fragment, unchecked.
-    pub(crate) fn read(&self, range: Range<usize>) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, range: Range<usize>) -> Result<Buffer> {
         Ok(match self {
             Self::Exact(stored) => stored.read(range)?,
             Self::Coded(pack, coding, index) => {
                 coding.make_range(*index, range, |offset, out| pack.read_at(offset, out))?
             }
         })
+    }
+
+    /// As [`Self::read`], for async code and a short range. Going to a blocking thread costs more than
+    /// copying what the system has in memory, so only the rest is read there.
+    pub(crate) async fn block(self: &Arc<Self>, range: Range<usize>) -> Result<Buffer> {
+        if let Some(block) = self.cached(range.clone()) {
+            return Ok(block);
+        }
+        let source = self.clone();
+        blocking(move || source.read(range)).await
+    }
+
+    fn cached(&self, range: Range<usize>) -> Option<Buffer> {
+        match self {
+            Self::Exact(stored) => {
+                let mut block = Buffer::zeroed(range.len());
+                stored.read_cached_at(range.start, &mut block).ok().map(|()| block)
+            }
+            Self::Coded(_, coding, _) if coding.k() > MAX_QUICK_K => None,
+            Self::Coded(pack, coding, index) => {
+                coding.make_range(*index, range, |at, out| pack.read_cached_at(at, out)).ok()
+            }
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use std::ops::Range;
 use packmule_bundle::{Hash, Payload};
 use reed_solomon_erasure::galois_8::{ReedSolomon, mul_slice_xor};
 
-use crate::Error;
+use crate::{Buffer, Error};
 
 /// Small enough that a block of every slice stays in the processor's cache.
 const BLOCK: usize = 64 << 10;
@@ -43,6 +43,11 @@ impl Coding {
         }
     }
 
+    /// How many fragments rebuild the pack.
+    pub fn k(&self) -> u8 {
+        self.k
+    }
+
     /// The length of every fragment.
     pub fn fragment_len(&self) -> usize {
         self.pack_len.div_ceil(self.k.into())
@@ -71,14 +76,14 @@ impl Coding {
         index: u8,
         range: Range<usize>,
         mut read: impl FnMut(usize, &mut [u8]) -> std::io::Result<()>,
-    ) -> Result<Vec<u8>, Error> {
-        let mut out = vec![0; range.len()];
+    ) -> Result<Buffer, Error> {
+        let mut out = Buffer::zeroed(range.len());
         if index < self.k || self.k == 1 {
             let part = self.in_pack(index % self.k, range);
             read(part.start, &mut out[..part.len()])?;
             return Ok(out);
         }
-        let mut slice = vec![0; range.len()];
+        let mut slice = Buffer::zeroed(range.len());
         for (from, factor) in (0..self.k).zip(self.row(index)?) {
             let part = self.in_pack(from, range.clone());
             read(part.start, &mut slice[..part.len()])?;
@@ -109,6 +114,12 @@ impl Coding {
         if pack.len() != self.pack_len {
             return Err(Error::Coding);
         }
+        if index < self.k {
+            let slice = &pack[self.in_pack(index, 0..self.fragment_len())];
+            take(slice);
+            take(&vec![0; self.fragment_len() - slice.len()]);
+            return Ok(());
+        }
         let row = self.row(index)?;
         let mut block = vec![0; BLOCK.min(self.fragment_len())];
         for start in (0..self.fragment_len()).step_by(BLOCK) {
@@ -123,36 +134,63 @@ impl Coding {
         Ok(())
     }
 
-    /// Given the same range of any `k` different fragments, that range of fragments `0..k`.
-    pub fn restore(&self, parts: Vec<(u8, Vec<u8>)>) -> Result<Vec<Vec<u8>>, Error> {
-        let k = usize::from(self.k);
-        let n =
-            parts.iter().map(|(index, _)| usize::from(*index) + 1).max().unwrap_or(0).max(k + 1);
-        if parts.iter().any(|(index, _)| usize::from(*index) >= MAX_N) {
-            return Err(Error::Coding);
+    /// Adds `range` of fragment `index`, one of the first `k`, to `out`. `parts` are that fragment or
+    /// any `k` others, or the same stretch of each, within which `range` counts.
+    pub fn decode_onto(
+        &self,
+        parts: &[(u8, impl AsRef<[u8]>)],
+        (index, range): (u8, Range<usize>),
+        out: &mut Vec<u8>,
+    ) -> Result<(), Error> {
+        let cut = |at: usize| parts[at].1.as_ref().get(range.clone()).ok_or(Error::Coding);
+        if let Some(at) = parts.iter().position(|(has, _)| *has == index) {
+            out.extend_from_slice(cut(at)?);
+            return Ok(());
         }
-        let mut shards = vec![None; n];
-        for (index, bytes) in parts {
-            shards[usize::from(index)] = Some(bytes);
+        let factors = self.inverse_row(parts.iter().map(|(has, _)| *has), index)?;
+        let terms = (0..parts.len()).map(cut).collect::<Result<Vec<_>, _>>()?;
+        for start in (0..range.len()).step_by(BLOCK) {
+            let (block, end) = (start..range.len().min(start + BLOCK), out.len());
+            out.resize(end + block.len(), 0);
+            for (&factor, term) in factors.iter().zip(&terms) {
+                add_scaled(factor, &term[block.clone()], &mut out[end..]);
+            }
         }
-        let coder = ReedSolomon::new(k, n - k).map_err(|_| Error::Coding)?;
-        coder.reconstruct_data(&mut shards).map_err(|_| Error::Coding)?;
-        Ok(shards.into_iter().take(k).flatten().collect())
+        Ok(())
     }
 
     /// The pack, from any `k` different whole fragments.
-    pub fn rebuild(&self, fragments: Vec<(u8, Vec<u8>)>) -> Result<Vec<u8>, Error> {
-        if fragments.iter().any(|(_, bytes)| bytes.len() != self.fragment_len()) {
+    pub fn rebuild(&self, fragments: &[(u8, impl AsRef<[u8]>)]) -> Result<Buffer, Error> {
+        let are_whole = fragments.iter().all(|(_, it)| it.as_ref().len() == self.fragment_len());
+        if fragments.len() < self.k.into() || !are_whole {
             return Err(Error::Coding);
         }
-        let mut slices = self.restore(fragments)?.into_iter();
-        let mut pack = slices.next().unwrap_or_default();
-        pack.reserve_exact(slices.len() * self.fragment_len());
-        slices.for_each(|slice| pack.extend_from_slice(&slice));
-        pack.truncate(self.pack_len);
+        let mut pack = Buffer::with_capacity(self.pack_len);
+        for slice in self.slices(0..self.pack_len) {
+            self.decode_onto(fragments, slice, &mut pack)?;
+        }
         Ok(pack)
     }
 
+    /// The factor of each of the fragments `from` in slice `index`, found as in [`Self::row`].
+    fn inverse_row(
+        &self,
+        from: impl ExactSizeIterator<Item = u8>,
+        index: u8,
+    ) -> Result<Vec<u8>, Error> {
+        let (k, count) = (usize::from(self.k), from.len());
+        let mut rows = vec![None; k + 1];
+        for (at, fragment) in from.map(usize::from).enumerate() {
+            if fragment >= MAX_N {
+                return Err(Error::Coding);
+            }
+            rows.resize(rows.len().max(fragment + 1), None);
+            rows[fragment] = Some(Vec::from_iter((0..count).map(|column| u8::from(column == at))));
+        }
+        let coder = ReedSolomon::new(k, rows.len() - k).map_err(|_| Error::Coding)?;
+        coder.reconstruct_data(&mut rows).map_err(|_| Error::Coding)?;
+        rows.into_iter().take(k).nth(index.into()).flatten().ok_or(Error::Coding)
+    }
     /// The factor of each slice in fragment `index`. The library keeps its matrix private, but
     /// coding the identity matrix gives it back.
     fn row(&self, index: u8) -> Result<Vec<u8>, Error> {
@@ -203,11 +241,11 @@ mod tests {
                     out.copy_from_slice(&pack[at..at + out.len()]);
                     Ok(())
                 });
-                prop_assert_eq!(&tail.unwrap(), &fragment[from..]);
+                prop_assert_eq!(&tail.unwrap()[..], &fragment[from..]);
                 fragments.push((index, fragment));
             }
-            prop_assert!(coding.rebuild(fragments[1..].to_vec()).is_err());
-            prop_assert_eq!(coding.rebuild(fragments).unwrap(), pack);
+            prop_assert!(coding.rebuild(&fragments[1..]).is_err());
+            prop_assert_eq!(&*coding.rebuild(&fragments).unwrap(), &pack);
         }
     }
 

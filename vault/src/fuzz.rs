@@ -88,7 +88,7 @@ fn rebuild(bytes: &[u8]) -> bool {
         rest = more;
     }
     let Ok(coding) = Coding::new(*k, (*len).into()) else { return false };
-    let Ok(pack) = coding.rebuild(fragments.clone()) else { return false };
+    let Ok(pack) = coding.rebuild(&fragments) else { return false };
     assert_eq!(pack.len(), usize::from(*len));
     fragments.iter().all(|(index, _)| coding.fragment(&pack, *index).is_ok())
 }

@@ -15,11 +15,12 @@
 //!
 //! let pack = packs[0].bytes();
 //! let coding = Coding::new(2, pack.len())?;
-//! let survivors = vec![(1, coding.fragment(pack, 1)?), (4, coding.fragment(pack, 4)?)];
-//! assert_eq!(coding.rebuild(survivors)?, pack);
+//! let survivors = [(1, coding.fragment(pack, 1)?), (4, coding.fragment(pack, 4)?)];
+//! assert_eq!(*coding.rebuild(&survivors)?, pack);
 //! # Ok::<(), packmule_vault::Error>(())
 //! ```
 
+mod buffer;
 pub mod caching;
 mod chunk;
 mod code;
@@ -32,6 +33,7 @@ pub mod placement;
 pub mod repair;
 mod shelf;
 
+pub use buffer::Buffer;
 pub use chunk::ChunkRef;
 pub use code::{Coding, check_processor};
 pub use error::Error;

@@ -8,7 +8,7 @@ use packmule_bundle::{Format, Hash, PackId};
 
 pub use self::rewrite::Leaving;
 use crate::{
-    ChunkRef, Error, Manifest, Piece,
+    Buffer, ChunkRef, Error, Manifest, Piece,
     chunk::{self, Cutter, Sealer},
     manifest::{INLINE, PAGE},
 };
@@ -18,7 +18,7 @@ const VERSION: u8 = 1;
 /// Sealed chunks, ready to be coded.
 pub struct Pack {
     hash: Hash,
-    bytes: Vec<u8>,
+    bytes: Buffer,
 }
 
 impl Pack {
@@ -26,12 +26,12 @@ impl Pack {
     pub const MAX_LEN: usize = 8 << 20;
 
     /// Takes `bytes` as the pack `id`, if that is what they are.
-    pub fn verified(id: PackId, bytes: Vec<u8>) -> Result<Self, Error> {
-        let pack = Self::new(bytes);
+    pub fn verified(id: PackId, bytes: impl Into<Buffer>) -> Result<Self, Error> {
+        let pack = Self::new(bytes.into());
         if pack.id() == id { Ok(pack) } else { Err(Error::Damaged) }
     }
 
-    fn new(bytes: Vec<u8>) -> Self {
+    fn new(bytes: Buffer) -> Self {
         Self { hash: Hash::of(&bytes), bytes }
     }
 
@@ -118,7 +118,7 @@ pub struct Packer<S> {
 
 struct OpenPack<S> {
     sealer: Sealer,
-    bytes: Vec<u8>,
+    bytes: Buffer,
     closed: Vec<PackId>,
     sink: S,
 }
@@ -126,7 +126,8 @@ struct OpenPack<S> {
 impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
     /// A packer that gives its packs to `sink`.
     pub fn new(sink: S) -> Result<Self, Error> {
-        let open = OpenPack { sealer: Sealer::new()?, bytes: Vec::new(), closed: Vec::new(), sink };
+        let open =
+            OpenPack { sealer: Sealer::new()?, bytes: Buffer::default(), closed: Vec::new(), sink };
         Ok(Self { cutter: Cutter::new(), open, mark: (0, 0) })
     }
 
@@ -184,7 +185,7 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
         }
         if self.bytes.is_empty() {
             // Pages that are never written to cost no memory, and growing would copy.
-            self.bytes.reserve_exact(Pack::MAX_LEN);
+            self.bytes = Buffer::with_capacity(Pack::MAX_LEN);
             self.bytes.push(VERSION);
         }
         Ok(self.bytes.len())

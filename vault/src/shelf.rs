@@ -24,12 +24,14 @@ use std::{
 
 use packmule_bundle::{Hash, random};
 
-use crate::Error;
+use crate::{Buffer, Error};
 
 const VERSION: u8 = 1;
 const HEADER: usize = 33;
 const UNFINISHED: &str = "unfinished-";
 const BLOCK: usize = 256 << 10;
+/// Smaller payloads are left in the system's memory.
+const WORTH_COOLING: usize = 512 << 10;
 
 /// A folder of payloads, each named by a `K`.
 pub struct Shelf<K> {
@@ -153,6 +155,13 @@ impl<K: Display + FromStr> Shelf<K> {
         Ok(Some(Stored { file, hash: Hash::from_bytes(hash), len }))
     }
 
+    /// See [`Stored::let_cool`].
+    pub fn let_cool(&self, key: &K) {
+        if let Ok(Some(stored)) = self.get(key) {
+            stored.let_cool();
+        }
+    }
+
     /// Makes sure that every name seen here so far survives a power cut.
     pub fn sync(&self) -> io::Result<()> {
         sync_folder(&self.folder)
@@ -251,12 +260,25 @@ impl Stored {
         self.file.read_exact_at(out, (HEADER + offset) as u64)
     }
 
+    /// As [`read_at`](Self::read_at), but fails rather than wait for the disk.
+    pub fn read_cached_at(&self, offset: usize, out: &mut [u8]) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::io::{ReadWriteFlags, preadv2};
+            let (len, at) = (out.len(), (HEADER + offset) as u64);
+            if preadv2(self, &mut [io::IoSliceMut::new(out)], at, ReadWriteFlags::NOWAIT)? == len {
+                return Ok(());
+            }
+        }
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
     /// Reads `range`, unchecked.
-    pub fn read(&self, range: Range<usize>) -> Result<Vec<u8>, Error> {
+    pub fn read(&self, range: Range<usize>) -> Result<Buffer, Error> {
         if range.end > self.len {
             return Err(Error::Damaged);
         }
-        let mut bytes = vec![0; range.len()];
+        let mut bytes = Buffer::zeroed(range.len());
         self.read_at(range.start, &mut bytes)?;
         Ok(bytes)
     }
@@ -267,6 +289,15 @@ impl Stored {
             Ok(())
         } else {
             Err(Error::Damaged)
+        }
+    }
+
+    /// Has the system free its copy in memory, as far as that is synced: it will not be read soon.
+    /// A stream of payloads then goes through the same few pages, and pushes out nobody's files.
+    pub fn let_cool(&self) {
+        #[cfg(target_os = "linux")]
+        if self.len >= WORTH_COOLING {
+            _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
         }
     }
 
@@ -320,6 +351,7 @@ impl<K: Display + FromStr> Arriving<K> {
         let right = self.hasher.finalize() == *self.stored.hash.as_bytes();
         if right {
             self.stored.file.sync_data()?;
+            self.stored.let_cool();
             to.adopt(&self.path, key)?;
         } else {
             fs::remove_file(&self.path)?;
@@ -349,7 +381,7 @@ mod tests {
         assert_eq!(arriving.offset(), 0);
         arriving.append(b"abcdef").unwrap();
         arriving.finish(&held, &1).unwrap();
-        assert_eq!(held.get(&1).unwrap().unwrap().read(2..4).unwrap(), b"cd");
+        assert_eq!(*held.get(&1).unwrap().unwrap().read(2..4).unwrap(), b"cd");
         assert_eq!((incoming.used(), held.used(), open("held").used()), (0, 39, 39));
     }
 

@@ -132,8 +132,8 @@ pub(super) async fn copy(services: &Arc<Services>, pack: PackId) -> Result<()> {
         if !has_battery_to_spare(services) {
             return Ok(());
         }
-        bytes
-            .extend(fetch::read_spare(services, pack, start..pack.size().min(start + STEP)).await?);
+        let range = start..pack.size().min(start + STEP);
+        bytes.extend_from_slice(&fetch::read_spare(services, pack, range).await?);
     }
     let services = services.clone();
     blocking(move || {

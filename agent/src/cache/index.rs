@@ -46,7 +46,10 @@ impl Index {
 impl Store {
     /// Keeps a copy of `pack`, whose `bytes` were checked, if it is worth its room.
     pub(crate) fn cache_pack(&self, pack: PackId, hash: Hash, bytes: &[u8]) -> bool {
-        self.admit(pack, |id| self.cache.put_unsynced(id, hash, bytes))
+        self.admit(pack, |id| match bytes.len() {
+            ..=super::SMALL => self.cache.put_unsynced(id, hash, bytes),
+            _ => self.cache.put(id, hash, bytes).map(|()| self.cache.let_cool(id)),
+        })
     }
 
     /// Takes `pack` off the shelf `from`, and keeps it as a copy if it is worth its room.

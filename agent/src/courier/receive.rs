@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// What has come is written once there is this much, or after this long on a slow link.
-const FLUSH: (usize, Duration) = (256 << 10, Duration::from_millis(100));
+const FLUSH: (usize, Duration) = (512 << 10, Duration::from_millis(100));
 
 /// An accepted offer, and what is set aside for its payload.
 struct Admitted {

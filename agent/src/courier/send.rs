@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use packmule_bundle::{Bundle, Priority};
-use packmule_router::Verdict;
+use packmule_bundle::{Bundle, FragmentId, Priority};
+use packmule_router::{Verdict, Waiting};
 
-use super::{Ack, Answer, Handed, Offered, lines::Transfer};
+use super::{Ack, Answer, Desk, Handed, Offered, lines::Transfer};
 use crate::{
     agent::Services,
     api::{Error, Result},
@@ -26,12 +26,15 @@ enum Outcome {
 
 pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
     let outcome = attempt(&services, &transfer).await;
-    let finish = services.courier.tell(move |desk, _| {
+    let finish = services.courier.tell(move |desk, services| {
         let (line, id) = (transfer.line, transfer.offer.label.id);
         desk.lines.landed(&transfer);
         match outcome {
             Ok(Outcome::Declined) => {}
-            Ok(Outcome::Acked) => desk.router.acked(line, id),
+            Ok(Outcome::Acked) => {
+                desk.router.acked(line, id);
+                cool_if_sent(desk, services, &transfer.bundle);
+            }
             Ok(Outcome::Unsendable) => desk.withdraw(id),
             Err(error) => {
                 tracing::debug!(
@@ -44,6 +47,14 @@ pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
         }
     });
     finish.await;
+}
+
+/// A pack whose fragments are all delivered only waits for their receipts, and is not read again.
+fn cool_if_sent(desk: &Desk, services: &Services, bundle: &Bundle) {
+    let Some(pack) = bundle.cargo().payload().map(|payload| payload.fragment.pack) else { return };
+    if desk.of_pack(pack).all(|(queued, _)| queued.waiting == Waiting::Receipt) {
+        services.store.custody.let_cool(&FragmentId::whole(pack));
+    }
 }
 
 async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcome> {
@@ -103,8 +114,7 @@ async fn pour(
         Lane::Payload
     });
     for start in (offset..len).step_by(BLOCK) {
-        let (source, range) = (source.clone(), start..len.min(start + BLOCK));
-        let Ok(block) = blocking(move || source.read(range)).await else { return Ok(false) };
+        let Ok(block) = source.block(start..len.min(start + BLOCK)).await else { return Ok(false) };
         services.counters.sent.add(block.len());
         stream.out.write(block).await?;
     }

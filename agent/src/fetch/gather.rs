@@ -9,6 +9,7 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
+use packmule_vault::Buffer;
 
 use super::remote;
 use crate::{
@@ -53,7 +54,7 @@ pub(super) async fn gather(
     services: &Arc<Services>,
     candidates: &[Candidate],
     goal: Goal<'_>,
-) -> Option<Vec<(u8, Vec<u8>)>> {
+) -> Option<Vec<(u8, Buffer)>> {
     let k = usize::from(candidates.first()?.fragment.k);
     let is_enough = |candidate: &Candidate| k == 1 || goal.enough == Some(candidate.fragment.index);
     let is_good = |candidate: &Candidate| {
@@ -65,7 +66,7 @@ pub(super) async fn gather(
         !(is_enough(candidate) && is_good(candidate) && (candidate.device.is_none() || !all_here))
     });
 
-    let (mut parts, mut running) = (Vec::<(u8, Vec<u8>)>::new(), Vec::<Running>::new());
+    let (mut parts, mut running) = (Vec::<(u8, Buffer)>::new(), Vec::<Running>::new());
     let (mut reads, start, mut quickest) = (FuturesUnordered::new(), Instant::now(), None);
     let mut looks = tokio::time::interval_at((start + PATIENCE).into(), PATIENCE);
     loop {
@@ -87,17 +88,17 @@ pub(super) async fn gather(
                 .push(async move { (candidate, read(services, candidate, goal, &progress).await) });
         }
         let (candidate, outcome) = tokio::select! {
-                    done = reads.next() => done?,
-                    _ = looks.tick() => {
-                        let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + PATIENCE);
-                        for read in &mut running {
-                            let before = std::mem::replace(&mut read.seen, read.progress.get());
-                            // A spare copy gets no rival: it is slow because it gives way.
-        read.late |= goal.lane != Lane::Spare && (behind || before == read.seen);
-                        }
-                        continue;
-                    }
-                };
+            done = reads.next() => done?,
+            _ = looks.tick() => {
+                let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + PATIENCE);
+                for read in &mut running {
+                    let before = std::mem::replace(&mut read.seen, read.progress.get());
+                    // A spare copy gets no rival: it is slow because it gives way.
+                    read.late |= goal.lane != Lane::Spare && (behind || before == read.seen);
+                }
+                continue;
+            }
+        };
         running.retain(|read| read.candidate != candidate);
         let index = candidate.fragment.index;
         match outcome {
@@ -126,7 +127,7 @@ async fn read(
     Candidate { fragment, device }: Candidate,
     goal: &Goal<'_>,
     progress: &Counter,
-) -> Result<Vec<u8>> {
+) -> Result<Buffer> {
     let (store, range) = (services.store.clone(), goal.range.clone());
     let bytes = match device {
         Some(holder) => {

@@ -4,6 +4,7 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
+use packmule_vault::Buffer;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
@@ -86,11 +87,11 @@ pub(super) async fn read(
     fragment: FragmentId,
     (range, lane): (Range<usize>, Lane),
     progress: &Counter,
-) -> Result<Vec<u8>> {
+) -> Result<Buffer> {
     let (len, range) = (range.len(), range.start as u32..range.end as u32);
     let read = Read { range, reader: services.device, lane, claimed: false };
     let mut stream = Wanted::new(holder, fragment, Purpose::Read(read)).send(services).await?;
-    let mut bytes = Vec::with_capacity(len);
+    let mut bytes = Buffer::with_capacity(len);
     while bytes.len() < len {
         let before = bytes.len();
         stream.back.append_to(&mut bytes, len).await?;

@@ -24,7 +24,7 @@ pub(crate) const MAX_SERVED: usize = 4;
 const BLOCK: usize = 256 << 10;
 
 enum Bytes {
-    OnDisk(Source),
+    OnDisk(Arc<Source>),
     FromBucket(Arc<Pack>),
 }
 
@@ -100,7 +100,7 @@ async fn serve_read(
         Ok(source)
     });
     if let Some(source) = source.await? {
-        return send(services, Bytes::OnDisk(source), &wanted, range, stream).await;
+        return send(services, Bytes::OnDisk(source.into()), &wanted, range, stream).await;
     }
     // A holder or a bucket that has stalled must not keep this peer from what is here.
     drop(turn);
@@ -114,7 +114,7 @@ async fn serve_read(
         return Ok(());
     };
     let store = services.store.clone();
-    let cached = blocking(move || Ok(store.source(fragment))).await?;
+    let cached = blocking(move || Ok(store.source(fragment).map(Arc::new))).await?;
     let bytes = cached.map_or(Bytes::FromBucket(pack), Bytes::OnDisk);
     let _turn = turns.acquire().await;
     send(services, bytes, &wanted, range, stream).await
@@ -127,14 +127,15 @@ async fn send(
     range: Range<usize>,
     mut stream: Stream,
 ) -> Result<()> {
-    let bytes = Arc::new(bytes);
     for start in range.clone().step_by(BLOCK) {
-        let (bytes, part) = (bytes.clone(), start..range.end.min(start + BLOCK));
-        let block = blocking(move || match &*bytes {
-            Bytes::OnDisk(source) => source.read(part),
-            Bytes::FromBucket(pack) => cut(pack, fragment, part),
-        });
-        let block = block.await?;
+        let part = start..range.end.min(start + BLOCK);
+        let block = match &bytes {
+            Bytes::OnDisk(source) => source.block(part).await?,
+            Bytes::FromBucket(pack) => {
+                let pack = pack.clone();
+                blocking(move || cut(&pack, fragment, part)).await?
+            }
+        };
         services.counters.served.add(block.len());
         stream.out.write(block).await?;
     }

@@ -53,8 +53,7 @@ impl Conveyor {
         let mut state = lock(&self.state);
         state.wait()?;
         let (services, terms, readers) = (self.services.clone(), self.terms, self.readers.clone());
-        let accept =
-            move || Ok((pack.id(), custody::accept_read_by(&services, &pack, terms, &readers)?));
+        let accept = move || Ok((pack.id(), custody::accept(&services, &pack, terms, &readers)?));
         state.moving = Some(thread::Builder::new().spawn(accept)?);
         Ok(())
     }

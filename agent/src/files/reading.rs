@@ -56,7 +56,7 @@ pub(super) async fn enter(
     page: &Page,
 ) -> Result<()> {
     let range = page.chunk().range();
-    if steps.enter(page, fetch::read(services, pack, range.clone()).await?).is_err() {
+    if steps.enter(page, fetch::read(services, pack, range.clone()).await?.into()).is_err() {
         let whole = fetch::whole(services, pack).await?;
         steps.enter(page, whole.bytes().get(range).unwrap_or_default().to_vec())?;
     }
@@ -84,7 +84,7 @@ impl Stretch {
     ) -> Result<Self> {
         let range = |piece: Option<&Arc<Piece>>| piece.map_or(0..0, |piece| piece.chunk().range());
         let (start, end) = (range(pieces.first()).start, range(pieces.last()).end);
-        let sealed = fetch::read(&services, pack, start..end).await?.into();
+        let sealed = fetch::read(&services, pack, start..end).await?;
         Ok(Self {
             pack,
             start,

@@ -1,10 +1,11 @@
 //! What is said on a contact, and how it is framed: four bytes of length, then an envelope.
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use packmule_bundle::{DeviceId, Format};
 use packmule_directory::EntryId;
 use quinn::{RecvStream, SendStream};
 use serde::{Deserialize, Serialize};
+use tokio::io::AsyncReadExt;
 
 use crate::{
     api::{Error, Result},
@@ -131,11 +132,13 @@ impl Inbound {
     /// Waits for bytes, and adds them to `buffer` without making it longer than `len`. Nothing is
     /// lost if the wait is given up.
     pub(crate) async fn append_to(&mut self, buffer: &mut Vec<u8>, len: usize) -> Result<()> {
-        let chunk = self.0.read_chunk(len - buffer.len(), true).await.map_err(cut)?;
-        buffer.extend_from_slice(&chunk.ok_or_else(|| cut("the peer stopped short"))?.bytes);
-        Ok(())
+        let wanted = len - buffer.len();
+        let mut room = buffer.limit(wanted);
+        match self.0.read_buf(&mut room).await.map_err(cut)? {
+            0 => Err(cut("the peer stopped short")),
+            _ => Ok(()),
+        }
     }
-
     /// Passes on what comes until it ends, or until about `limit` bytes have. Says whether there
     /// may be more.
     pub(crate) async fn pour_into(&mut self, out: &mut Outbound, limit: u64) -> Result<bool> {

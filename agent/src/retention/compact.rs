@@ -129,7 +129,7 @@ async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
 fn copy(services: &Arc<Services>, plan: Plan) -> Result<Copied> {
     let mut packs = Vec::new();
     let mut packer = Packer::new(|pack: packmule_vault::Pack| {
-        let lease = custody::accept(services, &pack, plan.terms).map_err(io::Error::other)?;
+        let lease = custody::accept(services, &pack, plan.terms, &[]).map_err(io::Error::other)?;
         packs.push((pack.id(), lease));
         Ok(())
     })?;
@@ -166,7 +166,8 @@ fn read(services: &Arc<Services>, pack: PackId, range: Range<usize>) -> io::Resu
     if services.tasks.is_stopping() || range.end > pack.size() {
         return Err(io::Error::other("a chunk cannot be read now"));
     }
-    Handle::current().block_on(fetch::read(services, pack, range)).map_err(io::Error::other)
+    let read = Handle::current().block_on(fetch::read(services, pack, range));
+    read.map(Vec::from).map_err(io::Error::other)
 }
 
 /// The state that a copy must reach. Only a team with nowhere else to put it may do with less.

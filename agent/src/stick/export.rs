@@ -261,7 +261,7 @@ fn copy(session: &Session, folder: &Folder, load: &Load) -> Result<bool> {
         };
         hasher.update(&block);
         old.resize(if (at + block.len()) as u64 <= had { block.len() } else { 0 }, 0);
-        if file.read_exact_at(&mut old, at as u64).is_err() || old != block {
+        if file.read_exact_at(&mut old, at as u64).is_err() || old != *block {
             file.write_all_at(&block, at as u64)?;
             changed = true;
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use packmule_bundle::{Cargo, Destination, FragmentId, Hash, PackId, Payload};
 use packmule_directory::{Layout, Receipt, Record};
-use packmule_vault::{Coding, Pack, placement};
+use packmule_vault::{Buffer, Coding, Pack, placement};
 
 use super::tend::Journey;
 use crate::{
@@ -91,7 +91,7 @@ async fn supply(
         let code = move || {
             Ok(Coding::new(fragment.k, pack.size())?.fragment(whole.bytes(), fragment.index)?)
         };
-        pass_on(services, journey, payload, blocking(code).await?).await?;
+        pass_on(services, journey, payload, blocking(code).await?.into()).await?;
     }
     Ok(())
 }
@@ -100,7 +100,7 @@ async fn pass_on(
     services: &Arc<Services>,
     journey: Journey,
     payload: Payload,
-    bytes: Vec<u8>,
+    bytes: Buffer,
 ) -> Result<()> {
     if journey.0 == Destination::Device(services.device) {
         let services = services.clone();
@@ -158,6 +158,7 @@ fn hold(services: &Services, Payload { fragment, hash, len }: Payload, bytes: &[
         )));
     }
     store.held.put(&plain(fragment), hash, bytes)?;
+    store.held.let_cool(&plain(fragment));
     services.agenda.add_arrived(fragment);
     Ok(())
 }
