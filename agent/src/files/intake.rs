@@ -15,7 +15,7 @@ use super::{
     Found, access, change,
     conveyor::Conveyor,
     description::{Description, Form, MAX_TARGET},
-    reuse::Reuse,
+    reuse::{Reuse, Standing},
 };
 use crate::{
     agent::Services,
@@ -165,7 +165,10 @@ impl Intake {
         {
             return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
         }
-        let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
+        let reusable = previous
+            .as_ref()
+            .map(|old| self.reuse.chunks_of(old, Standing::needed(old, attributes)))
+            .transpose()?;
         let draft = match self.packer.add(source, &reusable.unwrap_or_default()) {
             Ok(draft) => draft,
             Err(packmule_vault::Error::Source(error)) => {
@@ -221,7 +224,7 @@ impl Intake {
             previous.as_ref().and_then(|found| Some((found, found.description.as_ref().ok()?)));
         if let Some((found, old)) = old
             && old.form.is_like(&form)
-            && self.reuse.all_of(found)?
+            && self.reuse.all_of(found, Standing::needed(found, attributes))?
         {
             if draft.is_some() {
                 self.packer.forget_latest();

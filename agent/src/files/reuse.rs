@@ -7,15 +7,42 @@ use packmule_directory::Need;
 use packmule_vault::{Reusable, Step, placement::Policy};
 use tokio::runtime::Handle;
 
-use super::{Found, reading};
-use crate::{agent::Services, api::Result, ledger::Ledger};
+use super::{Found, description::Description, reading};
+use crate::{
+    agent::Services,
+    api::{Attributes, Result},
+    ledger::Ledger,
+};
 
 /// Judges each pack once. Every method blocks.
 pub(super) struct Reuse {
     services: Arc<Services>,
     /// The policy of the new versions. If it is the default, a pack under any other will do.
     policy: Policy,
-    judged: HashMap<PackId, bool>,
+    judged: HashMap<PackId, Standing>,
+}
+
+/// How sure it is that a pack will stay readable.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Standing {
+    Unfit,
+    /// By a log that may be an old copy, whose holders may have long since let the pack go.
+    Presumed,
+    Sure,
+}
+
+impl Standing {
+    /// What it takes to store a file with `attributes` over `old`. One that looks untouched gets no
+    /// new version as a rule, and a whole tree of those must not be stored again after each restart.
+    pub(super) fn needed(old: &Found, attributes: Attributes) -> Self {
+        let is_same =
+            |old: &Description| old.clone().with(attributes).attributes() == old.attributes();
+        let is_untouched = attributes.mtime.is_some()
+            && !old.item.is_deleted()
+            && !old.item.is_conflict()
+            && old.description.as_ref().is_ok_and(is_same);
+        if is_untouched { Self::Presumed } else { Self::Sure }
+    }
 }
 
 impl Reuse {
@@ -24,12 +51,12 @@ impl Reuse {
     }
 
     /// Whether all the content of `old` can stay where it is.
-    pub(super) fn all_of(&mut self, old: &Found) -> Result<bool> {
-        old.packs().try_fold(true, |all, pack| Ok(all && self.allows(pack)?))
+    pub(super) fn all_of(&mut self, old: &Found, needed: Standing) -> Result<bool> {
+        old.packs().try_fold(true, |all, pack| Ok(all && self.judge(pack)? >= needed))
     }
 
     /// The chunks of `old` that can. Those whose part of the manifest is out of reach are left out.
-    pub(super) fn chunks_of(&mut self, old: &Found) -> Result<Reusable> {
+    pub(super) fn chunks_of(&mut self, old: &Found, needed: Standing) -> Result<Reusable> {
         let mut reusable = Reusable::default();
         let Ok(mut steps) = reading::steps(old, 0) else { return Ok(reusable) };
         while let Some(step) = steps.next() {
@@ -43,7 +70,11 @@ impl Reuse {
                         &page,
                     ));
                 }
-                Step::Data(piece) if self.allows(pack)? && !reusable.offer(pack, &piece) => break,
+                Step::Data(piece)
+                    if self.judge(pack)? >= needed && !reusable.offer(pack, &piece) =>
+                {
+                    break;
+                }
                 Step::Data(_) => {}
             }
         }
@@ -52,25 +83,30 @@ impl Reuse {
 
     /// A write is acknowledged as durable, so it must not come to hang on one other device, which
     /// may be lost already.
-    fn allows(&mut self, pack: PackId) -> Result<bool> {
+    fn judge(&mut self, pack: PackId) -> Result<Standing> {
         if let Some(known) = self.judged.get(&pack) {
             return Ok(*known);
         }
         let services = &self.services;
-        let allowed = services.replica.read_blocking(|view| {
+        let standing = services.replica.read_blocking(|view| {
             let ledger = Ledger::read(view, pack)?;
             let (health, whole) = (ledger.health(&services.census.team()), FragmentId::whole(pack));
             let here = services.store.custody.contains(&whole)
                 || health.readable && health.holders == [services.device];
             let suits = self.policy == Policy::default() || self.policy == ledger.terms.policy;
-            // An old copy of a home may count on holders that have long since let the pack go.
-            let kept = [&services.store.held, &services.store.pinned];
-            let is_certain =
-                services.replica.is_current() || kept.iter().any(|shelf| shelf.contains(&whole));
-            let spread = health.tolerates > 0 && is_certain;
-            Ok(suits && (here || spread) && matches!(view.need(pack)?, Need::Used(_)))
+            let is_used = matches!(view.need(pack)?, Need::Used(_));
+            let is_kept = [&services.store.held, &services.store.pinned]
+                .iter()
+                .any(|shelf| shelf.contains(&whole));
+            Ok(if !suits || !is_used || !here && health.tolerates == 0 {
+                Standing::Unfit
+            } else if here || is_kept || services.replica.is_current() {
+                Standing::Sure
+            } else {
+                Standing::Presumed
+            })
         })?;
-        self.judged.insert(pack, allowed);
-        Ok(allowed)
+        self.judged.insert(pack, standing);
+        Ok(standing)
     }
 }

@@ -116,6 +116,20 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
 }
 
 #[test]
+fn an_untouched_tree_is_not_stored_again_after_a_restart_with_no_peer() {
+    let site = Site::new();
+    let [mut ana, mut ben, mut cho] = site.team(["ana", "ben", "cho"]);
+    site.write("tree/file", noise(1, MIB));
+    ana.json("put tree /tree --code 2/3 --wait 100s");
+    wait_until("custody has ended", || ana.status().space.custody == 0);
+    ben.stop();
+    cho.stop();
+    ana.restart();
+    assert_eq!(ana.json("put tree /tree")["unchanged"], 1);
+    assert_eq!(ana.status().space.custody, 0);
+}
+
+#[test]
 fn history_goes_after_its_folders_retention_and_the_newest_version_never() {
     let site = Site::new();
     let ana = site.founder("ana");
