@@ -144,7 +144,11 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         tasks: Tasks::default(),
         counters: Counters::default(),
         store: Arc::new(Store::open(home.clone(), &config)?),
-        contacts: Contacts::new(Endpoint::new(socket, &key)?),
+        contacts: Contacts::new(Endpoint::new(
+            socket,
+            &key,
+            config.congestion.unwrap_or_default(),
+        )?),
         census: Census::open(device, &config, replica.clone(), &records)?,
         power: Power::new(config.battery),
         safety: Safety::open(&records)?,

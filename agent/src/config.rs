@@ -4,6 +4,7 @@ use std::{
     io,
     net::SocketAddr,
     path::{Path, PathBuf},
+    str::FromStr,
     time::Duration,
 };
 
@@ -85,11 +86,48 @@ pub struct Config {
     pub router: Option<Strategy>,
     /// How many copies a bundle made here starts with.
     pub copies: Option<u16>,
+    /// How fast contacts send.
+    pub congestion: Option<Congestion>,
     /// Where `packmule run` serves its web page, or `off`. The agent itself does not.
     pub web: Option<String>,
     /// The users who may work through this device from their own, each as `USER[:status|:r|:rw]`.
     #[serde(deserialize_with = "one_or_many")]
     pub allow: Vec<String>,
+}
+
+/// How a sender finds the rate of a link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub enum Congestion {
+    /// By measuring it, which fills a radio link that loses packets.
+    #[default]
+    Bbr,
+    /// By slowing down at each loss, which leaves more of a shared uplink to others.
+    Cubic,
+    /// The same, and slower to recover.
+    Reno,
+}
+
+impl FromStr for Congestion {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "bbr" => Ok(Self::Bbr),
+            "cubic" => Ok(Self::Cubic),
+            "reno" => Ok(Self::Reno),
+            _ => Err(Error::invalid("congestion is one of bbr, cubic and reno")),
+        }
+    }
+}
+
+impl TryFrom<String> for Congestion {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
+    }
 }
 
 impl Config {

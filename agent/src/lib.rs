@@ -40,4 +40,9 @@ mod text;
 mod upkeep;
 mod watch;
 
-pub use self::{agent::Agent, client::Client, config::Config, text::read_text};
+pub use self::{
+    agent::Agent,
+    client::Client,
+    config::{Config, Congestion},
+    text::read_text,
+};

@@ -10,15 +10,25 @@ use std::{
     time::{Duration, Instant},
 };
 
-use quinn::congestion::{BbrConfig, Controller, ControllerFactory};
+use quinn::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig, NewRenoConfig};
 use quinn_proto::RttEstimator;
+
+use crate::config::Congestion;
 
 const PACKET: u64 = 1200;
 /// About what the buffer of a slow link holds.
 const INITIAL: u64 = 40 * PACKET;
 const LOWEST: u64 = 10 * PACKET;
 
-pub(super) struct Factory;
+pub(super) fn factory(congestion: Congestion) -> Arc<dyn ControllerFactory + Send + Sync> {
+    match congestion {
+        Congestion::Bbr => Arc::new(Factory),
+        Congestion::Cubic => Arc::new(CubicConfig::default()),
+        Congestion::Reno => Arc::new(NewRenoConfig::default()),
+    }
+}
+
+struct Factory;
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {

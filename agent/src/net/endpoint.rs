@@ -14,7 +14,7 @@ use rustix::net::sockopt;
 use super::{congestion, mtu, outage::Creeping, tls, wire::cut};
 use crate::{
     api::{Error, Result},
-    config::DEFAULT_PORT,
+    config::{Congestion, DEFAULT_PORT},
 };
 
 /// A contact that is silent this long is over. Four lost keep-alives in a row are survived.
@@ -37,6 +37,7 @@ pub(crate) struct Endpoint {
     client: quinn::ClientConfig,
     server: quinn::ServerConfig,
     address: SocketAddr,
+    congestion: Congestion,
 }
 
 impl Endpoint {
@@ -59,7 +60,7 @@ impl Endpoint {
         })
     }
 
-    pub(crate) fn new(socket: UdpSocket, key: &SigningKey) -> Result<Self> {
+    pub(crate) fn new(socket: UdpSocket, key: &SigningKey, congestion: Congestion) -> Result<Self> {
         // The kernel caps these at its own limit, and smaller ones only cost speed.
         _ = sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER);
         _ = sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER);
@@ -81,20 +82,21 @@ impl Endpoint {
         let address = socket.local_addr()?;
         let runtime = Arc::new(quinn::TokioRuntime);
         let quic = quinn::Endpoint::new(config, Some(server.clone()), socket, runtime)?;
-        Ok(Self { quic, client, server, address })
+        Ok(Self { quic, client, server, address, congestion })
     }
 
     pub(super) fn connect(&self, address: SocketAddr) -> Result<quinn::Connecting> {
         let mut client = self.client.clone();
-        client.transport_config(transport(address).into());
+        client.transport_config(transport(address, self.congestion).into());
         self.quic.connect_with(client, address, "packmule").map_err(cut)
     }
 
     pub(super) fn accept(&self, incoming: quinn::Incoming) -> Result<quinn::Connecting> {
         let mut server = self.server.clone();
-        server.transport_config(transport(incoming.remote_address()).into());
+        server.transport_config(transport(incoming.remote_address(), self.congestion).into());
         incoming.accept_with(server.into()).map_err(cut)
     }
+
     /// What it is bound to.
     pub(crate) fn address(&self) -> SocketAddr {
         self.address
@@ -127,7 +129,7 @@ impl Endpoint {
     }
 }
 
-fn transport(peer: SocketAddr) -> quinn::TransportConfig {
+fn transport(peer: SocketAddr, congestion: Congestion) -> quinn::TransportConfig {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     discovery.upper_bound(mtu::ceiling(peer));
     let mut transport = quinn::TransportConfig::default();
@@ -144,7 +146,7 @@ fn transport(peer: SocketAddr) -> quinn::TransportConfig {
         .send_window(CONTACT_WINDOW.into())
         // One payload after another, so that a cut leaves whole ones.
         .send_fairness(false)
-        .congestion_controller_factory(Creeping::around(Arc::new(congestion::Factory)));
+        .congestion_controller_factory(Creeping::around(congestion::factory(congestion)));
     transport
 }
 

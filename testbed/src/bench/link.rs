@@ -1,6 +1,6 @@
 //! Making the most of a link, and of the moment when it appears.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -18,6 +18,8 @@ use crate::{
 const RATE: u64 = 100_000_000;
 /// Eleven seconds of the link, so that the start counts and does not decide.
 const PAYLOAD: u64 = 128 << 20;
+/// How long the other congestion controllers are watched, since with loss they would take minutes.
+const SAMPLE: Duration = Duration::from_secs(15);
 /// The bytes that a file on a shelf has before its payload.
 const HEADER: u64 = 33;
 
@@ -45,29 +47,34 @@ fn arrived(fleet: &Fleet) -> u64 {
     of("fragments") + of("incoming")
 }
 
+/// The share of the link, in percent, that payload gets until all has arrived or `limit` is up.
+fn share(args: &Args, loss: f64, congestion: &str, limit: Duration) -> Result<f64> {
+    let (len, fleet) = (PAYLOAD / args.shrink, team::apart(args, 2)?);
+    for (host, device) in fleet.devices.iter().enumerate() {
+        let mut launch = fleet.launch(host);
+        launch.flags = vec!["--congestion".into(), congestion.into()];
+        device.start(&launch)?;
+    }
+    queue(&fleet, "file", len)?;
+    fleet.network.connect(0, [1], Some(shape(loss)))?;
+    until(|| arrived(&fleet) > 0)?;
+    let (held, began) = (fleet.devices[1].home.join("fragments"), Instant::now());
+    until(|| data::size_of(&held).is_ok_and(|held| held >= len) || began.elapsed() > limit)?;
+    let took = began.elapsed().as_secs_f64();
+    Ok(100.0 * (8 * arrived(&fleet).min(len)) as f64 / took / RATE as f64)
+}
+
 pub(super) fn payload(args: &Args, figures: &mut Figures) -> Result<()> {
     for (loss, least) in [(0.0, 90.0), (0.02, 70.0)] {
-        let (len, mut shares) = (PAYLOAD / args.shrink, Vec::new());
-        for _ in 0..args.rounds {
-            let fleet = team::apart(args, 2)?;
-            fleet
-                .devices
-                .iter()
-                .enumerate()
-                .try_for_each(|(host, device)| device.start(&fleet.launch(host)))?;
-            queue(&fleet, "file", len)?;
-            fleet.network.connect(0, [1], Some(shape(loss)))?;
-            until(|| arrived(&fleet) > 0)?;
-            let held = fleet.devices[1].home.join("fragments");
-            let took = seconds(|| until(|| data::size_of(&held).is_ok_and(|held| held >= len)))?;
-            shares.push(100.0 * (8 * len) as f64 / took / RATE as f64);
-        }
+        let shares = (0..args.rounds).map(|_| share(args, loss, "bbr", team::LIMIT));
         let name = format!("payload on 100 Mbit/s, 20 ms round trip, {}% loss", loss * 100.0);
-        figures.judge(name, median(shares), "%", AtLeast(least));
+        figures.judge(name, median(shares.collect::<Result<Vec<_>>>()?), "%", AtLeast(least));
+        for other in ["cubic", "reno"] {
+            figures.note(format!("  with {other}"), share(args, loss, other, SAMPLE)?, "%");
+        }
     }
     Ok(())
 }
-
 pub(super) fn appear(args: &Args, figures: &mut Figures) -> Result<()> {
     let fleet = team::apart(args, 2)?;
     for (host, device) in fleet.devices.iter().enumerate() {

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use packmule_agent::{Agent, Config, api::Strategy, setup};
+use packmule_agent::{Agent, Config, Congestion, api::Strategy, setup};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::{filter::Targets, prelude::*};
 
@@ -90,6 +90,9 @@ pub(crate) struct Run {
     /// How many copies a bundle made here starts with
     #[arg(long, value_name = "N")]
     copies: Option<u16>,
+    /// How fast to send: bbr (the default), or cubic or reno to give way on a shared uplink
+    #[arg(long, value_name = "NAME")]
+    congestion: Option<Congestion>,
     /// Where to serve the web page, WebDAV and metrics, with TLS beyond loopback; or off [default: 127.0.0.1:7338, or a free port]
     #[arg(long, value_name = "ADDR")]
     web: Option<String>,
@@ -135,6 +138,7 @@ impl Run {
         config.scrub_rate = self.scrub_rate.or(config.scrub_rate);
         config.router = self.router.or(config.router);
         config.copies = self.copies.or(config.copies);
+        config.congestion = self.congestion.or(config.congestion);
         config.web = self.web.or(config.web);
         config
     }

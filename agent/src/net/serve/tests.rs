@@ -56,7 +56,12 @@ async fn store_safely(client: &Client, path: &str) {
 }
 
 fn stranger(address: SocketAddr) -> Endpoint {
-    Endpoint::new(Endpoint::bind(Some(address)).unwrap(), &SigningKey::generate()).unwrap()
+    Endpoint::new(
+        Endpoint::bind(Some(address)).unwrap(),
+        &SigningKey::generate(),
+        Default::default(),
+    )
+    .unwrap()
 }
 
 #[cfg(target_os = "linux")]
