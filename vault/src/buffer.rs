@@ -10,12 +10,12 @@ use std::{
 
 /// Capacities are multiples of this. For less, the allocator does well enough.
 const STEP: usize = 1 << 20;
-/// The most bytes that wait to be used again.
-const MAX_SPARE: usize = 16 << 20;
-
+/// Spare buffers are kept only while they and those in use come to no more than this.
+const BUDGET: usize = 48 << 20;
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
 struct Pool {
+    /// The bytes of the buffers in use.
     lent: usize,
     spare: Vec<Vec<u8>>,
 }
@@ -26,28 +26,27 @@ impl Pool {
     }
 
     fn lend(&mut self, capacity: usize) -> Vec<u8> {
-        self.lent += 1;
-        let capacity = capacity.next_multiple_of(STEP);
-        match self.spare.iter().rposition(|spare| spare.capacity() == capacity) {
-            Some(at) => self.spare.remove(at),
-            None => Vec::with_capacity(capacity),
-        }
+        self.lent += capacity;
+        let fitting = self.spare.iter().rposition(|spare| spare.capacity() == capacity);
+        let bytes = fitting.map(|at| self.spare.remove(at));
+        self.trim();
+        bytes.unwrap_or_else(|| Vec::with_capacity(capacity))
     }
 
-    /// Gives what is to be freed, which is slow enough to do outside the lock.
-    fn take_back(&mut self, mut bytes: Vec<u8>) -> Vec<Vec<u8>> {
-        self.lent -= 1;
+    fn take_back(&mut self, mut bytes: Vec<u8>, capacity: usize) {
+        self.lent -= capacity;
         bytes.clear();
         self.spare.push(bytes);
-        let limit = if self.lent == 0 { 0 } else { MAX_SPARE };
-        let mut freed = Vec::new();
-        while self.spare.iter().map(Vec::capacity).sum::<usize>() > limit {
-            freed.push(self.spare.remove(0));
+        self.trim();
+    }
+
+    fn trim(&mut self) {
+        let room = if self.lent == 0 { 0 } else { BUDGET.saturating_sub(self.lent) };
+        while self.spare.iter().map(Vec::capacity).sum::<usize>() > room {
+            self.spare.remove(0);
         }
-        freed
     }
 }
-
 fn pool() -> MutexGuard<'static, Pool> {
     POOL.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -56,18 +55,19 @@ fn pool() -> MutexGuard<'static, Pool> {
 #[derive(Debug, Default)]
 pub struct Buffer {
     bytes: Vec<u8>,
-    is_lent: bool,
+    /// The capacity that it was lent with, or 0.
+    lent: usize,
 }
 
 impl Buffer {
     /// An empty one with room for at least `capacity` bytes.
     pub fn with_capacity(capacity: usize) -> Self {
-        match capacity {
-            ..STEP => Vec::with_capacity(capacity).into(),
-            _ => Self { bytes: pool().lend(capacity), is_lent: true },
+        if capacity < STEP {
+            return Vec::with_capacity(capacity).into();
         }
+        let lent = capacity.next_multiple_of(STEP);
+        Self { bytes: pool().lend(lent), lent }
     }
-
     /// One that holds `len` zeros.
     pub fn zeroed(len: usize) -> Self {
         let mut buffer = Self::with_capacity(len);
@@ -78,15 +78,15 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if self.is_lent {
-            let _freed = pool().take_back(std::mem::take(&mut self.bytes));
+        if self.lent > 0 {
+            pool().take_back(std::mem::take(&mut self.bytes), self.lent);
         }
     }
 }
 
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Self {
-        Self { bytes, is_lent: false }
+        Self { bytes, lent: 0 }
     }
 }
 
@@ -123,17 +123,19 @@ mod tests {
     #[test]
     fn memory_is_used_again_empty_within_a_limit_and_freed_with_the_last_buffer() {
         let mut pool = Pool::new();
-        let (last, mut first) = (pool.lend(STEP), pool.lend(2 * STEP + 1));
+        let (last, mut first) = (pool.lend(STEP), pool.lend(3 * STEP));
         first.push(7);
         let address = first.as_ptr();
-        assert!(pool.take_back(first).is_empty());
-        let again = pool.lend(3 * STEP - 5);
+        pool.take_back(first, 3 * STEP);
+        let again = pool.lend(3 * STEP);
         assert_eq!((again.as_ptr(), again.len()), (address, 0));
+        pool.take_back(again, 3 * STEP);
 
-        let many: Vec<_> = (0..9).map(|_| pool.lend(8 * STEP)).chain([again]).collect();
-        many.into_iter().for_each(|bytes| drop(pool.take_back(bytes)));
-        assert!(pool.spare.iter().map(Vec::capacity).sum::<usize>() <= MAX_SPARE);
-        pool.take_back(last);
+        let many: Vec<_> = (0..9).map(|_| pool.lend(8 * STEP)).collect();
+        assert!(pool.spare.is_empty());
+        many.into_iter().for_each(|bytes| pool.take_back(bytes, 8 * STEP));
+        assert_eq!(pool.spare.len(), 5);
+        pool.take_back(last, STEP);
         assert!(pool.spare.is_empty());
     }
 }
