@@ -50,6 +50,8 @@ struct Upkeep {
     gathering: Gathering,
     /// The receipts that have gathered are signed in this round, and any others with them.
     is_signing: bool,
+    /// The packs whose receipts have waited long enough, until their round comes.
+    ripe: HashSet<PackId>,
 }
 
 impl Upkeep {
@@ -114,6 +116,7 @@ pub(crate) async fn run(services: Arc<Services>) {
             false => upkeep.gathering.take(),
         };
         upkeep.is_signing = !ripe.is_empty() || !flushing.is_empty();
+        upkeep.ripe.extend(ripe.iter().map(|fragment| fragment.pack));
         ripe.into_iter().for_each(|fragment| services.agenda.add_arrived(fragment));
         let Some(round) = services.agenda.next_round() else {
             if sweep.is_through() {

@@ -170,13 +170,15 @@ impl Tending<'_> {
         ledger: &Ledger,
         found: &BTreeMap<FragmentId, bool>,
     ) -> Result<bool> {
-        let (services, Upkeep { gathering, is_signing, .. }) = (self.services, &mut *self.upkeep);
+        let (services, Upkeep { gathering, is_signing, ripe, .. }) =
+            (self.services, &mut *self.upkeep);
         let due = receipts::due(services, view, ledger, found, gathering)?;
         let fresh = found.iter().filter(|&(id, &checked)| id.pack == ledger.pack && checked);
         let fresh: Vec<_> = fresh.map(|(&id, _)| id).collect();
         let mid_write = view.need(ledger.pack)? == Need::Unclaimed;
-        let may_wait = !*is_signing && (mid_write || services.store.is_receiving());
-        // One that is ahead of its layout waits too, so that it need not be checked again.
+        let is_ripe = ripe.remove(&ledger.pack) || *is_signing;
+        let may_wait = !is_ripe && (mid_write || services.store.is_receiving());
+        // One that is ahead of its layout waits too, which mostly spares it a second check.
         for fragment in fresh.into_iter().filter(|_| may_wait) {
             gathering.add(fragment, mid_write, Instant::now());
         }
