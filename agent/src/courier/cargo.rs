@@ -101,12 +101,16 @@ pub(super) fn shelf<'a>(store: &'a Store, bundle: &Bundle) -> &'a Shelf<Fragment
 
 /// There is no room for a bundle that is for this device. Its sender may be a mule's ride away, so
 /// the log has to say so.
-pub(super) fn turned_away(services: &Services, bundle: &Bundle) {
-    if let Cargo::Store(payload) = bundle.cargo() {
-        services.agenda.record(Record::Receipt(payload.fragment, Receipt::Refused));
+pub(super) fn turn_away(services: &Services, bundle: &Bundle) -> Verdict {
+    let Cargo::Store(Payload { fragment, .. }) = *bundle.cargo() else { return Verdict::Later };
+    let has_layout = |view: &View| Ok(view.whereabouts(fragment.pack)?.target().is_some());
+    // A refusal counts only if it comes after the layout, which is on its way.
+    if services.replica.read_blocking(has_layout) == Ok(false) {
+        return Verdict::Busy;
     }
+    services.agenda.record(Record::Receipt(fragment, Receipt::Refused));
+    Verdict::Later
 }
-
 /// Acts on a bundle for this device, whose payload is on its shelf.
 pub(super) fn deliver(desk: &mut Desk, services: &Services, bundle: &Bundle) -> Result<()> {
     match bundle.cargo() {

@@ -98,7 +98,7 @@ fn admit(
     if let Err(verdict) = set_aside {
         desk.router.receive_failed(line, bundle.id());
         if for_here && verdict == Verdict::Later {
-            cargo::turned_away(services, bundle);
+            return Err(cargo::turn_away(services, bundle));
         }
     }
     Ok(Admitted { line, payload: Some(set_aside?), twin: desk.twin_of(bundle) })

@@ -110,7 +110,7 @@ pub(crate) fn take_in(
         };
         let Some(_room) = services.store.reserve(payload.len.into()) else {
             if cargo::is_for(services, &bundle) {
-                cargo::turned_away(services, &bundle);
+                cargo::turn_away(services, &bundle);
             }
             return Ok(Fate::Declined(Verdict::Later));
         };
