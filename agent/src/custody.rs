@@ -7,7 +7,7 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
-use packmule_directory::{Layout, Record};
+use packmule_directory::Layout;
 use packmule_vault::{
     Coding, Pack,
     placement::{self, Request},
@@ -72,7 +72,7 @@ pub(crate) fn accept(
     let request = Request::for_pack(id, id.size() as u64, terms.policy).read_by(readers);
     let layout = coded(pack, &placement::plan(&services.census.team(), &request).layout, terms)?;
     // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
-    services.replica.edit_blocking(|editor| Ok(editor.record(Record::Layout(layout))?))?;
+    services.replica.add_first_layout_blocking(layout)?;
     store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
     services.agenda.add(id);
     Ok(lease)

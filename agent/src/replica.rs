@@ -1,11 +1,13 @@
 //! This device's copy of the directory, and news of its changes.
 
 use std::sync::{
-    Arc, Mutex, Weak,
+    Arc, Mutex, OnceLock, Weak,
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use packmule_directory::{Changes, Directory, Editor, EntryId, Identity, Roster, View};
+use packmule_directory::{
+    Changes, Directory, Editor, EntryId, Identity, Layout, Record, Roster, View,
+};
 use tokio::sync::{Notify, watch};
 
 use crate::{
@@ -22,6 +24,8 @@ struct Shared {
     home: Arc<Home>,
     directory: Directory,
     is_current: AtomicBool,
+    /// The heads just after the first pack of this run was stored.
+    first_written: OnceLock<Vec<EntryId>>,
     subscribers: Mutex<Vec<Weak<Inbox>>>,
     grown: watch::Sender<()>,
     news: watch::Sender<()>,
@@ -60,6 +64,7 @@ impl Replica {
             home,
             directory,
             is_current: AtomicBool::new(false),
+            first_written: OnceLock::new(),
             subscribers: Mutex::default(),
             grown: watch::Sender::new(()),
             news: watch::Sender::new(()),
@@ -89,8 +94,8 @@ impl Replica {
         self.0.grown.subscribe()
     }
 
-    /// The same, except for layouts and for the receipts of others. A large write adds those many
-    /// times a second, and nobody is waiting for this device to pass them on.
+    /// The same, except for the layouts of new packs and what others say of packs. A large write
+    /// adds those many times a second, and nobody is waiting for this device to pass them on.
     pub(crate) fn news(&self) -> watch::Receiver<()> {
         self.0.news.subscribe()
     }
@@ -123,6 +128,15 @@ impl Replica {
         self.write(true, |directory| directory.edit(edit))
     }
 
+    /// Publishes the layout of a new pack, which nobody is in a hurry to hear of.
+    pub(crate) fn add_first_layout_blocking(&self, layout: Layout) -> Result<()> {
+        self.write(false, |directory| {
+            Ok(directory.edit(|editor| editor.record(Record::Layout(layout)))?)
+        })?;
+        self.0.first_written.get_or_init(|| self.heads());
+        Ok(())
+    }
+
     /// Takes in entries from another replica, and says how many were new. `None` means that one
     /// came before an entry that it builds on. See [`Directory::ingest`] for `more`.
     pub(crate) fn ingest_blocking(&self, entries: &[Vec<u8>], more: bool) -> Result<Option<usize>> {
@@ -137,22 +151,25 @@ impl Replica {
         self.write(false, |directory| Ok(directory.caught_up()?))
     }
 
-    /// Says that it has all that a device has which keeps up with the team.
+    /// Says that it has all that another device has which writes files.
     pub(crate) fn set_current(&self) {
         self.0.is_current.store(true, Relaxed);
     }
 
-    /// Whether that has happened since the agent started. Until then the home may be an old copy,
-    /// which nothing on a disk can tell, and know of packs that the team has reclaimed.
-    pub(crate) fn is_current(&self) -> bool {
-        self.0.is_current.load(Relaxed)
+    /// Whether another writer has told it all that it knew, since the agent started: in a contact, or
+    /// by an entry that answers one of this run. Until then the home may be an old copy, which
+    /// nothing on a disk can tell. Only a writer will do, as reclaiming waits for no others.
+    pub(crate) fn is_current(&self, view: &View) -> Result<bool> {
+        let is_answered = |first: &Vec<_>| view.is_seen_by_another_writer(first);
+        Ok(self.0.is_current.load(Relaxed)
+            || self.0.first_written.get().map_or(Ok(false), is_answered)?)
     }
     /// Checks the log and its index on the disk. Damage has the agent start again and mend it.
     pub(crate) fn verify_blocking(&self) -> Result<()> {
         self.write(false, |directory| Ok(directory.verify()?))
     }
 
-    fn write<T>(&self, is_own: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
+    fn write<T>(&self, is_news: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
         self.0.home.mind_ballast();
         let result = write(&self.0.directory);
         let changes = self.0.directory.take_changes();
@@ -161,11 +178,7 @@ impl Replica {
                 lock(&inbox.changes).get_or_insert_default().merge(&changes);
                 inbox.wake.notify_one();
             }
-            if changes.tree
-                || changes.team
-                || changes.packs.is_empty()
-                || is_own && changes.arrivals
-            {
+            if is_news || changes.tree || changes.team || changes.packs.is_empty() {
                 self.0.news.send_replace(());
             }
             self.0.grown.send_replace(());

@@ -7,7 +7,7 @@ use packmule_bundle::{BundleId, Destination, DeviceId, FragmentId, Hash, PackId,
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    NodeId, View,
+    EntryId, NodeId, View,
     db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
@@ -327,11 +327,20 @@ impl View<'_> {
         self.rows.get(&RELEASED, &())?.map_or(Ok(Vec::new()), |released| self.yet_to_see(&released))
     }
 
+    /// Whether the latest entry of some other device that can write files had seen all of `entries`.
+    pub fn is_seen_by_another_writer(&self, entries: &[EntryId]) -> Result<bool> {
+        let behind = self.yet_to_see(&self.seen_by(entries.iter().copied())?)?;
+        Ok(self.writers().any(|device| device != self.device() && !behind.contains(&device)))
+    }
+
+    fn writers(&self) -> impl Iterator<Item = DeviceId> {
+        let devices = self.roster().devices();
+        devices.filter(|device| !device.retired && device.role.uses_files()).map(|device| device.id)
+    }
+
     /// The devices that can write files, and whose latest entry had not seen all of `entries`.
     fn yet_to_see(&self, entries: &Clock) -> Result<Vec<DeviceId>> {
-        let writers =
-            self.roster().devices().filter(|device| !device.retired && device.role.uses_files());
-        let mut behind: BTreeSet<_> = writers.map(|device| device.id).collect();
+        let mut behind: BTreeSet<_> = self.writers().collect();
         for tip in &self.state.frontier.chains {
             if behind.contains(&tip.author.device) && self.meta(tip.id)?.clock.covers_all(entries) {
                 behind.remove(&tip.author.device);

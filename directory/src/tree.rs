@@ -187,7 +187,7 @@ pub(crate) enum Life {
 }
 
 /// Goes by the wall clock first, since a device that has lost its log, or was long away, has a low
-/// Lamport time however late it is. A wrong clock costs no more than a suffix on a name.
+/// Lamport time however late it is. A wrong clock can misdirect the name, but loses nothing.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Seniority {
     time: i64,

@@ -155,12 +155,13 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         })
     }
 
-    /// Takes what the latest file left in the open pack out again. Its draft must not be used.
-    pub fn forget_latest(&mut self) {
+    /// Takes what the latest file left in the open pack out again, and gives the closed packs that
+    /// hold nothing else. Its draft must not be used.
+    pub fn forget_latest(&mut self) -> Vec<PackId> {
         let (closed, len) = self.mark;
         self.open.bytes.truncate(if closed == self.open.closed.len() { len } else { 0 });
+        self.open.closed.get(closed + usize::from(len > 0)..).unwrap_or_default().into()
     }
-
     /// Hands over the open pack, however little it holds.
     pub fn flush(&mut self) -> Result<(), Error> {
         self.open.close()

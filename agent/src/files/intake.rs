@@ -165,14 +165,11 @@ impl Intake {
         {
             return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
         }
-        let reusable = previous
-            .as_ref()
-            .map(|old| self.reuse.chunks_of(old, Standing::needed(old, attributes)))
-            .transpose()?;
+        let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
         let draft = match self.packer.add(source, &reusable.unwrap_or_default()) {
             Ok(draft) => draft,
             Err(packmule_vault::Error::Source(error)) => {
-                self.packer.forget_latest();
+                self.forget_latest()?;
                 return Ok(Err(error));
             }
             Err(error) => {
@@ -222,22 +219,23 @@ impl Intake {
         let previous = previous.filter(|old| !old.item.is_folder());
         let old =
             previous.as_ref().and_then(|found| Some((found, found.description.as_ref().ok()?)));
-        if let Some((found, old)) = old
-            && old.form.is_like(&form)
-            && self.reuse.all_of(found, Standing::needed(found, attributes))?
-        {
-            if draft.is_some() {
-                self.packer.forget_latest();
-            }
+        if let Some((found, old)) = old.filter(|(_, old)| old.form.is_like(&form)) {
             let new = old.clone().with(attributes);
-            if new.attributes() != old.attributes()
-                || found.item.is_deleted()
-                || found.item.is_conflict()
-            {
-                return self.queue(path, Change::Version(new, found.slots().to_vec(), None));
+            let is_untouched = new.attributes() == old.attributes()
+                && !found.item.is_deleted()
+                && !found.item.is_conflict();
+            // With no new version, nothing comes to rest on those packs that does not already.
+            let needed = if is_untouched { Standing::Presumed } else { Standing::Sure };
+            if self.reuse.all_of(found, needed)? {
+                if draft.is_some() {
+                    self.forget_latest()?;
+                }
+                if !is_untouched {
+                    return self.queue(path, Change::Version(new, found.slots().to_vec(), None));
+                }
+                self.stored.unchanged += 1;
+                return self.queue(path, Change::Access);
             }
-            self.stored.unchanged += 1;
-            return self.queue(path, Change::Access);
         }
         let same_kind =
             |old: &Description| std::mem::discriminant(&old.form) == std::mem::discriminant(&form);
@@ -245,6 +243,21 @@ impl Intake {
         let defaults = Attributes::new(mode, Some(SystemTime::now().into()));
         let description = Description::new(form, defaults).with(attributes);
         self.queue(path, Change::Version(description, Vec::new(), draft))
+    }
+
+    /// Gives up what was packed of the latest file, at once, so that it takes no room from the next.
+    fn forget_latest(&mut self) -> Result<()> {
+        let packs = self.packer.forget_latest();
+        if !packs.is_empty() {
+            self.conveyor.wait()?;
+            self.note_accepted();
+            for pack in packs {
+                if self.unclaimed.remove(&pack).is_some() {
+                    self.stored.new_bytes -= pack.size() as u64;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn fail(&mut self, path: &RawPath, error: Error) -> Result<()> {

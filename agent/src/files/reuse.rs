@@ -7,12 +7,8 @@ use packmule_directory::Need;
 use packmule_vault::{Reusable, Step, placement::Policy};
 use tokio::runtime::Handle;
 
-use super::{Found, description::Description, reading};
-use crate::{
-    agent::Services,
-    api::{Attributes, Result},
-    ledger::Ledger,
-};
+use super::{Found, reading};
+use crate::{agent::Services, api::Result, ledger::Ledger};
 
 /// Judges each pack once. Every method blocks.
 pub(super) struct Reuse {
@@ -31,20 +27,6 @@ pub(super) enum Standing {
     Sure,
 }
 
-impl Standing {
-    /// What it takes to store a file with `attributes` over `old`. One that looks untouched gets no
-    /// new version as a rule, and a whole tree of those must not be stored again after each restart.
-    pub(super) fn needed(old: &Found, attributes: Attributes) -> Self {
-        let is_same =
-            |old: &Description| old.clone().with(attributes).attributes() == old.attributes();
-        let is_untouched = attributes.mtime.is_some()
-            && !old.item.is_deleted()
-            && !old.item.is_conflict()
-            && old.description.as_ref().is_ok_and(is_same);
-        if is_untouched { Self::Presumed } else { Self::Sure }
-    }
-}
-
 impl Reuse {
     pub(super) fn new(services: &Arc<Services>, policy: Policy) -> Self {
         Self { services: services.clone(), policy, judged: HashMap::new() }
@@ -56,7 +38,7 @@ impl Reuse {
     }
 
     /// The chunks of `old` that can. Those whose part of the manifest is out of reach are left out.
-    pub(super) fn chunks_of(&mut self, old: &Found, needed: Standing) -> Result<Reusable> {
+    pub(super) fn chunks_of(&mut self, old: &Found) -> Result<Reusable> {
         let mut reusable = Reusable::default();
         let Ok(mut steps) = reading::steps(old, 0) else { return Ok(reusable) };
         while let Some(step) = steps.next() {
@@ -71,7 +53,7 @@ impl Reuse {
                     ));
                 }
                 Step::Data(piece)
-                    if self.judge(pack)? >= needed && !reusable.offer(pack, &piece) =>
+                    if self.judge(pack)? == Standing::Sure && !reusable.offer(pack, &piece) =>
                 {
                     break;
                 }
@@ -100,7 +82,7 @@ impl Reuse {
                 .any(|shelf| shelf.contains(&whole));
             Ok(if !suits || !is_used || !here && health.tolerates == 0 {
                 Standing::Unfit
-            } else if here || is_kept || services.replica.is_current() {
+            } else if here || is_kept || services.replica.is_current(view)? {
                 Standing::Sure
             } else {
                 Standing::Presumed

@@ -1,8 +1,8 @@
 //! BBR, under a ceiling that keeps it from flooding a slow link.
 //!
 //! Radio links lose packets without being full, which loss-based controllers misread, so contacts
-//! use BBR. But quinn's BBR overrates a narrow link, and goes on sending about twice what it
-//! carries. Heavy loss while a queue stands is a flood, and neither sign alone is.
+//! use BBR unless told otherwise. But quinn's BBR overrates a narrow link, and goes on sending about
+//! twice what it carries. Heavy loss while a queue stands is a flood, and neither sign alone is.
 
 use std::{
     any::Any,

@@ -4,7 +4,7 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use packmule_bundle::Format;
-use packmule_directory::{EntryId, MAX_ENTRY, Role, Summary};
+use packmule_directory::{EntryId, MAX_ENTRY, Summary};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -83,14 +83,8 @@ pub(super) async fn follow(
             if !*told.pulled.borrow() {
                 let replica = services.replica.clone();
                 blocking(move || replica.caught_up_blocking()).await?;
-                // Nothing is reclaimed until every writer knows, and a carrier comes from the
-                // others. But a keeper may have lain in a drawer.
-                if services
-                    .replica
-                    .roster()
-                    .active(contact.peer.device)
-                    .is_some_and(|peer| peer.role != Role::Keeper)
-                {
+                let roster = services.replica.roster();
+                if roster.active(contact.peer.device).is_some_and(|peer| peer.role.uses_files()) {
                     services.replica.set_current();
                 }
                 told.pulled.send_replace(true);

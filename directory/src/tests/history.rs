@@ -5,7 +5,7 @@ use std::{os::unix::fs::FileExt, time::Duration};
 use packmule_bundle::PackId;
 
 use super::*;
-use crate::{Keep, Need};
+use crate::{Keep, Need, Record};
 
 #[test]
 fn concurrent_edits_keep_both_until_a_new_version() {
@@ -52,6 +52,22 @@ fn a_device_that_is_far_behind_does_not_take_a_name_from_the_team() {
             assert!(replica.files("/").iter().any(is_aside));
         }
     }
+}
+
+#[test]
+fn only_another_writer_can_vouch_for_having_seen_an_entry() {
+    let [ana, ben, _] = team();
+    let keeper = ana.invite("keeper", Role::Keeper);
+    ana.put("/a", "").unwrap();
+    let heads = ana.heads();
+    let is_seen_after_a_word_from = |other: &Replica| {
+        ana.sync(other);
+        other.edit(|editor| editor.record(Record::Got(PackId::from_bytes([1; 32])))).unwrap();
+        ana.sync(other);
+        ana.read(|view| view.is_seen_by_another_writer(&heads)).unwrap()
+    };
+    assert!(!is_seen_after_a_word_from(&keeper));
+    assert!(is_seen_after_a_word_from(&ben));
 }
 
 #[test]

@@ -92,7 +92,7 @@ impl View<'_> {
         Ok(!unshared.more)
     }
 
-    fn seen_by(&self, entries: impl Iterator<Item = EntryId>) -> Result<Clock> {
+    pub(crate) fn seen_by(&self, entries: impl Iterator<Item = EntryId>) -> Result<Clock> {
         let mut seen = Clock::default();
         for id in entries {
             self.rows.get(&ENTRIES, &id)?.inspect(|meta| seen.join(&meta.clock));

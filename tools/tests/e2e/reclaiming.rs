@@ -77,12 +77,18 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
     let site = Site::new();
     let ([mut ana, mut ben, mut cho], mut content) =
         (site.team(["ana", "ben", "cho"]), noise(1, 2 * MIB));
-    ana.run_with_input("put - /file --code 2/3 --wait 100s", &content).exits(0);
+    // Its mtime never changes, as with an encrypted container or a database with a side file.
+    let store = |device: &Device, content: &[u8], flags: &str| {
+        let local = fs::File::options().write(true).open(site.write("file", content)).unwrap();
+        local.set_modified(std::time::UNIX_EPOCH).unwrap();
+        device.json(&format!("put file /file {flags}")[..]);
+    };
+    store(&ana, &content, "--code 2/3 --wait 100s");
     wait_until("custody has ended", || ana.status().space.custody == 0);
     // It knows no more than the copy does, so meeting it is no proof of being up to date.
-    let mut keeper = site.joiner(&ana, "keeper", "keeper");
-    wait_in_sync([&ana, &keeper]);
-    keeper.stop();
+    let mut carrier = site.joiner(&ana, "carrier", "carrier");
+    wait_in_sync([&ana, &carrier]);
+    carrier.stop();
     ana.stop();
     assert!(
         Command::new("cp")
@@ -103,11 +109,11 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
     ben.stop();
     cho.stop();
     ana.start();
-    keeper.visit([&ana]);
+    carrier.visit([&ana]);
     ana.wait_for_contacts(1);
-    wait_in_sync([&ana, &keeper]);
-    content.push(1);
-    put(&ana, "/file", &content);
+    wait_in_sync([&ana, &carrier]);
+    content[0] ^= 1;
+    store(&ana, &content, "");
     ben.start();
     cho.start();
     ana.visit([&ben, &cho]);
@@ -119,14 +125,15 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
 fn an_untouched_tree_is_not_stored_again_after_a_restart_with_no_peer() {
     let site = Site::new();
     let [mut ana, mut ben, mut cho] = site.team(["ana", "ben", "cho"]);
-    site.write("tree/file", noise(1, MIB));
+    site.write("tree/large", noise(1, 18 * MIB));
+    site.write("tree/small", noise(2, MIB));
     ana.json("put tree /tree --code 2/3 --wait 100s");
     wait_until("custody has ended", || ana.status().space.custody == 0);
     ben.stop();
     cho.stop();
     ana.restart();
-    assert_eq!(ana.json("put tree /tree")["unchanged"], 1);
-    assert_eq!(ana.status().space.custody, 0);
+    assert_eq!(ana.json("put tree /tree")["unchanged"], 2);
+    wait_until("what was packed in vain has gone", || ana.status().space.custody == 0);
 }
 
 #[test]
