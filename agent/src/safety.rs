@@ -4,7 +4,7 @@
 //! are of no use to the team while only this device knows what they are.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::{Arc, Mutex},
 };
 
@@ -23,6 +23,8 @@ use crate::{
 };
 
 const SHARED: Table<(), Vec<EntryId>> = Table::new(table::SHARED);
+/// The packs whose state a tally keeps, in case further files use them.
+const MAX_REMEMBERED: usize = 28_000;
 
 pub(crate) struct Safety {
     /// This device's latest entries that a peer has announced.
@@ -98,7 +100,7 @@ impl Safety {
 
 fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
     let (mut files, mut awaited) = (FileCounts::default(), BTreeMap::<_, (u64, u64)>::new());
-    let mut states = HashMap::new();
+    let (mut states, mut counted) = (HashMap::new(), HashSet::new());
     let mut state_of = |packs: &[PackId]| -> Result<State> {
         let (mut worst, mut best) = (State::Safe, State::LocalOnly);
         for &pack in packs {
@@ -106,10 +108,17 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
                 Some(&state) => state,
                 None => {
                     let ledger = Ledger::read(view, pack)?;
-                    for wanted in ledger.unsigned().filter(|wanted| wanted.device != team.me()) {
+                    let mut unsigned =
+                        ledger.unsigned().filter(|wanted| wanted.device != team.me()).peekable();
+                    let is_new = unsigned.peek().is_some()
+                        && counted.insert(pack.as_bytes().first_chunk::<8>().copied());
+                    for wanted in unsigned.filter(|_| is_new) {
                         let (fragments, bytes) = awaited.entry(wanted.device).or_default();
                         *fragments += 1;
                         *bytes += fragment_len(ledger.fragment(wanted)) as u64;
+                    }
+                    if states.len() == MAX_REMEMBERED {
+                        states.clear();
                     }
                     *states.entry(pack).or_insert(ledger.health(team).state)
                 }
