@@ -146,3 +146,16 @@ fn the_cache_spares_a_low_battery_drops_a_damaged_copy_and_yields() {
     reader.run_with_input("put - /own", noise(2, 5 * SIZE / 2)).exits(0);
     assert!(!copy.exists());
 }
+
+#[test]
+fn a_large_pack_is_cached_behind_its_read() {
+    let site = Site::new();
+    let ([mut ana, mut ben, cho], content) = (site.team(["ana", "ben", "cho"]), noise(1, 6 << 20));
+    ana.run_with_input("put - /file --code 2/3 --wait 100s", &content).exits(0);
+    wait_in_sync([&ana, &ben, &cho]);
+    assert!(cho.cat("/file") == content);
+    wait_until("the pack is cached", || cho.status().cache.used > 6 << 20);
+    ana.stop();
+    ben.stop();
+    assert!(cho.cat("/file") == content);
+}
