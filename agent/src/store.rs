@@ -78,6 +78,15 @@ impl Source {
         blocking(move || source.read(range)).await
     }
 
+    /// Says that `range` has been read. One who reads a whole fragment does not come back for it.
+    pub(crate) fn done_with(&self, range: Range<usize>) {
+        if let Self::Exact(stored) = self
+            && range == (0..stored.size())
+        {
+            stored.let_cool();
+        }
+    }
+
     fn cached(&self, range: Range<usize>) -> Option<Buffer> {
         match self {
             Self::Exact(stored) => {

@@ -11,7 +11,7 @@ use std::{
 /// Capacities are multiples of this. For less, the allocator does well enough.
 const STEP: usize = 1 << 20;
 /// Spare buffers are kept only while they and those in use come to no more than this.
-const BUDGET: usize = 48 << 20;
+const BUDGET: usize = 40 << 20;
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
 struct Pool {
@@ -134,7 +134,7 @@ mod tests {
         let many: Vec<_> = (0..9).map(|_| pool.lend(8 * STEP)).collect();
         assert!(pool.spare.is_empty());
         many.into_iter().for_each(|bytes| pool.take_back(bytes, 8 * STEP));
-        assert_eq!(pool.spare.len(), 5);
+        assert_eq!(pool.spare.len(), 4);
         pool.take_back(last, STEP);
         assert!(pool.spare.is_empty());
     }

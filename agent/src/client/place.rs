@@ -19,6 +19,10 @@ const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLO
 const FILE: OFlags =
     OFlags::RDONLY.union(OFlags::NOFOLLOW).union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
 
+/// So much of a file may stay in memory for its user. The rest would push out everything else.
+const KEPT_WARM: u64 = 256 << 20;
+const STRETCH: u64 = 8 << 20;
+
 /// An open local folder.
 #[derive(Clone)]
 pub(crate) struct Folder(Arc<OwnedFd>);
@@ -118,7 +122,7 @@ impl Folder {
         let file = fs::openat(&self.0, &scratch.name, flags, Mode::from_raw_mode(0o600))?;
         // Shows a second download that this is no leftover. Not every file system has locks.
         _ = fs::flock(&file, fs::FlockOperation::NonBlockingLockExclusive);
-        Ok(Partial { file: file.into(), scratch })
+        Ok(Partial { file: file.into(), written: 0, scratch })
     }
 
     pub(crate) fn symlink(&self, name: &[u8], entry: &Entry, replace: bool) -> io::Result<()> {
@@ -136,12 +140,22 @@ impl Folder {
 /// A file that is not whole yet. Dropped, it leaves nothing.
 pub(crate) struct Partial {
     file: File,
+    written: u64,
     scratch: Scratch,
 }
 
 impl Partial {
     pub(crate) fn write(&mut self, data: &[u8]) -> io::Result<()> {
-        self.file.write_all(data)
+        self.file.write_all(data)?;
+        let before = self.written;
+        self.written += data.len() as u64;
+        // This starts to write the latest stretch out, and frees the earlier ones.
+        #[cfg(target_os = "linux")]
+        if self.written / STRETCH > before / STRETCH && self.written > KEPT_WARM {
+            let from = self.written.saturating_sub(8 * STRETCH).max(KEPT_WARM);
+            _ = fs::fadvise(&self.file, from, None, fs::Advice::DontNeed);
+        }
+        Ok(())
     }
 
     pub(crate) fn finish(self, attributes: Attributes, replace: bool) -> io::Result<()> {

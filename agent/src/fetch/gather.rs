@@ -135,7 +135,11 @@ async fn read(
         }
         None => {
             let gone = || Error::failed("it is no longer here");
-            blocking(move || store.source(fragment).ok_or_else(gone)?.read(range)).await?
+            blocking(move || {
+                let source = store.source(fragment).ok_or_else(gone)?;
+                source.read(range.clone()).inspect(|_| source.done_with(range))
+            })
+            .await?
         }
     };
     let Some(ledger) = goal.check else { return Ok(bytes) };

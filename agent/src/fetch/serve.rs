@@ -139,6 +139,11 @@ async fn send(
         services.counters.served.add(block.len());
         stream.out.write(block).await?;
     }
+    if let Bytes::OnDisk(source) = bytes
+        && range.len() > BLOCK
+    {
+        tokio::task::spawn_blocking(move || source.done_with(range));
+    }
     Ok(())
 }
 
