@@ -140,7 +140,7 @@ pub struct Whereabouts {
     pub layouts: Vec<(DeviceId, Layout)>,
     /// The fragments that devices now in the team have signed for.
     pub held: Vec<(FragmentId, DeviceId)>,
-    /// The fragments that devices have refused since the target was published.
+    /// The fragments of the target that their holders have refused since it was published.
     pub refused: Vec<(FragmentId, DeviceId)>,
     /// The devices that it was pushed to. They keep it whole while it is current, and sign for nothing.
     pub got: Vec<DeviceId>,
@@ -154,6 +154,12 @@ impl Whereabouts {
     /// The newest layout.
     pub fn target(&self) -> Option<&Layout> {
         self.layouts.last().map(|(_, layout)| layout)
+    }
+
+    fn asks(&self, fragment: FragmentId, device: DeviceId) -> bool {
+        self.target().is_none_or(|target| {
+            target.assignments().any(|(id, holder, _)| (id, holder) == (fragment, device))
+        })
     }
 
     /// The hashes that layouts give for `fragment`. Honest layouts all give the same.
@@ -216,7 +222,11 @@ impl View<'_> {
             match receipt {
                 _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
                 Receipt::Held => found.held.push((fragment, device)),
-                Receipt::Refused if target.is_none_or(|dot| stamp.lamport.0 > dot.lamport) => {
+                // One that came late for an older layout would bar its device from this pack for good.
+                Receipt::Refused
+                    if target.is_none_or(|dot| stamp.lamport.0 > dot.lamport)
+                        && found.asks(fragment, device) =>
+                {
                     found.refused.push((fragment, device))
                 }
                 Receipt::Refused | Receipt::Dropped => {}

@@ -2,10 +2,10 @@
 
 use std::{os::unix::fs::FileExt, time::Duration};
 
-use packmule_bundle::PackId;
+use packmule_bundle::{FragmentId, Hash, PackId};
 
 use super::*;
-use crate::{Keep, Need, Record};
+use crate::{Keep, Layout, Need, Receipt, Record};
 
 #[test]
 fn concurrent_edits_keep_both_until_a_new_version() {
@@ -68,6 +68,22 @@ fn only_another_writer_can_vouch_for_having_seen_an_entry() {
     };
     assert!(!is_seen_after_a_word_from(&keeper));
     assert!(is_seen_after_a_word_from(&ben));
+}
+
+#[test]
+fn a_refusal_counts_only_against_a_layout_that_asks_its_device() {
+    let [ana, ben, cy] = team();
+    let hash = Hash::of(b"pack");
+    let fragment = FragmentId::whole(PackId::new(hash, 4));
+    let layout = Layout::new(fragment.pack, 1, vec![(cy.identity.device(), hash)], Vec::new());
+    ana.edit(|editor| editor.record(Record::Layout(layout))).unwrap();
+    for device in [&ben, &cy] {
+        ana.sync(device);
+        device.edit(|editor| editor.record(Record::Receipt(fragment, Receipt::Refused))).unwrap();
+        ana.sync(device);
+    }
+    let refused = ana.read(|view| view.whereabouts(fragment.pack)).unwrap().refused;
+    assert_eq!(refused, [(fragment, cy.identity.device())]);
 }
 
 #[test]
