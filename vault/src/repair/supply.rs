@@ -44,11 +44,42 @@ fn is_mine(case: &Case<'_>, fragment: Receipt, at_hand: bool) -> bool {
     line.retain(|&device| team.is_in_reach(device));
     line.sort_by_key(|&device| (device != publisher, device != fragment.device));
     if at_hand && team.is_in_reach(fragment.device) {
-        return case.is_my_turn(line, case.turn());
+        // With too few fragments signed for, the others have nothing to supply it from.
+        let only_i_can = team.me() == case.pack.writer
+            && case.local.has_pack
+            && case.spread().tolerates().is_none();
+        return only_i_can || case.is_my_turn(line, case.turn());
     }
     // The publisher's bundle may be days on a mule, and no news of it is no sign of failure.
     if team.is_live(publisher) && !team.is_in_reach(publisher) {
         line.insert(0, publisher);
     }
     case.is_my_turn(line, team.absent_after().max(case.turn()))
+}
+
+#[cfg(test)]
+mod tests {
+    use packmule_bundle::{DeviceId, PackId};
+
+    use crate::{
+        placement::{Device, Layout, Pack, Policy, Team},
+        repair::{Action, Local, decide},
+    };
+
+    #[test]
+    fn a_writer_with_the_only_copy_waits_for_no_publisher() {
+        let ids = [0, 1, 2].map(|n| DeviceId::from_bytes([n; 16]));
+        let (team, layouts) =
+            (Team::new(ids[0], ids.map(Device::in_reach)), [Layout { k: 2, holders: ids.into() }]);
+        let pack = Pack {
+            id: PackId::from_bytes([1; 32]),
+            size: 1000,
+            policy: Policy::default(),
+            writer: ids[0],
+            layouts: &layouts,
+            receipts: &[],
+        };
+        let local = Local { has_pack: true, publisher: Some(ids[1]), ..Local::default() };
+        assert!(matches!(decide(&team, &pack, &local), Action::Supply(all) if all.len() == 3));
+    }
 }
