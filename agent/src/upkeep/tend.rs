@@ -200,7 +200,9 @@ impl Tending<'_> {
             self.upkeep.wait(pack, mark);
             return Ok(());
         }
-        if ledger.health(self.team).complete {
+        if ledger.health(self.team).complete
+            && !ledger.target().is_some_and(|target| hangs_on_another(target, me))
+        {
             release(services, ledger)?;
         }
 
@@ -335,6 +337,15 @@ fn discard(services: &Services, ledger: &Ledger) -> Result<()> {
     Ok(())
 }
 
+/// Whether `target` was meant to have a margin, but for lack of devices with room it would be lost
+/// with one of the others. Custody then goes on until repair has spread it. A pack that is all on
+/// one device was sent there to make room, and is let go.
+fn hangs_on_another(target: &placement::Layout, me: DeviceId) -> bool {
+    let (spare, n) = (target.n().saturating_sub(target.k.into()), target.n());
+    let load = |device| target.holders.iter().filter(|&&holder| holder == device).count();
+    spare > 0 && target.holders.iter().any(|&it| it != me && (spare + 1..n).contains(&load(it)))
+}
+
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.
 fn release(services: &Services, ledger: &Ledger) -> Result<()> {
     let (store, whole) = (&services.store, FragmentId::whole(ledger.pack));
@@ -349,4 +360,19 @@ fn release(services: &Services, ledger: &Ledger) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[test]
+fn custody_outlasts_a_layout_that_hangs_on_one_other_device() {
+    let id = |n: &u8| DeviceId::from_bytes([*n; 16]);
+    let hangs = |k, holders: &[u8]| {
+        hangs_on_another(
+            &placement::Layout { k, holders: holders.iter().map(id).collect() },
+            id(&0),
+        )
+    };
+    assert!(hangs(2, &[1, 2, 1]) && hangs(2, &[1, 0, 1]));
+    assert!(
+        !hangs(2, &[1, 2, 3]) && !hangs(2, &[0, 1, 0]) && !hangs(2, &[1, 2]) && !hangs(1, &[1, 1])
+    );
 }
