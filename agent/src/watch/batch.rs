@@ -283,23 +283,33 @@ impl<'a> Batch<'a> {
         file: &File,
         present: bool,
     ) -> Result<io::Result<()>> {
-        let (hold, began) = (Hold::new(local), Instant::now());
-        for attempt in 0.. {
+        let hold = Hold::new(local);
+        let read = |intake: &mut Intake, known| {
             hold.take();
-            let known = present && change.new && attempt == 0;
-            match self.take_content(intake, change, &file.metadata()?, None, known, || {
-                sqlite::read(local, file)
-            })? {
-                Err(error)
-                    if source::is_torn(&error)
-                        && (attempt < 2 || began.elapsed() < DATABASE_PATIENCE) =>
-                {
-                    std::thread::sleep(Duration::from_millis(1));
-                }
-                stored => return Ok(stored),
-            }
+            let content = || sqlite::read(local, file);
+            self.take_content(intake, change, &file.metadata()?, None, known, content)
+        };
+        let is_torn = |stored: &io::Result<()>| stored.as_ref().is_err_and(source::is_torn);
+        let mut stored = read(intake, present && change.new)?;
+        if is_torn(&stored)
+            && let Some(copy) = self.copy_database(local, file)
+        {
+            return intake.file(&change.path, (&file.metadata()?).into(), self.job.meter(copy));
         }
-        Ok(Err(source::torn()))
+        let (began, mut attempts) = (Instant::now(), 1);
+        while is_torn(&stored) && (attempts < 3 || began.elapsed() < DATABASE_PATIENCE) {
+            std::thread::sleep(Duration::from_millis(1));
+            (stored, attempts) = (read(intake, false)?, attempts + 1);
+        }
+        Ok(stored)
+    }
+
+    /// A nameless file in the home with one commit of a busy database, if that can be had.
+    fn copy_database(&self, local: &Path, file: &File) -> Option<File> {
+        let Job { services, watch, .. } = self.job;
+        file.metadata().ok().filter(|found| found.len() <= services.store.room())?;
+        let copy = tempfile::tempfile_in(services.home.path()).ok()?;
+        sqlite::follow(local, file, &copy, || !watch.stop.is_cancelled()).ok().map(|()| copy)
     }
 
     /// A file that seems to be `present` in the tree as it is, is compared and not stored again,

@@ -13,7 +13,7 @@ use super::{hints::Hints, job::Job};
 use crate::api::RawPath;
 
 /// A long read looks this often whether it is worth going on.
-const CHECK_EVERY: u64 = 4 << 20;
+pub(super) const CHECK_EVERY: u64 = 4 << 20;
 /// Enough for the event of a write to have come in.
 const EVENT_DELAY: Duration = Duration::from_millis(30);
 

@@ -1,5 +1,6 @@
 //! Watched folders. Each test here watches `folder` in its site.
 
+mod databases;
 mod faults;
 mod storm;
 

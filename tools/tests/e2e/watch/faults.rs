@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     io::Write,
     os::unix::fs::{FileExt, PermissionsExt, symlink},
-    process::{Command, Stdio},
+    process::Command,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
@@ -23,7 +23,7 @@ fn paused(device: &Device, saying: &str) {
 }
 
 /// Calls `write` with a rising count until `test` ends.
-fn while_writing(mut write: impl FnMut(u64) + Send, test: impl FnOnce()) {
+pub(super) fn while_writing(mut write: impl FnMut(u64) + Send, test: impl FnOnce()) {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {
@@ -38,13 +38,13 @@ fn while_writing(mut write: impl FnMut(u64) + Send, test: impl FnOnce()) {
     });
 }
 
-fn contents(device: &Device, path: &str) -> Vec<Vec<u8>> {
+pub(super) fn contents(device: &Device, path: &str) -> Vec<Vec<u8>> {
     let get =
         |version: &String| device.run(["get", path, "-", "--version", version]).exits(0).stdout;
     versions(device, path).iter().map(get).collect()
 }
 
-fn wait_for_versions(device: &Device, path: &str, count: usize) {
+pub(super) fn wait_for_versions(device: &Device, path: &str, count: usize) {
     wait_until(&format!("{path} has {count} versions"), || {
         device.run(["versions", path]).text().lines().count() >= count
     });
@@ -156,52 +156,6 @@ fn an_edit_that_keeps_size_and_mtime_is_noticed_even_while_the_agent_is_down() {
     file.set_modified(mtime).unwrap();
     ana.start();
     wait_for_content(&ana, "folder/file", "two");
-}
-
-#[test]
-#[ignore = "needs the sqlite3 program"]
-fn every_version_of_a_live_database_is_sound() {
-    let site = Site::new();
-    let ana = watching(&site);
-    let query = |path: &str, sql: &str| {
-        let output = Command::new("sqlite3").arg(site.path(path)).arg(sql).output().unwrap();
-        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
-    };
-    for mode in ["wal", "delete"] {
-        let path = format!("folder/{mode}.db");
-        let mut shell = Command::new("sqlite3");
-        shell.args(["-bail"]).arg(site.path(&path)).stdin(Stdio::piped()).stdout(Stdio::null());
-        let mut writer = shell.spawn().unwrap();
-        let mut input = writer.stdin.take().unwrap();
-        writeln!(
-            input,
-            "pragma journal_mode={mode}; pragma wal_autocheckpoint=50; pragma cache_size=5;"
-        )
-        .unwrap();
-        writeln!(input, "begin; create table t(n, b); create index i on t(b); commit;").unwrap();
-        let rows = "select 1 union all select 1 union all select -2";
-        let write = |_| {
-            writeln!(input, "insert into t select *, randomblob(3000) from ({rows});").unwrap();
-            std::thread::sleep(Duration::from_millis(10));
-        };
-        while_writing(write, || wait_for_versions(&ana, &path, 3));
-        // The last state is in a transaction that spills to the disk, and never ends.
-        writeln!(input, "begin; update t set n = 5, b = randomblob(3000);").unwrap();
-        writeln!(input, ".once {}\nselect 1;", site.path(mode).display()).unwrap();
-        wait_until("the writer has caught up", || site.path(mode).exists());
-        idle(&ana);
-        assert!(writer.try_wait().unwrap().is_none(), "the backup disturbed the writer");
-        writer.kill().unwrap();
-        writer.wait().unwrap();
-        for (nth, content) in contents(&ana, &path).into_iter().enumerate() {
-            let copy = format!("{mode} {nth}.db");
-            site.write(&copy, content);
-            assert_eq!(query(&copy, "pragma integrity_check; select total(n) from t"), "ok\n0.0\n");
-        }
-        let count = "select count(*) from t";
-        assert_eq!(query(&format!("{mode} 0.db"), count), query(&path, count));
-    }
-    assert_eq!(ana.ls("folder"), ["/home/ana/folder/delete.db", "/home/ana/folder/wal.db"]);
 }
 
 #[test]
