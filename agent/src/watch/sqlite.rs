@@ -15,6 +15,7 @@ use std::{
 };
 
 use packmule_bundle::Hash;
+use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 pub(super) use self::follow::follow;
 use self::overlay::{Overlay, hot_journal};
@@ -28,6 +29,8 @@ use crate::api::RawPath;
 const MAGIC: &[u8; 16] = b"SQLite format 3\0";
 /// The byte of the `-shm` file that a checkpoint must lock before it writes to the database.
 const CHECKPOINT_BYTE: u8 = 123;
+/// One of the bytes that a writer locks before it changes a database with a rollback journal.
+const LOCKED_BYTE: u64 = (1 << 30) + 2;
 /// This much of a database is copied to memory before any of it is sealed.
 const AT_ONCE: u64 = 16 << 20;
 /// Writes that are closer together than this may leave a file with the same times.
@@ -65,6 +68,20 @@ fn bytes<const N: usize>(file: &File, offset: u64) -> Option<[u8; N]> {
 
 fn number(bytes: &[u8], at: usize) -> u32 {
     u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+fn has_rollback_journal(file: &File) -> bool {
+    bytes(file, 18) == Some([1])
+}
+
+fn is_locked(file: &File) -> bool {
+    let read = Flock { start: LOCKED_BYTE, length: 1, ..FlockType::ReadLock.into() };
+    !matches!(fcntl_getlk(file, &read), Ok(None))
+}
+
+/// Whether a writer that keeps no journal file may have left pages that are not committed.
+fn is_written_blind(local: &Path, file: &File) -> bool {
+    has_rollback_journal(file) && is_locked(file) && !beside(local, "-journal").exists()
 }
 
 /// Holds checkpoints back while it lives, as any reader of the database does. Writers go on.
@@ -120,6 +137,11 @@ impl<'a> Snapshot<'a> {
         // Nothing else would show that an open transaction wrote more pages during the read.
         if journal.is_some() && volume::is_recent(&before, TICK) {
             return Err(torn());
+        }
+        if is_written_blind(local, file) {
+            let locked = "its writer keeps no journal, and has it locked; close it there";
+            let is_passing = volume::is_recent(&file.metadata()?, REST);
+            return Err(if is_passing { torn() } else { io::Error::other(locked) });
         }
         let overlay = Overlay::of_journal(local)?
             .map_or_else(|| Overlay::of_wal(local), |found| Ok(Some(found)))?;

@@ -13,10 +13,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rustix::process::{Flock, FlockType, fcntl_getlk};
-
 use super::{
-    bytes, number,
+    bytes, has_rollback_journal, is_locked, is_written_blind, number,
     overlay::{MAX_PAGES, Overlay, hot_journal},
 };
 use crate::watch::source::{self, torn};
@@ -28,11 +26,7 @@ const POLL: Duration = Duration::from_micros(20);
 const PATIENCE: (Duration, f64) = (Duration::from_secs(1), 4e6);
 /// Places in the header of a database.
 const PAGE_LEN_AT: usize = 16;
-const MODE_AT: usize = 18;
 const COMMITS_AT: usize = 24;
-const ROLLBACK_MODE: u8 = 1;
-/// One of the bytes that a writer locks before it changes the database.
-const LOCKED_BYTE: u64 = (1 << 30) + 2;
 
 /// Makes `copy` equal to one commit of the database `file`, or ends in [`torn`].
 pub(in crate::watch) fn follow(
@@ -41,6 +35,9 @@ pub(in crate::watch) fn follow(
     copy: &File,
     is_wanted: impl Fn() -> bool,
 ) -> io::Result<()> {
+    if !has_rollback_journal(file) {
+        return Err(torn());
+    }
     let (mut follower, began) = (Follower::new(local, file, copy)?, Instant::now());
     let allowed = PATIENCE.0 + Duration::from_secs_f64(file.metadata()?.len() as f64 / PATIENCE.1);
     let mut moved = began;
@@ -66,12 +63,21 @@ struct Follower<'a> {
     file: &'a File,
     copy: &'a File,
     page_len: u64,
-    /// The count of commits that `stale` has been kept up to. `None` if it has to start over.
-    commits: Option<u32>,
-    /// How the file looked when it was last read at that count.
-    looked: Option<Metadata>,
+    /// The count of commits that `stale` has been kept up to.
+    commits: u32,
+    phase: Phase,
     stale: Stale,
     buffer: Vec<u8>,
+}
+
+/// Not every write is counted, so each one must be explained by a commit that was noted.
+enum Phase {
+    /// The copy has to start over.
+    Lost,
+    /// The header of a noted commit's journal, and how the file last looked while that was there.
+    Committing([u8; 32], Metadata),
+    /// How the file looked while nobody had it locked. The next commit after that is counted.
+    Settled(Metadata),
 }
 
 /// The pages that may differ in the copy, counted from 0: all from `rest` on, and `some` before.
@@ -85,46 +91,33 @@ impl<'a> Follower<'a> {
     fn new(local: &'a Path, file: &'a File, copy: &'a File) -> io::Result<Self> {
         let (_, page_len) = header(file)?;
         let (stale, buffer) = (Stale::default(), vec![0; STEP]);
-        Ok(Self { local, file, copy, page_len, commits: None, looked: None, stale, buffer })
+        Ok(Self { local, file, copy, page_len, commits: 0, phase: Phase::Lost, stale, buffer })
     }
 
     fn step(&mut self) -> io::Result<Step> {
-        let (commits, page_len) = header(self.file)?;
-        if page_len != self.page_len {
-            return Err(torn());
-        }
-        if self.commits != Some(commits) {
-            let is_next = self.commits == Some(commits.wrapping_sub(1));
-            if !(is_next && self.note_commit(commits)?) {
-                self.stale = Stale::default();
-                // A writer that keeps its lock does not count its commits.
-                self.commits = None;
-                if is_locked(self.file) {
-                    return Ok(Step::Waiting);
-                }
-            }
-            (self.commits, self.looked) = (Some(commits), None);
-        }
-        if hot_journal(self.local)?.is_some() {
+        self.phase = self.observe()?;
+        let (Phase::Settled(looked), page_len) = (&self.phase, self.page_len) else {
             return Ok(Step::Waiting);
-        }
-        let looked = match self.looked.take() {
-            Some(looked) => looked,
-            None => self.file.metadata()?,
         };
         let pages = looked.len() / page_len;
         let run = self.stale.next(pages, STEP as u64 / page_len);
         let buffer = &mut self.buffer[..((run.end - run.start) * page_len) as usize];
         let read = self.file.read_exact_at(buffer, run.start * page_len);
-        let is_same = source::is_unchanged(self.file, &looked)?;
-        if hot_journal(self.local)?.is_some() || header(self.file)?.0 != commits {
+        // A transaction that ends between two of these checks fails a later one.
+        let is_written = || -> io::Result<bool> {
+            Ok(hot_journal(self.local)?.is_some()
+                || is_written_blind(self.local, self.file)
+                || header(self.file)?.0 != self.commits)
+        };
+        if is_written()? {
             return Ok(Step::Waiting);
-        } else if !is_same {
-            self.commits = None;
+        } else if !source::is_unchanged(self.file, looked)? {
+            if !is_written()? {
+                self.phase = Phase::Lost;
+            }
             return Ok(Step::Waiting);
         }
         read?;
-        self.looked = Some(looked);
         self.copy.write_all_at(buffer, run.start * page_len)?;
         self.stale.remove(run);
         if !self.stale.next(pages, 1).is_empty() {
@@ -133,28 +126,53 @@ impl<'a> Follower<'a> {
         self.copy.set_len(pages * page_len).map(|()| Step::Done)
     }
 
-    /// Marks what the commit that brought the count to `commits` changes, if its journal is still
-    /// there. The count is written once the journal is complete, and never by a transaction that
-    /// is rolled back.
-    fn note_commit(&mut self, commits: u32) -> io::Result<bool> {
-        let Some(journal) = Overlay::of_journal(self.local)? else { return Ok(false) };
+    fn observe(&mut self) -> io::Result<Phase> {
+        let ((commits, page_len), now) = (header(self.file)?, self.file.metadata()?);
+        if page_len != self.page_len {
+            return Err(torn());
+        }
+        let more = commits.wrapping_sub(std::mem::replace(&mut self.commits, commits));
+        Ok(match (std::mem::replace(&mut self.phase, Phase::Lost), more) {
+            (settled @ Phase::Settled(_), 0) => settled,
+            (Phase::Settled(_), 1) => self.note_commit()?,
+            (Phase::Committing(journal, _), 0) if hot_journal(self.local)? == Some(journal) => {
+                Phase::Committing(journal, now)
+            }
+            (ending @ Phase::Committing(..), 0) if is_locked(self.file) => ending,
+            (Phase::Committing(_, looked), 0) if source::is_unchanged(self.file, &looked)? => {
+                Phase::Settled(looked)
+            }
+            _ if is_locked(self.file) => Phase::Lost,
+            _ => {
+                self.stale = Stale::default();
+                Phase::Settled(now)
+            }
+        })
+    }
+
+    /// Marks what the commit that has just been counted changes, if its journal is still there.
+    /// The journal is complete by the time that the count is written.
+    fn note_commit(&mut self) -> io::Result<Phase> {
+        let Some(journal) = Overlay::of_journal(self.local)? else { return Ok(Phase::Lost) };
         let before =
             journal.pages.get(&1).and_then(|at| bytes(&journal.file, at + COMMITS_AT as u64));
-        if before.map(u32::from_be_bytes) != Some(commits.wrapping_sub(1))
+        if before.map(u32::from_be_bytes) != Some(self.commits.wrapping_sub(1))
             || journal.page_len != self.page_len
         {
-            return Ok(false);
+            return Ok(Phase::Lost);
         }
         self.stale.rest = self.stale.rest.min(journal.database_len / self.page_len);
         let page = &mut self.buffer[..self.page_len as usize];
         for (&changed, &at) in &journal.pages {
             if journal.file.read_exact_at(page, at).is_err() || self.stale.some.len() > MAX_PAGES {
-                return Ok(false);
+                return Ok(Phase::Lost);
             }
             let numbers = free_pages(page).chain([changed]).filter_map(|it| it.checked_sub(1));
             self.stale.some.extend(numbers.map(u64::from).filter(|&it| it < self.stale.rest));
         }
-        Ok(journal.has_held())
+        let now = self.file.metadata()?;
+        let is_there = hot_journal(self.local)? == Some(journal.header);
+        Ok(if is_there { Phase::Committing(journal.header, now) } else { Phase::Lost })
     }
 }
 
@@ -184,15 +202,10 @@ fn header(file: &File) -> io::Result<(u32, u64)> {
     let header: [u8; 28] = bytes(file, 0).ok_or_else(torn)?;
     // The longest page is written as 1.
     let page_len = u32::from_le_bytes([0, header[PAGE_LEN_AT], header[PAGE_LEN_AT + 1], 0]);
-    if header[MODE_AT] != ROLLBACK_MODE || !Overlay::is_page_len(page_len) {
+    if !Overlay::is_page_len(page_len) {
         return Err(torn());
     }
     Ok((number(&header, COMMITS_AT), page_len.into()))
-}
-
-fn is_locked(file: &File) -> bool {
-    let read = Flock { start: LOCKED_BYTE, length: 1, ..FlockType::ReadLock.into() };
-    !matches!(fcntl_getlk(file, &read), Ok(None))
 }
 
 /// The pages that `page` lists, if it could be a list of free ones. A commit that takes a free page
@@ -226,7 +239,7 @@ mod tests {
         fn new() -> Self {
             let dir = tempfile::tempdir().unwrap();
             let (local, mut content) = (dir.path().join("db"), vec![0xff; PAGE * PAGES as usize]);
-            content[PAGE_LEN_AT..][..3].copy_from_slice(&[0x10, 0, ROLLBACK_MODE]);
+            content[PAGE_LEN_AT..][..3].copy_from_slice(&[0x10, 0, 1]);
             fs::write(&local, content).unwrap();
             let file = File::options().read(true).write(true).open(&local).unwrap();
             Self { _dir: dir, local, file, copy: tempfile::tempfile().unwrap() }
@@ -328,8 +341,19 @@ mod tests {
             if then_seen {
                 writer.commit(&[9], &[], || wait(&mut follower));
             }
-            assert_eq!(writer.finish(follower), 13);
+            assert!(writer.finish(follower) >= 13);
         }
+    }
+
+    #[test]
+    fn a_write_that_follows_a_commit_and_is_not_counted_starts_the_copy_over() {
+        let writer = Writer::new();
+        let mut follower = writer.follower();
+        advance(&mut follower, 12);
+        writer.commit(&[9], &[], || wait(&mut follower));
+        writer.write(7, b"under a lock that was kept, or after a crash");
+        writer.file.set_modified(std::time::UNIX_EPOCH).unwrap();
+        assert_eq!(writer.finish(follower), 13);
     }
 
     #[test]

@@ -21,7 +21,7 @@ pub(super) fn hot_journal(local: &Path) -> io::Result<Option<[u8; 32]>> {
 pub(super) struct Overlay {
     pub(super) file: File,
     /// Changes when the side file is begun again.
-    header: [u8; 32],
+    pub(super) header: [u8; 32],
     pub(super) page_len: u64,
     pub(super) database_len: u64,
     /// From a page's number to its place in the side file.

@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     faults::{contents, wait_for_versions, while_writing},
-    idle, watching,
+    idle, versions, watch_when, watching,
 };
 use crate::harness::{Site, wait_until};
 
@@ -101,4 +101,34 @@ fn a_database_that_commits_faster_than_it_can_be_read_gets_versions_at_full_size
             assert_eq!(query(&site, "copy.db", check), "ok\n0.0|20000\n");
         }
     }
+}
+
+#[test]
+#[ignore = "needs the sqlite3 program"]
+fn an_open_transaction_with_no_journal_file_is_not_stored() {
+    let (site, path) = (Site::new(), "folder/notes.db");
+    let mut ana = watching(&site);
+    let fill = "create table t(n, b);
+        insert into t select 0, randomblob(3000) from generate_series(1, 200)";
+    assert_eq!(query(&site, path, fill), "");
+    idle(&ana);
+    let before = versions(&ana, path).len();
+    ana.stop();
+    let (mut writer, mut input) = shell(&site, path);
+    writeln!(input, "pragma journal_mode=memory; pragma cache_size=5;").unwrap();
+    writeln!(input, "begin; update t set n = 1;").unwrap();
+    writeln!(input, ".once {}\nselect 1;", site.path("spilt").display()).unwrap();
+    wait_until("the writer has caught up", || site.path("spilt").exists());
+    ana.start();
+    watch_when(&ana, "the lock is reported", |watch| {
+        watch.skipped.first.iter().any(|it| it.error.message.contains("has it locked"))
+    });
+    assert_eq!(versions(&ana, path).len(), before);
+
+    writeln!(input, "commit;").unwrap();
+    drop(input);
+    assert!(writer.wait().unwrap().success());
+    wait_for_versions(&ana, path, before + 1);
+    site.write("copy.db", ana.cat(path));
+    assert_eq!(query(&site, "copy.db", "select sum(n) from t"), "200\n");
 }
