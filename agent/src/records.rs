@@ -19,7 +19,6 @@ const VERSION: u8 = 1;
 
 /// The number of each table, in one place so that no two share one.
 pub(crate) mod table {
-    pub(super) const FORMAT: u8 = 0;
     pub(super) const CLOCK: u8 = 1;
     pub(crate) const BUNDLES: u8 = 10;
     pub(crate) const ROUTES: u8 = 11;
@@ -37,7 +36,6 @@ pub(crate) mod table {
     pub(crate) const UPLINK: u8 = 91;
 }
 
-const FORMAT: Table<(), u8> = Table::new(table::FORMAT);
 const CLOCK: Table<(), Reading> = Table::new(table::CLOCK);
 
 /// Every method may block on the disk.
@@ -66,18 +64,12 @@ impl Records {
     }
 
     fn load(home: Arc<Home>) -> Result<Self> {
-        let db = Db::open(home.path().join(FILE), CACHE)?;
-        let reading = db.write(false, |tx| {
-            match tx.rows().get(&FORMAT, &())? {
-                Some(found) if found > VERSION => {
-                    let newer = packmule_bundle::Error::Newer { what: FILE, found, known: VERSION };
-                    return Err(packmule_directory::Error::from(newer));
-                }
-                Some(_) => {}
-                None => tx.put(&FORMAT, &(), &VERSION)?,
-            }
-            tx.rows().get(&CLOCK, &())
-        })?;
+        let (db, found) = Db::open(home.path().join(FILE), CACHE, VERSION)?;
+        if found > VERSION {
+            let newer = packmule_bundle::Error::Newer { what: FILE, found, known: VERSION };
+            return Err(packmule_directory::Error::from(newer).into());
+        }
+        let reading = db.read(|rows| rows.get(&CLOCK, &()))?;
         Ok(Self { home, db, clock: Clock::resume(&reading.unwrap_or_default()) })
     }
 

@@ -25,6 +25,7 @@ const CHECKING_CACHE: usize = 128 << 10;
 
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+const VERSION: Table<(), u8> = Table::new(0);
 
 /// A number that sorts as bytes.
 #[derive(
@@ -36,7 +37,7 @@ pub struct Be(#[serde(with = "postcard::fixint::be")] pub u64);
 pub struct Table<K, V>(u8, PhantomData<fn(K, V)>);
 
 impl<K: Serialize, V> Table<K, V> {
-    /// The table with this number, which no other table of the database may have.
+    /// The table with this number, which no other table of the database may have. 0 is taken.
     pub const fn new(number: u8) -> Self {
         Self(number, PhantomData)
     }
@@ -93,11 +94,16 @@ pub struct Db {
 }
 
 impl Db {
-    /// Opens or makes the database at `path`, with at most `cache` bytes of it in memory.
-    pub fn open(path: PathBuf, cache: usize) -> Result<Self> {
+    /// Opens the database at `path`, or makes it with this `version` of its format, and gives the
+    /// version that it has. At most `cache` bytes of it are in memory.
+    pub fn open(path: PathBuf, cache: usize, version: u8) -> Result<(Self, u8)> {
         let db = Self { path, cache, open: Mutex::new(None) };
-        db.write(false, |_| Ok::<_, Error>(()))?;
-        Ok(db)
+        if let Some(found) = db.write(false, |tx| tx.rows().get(&VERSION, &()))? {
+            return Ok((db, found));
+        }
+        // A failed write goes back to the last durable one, which must have the table and this row.
+        db.write(true, |tx| tx.put(&VERSION, &(), &version))?;
+        Ok((db, version))
     }
 
     fn database(&self) -> Result<Arc<Database>> {
@@ -127,6 +133,7 @@ impl Db {
             }
         }
     }
+
     fn failed(&self, error: impl Into<redb::Error>) -> Error {
         self.close();
         failure(error)
@@ -326,4 +333,14 @@ impl<K: DeserializeOwned, V: DeserializeOwned> DoubleEndedIterator for Scan<'_, 
     fn next_back(&mut self) -> Option<Self::Item> {
         self.0.next_back().map(Self::row)
     }
+}
+
+#[test]
+fn a_new_database_keeps_its_table_and_version_when_unsynced_writes_are_lost() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, image) = (dir.path().join("db"), dir.path().join("image"));
+    let _open = Db::open(path.clone(), 1 << 20, 3).unwrap();
+    std::fs::copy(path, &image).unwrap();
+    let again = Db { path: image, cache: 1 << 20, open: Mutex::new(None) };
+    assert_eq!(again.read(|rows| rows.get(&VERSION, &())).unwrap(), Some(3));
 }

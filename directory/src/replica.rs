@@ -13,7 +13,7 @@ use crate::{
     error::Result,
     keys::Keyring,
     log::{Entry, LogFile},
-    tables::{self, FORMAT, FRONTIER},
+    tables::{self, FRONTIER},
     writer::{State, Writer},
 };
 
@@ -72,12 +72,11 @@ impl Directory {
     }
 
     fn load(home: &Path, identity: Arc<Identity>) -> Result<Self> {
-        let (db, log) = (Db::open(home.join(INDEX), CACHE)?, LogFile::open(home)?);
-        db.write(false, |tx| match tx.rows().get(&FORMAT, &())? {
-            None => tx.put(&FORMAT, &(), &tables::VERSION),
-            Some(tables::VERSION) => Ok(()),
-            Some(other) => Err(Error::Damaged(format!("its index has version {other}"))),
-        })?;
+        let (db, version) = Db::open(home.join(INDEX), CACHE, tables::VERSION)?;
+        if version != tables::VERSION {
+            return Err(Error::Damaged(format!("its index has version {version}")));
+        }
+        let log = LogFile::open(home)?;
         let snapshot = db.snapshot()?;
         let state = State::load(identity, snapshot.rows(), &log)?;
         let directory = Self {

@@ -12,9 +12,8 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u32 = 3;
+pub(crate) const VERSION: u8 = 4;
 
-pub(crate) const FORMAT: Table<(), u32> = Table::new(0);
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
 // The log.
@@ -49,6 +48,8 @@ pub(crate) const GROUPS: Table<[u8; 16], Group> = Table::new(30);
 /// Covers every entry that left a pack unused.
 pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
 pub(crate) const KEEPS: Table<NodeId, Keeps> = Table::new(32);
+/// The most levels of folders that there have been below a folder.
+pub(crate) const HEIGHTS: Table<NodeId, usize> = Table::new(33);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.

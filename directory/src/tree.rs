@@ -54,6 +54,7 @@ impl NodeId {
         Self(id)
     }
 }
+
 /// A folder that every user has, with no parent and no stored name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Anchor {

@@ -17,7 +17,6 @@ use crate::api::{Error, RawPath, Result};
 const VERSION: u8 = 1;
 const CACHE: usize = 2 << 20;
 
-const FORMAT: Table<(), u8> = Table::new(0);
 const ROWS: Table<NodeId, Row> = Table::new(1);
 const NODES: Table<Identity, NodeId> = Table::new(2);
 /// The new paths of a batch that is being written. After a crash they are still the watch's own.
@@ -45,14 +44,9 @@ pub(super) struct Index {
 impl Index {
     /// One that is damaged, or from another release, is begun again.
     pub(super) fn open(path: PathBuf) -> Result<Self> {
-        let load = || {
-            let db = Db::open(path.clone(), CACHE)?;
-            db.write(false, |tx| match tx.rows().get(&FORMAT, &())? {
-                None => tx.put(&FORMAT, &(), &VERSION),
-                Some(VERSION) => Ok(()),
-                Some(other) => Err(DbError::Damaged(format!("it has version {other}"))),
-            })?;
-            Ok(db)
+        let load = || match Db::open(path.clone(), CACHE, VERSION)? {
+            (db, VERSION) => Ok(db),
+            (_, other) => Err(DbError::Damaged(format!("it has version {other}"))),
         };
         let db = match load() {
             Err(DbError::Damaged(why)) => {

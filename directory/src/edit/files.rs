@@ -163,7 +163,7 @@ impl Editor<'_, '_, '_> {
         let above = self.key_of(parent, "write in")?;
         grants.map(check_size).transpose()?;
         if folder && self.view().rules().depth(above.0.0)? >= MAX_DEPTH {
-            return Err(Error::Invalid(format!("folders nest at most {MAX_DEPTH} deep")));
+            return Err(too_deep());
         }
         let id = NodeId::created(self.next_stamp()?, above.0.0, folder, grants);
         let key = if grants.is_some() { Key::generate() } else { first_key(&above.1, id) };
@@ -200,6 +200,9 @@ impl Editor<'_, '_, '_> {
                     "{} cannot be moved into itself",
                     item.shown()
                 )));
+            }
+            if self.view().rules().sinks_too_deep(node, above.0.0)? {
+                return Err(too_deep());
             }
             // The name must be sealed for the readers at the new place, so the rnode goes there
             // first, and then gets the name under a key that suits them.
@@ -430,4 +433,8 @@ fn link((above, folder_key): &(KeyRef, Key), (at, key): &(KeyRef, Key), name: &[
 fn seal(content: Content, (at, key): &(KeyRef, Key)) -> Sealed {
     let secret = key.seal(&Purpose::Version(at.0).context(), &content.secret);
     Sealed { size: content.size, packs: content.packs, key: at.1, secret }
+}
+
+fn too_deep() -> Error {
+    Error::Invalid(format!("folders nest at most {MAX_DEPTH} deep"))
 }

@@ -285,3 +285,24 @@ fn pages_add_up_to_the_listing_of_a_merged_folder() {
         assert_eq!((paged.len(), paged), (count, listed));
     }
 }
+
+#[test]
+fn moves_cannot_stack_folders_past_the_limit_even_when_made_apart() {
+    let [ana, ben, _] = team();
+    let bottom = |top: &str| format!("/w/{top}{}", "/d".repeat(200));
+    for top in ["a", "b", "c"] {
+        ana.edit(|editor| editor.make_folders(bottom(top).as_bytes())).unwrap();
+    }
+    ana.setfacl("/w", "WORLD:rw").unwrap();
+    ana.put(&format!("{}/file", bottom("a")), "deep").unwrap();
+    ana.sync(&ben);
+    ana.mv("/w/a", &bottom("b"), "a").unwrap();
+    let refused = ana.mv("/w/b", &bottom("c"), "b").unwrap_err();
+    assert!(refused.to_string().contains("at most 512 deep"), "{refused}");
+
+    ben.mv("/w/b", &bottom("c"), "b").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.fingerprint(), ben.fingerprint());
+    let files = ben.files("/w");
+    assert!(files[0].ends_with("=deep") && files[0].matches('/').count() < 512, "{files:?}");
+}

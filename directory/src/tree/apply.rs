@@ -10,7 +10,7 @@ use crate::{
     error::Result,
     keys::{KeyOrigin, KeyRef},
     log::Stamp,
-    tables::{CHILDREN, KEEPS, PUSHES, UNTENDED, USAGE, VERSIONS},
+    tables::{CHILDREN, HEIGHTS, KEEPS, PUSHES, UNTENDED, USAGE, VERSIONS},
 };
 
 /// Applies one operation of a user whom the roster knows.
@@ -171,10 +171,26 @@ impl Applier<'_, '_> {
         if allowed && !parent.has_key(link.under) {
             self.adopt_folder_key(link)?;
         }
+        if live {
+            self.raise(link.parent, 1)?;
+        }
         if live && parent.life != Life::Live {
             self.revive(Some(link.parent))?;
         }
         Ok(allowed)
+    }
+
+    /// Notes that `folder` has at least `height` levels of folders below it.
+    fn raise(&mut self, folder: NodeId, mut height: usize) -> Result<()> {
+        let mut next = Some(folder);
+        while let Some(id) = next
+            && height <= MAX_DEPTH
+            && self.rules().height(id)? < height
+        {
+            self.journal.set(&HEIGHTS, &id, Some(&height))?;
+            (next, height) = (self.rules().node(id)?.and_then(|node| node.parent()), height + 1);
+        }
+        Ok(())
     }
 
     fn adopt_folder_key(&mut self, link: &Link) -> Result<()> {
@@ -235,7 +251,8 @@ impl Applier<'_, '_> {
         let (rules, user) = (self.rules(), self.user());
         let Some(from) = node.parent() else { return Ok(false) };
         let fits = rules.node(link.parent)?.is_some_and(|parent| parent.folder)
-            && !rules.is_within(link.parent, id)?;
+            && !rules.is_within(link.parent, id)?
+            && !rules.sinks_too_deep(id, link.parent)?;
         // Moving a thing to where another ACL holds is as good as setting that ACL.
         let same_access =
             node.acl.is_some() || rules.governing(from)?.0 == rules.governing(link.parent)?.0;
@@ -256,6 +273,9 @@ impl Applier<'_, '_> {
         }
         if allowed {
             self.adopt_folder_key(link)?;
+        }
+        if allowed && node.folder {
+            self.raise(link.parent, self.rules().height(id)? + 1)?;
         }
         node.adopt(link.key);
         node.link = Some(link.clone());

@@ -3,7 +3,12 @@
 use packmule_bundle::UserId;
 
 use super::{MAX_DEPTH, Node, NodeId};
-use crate::{Acl, db::Rows, error::Result, tables::NODES};
+use crate::{
+    Acl,
+    db::Rows,
+    error::Result,
+    tables::{HEIGHTS, NODES},
+};
 
 /// The tree's shape and ACLs, which need no key to read.
 #[derive(Clone, Copy)]
@@ -24,7 +29,7 @@ impl Rules<'_> {
         mut find: impl FnMut(NodeId, &Node) -> Option<T>,
     ) -> Result<Option<T>> {
         let mut next = Some(id);
-        // Concurrent moves may stack two trees that are each within the limit.
+        // Folders that were made without the right to, and so have no height, may add to the limit.
         for _ in 0..4 * MAX_DEPTH {
             let Some(id) = next else { break };
             let Some(node) = self.node(id)? else { break };
@@ -62,6 +67,19 @@ impl Rules<'_> {
             None::<()>
         })?;
         Ok(depth)
+    }
+
+    pub(super) fn height(self, id: NodeId) -> Result<usize> {
+        Ok(self.0.get(&HEIGHTS, &id)?.unwrap_or(0))
+    }
+
+    /// Whether moving `id` into `parent` would take a folder further down, and past the limit.
+    pub(crate) fn sinks_too_deep(self, id: NodeId, parent: NodeId) -> Result<bool> {
+        if !self.node(id)?.is_some_and(|node| node.folder) {
+            return Ok(false);
+        }
+        let depth = self.depth(parent)? + 1;
+        Ok(depth + self.height(id)? > MAX_DEPTH && depth > self.depth(id)?)
     }
 
     /// Whether `id` is `folder` or takes its ACL through it.
