@@ -48,10 +48,6 @@ struct Upkeep {
     /// Bytes still to hand over in this sweep, for lack of space.
     excess: u64,
     gathering: Gathering,
-    /// The receipts that have gathered are signed in this round, and any others with them.
-    is_signing: bool,
-    /// The packs whose receipts have waited long enough, until their round comes.
-    ripe: HashSet<PackId>,
 }
 
 impl Upkeep {
@@ -111,12 +107,8 @@ pub(crate) async fn run(services: Arc<Services>) {
         if let Some(changes) = directory.take() {
             upkeep.note(&services.agenda, &changes);
         }
-        let ripe = match flushing.is_empty() {
-            true => upkeep.gathering.take_ripe(services.store.is_receiving(), Instant::now()),
-            false => upkeep.gathering.take(),
-        };
-        upkeep.is_signing = !ripe.is_empty() || !flushing.is_empty();
-        upkeep.ripe.extend(ripe.iter().map(|fragment| fragment.pack));
+        let (is_receiving, at_once) = (services.store.is_receiving(), !flushing.is_empty());
+        let ripe = upkeep.gathering.take_ripe(is_receiving, at_once, Instant::now());
         ripe.into_iter().for_each(|fragment| services.agenda.add_arrived(fragment));
         let Some(round) = services.agenda.next_round() else {
             if sweep.is_through() {

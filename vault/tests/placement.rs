@@ -294,3 +294,13 @@ fn tolerates_agrees_with_enumeration() {
         assert_eq!((health.readable, health.tolerates), (fatal > 0, fatal.max(1) as usize - 1));
     }
 }
+
+#[test]
+fn custody_outlasts_a_layout_that_hangs_on_one_other_device() {
+    let ends = |k, holders: &[u8]| {
+        let layouts = [layout(k, holders)];
+        judge(edges(&[4]), &layouts, &Vec::from_iter(layouts[0].receipts())).ends_custody
+    };
+    assert!(!ends(2, &[1, 2, 1]) && !ends(2, &[1, 0, 1]));
+    assert!(ends(2, &[1, 2, 3]) && ends(2, &[0, 1, 0]) && ends(2, &[1, 2]) && ends(1, &[1, 1]));
+}

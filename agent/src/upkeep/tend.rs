@@ -170,17 +170,16 @@ impl Tending<'_> {
         ledger: &Ledger,
         found: &BTreeMap<FragmentId, bool>,
     ) -> Result<bool> {
-        let (services, Upkeep { gathering, is_signing, ripe, .. }) =
-            (self.services, &mut *self.upkeep);
+        let (services, gathering) = (self.services, &mut self.upkeep.gathering);
         let due = receipts::due(services, view, ledger, found, gathering)?;
         let fresh = found.iter().filter(|&(id, &checked)| id.pack == ledger.pack && checked);
         let fresh: Vec<_> = fresh.map(|(&id, _)| id).collect();
-        let mid_write = view.need(ledger.pack)? == Need::Unclaimed;
-        let is_ripe = ripe.remove(&ledger.pack) || *is_signing;
-        let may_wait = !is_ripe && (mid_write || services.store.is_receiving());
-        // One that is ahead of its layout waits too, which mostly spares it a second check.
-        for fragment in fresh.into_iter().filter(|_| may_wait) {
-            gathering.add(fragment, mid_write, Instant::now());
+        if gathering.admits(ledger.pack) && !fresh.is_empty() {
+            let mid_write = view.need(ledger.pack)? == Need::Unclaimed;
+            // One that is ahead of its layout waits too, which mostly spares it a second check.
+            if mid_write || services.store.is_receiving() {
+                fresh.into_iter().for_each(|id| gathering.add(id, mid_write, Instant::now()));
+            }
         }
         let waits = |record: &Record| matches!(record, Record::Receipt(id, Receipt::Held) if gathering.contains(*id));
         let was_due = !due.is_empty();
@@ -200,9 +199,7 @@ impl Tending<'_> {
             self.upkeep.wait(pack, mark);
             return Ok(());
         }
-        if ledger.health(self.team).complete
-            && !ledger.target().is_some_and(|target| hangs_on_another(target, me))
-        {
+        if ledger.health(self.team).ends_custody {
             release(services, ledger)?;
         }
 
@@ -337,15 +334,6 @@ fn discard(services: &Services, ledger: &Ledger) -> Result<()> {
     Ok(())
 }
 
-/// Whether `target` was meant to have a margin, but for lack of devices with room it would be lost
-/// with one of the others. Custody then goes on until repair has spread it. A pack that is all on
-/// one device was sent there to make room, and is let go.
-fn hangs_on_another(target: &placement::Layout, me: DeviceId) -> bool {
-    let (spare, n) = (target.n().saturating_sub(target.k.into()), target.n());
-    let load = |device| target.holders.iter().filter(|&&holder| holder == device).count();
-    spare > 0 && target.holders.iter().any(|&it| it != me && (spare + 1..n).contains(&load(it)))
-}
-
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.
 fn release(services: &Services, ledger: &Ledger) -> Result<()> {
     let (store, whole) = (&services.store, FragmentId::whole(ledger.pack));
@@ -360,19 +348,4 @@ fn release(services: &Services, ledger: &Ledger) -> Result<()> {
         }
     }
     Ok(())
-}
-
-#[test]
-fn custody_outlasts_a_layout_that_hangs_on_one_other_device() {
-    let id = |n: &u8| DeviceId::from_bytes([*n; 16]);
-    let hangs = |k, holders: &[u8]| {
-        hangs_on_another(
-            &placement::Layout { k, holders: holders.iter().map(id).collect() },
-            id(&0),
-        )
-    };
-    assert!(hangs(2, &[1, 2, 1]) && hangs(2, &[1, 0, 1]));
-    assert!(
-        !hangs(2, &[1, 2, 3]) && !hangs(2, &[0, 1, 0]) && !hangs(2, &[1, 2]) && !hangs(1, &[1, 1])
-    );
 }

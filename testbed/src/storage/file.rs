@@ -202,7 +202,7 @@ impl File {
         let (policy, writer) = (self.policy, id(self.writer));
         let pack = Pack { id: self.id, size: SIZE, policy, writer, layouts, receipts };
         if me == self.writer && self.custody {
-            self.custody = !health(team, &pack).complete;
+            self.custody = !health(team, &pack).ends_custody;
         }
         // A sender learns of a delivery only from the receipt.
         let unheard = self.log.iter().filter(|entry| entry.step > world.heard[me][entry.author]);

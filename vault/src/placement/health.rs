@@ -27,8 +27,10 @@ pub struct Health {
     pub tolerates: usize,
     /// Whether enough fragments are signed for to read it. Custody is not counted.
     pub readable: bool,
-    /// Whether every fragment of the target is signed for by its own holder, which ends custody.
+    /// Whether every fragment of the target is signed for by its own holder.
     pub complete: bool,
+    /// Whether this device may let go of the whole pack, if it has it in custody.
+    pub ends_custody: bool,
     /// The devices that were counted, sorted.
     pub holders: Vec<DeviceId>,
 }
@@ -53,6 +55,7 @@ pub fn health(team: &Team, pack: &Pack<'_>) -> Health {
         tolerates: tolerates.unwrap_or(0),
         readable: tolerates.is_some(),
         complete,
+        ends_custody: complete && !pack.target().is_some_and(|t| hangs_on_another(t, team.me())),
         holders,
     }
 }
@@ -62,4 +65,14 @@ fn is_safe(layout: &Layout, held: &[Receipt]) -> bool {
     layout.is_valid()
         && layout.receipts().all(|wanted| own().any(|r| r.index == wanted.index))
         && Spread::of(own().copied()).tolerates() >= Some(1)
+}
+
+/// Whether `target` was meant to have a margin, but for lack of devices with room it would be lost
+/// with one of the others. Custody then goes on until repair has spread it. A pack that is all on
+/// one device was sent there to make room, and is let go.
+fn hangs_on_another(target: &Layout, me: DeviceId) -> bool {
+    let is_vital = |device| Spread::without(target.receipts(), device).tolerates().is_none();
+    target.n() > target.k.into()
+        && target.holders.iter().any(|&holder| holder != target.holders[0])
+        && target.holders.iter().any(|&holder| holder != me && is_vital(holder))
 }

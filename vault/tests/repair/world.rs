@@ -209,7 +209,7 @@ impl World {
         let (team, folded) = (self.team(me), self.fold(me));
         let pack = self.pack(&folded);
         let node = &mut self.nodes[me];
-        node.custody &= !health(&team, &pack).complete;
+        node.custody &= !health(&team, &pack).ends_custody;
         let unchanged = node.waiting.filter(|&(entries, _)| entries == node.log.len());
         let waiting = unchanged.unwrap_or((node.log.len(), self.now));
         let mut local = Local::default();
