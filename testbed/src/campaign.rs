@@ -106,7 +106,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         tally.print();
     }
     if let Some(seed) = tally.failed_seeds.first() {
-        bail!("a promise was broken; run the round again with --seed {seed} --rounds 1 --keep -v");
+        bail!("a promise was broken; run the round again with --seed {seed} --rounds 1 -v");
     }
     Ok(())
 }

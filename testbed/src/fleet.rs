@@ -108,6 +108,12 @@ impl Fleet {
         Ok(Self { devices: devices.collect::<Result<_>>()?, network, one_host, limit, scratch })
     }
 
+    /// Leaves the scratch folder in place when the fleet is dropped.
+    pub(crate) fn keep(&mut self) -> &Path {
+        self.scratch.disable_cleanup(true);
+        self.scratch.path()
+    }
+
     /// A folder for the caller's own files, which goes with the fleet.
     pub(crate) fn scratch(&self) -> &Path {
         self.scratch.path()

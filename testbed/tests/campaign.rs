@@ -9,9 +9,13 @@ use serde_json::Value;
 /// Its exit status, its figures and what it said.
 fn campaign(args: &str) -> (bool, Value, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_packmule-testbed"));
+    let scratch = tempfile::tempdir().unwrap();
+    command.env("TMPDIR", scratch.path());
     let output = command.args(["campaign", "--json"]).args(args.split(' ')).output().unwrap();
     let said = String::from_utf8_lossy(&output.stderr).into_owned();
     let figures = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{said}"));
+    let is_kept = scratch.path().read_dir().unwrap().next().is_some();
+    assert_eq!(is_kept, !output.status.success(), "only a failed round is kept: {said}");
     (output.status.success(), figures, said)
 }
 

@@ -72,7 +72,16 @@ impl<'a> Round<'a> {
         })
     }
 
+    /// A round that fails keeps its homes and logs, since a race may not show again.
     pub(super) fn run(mut self) -> Result<()> {
+        let outcome = self.play();
+        if outcome.is_err() && interrupt::check().is_ok() {
+            eprintln!("seed {} is kept in {}", self.seed, self.site.fleet.keep().display());
+        }
+        outcome
+    }
+
+    fn play(&mut self) -> Result<()> {
         self.site.fleet.form_team(|_| packmule_agent::api::Role::Member)?;
         self.mend()?;
         self.site.ask(0, async |client| client.mkdir(FOLDER, Some("WORLD:rw")).await)?;

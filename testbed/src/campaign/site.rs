@@ -70,6 +70,7 @@ impl Site {
     }
 
     /// Makes a call to the agent of `device`. The outer error is that it never answered.
+    #[track_caller]
     pub(super) fn call<T>(
         &self,
         device: usize,
@@ -78,10 +79,12 @@ impl Site {
         let client = Client::new(&self.device(device).home);
         let answer =
             self.runtime.block_on(async { tokio::time::timeout(self.limit, call(&client)).await });
-        answer.map_err(|_| anyhow!("d{device} gave no answer within {:.0?}", self.limit))
+        let (limit, place) = (self.limit, std::panic::Location::caller());
+        answer.map_err(|_| anyhow!("d{device} gave no answer within {limit:.0?} to {place}"))
     }
 
     /// As [`Self::call`], where the call has to succeed.
+    #[track_caller]
     pub(super) fn ask<T>(
         &self,
         device: usize,
