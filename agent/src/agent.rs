@@ -94,7 +94,7 @@ impl Agent {
     }
 
     #[cfg(test)]
-    pub(crate) fn services(&self) -> &Services {
+    pub(crate) fn services(&self) -> &Arc<Services> {
         &self.0
     }
 

@@ -20,7 +20,7 @@ use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_vault::{Buffer, Coding, Pack};
 
 use self::{
-    gather::{Candidate, Goal, gather},
+    gather::{Candidate, Goal, LONG_SILENCE, gather, in_turn},
     sources::Sources,
 };
 pub(crate) use self::{
@@ -37,6 +37,7 @@ use crate::{
     net::Lane,
     tasks::{blocking, lock},
 };
+
 /// How long a holder that was slow, or sent bad bytes, is asked last.
 const DISFAVOUR: Duration = Duration::from_secs(30);
 
@@ -100,6 +101,7 @@ pub(crate) async fn read(
     cache::keep_passing(services, pack, bytes.clone()).await;
     Ok(bytes.slice(range))
 }
+
 /// As [`read`], for a copy that nobody is waiting for.
 pub(crate) async fn read_spare(
     services: &Arc<Services>,
@@ -131,9 +133,10 @@ async fn read_from(
                 .filter(|&(k, all)| has_slices(k, all)),
         );
     }
-    for (k, candidates) in ways {
+    for ((k, candidates), silence) in in_turn(&ways, lane) {
         let coding = Coding::new(k, pack.size())?;
-        if let Some(bytes) = read_coded(services, coding, candidates, &range, lane).await? {
+        if let Some(bytes) = read_coded(services, coding, candidates, &range, lane, silence).await?
+        {
             return Ok(bytes);
         }
     }
@@ -172,6 +175,7 @@ async fn read_coded(
     candidates: &[Candidate],
     range: &Range<usize>,
     lane: Lane,
+    silence: Duration,
 ) -> Result<Option<Buffer>> {
     let slices: Vec<_> = coding.slices(range.clone()).collect();
     // Most of a pack is cheaper to decode from whichever k are nearest than to fetch slice by slice.
@@ -184,12 +188,11 @@ async fn read_coded(
     };
     let (mut bytes, is_one) = (Buffer::default(), slices.len() == 1);
     for slices in reads {
-        let goal = match slices {
-            [(index, part)] => {
-                Goal { range: part.clone(), enough: Some(*index), check: None, lane }
-            }
-            _ => Goal { range: 0..coding.fragment_len(), enough: None, check: None, lane },
+        let (part, enough) = match slices {
+            [(index, part)] => (part.clone(), Some(*index)),
+            _ => (0..coding.fragment_len(), None),
         };
+        let goal = Goal { range: part, enough, check: None, lane, silence };
         let start = goal.range.start;
         let Some(mut parts) = gather(services, candidates, goal).await else { return Ok(None) };
         if is_one && let Some(at) = parts.iter().position(|(index, _)| *index == slices[0].0) {
@@ -240,13 +243,14 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
         return Ok(pack);
     }
     let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
-    for (k, candidates) in sources.ways() {
+    for ((k, candidates), silence) in in_turn(&sources.ways(), lane) {
         let coding = Coding::new(k, pack.size())?;
         let goal = Goal {
             range: 0..coding.fragment_len(),
             enough: None,
             check: Some(&sources.ledger),
             lane,
+            silence,
         };
         let Some(parts) = gather(services, candidates, goal).await else { continue };
         match blocking(move || Ok(Pack::verified(pack, coding.rebuild(&parts)?)?)).await {
@@ -279,6 +283,7 @@ pub(crate) async fn fragment(
         enough: Some(fragment.index),
         check: Some(&sources.ledger),
         lane: Lane::Payload,
+        silence: LONG_SILENCE,
     };
     let bytes = gather(services, &candidates, goal).await.and_then(|mut parts| parts.pop());
     Ok(sources.ledger.hash(fragment).zip(bytes.map(|(_, bytes)| bytes)))

@@ -36,6 +36,8 @@ mod stick;
 mod store;
 mod tasks;
 mod terms;
+#[cfg(test)]
+mod testing;
 mod text;
 mod upkeep;
 mod watch;

@@ -62,7 +62,7 @@ async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcom
     let opening = Opening::Bundle { from: services.device, to, hops_left: MAX_HOPS };
     let mut stream = match &transfer.contact {
         Some(contact) => contact.open(&opening).await?,
-        None => open_towards(&services.census, &services.contacts, to, &opening).await?,
+        None => open_towards(services, to, &opening).await?,
     };
     stream.out.say(&Offered { offer, bundle: bundle.encode().into() }).await?;
     let Answer { verdict, offset } = stream.back.hear().await?;

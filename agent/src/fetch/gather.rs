@@ -25,6 +25,18 @@ use crate::{
 /// others took, gets a rival. It goes on itself, in case the whole link is slow.
 const PATIENCE: Duration = Duration::from_millis(1500);
 
+/// How long a way of reading may be silent while there are others to try: enough for one rival.
+const BRIEF_SILENCE: Duration = Duration::from_secs(4);
+/// And when there are none. A base station may have to get the pack over its uplink first.
+pub(super) const LONG_SILENCE: Duration = Duration::from_secs(600);
+
+/// Each of `ways` with the silence that it is allowed, in the order to try them.
+pub(super) fn in_turn<T: Copy>(ways: &[T], lane: Lane) -> Vec<(T, Duration)> {
+    let brief = (ways.len() > 1 && lane != Lane::Spare).then_some(BRIEF_SILENCE);
+    let rounds = brief.into_iter().chain([LONG_SILENCE]);
+    rounds.flat_map(|silence| ways.iter().map(move |&way| (way, silence))).collect()
+}
+
 /// A fragment, and who can give it. `None` is this device.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Candidate {
@@ -39,6 +51,8 @@ pub(super) struct Goal<'a> {
     /// Where to find the hashes, if whole fragments are to be checked.
     pub(super) check: Option<&'a Ledger>,
     pub(super) lane: Lane,
+    /// It is given up when nothing at all has come for this long.
+    pub(super) silence: Duration,
 }
 
 struct Running {
@@ -68,6 +82,7 @@ pub(super) async fn gather(
 
     let (mut parts, mut running) = (Vec::<(u8, Buffer)>::new(), Vec::<Running>::new());
     let (mut reads, start, mut quickest) = (FuturesUnordered::new(), Instant::now(), None);
+    let mut heard = (start, services.counters.fetched.get());
     let mut looks = tokio::time::interval_at((start + PATIENCE).into(), PATIENCE);
     loop {
         loop {
@@ -95,6 +110,15 @@ pub(super) async fn gather(
                     let before = std::mem::replace(&mut read.seen, read.progress.get());
                     // A spare copy gets no rival: it is slow because it gives way.
                     read.late |= goal.lane != Lane::Spare && (behind || before == read.seen);
+                }
+                // While other reads bring bytes, these may only be waiting their turn.
+                let fetched = services.counters.fetched.get();
+                if fetched != heard.1 {
+                    heard = (Instant::now(), fetched);
+                } else if heard.0.elapsed() >= goal.silence {
+                    let silent = running.iter().filter_map(|read| read.candidate.device);
+                    silent.for_each(|device| services.fetcher.disfavour(device));
+                    return None;
                 }
                 continue;
             }
@@ -161,4 +185,25 @@ async fn read(
         Err(Error::failed("it does not match its hash"))
     })
     .await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{self, clog, start};
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_holder_that_stays_in_contact_and_never_answers_is_given_up() {
+        let site = tempfile::tempdir().unwrap();
+        let ana = start(site.path(), "ana", None).await;
+        let ben = start(site.path(), "ben", Some(&ana)).await;
+        let (services, holder) = (ben.0.services(), ana.0.services().device);
+        let fragment = FragmentId::whole(PackId::new(Hash::of(b"pack"), 4));
+        let candidates = [Candidate { fragment, device: Some(holder) }];
+        let (_, silence) = in_turn(&["a copy", "the fragments"], Lane::Read)[0];
+        let goal = Goal { range: 0..4, enough: None, check: None, lane: Lane::Read, silence };
+        let read = tokio::time::timeout(testing::PATIENCE, gather(services, &candidates, goal));
+        assert!(clog(&ben.0, &ana.0, read).await.expect("the read still waits").is_none());
+        assert!(services.fetcher.is_disfavoured(holder));
+    }
 }

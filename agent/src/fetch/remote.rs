@@ -76,8 +76,8 @@ impl Wanted {
         Self { holder, hops_left: MAX_HOPS, fragment, purpose }
     }
 
-    pub(super) async fn send(self, services: &Services) -> Result<Stream> {
-        open_towards(&services.census, &services.contacts, self.holder, &Opening::Fetch(self)).await
+    async fn send(self, services: &Services) -> Result<Stream> {
+        open_towards(services, self.holder, &Opening::Fetch(self)).await
     }
 }
 

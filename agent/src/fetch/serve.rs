@@ -2,6 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
+use packmule_bundle::DeviceId;
 use packmule_vault::Pack;
 use tokio::sync::Semaphore;
 
@@ -14,7 +15,7 @@ use crate::{
     api::{Error, Result},
     base,
     cache::{self, Request},
-    net::{Lane, Stream, one_less},
+    net::{Lane, Opening, Stream, one_less, open_onward},
     store::{Source, fragment_len},
     tasks::blocking,
 };
@@ -30,6 +31,7 @@ enum Bytes {
 
 pub(crate) async fn serve(
     services: &Arc<Services>,
+    asker: DeviceId,
     wanted: Wanted,
     turns: &Semaphore,
     mut stream: Stream,
@@ -37,7 +39,9 @@ pub(crate) async fn serve(
     let (shared, fragment) = (services.clone(), wanted.fragment);
     let is_for_here = wanted.holder == services.device;
     match wanted.purpose.clone() {
-        Purpose::Read(read) => return serve_read(services, wanted, read, turns, stream).await,
+        Purpose::Read(read) => {
+            return serve_read(services, asker, wanted, read, turns, stream).await;
+        }
         Purpose::Complain => {
             let _turn = turns.acquire().await;
             if blocking(move || Ok(shared.store.weed(fragment))).await? || is_for_here {
@@ -60,17 +64,23 @@ pub(crate) async fn serve(
         _ => {}
     }
     if !is_for_here {
-        onward(services, wanted).await?.back.pour_into(&mut stream.out, BLOCK as u64).await?;
+        onward(services, asker, wanted)
+            .await?
+            .back
+            .pour_into(&mut stream.out, BLOCK as u64)
+            .await?;
     }
     Ok(())
 }
 
-async fn onward(services: &Services, wanted: Wanted) -> Result<Stream> {
-    Wanted { hops_left: one_less(wanted.hops_left)?, ..wanted }.send(services).await
+async fn onward(services: &Services, asker: DeviceId, wanted: Wanted) -> Result<Stream> {
+    let wanted = Wanted { hops_left: one_less(wanted.hops_left)?, ..wanted };
+    open_onward(services, asker, wanted.holder, &Opening::Fetch(wanted)).await
 }
 
 async fn serve_read(
     services: &Arc<Services>,
+    asker: DeviceId,
     wanted: Wanted,
     read: Read,
     turns: &Semaphore,
@@ -105,7 +115,7 @@ async fn serve_read(
     // A holder or a bucket that has stalled must not keep this peer from what is here.
     drop(turn);
     if wanted.holder != services.device {
-        return relay(services, wanted, read, demand, stream).await;
+        return relay(services, asker, wanted, read, demand, stream).await;
     }
     demand.inspect(|request| cache::note_missed(services, request, true));
     let Some(pack) = base::recall(services, fragment.pack).await? else {
@@ -150,22 +160,26 @@ async fn send(
 /// Passes a read on: to a neighbour that this device had the pack copied to, or else to its holder.
 async fn relay(
     services: &Services,
+    asker: DeviceId,
     wanted: Wanted,
     mut read: Read,
     demand: Option<Request>,
     mut stream: Stream,
 ) -> Result<()> {
     let (len, mut keepers) = (read.range.len(), services.cache.keepers(wanted.fragment.pack));
-    keepers.retain(|&keeper| keeper != read.reader && services.contacts.get(keeper).is_some());
+    keepers.retain(|&keeper| {
+        ![read.reader, asker].contains(&keeper) && services.contacts.get(keeper).is_some()
+    });
     for holder in keepers.into_iter().filter(|&it| !services.fetcher.is_disfavoured(it)) {
         if super::stock(services, holder, wanted.fragment.pack).await == Stock::Whole {
-            let mut answer = onward(services, Wanted { holder, ..wanted }).await?;
+            let mut answer = onward(services, asker, Wanted { holder, ..wanted }).await?;
             return answer.back.pour_into(&mut stream.out, len as u64).await.map(drop);
         }
     }
     if let Some((request, next)) = demand.zip(services.census.next_hop(wanted.holder)) {
         read.claimed = cache::note_passing(services, &request, next, read.claimed);
     }
-    let mut answer = onward(services, Wanted { purpose: Purpose::Read(read), ..wanted }).await?;
+    let mut answer =
+        onward(services, asker, Wanted { purpose: Purpose::Read(read), ..wanted }).await?;
     answer.back.pour_into(&mut stream.out, len as u64).await.map(drop)
 }

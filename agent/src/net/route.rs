@@ -1,29 +1,53 @@
 //! Reaching a device over a live path of several hops.
 
-use packmule_bundle::DeviceId;
+use std::{sync::Arc, time::Duration};
 
-use super::{Contacts, Lane, Opening, Stream};
+use packmule_bundle::DeviceId;
+use tokio::time::timeout;
+
+use super::{Contact, Lane, Opening, Stream};
 use crate::{
     agent::Services,
     api::{Error, Result},
-    census::Census,
 };
 
 /// The longest live path. It also ends a request that stale gossip sends in a circle.
 pub(crate) const MAX_HOPS: u8 = 32;
 /// A relayed stream that is longer than this is a payload, and gives way to shorter ones.
 const SHORT: u64 = 64 << 10;
+/// How long a relay waits for a place among a contact's open requests. Relays that hold places while
+/// they wait for one another's would otherwise wait for ever.
+const PLACE_PATIENCE: Duration = Duration::from_secs(5);
+
+fn first_hop(services: &Services, device: DeviceId) -> Result<Arc<Contact>> {
+    let Services { contacts, census, .. } = services;
+    let contact = contacts.get(device).or_else(|| contacts.get(census.next_hop(device)?));
+    contact.ok_or_else(|| Error::failed(format!("{} is out of reach", device.short())))
+}
 
 /// Starts a request on the first hop towards `device`.
 pub(crate) async fn open_towards(
-    census: &Census,
-    contacts: &Contacts,
+    services: &Services,
     device: DeviceId,
     opening: &Opening,
 ) -> Result<Stream> {
-    let contact = contacts.get(device).or_else(|| contacts.get(census.next_hop(device)?));
-    let gone = || Error::failed(format!("{} is out of reach", device.short()));
-    contact.ok_or_else(gone)?.open(opening).await
+    first_hop(services, device)?.open(opening).await
+}
+
+/// The same for a request that the neighbour `asker` has handed over.
+pub(crate) async fn open_onward(
+    services: &Services,
+    asker: DeviceId,
+    device: DeviceId,
+    opening: &Opening,
+) -> Result<Stream> {
+    let contact = first_hop(services, device)?;
+    // Just after a device has gone, each of two neighbours may think that the other still has it.
+    if contact.peer.device == asker {
+        return Err(Error::failed(format!("the way to {} leads back", device.short())));
+    }
+    let opened = timeout(PLACE_PATIENCE, contact.open(opening)).await;
+    opened.map_err(|_| Error::failed("the next hop has too many requests open"))?
 }
 
 pub(crate) fn one_less(hops_left: u8) -> Result<u8> {
@@ -34,11 +58,12 @@ pub(crate) fn one_less(hops_left: u8) -> Result<u8> {
 /// Joins `stream` to a new one towards `device`, keeping nothing.
 pub(super) async fn relay(
     services: &Services,
+    asker: DeviceId,
     device: DeviceId,
     opening: &Opening,
     mut stream: Stream,
 ) -> Result<()> {
-    let mut onward = open_towards(&services.census, &services.contacts, device, opening).await?;
+    let mut onward = open_onward(services, asker, device, opening).await?;
     let there = async {
         if stream.back.pour_into(&mut onward.out, SHORT).await? {
             onward.out.set_lane(Lane::Payload);

@@ -193,12 +193,15 @@ async fn answer_one(
         }
         Opening::Bundle { from, to, hops_left } => {
             let hops_left = route::one_less(hops_left)?;
-            route::relay(services, to, &Opening::Bundle { from, to, hops_left }, stream).await
+            let opening = Opening::Bundle { from, to, hops_left };
+            route::relay(services, peer.device, to, &opening, stream).await
         }
         Opening::Call => {
             let _turn = limits.calls.acquire().await;
             server::answer_peer(services, peer, stream).await
         }
-        Opening::Fetch(wanted) => fetch::serve(services, wanted, &limits.reads, stream).await,
+        Opening::Fetch(wanted) => {
+            fetch::serve(services, peer.device, wanted, &limits.reads, stream).await
+        }
     }
 }

@@ -1,59 +1,17 @@
 //! Peers that flood or stall, against real agents in this process.
 
-use std::{net::SocketAddr, path::Path, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use packmule_bundle::{Format, SigningKey};
 use packmule_directory::Summary;
 use tempfile::TempDir;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::super::{Batch, Endpoint, Opening, Stream, endpoint::STRANGER_WINDOW};
 use crate::{
-    Agent, Client, Config,
-    api::{Attributes, Invite, Put, Role, State},
-    setup::{self, Names},
+    Agent,
+    testing::{PATIENCE, clog, start, store_safely},
 };
-
-const PATIENCE: Duration = Duration::from_secs(120);
-
-/// The founder, or one whom the `host` invites.
-async fn start(site: &Path, name: &str, host: Option<&(Agent, Client)>) -> (Agent, Client) {
-    let (home, names) = (site.join(name), Names::new(Some(name.into()), None));
-    match host {
-        None => setup::init(&home, &names),
-        Some((_, client)) => {
-            // It blocks its own requests, so it could never sign for a fragment that fell to it.
-            let role = if name == "greedy" { Role::Carrier } else { Role::Member };
-            let invite = Invite { role, ..Invite::default() };
-            setup::join(&home, &client.invite(&invite).await.unwrap().token, &names)
-        }
-    }
-    .unwrap();
-    let config = Config {
-        listen: Some(([127, 0, 0, 1], 0).into()),
-        peers: host.iter().map(|(agent, _)| agent.address().to_string()).collect(),
-        no_discovery: true,
-        ..Config::default()
-    };
-    let started = (Agent::start(&home, config).await.unwrap(), Client::new(home));
-    let joined = async {
-        while !started.1.status().await.unwrap().joined {
-            sleep(Duration::from_millis(20)).await;
-        }
-    };
-    timeout(PATIENCE, joined).await.unwrap();
-    started
-}
-
-async fn store_safely(client: &Client, path: &str) {
-    let mut put = Put::from(path);
-    put.storage.code = Some("1/2".into());
-    let mut upload = client.create(put, Attributes::default()).await.unwrap();
-    let noise: Vec<u8> = (0..400).flat_map(|_| packmule_bundle::random::<4096>()).collect();
-    upload.write(noise.into()).await.unwrap();
-    upload.finish().await.unwrap();
-    assert_eq!(client.wait_until_safe(path, PATIENCE).await.unwrap().state, State::Safe);
-}
 
 fn stranger(address: SocketAddr) -> Endpoint {
     Endpoint::new(
@@ -124,6 +82,26 @@ async fn a_member_that_asks_for_everything_and_reads_nothing_starves_nobody() {
     ana.1.wait_for_entry(&get).await.unwrap();
     store_safely(&ana.1, "file").await;
     assert!(contact.connection.close_reason().is_none());
+}
+
+/// Has `asker` hand `relay` a request for `to`, and waits until the relay has given it up.
+async fn is_given_up(asker: &Agent, relay: &Agent, to: &Agent) {
+    let (from, to) = (asker.services().device, to.services().device);
+    let contact = asker.services().contacts.get(relay.services().device).unwrap();
+    let mut stream = contact.open(&Opening::Bundle { from, to, hops_left: 8 }).await.unwrap();
+    let answer = timeout(PATIENCE, stream.back.append_to(&mut Vec::new(), 1)).await;
+    assert!(answer.expect("the relay still holds the request").is_err());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_neither_sends_a_request_back_nor_waits_for_ever_to_pass_it_on() {
+    let site = TempDir::new().unwrap();
+    let ana = start(site.path(), "ana", None).await;
+    let ben = start(site.path(), "ben", Some(&ana)).await;
+    let cam = start(site.path(), "cam", Some(&ana)).await;
+    is_given_up(&ben.0, &ana.0, &ben.0).await;
+
+    clog(&ana.0, &cam.0, is_given_up(&ben.0, &ana.0, &cam.0)).await;
 }
 
 #[test]
