@@ -91,8 +91,15 @@ fn the_ends_of_a_chain_store_and_read_at_once_and_leave_no_copies() {
         chain[n].start();
     }
     let [ana, middle @ .., ben] = &chain;
-    for end in [ana, ben] {
-        wait_until("a live path is known", || end.status().peers.iter().all(|peer| peer.in_reach));
+    // Reports from when all were in contact show paths too, which go as they are corrected.
+    for device in &chain {
+        wait_until("the chain is known as it is", || {
+            let devices = device.json("devices");
+            let named = |it: &serde_json::Value| it["neighbours"].as_array().unwrap().len();
+            let mut counts: Vec<_> = devices.as_array().unwrap().iter().map(named).collect();
+            counts.sort_unstable();
+            counts == [1, 1, 2, 2, 2] && device.status().peers.iter().all(|peer| peer.in_reach)
+        });
     }
     let len = size(1 << 20, 32 << 20);
     let started = std::time::Instant::now();
