@@ -70,6 +70,7 @@ impl Replica {
             news: watch::Sender::new(()),
         })))
     }
+
     /// The team now. This does not block.
     pub(crate) fn roster(&self) -> Arc<Roster> {
         self.0.directory.roster()
@@ -164,6 +165,7 @@ impl Replica {
         Ok(self.0.is_current.load(Relaxed)
             || self.0.first_written.get().map_or(Ok(false), is_answered)?)
     }
+
     /// Checks the log and its index on the disk. Damage has the agent start again and mend it.
     pub(crate) fn verify_blocking(&self) -> Result<()> {
         self.write(false, |directory| Ok(directory.verify()?))

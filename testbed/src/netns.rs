@@ -138,6 +138,7 @@ impl Process {
     pub(crate) fn id(&self) -> u32 {
         self.child.id()
     }
+
     pub(crate) fn signal(&self, signal: Signal) {
         // Once it is reaped, its id may be another's.
         if self.status.is_none() {

@@ -89,6 +89,7 @@ impl Command {
                 | Getfacl(_)
         )
     }
+
     pub(crate) async fn run(self, session: &Session) -> Result<()> {
         match self {
             Self::Demo(command) => command.run(session).await,

@@ -47,6 +47,7 @@ impl Pool {
         }
     }
 }
+
 fn pool() -> MutexGuard<'static, Pool> {
     POOL.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -68,6 +69,7 @@ impl Buffer {
         let lent = capacity.next_multiple_of(STEP);
         Self { bytes: pool().lend(lent), lent }
     }
+
     /// One that holds `len` zeros.
     pub fn zeroed(len: usize) -> Self {
         let mut buffer = Self::with_capacity(len);

@@ -191,6 +191,7 @@ impl Coding {
         coder.reconstruct_data(&mut rows).map_err(|_| Error::Coding)?;
         rows.into_iter().take(k).nth(index.into()).flatten().ok_or(Error::Coding)
     }
+
     /// The factor of each slice in fragment `index`. The library keeps its matrix private, but
     /// coding the identity matrix gives it back.
     fn row(&self, index: u8) -> Result<Vec<u8>, Error> {

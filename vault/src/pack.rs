@@ -162,6 +162,7 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         self.open.bytes.truncate(if closed == self.open.closed.len() { len } else { 0 });
         self.open.closed.get(closed + usize::from(len > 0)..).unwrap_or_default().into()
     }
+
     /// Hands over the open pack, however little it holds.
     pub fn flush(&mut self) -> Result<(), Error> {
         self.open.close()

@@ -110,6 +110,7 @@ impl Bucket {
         if let Some(endpoint) = endpoint {
             builder = builder.with_endpoint(endpoint);
         }
+
         #[expect(deprecated, reason = "contacts use ring too; it has no post-quantum exchange")]
         let provider = rustls::crypto::ring::default_provider();
         _ = provider.install_default();

@@ -111,6 +111,7 @@ pub(super) fn turn_away(services: &Services, bundle: &Bundle) -> Verdict {
     services.agenda.record(Record::Receipt(fragment, Receipt::Refused));
     Verdict::Later
 }
+
 /// Acts on a bundle for this device, whose payload is on its shelf.
 pub(super) fn deliver(desk: &mut Desk, services: &Services, bundle: &Bundle) -> Result<()> {
     match bundle.cargo() {

@@ -286,6 +286,7 @@ impl<'a> Download<'a> {
             .take_if(|_| stretch.is_ok() && self.wait.is_none() && self.missing.files == 0);
         Ok(Some(stretch))
     }
+
     fn is_broken(&self, file: &Arc<Found>) -> bool {
         self.broken.as_ref().is_some_and(|broken| Arc::ptr_eq(broken, file))
     }

@@ -62,6 +62,7 @@ impl Contacts {
         let table = self.table.borrow();
         table.iter().find(|(_, contact)| contact.address() == address).map(|(&device, _)| device)
     }
+
     /// Why the last try at a contact was refused, unless one has succeeded since.
     pub(crate) fn refusal(&self) -> Option<String> {
         lock(&self.refusal).clone()

@@ -139,6 +139,7 @@ impl Inbound {
             _ => Ok(()),
         }
     }
+
     /// Passes on what comes until it ends, or until about `limit` bytes have. Says whether there
     /// may be more.
     pub(crate) async fn pour_into(&mut self, out: &mut Outbound, limit: u64) -> Result<bool> {
@@ -155,6 +156,7 @@ impl Inbound {
         Ok(true)
     }
 }
+
 pub(super) fn cut(error: impl std::fmt::Display) -> Error {
     Error::failed(format!("the contact was cut ({error})"))
 }

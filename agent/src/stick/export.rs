@@ -247,6 +247,7 @@ fn choose(
     }
     loads
 }
+
 /// Makes the file of `load` hold its part of the payload, and says whether that is sound.
 fn copy(session: &Session, folder: &Folder, load: &Load) -> Result<bool> {
     let (source, payload) =

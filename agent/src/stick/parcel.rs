@@ -119,6 +119,7 @@ impl Listed {
         alias(team, &[hash, &self.start.to_le_bytes()]) + ".f"
     }
 }
+
 fn part_file(hash: Hash) -> String {
     format!("{:016x}.p", u64::from_be_bytes(hash.prefix()))
 }

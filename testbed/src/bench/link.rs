@@ -75,6 +75,7 @@ pub(super) fn payload(args: &Args, figures: &mut Figures) -> Result<()> {
     }
     Ok(())
 }
+
 pub(super) fn appear(args: &Args, figures: &mut Figures) -> Result<()> {
     let fleet = team::apart(args, 2)?;
     for (host, device) in fleet.devices.iter().enumerate() {

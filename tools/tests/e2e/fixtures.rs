@@ -101,6 +101,7 @@ fn pack(site: &Site, archive: &Path) {
     }
     zip.finish().unwrap();
 }
+
 fn open(archive: &Path) {
     let site = Site::new();
     ZipArchive::new(File::open(archive).unwrap()).unwrap().extract(site.path("")).unwrap();
