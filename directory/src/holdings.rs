@@ -11,7 +11,9 @@ use crate::{
     db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
-    tables::{DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, UPLOADED, USAGE},
+    tables::{
+        DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, TEAM_ENTRIES, UPLOADED, USAGE,
+    },
 };
 
 /// How many of a pack's layouts are read. Only older ones with another k still matter.
@@ -148,6 +150,8 @@ pub struct Whereabouts {
     pub stations: Vec<DeviceId>,
     /// The entry that holds the target, if that counts.
     published: Option<Dot>,
+    /// Whether a newer layout has ceased to count.
+    is_reinstated: bool,
 }
 
 impl Whereabouts {
@@ -191,6 +195,7 @@ impl View<'_> {
         let roster = self.roster();
         let (mut layouts, mut uncounted, mut target) =
             (Vec::<(DeviceId, Layout)>::new(), Vec::new(), None);
+        let mut is_reinstated = false;
         for row in self.rows.scan(&LAYOUTS, &pack)?.rev() {
             let ((_, (stamp, _)), LayoutRow { layout, author, chain }) = row?;
             if roster
@@ -205,6 +210,7 @@ impl View<'_> {
                     layouts.push((author.device, layout));
                 }
             } else if roster.standing(author, chain).is_some() && uncounted.len() < RECENT {
+                is_reinstated |= target.is_none();
                 uncounted.push((author.device, layout));
             }
         }
@@ -213,7 +219,8 @@ impl View<'_> {
             layouts = uncounted;
         }
         layouts.reverse();
-        let mut found = Whereabouts { layouts, published: target, ..Whereabouts::default() };
+        let mut found =
+            Whereabouts { layouts, published: target, is_reinstated, ..Whereabouts::default() };
         for row in self.rows.scan(&GOT, &pack)? {
             found.got.extend(roster.active(row?.0.1).map(|device| device.id));
         }
@@ -240,13 +247,20 @@ impl View<'_> {
         Ok(found)
     }
 
-    /// The devices with an entry that had seen the target of these `whereabouts`.
+    /// The devices with an entry that had seen the target of these `whereabouts`, as the target.
     pub fn seen_target(&self, whereabouts: &Whereabouts) -> Result<Vec<DeviceId>> {
         let (mut seen, Some(target)) = (Vec::new(), whereabouts.published) else {
             return Ok(Vec::new());
         };
+        let mut needed = Clock::default();
+        // Until a holder hears of the retirement, it may drop its fragments for the newer layout.
+        if whereabouts.is_reinstated {
+            let team = self.rows.scan(&TEAM_ENTRIES, &())?.map(|row| Ok(row?.0.1));
+            needed = self.seen_by(team.collect::<Result<Vec<_>>>()?.into_iter())?;
+        }
+        needed.add(target);
         for tip in self.state.frontier.chains.iter().filter(|tip| tip.lamport >= target.lamport) {
-            if self.meta(tip.id)?.clock.covers(target) {
+            if self.meta(tip.id)?.clock.covers_all(&needed) {
                 seen.push(tip.author.device);
             }
         }

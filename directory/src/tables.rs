@@ -50,6 +50,8 @@ pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
 pub(crate) const KEEPS: Table<NodeId, Keeps> = Table::new(32);
 /// The most levels of folders that there have been below a folder.
 pub(crate) const HEIGHTS: Table<NodeId, usize> = Table::new(33);
+/// The Lamport time of each chain's last entry that may decide whether a later purge is allowed.
+pub(crate) const DECISIVE: Table<u32, u64> = Table::new(34);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.

@@ -165,6 +165,90 @@ fn a_pack_goes_only_when_every_writer_has_seen_it_released() {
     assert_eq!([need(shared), need(alone)], [Need::Used(1), Need::Reclaimable]);
 }
 
+fn store_on(on: &Replica, name: &str, pack: PackId) -> Result<Item> {
+    let content = Content::new(1, vec![(pack, 1)], Vec::new());
+    on.on("/", |editor, root| editor.write(root, name.as_bytes(), content, None))
+}
+
+#[test]
+fn a_writer_that_finds_a_purge_denied_has_not_seen_the_pack_released() {
+    let ([ana, ben, cy], pack) = (team(), PackId::from_bytes([1; 32]));
+    let deleted = |editor: &Editor| editor.view().resolve(b"/f", When::WithDeleted);
+    store_on(&ana, "f", pack).unwrap();
+    ana.rm("/f").unwrap();
+    settle(&[&ana, &ben, &cy]);
+
+    ben.edit(|editor| editor.restore(&deleted(editor)?)).unwrap();
+    cy.pull(&ben, usize::MAX);
+    ben.put("/f", "new").unwrap();
+    (0..4).for_each(|nth| _ = ana.put(&format!("/{nth}"), "x").unwrap());
+    ana.edit(|editor| editor.remove(&deleted(editor)?, true)).unwrap();
+    cy.pull(&ana, usize::MAX);
+    cy.put("/word", "x").unwrap();
+    assert_eq!(cy.read(|view| view.need(pack)).unwrap(), Need::Used(1));
+
+    ana.pull(&cy, usize::MAX);
+    ana.sync(&ben);
+    assert_eq!(ana.read(|view| view.need(pack)).unwrap(), Need::Released);
+    settle(&[&ana, &ben, &cy]);
+    assert_eq!(ana.read(|view| view.need(pack)).unwrap(), Need::Reclaimable);
+}
+
+#[test]
+fn a_compaction_that_a_retirement_voids_goes_on_the_shelf() {
+    let (lost, [old, new]) = (Replica::found("ana"), [1, 2].map(|n| PackId::from_bytes([n; 32])));
+    let item = store_on(&lost, "f", old).unwrap();
+    let next = lost.recovered("next");
+    lost.meet(&next).unwrap();
+    lost.edit(|editor| {
+        let version = editor.view().version(&item)?.unwrap();
+        editor.repack(&version, Content::new(1, vec![(new, 1)], b"moved".to_vec()))
+    })
+    .unwrap();
+    next.edit(|editor| editor.retire_device(lost.identity.device(), Some(&next.phrase))).unwrap();
+    next.pull(&lost, usize::MAX);
+    assert_eq!(next.read(|view| view.need(new)).unwrap(), Need::Used(1));
+    assert!(next.files("/shelved").pop().unwrap().ends_with("=moved"));
+}
+
+#[test]
+fn a_layout_that_a_retirement_brings_back_must_be_vouched_for_again() {
+    let ([ana, ben, cy], hash) = (team(), Hash::of(b"pack"));
+    let (pack, holder) = (PackId::new(hash, 4), ben.identity.device());
+    let publish = |on: &Replica, holder| {
+        let layout = Layout::new(pack, 1, vec![(holder, hash)], Vec::new());
+        on.edit(|editor| editor.record(Record::Layout(layout))).unwrap();
+    };
+    let is_vouched_for = || {
+        ben.edit(|editor| editor.record(Record::Got(pack))).unwrap();
+        ana.pull(&ben, usize::MAX);
+        ana.read(|view| view.seen_target(&view.whereabouts(pack)?)).unwrap().contains(&holder)
+    };
+    publish(&ana, holder);
+    settle(&[&ana, &ben, &cy]);
+    publish(&cy, ana.identity.device());
+    ben.pull(&cy, usize::MAX);
+    ana.edit(|editor| editor.retire_device(cy.identity.device(), None)).unwrap();
+    assert!(!is_vouched_for());
+    ben.pull(&ana, usize::MAX);
+    assert!(is_vouched_for());
+}
+
+#[test]
+fn a_folder_keeps_its_files_when_a_move_made_apart_sinks_it_past_the_limit() {
+    let [ana, ben, _] = team();
+    let bottom = format!("/w{}", "/d".repeat(509));
+    ana.edit(|editor| editor.make_folders(bottom.as_bytes())).unwrap();
+    ana.put("/w/a/file", "old").unwrap();
+    ana.setfacl("/w", "WORLD:rw").unwrap();
+    ana.sync(&ben);
+    ana.mv("/w/a", &bottom, "a").unwrap();
+    (0..4).for_each(|nth| _ = ben.put(&format!("/{nth}"), "x").unwrap());
+    ben.put("/w/a/new/file", "kept").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.get(&format!("{bottom}/a/new/file")).unwrap(), "kept");
+}
+
 fn formers(on: &Replica) -> Vec<crate::Former> {
     on.read(|view| view.formers(None, 100)).unwrap().0
 }

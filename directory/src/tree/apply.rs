@@ -137,7 +137,9 @@ impl Applier<'_, '_> {
         let yields = |twin: &Node| {
             allowed && twin.life == Life::Hidden && twin.parent() == Some(link.parent)
         };
-        if !twin.as_ref().is_none_or(yields) || folder && rules.depth(link.parent)? >= MAX_DEPTH {
+        // Its author kept to the limit, but a move on another edge may have sunk the parent since.
+        let is_too_deep = folder && rules.depth(link.parent)? >= 2 * MAX_DEPTH;
+        if !twin.as_ref().is_none_or(yields) || is_too_deep {
             return Ok(false);
         }
         let (origin, acl) = match grants {
@@ -370,6 +372,9 @@ impl Applier<'_, '_> {
                 self.journal.count(&new.sealed, true)?;
             }
             self.journal.set_version(id, at, Some(&old), new.as_ref())?;
+        } else if let Some(copy) = with.filter(|_| self.role.is_none() && !node.folder) {
+            // Holders that heard of it before its device was retired may have let the old packs go.
+            self.write(id, &mut node.clone(), copy)?;
         }
         Ok(allowed)
     }

@@ -6,14 +6,14 @@ use packmule_bundle::{Hash, PackId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Group, Life, Node, NodeId, Past, Sealed, VersionRow};
+use super::{Group, Head, Life, Node, NodeId, Past, Sealed, VersionRow};
 use crate::{
     db::{Rows, Table, Tx, encode},
     error::Result,
-    log::{Context, Stamp},
+    log::{Context, Dot, Stamp},
     tables::{
-        CHILDREN, CONFLICTS, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, SHELVED, USAGE,
-        VERSIONS,
+        CHILDREN, CONFLICTS, DECISIVE, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, SHELVED,
+        USAGE, VERSIONS,
     },
 };
 
@@ -72,6 +72,12 @@ impl Journal<'_, '_> {
         Ok(())
     }
 
+    /// Notes that a purge which had not seen this entry may be allowed only because of it.
+    fn note_decisive(&mut self) -> Result<()> {
+        let Dot { chain, lamport } = self.context.dot;
+        self.set(&DECISIVE, &chain, Some(&lamport))
+    }
+
     /// Moves a key in a table that is only a set.
     fn reindex<K: Serialize + PartialEq>(
         &mut self,
@@ -109,6 +115,13 @@ impl Journal<'_, '_> {
             if old.parent() != new.parent() {
                 self.set(&FORMER, &(link.parent, id), Some(&()))?;
             }
+        }
+        let is_undeleted = |head: &Head| head.since.lamport != head.version.lamport.0;
+        if old.is_some_and(|old| {
+            (old.parent(), &old.acl, old.taken_by) != (new.parent(), &new.acl, new.taken_by)
+                || old.heads.iter().any(|head| is_undeleted(head) && !new.heads.contains(head))
+        }) {
+            self.note_decisive()?;
         }
         if !new.folder {
             let before = old.map_or(&[][..], |old| &old.heads);
@@ -166,6 +179,11 @@ impl Journal<'_, '_> {
         usage.bytes = usage.bytes.saturating_sub(bytes.into());
         usage.released.add(self.context.dot);
         if usage.versions == 0 {
+            // A writer that lacks one of these may find that the release was not allowed.
+            for row in self.rows().scan(&DECISIVE, &())? {
+                let (chain, lamport) = row?;
+                usage.released.add(Dot { chain, lamport });
+            }
             let mut released = self.rows().get(&RELEASED, &())?.unwrap_or_default();
             released.join(&usage.released);
             self.set(&RELEASED, &(), Some(&released))?;

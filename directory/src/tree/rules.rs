@@ -29,7 +29,7 @@ impl Rules<'_> {
         mut find: impl FnMut(NodeId, &Node) -> Option<T>,
     ) -> Result<Option<T>> {
         let mut next = Some(id);
-        // Folders that were made without the right to, and so have no height, may add to the limit.
+        // Folders that were made on another edge, or without the right to, may add to the limit.
         for _ in 0..4 * MAX_DEPTH {
             let Some(id) = next else { break };
             let Some(node) = self.node(id)? else { break };
