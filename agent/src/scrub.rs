@@ -131,6 +131,8 @@ async fn check(
     found: &mut Findings,
 ) -> Result<()> {
     let shared = services.clone();
+    blocking(move || reprieve(&shared, slice)).await?;
+    let shared = services.clone();
     for fragment in services.replica.read(move |view| missing_in(&shared, view, slice)).await? {
         tracing::warn!("fragment {fragment} has gone from the disk");
         found.report.missing += 1;
@@ -173,6 +175,24 @@ async fn check(
         found.report.bytes += len;
         if let Some(rate) = rate {
             sleep(Duration::from_secs_f64(len as f64 / rate as f64)).await;
+        }
+    }
+    Ok(())
+}
+
+/// Reads again what was set aside, since a disk's error may pass.
+fn reprieve(services: &Services, slice: u8) -> Result<()> {
+    if !services.replica.roster().active(services.device).is_some_and(|me| me.role.stores()) {
+        return Ok(());
+    }
+    for id in services.store.damaged.names()?.filter(|id| id.pack.as_bytes()[0] == slice) {
+        match services.store.reprieve(id) {
+            Ok(false) => {}
+            Ok(true) => {
+                tracing::info!("fragment {id} reads well again");
+                services.agenda.add_found(id);
+            }
+            Err(error) => tracing::warn!("cannot put fragment {id} back: {error}"),
         }
     }
     Ok(())

@@ -217,6 +217,25 @@ impl Store {
         }
     }
 
+    /// Puts a copy that was set aside back in use if it reads well now, as after a loose cable, and
+    /// says whether it did. Upkeep ends the custody of a whole pack that needs none.
+    pub(crate) fn reprieve(&self, id: FragmentId) -> Result<bool> {
+        let is_whole = id == FragmentId::whole(id.pack);
+        let is_right = |stored: &packmule_vault::Stored| {
+            stored.size() == fragment_len(id)
+                && (!is_whole || PackId::new(stored.hash(), stored.size() as u32) == id.pack)
+                && stored.verify().is_ok()
+        };
+        if self.has_fragment(id)
+            || !self.damaged.get(&id).ok().flatten().is_some_and(|it| is_right(&it))
+        {
+            return Ok(false);
+        }
+        (if is_whole { &self.custody } else { &self.held }).link(&id, &self.damaged, &id)?;
+        self.damaged.remove(&id)?;
+        Ok(true)
+    }
+
     /// How many bytes of the payload with `hash` have arrived, if it is not whole yet.
     pub(crate) fn partial(&self, hash: Hash) -> usize {
         self.incoming.get(&hash).ok().flatten().map_or(0, |stored| stored.size())

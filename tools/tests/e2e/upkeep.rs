@@ -122,6 +122,25 @@ fn a_bad_fragment_does_not_spoil_a_read() {
 }
 
 #[test]
+fn what_was_set_aside_is_used_again_once_it_reads_well() {
+    for code in ["1/1", "2/2"] {
+        let (site, content) = (Site::new(), noise(5, 700_000));
+        let mut team = site.team(["ana"]);
+        restart_with(&mut team, "--cache 0");
+        let [ana] = &team;
+        ana.run_with_input(format!("put - /file --code {code}"), &content).exits(0);
+        wait_until("custody has ended", || ana.status().space.custody == 0);
+        flip_a_bit(&fragments(ana)[0]);
+        ana.run("verify");
+        flip_a_bit(&files_under(&ana.home.join("damaged"))[0]);
+        ana.run("verify");
+        assert!(files_under(&ana.home.join("damaged")).is_empty());
+        wait_until("all is sound", || ana.run("verify").code == Some(0));
+        assert!(ana.cat("/file") == content);
+    }
+}
+
+#[test]
 fn a_holder_hands_over_before_its_battery_runs_out() {
     let site = Site::new();
     let mut team = Vec::from(site.team(["d0", "d1", "d2", "d3", "d4", "d5"]));
