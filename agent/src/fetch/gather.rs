@@ -25,14 +25,14 @@ use crate::{
 /// others took, gets a rival. It goes on itself, in case the whole link is slow.
 const PATIENCE: Duration = Duration::from_millis(1500);
 
-/// How long a way of reading may be silent while there are others to try: enough for one rival.
+/// How long a user's read may be silent while there are other ways to try: enough for one rival.
 const BRIEF_SILENCE: Duration = Duration::from_secs(4);
-/// And when there are none. A base station may have to get the pack over its uplink first.
+/// And when there are none. It may be behind others on a radio, or waiting for an uplink.
 pub(super) const LONG_SILENCE: Duration = Duration::from_secs(600);
 
 /// Each of `ways` with the silence that it is allowed, in the order to try them.
 pub(super) fn in_turn<T: Copy>(ways: &[T], lane: Lane) -> Vec<(T, Duration)> {
-    let brief = (ways.len() > 1 && lane != Lane::Spare).then_some(BRIEF_SILENCE);
+    let brief = (ways.len() > 1 && lane == Lane::Read).then_some(BRIEF_SILENCE);
     let rounds = brief.into_iter().chain([LONG_SILENCE]);
     rounds.flat_map(|silence| ways.iter().map(move |&way| (way, silence))).collect()
 }

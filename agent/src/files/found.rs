@@ -132,8 +132,8 @@ fn find_in_whole(view: &View, select: &Select, has_source: bool) -> Result<Found
     find(view, select)
 }
 
-/// Like [`find`], giving the directory and the keys time to arrive.
-pub(crate) async fn find_patiently(services: &Services, get: &Get) -> Result<Found> {
+/// Like [`find`], giving the directory and the keys time to arrive. That comes off the wait.
+pub(crate) async fn find_patiently(services: &Services, get: &mut Get) -> Result<Found> {
     let (started, wait) = (Instant::now(), get.wait_s.map(Duration::from));
     loop {
         let select = get.select.clone();
@@ -152,6 +152,7 @@ pub(crate) async fn find_patiently(services: &Services, get: &Get) -> Result<Fou
             _ => Duration::ZERO,
         };
         if started.elapsed() >= patience {
+            get.wait_s = wait.map(|wait| wait.saturating_sub(started.elapsed()).into());
             return found;
         }
         tokio::time::sleep(RETRY).await;

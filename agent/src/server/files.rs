@@ -57,7 +57,7 @@ async fn put(State(services): Agent, body: Body) -> Result<Json<Stored>> {
 
 async fn get(State(services): Agent, body: Body) -> Result<Body> {
     let mut frames = frames::Reader::new(body);
-    let get: Get = frames.item().await?.ok_or_else(frames::out_of_order)?;
+    let mut get: Get = frames.item().await?.ok_or_else(frames::out_of_order)?;
     let (mut present, mut bytes) = (HashSet::new(), Vec::new());
     while let Some(frame) = frames.next::<()>().await? {
         let Frame::Data(data) = frame else { return Err(frames::out_of_order()) };
@@ -68,15 +68,15 @@ async fn get(State(services): Agent, body: Body) -> Result<Body> {
         );
         bytes = rest.to_vec();
     }
-    let top = find_patiently(&services, &get).await?;
+    let top = find_patiently(&services, &mut get).await?;
     Ok(streamed(move |out| {
         Box::pin(async move { Download::new(&services, out, get.wait_s).tree(top, &present).await })
     }))
 }
 
 async fn read(State(services): Agent, Asked(request): Asked<ReadRequest>) -> Result<Body> {
-    let ReadRequest { get, offset, length } = request;
-    let file = find_patiently(&services, &get).await?;
+    let ReadRequest { mut get, offset, length } = request;
+    let file = find_patiently(&services, &mut get).await?;
     let Entry { path, kind, target, .. } = file.entry();
     if let Some(target) = target {
         return Err(Error::failed(format!("{path} is a symlink to {target}, and has no content")));
@@ -89,8 +89,8 @@ async fn read(State(services): Agent, Asked(request): Asked<ReadRequest>) -> Res
     }))
 }
 
-async fn entry(State(services): Agent, Asked(get): Asked<Get>) -> Result<Json<Entry>> {
-    Ok(Json(find_patiently(&services, &get).await?.entry()))
+async fn entry(State(services): Agent, Asked(mut get): Asked<Get>) -> Result<Json<Entry>> {
+    Ok(Json(find_patiently(&services, &mut get).await?.entry()))
 }
 
 async fn ls(State(services): Agent, Asked(request): Asked<ListRequest>) -> Result<Body> {
