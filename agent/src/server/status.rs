@@ -40,7 +40,13 @@ async fn status(
         Ok(BundleCounts { queued, bytes, expired: desk.expired() })
     });
     let (bundles, shared) = (bundles.await?, services.clone());
-    let mut status = services.replica.read(move |view| describe(&shared, view, bundles)).await?;
+    let mut status = blocking(move || {
+        // It reads the directory itself, and one read inside another can hold up a reopening.
+        let uplink = crate::base::describe(&shared)?;
+        let status = shared.replica.read_blocking(|view| describe(&shared, view, bundles))?;
+        Ok(Status { uplink, ..status })
+    })
+    .await?;
     if afar.is_some() {
         Afar::withhold(&mut status);
     }
@@ -98,7 +104,7 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
         space: services.store.space(),
         traffic: services.counters.traffic(),
         cache: crate::cache::counts(services),
-        uplink: crate::base::describe(services)?,
+        uplink: None,
     })
 }
 
