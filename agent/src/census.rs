@@ -104,6 +104,12 @@ impl Census {
         self.next_hop(device).is_some()
     }
 
+    /// Whether `device` has been in reach lately, and is not given up.
+    pub(crate) fn is_expected(&self, device: DeviceId) -> bool {
+        let is_remembered = lock(&self.state).company.remembers(device);
+        is_remembered && self.silence(device).is_none_or(|silence| silence < self.absent_after)
+    }
+
     pub(crate) fn known(&self, device: DeviceId) -> Option<Known> {
         lock(&self.state).devices.get(&device).cloned()
     }

@@ -34,6 +34,11 @@ impl Leases {
         lock(&self.0).get(&pack) == Some(&true)
     }
 
+    /// Whether `pack` was made since the agent started.
+    pub(crate) fn knows(&self, pack: PackId) -> bool {
+        lock(&self.0).contains_key(&pack)
+    }
+
     /// Whether the write of `pack` was seen to end. It is told once.
     pub(crate) fn take_ended(&self, pack: PackId) -> bool {
         let mut leases = lock(&self.0);

@@ -1,10 +1,11 @@
 //! This device's copy of the directory, and news of its changes.
 
-use std::sync::{
-    Arc, Mutex, OnceLock, Weak,
-    atomic::{AtomicBool, Ordering::Relaxed},
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex, OnceLock, Weak},
 };
 
+use packmule_bundle::DeviceId;
 use packmule_directory::{
     Changes, Directory, Editor, EntryId, Identity, Layout, Record, Roster, View,
 };
@@ -23,7 +24,8 @@ pub(crate) struct Replica(Arc<Shared>);
 struct Shared {
     home: Arc<Home>,
     directory: Directory,
-    is_current: AtomicBool,
+    /// The devices whose whole log it has had in this run.
+    heard_out: Mutex<HashSet<DeviceId>>,
     /// The heads just after the first pack of this run was stored.
     first_written: OnceLock<Vec<EntryId>>,
     subscribers: Mutex<Vec<Weak<Inbox>>>,
@@ -63,7 +65,7 @@ impl Replica {
         Ok(Self(Arc::new(Shared {
             home,
             directory,
-            is_current: AtomicBool::new(false),
+            heard_out: Mutex::default(),
             first_written: OnceLock::new(),
             subscribers: Mutex::default(),
             grown: watch::Sender::new(()),
@@ -152,9 +154,14 @@ impl Replica {
         self.write(false, |directory| Ok(directory.caught_up()?))
     }
 
-    /// Says that it has all that another device has which writes files.
-    pub(crate) fn set_current(&self) {
-        self.0.is_current.store(true, Relaxed);
+    /// Says that it has all that `device` has.
+    pub(crate) fn note_heard_out(&self, device: DeviceId) {
+        lock(&self.0.heard_out).insert(device);
+    }
+
+    /// Whether it has had all that `device` had, at some time since the agent started.
+    pub(crate) fn has_heard_out(&self, device: DeviceId) -> bool {
+        lock(&self.0.heard_out).contains(&device)
     }
 
     /// Whether another writer has told it all that it knew, since the agent started: in a contact, or
@@ -162,7 +169,8 @@ impl Replica {
     /// nothing on a disk can tell. Only a writer will do, as reclaiming waits for no others.
     pub(crate) fn is_current(&self, view: &View) -> Result<bool> {
         let is_answered = |first: &Vec<_>| view.is_seen_by_another_writer(first);
-        Ok(self.0.is_current.load(Relaxed)
+        let mut writers = view.roster().devices().filter(|device| device.role.uses_files());
+        Ok(writers.any(|device| self.has_heard_out(device.id))
             || self.0.first_written.get().map_or(Ok(false), is_answered)?)
     }
 

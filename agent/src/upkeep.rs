@@ -7,6 +7,7 @@
 mod agenda;
 mod errand;
 mod gathering;
+mod orphans;
 mod receipts;
 mod sweep;
 mod tend;

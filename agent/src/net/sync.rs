@@ -83,10 +83,7 @@ pub(super) async fn follow(
             if !*told.pulled.borrow() {
                 let replica = services.replica.clone();
                 blocking(move || replica.caught_up_blocking()).await?;
-                let roster = services.replica.roster();
-                if roster.active(contact.peer.device).is_some_and(|peer| peer.role.uses_files()) {
-                    services.replica.set_current();
-                }
+                services.replica.note_heard_out(contact.peer.device);
                 told.pulled.send_replace(true);
                 contact.tell(Note::CaughtUp).await?;
             }

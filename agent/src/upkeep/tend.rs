@@ -18,6 +18,7 @@ use super::{
     Upkeep,
     agenda::Round,
     errand::{self, Errand},
+    orphans::{self, Verdict},
     receipts,
 };
 use crate::{
@@ -75,6 +76,8 @@ struct Tending<'a> {
     upkeep: &'a mut Upkeep,
     team: &'a Team,
     steps: Vec<Step>,
+    /// This device's packs that no version uses and no write holds, each with its mark.
+    orphans: Vec<(PackId, u64)>,
     outcome: Outcome,
 }
 
@@ -85,8 +88,8 @@ pub(super) fn round(
     queue: &Queue,
 ) -> Result<Outcome> {
     let team = services.census.team();
-    let mut tending =
-        Tending { services, upkeep, team: &team, steps: Vec::new(), outcome: Outcome::default() };
+    let (steps, orphans, outcome) = Default::default();
+    let mut tending = Tending { services, upkeep, team: &team, steps, orphans, outcome };
     services.replica.read_blocking(|view| {
         let Some(me) = view.roster().active(services.device) else { return Ok(()) };
         for record in round.records {
@@ -110,7 +113,22 @@ pub(super) fn round(
         }
         Ok(())
     })?;
-    let Tending { steps, mut outcome, .. } = tending;
+    let Tending { mut steps, orphans, mut outcome, .. } = tending;
+    // A version may have been written since that view was taken.
+    for (pack, mark) in orphans {
+        match orphans::judge(services, pack) {
+            Ok(Verdict::Abandon) => {
+                upkeep.waiting.remove(&pack);
+                steps.push(Step::Abandon(pack));
+            }
+            Ok(Verdict::Claimed) => services.agenda.add(pack),
+            Ok(Verdict::TooEarly) => upkeep.wait(pack, mark),
+            Err(error) => {
+                tracing::warn!("cannot look after pack {}: {error}", pack.short());
+                upkeep.wait(pack, mark);
+            }
+        }
+    }
     if !steps.is_empty() {
         // A fragment may have been seen between its rename and the sync of its folder.
         services.store.held.sync()?;
@@ -191,7 +209,16 @@ impl Tending<'_> {
         let (services, pack, whereabouts) = (self.services, ledger.pack, &ledger.whereabouts);
         let (me, mark) = (services.device, mark(ledger));
         let waited = self.upkeep.waited(pack, mark);
-        if !self.is_wanted(view, ledger)? {
+        let need = view.need(pack)?;
+        if need != Need::Unclaimed {
+            services.leases.take_ended(pack);
+        }
+        // With no layout, the log is being fetched again, and the pack is left as it is.
+        let writer = whereabouts.layouts.first().map(|(writer, _)| *writer);
+        if need == Need::Unclaimed && writer == Some(me) && !services.leases.covers(pack) {
+            self.orphans.push((pack, mark));
+            return Ok(());
+        } else if writer.is_none() || matches!(need, Need::Released | Need::Reclaimable) {
             self.upkeep.waiting.remove(&pack);
             return Ok(());
         }
@@ -262,35 +289,6 @@ impl Tending<'_> {
         Ok(())
     }
 
-    /// Whether the pack is worth any work. One that was stored for a write which never finished is
-    /// given up here.
-    fn is_wanted(&mut self, view: &View, ledger: &Ledger) -> Result<bool> {
-        // With no layout, the log is being fetched again, and the pack is left as it is.
-        let Some((writer, _)) = ledger.whereabouts.layouts.first() else { return Ok(false) };
-        let need = view.need(ledger.pack)?;
-        if need != Need::Unclaimed {
-            self.services.leases.take_ended(ledger.pack);
-        }
-        Ok(match need {
-            Need::Unclaimed
-                if *writer == self.services.device && !self.services.leases.covers(ledger.pack) =>
-            {
-                // This does nothing if the version has been written since `view` was taken.
-                let is_new = |view: &View| Ok(view.need(ledger.pack)? != Need::Unclaimed);
-                let claimed = self.services.replica.read_blocking(is_new)?;
-                if self.services.leases.take_ended(ledger.pack) && !claimed {
-                    // No version ever named it, so no absent device can be reusing it. After a crash
-                    // that is not certain: the log may still be coming back from a peer.
-                    discard(self.services, ledger)?;
-                }
-                self.steps.extend((!claimed).then_some(Step::Abandon(ledger.pack)));
-                claimed
-            }
-            Need::Released | Need::Reclaimable => false,
-            _ => true,
-        })
-    }
-
     fn supply(&mut self, ledger: &Ledger, mut supplies: Vec<Supply>) -> Result<()> {
         let (services, me) = (self.services, self.team.device(self.team.me()));
         let going_flat = me.is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
@@ -322,16 +320,6 @@ impl Tending<'_> {
         }
         Ok(())
     }
-}
-
-/// Frees this device's disk of a pack whose write has failed.
-fn discard(services: &Services, ledger: &Ledger) -> Result<()> {
-    let named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
-    for name in named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(ledger.pack)]) {
-        services.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
-    }
-    services.agenda.add(ledger.pack);
-    Ok(())
 }
 
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.

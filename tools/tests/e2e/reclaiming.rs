@@ -2,7 +2,8 @@
 
 use std::{
     fs,
-    process::Command,
+    io::Write,
+    process::{Command, Stdio},
     time::{Duration, Instant},
 };
 
@@ -119,6 +120,33 @@ fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
     ana.visit([&ben, &cho]);
     wait_in_sync([&ana, &ben, &cho]);
     assert!(ben.cat("/file") == content);
+}
+
+#[test]
+fn what_a_crash_cut_short_goes_only_once_the_keepers_have_been_heard() {
+    let site = Site::new();
+    let [mut ana, mut keeper] = site.team(["ana", "keeper:keeper"]);
+    ana.run_with_input("put - /first --wait 100s", "first").exits(0);
+    keeper.stop();
+    ana.restart();
+    let mut cut = ana.command("put - /cut").stdin(Stdio::piped()).spawn().unwrap();
+    cut.stdin.as_mut().unwrap().write_all(&noise(1, 30 * MIB)).unwrap();
+    wait_until("some of it is stored", || ana.status().space.custody > 10 * MIB as u64);
+    ana.kill();
+    cut.kill().unwrap();
+    cut.wait().unwrap();
+
+    // The keeper could have a version of it, which a damaged log has lost.
+    ana.start();
+    // An export waits until upkeep has been through every pack.
+    fs::create_dir(site.path("stick")).unwrap();
+    ana.json("bundles export stick");
+    // And a start deletes what has been released.
+    ana.restart();
+    ana.json("bundles export stick");
+    assert!(stored(&ana) > 10 * MIB as u64);
+    keeper.visit([&ana]);
+    wait_until_below(&[&ana, &keeper], MIB);
 }
 
 #[test]
