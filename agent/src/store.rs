@@ -41,6 +41,8 @@ pub(crate) struct Store {
     pub(crate) index: Index,
     /// What failed its check. Most of its chunks are sound, so it stays until the pack is mended.
     pub(crate) damaged: Shelf<FragmentId>,
+    /// Held for a move to or from there. Two at once could remove both names of a copy.
+    moving: Mutex<()>,
     /// The payloads of bundles.
     pub(crate) spool: Shelf<BundleId>,
     /// Payloads that have partly arrived.
@@ -135,6 +137,7 @@ impl Store {
             index: Index::open(&cache, config.cache.unwrap_or(DEFAULT_CACHE))?,
             cache,
             damaged: Shelf::open(folder("damaged"))?,
+            moving: Mutex::default(),
             spool: Shelf::open(folder("spool"))?,
             incoming: Arc::new(Shelf::open(folder("incoming"))?),
             arriving: Mutex::default(),
@@ -212,6 +215,7 @@ impl Store {
     /// Takes a damaged copy out of use.
     pub(crate) fn set_aside(&self, shelf: &Shelf<FragmentId>, id: FragmentId) {
         tracing::warn!("fragment {id} is damaged");
+        let _moving = lock(&self.moving);
         if let Err(error) = self.damaged.link(&id, shelf, &id).and_then(|()| shelf.remove(&id)) {
             tracing::warn!("cannot set fragment {id} aside: {error}");
         }
@@ -231,6 +235,7 @@ impl Store {
         {
             return Ok(false);
         }
+        let _moving = lock(&self.moving);
         (if is_whole { &self.custody } else { &self.held }).link(&id, &self.damaged, &id)?;
         self.damaged.remove(&id)?;
         Ok(true)
