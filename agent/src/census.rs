@@ -60,6 +60,8 @@ pub(crate) struct Known {
     pub(crate) report: Option<Arc<Signed<Report>>>,
     /// When it was last in anyone's reach, as far as news of that has come.
     pub(crate) heard: Option<Millis>,
+    /// When it last came into this device's own reach, or left it.
+    reached: Option<Millis>,
     /// When this device first knew of it.
     since: Millis,
 }
@@ -104,10 +106,17 @@ impl Census {
         self.next_hop(device).is_some()
     }
 
-    /// Whether `device` has been in reach lately, and is not given up.
+    /// Whether `device` has been in this device's own reach within absent-after.
     pub(crate) fn is_expected(&self, device: DeviceId) -> bool {
-        let is_remembered = lock(&self.state).company.remembers(device);
-        is_remembered && self.silence(device).is_none_or(|silence| silence < self.absent_after)
+        let reached = self.known(device).and_then(|known| known.reached);
+        self.is_in_reach(device)
+            || reached.is_some_and(|at| self.clock.since(at) < self.absent_after)
+    }
+
+    /// How long `device` has been in reach without a break.
+    pub(crate) fn stay(&self, device: DeviceId) -> Option<Duration> {
+        let reached = self.known(device)?.reached.filter(|_| self.is_in_reach(device))?;
+        Some(self.clock.since(reached))
     }
 
     pub(crate) fn known(&self, device: DeviceId) -> Option<Known> {
@@ -214,7 +223,11 @@ impl Census {
         let reach = reach::first_hops(self.me, &state.own.neighbours, neighbours);
         let before = self.reach.borrow().clone();
         for id in before.keys().chain(reach.keys()) {
-            state.devices.entry(*id).or_insert(Known::new(now)).heard = Some(now);
+            let known = state.devices.entry(*id).or_insert(Known::new(now));
+            known.heard = Some(now);
+            if before.contains_key(id) != reach.contains_key(id) {
+                known.reached = Some(now);
+            }
         }
         if *before != reach {
             self.reach.send_replace(Arc::new(reach));
@@ -226,7 +239,7 @@ impl Census {
 
 impl Known {
     fn new(now: Millis) -> Self {
-        Self { report: None, heard: None, since: now }
+        Self { report: None, heard: None, reached: None, since: now }
     }
 
     fn serial(&self) -> u64 {

@@ -30,6 +30,7 @@ const SAVE_DELAY: Duration = Duration::from_secs(5);
 struct Saved {
     report: Option<ByteBuf>,
     heard: Option<Millis>,
+    reached: Option<Millis>,
     since: Millis,
     in_reach: bool,
 }
@@ -42,10 +43,10 @@ pub(super) fn load(records: &Records) -> Result<State> {
             let (device, saved) = row?;
             let report = saved.report.and_then(|bytes| Signed::decode_own(&bytes).ok());
             // It was in reach for as long as this device could tell.
-            let heard = if saved.in_reach { Some(records.clock.now()) } else { saved.heard };
-            state
-                .devices
-                .insert(device, Known { report: report.map(Arc::new), heard, since: saved.since });
+            let now = saved.in_reach.then(|| records.clock.now());
+            let (heard, reached) = (now.or(saved.heard), now.or(saved.reached));
+            let known = Known { report: report.map(Arc::new), heard, reached, since: saved.since };
+            state.devices.insert(device, known);
         }
         Ok(state)
     })
@@ -58,10 +59,10 @@ fn save(services: &Services) -> Result<()> {
         (state.devices.clone(), state.company.clone())
     };
     services.records.write(true, |tx| {
-        for (device, Known { report, heard, since }) in devices {
+        for (device, Known { report, heard, reached, since }) in devices {
             let report = report.map(|report| report.encode().into());
             let in_reach = census.is_in_reach(device);
-            tx.put(&REPORTS, &device, &Saved { report, heard, since, in_reach })?;
+            tx.put(&REPORTS, &device, &Saved { report, heard, reached, since, in_reach })?;
         }
         Ok(tx.put(&COMPANY, &(), &company)?)
     })

@@ -36,10 +36,6 @@ impl Contact {
         Self { peer, connection, run, session, since: Instant::now(), notes, ready: false.into() }
     }
 
-    pub(crate) fn age(&self) -> Duration {
-        self.since.elapsed()
-    }
-
     /// Where the peer is.
     pub(crate) fn address(&self) -> SocketAddr {
         let mut address = self.connection.remote_address();

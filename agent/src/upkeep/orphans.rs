@@ -7,7 +7,7 @@ use packmule_directory::{Need, View};
 
 use crate::{agent::Services, api::Result, ledger::Ledger, store::plain};
 
-/// By then a contact has corrected old reports of who is behind it, and passed on what they know.
+/// By then old reports of who is in reach have been corrected, and relays have passed the log on.
 const SETTLED: Duration = Duration::from_secs(30);
 
 pub(super) enum Verdict {
@@ -38,10 +38,10 @@ pub(super) fn judge(services: &Services, pack: PackId) -> Result<Verdict> {
 /// Whether a keeper or carrier may have a version that this device wrote in an earlier run, and has
 /// lost with the end of its log. Reclaiming waits only for devices that write.
 fn awaits_news(services: &Services) -> bool {
-    let Services { replica, census, contacts, .. } = services;
+    let Services { replica, census, .. } = services;
     let is_beyond = |device| {
-        let relay = census.next_hop(device).filter(|&hop| hop != device);
-        relay.and_then(|hop| contacts.get(hop)).is_some_and(|contact| contact.age() > SETTLED)
+        census.next_hop(device) != Some(device)
+            && census.stay(device).is_some_and(|it| it > SETTLED)
     };
     let roster = replica.roster();
     let others = roster.devices().filter(|device| !device.retired && !device.role.uses_files());

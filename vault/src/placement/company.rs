@@ -55,11 +55,6 @@ impl Company {
         if share > USUALLY { 1.0 - share } else { 0.0 }
     }
 
-    /// Whether `device` has been in reach, and that has not quite faded. An hour takes some weeks.
-    pub fn remembers(&self, device: DeviceId) -> bool {
-        self.seen.get(&device).is_some_and(|seen| seen.together >= seen.known.min(1.0) / 2.0)
-    }
-
     /// Forgets a retired device.
     pub fn forget(&mut self, device: DeviceId) {
         self.seen.remove(&device);
