@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 4;
+pub(crate) const VERSION: u8 = 5;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -50,8 +50,8 @@ pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
 pub(crate) const KEEPS: Table<NodeId, Keeps> = Table::new(32);
 /// The most levels of folders that there have been below a folder.
 pub(crate) const HEIGHTS: Table<NodeId, usize> = Table::new(33);
-/// The Lamport time of each chain's last entry that may decide whether a later purge is allowed.
-pub(crate) const DECISIVE: Table<u32, u64> = Table::new(34);
+/// Covers every entry that may decide whether a later purge is allowed.
+pub(crate) const DECISIVE: Table<(), Clock> = Table::new(34);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.
@@ -65,6 +65,8 @@ pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 type Uploaded = (Stamp, bool);
 pub(crate) const UPLOADED: Table<(PackId, DeviceId), Uploaded> = Table::new(49);
 pub(crate) const DELIVERED: Table<(NodeId, DeviceId, Be), (Author, Be)> = Table::new(45);
+/// Devices that have written changes which this release does not know.
+pub(crate) const NEWER: Table<DeviceId, ()> = Table::new(46);
 
 /// Rnodes whose keys may not have reached all who should have them.
 pub(crate) const UNTENDED: Table<NodeId, ()> = Table::new(50);

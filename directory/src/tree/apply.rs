@@ -227,6 +227,16 @@ impl Applier<'_, '_> {
     }
 
     fn write(&mut self, id: NodeId, node: &mut Node, version: &Sealed) -> Result<bool> {
+        self.write_as_of(id, node, version, self.journal.context.time)
+    }
+
+    fn write_as_of(
+        &mut self,
+        id: NodeId,
+        node: &mut Node,
+        version: &Sealed,
+        time: i64,
+    ) -> Result<bool> {
         let (context, at, allowed) = (self.journal.context, self.journal.stamp(), self.writes(id)?);
         let twin = self.journal.rows().get(&VERSIONS, &(id, at))?;
         if node.folder && (!allowed || !version.packs.is_empty())
@@ -234,12 +244,8 @@ impl Applier<'_, '_> {
         {
             return Ok(false);
         }
-        let row = VersionRow {
-            author: context.author,
-            time: context.time,
-            shelved: !allowed,
-            sealed: version.clone(),
-        };
+        let row =
+            VersionRow { author: context.author, time, shelved: !allowed, sealed: version.clone() };
         self.journal.set_version(id, at, twin.as_ref(), Some(&row))?;
         self.make_current(node, at);
         node.adopt(version.key);
@@ -374,7 +380,7 @@ impl Applier<'_, '_> {
             self.journal.set_version(id, at, Some(&old), new.as_ref())?;
         } else if let Some(copy) = with.filter(|_| self.role.is_none() && !node.folder) {
             // Holders that heard of it before its device was retired may have let the old packs go.
-            self.write(id, &mut node.clone(), copy)?;
+            self.write_as_of(id, &mut node.clone(), copy, old.time)?;
         }
         Ok(allowed)
     }

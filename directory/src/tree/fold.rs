@@ -12,7 +12,7 @@ use crate::{
     Acl,
     db::Be,
     error::Result,
-    log::{Context, Op, Order},
+    log::{Clock, Context, Op, Order},
     tables::{CHAINS, TREE_ENTRIES, UNDO, VOIDS},
     writer::Writer,
 };
@@ -75,10 +75,9 @@ impl Writer<'_, '_> {
         let (entry, context) = self.view().entry(order.1)?;
         let standing = self.state.roster.standing(context.author, context.dot.chain);
         let (mut undo, mut voids) = (Undo::default(), Voids::new());
-        let mut voided = Vec::new();
-        for row in self.tx.rows().scan(&VOIDS, &order)? {
-            voided.extend(row?.1);
-        }
+        let (voided, causes) = self.voided(order, &context)?;
+        Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
+            .note_decisive(&causes)?;
         for (index, op) in entry.ops() {
             let Op::Tree(op) = op else { continue };
             let Some(standing) = standing.filter(|standing| standing.role.uses_files()) else {
@@ -106,6 +105,21 @@ impl Writer<'_, '_> {
         }
         self.tx.put(&UNDO, &order, &undo)?;
         Ok(voids)
+    }
+
+    /// The operations of an entry that lost their access, and the entries that take any of its
+    /// effect away: by that, or by removing its author.
+    fn voided(&self, order: Order, context: &Context) -> Result<(Vec<u16>, Clock)> {
+        let (mut voided, mut causes, roster) = (Vec::new(), Clock::default(), &self.state.roster);
+        for row in self.tx.rows().scan(&VOIDS, &order)? {
+            let ((_, by), ops) = row?;
+            voided.extend(ops);
+            causes.join(&self.view().meta(by.1)?.clock);
+        }
+        if roster.role_at(context.author, context.dot).is_none() {
+            roster.cuts.iter().for_each(|cut| causes.join(&cut.seen));
+        }
+        Ok((voided, causes))
     }
 
     /// The operations, applied already but unseen by `by`, whose authors could write at `node`

@@ -6,11 +6,11 @@ use packmule_bundle::{Hash, PackId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Group, Head, Life, Node, NodeId, Past, Sealed, VersionRow};
+use super::{Group, Life, Node, NodeId, Past, Sealed, VersionRow};
 use crate::{
     db::{Rows, Table, Tx, encode},
     error::Result,
-    log::{Context, Dot, Stamp},
+    log::{Clock, Context, Stamp},
     tables::{
         CHILDREN, CONFLICTS, DECISIVE, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, SHELVED,
         USAGE, VERSIONS,
@@ -72,10 +72,14 @@ impl Journal<'_, '_> {
         Ok(())
     }
 
-    /// Notes that a purge which had not seen this entry may be allowed only because of it.
-    fn note_decisive(&mut self) -> Result<()> {
-        let Dot { chain, lamport } = self.context.dot;
-        self.set(&DECISIVE, &chain, Some(&lamport))
+    /// Notes that a later purge may be allowed only because of `entries`, seen by it or not.
+    pub(super) fn note_decisive(&mut self, entries: &Clock) -> Result<()> {
+        let mut decisive = self.rows().get(&DECISIVE, &())?.unwrap_or_default();
+        if decisive.covers_all(entries) {
+            return Ok(());
+        }
+        decisive.join(entries);
+        self.set(&DECISIVE, &(), Some(&decisive))
     }
 
     /// Moves a key in a table that is only a set.
@@ -116,12 +120,11 @@ impl Journal<'_, '_> {
                 self.set(&FORMER, &(link.parent, id), Some(&()))?;
             }
         }
-        let is_undeleted = |head: &Head| head.since.lamport != head.version.lamport.0;
         if old.is_some_and(|old| {
             (old.parent(), &old.acl, old.taken_by) != (new.parent(), &new.acl, new.taken_by)
-                || old.heads.iter().any(|head| is_undeleted(head) && !new.heads.contains(head))
+                || old.heads.iter().any(|head| !new.heads.contains(head))
         }) {
-            self.note_decisive()?;
+            self.note_decisive(&self.context.clock)?;
         }
         if !new.folder {
             let before = old.map_or(&[][..], |old| &old.heads);
@@ -180,10 +183,7 @@ impl Journal<'_, '_> {
         usage.released.add(self.context.dot);
         if usage.versions == 0 {
             // A writer that lacks one of these may find that the release was not allowed.
-            for row in self.rows().scan(&DECISIVE, &())? {
-                let (chain, lamport) = row?;
-                usage.released.add(Dot { chain, lamport });
-            }
+            usage.released.join(&self.rows().get(&DECISIVE, &())?.unwrap_or_default());
             let mut released = self.rows().get(&RELEASED, &())?.unwrap_or_default();
             released.join(&usage.released);
             self.set(&RELEASED, &(), Some(&released))?;

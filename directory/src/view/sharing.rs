@@ -9,7 +9,7 @@ use crate::{
     NodeId,
     error::Result,
     keys::KeyOrigin,
-    tables::{CONFLICTS, OWN_ACLS, PASTS, SHELVED},
+    tables::{CONFLICTS, OWN_ACLS, PASTS, SHELVED, VERSIONS},
     tree::{Anchor, Life},
 };
 
@@ -86,8 +86,18 @@ impl View<'_> {
     /// The versions that the user wrote while losing the right to.
     fn shelf(&self, folder: &Item) -> Result<Vec<Item>> {
         let (mut items, mut taken) = (Vec::new(), BTreeSet::new());
-        for row in self.rows.scan(&SHELVED, &self.me())?.rev() {
+        let mut shelved = Vec::new();
+        for row in self.rows.scan(&SHELVED, &self.me())? {
             let ((_, id, version), ()) = row?;
+            shelved.push((
+                id,
+                self.rows.get(&VERSIONS, &(id, version))?.map(|it| it.time),
+                version,
+            ));
+        }
+        // The newest gets the plain name. By stamp alone, that could be a compacted old version.
+        shelved.sort_unstable();
+        for (id, _, version) in shelved.into_iter().rev() {
             // The file may since have got a name that the user cannot read.
             let past = self.rows.scan(&PASTS, &id)?.rev().map(|row| row.map(|(_, past)| past.link));
             let mut name = None;
