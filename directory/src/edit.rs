@@ -196,6 +196,14 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
         self.sign(open.body).encode()
     }
 
+    /// Signs one operation that is given as bytes, as a later release might.
+    #[cfg(test)]
+    pub(crate) fn forge_bytes(&mut self, parents: Vec<EntryId>, op: &[u8]) -> Vec<u8> {
+        let mut open = self.begin(parents).unwrap();
+        open.body.ops = crate::db::encode(&serde_bytes::Bytes::new(op));
+        self.sign(open.body).encode()
+    }
+
     /// Signs an entry with the stamps of `entry` and other operations, which is folded before it.
     #[cfg(test)]
     pub(crate) fn forge_twin(&mut self, entry: &Entry, change: impl Fn(Op) -> Op) -> Vec<u8> {

@@ -12,7 +12,8 @@ use crate::{
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, GOT, GROUPS, LAYOUTS, RECEIPTS, RELEASED, SETTLED, TEAM_ENTRIES, UPLOADED, USAGE,
+        DELIVERED, GOT, GROUPS, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, TEAM_ENTRIES,
+        UPLOADED, USAGE,
     },
 };
 
@@ -271,7 +272,8 @@ impl View<'_> {
     /// While it stays the same, it is rarely worth asking again which packs are reclaimable.
     pub fn release_mark(&self) -> Result<Hash> {
         let folded = self.state.frontier.unfolded.is_none();
-        let state = (self.rows.get(&RELEASED, &())?, self.holding_up_reclaim()?, folded);
+        let waits = (self.holding_up_reclaim()?, self.newer_writers()?);
+        let state = (self.rows.get(&RELEASED, &())?, waits, folded);
         Ok(Hash::of(&crate::db::encode(&state)))
     }
 
@@ -341,9 +343,19 @@ impl View<'_> {
             Some(usage) if usage.versions > 0 => Need::Used(usage.bytes),
             // An entry that is stored but not yet folded may be the one that reuses it.
             Some(_) if self.state.frontier.unfolded.is_some() => Need::Released,
+            Some(_) if !self.newer_writers()?.is_empty() => Need::Released,
             Some(usage) if self.yet_to_see(&usage.released)?.is_empty() => Need::Reclaimable,
             Some(_) => Need::Released,
         })
+    }
+
+    /// The devices that write files, and have made changes of a kind that this release does not
+    /// know. Those could use any pack, so none is reclaimed meanwhile.
+    pub fn newer_writers(&self) -> Result<Vec<DeviceId>> {
+        let newer = self.rows.scan(&NEWER, &())?.map(|row| Ok(row?.0));
+        let mut newer = newer.collect::<Result<Vec<_>>>()?;
+        newer.retain(|&device| self.writers().any(|writer| writer == device));
+        Ok(newer)
     }
 
     /// The devices that have yet to show that they saw a pack released.

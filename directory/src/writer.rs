@@ -11,7 +11,9 @@ use crate::{
     holdings::Record,
     keys::Keyring,
     log::{Clock, Context, Entry, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest},
-    tables::{CHAINS, ENTRIES, FRONTIER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES, UNTENDED},
+    tables::{
+        CHAINS, ENTRIES, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES, UNTENDED,
+    },
     team::{Credential, Event},
     tree::{NodeId, TreeOp},
 };
@@ -164,6 +166,9 @@ impl Writer<'_, '_> {
 
         clock.add(dot);
         let context = entry.0.context(entry.author().device, dot, clock);
+        if entry.has_unknown_change() {
+            self.tx.put(&NEWER, &context.author.device, &())?;
+        }
         let mut in_tree = false;
         for (index, op) in entry.ops() {
             in_tree |= matches!(op, Op::Tree(_));

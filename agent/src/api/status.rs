@@ -46,6 +46,9 @@ pub struct Status {
     pub waiting: Vec<Awaited>,
     /// The devices that must hear of a purge before its space is freed.
     pub reclaim_waits_for: Vec<Named>,
+    /// The devices that have made changes which need a later release. Until this one is upgraded, it
+    /// leaves those out and frees no space.
+    pub newer_devices: Vec<Named>,
     /// The folders that this device backs up.
     pub watches: Vec<super::Watch>,
     /// This replica of the directory.

@@ -99,6 +99,7 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
             .filter(|&device| device != services.device)
             .map(|device| Named::new(device, roster))
             .collect(),
+        newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
         watches: services.watches.describe(),
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: services.store.space(),

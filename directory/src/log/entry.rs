@@ -27,6 +27,18 @@ pub(crate) enum Op {
     Record(Record),
 }
 
+impl Op {
+    /// The first bytes of a wrap and of a record.
+    const FACTS: [u8; 2] = [2, 3];
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        match postcard::take_from_bytes(bytes) {
+            Ok((op, [])) => Some(op),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Body {
     pub(crate) user: UserId,
@@ -96,17 +108,21 @@ impl Entry {
 
     /// The operations that this release knows, each with its position.
     pub(crate) fn ops(&self) -> impl Iterator<Item = (u16, Op)> {
+        self.frames().filter_map(|(index, bytes)| Some((index, Op::decode(bytes)?)))
+    }
+
+    /// Whether it has an operation that this release does not know, and that could keep a pack in use.
+    pub(crate) fn has_unknown_change(&self) -> bool {
+        let is_fact = |bytes: &[u8]| bytes.first().is_some_and(|kind| Op::FACTS.contains(kind));
+        self.frames().any(|(_, bytes)| !is_fact(bytes) && Op::decode(bytes).is_none())
+    }
+
+    fn frames(&self) -> impl Iterator<Item = (u16, &[u8])> {
         let mut rest = &self.0.ops[..];
-        let framed = std::iter::from_fn(move || {
+        (0..MAX_OPS as u16).zip(std::iter::from_fn(move || {
             let (op, after) = postcard::take_from_bytes::<&[u8]>(rest).ok()?;
             rest = after;
             Some(op)
-        });
-        (0..MAX_OPS as u16).zip(framed).filter_map(|(index, op)| {
-            match postcard::take_from_bytes(op) {
-                Ok((op, [])) => Some((index, op)),
-                _ => None,
-            }
-        })
+        }))
     }
 }

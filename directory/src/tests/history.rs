@@ -195,20 +195,78 @@ fn a_writer_that_finds_a_purge_denied_has_not_seen_the_pack_released() {
 }
 
 #[test]
+fn a_writer_that_missed_the_voiding_of_an_undelete_has_not_seen_the_pack_released() {
+    for by_retirement in [true, false] {
+        let ([ana, ben, cy], pack) = (team(), PackId::from_bytes([1; 32]));
+        let deleted = |editor: &Editor| editor.view().resolve(b"/d/f", When::WithDeleted);
+        ana.edit(|editor| editor.make_folders(b"/d")).unwrap();
+        ana.setfacl("/d", "ben:rw,cy:rw").unwrap();
+        let content = Content::new(1, vec![(pack, 1)], Vec::new());
+        ana.on("/d", |editor, folder| editor.write(folder, b"f", content, None)).unwrap();
+        ana.rm("/d/f").unwrap();
+        settle(&[&ana, &ben, &cy]);
+
+        ben.edit(|editor| editor.restore(&deleted(editor)?)).unwrap();
+        cy.pull(&ben, usize::MAX);
+        (0..4).for_each(|nth| _ = ana.put(&format!("/{nth}"), "x").unwrap());
+        ana.edit(|editor| editor.remove(&deleted(editor)?, true)).unwrap();
+        cy.pull(&ana, usize::MAX);
+        cy.put("/word", "x").unwrap();
+        assert_eq!(cy.read(|view| view.need(pack)).unwrap(), Need::Used(1));
+
+        match by_retirement {
+            true => ana.edit(|editor| editor.retire_device(ben.identity.device(), None).map(drop)),
+            false => ana.setfacl("/d", "cy:rw"),
+        }
+        .unwrap();
+        ana.pull(&cy, usize::MAX);
+        ana.sync(&ben);
+        assert_eq!(ana.read(|view| view.need(pack)).unwrap(), Need::Released);
+        ana.sync(&cy);
+        ana.sync(&ben);
+        assert_eq!(ana.read(|view| view.need(pack)).unwrap(), Need::Reclaimable);
+    }
+}
+
+#[test]
+fn nothing_is_reclaimed_while_a_writer_uses_changes_of_an_unknown_kind() {
+    let ([ana, ben, cy], pack) = (team(), PackId::from_bytes([1; 32]));
+    store_on(&ana, "f", pack).unwrap();
+    ana.on("/f", |editor, item| editor.remove(item, true)).unwrap();
+    settle(&[&ana, &ben, &cy]);
+    let state = || ana.read(|view| Ok((view.need(pack)?, view.newer_writers()?))).unwrap();
+    let tell = |op: &[u8]| {
+        let entry = ben.edit(|editor| Ok(editor.forge_bytes(ben.heads(), op))).unwrap();
+        ben.directory.ingest(&[entry], false).unwrap();
+        settle(&[&ana, &ben, &cy]);
+    };
+
+    let (record, tree) = ([3, 99], [1, 99]);
+    tell(&record);
+    assert_eq!(state(), (Need::Reclaimable, vec![]));
+    tell(&tree);
+    assert_eq!(state(), (Need::Released, vec![ben.identity.device()]));
+    assert_eq!(ana.fingerprint(), cy.fingerprint());
+    ana.edit(|editor| editor.retire_device(ben.identity.device(), None)).unwrap();
+    assert_eq!(state(), (Need::Reclaimable, vec![]));
+}
+
+#[test]
 fn a_compaction_that_a_retirement_voids_goes_on_the_shelf() {
     let (lost, [old, new]) = (Replica::found("ana"), [1, 2].map(|n| PackId::from_bytes([n; 32])));
     let item = store_on(&lost, "f", old).unwrap();
     let next = lost.recovered("next");
     lost.meet(&next).unwrap();
-    lost.edit(|editor| {
-        let version = editor.view().version(&item)?.unwrap();
-        editor.repack(&version, Content::new(1, vec![(new, 1)], b"moved".to_vec()))
-    })
-    .unwrap();
+    let version = lost.read(|view| view.version(&item)).unwrap().unwrap();
+    let moved = Content::new(1, vec![(new, 1)], b"moved".to_vec());
+    while crate::replica::wall_clock() == version.time {}
+    lost.put("/f", "edited").unwrap();
+    lost.edit(|editor| editor.repack(&version, moved)).unwrap();
     next.edit(|editor| editor.retire_device(lost.identity.device(), Some(&next.phrase))).unwrap();
     next.pull(&lost, usize::MAX);
     assert_eq!(next.read(|view| view.need(new)).unwrap(), Need::Used(1));
-    assert!(next.files("/shelved").pop().unwrap().ends_with("=moved"));
+    assert!(next.files("/shelved").iter().any(|file| file.ends_with("=moved")));
+    assert_eq!(next.get("/shelved/f").unwrap(), "edited");
 }
 
 #[test]

@@ -111,6 +111,10 @@ fn describe(text: &mut Text, status: &api::Status) {
             status.reclaim_waits_for.iter().map(|device| &device.name[..]).collect();
         text.field("Reclaim", format_args!("waits for news from {}", names.join(", ")));
     }
+    for device in &status.newer_devices {
+        let until = "this one cannot show all its changes, and frees no space";
+        text.field("Upgrade", format_args!("{} runs a later release; {until}", device.name));
+    }
     status.watches.iter().for_each(|it| super::watch::describe(text, it, super::watch::FEW));
     if let Some(refusal) = &status.refusal {
         text.field("Refused", refusal);
