@@ -75,7 +75,8 @@ pub(crate) fn accept(
 
     services.census.set_room(store.room_for_others(), store.held.used());
     let request = Request::for_pack(id, id.size() as u64, terms.policy).read_by(readers);
-    let layout = coded(pack, &placement::plan(&services.census.team(), &request).layout, terms)?;
+    let plan = placement::plan(&services.census.team(), &request);
+    let layout = coded(pack, &plan.layout, terms.encode())?;
     // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
     services.replica.add_first_layout_blocking(layout)?;
     store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
@@ -84,13 +85,13 @@ pub(crate) fn accept(
 }
 
 /// `layout` as the log has it, with the hash of each fragment.
-pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, terms: Terms) -> Result<Layout> {
+pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, terms: Vec<u8>) -> Result<Layout> {
     let hashes = match layout.k {
         1 => vec![pack.hash(); layout.n()],
         k => Coding::new(k, pack.bytes().len())?.hashes(pack.bytes(), layout.n() as u8)?,
     };
     let fragments = layout.holders.iter().copied().zip(hashes).collect();
-    Ok(Layout::new(pack.id(), layout.k, fragments, terms.encode()))
+    Ok(Layout::new(pack.id(), layout.k, fragments, terms))
 }
 
 fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {

@@ -1,6 +1,6 @@
 //! What the log says of one pack, in the form that the vault's decisions take.
 
-use packmule_bundle::{DeviceId, Format, FragmentId, Hash, PackId};
+use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_directory::{View, Whereabouts};
 use packmule_vault::placement::{self, Health, Layout, Receipt, Team};
 
@@ -9,6 +9,8 @@ use crate::{api::Result, terms::Terms};
 pub(crate) struct Ledger {
     pub(crate) pack: PackId,
     pub(crate) terms: Terms,
+    /// The real terms are of a later release, and `terms` only stands in for them.
+    pub(crate) has_newer_terms: bool,
     pub(crate) whereabouts: Whereabouts,
     writer: DeviceId,
     layouts: Vec<Layout>,
@@ -23,10 +25,11 @@ impl Ledger {
             holders: layout.fragments.iter().map(|(holder, _)| *holder).collect(),
         });
         let receipts = whereabouts.held.iter().map(|&(fragment, device)| receipt(fragment, device));
-        let terms = whereabouts.target().and_then(|target| Terms::decode(&target.policy).ok());
+        let (terms, has_newer_terms) = whereabouts.target().map(Terms::of).unwrap_or_default();
         Ok(Self {
             pack,
-            terms: terms.unwrap_or_default(),
+            terms,
+            has_newer_terms,
             writer: whereabouts.layouts.first().map_or(view.device(), |(publisher, _)| *publisher),
             layouts: layouts.collect(),
             receipts: receipts.collect(),

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use packmule_bundle::Format;
-use packmule_vault::placement::Policy;
+use packmule_directory::Layout;
+use packmule_vault::placement::{Code, Policy};
 use serde::{Deserialize, Serialize};
 
 use crate::api::{Result, Storage};
@@ -33,5 +34,34 @@ impl Default for Terms {
 impl Terms {
     pub(crate) fn new(storage: &Storage) -> Result<Self> {
         Ok(Self { policy: storage.policy()?, ttl: storage.ttl_s.map_or(DEFAULT_TTL, Into::into) })
+    }
+
+    /// The terms of `layout`, and whether they are too new to read. Its code is then held as it is.
+    pub(crate) fn of(layout: &Layout) -> (Self, bool) {
+        match Self::decode(&layout.policy) {
+            Err(packmule_bundle::Error::Newer { .. }) => {
+                let code = Code::new(layout.k.into(), layout.fragments.len());
+                let policy = code.map(|code| Policy::default().with_code(code));
+                (Self { policy: policy.unwrap_or_default(), ..Self::default() }, true)
+            }
+            terms => (terms.unwrap_or_default(), false),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use packmule_bundle::{DeviceId, Hash, PackId};
+
+    use super::*;
+
+    #[test]
+    fn terms_of_a_later_release_hold_the_code_as_it_is() {
+        let (hash, holder) = (Hash::of(b"pack"), DeviceId::from_bytes([1; 16]));
+        let with = |terms| Layout::new(PackId::new(hash, 4), 2, vec![(holder, hash); 6], terms);
+        assert_eq!(Terms::of(&with(Terms::default().encode())), (Terms::default(), false));
+        let (terms, is_newer) = Terms::of(&with(vec![Terms::VERSION + 1]));
+        assert!(is_newer);
+        assert_eq!(terms.policy, Policy::default().with_code(Code::new(2, 6).unwrap()));
     }
 }

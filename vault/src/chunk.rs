@@ -58,6 +58,9 @@ pub(crate) fn unpack(mut body: Vec<u8>) -> Result<Vec<u8>, Error> {
     match body.pop() {
         Some(RAW) if body.len() <= MAX => Ok(body),
         Some(ZSTD) => zstd::bulk::decompress(&body, MAX).map_err(|_| Error::Chunk),
+        Some(found) if found > ZSTD => {
+            Err(packmule_bundle::Error::Newer { what: "chunk", found, known: ZSTD }.into())
+        }
         _ => Err(Error::Chunk),
     }
 }

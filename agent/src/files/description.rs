@@ -13,6 +13,9 @@ pub(crate) struct Description {
     mode: Option<u32>,
     mtime: Option<(i64, u32)>,
     pub(crate) form: Form,
+    /// What a later release keeps of a file besides, such as its owner. This one only passes it on.
+    #[serde(with = "serde_bytes")]
+    extra: Vec<u8>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -32,7 +35,7 @@ pub(super) const MAX_TARGET: usize = 4095;
 
 impl Description {
     pub(crate) fn new(form: Form, attributes: Attributes) -> Self {
-        Self { mode: None, mtime: None, form }.with(attributes)
+        Self { mode: None, mtime: None, form, extra: Vec::new() }.with(attributes)
     }
 
     pub(crate) fn open(view: &View, version: &Version) -> Result<Self> {
@@ -44,6 +47,11 @@ impl Description {
         Ok(description)
     }
 
+    /// Whether a later release wrote `version`, in a form that this one cannot read.
+    pub(crate) fn is_newer(view: &View, version: &Version) -> bool {
+        view.open(version).is_ok_and(|bytes| bytes.first() > Some(&Self::VERSION))
+    }
+
     pub(crate) fn attributes(&self) -> Attributes {
         Attributes::new(self.mode, self.mtime.map(|(s, ns)| Mtime { s, ns }))
     }
@@ -53,7 +61,7 @@ impl Description {
         Self {
             mode: attributes.mode.map(|mode| mode & 0o7777).or(self.mode),
             mtime: attributes.mtime.map(|mtime| (mtime.s, mtime.nanos())).or(self.mtime),
-            form: self.form,
+            ..self
         }
     }
 

@@ -364,12 +364,16 @@ impl Intake {
             Change::Folder(attributes) => {
                 let made = editor.make_folder(folder, path.name(), grants)?;
                 let view = editor.view();
-                let old = view
-                    .version(&made)?
-                    .and_then(|version| Description::open(&view, &version).ok());
-                let old = old.map(|old| old.attributes()).unwrap_or_default();
-                let new = Description::new(Form::Folder, old).with(*attributes);
-                if new.attributes() == old {
+                let version = view.version(&made)?;
+                if version.as_ref().is_some_and(|version| Description::is_newer(&view, version)) {
+                    return Ok(());
+                }
+                let old = version
+                    .and_then(|version| Description::open(&view, &version).ok())
+                    .filter(|old| matches!(old.form, Form::Folder))
+                    .unwrap_or_else(|| Description::new(Form::Folder, Attributes::default()));
+                let (before, new) = (old.attributes(), old.with(*attributes));
+                if new.attributes() == before {
                     Ok(())
                 } else {
                     editor.update(&made, new.content(Vec::new()))

@@ -72,7 +72,7 @@ pub(super) struct Stretch {
     /// The outcome of fetching the pack again with every check, once a piece did not open.
     checked: Option<Result<()>>,
     pieces: VecDeque<Arc<Piece>>,
-    opened: VecDeque<(Arc<Piece>, Option<Vec<u8>>)>,
+    opened: VecDeque<(Arc<Piece>, Result<Vec<u8>, vault::Error>)>,
 }
 
 impl Stretch {
@@ -102,8 +102,8 @@ impl Stretch {
                 self.open_some().await?;
             }
             match (self.opened.pop_front(), &self.checked) {
-                (Some((_, Some(plain))), _) => return Ok(plain.into()),
-                (Some((piece, None)), None) => {
+                (Some((_, Ok(plain))), _) => return Ok(plain.into()),
+                (Some((piece, Err(vault::Error::Chunk))), None) => {
                     self.opened
                         .drain(..)
                         .rev()
@@ -115,7 +115,8 @@ impl Stretch {
                     }));
                 }
                 (_, Some(Err(error))) => return Err(error.clone()),
-                _ => return Err(vault::Error::Chunk.into()),
+                (Some((_, Err(error))), _) => return Err(error.into()),
+                (None, _) => return Err(vault::Error::Chunk.into()),
             }
         }
     }
@@ -130,7 +131,7 @@ impl Stretch {
         let open = move |piece: Arc<Piece>| {
             let Range { start, end } = piece.chunk().range();
             let chunk = sealed.get(start - offset..end - offset);
-            let plain = chunk.and_then(|chunk| piece.open(chunk.to_vec()).ok());
+            let plain = chunk.map_or(Err(vault::Error::Chunk), |chunk| piece.open(chunk.to_vec()));
             (piece, plain)
         };
         self.opened = blocking(move || Ok(batch.into_iter().map(open).collect())).await?;

@@ -14,12 +14,11 @@ use crate::{
     ledger::Ledger,
     store::plain,
     tasks::blocking,
-    terms::Terms,
 };
 
 pub(super) enum Errand {
     /// Publish a layout with fragments whose hashes nobody has worked out yet.
-    Recode { pack: PackId, old: Option<Layout>, layout: placement::Layout, terms: Terms },
+    Recode { pack: PackId, old: Option<Layout>, layout: placement::Layout },
     /// Get these fragments from their other holders, or by decoding, and send them on.
     Supply { pack: PackId, fragments: Vec<(Journey, Payload)> },
 }
@@ -48,10 +47,12 @@ impl Errand {
 
     async fn attempt(self, services: &Arc<Services>) -> Result<()> {
         match self {
-            Self::Recode { pack, old, layout, terms } => {
+            Self::Recode { pack, old, layout } => {
                 let (pack, services) =
                     (fetch::whole_for_upkeep(services, pack).await?, services.clone());
                 blocking(move || {
+                    // As they were written, which a later release may have done.
+                    let terms = old.as_ref().map(|old| old.policy.clone()).unwrap_or_default();
                     let new = custody::coded(&pack, &layout, terms)?;
                     services.replica.edit_blocking(|editor| {
                         let unchanged =

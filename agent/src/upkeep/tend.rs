@@ -265,12 +265,7 @@ impl Tending<'_> {
                 tracing::debug!("pack {} gets a new layout: {reason:?}", pack.short());
                 match errand::with_known_hashes(ledger, &layout) {
                     Some(new) => self.steps.push(Step::Publish(old, new)),
-                    None => self.outcome.errands.push(Errand::Recode {
-                        pack,
-                        old,
-                        layout,
-                        terms: ledger.terms,
-                    }),
+                    None => self.outcome.errands.push(Errand::Recode { pack, old, layout }),
                 }
             }
             Action::Supply(supplies) => self.supply(ledger, supplies)?,

@@ -93,7 +93,8 @@ fn draft(
     // While a device that may be gone for good holds reclaiming up, copies only take more space.
     let holding_up = view.holding_up_reclaim()?;
     let me = view.roster().active(services.device).filter(|me| me.role.uses_files());
-    if me.is_none() || holding_up.iter().any(|&device| !team.is_live(device)) {
+    let is_held_up = holding_up.iter().any(|&device| !team.is_live(device));
+    if me.is_none() || is_held_up || !view.newer_writers()?.is_empty() {
         return Ok(None);
     }
     let (mut weights, mut after) = (HashMap::new(), None);
@@ -185,7 +186,8 @@ fn suit(
         || others().any(|device| device.in_reach)
             && crate::fetch::waits_for(services, Ledger::read(view, pack)?).is_none();
     let mine = writer == me || !team.is_live(writer);
-    Ok(floor(health.state, alone).filter(|_| mine && in_reach).map(|state| (ledger.terms, state)))
+    let suits = mine && in_reach && !ledger.has_newer_terms;
+    Ok(floor(health.state, alone).filter(|_| suits).map(|state| (ledger.terms, state)))
 }
 
 /// The live bytes in each pack by the manifests, and the bytes of pages that must be written anew.
