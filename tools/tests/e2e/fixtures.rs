@@ -1,27 +1,95 @@
-//! What earlier releases wrote, which every later one must open: two homes, a stick, a token and a
-//! phrase, in one archive for each format. An archive that was released is never changed.
+//! What earlier releases wrote, which every later one must open: two homes, a stick, a bucket, a token
+//! and a phrase, in one archive for each format. An archive that was released is never changed.
 
 use std::{
     fs::{self, File},
     io::Write,
     os::unix::fs::{PermissionsExt, symlink},
     path::Path,
+    process::Command,
 };
 
 use zip::{ZipArchive, ZipWriter, write::SimpleFileOptions};
 
-use crate::harness::{Site, files_under, wait_in_sync, wait_until};
+use crate::{
+    base::{flags, wait_for_bucket},
+    harness::{Device, Site, disk_usage, files_under, noise, wait_in_sync, wait_until},
+};
 
-const KEPT: [&str; 4] = ["homes", "stick", "token", "phrase"];
+const KEPT: [&str; 5] = ["homes", "stick", "bucket", "token", "phrase"];
 
 /// Long enough to be compressed, and the same in every release.
 fn table() -> String {
     (0..3000).map(|row| format!("{row},{}\n", row * row % 997)).collect()
 }
 
+/// Enough chunks for a manifest page, in very little room.
+fn long() -> Vec<u8> {
+    (0..12).flat_map(|byte| vec![byte; 1 << 20]).collect()
+}
+
+/// Changes the team in each way that the log knows.
+fn change_team(site: &Site, ana: &Device, ben: &Device) {
+    let mut lost = site.device("lost");
+    lost.recover(&ana.phrase);
+    lost.peers = vec![ana.address];
+    lost.start();
+    wait_until("it has joined", || lost.status().joined);
+    let mut left = site.joiner(ana, "left", "member");
+    ana.run_with_input("send - --name map --to left --wait 100s", "sent").exits(0);
+    wait_in_sync([ana, ben, &lost, &left]);
+    ana.run_with_input(["devices", "retire", &lost.id], &ana.phrase).exits(0);
+    ana.json("members remove left");
+    [&mut lost, &mut left].into_iter().for_each(Device::wipe);
+    ana.run_with_input("guardians set --threshold 1 ben", &ana.phrase).exits(0);
+}
+
+fn check_team(ben: &Device) {
+    let count = |list: &str, flag: &str| {
+        ben.json(list).as_array().unwrap().iter().filter(|it| it[flag] == true).count()
+    };
+    assert_eq!((count("members", "removed"), count("devices", "retired")), (1, 2));
+    assert!(ben.status().newer_devices.is_empty());
+}
+
+/// Changes the tree in each way that `make` does not.
+fn change_tree(site: &Site, ana: &Device, ben: &Device) {
+    site.write("survey/long", long());
+    site.write("survey/dead", noise(1, 3 << 20));
+    ana.json("put survey /survey --acl ben:r --wait 100s");
+    ana.json("rm --purge /survey/dead");
+    wait_until("it is compacted", || {
+        [ana, ben].iter().all(|device| {
+            let folders = ["fragments", "custody", "cache", "spool"];
+            folders.map(|name| disk_usage(&device.home.join(name))).iter().sum::<u64>() < 1 << 20
+        })
+    });
+    ana.json("mv /survey/long /survey/depths");
+    ana.json("retention /survey forever");
+    ana.json("setfacl /survey ben:rw");
+    ben.json("pin /survey --wait 100s");
+    ana.run_with_input("put - memo", "shared").exits(0);
+    ana.json("share memo --to ben");
+}
+
+fn check_tree(ben: &Device) {
+    assert!(ben.cat("/survey/depths") == long());
+    ben.run("undelete /survey/dead").exits(1);
+    for (command, text) in [
+        ("retention /survey", "ever"),
+        ("getfacl /survey", "ben:rw"),
+        ("pin", "/survey"),
+        ("get /shared/ana/memo -", "shared"),
+    ] {
+        assert!(ben.run(command).exits(0).text().contains(text), "{command}");
+    }
+}
+
 /// Has this build make the contents of an archive in `site`.
 fn make(site: &Site) {
     let [mut ana, mut ben] = site.team(["ana", "ben"]);
+    change_team(site, &ana, &ben);
+    change_tree(site, &ana, &ben);
     let script = site.write("tree/run.sh", "#!/bin/sh\n");
     fs::set_permissions(script, fs::Permissions::from_mode(0o755)).unwrap();
     site.write("tree/table.csv", table());
@@ -37,14 +105,25 @@ fn make(site: &Site) {
         ana.run_with_input(["put", "-", path], text).exits(0);
     }
     ana.json("rm /camp/old");
-    wait_until("all is safe", || ana.status().files.safe == 6);
+    wait_until("all is safe", || ana.status().files.safe == 8);
     wait_in_sync([&ana, &ben]);
     ben.stop();
+    fs::write(ben.home.join("config.toml"), "quota = \"1 GiB\"\n").unwrap();
     ana.run_with_input("put - /camp/late --code 1/2 --ttl 90y", "by stick").exits(0);
+    ana.run_with_input("send - --name map --to ben --ttl 90y", "a parcel").exits(0);
     ana.json("bundles export stick");
     site.write("token", ana.json("invite --expires never")["token"].as_str().unwrap());
     site.write("phrase", &ana.phrase);
     ana.stop();
+
+    // A station's home names its bucket by a path, so that home is not kept.
+    let home = site.path("as it was");
+    assert!(Command::new("cp").arg("-a").args([&ana.home, &home]).status().unwrap().success());
+    ana.flags = flags("--bucket bucket");
+    ana.start();
+    wait_for_bucket(&ana, &ana);
+    ana.wipe();
+    fs::rename(home, &ana.home).unwrap();
 }
 
 fn check(site: &Site) {
@@ -54,7 +133,23 @@ fn check(site: &Site) {
     ben.run("get /camp/late -").exits(1);
     ben.json("bundles import stick");
     assert_eq!(ben.cat("/camp/late"), b"by stick");
+    let parcel = ben.home.join("inbox/ana/map");
+    wait_until("the parcel is there", || fs::read(&parcel).is_ok_and(|it| it == b"a parcel"));
+    check_tree(&ben);
+    assert!(ben.status().space.room < 1 << 30);
+    let mut rescued = site.device("rescued");
+    let code = rescued.json("recover --guardians")["code"].as_str().unwrap().to_owned();
+    let share = ben.run(["guardians", "release", "ana", "--code", &code]).exits(0).text();
+    let made = rescued.run_with_input("recover --shares --json", share).exits(0).json();
+    assert_eq!(made["recovery_phrase"].as_str().unwrap().as_bytes(), site.read("phrase"));
+    check_team(&ben);
     ben.stop();
+
+    rescued.flags = flags("--bucket bucket");
+    rescued.start();
+    assert!(rescued.run("get /survey/depths - --wait 120s").exits(0).stdout == long());
+    assert_eq!(rescued.cat("diary"), b"private");
+    rescued.stop();
 
     ana.start();
     ana.json("get /camp copy");
