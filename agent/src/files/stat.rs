@@ -8,7 +8,7 @@ use std::{
 
 use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Unshared, View};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::{Found, Walk, access, find};
 use crate::{
@@ -18,6 +18,8 @@ use crate::{
 };
 
 const MAX_LAYOUTS: usize = 8;
+/// A wait rests this many times as long as it has looked, and so leaves time for making things safe.
+const REST: u32 = 4;
 
 /// The files under a path, by the packs that they use.
 #[derive(Default)]
@@ -33,29 +35,43 @@ struct Survey {
 /// Describes what `select` names, once it is safe or `wait` has run out.
 pub(crate) async fn stat(services: &Arc<Services>, select: Select, wait: Duration) -> Result<Stat> {
     let deadline = Instant::now() + wait;
-    let (mut growth, mut sharing) = (services.replica.growth(), services.safety.sharing());
+    let (mut changes, mut sharing) = (services.replica.subscribe(), services.safety.sharing());
     let mut census = services.census.changes();
     loop {
-        let started = Instant::now();
-        let stat = look(services, select.clone()).await?;
-        if stat.state == State::Safe || started >= deadline {
-            return Ok(stat);
-        }
-        // Looking at a large tree again and again would take the time that making it safe needs.
-        let rest = started.elapsed() * 4;
-        let news = async {
-            sleep(rest).await;
-            tokio::select! {
-                _ = growth.changed() => {}
-                _ = sharing.changed() => {}
-                _ = census.changed() => {}
+        let walked = Instant::now();
+        changes.take();
+        let (top, survey) = walk(services, select.clone()).await?;
+        let next_walk = Instant::now() + walked.elapsed() * REST;
+        // While the tree stays as it is, news of receipts needs only its packs judged again.
+        let mut is_behind = false;
+        loop {
+            let (judged, shared, top, kept) =
+                (Instant::now(), services.clone(), top.clone(), survey.clone());
+            let stat = services.replica.read(move |view| kept.judge(&shared, view, &top)).await?;
+            if stat.state == State::Safe || walked >= deadline {
+                return Ok(stat);
             }
-        };
-        _ = timeout_at(deadline, news).await;
+            let must_walk = async {
+                sleep(judged.elapsed() * REST).await;
+                tokio::select! {
+                    biased;
+                    () = sleep_until(next_walk), if is_behind => true,
+                    changes = changes.next() => changes.tree,
+                    _ = sharing.changed() => false,
+                    _ = census.changed() => false,
+                }
+            };
+            if timeout_at(deadline, must_walk).await.unwrap_or(true) {
+                break;
+            }
+            // Which versions have reached a peer takes a walk to tell, unless all have.
+            is_behind = survey.has_untold();
+        }
+        sleep_until(next_walk.min(deadline)).await;
     }
 }
 
-async fn look(services: &Arc<Services>, select: Select) -> Result<Stat> {
+async fn walk(services: &Arc<Services>, select: Select) -> Result<(Arc<Found>, Arc<Survey>)> {
     let shared = services.clone();
     let start = move |view: &View| Ok((shared.safety.unshared(view)?, find(view, &select)?));
     let (unshared, top) = services.replica.read(start).await?;
@@ -64,8 +80,7 @@ async fn look(services: &Arc<Services>, select: Select) -> Result<Stat> {
     while let Some(batch) = walk.next(services).await? {
         batch.iter().for_each(|found| survey.add(found, &unshared));
     }
-    let shared = services.clone();
-    services.replica.read(move |view| survey.judge(&shared, view, &top, &unshared)).await
+    Ok((top.into(), survey.into()))
 }
 
 impl Survey {
@@ -81,13 +96,12 @@ impl Survey {
         }
     }
 
-    fn judge(
-        &self,
-        services: &Services,
-        view: &View,
-        top: &Found,
-        unshared: &Unshared,
-    ) -> Result<Stat> {
+    fn has_untold(&self) -> bool {
+        self.untold_folder || self.groups.keys().any(|(_, untold)| *untold)
+    }
+
+    fn judge(&self, services: &Services, view: &View, top: &Found) -> Result<Stat> {
+        let any_untold = !services.safety.unshared(view)?.is_empty();
         let packs: BTreeSet<_> = self.groups.keys().flat_map(|(packs, _)| packs).collect();
         let (team, mut states) = (services.census.team(), HashMap::new());
         let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
@@ -115,20 +129,21 @@ impl Survey {
 
         let (mut files, mut parts) = (FileCounts::default(), Vec::new());
         for ((packs, untold), count) in &self.groups {
+            let untold = any_untold && *untold;
             let state = match whole(packs.iter().map(|pack| states[pack])) {
-                Some(state) if *untold => state.min(State::AtRisk),
+                Some(state) if untold => state.min(State::AtRisk),
                 Some(state) => state,
-                None if *untold => State::LocalOnly,
+                None if untold => State::LocalOnly,
                 None => State::Safe,
             };
             files.add(state, *count);
             parts.push(state);
         }
         // A folder without attributes has no version to tell by, so an empty one goes by the log.
-        let untold_folder = self.untold_folder || parts.is_empty() && !unshared.is_empty();
+        let untold_folder = any_untold && (self.untold_folder || parts.is_empty());
         parts.extend(untold_folder.then_some(State::LocalOnly));
         let state = whole(parts).unwrap_or(State::Safe);
-        let untold = untold_folder || self.groups.keys().any(|(_, untold)| *untold);
+        let untold = untold_folder || any_untold && self.has_untold();
         // What has no content lives in the directory, which at least one other device has.
         let (tolerates, _, k, n) = weakest.unwrap_or((1, state, 0, 0));
 

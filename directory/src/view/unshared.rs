@@ -22,6 +22,8 @@ pub struct Unshared {
     /// The earliest of their entries, in order.
     entries: Vec<Order>,
     more: bool,
+    /// The Lamport time of the device's last entry. Whatever it writes next is unshared too.
+    latest: Be,
 }
 
 impl Unshared {
@@ -32,8 +34,9 @@ impl Unshared {
 
     /// Whether `version` may be among them.
     pub fn includes(&self, version: &Version) -> bool {
+        let at = version.stamp.lamport;
         version.device == self.device
-            && self.entries.first().is_some_and(|first| first.0 <= version.stamp.lamport)
+            && (at > self.latest || self.entries.first().is_some_and(|first| first.0 <= at))
     }
 }
 
@@ -53,9 +56,10 @@ impl View<'_> {
         let (device, frontier) = (self.device(), &self.state.frontier);
         let others = frontier.chains.iter().filter(|tip| tip.author.device != device);
         let seen = self.seen_by(others.map(|tip| tip.id).chain(shared.iter().copied()))?;
-        let mut unshared = Unshared { device, entries: Vec::new(), more: false };
+        let mut unshared = Unshared { device, entries: Vec::new(), more: false, latest: Be(0) };
         for (dot, _) in frontier.tips().filter(|(_, tip)| tip.author.device == device) {
             let chain = Be(dot.chain.into());
+            unshared.latest = unshared.latest.max(Be(dot.lamport));
             let mut listed = 0;
             for row in
                 self.rows.scan_from(&CHAINS, &chain, &(chain, Be(seen.get(dot.chain) + 1)))?
