@@ -10,19 +10,21 @@ use std::{
 
 /// Capacities are multiples of this. For less, the allocator does well enough.
 const STEP: usize = 1 << 20;
-/// Spare buffers are kept only while they and those in use come to no more than this.
-const BUDGET: usize = 40 << 20;
+/// Spare buffers are kept only while they and those in use come to no more than the most that has
+/// been in use since the stream began, taken to lie in this range.
+const BUDGET: (usize, usize) = (40 << 20, 48 << 20);
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
 struct Pool {
     /// The bytes of the buffers in use.
     lent: usize,
+    most_lent: usize,
     spare: Vec<Vec<u8>>,
 }
 
 impl Pool {
     const fn new() -> Self {
-        Self { lent: 0, spare: Vec::new() }
+        Self { lent: 0, most_lent: 0, spare: Vec::new() }
     }
 
     fn lend(&mut self, capacity: usize) -> Vec<u8> {
@@ -41,7 +43,9 @@ impl Pool {
     }
 
     fn trim(&mut self) {
-        let room = if self.lent == 0 { 0 } else { BUDGET.saturating_sub(self.lent) };
+        self.most_lent = if self.lent == 0 { 0 } else { self.most_lent.max(self.lent) };
+        let budget = if self.lent == 0 { 0 } else { self.most_lent.clamp(BUDGET.0, BUDGET.1) };
+        let room = budget.saturating_sub(self.lent);
         while self.spare.iter().map(Vec::capacity).sum::<usize>() > room {
             self.spare.remove(0);
         }
@@ -136,7 +140,7 @@ mod tests {
         let many: Vec<_> = (0..9).map(|_| pool.lend(8 * STEP)).collect();
         assert!(pool.spare.is_empty());
         many.into_iter().for_each(|bytes| pool.take_back(bytes, 8 * STEP));
-        assert_eq!(pool.spare.len(), 4);
+        assert_eq!(pool.spare.len(), 5);
         pool.take_back(last, STEP);
         assert!(pool.spare.is_empty());
     }
