@@ -5,11 +5,12 @@
 //! as bytes: ids, bytes and [`Be`].
 
 use std::{
+    fs::File,
     io,
     marker::PhantomData,
     ops::Bound,
     panic::{AssertUnwindSafe, catch_unwind},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
@@ -75,6 +76,19 @@ fn failure(error: impl Into<redb::Error>) -> Error {
     }
 }
 
+/// Has the system read a file from end to end. The check goes in the order of the keys, which after a
+/// boot would cost a seek for every page.
+fn read_ahead(path: &Path) -> io::Result<()> {
+    // The system ignores whatever is asked beyond its own window, which is rarely less than this.
+    const STEP: u64 = 128 << 10;
+    let file = File::open(path)?;
+    #[cfg(target_os = "linux")]
+    for offset in (0..file.metadata()?.len()).step_by(STEP as usize) {
+        rustix::fs::fadvise(&file, offset, STEP.try_into().ok(), rustix::fs::Advice::WillNeed)?;
+    }
+    Ok(())
+}
+
 /// redb trusts its pages, so it may panic on a damaged file.
 pub(crate) fn guarded<T, E: From<Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
     catch_unwind(AssertUnwindSafe(work))
@@ -114,8 +128,11 @@ impl Db {
         // redb trusts a file that was closed cleanly, so a flipped bit would pass for a row.
         let is_large = self.path.metadata().is_ok_and(|file| file.len() > 4 * self.cache as u64);
         if is_large {
-            // The check reads each page once in a pass, which a large cache only slows.
-            guarded(|| self.open_file(CHECKING_CACHE, true).map(drop))?;
+            std::thread::scope(|scope| {
+                _ = std::thread::Builder::new().spawn_scoped(scope, || read_ahead(&self.path));
+                // The check reads each page once in a pass, which a large cache only slows.
+                guarded(|| self.open_file(CHECKING_CACHE, true).map(drop))
+            })?;
         }
         let database = guarded(|| self.open_file(self.cache, !is_large))?;
         Ok(open.insert(Arc::new(database)).clone())

@@ -79,6 +79,12 @@ pub(super) fn size_of(folder: &Path) -> io::Result<u64> {
         .sum())
 }
 
+/// Takes a file out of the page cache.
+pub(super) fn forget(path: &Path) -> io::Result<()> {
+    settle();
+    Ok(rustix::fs::fadvise(File::open(path)?, 0, None, rustix::fs::Advice::DontNeed)?)
+}
+
 /// Keeps what earlier work has written from being charged to the next.
 pub(super) fn settle() {
     rustix::fs::sync();

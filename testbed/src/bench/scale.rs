@@ -69,7 +69,11 @@ pub(super) fn files(args: &Args, figures: &mut Figures) -> Result<()> {
             );
         }
         writer.stop()?;
-        figures.judge("  start-up", seconds(|| writer.start(&fleet.launch(0)))?, "s", AtMost(1.0));
+        data::forget(&writer.home.join("directory.redb"))?;
+        let start = || seconds(|| writer.start(&fleet.launch(0)));
+        figures.judge("  start-up, as after a boot", start()?, "s", AtMost(1.0));
+        writer.stop()?;
+        figures.judge("  start-up, with the index in the page cache", start()?, "s", AtMost(1.0));
         figures.note("  memory then", Gauge::of(writer)?.resident_mib()?, "MiB");
         fs::remove_dir_all(top)?;
     }
