@@ -344,7 +344,9 @@ impl View<'_> {
             // An entry that is stored but not yet folded may be the one that reuses it.
             Some(_) if self.state.frontier.unfolded.is_some() => Need::Released,
             Some(_) if !self.newer_writers()?.is_empty() => Need::Released,
-            Some(usage) if self.yet_to_see(&usage.released)?.is_empty() => Need::Reclaimable,
+            Some(usage) if self.yet_to_see_release(usage.released.clone())?.is_empty() => {
+                Need::Reclaimable
+            }
             Some(_) => Need::Released,
         })
     }
@@ -360,7 +362,14 @@ impl View<'_> {
 
     /// The devices that have yet to show that they saw a pack released.
     pub fn holding_up_reclaim(&self) -> Result<Vec<DeviceId>> {
-        self.rows.get(&RELEASED, &())?.map_or(Ok(Vec::new()), |released| self.yet_to_see(&released))
+        let released = self.rows.get(&RELEASED, &())?;
+        released.map_or(Ok(Vec::new()), |released| self.yet_to_see_release(released))
+    }
+
+    /// A writer that lacks a removal may judge any entry otherwise, and so find the pack in use.
+    fn yet_to_see_release(&self, mut released: Clock) -> Result<Vec<DeviceId>> {
+        self.roster().cuts.iter().for_each(|cut| released.join(&cut.seen));
+        self.yet_to_see(&released)
     }
 
     /// Whether the latest entry of some other device that can write files had seen all of `entries`.

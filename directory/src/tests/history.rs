@@ -55,6 +55,18 @@ fn a_device_that_is_far_behind_does_not_take_a_name_from_the_team() {
 }
 
 #[test]
+fn a_version_written_since_the_last_look_counts_as_unshared() {
+    let [ana, ..] = team();
+    let version = |path| {
+        let item = ana.put(path, "text").unwrap();
+        ana.read(|view| view.version(&item)).unwrap().unwrap()
+    };
+    let before = version("/before");
+    let unshared = ana.read(|view| view.unshared(&view.heads())).unwrap();
+    assert!(!unshared.includes(&before) && unshared.includes(&version("/after")));
+}
+
+#[test]
 fn only_another_writer_can_vouch_for_having_seen_an_entry() {
     let [ana, ben, _] = team();
     let keeper = ana.invite("keeper", Role::Keeper);
@@ -248,6 +260,7 @@ fn nothing_is_reclaimed_while_a_writer_uses_changes_of_an_unknown_kind() {
     assert_eq!(state(), (Need::Released, vec![ben.identity.device()]));
     assert_eq!(ana.fingerprint(), cy.fingerprint());
     ana.edit(|editor| editor.retire_device(ben.identity.device(), None)).unwrap();
+    ana.sync(&cy);
     assert_eq!(state(), (Need::Reclaimable, vec![]));
 }
 

@@ -75,7 +75,7 @@ impl Writer<'_, '_> {
         let (entry, context) = self.view().entry(order.1)?;
         let standing = self.state.roster.standing(context.author, context.dot.chain);
         let (mut undo, mut voids) = (Undo::default(), Voids::new());
-        let (voided, causes) = self.voided(order, &context)?;
+        let (voided, causes) = self.voided(order)?;
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
             .note_decisive(&causes)?;
         for (index, op) in entry.ops() {
@@ -107,17 +107,13 @@ impl Writer<'_, '_> {
         Ok(voids)
     }
 
-    /// The operations of an entry that lost their access, and the entries that take any of its
-    /// effect away: by that, or by removing its author.
-    fn voided(&self, order: Order, context: &Context) -> Result<(Vec<u16>, Clock)> {
-        let (mut voided, mut causes, roster) = (Vec::new(), Clock::default(), &self.state.roster);
+    /// The operations of an entry that lost their access, and the entries that took it.
+    fn voided(&self, order: Order) -> Result<(Vec<u16>, Clock)> {
+        let (mut voided, mut causes) = (Vec::new(), Clock::default());
         for row in self.tx.rows().scan(&VOIDS, &order)? {
             let ((_, by), ops) = row?;
             voided.extend(ops);
             causes.join(&self.view().meta(by.1)?.clock);
-        }
-        if roster.role_at(context.author, context.dot).is_none() {
-            roster.cuts.iter().for_each(|cut| causes.join(&cut.seen));
         }
         Ok((voided, causes))
     }
