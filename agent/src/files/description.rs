@@ -15,7 +15,7 @@ pub(crate) struct Description {
     pub(crate) form: Form,
     /// What a later release keeps of a file besides, such as its owner. This one only passes it on.
     #[serde(with = "serde_bytes")]
-    extra: Vec<u8>,
+    pub(super) extra: Vec<u8>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -241,7 +241,10 @@ impl Intake {
             |old: &Description| std::mem::discriminant(&old.form) == std::mem::discriminant(&form);
         let mode = old.filter(|(_, old)| same_kind(old)).and_then(|(_, old)| old.attributes().mode);
         let defaults = Attributes::new(mode, Some(SystemTime::now().into()));
-        let description = Description::new(form, defaults).with(attributes);
+        let mut description = Description::new(form, defaults).with(attributes);
+        if let Some((_, old)) = old.filter(|(_, old)| old.form.is_like(&description.form)) {
+            description.extra.clone_from(&old.extra);
+        }
         self.queue(path, Change::Version(description, Vec::new(), draft))
     }
 

@@ -72,8 +72,10 @@ pub(super) struct Stretch {
     /// The outcome of fetching the pack again with every check, once a piece did not open.
     checked: Option<Result<()>>,
     pieces: VecDeque<Arc<Piece>>,
-    opened: VecDeque<(Arc<Piece>, Result<Vec<u8>, vault::Error>)>,
+    opened: VecDeque<(Arc<Piece>, Plain)>,
 }
+
+type Plain = Result<Vec<u8>, vault::Error>;
 
 impl Stretch {
     /// `pieces` are in the order in which they lie in `pack`.
