@@ -37,6 +37,10 @@ impl Holdings {
         Self(packs)
     }
 
+    pub(super) fn packs(&self) -> impl Iterator<Item = PackId> {
+        self.0.keys().copied()
+    }
+
     /// Whether `pack` could be rebuilt with the device `lost` gone.
     pub(super) fn outlasts(&self, pack: PackId, lost: usize) -> bool {
         let mut indices = BTreeMap::<_, BTreeSet<_>>::new();

@@ -86,13 +86,29 @@ impl Model {
 
     /// The writes that a purge may not have taken.
     pub(super) fn kept(&self) -> impl Iterator<Item = (u64, &Write)> {
-        let is_purged = |write: &Write| {
-            self.files[write.file].removal.as_ref().is_some_and(|removal| removal.purge)
-        };
-        self.writes
-            .iter()
-            .filter(move |(_, write)| !is_purged(write))
-            .map(|(&size, write)| (size, write))
+        let kept = self.writes.iter().filter(|(_, write)| !self.is_purged(write));
+        kept.map(|(&size, write)| (size, write))
+    }
+
+    fn is_purged(&self, write: &Write) -> bool {
+        self.files[write.file].removal.as_ref().is_some_and(|removal| removal.purge)
+    }
+
+    /// Whether `copy` may be what compacting has left of `pack`, with `size` bytes that are kept.
+    pub(super) fn may_replace(&self, pack: PackId, size: u64, copy: PackId) -> bool {
+        let users = |pack| self.writes.values().filter(move |write| write.packs.contains(&pack));
+        users(pack).any(|write| self.is_purged(write))
+            && users(copy).next().is_none()
+            && copy.size() as u64 >= size
+    }
+
+    /// Whether the write of `size` bytes is at stake, and shares a pack with one that is `ruined`.
+    /// It may still be read from the one fragment that it lies in, but can never turn safe.
+    pub(super) fn is_remnant(&self, size: u64, ruined: &[u64]) -> bool {
+        let write = self.writes.get(&size).filter(|write| write.change.duty == Duty::AtStake);
+        let mut lost =
+            ruined.iter().filter_map(|size| self.writes.get(size)).flat_map(|it| &it.packs);
+        write.is_some_and(|write| lost.any(|pack| write.packs.contains(pack)))
     }
 
     /// `device` has lost some of what it wrote from the step `since` on. Says how many
@@ -130,5 +146,23 @@ mod tests {
         assert_eq!(model.endanger(0, 5), 1);
         let duties = Vec::from_iter(model.writes.values().map(|write| write.change.duty));
         assert_eq!(duties, [Duty::AtStake, Duty::Acknowledged, Duty::Safe, Duty::Acknowledged]);
+    }
+
+    #[test]
+    fn a_write_is_excused_only_by_what_befell_another_in_its_pack() {
+        let pack = |len| PackId::new(packmule_bundle::Hash::of(b"pack"), len);
+        let (mut model, change) = (Model::new(1), |duty| Change { device: 0, duty, step: 0 });
+        let writes = [(10, Duty::AtStake, 99), (20, Duty::AtStake, 99), (30, Duty::Safe, 99)];
+        for (size, duty, len) in writes.into_iter().chain([(40, Duty::AtStake, 50)]) {
+            let file = model.add_file("");
+            model.add_write(file, size, change(duty));
+            model.writes.get_mut(&size).unwrap().packs = vec![pack(len)];
+        }
+        assert_eq!([20, 30, 40].map(|size| model.is_remnant(size, &[10])), [true, false, false]);
+
+        assert!(!model.may_replace(pack(99), 30, pack(35)));
+        model.files[0].removal = Some(Removal { purge: true, change: change(Duty::Safe) });
+        let copies = [35, 29, 50].map(|len| model.may_replace(pack(99), 30, pack(len)));
+        assert_eq!(copies, [true, false, false]);
     }
 }

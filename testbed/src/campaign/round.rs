@@ -146,12 +146,15 @@ impl<'a> Round<'a> {
     /// one device.
     pub(super) fn audit(&self, lost: Option<usize>) -> Result<()> {
         let holdings = Holdings::take(self.site.disks.iter());
-        for (_, write) in self.model.kept().filter(|(_, write)| write.change.duty == Duty::Safe) {
+        for (size, write) in self.model.kept().filter(|(_, write)| write.change.duty == Duty::Safe)
+        {
             for device in lost.map_or(self.site.all(), |lost| lost..lost + 1) {
                 for &pack in &write.packs {
                     let path = &self.model.files[write.file].path;
+                    let copies =
+                        holdings.packs().filter(|&it| self.model.may_replace(pack, size, it));
                     ensure!(
-                        holdings.outlasts(pack, device),
+                        [pack].into_iter().chain(copies).any(|it| holdings.outlasts(it, device)),
                         "{path} would not outlast d{device}; {}",
                         holdings.describe(pack)
                     );

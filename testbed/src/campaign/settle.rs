@@ -63,6 +63,8 @@ impl Round<'_> {
                 ruined.push(size);
             }
         }
+        let remnants = found.keys().filter(|&&size| self.model.is_remnant(size, &ruined));
+        ruined.extend(remnants.collect::<Vec<_>>());
         let is_ruined = |size: &u64| ruined.contains(size);
         for (&size, select) in found.iter().filter(|(size, _)| !is_ruined(size)) {
             self.wait(|| {
