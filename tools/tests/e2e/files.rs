@@ -9,7 +9,7 @@ use std::{
 
 use serde_json::Value;
 
-use crate::harness::{Site, assert_same_tree, noise, wait_in_sync};
+use crate::harness::{Site, assert_same_tree, noise, wait_in_sync, wait_until};
 
 #[test]
 fn a_tree_comes_back_as_it_was_after_a_crash() {
@@ -25,6 +25,7 @@ fn a_tree_comes_back_as_it_was_after_a_crash() {
     assert_eq!((&stat["state"], &stat["packs"]), (&"local_only".into(), &1.into()));
     assert!(!ana.run("ls -R tree").exits(0).text().contains('\x1b'));
 
+    wait_until("it has signed for its fragment", || ana.json("stat tree")["holders"][0] == ana.id);
     let entries = ana.status().log.entries;
     assert_eq!(ana.json("put tree")["unchanged"], stored["files"]);
     assert_eq!(ana.status().log.entries, entries);
