@@ -166,13 +166,16 @@ impl Writer<'_, '_> {
 
         clock.add(dot);
         let context = entry.0.context(entry.author().device, dot, clock);
-        if entry.has_unknown_change() {
-            self.tx.put(&NEWER, &context.author.device, &())?;
-        }
         let mut in_tree = false;
-        for (index, op) in entry.ops() {
-            in_tree |= matches!(op, Op::Tree(_));
-            self.note(&op, &context, index)?;
+        for (index, bytes) in entry.frames() {
+            match Op::decode(bytes) {
+                Some(op) => {
+                    in_tree |= matches!(op, Op::Tree(_));
+                    self.note(&op, &context, index)?;
+                }
+                None if Op::is_fact(bytes) => {}
+                None => self.tx.put(&NEWER, &context.author.device, &())?,
+            }
         }
         let order = self.link(entry, &context, place, in_tree)?;
         if in_tree {

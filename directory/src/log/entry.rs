@@ -28,10 +28,12 @@ pub(crate) enum Op {
 }
 
 impl Op {
-    /// The first bytes of a wrap and of a record.
-    const FACTS: [u8; 2] = [2, 3];
+    /// Whether `bytes` start like a wrap or a record, which cannot keep a pack in use.
+    pub(crate) fn is_fact(bytes: &[u8]) -> bool {
+        matches!(bytes.first(), Some(2 | 3))
+    }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         match postcard::take_from_bytes(bytes) {
             Ok((op, [])) => Some(op),
             _ => None,
@@ -111,13 +113,8 @@ impl Entry {
         self.frames().filter_map(|(index, bytes)| Some((index, Op::decode(bytes)?)))
     }
 
-    /// Whether it has an operation that this release does not know, and that could keep a pack in use.
-    pub(crate) fn has_unknown_change(&self) -> bool {
-        let is_fact = |bytes: &[u8]| bytes.first().is_some_and(|kind| Op::FACTS.contains(kind));
-        self.frames().any(|(_, bytes)| !is_fact(bytes) && Op::decode(bytes).is_none())
-    }
-
-    fn frames(&self) -> impl Iterator<Item = (u16, &[u8])> {
+    /// The bytes of every operation, known or not, each with its position.
+    pub(crate) fn frames(&self) -> impl Iterator<Item = (u16, &[u8])> {
         let mut rest = &self.0.ops[..];
         (0..MAX_OPS as u16).zip(std::iter::from_fn(move || {
             let (op, after) = postcard::take_from_bytes::<&[u8]>(rest).ok()?;
