@@ -277,7 +277,7 @@ pub(crate) async fn fragment(
     let sources = Sources::find(services, fragment.pack).await?;
     let mut candidates = sources.codes.get(&fragment.k).cloned().unwrap_or_default();
     candidates.retain(|candidate| fragment.k == 1 || candidate.fragment == fragment);
-    let range = 0..crate::store::fragment_len(fragment);
+    let range = 0..Coding::new(fragment.k, fragment.pack.size())?.fragment_len();
     let goal = Goal {
         range,
         enough: Some(fragment.index),

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use packmule_bundle::{BundleId, Destination, DeviceId, FragmentId, Hash, PackId, UserId};
+use packmule_bundle::{BundleId, Destination, DeviceId, FragmentId, Hash, PackId, Payload, UserId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -53,6 +53,7 @@ impl Layout {
         (1..=self.fragments.len()).contains(&self.k.into())
             && self.fragments.len() <= 64
             && self.policy.len() <= 256
+            && (1..=Payload::MAX_LEN as usize).contains(&self.pack.size())
     }
 }
 

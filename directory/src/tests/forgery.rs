@@ -33,7 +33,7 @@ fn a_removed_member_cannot_spoil_its_files_keys_or_layouts_with_twins() {
     ben.put("/shared/ana/d/new/draft", "ben").unwrap();
     let layout = |hash: &[u8]| {
         Layout::new(
-            PackId::from_bytes([1; 32]),
+            PackId::new(Hash::of(b"pack"), 4),
             1,
             vec![(ana.identity.device(), Hash::of(hash))],
             Vec::new(),

@@ -83,6 +83,19 @@ fn only_another_writer_can_vouch_for_having_seen_an_entry() {
 }
 
 #[test]
+fn a_layout_for_a_pack_over_the_limit_takes_no_effect() {
+    let ([ana, ben, _], hash) = (team(), Hash::of(b"pack"));
+    for (size, counts) in [(10 << 20, true), ((10 << 20) + 1, false), (0, false)] {
+        let pack = PackId::new(hash, size);
+        let layout = Layout::new(pack, 1, vec![(ben.identity.device(), hash)], Vec::new());
+        ana.edit(|editor| editor.record(Record::Layout(layout))).unwrap();
+        ben.sync(&ana);
+        let layouts = ben.read(|view| view.whereabouts(pack)).unwrap().layouts;
+        assert_eq!(!layouts.is_empty(), counts, "{size}");
+    }
+}
+
+#[test]
 fn a_refusal_counts_only_against_a_layout_that_asks_its_device() {
     let [ana, ben, cy] = team();
     let hash = Hash::of(b"pack");
