@@ -25,7 +25,7 @@ pub(crate) use self::{
     endpoint::{Endpoint, MAX_ADDRESSES},
     handshake::Greeting,
     handshake::judge,
-    route::{MAX_HOPS, one_less, open_onward, open_towards},
+    route::{MAX_HOPS, Onward, one_less, open_onward, open_towards},
     sync::{Batch, MAX_BATCHED},
     wire::{Lane, Note, Opening, Stream},
 };

@@ -15,7 +15,7 @@ use crate::{
     api::{Error, Result},
     base,
     cache::{self, Request},
-    net::{Lane, Opening, Stream, one_less, open_onward},
+    net::{Lane, Onward, Opening, Stream, one_less, open_onward},
     store::{Source, fragment_len},
     tasks::blocking,
 };
@@ -73,7 +73,7 @@ pub(crate) async fn serve(
     Ok(())
 }
 
-async fn onward(services: &Services, asker: DeviceId, wanted: Wanted) -> Result<Stream> {
+async fn onward(services: &Services, asker: DeviceId, wanted: Wanted) -> Result<Onward> {
     let wanted = Wanted { hops_left: one_less(wanted.hops_left)?, ..wanted };
     open_onward(services, asker, wanted.holder, &Opening::Fetch(wanted)).await
 }

@@ -10,7 +10,7 @@ use packmule_router::Peer;
 use quinn::Connection;
 use tokio::sync::mpsc;
 
-use super::{Note, Opening, Stream, handshake::Accepted, wire::cut};
+use super::{Note, Opening, Stream, handshake::Accepted, route::Lent, wire::cut};
 use crate::api::Result;
 
 /// Two connections made within this time of each other are taken to have crossed.
@@ -20,6 +20,7 @@ pub(crate) struct Contact {
     pub(crate) peer: Peer,
     pub(super) connection: Connection,
     pub(super) run: [u8; 8],
+    pub(super) lent: Lent,
     session: [u8; 32],
     since: Instant,
     notes: mpsc::Sender<Note>,
@@ -33,7 +34,16 @@ impl Contact {
         notes: mpsc::Sender<Note>,
     ) -> Self {
         let &Accepted { peer, run, session, .. } = accepted;
-        Self { peer, connection, run, session, since: Instant::now(), notes, ready: false.into() }
+        Self {
+            peer,
+            connection,
+            run,
+            lent: Lent::default(),
+            session,
+            since: Instant::now(),
+            notes,
+            ready: false.into(),
+        }
     }
 
     /// Where the peer is.

@@ -1,14 +1,25 @@
 //! Reaching a device over a live path of several hops.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use packmule_bundle::DeviceId;
-use tokio::time::timeout;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
-use super::{Contact, Lane, Opening, Stream};
+use super::{
+    Contact, Lane, Opening, Stream,
+    wire::{Inbound, Outbound, cut},
+};
 use crate::{
     agent::Services,
     api::{Error, Result},
+    tasks::lock,
 };
 
 /// The longest live path. It also ends a request that stale gossip sends in a circle.
@@ -18,6 +29,33 @@ const SHORT: u64 = 64 << 10;
 /// How long a relay waits for a place among a contact's open requests. Relays that hold places while
 /// they wait for one another's would otherwise wait for ever.
 const PLACE_PATIENCE: Duration = Duration::from_secs(5);
+/// How many of a contact's open requests may be relayed ones, and how many of those for one neighbour.
+const LENT: (usize, usize) = (96, 64);
+
+/// The places among one contact's open requests that neighbours may use, in all and each.
+pub(super) struct Lent(Arc<Semaphore>, Mutex<HashMap<DeviceId, Arc<Semaphore>>>);
+
+impl Default for Lent {
+    fn default() -> Self {
+        Self(Semaphore::new(LENT.0).into(), Mutex::default())
+    }
+}
+
+impl Lent {
+    async fn to(&self, asker: DeviceId) -> Result<[OwnedSemaphorePermit; 2]> {
+        let own =
+            lock(&self.1).entry(asker).or_insert_with(|| Semaphore::new(LENT.1).into()).clone();
+        let own = own.acquire_owned().await.map_err(cut)?;
+        Ok([own, self.0.clone().acquire_owned().await.map_err(cut)?])
+    }
+}
+
+/// A request that is passed on for a neighbour.
+pub(crate) struct Onward {
+    out: Outbound,
+    pub(crate) back: Inbound,
+    _place: [OwnedSemaphorePermit; 2],
+}
 
 fn first_hop(services: &Services, device: DeviceId) -> Result<Arc<Contact>> {
     let Services { contacts, census, .. } = services;
@@ -40,13 +78,18 @@ pub(crate) async fn open_onward(
     asker: DeviceId,
     device: DeviceId,
     opening: &Opening,
-) -> Result<Stream> {
+) -> Result<Onward> {
     let contact = first_hop(services, device)?;
     // Just after a device has gone, each of two neighbours may think that the other still has it.
     if contact.peer.device == asker {
         return Err(Error::failed(format!("the way to {} leads back", device.short())));
     }
-    let opened = timeout(PLACE_PATIENCE, contact.open(opening)).await;
+    let open = async {
+        let _place = contact.lent.to(asker).await?;
+        let Stream { out, back } = contact.open(opening).await?;
+        Ok(Onward { out, back, _place })
+    };
+    let opened = timeout(PLACE_PATIENCE, open).await;
     opened.map_err(|_| Error::failed("the next hop has too many requests open"))?
 }
 

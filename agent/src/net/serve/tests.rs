@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use packmule_bundle::{Format, SigningKey};
 use packmule_directory::Summary;
 use tempfile::TempDir;
-use tokio::time::timeout;
+use tokio::{task::JoinSet, time::timeout};
 
 use super::super::{Batch, Endpoint, Opening, Stream, endpoint::STRANGER_WINDOW};
 use crate::{
@@ -102,6 +102,32 @@ async fn a_relay_neither_sends_a_request_back_nor_waits_for_ever_to_pass_it_on()
     is_given_up(&ben.0, &ana.0, &ben.0).await;
 
     clog(&ana.0, &cam.0, is_given_up(&ben.0, &ana.0, &cam.0)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_neighbour_that_stalls_relayed_requests_leaves_the_relay_its_own() {
+    let site = TempDir::new().unwrap();
+    let ana = start(site.path(), "ana", None).await;
+    let greedy = start(site.path(), "greedy", Some(&ana)).await;
+    let cam = start(site.path(), "cam", Some(&ana)).await;
+    let (from, to) = (greedy.0.services().device, cam.0.services().device);
+    let contact = greedy.0.services().contacts.get(ana.0.services().device).unwrap();
+    let mut stalled = JoinSet::new();
+    for _ in 0..120 {
+        let mut stream = contact.open(&Opening::Bundle { from, to, hops_left: 8 }).await.unwrap();
+        stalled.spawn(async move { _ = stream.back.append_to(&mut Vec::new(), 1).await });
+    }
+    let onward = ana.0.services().contacts.get(to).unwrap();
+    let own = async {
+        for _ in 64..120 {
+            stalled.join_next().await;
+        }
+        let mut own = Vec::new();
+        for _ in 0..48 {
+            own.push(onward.open(&Opening::Call).await.unwrap());
+        }
+    };
+    timeout(PATIENCE, own).await.unwrap();
 }
 
 #[test]
