@@ -6,6 +6,7 @@
 mod cargo;
 mod desk;
 mod lines;
+mod pulse;
 mod receive;
 mod send;
 pub(crate) mod stick;
@@ -18,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
-pub(crate) use self::{cargo::is_spent, desk::Desk, receive::receive};
+pub(crate) use self::{cargo::is_spent, desk::Desk, pulse::Pulse, receive::receive};
 use crate::{
     agent::Services,
     api::{Error, Result},

@@ -7,7 +7,7 @@ use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
 use packmule_vault::{Arriving, Shelf, Stored};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Ack, Answer, Desk, Handed, Offered, cargo, desk::label};
+use super::{Ack, Answer, Desk, Handed, Offered, Pulse, cargo, desk::label};
 use crate::{
     agent::Services,
     api::{Error, Result},
@@ -31,9 +31,10 @@ struct Admitted {
 pub(crate) async fn receive(
     services: &Arc<Services>,
     from: DeviceId,
+    pulse: &Pulse,
     mut stream: Stream,
 ) -> Result<()> {
-    let Offered { offer, bundle } = stream.back.hear().await?;
+    let Offered { offer, bundle } = pulse.heed(stream.back.hear()).await?;
     let shared = services.clone();
     let checked = blocking(move || {
         let bundle = Bundle::decode(&bundle).ok().filter(|bundle| is_true_of(offer.label, bundle));
@@ -54,7 +55,7 @@ pub(crate) async fn receive(
         Err(verdict) => return stream.out.say(&Answer { verdict, offset: 0 }).await,
     };
     let (line, id) = (admitted.line, bundle.id());
-    let outcome = take_in(services, admitted, bundle, &mut stream).await;
+    let outcome = take_in(services, admitted, bundle, pulse, &mut stream).await;
     if !matches!(outcome, Ok(Ack::OnDisk)) {
         let failed = services.courier.tell(move |desk, services| {
             desk.router.receive_failed(line, id);
@@ -108,6 +109,7 @@ async fn take_in(
     services: &Arc<Services>,
     Admitted { line, payload, twin }: Admitted,
     bundle: Arc<Bundle>,
+    pulse: &Pulse,
     stream: &mut Stream,
 ) -> Result<Ack> {
     let (len, shared, offered) = (bundle.size() as usize, services.clone(), bundle.clone());
@@ -118,10 +120,10 @@ async fn take_in(
     let (arriving, _set_aside) = blocking(resume).await?;
     let offset = arriving.as_ref().map_or(len, Arriving::offset) as u32;
     stream.out.say(&Answer { verdict: Verdict::Accept, offset }).await?;
-    let Handed(handover) = stream.back.hear().await?;
+    let Handed(handover) = pulse.heed(stream.back.hear()).await?;
 
     if let Some(arriving) = arriving {
-        let arriving = fill(services, arriving, len, stream).await?;
+        let arriving = fill(services, arriving, len, pulse, stream).await?;
         let (shared, bundle) = (services.clone(), bundle.clone());
         if !blocking(move || shelve(&shared, &bundle, arriving)).await? {
             return Ok(Ack::Damaged);
@@ -149,13 +151,14 @@ async fn fill(
     services: &Services,
     mut arriving: Arriving<Hash>,
     len: usize,
+    pulse: &Pulse,
     stream: &mut Stream,
 ) -> Result<Arriving<Hash>> {
     let mut block = Vec::new();
     while arriving.offset() < len {
         let want = (len - arriving.offset()).min(FLUSH.0);
         // Nothing is allocated for a payload that is still waiting its turn.
-        let mut read = stream.back.append_to(&mut block, want).await;
+        let mut read = pulse.heed(stream.back.append_to(&mut block, want)).await;
         block.reserve_exact(want - block.len());
         let rest = async {
             while read.is_ok() && block.len() < want {

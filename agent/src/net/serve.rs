@@ -159,6 +159,7 @@ async fn answer(services: &Arc<Services>, contact: &Arc<Contact>) -> Result<Infa
         pulls: Semaphore::new(MAX_PULLS),
         calls: Semaphore::new(MAX_CALLS),
         reads: Semaphore::new(fetch::MAX_SERVED),
+        bundles: courier::Pulse::default(),
     });
     loop {
         let stream = Stream::from(contact.connection.accept_bi().await.map_err(cut)?);
@@ -175,6 +176,7 @@ struct Limits {
     pulls: Semaphore,
     reads: Semaphore,
     calls: Semaphore,
+    bundles: courier::Pulse,
 }
 
 async fn answer_one(
@@ -189,7 +191,7 @@ async fn answer_one(
             sync::serve(services, stream).await
         }
         Opening::Bundle { from, to, .. } if to == services.device => {
-            courier::receive(services, from, stream).await
+            courier::receive(services, from, &limits.bundles, stream).await
         }
         Opening::Bundle { from, to, hops_left } => {
             let hops_left = route::one_less(hops_left)?;
