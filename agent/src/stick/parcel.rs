@@ -4,7 +4,7 @@
 //! The rest is sealed under a key that only the devices named on the cover can open. Payloads are
 //! fragments, which are sealed already.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use packmule_bundle::{
     Bundle, BundleId, DeviceId, Format, Hash, Key, SealingKey, Signed, Statement, TeamId,
@@ -73,6 +73,7 @@ pub(crate) struct Contents {
     /// There was no room for all the entries that the likeliest readers lack.
     pub(super) cut_short: bool,
     /// Runs of parts with entries, the newest first. Each builds only on those after it.
+    #[serde(deserialize_with = "packmule_bundle::at_most::<MAX_PARTS, _, _>")]
     pub(super) runs: Vec<Vec<Hash>>,
     /// The parts with gossip and with bundles.
     pub(super) gossip: Vec<Hash>,
@@ -81,6 +82,22 @@ pub(crate) struct Contents {
     pub(super) taken: Vec<BundleId>,
     /// Bundles of which it has this many bytes.
     pub(super) begun: Vec<(BundleId, u32)>,
+}
+
+impl Contents {
+    /// Each file is read at most once, so an import costs no more than the drive holds.
+    fn check_parts(&self) -> Result<()> {
+        let parts = self.runs.iter().chain([&self.gossip, &self.bundles]).flatten();
+        let mut files = HashSet::new();
+        for (count, &part) in parts.enumerate() {
+            if count == MAX_PARTS {
+                return Err(Error::failed(format!("it is over the limit of {MAX_PARTS} parts")));
+            } else if !files.insert(part_file(part)) {
+                return Err(Error::failed("it names a part twice"));
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Format for Contents {
@@ -165,7 +182,9 @@ impl Parcel {
     ) -> Result<Option<Self>> {
         let Some(bytes) = folder.read(COVER, Wrapper::LIMIT + 1)? else { return Ok(None) };
         let damaged = |error| match error {
-            packmule_bundle::Error::Newer { .. } => Error::from(error),
+            packmule_bundle::Error::Newer { .. } | packmule_bundle::Error::TooLarge { .. } => {
+                Error::from(error)
+            }
             _ => Error::failed("it is damaged; export again on that device"),
         };
         let Wrapper(sealed) = Wrapper::decode(&bytes).map_err(damaged)?;
@@ -186,6 +205,7 @@ impl Parcel {
             Ok((key, contents))
         };
         let opened = cover.locks.get(&identity.device()).map(open).transpose().map_err(damaged)?;
+        opened.iter().try_for_each(|(_, contents)| contents.check_parts())?;
         Ok(Some(Self { folder, writer, sealing: cover.sealing, serial: cover.serial, opened }))
     }
 
@@ -215,19 +235,28 @@ impl Parcel {
 
     /// The part with `hash`. One that is there and fails its check is counted in `damaged`.
     pub(super) fn part(&self, hash: Hash, damaged: &mut u64) -> Result<Option<Part>> {
+        Ok(self.unseal(hash, damaged)?.map(|plain| Part::decode(&plain)).transpose()?)
+    }
+
+    fn unseal(&self, hash: Hash, damaged: &mut u64) -> Result<Option<Vec<u8>>> {
         let sealed = self.folder.read(&part_file(hash), Part::LIMIT + SEALING)?;
         let Some(((key, _), sealed)) = self.opened.as_ref().zip(sealed) else { return Ok(None) };
         // Every reader has the key, so it is the signed hash that shows who wrote this.
         let plain = (Hash::of(&sealed) == hash).then(|| key.open(b"part", &sealed).ok()).flatten();
         *damaged += u64::from(plain.is_none());
-        Ok(plain.map(|plain| Part::decode(&plain)).transpose()?)
+        Ok(plain)
     }
 
     /// Its bundles, in the order that their payloads were written.
     pub(super) fn bundles(&self, damaged: &mut u64) -> Result<Vec<(Listed, Bundle)>> {
         let mut bundles = Vec::new();
         for &hash in self.contents().map_or(&[][..], |contents| &contents.bundles) {
-            let Some(Part::Bundles(some)) = self.part(hash, damaged)? else { continue };
+            let Some(plain) = self.unseal(hash, damaged)? else { continue };
+            // The other parts and parcels may still be good.
+            let Ok(Part::Bundles(some)) = Part::decode(&plain) else {
+                *damaged += 1;
+                continue;
+            };
             for mut listed in some.into_iter().take(MAX_BUNDLES - bundles.len()) {
                 listed.path.truncate(Handover::MAX_PATH);
                 match Bundle::decode(&std::mem::take(&mut listed.bundle)) {
@@ -287,4 +316,38 @@ impl<'a> Packing<'a> {
 
 fn team_key(team: TeamId) -> Result<Key> {
     Ok(Key::from_slice(Hash::derive("packmule stick cover", &[team.as_bytes()]).as_bytes())?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn contents_name_each_part_once_and_not_too_many() {
+        let parts = |count: usize| (0..count).map(|nth| Hash::of(&nth.to_le_bytes())).collect();
+        let check = |runs, bundles| Contents { runs, bundles, ..Contents::default() }.check_parts();
+        assert!(check(vec![parts(MAX_PARTS)], parts(0)).is_ok());
+        assert!(check(vec![], parts(MAX_PARTS + 1)).unwrap_err().message.contains("4096 parts"));
+        assert!(check(vec![parts(1)], parts(1)).unwrap_err().message.contains("twice"));
+        let hollow = Contents { runs: vec![vec![]; 1 << 20], ..Contents::default() };
+        assert!(Contents::decode(&hollow.encode()).is_err());
+    }
+
+    #[test]
+    fn a_part_that_does_not_decode_costs_only_its_own_bundles() {
+        let (top, device) = (tempfile::tempdir().unwrap(), DeviceId::from_bytes([1; 16]));
+        let drive = Drive::create(top.path(), TeamId::from_bytes([2; 16])).unwrap();
+        let folder = drive.folder_of(device);
+        folder.make().unwrap();
+        let packing = Packing::new(&folder);
+        let sealed = packing.key.seal(b"part", &[u8::MAX; 9]);
+        folder.write(&part_file(Hash::of(&sealed)), &sealed).unwrap();
+        let bundles = vec![Hash::of(&sealed), packing.add(&Part::Bundles(vec![])).unwrap()];
+        let opened = Some((packing.key, Contents { bundles, ..Contents::default() }));
+        let sealing = packmule_bundle::OpeningKey::from_seed(&Key::generate()).public();
+        let (parcel, mut damaged) =
+            (Parcel { folder, writer: device, sealing, serial: 0, opened }, 0);
+        assert!(parcel.bundles(&mut damaged).is_ok());
+        assert_eq!(damaged, 1);
+    }
 }
