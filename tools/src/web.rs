@@ -8,6 +8,7 @@ mod record;
 mod tls;
 
 use std::{
+    collections::HashMap,
     net::{Ipv4Addr, SocketAddr},
     str::FromStr,
     sync::Arc,
@@ -44,6 +45,8 @@ use crate::{dav::Dav, metrics, volume::Volume};
 const DEFAULT_PORT: u16 = 7338;
 /// More callers than this wait in the backlog. It is half of what the agent's API takes.
 const MAX_CONNECTIONS: usize = 128;
+/// So that no one host on the network can keep the others out. Its further calls are closed.
+const PER_HOST: usize = MAX_CONNECTIONS / 2;
 /// How long a connection may take over its handshake, or be idle before a request.
 const IDLE: Duration = Duration::from_secs(30);
 
@@ -136,17 +139,25 @@ impl Server {
     }
 
     async fn accept(self) {
-        let mut connections = JoinSet::new();
+        let (mut connections, mut hosts) = (JoinSet::new(), HashMap::new());
         loop {
             let accepted = tokio::select! {
-                Some(_) = connections.join_next() => continue,
+                Some(ended) = connections.join_next_with_id() => {
+                    hosts.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+                    continue;
+                }
                 accepted = self.listener.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
             };
             match accepted {
                 Ok((socket, from)) => {
-                    let local = Local(from.ip().to_canonical().is_loopback());
-                    let routes = self.routes.clone().layer(Extension(local));
-                    connections.spawn(connection(socket, self.tls.clone(), routes));
+                    let host = from.ip().to_canonical();
+                    let open = hosts.values().filter(|&&other| other == host).count();
+                    if host.is_loopback() || open < PER_HOST {
+                        let routes =
+                            self.routes.clone().layer(Extension(Local(host.is_loopback())));
+                        let task = connections.spawn(connection(socket, self.tls.clone(), routes));
+                        hosts.insert(task.id(), host);
+                    }
                 }
                 Err(error) => {
                     tracing::warn!("cannot take a call on the web port: {error}");

@@ -84,9 +84,14 @@ fn beyond_loopback_there_is_only_tls() {
         ask https://192.0.2.1:8443/metrics
         ask -u $credential -H 'Host: rebound.example' https://192.0.2.1:8443/metrics
         ask -u $credential -H 'Origin: http://192.0.2.1:8443' https://192.0.2.1:8443/metrics
-        ask -u $credential http://192.0.2.1:8443/metrics"#);
+        ask -u $credential http://192.0.2.1:8443/metrics
+        # One host takes all the places that it can, and another is still answered.
+        for _ in $(seq 100); do exec {held}<>/dev/tcp/192.0.2.1/8443; done
+        ask -u $credential https://192.0.2.1:8443/metrics
+        ip address add 192.0.2.2/24 dev far
+        ask -u $credential --interface 192.0.2.2 https://192.0.2.1:8443/metrics"#);
     let statuses = shell(&site, &[("BINARY", &binary)], "unshare --net bash -eux inside");
-    assert_eq!(statuses, "200 201 403 401 403 403 000 ");
+    assert_eq!(statuses, "200 201 403 401 403 403 000 000 200 ");
 }
 
 #[test]
