@@ -58,7 +58,7 @@ impl Records {
         tracing::warn!(
             "{FILE} is damaged; starting with an empty queue, which custody fills again"
         );
-        _ = fs::remove_file(home.path().join(FILE));
+        _ = Db::remove(&home.path().join(FILE));
         _ = fs::remove_file(marker);
         Self::load(home)
     }

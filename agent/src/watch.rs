@@ -27,7 +27,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_directory::View;
+use packmule_directory::{View, db::Db};
 use tokio_util::sync::CancellationToken;
 
 use self::{
@@ -235,7 +235,8 @@ pub(crate) async fn remove(services: Arc<Services>, dir: RawPath) -> Result<Watc
     })
     .await?;
     let watch = services.watches.end(&settings.dir).await;
-    _ = tokio::fs::remove_file(settings.index_path(services.home.path())).await;
+    let index = settings.index_path(services.home.path());
+    _ = blocking(move || Ok(Db::remove(&index)?)).await;
     Ok(watch.unwrap_or_default())
 }
 

@@ -4,8 +4,12 @@
 //! table for every row. Keys are postcard too, so their parts must have a fixed length and sort
 //! as bytes: ids, bytes and [`Be`].
 
+mod pages;
+#[cfg(test)]
+mod tests;
+
 use std::{
-    fs::File,
+    fs::{self, File},
     io,
     marker::PhantomData,
     ops::Bound,
@@ -18,6 +22,7 @@ use std::{
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use self::pages::{Pages, Sums};
 use crate::{Error, error::Result};
 
 /// How long opening a database again waits for those who still read it.
@@ -89,6 +94,19 @@ fn read_ahead(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
+fn open_file(sums: &Arc<Sums>, cache: usize, check: bool) -> Result<Database> {
+    let (mut builder, began) = (Database::builder(), Instant::now());
+    builder.set_cache_size(cache).set_check_integrity_on_open(check);
+    loop {
+        match builder.create_with_backend(Pages::open(sums.clone())?) {
+            Err(redb::DatabaseError::DatabaseAlreadyOpen) if began.elapsed() < LAST_READERS => {
+                std::thread::sleep(Duration::from_millis(2))
+            }
+            opened => return opened.map_err(failure),
+        }
+    }
+}
+
 /// redb trusts its pages, so it may panic on a damaged file.
 pub(crate) fn guarded<T, E: From<Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
     catch_unwind(AssertUnwindSafe(work))
@@ -104,7 +122,12 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub struct Db {
     path: PathBuf,
     cache: usize,
-    open: Mutex<Option<Arc<Database>>>,
+    open: Mutex<Option<Arc<Open>>>,
+}
+
+struct Open {
+    database: Database,
+    sums: Arc<Sums>,
 }
 
 impl Db {
@@ -112,6 +135,10 @@ impl Db {
     /// version that it has. At most `cache` bytes of it are in memory.
     pub fn open(path: PathBuf, cache: usize, version: u8) -> Result<(Self, u8)> {
         let db = Self { path, cache, open: Mutex::new(None) };
+        let sums = db.no_sums();
+        if sums.load() {
+            *lock(&db.open) = Some(db.open_with(sums, false)?);
+        }
         if let Some(found) = db.write(false, |tx| tx.rows().get(&VERSION, &()))? {
             return Ok((db, found));
         }
@@ -120,35 +147,39 @@ impl Db {
         Ok((db, version))
     }
 
-    fn database(&self) -> Result<Arc<Database>> {
+    /// Deletes the database at `path`, if there is one.
+    pub fn remove(path: &Path) -> io::Result<()> {
+        [path, &Sums::file(path)].into_iter().try_for_each(|file| {
+            fs::remove_file(file).or_else(|error| if file.exists() { Err(error) } else { Ok(()) })
+        })
+    }
+
+    fn no_sums(&self) -> Arc<Sums> {
+        Arc::new(Sums::new(&self.path, 4 * self.cache as u64))
+    }
+
+    fn opened(&self) -> Result<Arc<Open>> {
         let mut open = lock(&self.open);
-        if let Some(database) = &*open {
-            return Ok(database.clone());
+        if let Some(open) = &*open {
+            return Ok(open.clone());
         }
         // redb trusts a file that was closed cleanly, so a flipped bit would pass for a row.
-        let is_large = self.path.metadata().is_ok_and(|file| file.len() > 4 * self.cache as u64);
+        let sums = self.no_sums();
+        let is_large = sums.is_large();
         if is_large {
             std::thread::scope(|scope| {
                 _ = std::thread::Builder::new().spawn_scoped(scope, || read_ahead(&self.path));
                 // The check reads each page once in a pass, which a large cache only slows.
-                guarded(|| self.open_file(CHECKING_CACHE, true).map(drop))
+                guarded(|| open_file(&sums, CHECKING_CACHE, true).map(drop))
             })?;
         }
-        let database = guarded(|| self.open_file(self.cache, !is_large))?;
-        Ok(open.insert(Arc::new(database)).clone())
+        Ok(open.insert(self.open_with(sums, !is_large)?).clone())
     }
 
-    fn open_file(&self, cache: usize, check: bool) -> Result<Database> {
-        let (mut builder, began) = (Database::builder(), Instant::now());
-        builder.set_cache_size(cache).set_check_integrity_on_open(check);
-        loop {
-            match builder.create(&self.path) {
-                Err(redb::DatabaseError::DatabaseAlreadyOpen) if began.elapsed() < LAST_READERS => {
-                    std::thread::sleep(Duration::from_millis(2))
-                }
-                opened => return opened.map_err(failure),
-            }
-        }
+    fn open_with(&self, sums: Arc<Sums>, check: bool) -> Result<Arc<Open>> {
+        let database = guarded(|| open_file(&sums, self.cache, check))?;
+        sums.complete();
+        Ok(Arc::new(Open { database, sums }))
     }
 
     fn failed(&self, error: impl Into<redb::Error>) -> Error {
@@ -163,17 +194,15 @@ impl Db {
 
     /// The rows as they are now, whatever is written later.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let database = self.database()?;
-        let read = database.begin_read().map_err(|error| self.failed(error))?;
-        Ok(Snapshot {
-            table: read.open_table(ROWS).map_err(|error| self.failed(error))?,
-            _database: database,
-        })
+        let open = self.opened()?;
+        open.sums.check()?;
+        let read = open.database.begin_read().map_err(|error| self.failed(error))?;
+        Ok(Snapshot { table: read.open_table(ROWS).map_err(|error| self.failed(error))?, open })
     }
 
     /// Reads the rows as they are now.
     pub fn read<T, E: From<Error>>(&self, read: impl FnOnce(Rows) -> Result<T, E>) -> Result<T, E> {
-        guarded(|| read(self.snapshot()?.rows()))
+        guarded(|| self.snapshot()?.read(read))
     }
 
     /// Changes rows, all or none. A change that is not `durable` is visible at once, and reaches
@@ -184,13 +213,16 @@ impl Db {
         change: impl FnOnce(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
         guarded(|| {
-            let database = self.database()?;
-            let mut write = database.begin_write().map_err(|error| self.failed(error))?;
+            let open = self.opened()?;
+            open.sums.check()?;
+            let mut write = open.database.begin_write().map_err(|error| self.failed(error))?;
             if !durable {
                 write.set_durability(Durability::None).map_err(failure)?;
             }
             let result =
-                change(&mut Tx(write.open_table(ROWS).map_err(|error| self.failed(error))?))?;
+                change(&mut Tx(write.open_table(ROWS).map_err(|error| self.failed(error))?));
+            open.sums.check()?;
+            let result = result?;
             write.commit().map_err(|error| self.failed(error))?;
             Ok(result)
         })
@@ -200,13 +232,23 @@ impl Db {
 /// A consistent set of rows to read.
 pub struct Snapshot {
     table: redb::ReadOnlyTable<Bytes, Bytes>,
-    _database: Arc<Database>,
+    open: Arc<Open>,
 }
 
 impl Snapshot {
     /// Its rows.
     pub fn rows(&self) -> Rows<'_> {
         Rows(Source::Snapshot(&self.table))
+    }
+
+    /// Fails if a page was damaged, even when `read` took that for a row that is not there.
+    pub(crate) fn read<T, E: From<Error>>(
+        &self,
+        read: impl FnOnce(Rows) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let result = guarded(|| read(self.rows()));
+        self.open.sums.check()?;
+        result
     }
 }
 
@@ -350,14 +392,4 @@ impl<K: DeserializeOwned, V: DeserializeOwned> DoubleEndedIterator for Scan<'_, 
     fn next_back(&mut self) -> Option<Self::Item> {
         self.0.next_back().map(Self::row)
     }
-}
-
-#[test]
-fn a_new_database_keeps_its_table_and_version_when_unsynced_writes_are_lost() {
-    let dir = tempfile::tempdir().unwrap();
-    let (path, image) = (dir.path().join("db"), dir.path().join("image"));
-    let _open = Db::open(path.clone(), 1 << 20, 3).unwrap();
-    std::fs::copy(path, &image).unwrap();
-    let again = Db { path: image, cache: 1 << 20, open: Mutex::new(None) };
-    assert_eq!(again.read(|rows| rows.get(&VERSION, &())).unwrap(), Some(3));
 }

@@ -64,10 +64,10 @@ impl Directory {
         };
         let Err(Error::Damaged(why)) = opened else { return opened };
         tracing::warn!("building the directory's index again from the log ({why})");
-        for name in [INDEX, DAMAGED] {
-            fs::remove_file(home.join(name))
-                .or_else(|error| if home.join(name).exists() { Err(error) } else { Ok(()) })?;
-        }
+        Db::remove(&home.join(INDEX))?;
+        let marker = home.join(DAMAGED);
+        fs::remove_file(&marker)
+            .or_else(|error| if marker.exists() { Err(error) } else { Ok(()) })?;
         Self::load(home, identity)
     }
 
@@ -114,13 +114,8 @@ impl Directory {
                 _ => self.write(|_| Ok::<_, Error>(()))?,
             }
         };
-        guarded(|| {
-            read(&View {
-                rows: snapshot.rows(),
-                state: &state,
-                log: &self.log,
-                keyring: &self.keyring,
-            })
+        snapshot.read(|rows| {
+            read(&View { rows, state: &state, log: &self.log, keyring: &self.keyring })
         })
     }
 

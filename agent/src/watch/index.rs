@@ -3,7 +3,7 @@
 //! The tree itself says where everything is, so a move changes nothing here. An rnode with no row
 //! is compared by content and never deleted, which makes the index safe to lose.
 
-use std::{fs, path::PathBuf};
+use std::path::PathBuf;
 
 use packmule_directory::{
     Error as DbError, Item, NodeId, VersionId,
@@ -53,7 +53,7 @@ impl Index {
                 tracing::warn!(
                     "beginning a watch's index again ({why}); its files are read once more"
                 );
-                fs::remove_file(&path)?;
+                Db::remove(&path)?;
                 load()
             }
             loaded => loaded,
@@ -113,7 +113,7 @@ impl Index {
 
 fn failure(path: &std::path::Path, error: DbError) -> Error {
     if let DbError::Damaged(_) = error {
-        _ = fs::remove_file(path);
+        _ = Db::remove(path);
         return Error::failed("its index was damaged, and is being built again");
     }
     Error::from(error).during("cannot use its index")

@@ -75,6 +75,8 @@ pub(super) fn files(args: &Args, figures: &mut Figures) -> Result<()> {
         writer.stop()?;
         figures.judge("  start-up, with the index in the page cache", start()?, "s", AtMost(1.0));
         figures.note("  memory then", Gauge::of(writer)?.resident_mib()?, "MiB");
+        writer.kill();
+        figures.judge("  start-up after kill -9", start()?, "s", AtMost(1.0));
         fs::remove_dir_all(top)?;
     }
     Ok(())
