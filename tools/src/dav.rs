@@ -4,6 +4,7 @@
 mod file;
 mod locks;
 mod tree;
+mod xml;
 
 use std::{
     io,
@@ -85,12 +86,19 @@ impl Dav {
     }
 
     async fn answer(&self, request: Request) -> Result<Response, Refusal> {
-        let (mut head, body) = request.into_parts();
+        let (mut head, mut body) = request.into_parts();
         let (dav_path, method) = (parse(head.uri.path())?, head.method.clone());
         let path = in_tree(&dav_path);
         let (intent, trouble) = (self.intent(&head, &path).await?, Trouble::default());
         let timed = intent.mtime.is_some();
-        self.locks.prepare(&mut head, &dav_path).await?;
+        let mut is_new_lock = false;
+        if method != Method::PUT {
+            let xml = xml::read(&method, body).await?;
+            // One with no body only renews a lock.
+            is_new_lock = method == "LOCK" && !xml.is_empty();
+            body = xml.into();
+        }
+        self.locks.prepare(&mut head, &dav_path, is_new_lock).await?;
         let mut methods = DavMethodSet::WEBDAV_RW;
         methods.remove(DavMethod::Patch);
         let handler = DavHandler::builder()

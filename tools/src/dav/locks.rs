@@ -1,6 +1,6 @@
 //! Locks among the clients of this one server. dav-server keeps them, but never lets one run out.
 
-use std::time::SystemTime;
+use std::{collections::HashSet, time::SystemTime};
 
 use axum::http::{HeaderValue, StatusCode, request::Parts};
 use dav_server::{davpath::DavPath, ls::DavLockSystem, memls::MemLs};
@@ -8,7 +8,7 @@ use tokio::sync::Mutex;
 
 use super::Refusal;
 
-/// The most paths that can be locked at once.
+/// The most locks at once, and the most paths that they are asked for.
 const MAX_LOCKED: usize = 1024;
 
 pub(super) struct Locks {
@@ -29,9 +29,14 @@ impl Locks {
     }
 
     /// Drops the locks that have run out, and sees to it that one asked for now will.
-    pub(super) async fn prepare(&self, head: &mut Parts, path: &DavPath) -> Result<(), Refusal> {
+    pub(super) async fn prepare(
+        &self,
+        head: &mut Parts,
+        path: &DavPath,
+        is_new_lock: bool,
+    ) -> Result<(), Refusal> {
         let (mut paths, now) = (self.paths.lock().await, SystemTime::now());
-        let mut kept = Vec::new();
+        let (mut kept, mut tokens) = (Vec::new(), HashSet::new());
         for (path, asked) in paths.iter() {
             let mut live = false;
             for lock in self.system.discover(path).await {
@@ -39,6 +44,7 @@ impl Locks {
                     _ = self.system.unlock(&lock.path, &lock.token).await;
                 } else {
                     live = true;
+                    tokens.insert(lock.token);
                 }
             }
             // The request that asked may still be under way.
@@ -48,11 +54,13 @@ impl Locks {
         }
         *paths = kept;
         if head.method == "LOCK" {
-            paths.retain(|(other, _)| other != path);
-            if paths.len() >= MAX_LOCKED {
-                let message = "too many files are locked; try again in a minute".into();
+            let others = paths.iter().filter(|(other, _)| other != path).count();
+            if others >= MAX_LOCKED || is_new_lock && tokens.len() >= MAX_LOCKED {
+                let message =
+                    format!("there are {MAX_LOCKED} locks, which is the limit; try again later");
                 return Err((StatusCode::SERVICE_UNAVAILABLE, message));
             }
+            paths.retain(|(other, _)| other != path);
             paths.push((path.clone(), now));
             let finite = |value: &HeaderValue| value.as_bytes().starts_with(b"Second-");
             if !head.headers.get("timeout").is_some_and(finite) {

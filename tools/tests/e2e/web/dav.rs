@@ -158,3 +158,28 @@ fn a_lock_makes_its_file_and_runs_out() {
     assert_eq!(server.send("LOCK /dav/brief", &[("timeout", "Second-1")], lock).status, 201);
     wait_until("the lock runs out", || server.send("PUT /dav/brief", &[], b"text").status == 204);
 }
+
+#[test]
+fn xml_and_locks_beyond_their_limits_are_refused_by_name() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let server = Server::of(&ana);
+    let refused = |route: &str, body: &str, status, why: &str| {
+        let reply = server.send(route, &[], body.as_bytes());
+        assert_eq!(reply.status, status, "{route}: {}", reply.text());
+        assert!(reply.text().contains(why), "{route}: {}", reply.text());
+    };
+    for route in ["PROPFIND /dav/", "PROPPATCH /dav/shared"] {
+        refused(route, &"<a>".repeat(21_000), 400, "limit of 32");
+        refused(route, r#"<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>"#, 400, "DOCTYPE");
+    }
+    refused("LOCK /dav/file", &"<a>".repeat(100), 400, "limit of 32");
+    refused("LOCK /dav/file", &" ".repeat(4097), 413, "limit of 4096 bytes");
+
+    let lock = r#"<lockinfo xmlns="DAV:"><lockscope><shared/></lockscope><locktype><write/></locktype></lockinfo>"#;
+    let take = || server.send("LOCK /dav/file", &[("timeout", "Second-3600")], lock.as_bytes());
+    let token = format!("({})", take().header("lock-token"));
+    (1..1024).for_each(|_| assert_eq!(take().status, 200));
+    refused("LOCK /dav/file", lock, 503, "1024 locks");
+    assert_eq!(server.send("LOCK /dav/file", &[("if", &token)], b"").status, 200);
+}
