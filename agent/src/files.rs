@@ -12,6 +12,7 @@ mod found;
 mod intake;
 mod reading;
 mod reuse;
+mod seams;
 mod stat;
 mod upload;
 mod walk;
@@ -21,6 +22,7 @@ pub(crate) use self::{
     download::Download,
     found::{Found, find, find_patiently},
     intake::Intake,
+    seams::Seams,
     stat::stat,
     upload::receive,
     walk::Walk,

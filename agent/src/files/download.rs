@@ -43,6 +43,8 @@ pub(crate) struct Download<'a> {
     out: &'a mut Writer,
     /// A lone file's bytes have no frames around them, and its failure ends the stream.
     bare: bool,
+    /// Where in that file the range ends.
+    end: u64,
     wait: Option<Duration>,
     patient: bool,
     /// Set at the first wait.
@@ -85,6 +87,7 @@ impl<'a> Download<'a> {
             services,
             out,
             bare: false,
+            end: u64::MAX,
             wait: wait.map(Into::into),
             patient: true,
             deadline: None,
@@ -99,9 +102,16 @@ impl<'a> Download<'a> {
     }
 
     /// Sends the entry of `file`, and `range` of its bytes.
-    pub(crate) async fn range(mut self, file: Found, range: Range<u64>) -> Result<()> {
-        self.bare = true;
+    pub(crate) async fn range(mut self, file: Found, mut range: Range<u64>) -> Result<()> {
+        (self.bare, self.end) = (true, range.end);
         self.out.item(&Fetched::Entry(file.entry())).await?;
+        let version =
+            file.version.as_ref().filter(|_| file.description.is_ok() && !range.is_empty());
+        if let Some(mut kept) = version.and_then(|it| self.services.seams.at(it.id, range.start)) {
+            kept.truncate((range.end - range.start).try_into().unwrap_or(usize::MAX));
+            range.start += kept.len() as u64;
+            self.out.data(kept).await?;
+        }
         self.out.flush().await?;
         self.content(&Arc::new(file), range).await?;
         self.drain().await
@@ -247,7 +257,12 @@ impl<'a> Download<'a> {
             match (part, data) {
                 _ if self.is_broken(&file) => {}
                 (Part::Open, _) => self.out.item(&Fetched::Entry(file.entry())).await?,
-                (Part::Data(len), Some(Ok(data))) => self.out.data(data.slice(..len)).await?,
+                (Part::Data(len), Some(Ok(data))) => {
+                    if let Some(version) = file.version.as_ref().filter(|_| len < data.len()) {
+                        self.services.seams.keep(version.id, self.end, data.slice(len..));
+                    }
+                    self.out.data(data.slice(..len)).await?
+                }
                 (Part::Data(_), Some(Err(error))) => self.fail(file, error, run.pack).await?,
                 (Part::Data(_), None) => {}
                 (Part::Close, _) => self.out.item(&Fetched::Close).await?,

@@ -27,6 +27,16 @@ fn a_range_is_served_without_fetching_the_whole_file() {
     }
     let fetched = ben.status().traffic.fetched;
     assert!(fetched < 3_500_000, "{fetched}");
+    // A range that goes on in the chunk where the last one ended is no further read.
+    let reads = || {
+        let cache = ben.status().cache;
+        cache.hits + cache.misses
+    };
+    server.send("GET /dav/map", &[("range", "bytes=2000000-2000009")], b"");
+    let before = reads();
+    let reply = server.send("GET /dav/map", &[("range", "bytes=2000010-2000019")], b"");
+    assert!(reply.body == content[2_000_010..2_000_020]);
+    assert_eq!(reads(), before);
     assert_eq!(server.send("GET /dav/map", &[("range", "bytes=9000000-")], b"").status, 416);
     assert!(server.get("/dav/map").body == content);
 }
