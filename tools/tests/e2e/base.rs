@@ -114,7 +114,7 @@ fn a_team_outgrows_its_disks_reads_back_and_reclaims() {
 
     ana.json("rm -r --purge /all");
     wait_until("the bucket is reclaimed", || disk_usage(&site.path("bucket/packs")) < 1 << 20);
-    assert_eq!(wait_for_bucket(&ana, &truck).packs_stored, 0);
+    wait_until("it counts no pack", || wait_for_bucket(&ana, &truck).packs_stored == 0);
 }
 
 #[test]

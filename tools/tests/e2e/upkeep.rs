@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf};
 
 use serde_json::Value;
 
-use crate::harness::{Device, Site, files_under, noise, wait_for, wait_until};
+use crate::harness::{Device, Site, files_under, noise, wait_for, wait_in_sync, wait_until};
 
 fn holders(stat: &Value) -> Vec<&str> {
     stat["holders"].as_array().unwrap().iter().map(|id| id.as_str().unwrap()).collect()
@@ -83,6 +83,7 @@ fn a_device_that_cannot_read_a_file_finds_and_mends_damage_to_it() {
     let mut team = site.team(["ana", "k1:keeper", "k2:keeper", "k3:keeper"]);
     site.write("file", noise(3, 700_000));
     team[0].json("put file secret --code 2/4 --wait 120s");
+    wait_in_sync(&team);
     team[0].stop();
     let keeper = &mut team[1];
     let [fragment] = &fragments(keeper)[..] else { panic!("one fragment each") };

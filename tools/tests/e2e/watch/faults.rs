@@ -91,8 +91,12 @@ fn a_file_that_is_rewritten_or_grows_without_pause_is_never_stored_torn() {
         create("log"),
         create("recording"),
     );
-    let write = |nth: u64| {
+    // On its own, since the other writes may wait for the disk so long that it would seem at rest.
+    let rewrite = |nth: u64| {
         image.write_all_at(&[nth as u8; 4096], nth % 256 * 4096).unwrap();
+        std::thread::sleep(Duration::from_millis(10));
+    };
+    let write = |nth: u64| {
         writeln!(log, "line {nth}").unwrap();
         if nth.is_multiple_of(20) {
             site.write("folder/state", [nth as u8; 5000]);
@@ -101,7 +105,7 @@ fn a_file_that_is_rewritten_or_grows_without_pause_is_never_stored_torn() {
         recording.write_all_at(&nth.to_le_bytes(), 0).unwrap();
         std::thread::sleep(Duration::from_millis(10));
     };
-    while_writing(write, || {
+    let watch = || {
         wait_for_versions(&ana, "folder/log", 1);
         wait_for_versions(&ana, "folder/recording", 1);
         wait_for_versions(&ana, "folder/state", 1);
@@ -113,7 +117,8 @@ fn a_file_that_is_rewritten_or_grows_without_pause_is_never_stored_torn() {
                 .any(|it| it.error.message.contains("image keeps being rewritten"))
         });
         assert_eq!(versions(&ana, "folder/image").len(), 1);
-    });
+    };
+    while_writing(rewrite, || while_writing(write, watch));
     assert_eq!(idle(&ana).skipped.count, 0);
     assert!(contents(&ana, "folder/state").iter().all(|state| *state == [state[0]; 5000]));
     for name in ["folder/image", "folder/log", "folder/recording", "folder/state"] {

@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::outside::shell;
-use crate::harness::{Device, Site, assert_same_tree, noise, wait_for, wait_until};
+use crate::harness::{Device, Site, assert_same_tree, noise, wait_for, wait_in_sync, wait_until};
 
 /// The tree of a device at `mnt` in its site.
 struct Mount(Child, std::path::PathBuf);
@@ -197,13 +197,15 @@ fn a_large_read_outlasts_a_holder_and_a_file_out_of_reach_fails() {
     let content = noise(1, size);
     ana.run_with_input("put - /large --code 2/4 --wait 2m", &content).exits(0);
     ana.run_with_input("put - /other --code 2/4 --wait 2m", noise(2, 1 << 20)).exits(0);
+    wait_in_sync([&ana, &ben, &cy, &dee]);
     ana.stop();
     dee.wait_for_state("/other", "safe");
     dee.wait_for_state("/large", "safe");
     let _mount = Mount::new(&site, &dee);
 
+    // More than one fragment, which is all that dee has of a pack.
     let (mut file, mut read, started) =
-        (File::open(site.path("mnt/large")).unwrap(), vec![0; 1 << 20], Instant::now());
+        (File::open(site.path("mnt/large")).unwrap(), vec![0; 5 << 20], Instant::now());
     file.read_exact(&mut read).unwrap();
     let mut holders = [&mut ben, &mut cy];
     holders.sort_by_key(|holder| holder.status().traffic.served);
