@@ -1,5 +1,5 @@
-//! What earlier releases wrote, which every later one must open: two homes, a stick, a bucket, a token
-//! and a phrase, in one archive for each format. An archive that was released is never changed.
+//! What earlier releases wrote, which every later one must open: two homes, a watch, a stick, a bucket,
+//! a token and a phrase, in one archive for each format. An archive that was released is never changed.
 
 use std::{
     fs::{self, File},
@@ -85,6 +85,33 @@ fn check_tree(ben: &Device) {
     }
 }
 
+/// Stands for the site's folder in the list of watches, which holds whole paths.
+const SITE: &str = "/the site/";
+
+fn rewrite_watches(device: &Device, from: &str, to: &str) {
+    let list = device.home.join("watches.json");
+    fs::write(&list, fs::read_to_string(&list).unwrap().replace(from, to)).unwrap();
+}
+
+fn wait_for_readings(ana: &Device, text: &str) {
+    wait_until("it is backed up", || ana.run("get /gauge/readings -").stdout == text.as_bytes());
+}
+
+fn add_watch(site: &Site, ana: &Device) {
+    site.write("gauge/readings", "12 mm");
+    ana.json("watch add gauge /gauge --acl ben:r --keep 90y --scan-every 2h --importance 0.9");
+    wait_for_readings(ana, "12 mm");
+}
+
+/// The archive has no watched folder, so the watch must wait for one, and delete nothing.
+fn check_watch(site: &Site, ana: &Device) {
+    wait_until("the watch is paused", || ana.json("watch")[0]["state"] == "paused");
+    assert_eq!(ana.cat("/gauge/readings"), b"12 mm");
+    site.write("gauge/readings", "15 mm");
+    assert_eq!(ana.json("watch add gauge")["path"], "/gauge");
+    wait_for_readings(ana, "15 mm");
+}
+
 /// Has this build make the contents of an archive in `site`.
 fn make(site: &Site) {
     let [mut ana, mut ben] = site.team(["ana", "ben"]);
@@ -114,6 +141,7 @@ fn make(site: &Site) {
     ana.json("bundles export stick");
     site.write("token", ana.json("invite --expires never")["token"].as_str().unwrap());
     site.write("phrase", &ana.phrase);
+    add_watch(site, &ana);
     ana.stop();
 
     // A station's home names its bucket by a path, so that home is not kept.
@@ -124,6 +152,7 @@ fn make(site: &Site) {
     wait_for_bucket(&ana, &ana);
     ana.wipe();
     fs::rename(home, &ana.home).unwrap();
+    rewrite_watches(&ana, site.path("").to_str().unwrap(), SITE);
 }
 
 fn check(site: &Site) {
@@ -151,7 +180,9 @@ fn check(site: &Site) {
     assert_eq!(rescued.cat("diary"), b"private");
     rescued.stop();
 
+    rewrite_watches(&ana, SITE, site.path("").to_str().unwrap());
     ana.start();
+    check_watch(site, &ana);
     ana.json("get /camp copy");
     assert_eq!((site.read("copy/notes"), site.read("copy/empty")), (b"day 2".into(), vec![]));
     assert_eq!(site.read("copy/latest"), table().as_bytes());
