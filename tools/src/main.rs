@@ -5,6 +5,8 @@ mod commands;
 mod dav;
 mod demo;
 mod exit;
+#[cfg(target_env = "gnu")]
+mod heap;
 mod metrics;
 #[cfg(target_os = "linux")]
 mod mount;

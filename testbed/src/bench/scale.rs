@@ -29,6 +29,9 @@ pub(super) fn bytes(args: &Args, figures: &mut Figures) -> Result<()> {
         figures.note(format!("{mib} MiB at 2/3: stored"), stored, "s");
         figures.note("  read", read, "s");
         figures.judge("  peak memory", team::peak_mib(&fleet.devices)?, "MiB", AtMost(80.0));
+        interrupt::sleep(Duration::from_secs(30) / args.shrink as u32)?;
+        let writer = Gauge::of(&fleet.devices[0])?;
+        figures.note("  the writer's memory half a minute later", writer.resident_mib()?, "MiB");
     }
     Ok(())
 }

@@ -148,7 +148,8 @@ impl Run {
         let config = self.over(Config::load(home)?);
         let listen = config.web.as_deref().map(str::parse).transpose()?.unwrap_or_default();
         start_log()?;
-        return_large_buffers();
+        #[cfg(target_env = "gnu")]
+        crate::heap::keep_small();
         let most = getrlimit(Resource::Nofile).maximum;
         _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         if let Some(created) = setup::init_if_empty(home, &config)? {
@@ -176,20 +177,6 @@ impl Run {
         let mut again = Command::new(std::env::current_exe()?);
         let error = again.args(std::env::args_os().skip(1)).env(MENDING, "1").exec();
         Err(error).context("cannot start again; run the same command once more")
-    }
-}
-
-/// Left alone, glibc keeps freed packs in a heap for each thread, so that an agent which uses a few
-/// at a time grows to several times their size.
-fn return_large_buffers() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    #[allow(unsafe_code, reason = "no safe interface sets these")]
-    // SAFETY: mallopt takes plain numbers and the allocator's lock, and changes no memory in use.
-    unsafe {
-        // Just above the largest chunk, so that only packs and fragments cost a system call.
-        libc::mallopt(libc::M_MMAP_THRESHOLD, (1 << 20) + (64 << 10));
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
-        libc::mallopt(libc::M_ARENA_MAX, 2);
     }
 }
 
