@@ -47,6 +47,8 @@ pub(crate) struct Fetcher {
     disfavoured: Mutex<HashMap<DeviceId, Instant>>,
     asked: Mutex<request::Asked>,
     answers: Mutex<nearest::Answers>,
+    /// A read needs twice its memory while it decodes, so reads take turns at that.
+    decoding: tokio::sync::Mutex<()>,
 }
 
 impl Fetcher {
@@ -199,6 +201,7 @@ async fn read_coded(
             return Ok(Some(parts.swap_remove(at).1));
         }
         let (slices, len) = (slices.to_vec(), range.len());
+        let _turn = services.fetcher.decoding.lock().await;
         bytes = blocking(move || {
             if bytes.is_empty() {
                 bytes = Buffer::with_capacity(len);
