@@ -107,6 +107,10 @@ fn open_file(sums: &Arc<Sums>, cache: usize, check: bool) -> Result<Database> {
     }
 }
 
+pub(crate) fn remove_if_there(file: &Path) -> io::Result<()> {
+    fs::remove_file(file).or_else(|error| if file.exists() { Err(error) } else { Ok(()) })
+}
+
 /// redb trusts its pages, so it may panic on a damaged file.
 pub(crate) fn guarded<T, E: From<Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
     catch_unwind(AssertUnwindSafe(work))
@@ -149,9 +153,8 @@ impl Db {
 
     /// Deletes the database at `path`, if there is one.
     pub fn remove(path: &Path) -> io::Result<()> {
-        [path, &Sums::file(path)].into_iter().try_for_each(|file| {
-            fs::remove_file(file).or_else(|error| if file.exists() { Err(error) } else { Ok(()) })
-        })
+        remove_if_there(path)?;
+        remove_if_there(&Sums::file(path))
     }
 
     fn no_sums(&self) -> Arc<Sums> {

@@ -65,9 +65,7 @@ impl Directory {
         let Err(Error::Damaged(why)) = opened else { return opened };
         tracing::warn!("building the directory's index again from the log ({why})");
         Db::remove(&home.join(INDEX))?;
-        let marker = home.join(DAMAGED);
-        fs::remove_file(&marker)
-            .or_else(|error| if marker.exists() { Err(error) } else { Ok(()) })?;
+        crate::db::remove_if_there(&home.join(DAMAGED))?;
         Self::load(home, identity)
     }
 
