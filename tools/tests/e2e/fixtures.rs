@@ -14,6 +14,7 @@ use zip::{ZipArchive, ZipWriter, write::SimpleFileOptions};
 use crate::{
     base::{flags, wait_for_bucket},
     harness::{Device, Site, disk_usage, files_under, noise, wait_in_sync, wait_until},
+    watch::wait_for_content,
 };
 
 const KEPT: [&str; 5] = ["homes", "stick", "bucket", "token", "phrase"];
@@ -93,14 +94,10 @@ fn rewrite_watches(device: &Device, from: &str, to: &str) {
     fs::write(&list, fs::read_to_string(&list).unwrap().replace(from, to)).unwrap();
 }
 
-fn wait_for_readings(ana: &Device, text: &str) {
-    wait_until("it is backed up", || ana.run("get /gauge/readings -").stdout == text.as_bytes());
-}
-
 fn add_watch(site: &Site, ana: &Device) {
     site.write("gauge/readings", "12 mm");
     ana.json("watch add gauge /gauge --acl ben:r --keep 90y --scan-every 2h --importance 0.9");
-    wait_for_readings(ana, "12 mm");
+    wait_for_content(ana, "/gauge/readings", "12 mm");
 }
 
 /// The archive has no watched folder, so the watch must wait for one, and delete nothing.
@@ -109,7 +106,7 @@ fn check_watch(site: &Site, ana: &Device) {
     assert_eq!(ana.cat("/gauge/readings"), b"12 mm");
     site.write("gauge/readings", "15 mm");
     assert_eq!(ana.json("watch add gauge")["path"], "/gauge");
-    wait_for_readings(ana, "15 mm");
+    wait_for_content(ana, "/gauge/readings", "15 mm");
 }
 
 /// Has this build make the contents of an archive in `site`.

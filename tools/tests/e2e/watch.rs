@@ -45,7 +45,7 @@ fn idle(device: &Device) -> Watch {
 }
 
 #[track_caller]
-fn wait_for_content(device: &Device, path: &str, content: impl AsRef<[u8]>) {
+pub(crate) fn wait_for_content(device: &Device, path: &str, content: impl AsRef<[u8]>) {
     wait_until(&format!("{path} is backed up"), || {
         let got = device.run(["get", path, "-"]);
         got.code == Some(0) && got.stdout == content.as_ref()
