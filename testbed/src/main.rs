@@ -11,6 +11,7 @@ mod netns;
 mod network;
 mod plot;
 mod replay;
+mod sim;
 mod storage;
 
 use std::process::ExitCode;
@@ -41,6 +42,8 @@ enum Command {
     Bench(bench::Args),
     /// Inject seeded faults into real agents, and check that nothing is lost
     Campaign(campaign::Args),
+    /// Play whole teams in virtual time from a seed, and check what their users were promised
+    Sim(sim::Args),
 }
 
 fn main() -> ExitCode {
@@ -52,6 +55,7 @@ fn main() -> ExitCode {
         Command::Lab(args) => lab::run(&args),
         Command::Bench(args) => bench::run(&args),
         Command::Campaign(args) => campaign::run(&args),
+        Command::Sim(args) => sim::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
