@@ -6,6 +6,7 @@
 //!
 //! This crate is internal to Packmule, and its interface may change in any release.
 
+pub mod fs;
 pub mod machine;
 #[cfg(feature = "net")]
 pub mod net;

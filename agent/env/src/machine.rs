@@ -40,6 +40,9 @@ pub trait Machine: Send + Sync {
     /// Suspends the blocking work that calls it until `future` is ready.
     fn block_on(&self, future: Pin<&mut dyn Future<Output = ()>>);
 
+    /// Its file system.
+    fn disk(&self) -> Arc<dyn crate::fs::Disk>;
+
     /// Its sockets.
     #[cfg(feature = "net")]
     fn network(&self) -> &dyn crate::net::Network;
