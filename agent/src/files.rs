@@ -5,24 +5,24 @@
 
 pub(crate) mod access;
 pub(crate) mod change;
-mod conveyor;
+mod chunk_tails;
 mod description;
 mod download;
 mod found;
 mod intake;
+mod pipeline;
 mod reading;
 mod reuse;
-mod seams;
 mod stat;
 mod upload;
 mod walk;
 
 pub(crate) use self::{
+    chunk_tails::Seams,
     description::{Description, Form},
     download::Download,
     found::{Found, find, find_patiently},
     intake::Intake,
-    seams::Seams,
     stat::stat,
     upload::receive,
     walk::Walk,

@@ -12,17 +12,19 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::{
     Config,
     api::{self, frames},
-    base::{
-        archive::Segment,
-        keys::{Keys, SealedKeys},
+    features::{
+        station::{
+            archive::Segment,
+            keys::{Keys, SealedKeys},
+        },
+        stick::{Contents, Cover, Part, Wrapper},
     },
-    census::Report,
-    courier::{Ack, Answer, Handed, Offered},
     files::Description,
-    net::{Batch, Greeting, Note, Opening},
-    stick::{Contents, Cover, Part, Wrapper},
-    terms::Terms,
+    packs::courier::{Ack, Answer, Handed, Offered},
+    peers::{Report, sync::Batch},
+    state::policy::Terms,
     text,
+    transport::{Greeting, Note, Opening},
 };
 
 /// This crate's decoders.

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 use crate::{
     Config,
     api::{DeviceId, Error, ErrorKind, Result, UserId},
-    net::Endpoint,
+    transport::Endpoint,
 };
 
 /// The key that guardians release their shares to, kept until enough of them are in.
@@ -108,7 +108,7 @@ pub fn init_if_empty(home: &Path, config: &Config) -> Result<Option<Created>> {
     }
     packmule_vault::check_processor()?;
     config.check()?;
-    crate::base::check(config)?;
+    crate::features::station::check(config)?;
     Endpoint::bind(config.listen)?;
     init(home, &Names::default()).map(Some)
 }

@@ -7,8 +7,8 @@ use tokio::time::{sleep, timeout};
 use crate::{
     Agent, Client, Config,
     api::{Attributes, Invite, Put, Role, State},
-    net::{Opening, Stream},
     setup::{self, Names},
+    transport::{Opening, Stream},
 };
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);

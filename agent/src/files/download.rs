@@ -22,11 +22,11 @@ use super::{
     reading::{self, DEFAULT_WAIT, RETRY, Stretch},
 };
 use crate::{
-    agent::Services,
     api::{
         Error, ErrorKind, Fetched, Missing, Problem, Result, Seconds, VersionId, frames::Writer,
     },
-    fetch,
+    daemon::Services,
+    packs::fetch,
 };
 
 /// A run lies in one pack, and has at most this many parts.

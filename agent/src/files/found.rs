@@ -11,8 +11,8 @@ use super::{
     reading::{DEFAULT_WAIT, RETRY},
 };
 use crate::{
-    agent::Services,
     api::{Attributes, Entry, Error, ErrorKind, Get, Kind, RawPath, Result, Select},
+    daemon::Services,
 };
 
 /// A path that is unknown is most likely mistyped, so it gets only the time that a contact which
@@ -137,7 +137,8 @@ pub(crate) async fn find_patiently(services: &Services, get: &mut Get) -> Result
     let (started, wait) = (Instant::now(), get.wait_s.map(Duration::from));
     loop {
         let select = get.select.clone();
-        let has_source = services.contacts.count() > 0 || crate::base::is_pulling(services);
+        let has_source =
+            services.contacts.count() > 0 || crate::features::station::is_pulling(services);
         let look = move |view: &View| {
             Ok::<_, Error>((
                 find_in_whole(view, &select, has_source),

@@ -13,15 +13,15 @@ use packmule_vault::{Draft, Pack, Packer};
 
 use super::{
     Found, access, change,
-    conveyor::Conveyor,
     description::{Description, Form, MAX_TARGET},
+    pipeline::Conveyor,
     reuse::{Reuse, Standing},
 };
 use crate::{
-    agent::Services,
     api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
-    custody::Lease,
-    terms::Terms,
+    daemon::Services,
+    packs::custody::Lease,
+    state::policy::Terms,
 };
 
 /// A pack is closed early when this many files wait for it, which bounds memory at a few MiB.

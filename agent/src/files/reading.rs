@@ -13,11 +13,10 @@ use packmule_vault::{self as vault, Page, Piece, Step};
 
 use super::{Found, description::Form};
 use crate::{
-    agent::Services,
     api::{Named, Result},
-    fetch,
-    ledger::Ledger,
-    tasks::blocking,
+    daemon::Services,
+    packs::fetch,
+    state::{pack_state::Ledger, tasks::blocking},
 };
 
 /// How long a read waits if nobody says: enough for a contact that is being made.

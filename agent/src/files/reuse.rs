@@ -8,7 +8,7 @@ use packmule_vault::{Reusable, Step, placement::Policy};
 use tokio::runtime::Handle;
 
 use super::{Found, reading};
-use crate::{agent::Services, api::Result, ledger::Ledger};
+use crate::{api::Result, daemon::Services, state::pack_state::Ledger};
 
 /// Judges each pack once. Every method blocks.
 pub(super) struct Reuse {

@@ -12,9 +12,9 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::{Found, Walk, access, find};
 use crate::{
-    agent::Services,
     api::{Entry, FileCounts, Fragment, Holding, Layout, Result, Select, Stat, State},
-    ledger::Ledger,
+    daemon::Services,
+    state::pack_state::Ledger,
 };
 
 const MAX_LAYOUTS: usize = 8;

@@ -3,7 +3,7 @@
 use packmule_directory::{Cursor, Item, View};
 
 use super::Found;
-use crate::{agent::Services, api::Result};
+use crate::{api::Result, daemon::Services};
 
 /// Names held at once for each open folder, a few MiB. A larger folder is sorted in runs of this.
 const PAGE: usize = 32_000;

@@ -1,0 +1,174 @@
+//! The local API's server. Each module below it has the routes of one topic.
+
+mod bundles;
+mod files;
+mod pins;
+mod remote;
+mod sharing;
+mod status;
+mod stick;
+mod team;
+mod upkeep;
+mod watch;
+
+use std::{
+    fs::{self, Permissions},
+    io,
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use axum::{
+    Json, Router,
+    body::{Body, Bytes},
+    extract::{FromRequest, Request},
+    http::{Method, StatusCode, Uri},
+    response::{IntoResponse, Response},
+};
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use serde::de::DeserializeOwned;
+use tokio::{net::UnixListener, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::remote::{Allowance, answer_peer};
+use super::Services;
+use crate::api::{Error, ErrorKind, Result, frames, socket::SocketPath};
+
+/// More callers than this wait in the socket's backlog. It keeps uploads and downloads from taking
+/// all of the agent's descriptors and blocking threads.
+const MAX_CONNECTIONS: usize = 256;
+
+/// Every route of the API.
+pub(crate) fn routes(services: Arc<Services>) -> Router {
+    Router::new()
+        .merge(status::routes())
+        .merge(pins::routes())
+        .merge(upkeep::routes())
+        .merge(bundles::routes())
+        .merge(watch::routes())
+        .merge(remote::routes())
+        .merge(stick::routes())
+        .merge(files::routes())
+        .merge(sharing::routes())
+        .merge(team::routes())
+        .with_state(services)
+}
+
+/// The API's socket. Callers that come before [`serve`](Self::serve) wait.
+pub(crate) struct Server {
+    listener: UnixListener,
+    path: SocketPath,
+}
+
+impl Server {
+    /// The caller holds the lock on `home`, so a socket that is there was left by a crash.
+    pub(crate) fn bind(home: &Path) -> Result<Self> {
+        let bind = || {
+            let path = SocketPath::new(home)?;
+            _ = fs::remove_file(&path);
+            let listener = UnixListener::bind(&path)?;
+            fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            Ok(Self { listener, path })
+        };
+        bind().map_err(|error: io::Error| {
+            Error::from(error).during(format_args!("cannot make a socket in {}", home.display()))
+        })
+    }
+
+    /// Answers until `stop`, which cuts the requests that are under way.
+    pub(crate) async fn serve(self, routes: Router, stop: CancellationToken) {
+        let routes = routes.fallback(unknown).method_not_allowed_fallback(unknown);
+        let (owner, mut connections) = (rustix::process::geteuid().as_raw(), JoinSet::new());
+        loop {
+            let accepted = tokio::select! {
+                () = stop.cancelled() => break,
+                Some(_) = connections.join_next() => continue,
+                accepted = self.listener.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
+            };
+            match accepted {
+                // The socket's mode was set a moment after it was made, so ask who calls too.
+                Ok((socket, _))
+                    if socket.peer_cred().is_ok_and(|by| [owner, 0].contains(&by.uid())) =>
+                {
+                    crate::api::socket::widen(&socket);
+                    let service = TowerToHyperService::new(routes.clone());
+                    let http = hyper::server::conn::http1::Builder::new();
+                    connections.spawn(http.serve_connection(TokioIo::new(socket), service));
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    tracing::warn!("cannot take a call on the local API: {error}");
+                    tokio::time::sleep(Duration::from_millis(200)).await;
+                }
+            }
+        }
+        connections.shutdown().await;
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.path);
+    }
+}
+
+async fn unknown(method: Method, uri: Uri) -> Error {
+    Error::failed(format!(
+        "this agent has no route {method} {}; if you upgraded Packmule, restart the agent",
+        uri.path()
+    ))
+}
+
+/// A request's JSON. Unlike [`Json`] it needs no header, and is refused with one of our errors.
+struct Asked<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Asked<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let bytes = Bytes::from_request(request, state).await;
+        let bytes = bytes.map_err(|refusal| Error::invalid(refusal.body_text()))?;
+        serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })
+            .map(Self)
+            .map_err(|error| Error::invalid(format!("the request is malformed: {error}")))
+    }
+}
+
+/// An answer that `work` writes as it goes. The work is dropped if the caller goes away.
+fn streamed<W>(work: W) -> Body
+where
+    W: for<'a> FnOnce(&'a mut frames::Writer) -> futures_util::future::BoxFuture<'a, Result<()>>,
+    W: Send + 'static,
+{
+    let (mut writer, body) = frames::Writer::new();
+    tokio::spawn(async move {
+        let abandoned = writer.abandoned();
+        tokio::select! {
+            outcome = work(&mut writer) => drop(writer.finish(outcome).await),
+            () = abandoned => {}
+        }
+    });
+    body
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let status = match self.kind {
+            ErrorKind::NotFound => StatusCode::NOT_FOUND,
+            ErrorKind::Exists
+            | ErrorKind::NotAFolder
+            | ErrorKind::IsAFolder
+            | ErrorKind::NotEmpty => StatusCode::CONFLICT,
+            ErrorKind::Denied => StatusCode::FORBIDDEN,
+            ErrorKind::Invalid => StatusCode::BAD_REQUEST,
+            ErrorKind::NotYet => StatusCode::SERVICE_UNAVAILABLE,
+            ErrorKind::Full => StatusCode::INSUFFICIENT_STORAGE,
+            ErrorKind::NoAgent | ErrorKind::Damaged | ErrorKind::Failed => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+        };
+        (status, Json(self)).into_response()
+    }
+}

@@ -1,0 +1,221 @@
+//! The routes for files and folders.
+
+use std::{collections::HashSet, sync::Arc};
+
+use axum::{Json, Router, body::Body, extract::State, routing::post};
+use packmule_directory::View;
+
+use super::{Asked, streamed};
+use crate::{
+    api::{
+        Access, AclRequest, AttributesRequest, Entry, Error, ErrorKind, Get, Kind, ListRequest,
+        MkdirRequest, MoveRequest, Put, ReadRequest, Remove, Result, Select, Stat, StatRequest,
+        Stored, Undeleted, Version, VersionId,
+        frames::{self, Frame},
+    },
+    daemon::Services,
+    files::{self, Download, Intake, Walk, access, change, find, find_patiently},
+};
+
+/// The versions that a download may name as present: about 36 MiB as a set. Further ones are sent
+/// again.
+const MAX_PRESENT: usize = 2_000_000;
+/// Versions that are listed from one view of the directory.
+const VERSIONS: usize = 4096;
+
+type Agent = State<Arc<Services>>;
+
+pub(super) fn routes() -> Router<Arc<Services>> {
+    Router::new()
+        .route("/v1/put", post(put))
+        .route("/v1/get", post(get))
+        .route("/v1/read", post(read))
+        .route("/v1/entry", post(entry))
+        .route("/v1/ls", post(ls))
+        .route("/v1/stat", post(stat))
+        .route("/v1/versions", post(versions))
+        .route("/v1/mkdir", post(mkdir))
+        .route("/v1/mv", post(mv))
+        .route("/v1/rm", post(rm))
+        .route("/v1/undelete", post(undelete))
+        .route("/v1/attributes", post(attributes))
+        .route("/v1/getfacl", post(getfacl))
+        .route("/v1/setfacl", post(setfacl))
+}
+
+async fn put(State(services): Agent, body: Body) -> Result<Json<Stored>> {
+    let mut frames = frames::Reader::new(body);
+    let put: Put = frames.item().await?.ok_or_else(frames::out_of_order)?;
+    let store = move || {
+        let stored =
+            Intake::new(&services, &put).and_then(|intake| files::receive(intake, &mut frames));
+        tokio::spawn(frames.drain());
+        stored
+    };
+    tokio::task::spawn_blocking(store).await?.map(Json)
+}
+
+async fn get(State(services): Agent, body: Body) -> Result<Body> {
+    let mut frames = frames::Reader::new(body);
+    let mut get: Get = frames.item().await?.ok_or_else(frames::out_of_order)?;
+    let (mut present, mut bytes) = (HashSet::new(), Vec::new());
+    while let Some(frame) = frames.next::<()>().await? {
+        let Frame::Data(data) = frame else { return Err(frames::out_of_order()) };
+        bytes.extend_from_slice(&data);
+        let (ids, rest) = bytes.as_chunks();
+        present.extend(
+            ids.iter().take(MAX_PRESENT - present.len()).map(|id| VersionId::from_bytes(*id)),
+        );
+        bytes = rest.to_vec();
+    }
+    let top = find_patiently(&services, &mut get).await?;
+    Ok(streamed(move |out| {
+        Box::pin(async move { Download::new(&services, out, get.wait_s).tree(top, &present).await })
+    }))
+}
+
+async fn read(State(services): Agent, Asked(request): Asked<ReadRequest>) -> Result<Body> {
+    let ReadRequest { mut get, offset, length } = request;
+    let file = find_patiently(&services, &mut get).await?;
+    let Entry { path, kind, target, .. } = file.entry();
+    if let Some(target) = target {
+        return Err(Error::failed(format!("{path} is a symlink to {target}, and has no content")));
+    } else if kind == Kind::Folder {
+        return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
+    }
+    let range = offset..offset.saturating_add(length.unwrap_or(u64::MAX));
+    Ok(streamed(move |out| {
+        Box::pin(async move { Download::new(&services, out, get.wait_s).range(file, range).await })
+    }))
+}
+
+async fn entry(State(services): Agent, Asked(mut get): Asked<Get>) -> Result<Json<Entry>> {
+    Ok(Json(find_patiently(&services, &mut get).await?.entry()))
+}
+
+async fn ls(State(services): Agent, Asked(request): Asked<ListRequest>) -> Result<Body> {
+    let ListRequest { select, recursive } = request;
+    let top = services.replica.read(move |view| find(view, &select)).await?;
+    Ok(streamed(move |out| {
+        Box::pin(async move {
+            if !top.item.is_folder() {
+                return out.item(&top.entry()).await;
+            }
+            let mut walk = Walk::new(top.item, recursive);
+            while let Some(batch) = walk.next(&services).await? {
+                for found in batch {
+                    out.item(&found.entry()).await?;
+                }
+            }
+            Ok(())
+        })
+    }))
+}
+
+async fn stat(State(services): Agent, Asked(request): Asked<StatRequest>) -> Result<Json<Stat>> {
+    files::stat(&services, request.select, request.wait_s.unwrap_or_default().into())
+        .await
+        .map(Json)
+}
+
+async fn versions(State(services): Agent, Asked(select): Asked<Select>) -> Result<Body> {
+    let select = Select { deleted: true, ..select };
+    let item = services.replica.read(move |view| find(view, &select)).await?.item;
+    if item.is_folder() {
+        let message =
+            format!("{} is a folder; for an earlier state of one, use `ls --at`", item.shown());
+        return Err(Error::new(ErrorKind::IsAFolder, message));
+    }
+    Ok(streamed(move |out| {
+        Box::pin(async move {
+            let mut last = None;
+            loop {
+                let item = item.clone();
+                let page =
+                    services.replica.read(move |view| page_of_versions(view, &item, last)).await?;
+                for version in &page {
+                    out.item(version).await?;
+                }
+                last = page.get(VERSIONS - 1).map(|version| version.version);
+                if last.is_none() {
+                    return Ok(());
+                }
+            }
+        })
+    }))
+}
+
+fn page_of_versions(
+    view: &View,
+    item: &packmule_directory::Item,
+    mut after: Option<VersionId>,
+) -> Result<Vec<Version>> {
+    let (mut page, roster) = (Vec::new(), view.roster());
+    for version in view.versions(item)? {
+        let version = version?;
+        if page.len() == VERSIONS {
+            break;
+        } else if after.is_some() {
+            after.take_if(|id| *id == version.id);
+            continue;
+        }
+        page.push(Version {
+            version: version.id,
+            time: jiff::Timestamp::from_millisecond(version.time).unwrap_or_default().to_string(),
+            time_ms: version.time,
+            size: version.size,
+            user: version.user,
+            user_name: roster.user_name(version.user),
+            device: version.device,
+            device_name: roster.device_name(version.device),
+            current: version.current,
+        });
+    }
+    Ok(page)
+}
+
+async fn mkdir(State(services): Agent, Asked(request): Asked<MkdirRequest>) -> Result<Json<Entry>> {
+    let MkdirRequest { path, acl } = request;
+    services
+        .replica
+        .edit(move |editor| change::mkdir(editor, &path, acl.as_deref()))
+        .await
+        .map(Json)
+}
+
+async fn mv(State(services): Agent, Asked(request): Asked<MoveRequest>) -> Result<Json<Entry>> {
+    let MoveRequest { from, to, taken } = request;
+    services.replica.edit(move |editor| change::mv(editor, &from, &to, taken)).await.map(Json)
+}
+
+async fn rm(State(services): Agent, Asked(remove): Asked<Remove>) -> Result<Json<Entry>> {
+    services.replica.edit(move |editor| change::rm(editor, &remove)).await.map(Json)
+}
+
+async fn undelete(State(services): Agent, Asked(select): Asked<Select>) -> Result<Json<Undeleted>> {
+    services.replica.edit(move |editor| change::undelete(editor, &select.path)).await.map(Json)
+}
+
+async fn attributes(
+    State(services): Agent,
+    Asked(request): Asked<AttributesRequest>,
+) -> Result<Json<Entry>> {
+    let AttributesRequest { path, attributes } = request;
+    services
+        .replica
+        .edit(move |editor| change::set_attributes(editor, &path, attributes))
+        .await
+        .map(Json)
+}
+
+async fn getfacl(State(services): Agent, Asked(select): Asked<Select>) -> Result<Json<Access>> {
+    services.replica.read(move |view| access::of(view, &find(view, &select)?.item)).await.map(Json)
+}
+
+async fn setfacl(
+    State(services): Agent,
+    Asked(request): Asked<AclRequest>,
+) -> Result<Json<Access>> {
+    let AclRequest { path, acl } = request;
+    services.replica.edit(move |editor| access::set(editor, &path, &acl)).await.map(Json)
+}

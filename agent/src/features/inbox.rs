@@ -1,0 +1,349 @@
+//! Writing the parcels that have come for this user to `INBOX/SENDER/`.
+//!
+//! The log says which are delivered, so a parcel is written once however often it arrives. Of the
+//! user's devices that can reach each other, the one with the lowest id does it.
+
+mod landing;
+mod unpack;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::ControlFlow,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{PackId, UserId};
+use packmule_directory::{Item, NodeId, Push, Record, View, db::Table, wall_clock};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use self::landing::Landing;
+use crate::{
+    Config,
+    api::{self, Delivery, Error, ErrorKind, RawPath, Received, Result},
+    daemon::Services,
+    packs::fetch,
+    state::{
+        home::Home,
+        pack_state::Ledger,
+        records::table,
+        tasks::{Flush, blocking, lock},
+    },
+};
+
+const RECEIVED: Table<NodeId, Receipt> = Table::new(table::RECEIVED);
+/// Delivered parcels that are still listed.
+const HISTORY: usize = 1000;
+/// The time between looks at parcels that wait, if nothing happens.
+const LOOK_AGAIN: Duration = Duration::from_secs(5);
+/// Bounds on the pause after a failed try, which is as long as the trouble has lasted.
+const BACK_OFF: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(600));
+/// How long another device of the user has to deliver a parcel that this one could.
+const DEFERENCE: Duration = Duration::from_secs(600);
+/// How long a device that has just started gives the user's others to make contact.
+const WAKING: Duration = Duration::from_secs(5);
+
+/// Where parcels go, and what keeps any from getting there.
+pub(crate) struct Inbox {
+    folder: PathBuf,
+    problems: Mutex<BTreeMap<NodeId, String>>,
+    /// Waits until the parcels that can be delivered are.
+    pub(crate) flush: Flush,
+}
+
+impl Inbox {
+    pub(crate) fn new(home: &Home, config: &Config) -> Result<Self> {
+        let folder = config
+            .inbox
+            .as_ref()
+            .map_or_else(|| home.path().join("inbox"), |given| home.path().join(given));
+        if config.inbox.is_some() {
+            let unusable = |error| {
+                Error::from(error)
+                    .during(format_args!("cannot use {} as the inbox", folder.display()))
+            };
+            std::fs::create_dir_all(&folder).map_err(unusable)?;
+        }
+        Ok(Self { folder, problems: Mutex::default(), flush: Flush::default() })
+    }
+}
+
+/// What is remembered of a parcel that was delivered here.
+#[derive(Serialize, Deserialize)]
+struct Receipt {
+    from: UserId,
+    name: ByteBuf,
+    size: u64,
+    time_ms: i64,
+    local: ByteBuf,
+}
+
+/// A parcel that is yet to be delivered.
+struct Pending {
+    push: Push,
+    packs: BTreeSet<PackId>,
+    /// Since when it could have been delivered here.
+    ready: Option<Instant>,
+    /// When tries began to fail, and when the next is due.
+    failing: Option<(Instant, Instant)>,
+}
+
+/// The parcels that are still to reach the user.
+fn addressed(view: &View) -> Result<Vec<Push>> {
+    let mut pushes = Vec::new();
+    for push in view.pushes()? {
+        if push.parcel && push.to == view.me() && !view.is_delivered(push.node, push.to)? {
+            pushes.push(push);
+        }
+    }
+    pushes.sort_by_key(|push| push.time);
+    Ok(pushes)
+}
+
+/// The name of what is in `parcel`, and the length of its files.
+pub(crate) fn contents(view: &View, parcel: &Item) -> Result<(RawPath, u64)> {
+    let (mut folders, mut name, mut size) = (vec![parcel.clone()], None, 0u64);
+    while let Some(folder) = folders.pop() {
+        view.each(&folder, |item| -> Result<_> {
+            name.get_or_insert_with(|| RawPath::from(item.name()));
+            match item.is_folder() {
+                true => folders.push(item),
+                false => {
+                    size = size.saturating_add(view.version(&item)?.map_or(0, |file| file.size))
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+    }
+    Ok((name.unwrap_or_default(), size))
+}
+
+/// Delivers parcels until the agent stops.
+pub(crate) async fn run(services: Arc<Services>) {
+    let (mut directory, started) = (services.replica.subscribe(), Instant::now());
+    let (mut arrivals, mut reach) =
+        (services.courier.arrivals.subscribe(), services.census.reach());
+    let (mut pending, mut stale) = (Vec::new(), true);
+    loop {
+        let mut flushing = Vec::new();
+        services.inbox.flush.gather(&mut flushing);
+        stale |= !flushing.is_empty();
+        let (shared, round) = (services.clone(), Instant::now());
+        let look = move |view: &View| {
+            if stale {
+                pending = refresh(&shared, view, pending)?;
+            }
+            let ready = choose(&shared, view, &mut pending, started)?;
+            Ok((pending, ready))
+        };
+        let looked = services.replica.read(look).await;
+        stale = looked.is_err();
+        let (ready, lacking);
+        (pending, (ready, lacking)) = looked
+            .inspect_err(|error| tracing::warn!("cannot look for parcels: {error}"))
+            .unwrap_or_default();
+        let took = round.elapsed();
+        _ = fetch::request(&services, lacking).await;
+        for at in ready {
+            let parcel = &mut pending[at];
+            let outcome = deliver(&services, parcel).await;
+            stale |= outcome.is_ok();
+            outcome.unwrap_or_else(|error| note_failure(&services, parcel, &error));
+        }
+
+        drop(flushing);
+        tokio::time::sleep((4 * took).max(Duration::from_millis(20))).await;
+        let waits = stale || !pending.is_empty();
+        tokio::select! {
+            // A parcel that is dropped shows only as a change of the tree.
+            changes = directory.next() => stale |= changes.pushes || changes.team || waits && changes.tree,
+            () = services.inbox.flush.asked() => {}
+            _ = arrivals.changed(), if waits => {}
+            _ = reach.changed(), if waits => {}
+            () = tokio::time::sleep(LOOK_AGAIN), if waits => {}
+        }
+    }
+}
+
+fn refresh(services: &Services, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>> {
+    let mut old: BTreeMap<_, _> =
+        old.into_iter().map(|parcel| (parcel.push.node, parcel)).collect();
+    let mut pending = Vec::new();
+    for push in addressed(view)?.into_iter().filter(|push| !push.has_lapsed()) {
+        if let Some(known) = old.remove(&push.node) {
+            pending.push(known);
+            continue;
+        }
+        let mut packs = BTreeSet::new();
+        view.each_pushed(&push, push.node, |pack, _| -> Result<()> {
+            packs.insert(pack);
+            Ok(())
+        })?;
+        pending.push(Pending { push, packs, ready: None, failing: None });
+    }
+    lock(&services.inbox.problems).retain(|id, _| !old.contains_key(id));
+    for (id, landing) in Landing::left_in(&services.inbox.folder, services.device) {
+        if pending.iter().all(|parcel| parcel.push.node != id) {
+            _ = landing.clear();
+        }
+    }
+    Ok(pending)
+}
+
+/// Which parcels to deliver now, and the packs to send for because nobody will push them again.
+fn choose(
+    services: &Services,
+    view: &View,
+    pending: &mut [Pending],
+    started: Instant,
+) -> Result<(Vec<usize>, Vec<PackId>)> {
+    let (mut ready, mut lacking) = (Vec::new(), Vec::new());
+    let own =
+        view.roster().devices().filter(|device| device.user == services.user && !device.retired);
+    let is_waking = own.count() > 1 && started.elapsed() < WAKING;
+    for (at, parcel) in pending.iter_mut().enumerate() {
+        if parcel.failing.is_some_and(|(_, next)| Instant::now() < next) {
+            continue;
+        }
+        let mut can = view.locate(parcel.push.node)?.is_some();
+        for &pack in parcel.packs.iter().filter(|pack| !services.store.has_pack(**pack)) {
+            // A parcel that is larger than the quota is read straight from its holders.
+            if !view.has_got(pack, services.user)?
+                && pack.size() as u64 <= services.store.room_for_others()
+            {
+                can = false;
+                break;
+            }
+            let ledger = Ledger::read(view, pack)?;
+            let nearby =
+                ledger.whereabouts.got.iter().any(|&device| services.census.is_in_reach(device));
+            if fetch::waits_for(services, ledger).is_some() && (!nearby || parcel.failing.is_some())
+            {
+                can &= nearby;
+                lacking.push(pack);
+            }
+        }
+        parcel.ready = can.then(|| parcel.ready.unwrap_or_else(Instant::now));
+        if can && !is_waking && is_this_devices_turn(services, parcel.ready) {
+            ready.push(at);
+        }
+    }
+    Ok((ready, lacking))
+}
+
+fn is_this_devices_turn(services: &Services, ready: Option<Instant>) -> bool {
+    let roster = services.replica.roster();
+    let own = roster.devices().filter(|device| device.user == services.user && !device.retired);
+    let ahead =
+        own.filter(|device| device.id < services.device && services.census.is_in_reach(device.id));
+    ready.is_some_and(|since| since.elapsed() >= DEFERENCE * ahead.count() as u32)
+}
+
+async fn deliver(services: &Arc<Services>, parcel: &Pending) -> Result<()> {
+    let (Push { node, from, .. }, ready) = (parcel.push.clone(), parcel.ready);
+    let landing = Landing::new(&services.inbox.folder, services.device, node);
+    let probe = landing.clone();
+    if !blocking(move || Ok(probe.is_whole())).await? {
+        unpack::unpack(services, node, &landing).await?;
+    }
+    let (services, packs) = (services.clone(), parcel.packs.clone());
+    blocking(move || {
+        let look = |view: &View| {
+            let described = view.locate(node)?.map(|parcel| contents(view, &parcel)).transpose()?;
+            Ok((view.is_delivered(node, services.user)?, described.unwrap_or_default()))
+        };
+        let (delivered, (name, size)) = services.replica.read_blocking(look)?;
+        // Another device of the user may have come first, or into reach, in the meantime.
+        if delivered || !is_this_devices_turn(&services, ready) && !landing.is_empty() {
+            return Ok(());
+        }
+        let sender = services.replica.roster().user_name(from);
+        let local = RawPath::from(landing.hand_over(&sender)?.as_path());
+        tracing::info!("a parcel from {sender} is in {local}");
+        let [name, local] = [name, local].map(|path| path.as_bytes().to_vec().into());
+        remember(&services, node, &Receipt { from, name, size, time_ms: wall_clock(), local })?;
+        services.replica.edit_blocking(|editor| {
+            for pack in packs {
+                if !editor.view().has_got(pack, services.user)? {
+                    editor.record(Record::Got(pack))?;
+                }
+            }
+            Ok(editor.record(Record::Delivered(node))?)
+        })?;
+        _ = landing.clear();
+        Ok(())
+    })
+    .await
+}
+
+fn remember(services: &Services, parcel: NodeId, receipt: &Receipt) -> Result<()> {
+    services.records.write(true, |tx| {
+        let rows =
+            tx.rows().scan(&RECEIVED, &())?.map(|row| row.map(|(id, row)| (row.time_ms, id)));
+        let known = rows.collect::<Result<BTreeSet<_>, _>>()?;
+        known.iter().rev().skip(HISTORY).try_for_each(|(_, id)| tx.remove(&RECEIVED, id))?;
+        if known.iter().all(|(_, id)| *id != parcel) {
+            tx.put(&RECEIVED, &parcel, receipt)?;
+        }
+        Ok(())
+    })
+}
+
+fn note_failure(services: &Services, parcel: &mut Pending, error: &Error) {
+    let (now, id) = (Instant::now(), parcel.push.node);
+    let since = parcel.failing.map_or(now, |(since, _)| since);
+    let longest = if error.kind == ErrorKind::NotYet { BACK_OFF.1 / 20 } else { BACK_OFF.1 };
+    parcel.failing = Some((since, now + since.elapsed().clamp(BACK_OFF.0, longest)));
+    if lock(&services.inbox.problems).insert(id, error.message.clone()).as_ref()
+        != Some(&error.message)
+    {
+        tracing::warn!(
+            "cannot deliver parcel {} yet: {}",
+            id.short(),
+            api::printable(&error.message)
+        );
+    }
+}
+
+/// The parcels on their way, and those delivered here. This blocks.
+pub(crate) fn list(services: &Services, view: &View) -> Result<api::Inbox> {
+    let blank = |id, from, time_ms, state| Received {
+        id,
+        from,
+        from_name: view.roster().user_name(from),
+        name: RawPath::default(),
+        size: 0,
+        time_ms,
+        state,
+        local: None,
+        problem: None,
+    };
+    let mut parcels = BTreeMap::new();
+    for push in addressed(view)? {
+        let described =
+            view.locate(push.node)?.map(|parcel| contents(view, &parcel)).transpose()?;
+        let (name, size) = described.unwrap_or_default();
+        let state = if push.has_lapsed() { Delivery::Expired } else { Delivery::Queued };
+        let problem = lock(&services.inbox.problems).get(&push.node).cloned();
+        parcels.insert(
+            push.node,
+            Received { name, size, problem, ..blank(push.node, push.from, push.time, state) },
+        );
+    }
+    services.records.read(|rows| {
+        for row in rows.scan(&RECEIVED, &())? {
+            let (id, Receipt { from, name, size, time_ms, local }) = row?;
+            let (name, local) = (name.into_vec().into(), Some(local.into_vec().into()));
+            parcels.insert(
+                id,
+                Received { name, size, local, ..blank(id, from, time_ms, Delivery::Delivered) },
+            );
+        }
+        Ok(())
+    })?;
+    let mut parcels: Vec<_> = parcels.into_values().collect();
+    parcels.sort_by_key(|parcel| std::cmp::Reverse(parcel.time_ms));
+    Ok(api::Inbox { folder: services.inbox.folder.as_path().into(), parcels })
+}

@@ -1,0 +1,82 @@
+//! Writing a parcel's files, in the way that `get` does.
+
+use std::{collections::HashSet, path::Path, sync::Arc};
+
+use packmule_directory::{NodeId, View};
+use tokio::runtime::Handle;
+
+use super::{Landing, contents};
+use crate::{
+    api::{
+        Entry, Error, ErrorKind, Fetched, Kind, Missing, Result,
+        frames::{self, Frame},
+    },
+    client::restore::{Restorer, Site},
+    daemon::Services,
+    files::{Download, Found},
+    state::tasks::blocking,
+};
+
+/// Writes all of `parcel` to `landing` and seals that, or else leaves nothing.
+pub(super) async fn unpack(
+    services: &Arc<Services>,
+    parcel: NodeId,
+    landing: &Landing,
+) -> Result<()> {
+    let find = move |view: &View| {
+        let gone = || Error::new(ErrorKind::NotYet, "its sender has withdrawn it");
+        let item = view.locate(parcel)?.ok_or_else(gone)?;
+        Ok((contents(view, &item)?.1, Found::new(view, item)?))
+    };
+    let ((size, top), floor) = (services.replica.read(find).await?, services.config.min_free);
+    let ((mut out, body), entry, landing) = (frames::Writer::new(), top.entry(), landing.clone());
+    let read = async move {
+        let outcome = Download::new(services, &mut out, None).tree(top, &HashSet::new()).await;
+        _ = out.finish(outcome).await;
+    };
+    let write = blocking(move || {
+        let local = landing.begin()?;
+        if size > landing.room(floor) {
+            let size = bytesize::ByteSize(size);
+            return Err(Error::new(
+                ErrorKind::Full,
+                format!("the inbox's disk has no room for {size}; free some space"),
+            ));
+        }
+        let written = write(&entry, local, size, frames::Reader::new(body));
+        written.and_then(|()| landing.seal()).inspect_err(|_| _ = landing.clear())
+    });
+    tokio::join!(read, write).1
+}
+
+/// A few chunks can stand for any length, so no more is written than the `size` that was declared.
+fn write(top: &Entry, local: &Path, mut size: u64, mut frames: frames::Reader) -> Result<()> {
+    let (site, runtime) = (Site::new(top, local)?, Handle::current());
+    let (mut restorer, mut missing) = (Restorer::new(&site, false)?, Missing::default());
+    while let Some(frame) = runtime.block_on(frames.next())? {
+        match frame {
+            Frame::Data(data) => {
+                size = size
+                    .checked_sub(data.len() as u64)
+                    .ok_or_else(|| Error::failed("it is longer than its sender said"))?;
+                restorer.data(&data)?;
+            }
+            Frame::Item(Fetched::Entry(entry)) => restorer.entry(tamed(entry))?,
+            Frame::Item(Fetched::Close) => restorer.close()?,
+            Frame::Item(Fetched::Discard) => restorer.discard(),
+            Frame::Item(Fetched::Failed(problem)) => return Err(problem.error),
+            Frame::Item(Fetched::Waiting(now)) => missing = now,
+        }
+    }
+    match restorer.finish()?.failed.first.into_iter().next() {
+        Some(problem) => Err(problem.error),
+        None if missing.files > 0 => Err(Error::new(ErrorKind::NotYet, missing.to_string())),
+        None => Ok(()),
+    }
+}
+
+/// Nobody asked for these files, so they are the recipient's to read and nobody else's to change.
+fn tamed(entry: Entry) -> Entry {
+    let own = if entry.kind == Kind::Folder { 0o700 } else { 0o400 };
+    Entry { mode: entry.mode.map(|mode| mode & 0o755 | own), ..entry }
+}

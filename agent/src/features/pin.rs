@@ -1,0 +1,253 @@
+//! Keeping files and folders readable with no peer: every pack of their latest versions is on the
+//! `pinned` shelf.
+
+mod list;
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use packmule_bundle::{FragmentId, PackId};
+use tokio::{
+    sync::{Notify, watch},
+    time::{Instant, sleep, timeout_at},
+};
+
+use self::list::{List, Mark};
+use crate::{
+    api::{Error, ErrorKind, Pin, RawPath, Result, Select},
+    daemon::Services,
+    files::{Found, Walk, find},
+    packs::fetch,
+    state::{
+        home::Home,
+        store::is_sound,
+        tasks::{blocking, lock},
+    },
+};
+
+/// With no news, pins are still looked at this often, in case a copy was found damaged.
+const ROUTINE: Duration = Duration::from_secs(3600);
+/// And this often while one is not whole.
+const RETRY: Duration = Duration::from_secs(10);
+
+/// How long a listing waits for the pins to be looked at afresh.
+const GLANCE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Pins {
+    list: Mutex<List>,
+    /// How the pins stood after the last round, and the edition of the list that it went by.
+    outcome: watch::Sender<(u64, Vec<(Mark, Pin)>)>,
+    wake: Notify,
+}
+
+impl Pins {
+    pub(crate) fn open(home: &Home) -> Result<Self> {
+        let list = Mutex::new(List::load(home.path())?);
+        Ok(Self { list, outcome: watch::Sender::default(), wake: Notify::new() })
+    }
+
+    /// Waits for a round that has seen the list as it is now, and gives its outcome.
+    async fn settled(&self) -> Vec<(Mark, Pin)> {
+        let edition = lock(&self.list).renew();
+        self.wake.notify_one();
+        let mut outcome = self.outcome.subscribe();
+        let outcome = outcome.wait_for(|(seen, _)| *seen >= edition).await;
+        outcome.map(|outcome| outcome.1.clone()).unwrap_or_default()
+    }
+
+    /// How each pin stands. One that is being fetched does not count as whole.
+    pub(crate) async fn all(&self) -> Vec<Pin> {
+        if let Ok(all) = tokio::time::timeout(GLANCE, self.settled()).await {
+            return all.into_iter().map(|(_, pin)| pin).collect();
+        }
+        let (marks, last) = (lock(&self.list).marks().1, self.outcome.borrow().1.clone());
+        let as_last = |mark: Mark| match last.iter().find(|(of, _)| *of == mark) {
+            Some((_, pin)) => Pin { whole: false, ..pin.clone() },
+            None => Pin::new(mark.path()),
+        };
+        marks.into_iter().map(as_last).collect()
+    }
+}
+
+/// Pins `path`, fetches all of it that is in reach, and waits up to `wait` for the rest.
+pub(crate) async fn pin(services: &Arc<Services>, path: RawPath, wait: Duration) -> Result<Pin> {
+    let (shared, deadline) = (services.clone(), Instant::now() + wait);
+    let add = services.replica.read(move |view| {
+        let mark = Mark::of(&find(view, &Select::from(path))?.item);
+        lock(&shared.pins.list).add(view, mark)
+    });
+    let (mark, is_new) = add.await?;
+    let pins = &services.pins;
+    let own = |all: &[(Mark, Pin)]| {
+        let pin = all.iter().find(|(of, _)| *of == mark).map(|(_, pin)| pin.clone());
+        pin.ok_or_else(|| Error::failed("it was unpinned meanwhile"))
+    };
+    let mut pin = own(&pins.settled().await)?;
+    let mut outcome = pins.outcome.subscribe();
+    while !pin.whole
+        && pin.trouble.is_none()
+        && timeout_at(deadline, outcome.changed()).await.is_ok()
+    {
+        pin = own(&outcome.borrow().1)?;
+    }
+    match pin.trouble.take() {
+        Some(error) if is_new && error.kind == ErrorKind::Full => {
+            unpin(services, pin.path.clone()).await?;
+            Err(error.during(format_args!("cannot pin {}", pin.path)))
+        }
+        trouble => Ok(Pin { trouble, ..pin }),
+    }
+}
+
+/// Ends the pin on `path`, and gives its absolute path. Its packs stay as cache if there is room.
+pub(crate) async fn unpin(services: &Arc<Services>, path: RawPath) -> Result<RawPath> {
+    let shared = services.clone();
+    let path =
+        services.replica.read(move |view| lock(&shared.pins.list).remove(view, &path)).await?;
+    services.pins.settled().await;
+    Ok(path)
+}
+
+/// Keeps the shelf in step with the pins, until the agent stops.
+pub(crate) async fn run(services: Arc<Services>) {
+    let (pins, mut directory) = (&services.pins, services.replica.subscribe());
+    let (mut reach, mut arrivals) =
+        (services.census.reach(), services.courier.arrivals.subscribe());
+    let mut before = Vec::new();
+    loop {
+        let (edition, marks) = lock(&pins.list).marks();
+        let unpinned = before.iter().any(|mark| !marks.contains(mark));
+        let mut round =
+            Round { services: &services, wanted: HashSet::new(), fetching: Duration::ZERO };
+        let (began, mut outcome) = (Instant::now(), Vec::new());
+        for mark in &marks {
+            outcome.push((mark.clone(), round.tend(mark).await));
+        }
+        let whole = outcome.iter().all(|(_, pin)| pin.whole || pin.gone);
+        let troubles = || outcome.iter().filter_map(|(_, pin)| pin.trouble.as_ref());
+        let (full, rest) = (troubles().count() > 0, 4 * (began.elapsed() - round.fetching));
+        // An old version stays until the new one is here, unless its room is needed for that.
+        if (whole || unpinned || full) && troubles().all(|error| error.kind == ErrorKind::Full) {
+            round.let_go().await.unwrap_or_else(|error| tracing::warn!("cannot unpin: {error}"));
+        }
+        pins.outcome.send_replace((edition, outcome));
+        before = marks;
+        let news = async {
+            sleep(rest).await;
+            tokio::select! {
+                () = async { while !directory.next().await.tree {} } => {}
+                _ = reach.changed(), if !whole => {}
+                _ = arrivals.changed(), if !whole => {}
+                () = sleep(if whole { ROUTINE } else { RETRY }) => {}
+            }
+        };
+        tokio::select! {
+            () = pins.wake.notified() => {}
+            () = news, if !before.is_empty() => {}
+        }
+    }
+}
+
+struct Round<'a> {
+    services: &'a Arc<Services>,
+    /// The packs of the pins so far.
+    wanted: HashSet<PackId>,
+    /// The time that went into transfers, as against looking at the tree.
+    fetching: Duration,
+}
+
+impl Round<'_> {
+    async fn tend(&mut self, mark: &Mark) -> Pin {
+        let mut pin = Pin::new(mark.path());
+        if let Err(error) = self.fill(mark.clone(), &mut pin).await {
+            pin.trouble = Some(error);
+        }
+        pin
+    }
+
+    async fn fill(&mut self, mark: Mark, pin: &mut Pin) -> Result<()> {
+        let services = self.services;
+        let top = services
+            .replica
+            .read(move |view| mark.find(view)?.map(|item| Found::new(view, item)).transpose());
+        let Some(top) = top.await? else {
+            pin.gone = true;
+            return Ok(());
+        };
+        pin.path = top.path();
+        let (mut walk, mut next) = (Walk::new(top.item.clone(), true), Some(vec![top]));
+        let (mut packs, mut has_keys) = (HashSet::new(), true);
+        while let Some(batch) = next {
+            for file in batch.iter().filter(|found| !found.item.is_folder()) {
+                pin.files += 1;
+                has_keys &= file.description.is_ok();
+                packs.extend(file.packs());
+            }
+            next = walk.next(services).await?;
+        }
+        self.wanted.extend(&packs);
+        let bytes = |packs: &HashSet<PackId>| packs.iter().map(|pack| pack.size() as u64).sum();
+        pin.bytes = bytes(&packs);
+        let store = services.store.clone();
+        let lacking = blocking(move || {
+            packs.retain(|&pack| !store.pinned.contains(&FragmentId::whole(pack)));
+            Ok((packs, store.room_for_others()))
+        });
+        let (lacking, room) = lacking.await?;
+        pin.bytes_missing = bytes(&lacking);
+        if pin.bytes_missing > room {
+            return Err(no_room(pin.bytes_missing, room));
+        }
+        let (began, mut afar) = (Instant::now(), Vec::new());
+        for pack in lacking {
+            match bring(services, pack).await {
+                Ok(()) => pin.bytes_missing -= pack.size() as u64,
+                Err(error) if error.kind == ErrorKind::NotYet => afar.push(pack),
+                Err(error) => return Err(error),
+            }
+        }
+        self.fetching += began.elapsed();
+        pin.whole = has_keys && afar.is_empty();
+        fetch::request(services, afar).await
+    }
+
+    /// Takes the packs that no pin needs off the shelf.
+    async fn let_go(self) -> Result<()> {
+        let (store, wanted) = (self.services.store.clone(), self.wanted);
+        blocking(move || {
+            for id in store.pinned.names()?.filter(|id| !wanted.contains(&id.pack)) {
+                store.demote(&store.pinned, id.pack)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+}
+
+async fn bring(services: &Arc<Services>, id: PackId) -> Result<()> {
+    let pack = fetch::whole_for_upkeep(services, id).await?;
+    let (store, whole, size) = (services.store.clone(), FragmentId::whole(id), id.size() as u64);
+    blocking(move || {
+        let _room = store.reserve(size).ok_or_else(|| no_room(size, store.room_for_others()))?;
+        let on_disk = [&store.held, &store.custody].into_iter().any(|shelf| {
+            is_sound(shelf, whole) && store.pinned.link(&whole, shelf, &whole).is_ok()
+        });
+        if !on_disk {
+            store.pinned.put(&whole, pack.hash(), pack.bytes())?;
+        }
+        store.uncache(id);
+        Ok(())
+    })
+    .await
+}
+
+fn no_room(needed: u64, room: u64) -> Error {
+    let [needed, room] = [needed, room].map(bytesize::ByteSize);
+    let message = format!(
+        "it needs {needed} more, and this device has room for {room}; unpin something, free some space or raise --quota"
+    );
+    Error::new(ErrorKind::Full, message)
+}

@@ -1,0 +1,177 @@
+//! Copying what is still used out of mostly dead packs, so that those can go.
+//!
+//! The versions move only once the new packs are as safe as the old. The old ones are then
+//! released like any other, so a device that is away may go on reusing them.
+
+mod choose;
+
+use std::{
+    collections::HashMap,
+    io,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::PackId;
+use packmule_directory::{Version, View};
+use packmule_vault::{Leaving, Manifest, Packer, placement::State};
+use tokio::runtime::Handle;
+
+use self::choose::Plan;
+use crate::{
+    api::{Error, ErrorKind, Hash, Result},
+    daemon::Services,
+    files::{Description, Form},
+    packs::{
+        custody::{self, Lease},
+        fetch,
+    },
+    state::{pack_state::Ledger, tasks::blocking},
+};
+
+/// Purges are left to gather for this long, and for this many times the last round's length.
+const PAUSE: (Duration, u32) = (Duration::from_secs(2), 20);
+/// What could not be done is thought of again after this, or when the devices in reach change.
+const ROUTINE: Duration = Duration::from_secs(3600);
+/// New packs that are not safe after this are given up.
+const PATIENCE: Duration = Duration::from_secs(600);
+const MAX_PASSED_OVER: usize = 50_000;
+
+#[derive(Default)]
+pub(super) struct Compactor {
+    /// Packs that were not worth it or failed, each with its use at the time.
+    passed_over: HashMap<PackId, u64>,
+}
+
+type Slots = Vec<(PackId, u32)>;
+
+/// New packs, and the versions as they will be once they have moved there.
+struct Copied {
+    packs: Vec<(PackId, Lease)>,
+    versions: Vec<(Version, Description, Slots)>,
+}
+
+impl Compactor {
+    pub(super) async fn run(mut self, services: &Arc<Services>) {
+        let (mut changes, mut reach) = (services.replica.subscribe(), services.census.reach());
+        let (mut pause, mut cleared) = (PAUSE.0, Instant::now());
+        loop {
+            tokio::time::sleep(pause).await;
+            changes.take();
+            if cleared.elapsed() > 24 * ROUTINE || self.passed_over.len() > MAX_PASSED_OVER {
+                (self.passed_over, cleared) = (HashMap::new(), Instant::now());
+            }
+            let (shared, mut passed_over, began) =
+                (services.clone(), std::mem::take(&mut self.passed_over), Instant::now());
+            let chosen =
+                blocking(move || Ok((choose::next(&shared, &mut passed_over)?, passed_over))).await;
+            pause = PAUSE.0.max(began.elapsed() * PAUSE.1).min(ROUTINE);
+            let plan;
+            (plan, self.passed_over) = chosen.unwrap_or_else(|error| {
+                tracing::warn!("cannot look for packs to compact: {error}");
+                Default::default()
+            });
+            let Some(plan) = plan else {
+                // Receipts count too: a pack has to be complete before it is compacted.
+                tokio::select! {
+                    _ = changes.next() => {}
+                    _ = reach.changed() => {}
+                    () = tokio::time::sleep(ROUTINE) => {}
+                }
+                continue;
+            };
+            let packs = plan.packs.clone();
+            if let Err(error) = compact(services, plan).await {
+                tracing::info!("{} packs are not compacted for now: {error}", packs.len());
+                self.passed_over.extend(packs);
+            }
+        }
+    }
+}
+
+async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
+    let (shared, floor) = (services.clone(), plan.state);
+    let copied = blocking(move || copy(&shared, plan)).await?;
+    let new: Vec<_> = copied.packs.iter().map(|(pack, _)| *pack).collect();
+    let is_safe = move |services: &Services, view: &View| {
+        let team = services.census.team();
+        new.iter().try_fold(true, |all, &pack| {
+            let health = Ledger::read(view, pack)?.health(&team);
+            Ok::<_, Error>(all && health.complete && health.state >= floor)
+        })
+    };
+    let (mut growth, deadline) = (services.replica.growth(), Instant::now() + PATIENCE);
+    loop {
+        let (shared, is_safe) = (services.clone(), is_safe.clone());
+        if services.replica.read(move |view| is_safe(&shared, view)).await? {
+            break;
+        } else if tokio::time::timeout_at(deadline.into(), growth.changed()).await.is_err() {
+            return Err(Error::new(
+                ErrorKind::NotYet,
+                "their holders have not signed for the copies",
+            ));
+        }
+    }
+    // The leases go with `copied`, and a new pack that no version took is then given up.
+    let moved = services.replica.edit(move |editor| {
+        let Copied { packs: _leases, versions } = &copied;
+        for (old, description, packs) in versions {
+            if editor.view().refreshed(old)?.is_some_and(|now| now.packs == old.packs) {
+                editor.repack(old, description.content(packs.clone()))?;
+            }
+        }
+        Ok(copied)
+    });
+    moved.await.map(drop)
+}
+
+/// This blocks.
+fn copy(services: &Arc<Services>, plan: Plan) -> Result<Copied> {
+    let mut packs = Vec::new();
+    let mut packer = Packer::new(|pack: packmule_vault::Pack| {
+        let lease = custody::accept(services, &pack, plan.terms, &[]).map_err(io::Error::other)?;
+        packs.push((pack.id(), lease));
+        Ok(())
+    })?;
+    let (mut leaving, mut drafts) =
+        (Leaving::new(plan.packs.iter().map(|(pack, _)| *pack)), Vec::new());
+    for version in plan.versions {
+        let (mut description, content) = open(services, &version)?;
+        let slots: Vec<_> = version.packs.iter().map(|(pack, _)| *pack).collect();
+        let draft = packer
+            .rewrite(content, &slots, &mut leaving, |pack, range| read(services, pack, range))?;
+        description.form =
+            Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
+        drafts.push((version, description, draft));
+    }
+    packer.flush()?;
+    let versions = drafts.into_iter().filter_map(|(version, description, draft)| {
+        Some((version, description, packer.packs(&draft)?))
+    });
+    let versions = versions.collect();
+    drop(packer);
+    Ok(Copied { packs, versions })
+}
+
+/// The description of `version`, with its manifest and digest.
+fn open(services: &Services, version: &Version) -> Result<(Description, (Manifest, Hash))> {
+    let description = services.replica.read_blocking(|view| Description::open(view, version))?;
+    match &description.form {
+        Form::File { digest, manifest } => Ok((description.clone(), (manifest.clone(), *digest))),
+        _ => Err(packmule_vault::Error::Chunk.into()),
+    }
+}
+
+fn read(services: &Arc<Services>, pack: PackId, range: Range<usize>) -> io::Result<Vec<u8>> {
+    if services.tasks.is_stopping() || range.end > pack.size() {
+        return Err(io::Error::other("a chunk cannot be read now"));
+    }
+    let read = Handle::current().block_on(fetch::read(services, pack, range));
+    read.map(Vec::from).map_err(io::Error::other)
+}
+
+/// The state that a copy must reach. Only a team with nowhere else to put it may do with less.
+fn floor(old: State, alone: bool) -> Option<State> {
+    (old == State::Safe || alone).then_some(old)
+}

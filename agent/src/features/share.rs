@@ -1,0 +1,192 @@
+//! Carrying what is shared with or sent to a user, so that they can read it with no peer.
+//!
+//! The log holds the wish (a push) and its fulfilment (a `Got` for each pack), so all that is here
+//! can be worked out again after a crash. The sender queues each pack's fragments as bundles for
+//! the user. The recipient rebuilds the pack from any k of them and keeps it while it is current.
+
+mod awaited;
+pub(crate) mod grant;
+mod owed;
+pub(crate) mod parcels;
+mod scan;
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{FragmentId, PackId};
+use packmule_directory::Changes;
+use tokio::{sync::Notify, task::JoinSet, time::sleep_until};
+
+use self::{awaited::Awaited, owed::Owed, scan::Survey};
+use crate::{
+    api::{ErrorKind, Result},
+    daemon::Services,
+    packs::fetch,
+    state::tasks::{Flush, blocking, lock},
+};
+
+/// Packs being fetched or rebuilt, each in memory.
+const MAX_ERRANDS: usize = 2;
+/// The packs that are followed for one user at a time. Others get their turn as these arrive.
+const MAX_PACKS: usize = 4096;
+/// Lets changes gather between two rounds.
+const BREATH: Duration = Duration::from_millis(10);
+const RETRY: Duration = Duration::from_secs(5);
+
+/// The packs of which a fragment has just come for this device.
+#[derive(Default)]
+pub(crate) struct Arrived {
+    packs: Mutex<BTreeSet<PackId>>,
+    wake: Notify,
+    /// Waits until what is owed is queued, and what has come is rebuilt.
+    pub(crate) flush: Flush,
+}
+
+impl Arrived {
+    /// What does not fit is found at the next look through all that is awaited.
+    pub(crate) fn add(&self, pack: PackId) {
+        let mut packs = lock(&self.packs);
+        if packs.len() < MAX_PACKS {
+            packs.insert(pack);
+        }
+        self.wake.notify_one();
+    }
+}
+
+/// What is to go out and to come in.
+#[derive(Default)]
+struct Books {
+    survey: Survey,
+    owed: Owed,
+    awaited: Awaited,
+    /// Packs to get whole onto the shelf.
+    to_collect: BTreeSet<PackId>,
+}
+
+impl Books {
+    /// Takes in `changes`, and gives the bundles to queue. This blocks.
+    fn round(&mut self, services: &Services, changes: &Changes) -> Result<owed::Orders> {
+        let Self { survey, owed, awaited, to_collect } = self;
+        survey.update(services, changes, owed, awaited)?;
+        services.replica.read_blocking(|view| {
+            let arrived = std::mem::take(&mut *lock(&services.arrived.packs));
+            awaited.note(&changes.packs, arrived);
+            owed.note(&changes.packs);
+            awaited.look(services, view, to_collect)?;
+            owed.look(services, view, to_collect)
+        })
+    }
+
+    fn due(&self) -> Instant {
+        [self.owed.due(), self.awaited.due()]
+            .into_iter()
+            .flatten()
+            .fold(self.survey.due(), Instant::min)
+    }
+}
+
+/// Runs until the agent stops.
+pub(crate) async fn run(services: Arc<Services>) {
+    let (mut directory, mut reach) = (services.replica.subscribe(), services.census.reach());
+    let (mut books, mut changes) = (Books::default(), Changes::default());
+    let (mut errands, mut busy) = (JoinSet::new(), HashSet::new());
+    let mut flushing = Vec::new();
+    loop {
+        services.arrived.flush.gather(&mut flushing);
+        directory.take().inspect(|more| changes.merge(more));
+        let (shared, news) = (services.clone(), std::mem::take(&mut changes));
+        let round = blocking(move || {
+            let orders = books.round(&shared, &news)?;
+            Ok((books, orders))
+        });
+        let orders;
+        (books, orders) = match round.await {
+            Ok(done) => done,
+            Err(error) => {
+                tracing::warn!("cannot see to what is shared and sent: {error}");
+                tokio::time::sleep(RETRY).await;
+                books = Books::default();
+                continue;
+            }
+        };
+        books.owed.queue(&services, orders).await;
+        books.to_collect.retain(|pack| !busy.contains(pack));
+        while errands.len() < MAX_ERRANDS
+            && let Some(pack) = books.to_collect.pop_first()
+        {
+            busy.insert(pack);
+            errands.spawn(errand(services.clone(), pack));
+        }
+
+        if errands.is_empty() {
+            flushing.clear();
+        }
+        tokio::time::sleep(BREATH).await;
+        tokio::select! {
+            Some(Ok((pack, collected))) = errands.join_next() => {
+                busy.remove(&pack);
+                changes.packs.extend(collected.then_some(pack));
+            }
+            next = directory.next() => changes = next,
+            () = services.arrived.wake.notified() => {}
+            () = services.arrived.flush.asked() => {}
+            _ = reach.changed() => {
+                books.owed.reach_changed();
+                books.awaited.stir();
+            }
+            () = sleep_until(books.due().into()) => {}
+        }
+    }
+}
+
+/// Says whether the pack is here now. If not, it is thought of again at the next full look.
+async fn errand(services: Arc<Services>, pack: PackId) -> (PackId, bool) {
+    let outcome = match collect(&services, pack).await {
+        Err(error) if error.kind == ErrorKind::NotYet => {
+            fetch::request(&services, vec![pack]).await.map(|()| false)
+        }
+        outcome => outcome,
+    };
+    let failed = |error: &_| tracing::warn!("cannot collect pack {}: {error}", pack.short());
+    (pack, outcome.inspect_err(failed).unwrap_or(false))
+}
+
+/// Puts the whole of `id`, checked, on the shelf in place of its fragments.
+async fn collect(services: &Arc<Services>, id: PackId) -> Result<bool> {
+    let store = services.store.clone();
+    let Some(room) = blocking(move || Ok(store.reserve_own(id.size() as u64))).await? else {
+        return Ok(false);
+    };
+    let (pack, services) = (fetch::whole(services, id).await?, services.clone());
+    blocking(move || {
+        let (_room, pushed, whole) = (room, &services.store.pushed, FragmentId::whole(id));
+        if !pushed.contains(&whole) {
+            pushed.put(&whole, pack.hash(), pack.bytes())?;
+        }
+        let layouts = services.replica.read_blocking(|view| Ok(view.whereabouts(id)?.layouts))?;
+        for (fragment, ..) in layouts.iter().flat_map(|(_, layout)| layout.assignments()) {
+            if fragment.k > 1 {
+                pushed.remove(&fragment)?;
+            }
+        }
+        Ok(true)
+    })
+    .await
+}
+
+/// Keeps a pack that is here from being evicted, unless it is held. This blocks.
+fn keep(services: &Services, pack: PackId) -> Result<()> {
+    let (store, whole) = (&services.store, FragmentId::whole(pack));
+    if store.held.contains(&whole) || store.pushed.contains(&whole) {
+        return Ok(());
+    }
+    if let Some(shelf) = store.shelves().into_iter().find(|shelf| shelf.contains(&whole)) {
+        store.pushed.link(&whole, shelf, &whole)?;
+        store.asked.remove(&whole)?;
+        store.uncache(pack);
+    }
+    Ok(())
+}

@@ -1,0 +1,157 @@
+//! The recipient's side: the packs that are to come, and what to do as they do, or do not.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{DeviceId, PackId};
+use packmule_directory::{Record, View};
+
+use super::{MAX_PACKS, keep};
+use crate::{
+    api::Result,
+    daemon::Services,
+    packs::{fetch, pushed},
+    state::pack_state::Ledger,
+};
+
+/// With no bundle coming for this long, a pack whose sender is away is read from its holders.
+const SENDER_AWAY: Duration = Duration::from_secs(3);
+/// And after this long, any pack is.
+const OVERDUE: Duration = Duration::from_secs(30);
+const AGAIN: Duration = Duration::from_secs(300);
+
+struct Expected {
+    sender: DeviceId,
+    /// Whether the survey under way has come across it.
+    found: bool,
+    /// Whether its `Got` is on the way to the log.
+    told: bool,
+}
+
+pub(super) struct Awaited {
+    packs: BTreeMap<PackId, Expected>,
+    crowded: bool,
+    fresh: BTreeSet<PackId>,
+    quiet_since: Instant,
+    full_look: Instant,
+}
+
+impl Default for Awaited {
+    fn default() -> Self {
+        let now = Instant::now();
+        Self {
+            packs: BTreeMap::new(),
+            crowded: false,
+            fresh: BTreeSet::new(),
+            quiet_since: now,
+            full_look: now,
+        }
+    }
+}
+
+impl Awaited {
+    pub(super) fn add(&mut self, pack: PackId, sender: DeviceId) {
+        if let Some(expected) = self.packs.get_mut(&pack) {
+            expected.found = true;
+        } else if self.packs.len() >= 4 * MAX_PACKS {
+            self.crowded = true;
+        } else {
+            self.packs.insert(pack, Expected { sender, found: true, told: false });
+            self.fresh.insert(pack);
+            self.stir();
+        }
+    }
+
+    pub(super) fn begin_again(&mut self) {
+        self.packs.values_mut().for_each(|expected| expected.found = false);
+        self.crowded = false;
+    }
+
+    pub(super) fn end_survey(&mut self) {
+        self.packs.retain(|_, expected| expected.found);
+    }
+
+    /// Whether there is room now for packs that were left out.
+    pub(super) fn wants_more(&self) -> bool {
+        self.crowded && self.packs.len() < 3 * MAX_PACKS
+    }
+
+    /// Has the packs looked at that have `changed` in the log, or of which something has `arrived`.
+    pub(super) fn note(&mut self, changed: &BTreeSet<PackId>, arrived: BTreeSet<PackId>) {
+        if !arrived.is_empty() {
+            self.stir();
+        }
+        self.fresh
+            .extend(changed.iter().chain(&arrived).filter(|pack| self.packs.contains_key(pack)));
+    }
+
+    /// Bundles may be about to come, so nothing is fetched for a while.
+    pub(super) fn stir(&mut self) {
+        self.quiet_since = Instant::now();
+        self.full_look = self.quiet_since + SENDER_AWAY;
+    }
+
+    pub(super) fn due(&self) -> Option<Instant> {
+        (!self.packs.is_empty()).then_some(self.full_look)
+    }
+
+    /// Deals with the packs that need a look. This blocks.
+    pub(super) fn look(
+        &mut self,
+        services: &Services,
+        view: &View,
+        to_collect: &mut BTreeSet<PackId>,
+    ) -> Result<()> {
+        let (store, now) = (&services.store, Instant::now());
+        if store.is_receiving() {
+            self.stir();
+        }
+        let quiet = now.saturating_duration_since(self.quiet_since);
+        if self.full_look <= now {
+            self.full_look = if quiet < OVERDUE { self.quiet_since + OVERDUE } else { now + AGAIN };
+            self.fresh.extend(self.packs.keys());
+            self.packs.values_mut().for_each(|expected| expected.told = false);
+        }
+        let own =
+            view.roster().devices().filter(|device| device.user == view.me() && !device.retired);
+        let (has_siblings, mut room) = (own.count() > 1, None);
+        for pack in std::mem::take(&mut self.fresh) {
+            let Some(expected) = self.packs.get_mut(&pack) else { continue };
+            if view.has_got(pack, view.me())? {
+                self.packs.remove(&pack);
+            } else if store.has_pack(pack) {
+                if !expected.told && keep(services, pack).is_ok() {
+                    expected.told = true;
+                    services.agenda.record(Record::Got(pack));
+                }
+            } else {
+                let ledger = Ledger::read(view, pack)?;
+                pushed::discard_false(services, &ledger)?;
+                if pushed::is_readable(services, &ledger) {
+                    to_collect.insert(pack);
+                    continue;
+                }
+                let is_away = !services.census.is_in_reach(expected.sender);
+                if quiet < if is_away { SENDER_AWAY } else { OVERDUE } {
+                    continue;
+                }
+                // The user's devices may each have been given some of its fragments.
+                let is_split =
+                    has_siblings && quiet >= OVERDUE && pushed::has_begun(services, &ledger);
+                let left = room.get_or_insert_with(|| {
+                    let coming: u64 = to_collect.iter().map(|pack| pack.size() as u64).sum();
+                    store.room_for_others().saturating_sub(coming)
+                });
+                if pack.size() as u64 <= *left
+                    && (is_split || fetch::waits_for(services, ledger).is_none())
+                {
+                    *left -= pack.size() as u64;
+                    to_collect.insert(pack);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,260 @@
+//! The sender's side: the packs that this device owes to users, and their bundles.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{
+    BundleId, Cargo, Destination, FragmentId, PackId, Payload, Priority, UserId,
+};
+use packmule_directory::{Push, View};
+use packmule_router::Waiting;
+
+use super::{MAX_PACKS, keep};
+use crate::{
+    api::Result,
+    daemon::Services,
+    packs::courier::Desk,
+    state::store::{fragment_len, plain},
+};
+
+/// How often bundles that have expired or gone astray are queued afresh.
+const AGAIN: Duration = Duration::from_secs(60);
+/// How soon that is done when a device has come or gone.
+const SOON: Duration = Duration::from_millis(500);
+/// Pushes leave half of the queue to storing and carrying.
+const MAX_CUSTODY: u64 = 25_000;
+/// Bundles queued in one visit to the desk, which has transfers to see to as well.
+const VISIT: usize = 256;
+
+#[derive(Clone, Copy)]
+struct Debt {
+    priority: Priority,
+    ttl: Duration,
+    /// Whether the survey under way has come across it.
+    found: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Owed {
+    debts: BTreeMap<(PackId, UserId), Debt>,
+    counts: HashMap<UserId, usize>,
+    /// The users for whom packs were left out.
+    crowded: HashSet<UserId>,
+    fresh: BTreeSet<(PackId, UserId)>,
+    full_look: Option<Instant>,
+    surveyed: bool,
+    shrunk: bool,
+    /// Bundles that their recipient has taken or refused with no word of it in the log, and since when.
+    stuck: HashMap<BundleId, Instant>,
+}
+
+/// What to do at the desk.
+#[derive(Default)]
+pub(super) struct Orders {
+    sends: Vec<(UserId, Debt, Payload)>,
+    /// Whether to go through the queue for bundles that are needless or stuck.
+    weed: bool,
+}
+
+impl Owed {
+    pub(super) fn add(&mut self, pack: PackId, push: &Push) {
+        let new = Debt { priority: push.priority, ttl: push.ttl, found: true };
+        let count = self.counts.entry(push.to).or_default();
+        match self.debts.get_mut(&(pack, push.to)) {
+            Some(debt) => *debt = new,
+            None if *count >= MAX_PACKS => _ = self.crowded.insert(push.to),
+            None => {
+                *count += 1;
+                self.debts.insert((pack, push.to), new);
+                self.fresh.insert((pack, push.to));
+            }
+        }
+    }
+
+    fn remove(&mut self, key: (PackId, UserId)) {
+        if self.debts.remove(&key).is_some() {
+            self.counts.entry(key.1).and_modify(|count| *count -= 1);
+        }
+    }
+
+    pub(super) fn begin_again(&mut self) {
+        self.debts.values_mut().for_each(|debt| debt.found = false);
+        self.crowded.clear();
+    }
+
+    pub(super) fn end_survey(&mut self) {
+        let gone = self.debts.iter().filter(|(_, debt)| !debt.found).map(|(key, _)| *key);
+        gone.collect::<Vec<_>>().into_iter().for_each(|key| self.remove(key));
+        self.surveyed = true;
+    }
+
+    /// Whether there is room now for packs that were left out.
+    pub(super) fn wants_more(&self) -> bool {
+        self.crowded
+            .iter()
+            .any(|user| self.counts.get(user).is_none_or(|&count| count < MAX_PACKS / 2))
+    }
+
+    /// Whether a pack has arrived since this was last asked, so that its copy here can go.
+    pub(super) fn take_shrunk(&mut self) -> bool {
+        std::mem::take(&mut self.shrunk)
+    }
+
+    /// Has the debts of `packs` looked at.
+    pub(super) fn note(&mut self, packs: &BTreeSet<PackId>) {
+        for &pack in packs {
+            let all = (pack, UserId::from_bytes([0; 20]))..=(pack, UserId::from_bytes([!0; 20]));
+            self.fresh.extend(self.debts.range(all).map(|(key, _)| *key));
+        }
+    }
+
+    pub(super) fn reach_changed(&mut self) {
+        self.full_look = self.full_look.map(|at| at.min(Instant::now() + SOON));
+    }
+
+    pub(super) fn due(&self) -> Option<Instant> {
+        self.full_look.filter(|_| !self.debts.is_empty())
+    }
+
+    /// Works out the bundles for the debts that need a look. This blocks.
+    pub(super) fn look(
+        &mut self,
+        services: &Services,
+        view: &View,
+        to_collect: &mut BTreeSet<PackId>,
+    ) -> Result<Orders> {
+        let mut orders = Orders { weed: std::mem::take(&mut self.surveyed), ..Orders::default() };
+        if self.full_look.is_none_or(|at| at <= Instant::now()) {
+            self.full_look = Some(Instant::now() + AGAIN);
+            self.fresh.extend(self.debts.keys());
+            orders.weed |= !self.debts.is_empty();
+        }
+        let (store, mut spare, mut allowance) = (&services.store, Vec::new(), None);
+        for (pack, user) in std::mem::take(&mut self.fresh) {
+            let Some(&debt) = self.debts.get(&(pack, user)) else { continue };
+            if view.has_got(pack, user)? {
+                self.remove((pack, user));
+                self.shrunk = true;
+                continue;
+            }
+            // The holders may be gone by the time that a carrier comes, so the pack waits here.
+            let (whole, size) = (FragmentId::whole(pack), pack.size() as u64);
+            let is_here = store.has_pack(pack);
+            if !is_here || store.cache.contains(&whole) || store.asked.contains(&whole) {
+                let left = allowance.get_or_insert_with(|| self.allowance(services, to_collect));
+                if size <= *left {
+                    *left -= size;
+                    match is_here {
+                        true => _ = keep(services, pack),
+                        false => _ = to_collect.insert(pack),
+                    }
+                }
+            }
+            let whereabouts = view.whereabouts(pack)?;
+            let Some(layout) = whereabouts.target() else { continue };
+            let distinct = if layout.k == 1 { 1 } else { layout.fragments.len() };
+            for (fragment, _, hash) in layout.assignments().take(distinct) {
+                if is_here || store.has_fragment(fragment) {
+                    let payload = Payload {
+                        fragment: plain(fragment),
+                        hash,
+                        len: fragment_len(fragment) as u32,
+                    };
+                    let list =
+                        if fragment.index < layout.k { &mut orders.sends } else { &mut spare };
+                    list.push((user, debt, payload));
+                }
+            }
+        }
+        // A contact that is cut short should have carried k of as many packs as it could.
+        orders.sends.append(&mut spare);
+        Ok(orders)
+    }
+
+    /// How many more bytes may wait here for their recipients: with those that do, half of the room.
+    fn allowance(&self, services: &Services, to_collect: &BTreeSet<PackId>) -> u64 {
+        let packs: BTreeSet<_> = self.debts.keys().map(|(pack, _)| *pack).collect();
+        let kept =
+            packs.iter().filter(|pack| services.store.pushed.contains(&FragmentId::whole(**pack)));
+        let bytes = |pack: &PackId| pack.size() as u64;
+        let (kept, coming): (u64, u64) =
+            (kept.map(bytes).sum(), to_collect.iter().map(bytes).sum());
+        (services.store.room_for_others().saturating_sub(kept) / 2).saturating_sub(coming)
+    }
+
+    /// What cannot be queued now is tried again at the next full look.
+    pub(super) async fn queue(&mut self, services: &Services, orders: Orders) {
+        if orders.weed {
+            let (debts, stuck) =
+                (self.debts.keys().copied().collect(), std::mem::take(&mut self.stuck));
+            let weeded = services
+                .courier
+                .call(move |desk, services| Ok(weed(desk, services, &debts, &stuck)));
+            self.stuck = weeded.await.unwrap_or_default();
+        }
+        for sends in orders.sends.chunks(VISIT).map(<[_]>::to_vec) {
+            let sent = services.courier.call(move |desk, services| {
+                sends
+                    .into_iter()
+                    .try_for_each(|(user, debt, payload)| send(desk, services, user, debt, payload))
+            });
+            sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a push: {error}"));
+        }
+    }
+}
+
+fn send(
+    desk: &mut Desk,
+    services: &Services,
+    user: UserId,
+    debt: Debt,
+    payload: Payload,
+) -> Result<()> {
+    let to = Destination::User(user);
+    // Fragments of two codes do not add up, so a journey keeps to the code that it began with.
+    let other_code = desk.of_pack(payload.fragment.pack).any(|(queued, bundle)| {
+        let differs =
+            matches!(bundle.cargo(), Cargo::Push(other) if other.fragment.k != payload.fragment.k);
+        queued.custody && bundle.destination() == to && differs
+    });
+    if other_code || desk.usage().custody >= MAX_CUSTODY {
+        return Ok(());
+    }
+    desk.send(services, (to, debt.priority, debt.ttl), Cargo::Push(payload), None)
+}
+
+/// Withdraws the pushes that are no longer owed, and those that have been stuck for long, which
+/// are then sent afresh. Gives those that are stuck still.
+fn weed(
+    desk: &mut Desk,
+    services: &Services,
+    debts: &HashSet<(PackId, UserId)>,
+    stuck: &HashMap<BundleId, Instant>,
+) -> HashMap<BundleId, Instant> {
+    let roster = services.replica.roster();
+    let near = roster.devices().filter(|device| services.census.is_in_reach(device.id));
+    let near: HashSet<_> = near.map(|device| device.user).collect();
+    let (mut needless, mut still) = (Vec::new(), HashMap::new());
+    for (queued, bundle) in desk.queued().filter(|(queued, _)| queued.custody) {
+        let (Cargo::Push(payload), Destination::User(user)) =
+            (bundle.cargo(), bundle.destination())
+        else {
+            continue;
+        };
+        let id = queued.label.id;
+        let is_stuck = near.contains(&user)
+            && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_));
+        let since = stuck.get(&id).copied().unwrap_or_else(Instant::now);
+        if !debts.contains(&(payload.fragment.pack, user))
+            || is_stuck && since.elapsed() > AGAIN / 2
+        {
+            needless.push(id);
+        } else if is_stuck {
+            still.insert(id, since);
+        }
+    }
+    needless.into_iter().for_each(|id| desk.withdraw(id));
+    still
+}

@@ -1,0 +1,153 @@
+//! From the pushes in the log to the packs that this device owes and awaits.
+//!
+//! A change costs a look at the rnodes that it names. Going through all that is shared is needed
+//! only to find what is no longer current, which is in no hurry.
+
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{FragmentId, PackId};
+use packmule_directory::{Changes, NodeId, Push, View};
+
+use super::{Awaited, Owed};
+use crate::{api::Result, daemon::Services};
+
+/// There is a survey this often even if nothing seems to have changed.
+const ROUTINE: Duration = Duration::from_secs(3600);
+/// The least time from a change to the survey that tidies up after it.
+const TIDY: Duration = Duration::from_secs(2);
+/// How many times its own length a survey waits, when it is for tidying and when work may be missed.
+const REST: (u32, u32) = (100, 4);
+
+pub(super) struct Survey {
+    due: Instant,
+    took: Duration,
+    /// Whether any push has concerned this device since the last survey began.
+    concerned: bool,
+}
+
+impl Default for Survey {
+    fn default() -> Self {
+        Self { due: Instant::now(), took: Duration::ZERO, concerned: false }
+    }
+}
+
+impl Survey {
+    pub(super) fn due(&self) -> Instant {
+        self.due
+    }
+
+    /// Brings `owed` and `awaited` up to date. This blocks.
+    pub(super) fn update(
+        &mut self,
+        services: &Services,
+        changes: &Changes,
+        owed: &mut Owed,
+        awaited: &mut Awaited,
+    ) -> Result<()> {
+        let now = Instant::now();
+        if changes.more_nodes || changes.team || owed.wants_more() || awaited.wants_more() {
+            self.due = self.due.min(now + self.took * REST.1);
+        }
+        if self.due <= now {
+            return self.everything(services, owed, awaited);
+        }
+        services.replica.read_blocking(|view| {
+            for &node in &changes.nodes {
+                for push in view.pushes_over(node)? {
+                    self.concerned |= follow(view, &push, node, owed, awaited, |_| {})?;
+                }
+            }
+            Ok(())
+        })?;
+        if self.concerned && (changes.pushes || !changes.nodes.is_empty()) || owed.take_shrunk() {
+            self.due = self.due.min(now + TIDY.max(self.took * REST.0));
+        }
+        Ok(())
+    }
+
+    fn everything(
+        &mut self,
+        services: &Services,
+        owed: &mut Owed,
+        awaited: &mut Awaited,
+    ) -> Result<()> {
+        let (began, store) = (Instant::now(), &services.store);
+        let shelved: Vec<_> = store.pushed.names()?.collect();
+        let mut stale: HashSet<_> = shelved.iter().map(|name| name.pack).collect();
+        owed.begin_again();
+        awaited.begin_again();
+        self.concerned = false;
+        services.replica.read_blocking(|view| {
+            for push in view.pushes()? {
+                self.concerned |=
+                    follow(view, &push, push.node, owed, awaited, |pack| _ = stale.remove(&pack))?;
+            }
+            for name in shelved {
+                if name.k == 1 && store.held.contains(&name) {
+                    store.pushed.remove(&name)?;
+                } else if stale.contains(&name.pack) {
+                    give_up(services, view, name)?;
+                }
+            }
+            Ok(())
+        })?;
+        owed.end_survey();
+        awaited.end_survey();
+        store.make_way(0);
+        (self.took, self.due) = (began.elapsed(), Instant::now() + ROUTINE);
+        Ok(())
+    }
+}
+
+/// Enters the packs that `push` covers under `top`, tells `keep` of those that belong on the shelf,
+/// and says whether the push concerns this device.
+fn follow(
+    view: &View,
+    push: &Push,
+    top: NodeId,
+    owed: &mut Owed,
+    awaited: &mut Awaited,
+    mut keep: impl FnMut(PackId),
+) -> Result<bool> {
+    let (roster, me) = (view.roster(), view.me());
+    // A user whom this edge has not heard of may well turn out to be a member.
+    let may_read = roster.member(push.to).is_none_or(|to| !to.removed && to.role.uses_files());
+    let mine = push.from == me || push.to == me;
+    if !may_read
+        || push.has_lapsed()
+        || push.parcel && (!mine || view.is_delivered(push.node, push.to)?)
+    {
+        return Ok(false);
+    }
+    let mut concerned = mine;
+    view.each_pushed(push, top, |pack, sender| -> Result<()> {
+        let stands_in = push.from == me && roster.active(sender).is_none();
+        if push.to == me {
+            keep(pack);
+            if !view.has_got(pack, me)? {
+                awaited.add(pack, sender);
+            }
+        } else if (sender == view.device() || stands_in) && !view.has_got(pack, push.to)? {
+            concerned = true;
+            keep(pack);
+            owed.add(pack, push);
+        }
+        Ok(())
+    })?;
+    Ok(concerned)
+}
+
+/// Lets a copy yield its room. One that nothing explains may only be ahead of its entry, so it is
+/// the last to go.
+fn give_up(services: &Services, view: &View, name: FragmentId) -> Result<()> {
+    let store = &services.store;
+    if name.k == 1 && !view.whereabouts(name.pack)?.got.is_empty() {
+        return Ok(store.demote(&store.pushed, name.pack)?);
+    }
+    _ = store.asked.link(&name, &store.pushed, &name);
+    store.pushed.remove(&name)?;
+    Ok(())
+}

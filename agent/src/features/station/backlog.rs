@@ -1,0 +1,192 @@
+//! The packs that wait for the uplink. The log says which they are, so this queue is never saved,
+//! and nothing in it can be lost. Every method may block.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::PackId;
+use packmule_directory::{Need, View};
+
+use crate::{
+    api::Result,
+    daemon::Services,
+    packs::fetch,
+    state::{pack_state::Ledger, replica::Subscription},
+};
+
+/// Packs that are listed. Any more are counted, and listed once there is room.
+const MAX_LISTED: usize = 32_768;
+/// What is taken on together: so many packs, or so many bytes.
+const BATCH: (usize, usize) = (64, 8 << 20);
+/// A fragment that is on its way here is waited for this long, so that it does not cross twice.
+const ARRIVAL: Duration = Duration::from_secs(30);
+/// A pack that could not be read is tried again after this long, or on news of it.
+const RETRY: Duration = Duration::from_secs(5);
+
+pub(super) struct Backlog {
+    directory: Subscription,
+    listed: BTreeMap<PackId, Waiting>,
+    /// How many more there are, and their size.
+    unlisted: (u64, u64),
+    /// Whether those two cover all that the log names.
+    complete: bool,
+}
+
+struct Waiting {
+    since: Instant,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Due,
+    Resting(Instant),
+    /// Its holders are out of reach.
+    Afar,
+    /// And it has been sent for.
+    Requested,
+    /// It is whole on this device, and needs only the uplink.
+    Gathered,
+}
+
+/// What to do next.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub(super) packs: Vec<PackId>,
+    pub(super) to_request: Vec<PackId>,
+    /// When a pack that rests is due.
+    pub(super) next: Option<Instant>,
+}
+
+/// Whether `pack` belongs in the bucket and is not there.
+pub(super) fn is_waiting(view: &View, pack: PackId) -> Result<bool> {
+    let wanted = matches!(view.need(pack)?, Need::Used(_) | Need::Unclaimed);
+    let whereabouts = view.whereabouts(pack)?;
+    Ok(wanted && whereabouts.target().is_some() && !whereabouts.stations.contains(&view.device()))
+}
+
+impl Backlog {
+    pub(super) fn new(directory: Subscription) -> Self {
+        Self { directory, listed: BTreeMap::new(), unlisted: (0, 0), complete: false }
+    }
+
+    /// How many packs wait, and their size.
+    pub(super) fn size(&self) -> (u64, u64) {
+        let bytes: u64 = self.listed.keys().map(|pack| pack.size() as u64).sum();
+        (self.listed.len() as u64 + self.unlisted.0, bytes + self.unlisted.1)
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    /// Whether it is time to go through the whole log.
+    pub(super) fn needs_recount(&self) -> bool {
+        !self.complete || self.unlisted.0 > 0 && self.listed.len() < MAX_LISTED / 2
+    }
+
+    /// Begins a count, in which every pack is [`note`](Self::note)d.
+    pub(super) fn begin_recount(&mut self) {
+        (self.unlisted, self.complete) = ((0, 0), false);
+    }
+
+    pub(super) fn end_recount(&mut self) {
+        self.complete = true;
+    }
+
+    /// Takes in what the log has gained.
+    pub(super) fn catch_up(&mut self, services: &Services) -> Result<()> {
+        let Some(changes) = self.directory.take() else { return Ok(()) };
+        let complete = std::mem::take(&mut self.complete) && !changes.more_packs;
+        services.replica.read_blocking(|view| {
+            changes.packs.iter().try_for_each(|&pack| self.note(view, pack))
+        })?;
+        self.complete = complete;
+        Ok(())
+    }
+
+    pub(super) fn note(&mut self, view: &View, pack: PackId) -> Result<()> {
+        if !is_waiting(view, pack)? {
+            self.listed.remove(&pack);
+        } else if let Some(waiting) = self.listed.get_mut(&pack) {
+            waiting.stage = Stage::Due;
+        } else if self.listed.len() < MAX_LISTED {
+            self.listed.insert(pack, Waiting { since: Instant::now(), stage: Stage::Due });
+        } else {
+            self.unlisted = (self.unlisted.0 + 1, self.unlisted.1 + pack.size() as u64);
+        }
+        Ok(())
+    }
+
+    /// Has the packs that were out of reach looked at again: `all`, or those that were sent for.
+    pub(super) fn revive(&mut self, all: bool) {
+        for waiting in self.listed.values_mut() {
+            if waiting.stage == Stage::Requested || all && waiting.stage == Stage::Afar {
+                waiting.stage = Stage::Due;
+            }
+        }
+    }
+
+    pub(super) fn put_off(&mut self, pack: PackId) {
+        self.set(pack, Stage::Resting(Instant::now() + RETRY));
+    }
+
+    pub(super) fn gathered(&mut self, pack: PackId) {
+        self.set(pack, Stage::Gathered);
+    }
+
+    fn set(&mut self, pack: PackId, stage: Stage) {
+        self.listed.entry(pack).and_modify(|waiting| waiting.stage = stage);
+    }
+
+    /// The next packs to upload, or to gather if the uplink is not `up`.
+    pub(super) fn next(&mut self, services: &Services, view: &View, up: bool) -> Result<Batch> {
+        let (mut batch, mut bytes, now) = (Batch::default(), 0, Instant::now());
+        for (&pack, Waiting { since, stage }) in &mut self.listed {
+            match *stage {
+                _ if batch.packs.len() == BATCH.0 || bytes > BATCH.1 => break,
+                Stage::Afar | Stage::Requested => continue,
+                Stage::Gathered if !up => continue,
+                Stage::Resting(until) if until > now => {}
+                _ => {
+                    let ledger = Ledger::read(view, pack)?;
+                    let is_coming = now < *since + ARRIVAL
+                        && ledger.unsigned().any(|wanted| wanted.device == services.device)
+                        && !services.store.has_pack(pack);
+                    *stage = match fetch::waits_for(services, ledger) {
+                        _ if is_coming => Stage::Resting(*since + ARRIVAL),
+                        Some(_) => Stage::Afar,
+                        None => Stage::Due,
+                    };
+                }
+            }
+            match *stage {
+                Stage::Due => {
+                    batch.packs.push(pack);
+                    bytes += pack.size();
+                }
+                Stage::Resting(until) => {
+                    batch.next = Some(batch.next.map_or(until, |at| at.min(until)))
+                }
+                _ => {}
+            }
+        }
+        batch.to_request = self.send_for(services.store.room_for_others() / 2);
+        Ok(batch)
+    }
+
+    /// The packs to ask for by bundle, so that no more is under way than `room`.
+    fn send_for(&mut self, mut room: u64) -> Vec<PackId> {
+        let under_way = self.listed.iter().filter(|(_, waiting)| waiting.stage == Stage::Requested);
+        room = room.saturating_sub(under_way.map(|(pack, _)| pack.size() as u64).sum());
+        let mut packs = Vec::new();
+        for (&pack, waiting) in self.listed.iter_mut().filter(|(_, it)| it.stage == Stage::Afar) {
+            let Some(left) = room.checked_sub(pack.size() as u64) else { break };
+            (room, waiting.stage) = (left, Stage::Requested);
+            packs.push(pack);
+        }
+        packs
+    }
+}

@@ -1,0 +1,256 @@
+//! Packs in the bucket: putting them there, keeping the log true to them, and deleting them.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use packmule_bundle::{FragmentId, PackId};
+use packmule_directory::{Need, Record, View};
+use packmule_vault::Pack;
+
+use super::Station;
+use crate::{
+    api::{ErrorKind, Result},
+    daemon::Services,
+    packs::fetch,
+    state::tasks::{blocking, lock},
+};
+
+const FOLDER: &str = "packs";
+/// Packs that are looked at in one view of the directory.
+const PAGE: usize = 1024;
+/// The room that a station keeps free for what comes next, unless that is over half its disk.
+const HEADROOM: u64 = 256 << 20;
+
+pub(super) fn name(pack: PackId) -> String {
+    format!("{FOLDER}/{pack}")
+}
+
+/// Where an object goes that failed its check. Most of its chunks may be sound.
+pub(super) fn damaged_name(pack: PackId) -> String {
+    format!("damaged/{pack}")
+}
+
+struct Body(Pack);
+
+impl AsRef<[u8]> for Body {
+    fn as_ref(&self) -> &[u8] {
+        self.0.bytes()
+    }
+}
+
+/// The pack, checked, or `None` if it cannot be had just now.
+async fn read(services: &Arc<Services>, station: &Station, pack: PackId) -> Option<Pack> {
+    let error = match fetch::whole_for_upkeep(services, pack).await {
+        Ok(pack) => return Some(pack),
+        Err(error) => error,
+    };
+    if error.kind != ErrorKind::NotYet {
+        tracing::warn!("cannot read pack {} for the bucket: {error}", pack.short());
+    }
+    lock(&station.backlog).put_off(pack);
+    None
+}
+
+/// Uploads `id`, and gives it back if it could be read.
+pub(super) async fn upload(
+    services: &Arc<Services>,
+    station: &Station,
+    id: PackId,
+) -> Result<Option<PackId>> {
+    let Some(pack) = read(services, station, id).await else { return Ok(None) };
+    station.bucket.put(&name(id), Bytes::from_owner(Body(pack))).await?;
+    Ok(Some(id))
+}
+
+/// Brings `id` here while the uplink is down, as its holders may be gone when that is back.
+pub(super) async fn gather(services: &Arc<Services>, station: &Station, id: PackId) -> Result<()> {
+    let (store, whole) = (services.store.clone(), FragmentId::whole(id));
+    let is_worth_it = move || {
+        let here = store.lasting().into_iter().chain([&store.asked]).any(|it| it.contains(&whole));
+        Ok(!here && store.asked.used() + id.size() as u64 <= store.room_for_others())
+    };
+    if blocking(is_worth_it).await? {
+        let Some(pack) = read(services, station, id).await else { return Ok(()) };
+        let store = services.store.clone();
+        let put = move || {
+            let room = store.reserve(id.size() as u64);
+            Ok(room.map(|_room| store.asked.put(&whole, pack.hash(), pack.bytes())).transpose()?)
+        };
+        blocking(put).await?;
+    }
+    lock(&station.backlog).gathered(id);
+    Ok(())
+}
+
+/// Says in the log whether the bucket has each of `packs`.
+pub(super) async fn sign(services: &Services, packs: Vec<(PackId, bool)>) -> Result<()> {
+    if packs.is_empty() {
+        return Ok(());
+    }
+    let store = services.store.clone();
+    let edit = services.replica.edit(move |editor| {
+        for (pack, there) in packs {
+            editor.record(Record::Uploaded(pack, there))?;
+            if there && store.asked.used() > 0 {
+                let layouts = editor.view().whereabouts(pack)?.layouts;
+                let named = layouts.iter().flat_map(|(_, layout)| layout.assignments());
+                for id in named.map(|(id, ..)| id).chain([FragmentId::whole(pack)]) {
+                    _ = store.asked.remove(&id);
+                }
+            }
+        }
+        Ok(())
+    });
+    edit.await
+}
+
+/// The packs that a listing of the bucket found whole.
+#[derive(Default)]
+pub(super) struct Listing {
+    /// The start of each id, in order. That is enough to tell them apart, in a quarter the memory.
+    ids: Vec<u64>,
+    pub(super) bytes: u64,
+}
+
+fn short(pack: PackId) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|at| pack.as_bytes()[at]))
+}
+
+impl Listing {
+    pub(super) async fn take(station: &Station) -> Result<Self> {
+        let mut listing = Self::default();
+        let note = |name: &str, size| {
+            if let Some(pack) = name.parse().ok().filter(|it: &PackId| it.size() as u64 == size) {
+                listing.ids.push(short(pack));
+                listing.bytes += size;
+            }
+        };
+        station.bucket.list(FOLDER, note).await?;
+        listing.ids.sort_unstable();
+        Ok(listing)
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        self.ids.len() as u64
+    }
+
+    /// Makes the log say of every pack what this listing does.
+    pub(super) async fn sign(self, services: &Services) -> Result<()> {
+        let (ids, mut pages) = (Arc::new(self.ids), Pages::default());
+        loop {
+            let ids = ids.clone();
+            let wrong = move |view: &View, pack| {
+                let there = ids.binary_search(&short(pack)).is_ok();
+                Ok((there != is_uploaded(view, pack)?).then_some((pack, there)))
+            };
+            let Some(corrections) = pages.next(services, wrong).await? else { return Ok(()) };
+            sign(services, corrections).await?;
+        }
+    }
+}
+
+/// Goes through every pack in the log.
+#[derive(Default)]
+struct Pages {
+    after: Option<PackId>,
+    done: bool,
+}
+
+impl Pages {
+    /// What `pick` makes of the next packs, or `None` at the end.
+    async fn next<T: Send + 'static>(
+        &mut self,
+        services: &Services,
+        pick: impl Fn(&View, PackId) -> Result<Option<T>> + Send + 'static,
+    ) -> Result<Option<Vec<T>>> {
+        if self.done {
+            return Ok(None);
+        }
+        let after = self.after;
+        let page = services.replica.read(move |view| {
+            let packs = view.packs(after, PAGE)?;
+            let picked = packs.iter().filter_map(|&pack| pick(view, pack).transpose());
+            Ok((picked.collect::<Result<_>>()?, packs.get(PAGE - 1).copied()))
+        });
+        let (picked, last) = page.await?;
+        (self.after, self.done) = (last, last.is_none());
+        Ok(Some(picked))
+    }
+}
+
+fn is_uploaded(view: &View, pack: PackId) -> Result<bool> {
+    Ok(view.whereabouts(pack)?.stations.contains(&view.device()))
+}
+
+/// Finds every pack that waits for the uplink.
+pub(super) async fn recount(services: &Services, station: &Arc<Station>) -> Result<()> {
+    lock(&station.backlog).begin_recount();
+    let mut pages = Pages::default();
+    loop {
+        let shared = station.clone();
+        let note =
+            move |view: &View, pack| lock(&shared.backlog).note(view, pack).map(|()| None::<()>);
+        if pages.next(services, note).await?.is_none() {
+            lock(&station.backlog).end_recount();
+            return Ok(());
+        }
+    }
+}
+
+/// Deletes the packs that no device can refer to any more.
+pub(super) async fn reclaim(services: &Services, station: &Station) -> Result<()> {
+    let doomed = |view: &View, pack| {
+        Ok((view.need(pack)? == Need::Reclaimable && is_uploaded(view, pack)?)
+            .then_some((pack, false)))
+    };
+    let mut pages = Pages::default();
+    while let Some(packs) = pages.next(services, doomed).await? {
+        for &(pack, _) in &packs {
+            station.bucket.delete(&name(pack)).await?;
+            station.link.send_modify(|link| link.forget(pack));
+        }
+        sign(services, packs).await?;
+    }
+    let mut damaged = Vec::new();
+    let note = |name: &str, _| {
+        damaged.extend(name.parse::<PackId>().ok().filter(|_| damaged.len() < PAGE))
+    };
+    station.bucket.list("damaged", note).await?;
+    for pack in damaged {
+        let is_needless = move |view: &View| {
+            Ok(view.need(pack)? == Need::Reclaimable || is_uploaded(view, pack)?)
+        };
+        if services.replica.read(is_needless).await? {
+            station.bucket.delete(&damaged_name(pack)).await?;
+        }
+    }
+    Ok(())
+}
+
+/// If the disk is filling, ends the custody of packs that are in the bucket, and deletes the oldest
+/// fragments of such packs. Their receipts stand. This blocks.
+pub(super) fn make_room(services: &Services, view: &View) -> Result<()> {
+    let store = &services.store;
+    let headroom = HEADROOM.min((store.held.used() + store.room_for_others()) / 2);
+    if store.room_for_others() >= headroom.max(Pack::MAX_LEN as u64) {
+        return Ok(());
+    }
+    for id in store.custody.names()? {
+        if is_uploaded(view, id.pack)? {
+            store.demote(&store.custody, id.pack)?;
+        }
+    }
+    let mut fragments: Vec<_> = store.held.list()?.collect();
+    fragments.sort_unstable_by_key(|fragment| fragment.modified);
+    // Freeing more than is needed now makes this listing rare.
+    let enough = (headroom + headroom / 2).max(Pack::MAX_LEN as u64);
+    for fragment in fragments.iter().take_while(|_| store.room_for_others() < enough) {
+        let whereabouts = view.whereabouts(fragment.key.pack)?;
+        let is_it = |id: FragmentId| crate::state::store::plain(id) == fragment.key;
+        let is_signed = whereabouts.held.iter().any(|&(id, by)| by == services.device && is_it(id));
+        if is_signed && whereabouts.stations.contains(&services.device) {
+            store.held.remove(&fragment.key)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,318 @@
+//! The station's round of work, whether the uplink is up or down.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, stream};
+use packmule_bundle::{Hash, PackId, Priority};
+use packmule_directory::db::Table;
+use packmule_router::Millis;
+use tokio::time::{sleep, sleep_until};
+
+use super::{
+    Link, Station,
+    archive::Archive,
+    backlog::Batch,
+    packs::{self, Listing},
+    restore,
+};
+use crate::{
+    api::{Error, Result},
+    daemon::Services,
+    packs::fetch,
+    state::{
+        records::table,
+        tasks::{blocking, lock},
+    },
+};
+
+/// The object that shows a bucket to be set up, and in which format.
+const MARKER: (&str, &str) = ("packmule", "Packmule bucket, format 1\n");
+/// The file in the home folder that names the bucket last set up.
+const MEMO: &str = "bucket";
+const DOWN_SINCE: Table<(), Millis> = Table::new(table::UPLINK);
+/// The first and the longest pause between tries while the uplink is down.
+const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
+/// How often an idle station sees whether the bucket is there, recounts, and lists it.
+const PROBE: Duration = Duration::from_secs(300);
+const RECOUNT: Duration = Duration::from_secs(3600);
+const SURVEY: Duration = Duration::from_secs(24 * 3600);
+/// Entries gather this long before they are sent.
+const GATHER: Duration = Duration::from_millis(100);
+const PARALLEL: usize = 8;
+/// The room that a station claims beyond its disk while the uplink is up.
+const BEYOND_DISK: u64 = 1 << 40;
+
+struct Uplink {
+    services: Arc<Services>,
+    station: Arc<Station>,
+    /// There is none until the bucket has been surveyed.
+    archive: Option<Archive>,
+    surveyed: Instant,
+    /// When to speak to the bucket even with nothing to send, or to try again.
+    probe: Instant,
+    backoff: Duration,
+    down_since: Option<Millis>,
+    /// Whether the log may say that the bucket has packs.
+    vouching: bool,
+    /// The releases that the last recount went by, when it was, and when the next may be.
+    counted: Option<(Hash, Instant, Instant)>,
+    reclaim_due: bool,
+}
+
+fn memo(services: &Services) -> PathBuf {
+    services.home.path().join(MEMO)
+}
+
+/// For a device that is no base station: if it was one, takes back what it said of its bucket.
+pub(super) async fn resign(services: Arc<Services>) {
+    if tokio::fs::try_exists(memo(&services)).await.unwrap_or(false) {
+        tracing::warn!("no bucket is named any more, so what was only there no longer counts");
+        match Listing::default().sign(&services).await {
+            Ok(()) => _ = tokio::fs::remove_file(memo(&services)).await,
+            Err(error) => tracing::warn!("cannot say so in the log: {error}"),
+        }
+    }
+}
+
+/// Works until the agent stops.
+pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
+    let (mut growth, mut reach) = (services.replica.growth(), services.census.reach());
+    let (mut arrivals, records) = (services.courier.arrivals.subscribe(), services.records.clone());
+    let down_since = blocking(move || records.read(|rows| Ok(rows.get(&DOWN_SINCE, &())?))).await;
+    let mut uplink = Uplink {
+        services,
+        station: station.clone(),
+        archive: None,
+        surveyed: Instant::now(),
+        probe: Instant::now(),
+        backoff: BACKOFF.0,
+        down_since: down_since.ok().flatten(),
+        vouching: true,
+        counted: None,
+        reclaim_due: true,
+    };
+    loop {
+        let due = uplink.round().await.unwrap_or_else(|error| {
+            tracing::warn!("the base station is held up: {error}");
+            Instant::now() + BACKOFF.1
+        });
+        tokio::select! {
+            biased;
+            _ = reach.changed() => lock(&station.backlog).revive(true),
+            _ = arrivals.changed() => lock(&station.backlog).revive(false),
+            () = station.check.notified(), if station.is_up() => uplink.probe = Instant::now(),
+            () = sleep_until(due.into()) => {}
+            _ = growth.changed() => sleep(GATHER).await,
+        }
+    }
+}
+
+impl Link {
+    pub(super) fn forget(&mut self, pack: PackId) {
+        let (packs, bytes) = self.stored;
+        self.stored = (packs.saturating_sub(1), bytes.saturating_sub(pack.size() as u64));
+    }
+}
+
+impl Uplink {
+    /// Does what is due, and says when more will be if nothing else happens.
+    async fn round(&mut self) -> Result<Instant> {
+        let recount = self.recount_if_due().await?;
+        if Instant::now() >= self.probe {
+            let outcome = self.connect().await;
+            self.note(outcome).await?;
+        }
+        let (services, station) = (self.services.clone(), self.station.clone());
+        let Batch { packs, to_request, next } = blocking(move || {
+            let mut backlog = lock(&station.backlog);
+            backlog.catch_up(&services)?;
+            services.replica.read_blocking(|view| backlog.next(&services, view, station.is_up()))
+        })
+        .await?;
+        let more = (!packs.is_empty()).then(Instant::now);
+        if !self.station.is_up() {
+            for pack in packs {
+                packs::gather(&self.services, &self.station, pack).await?;
+            }
+        } else if let Err(error) = self.send(packs).await {
+            self.note(Err(error)).await?;
+        }
+        let services = self.services.clone();
+        self.services.replica.read(move |view| packs::make_room(&services, view)).await?;
+        fetch::request_at(&self.services, to_request, Priority::Normal).await?;
+        Ok([more, next, recount].into_iter().flatten().fold(self.probe, Instant::min))
+    }
+
+    /// Gives the time of a recount that has to wait, since recounts take a tenth of the time at most.
+    async fn recount_if_due(&mut self) -> Result<Option<Instant>> {
+        let releases = self.services.replica.read(|view| Ok(view.release_mark()?)).await?;
+        let (began, needed) = (Instant::now(), lock(&self.station.backlog).needs_recount());
+        match self.counted {
+            Some((mark, at, _)) if !needed && mark == releases && at.elapsed() < RECOUNT => {
+                Ok(None)
+            }
+            Some((.., rested)) if rested > began => Ok(Some(rested)),
+            _ => {
+                packs::recount(&self.services, &self.station).await?;
+                self.counted = Some((releases, began, began + 10 * began.elapsed()));
+                self.reclaim_due = true;
+                Ok(None)
+            }
+        }
+    }
+
+    /// Checks that the bucket is the one that was written to, and surveys it if that is due.
+    async fn connect(&mut self) -> Result<()> {
+        let (services, station) = (self.services.clone(), self.station.clone());
+        let (bucket, is_set_up) = (&station.bucket, self.has_marker().await?);
+        if !is_set_up {
+            self.disown().await?;
+            let known = tokio::fs::read(memo(&services)).await.unwrap_or_default();
+            if bucket.is_folder() && known == bucket.name().as_bytes() {
+                return Err(Error::failed(format!(
+                    "it is missing or empty; mount its drive, or delete {} to fill it again",
+                    memo(&services).display()
+                )));
+            }
+        }
+        if self.archive.is_some() && self.surveyed.elapsed() < SURVEY {
+            return Ok(());
+        }
+        if is_set_up {
+            restore::pull(&services, bucket).await?;
+        }
+        station.link.send_modify(|link| link.pulled = true);
+        let roster = services.replica.roster();
+        match roster.active(services.device).filter(|_| roster.joined()) {
+            Some(me) if me.role.stores() => {}
+            Some(me) => {
+                return Err(Error::failed(format!("a {} cannot be a base station", me.role)));
+            }
+            None if roster.joined() => return Err(Error::failed("this device is out of the team")),
+            None => {
+                return Err(Error::failed(
+                    "it has no directory that this user can open, and this device has not met its team; check the bucket's name",
+                ));
+            }
+        }
+        if !is_set_up {
+            bucket.put(MARKER.0, MARKER.1.into()).await?;
+        }
+        let (path, name) = (memo(&services), bucket.name().to_owned());
+        blocking(move || Ok(remember(&path, &name)?)).await?;
+        let listing = Listing::take(&station).await?;
+        let stored = (listing.len(), listing.bytes);
+        self.vouching = true;
+        listing.sign(&services).await?;
+        let archive = Archive::open(&services, bucket).await?;
+        station
+            .link
+            .send_modify(|link| (link.stored, link.heads) = (stored, archive.heads().into()));
+        (self.archive, self.surveyed, self.reclaim_due) = (Some(archive), Instant::now(), true);
+        Ok(())
+    }
+
+    async fn has_marker(&self) -> Result<bool> {
+        let marker = self.station.bucket.get(MARKER.0, 256).await?.unwrap_or_default();
+        match marker {
+            _ if marker == MARKER.1.as_bytes() => Ok(true),
+            // It is missing, or its upload was cut.
+            _ if MARKER.1.as_bytes().starts_with(&marker) => Ok(false),
+            _ => Err(Error::failed(
+                "it is in a format that this release does not know; upgrade Packmule",
+            )),
+        }
+    }
+
+    /// Uploads `batch` and the directory, and deletes what is reclaimable.
+    async fn send(&mut self, batch: Vec<PackId>) -> Result<()> {
+        let (services, station) = (self.services.clone(), self.station.clone());
+        let is_level = station.link.borrow().heads == services.replica.heads();
+        if batch.is_empty() && is_level && !self.reclaim_due {
+            return Ok(());
+        }
+        if station.bucket.is_folder() {
+            self.connect().await?;
+        }
+        self.push_directory().await?;
+        let uploads = stream::iter(batch).map(|pack| packs::upload(&services, &station, pack));
+        let outcomes: Vec<_> = uploads.buffer_unordered(PARALLEL).collect().await;
+        let sent: Vec<_> = outcomes.iter().flatten().flatten().map(|&pack| (pack, true)).collect();
+        let (count, bytes) = (sent.len(), sent.iter().map(|(pack, _)| pack.size()).sum::<usize>());
+        if !sent.is_empty() && station.bucket.is_folder() && !self.has_marker().await? {
+            return self.connect().await;
+        }
+        station.link.send_modify(|Link { stored, .. }| {
+            *stored = (stored.0 + count as u64, stored.1 + bytes as u64);
+        });
+        packs::sign(&services, sent).await?;
+        outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+        if self.reclaim_due {
+            packs::reclaim(&services, &station).await?;
+            self.reclaim_due = false;
+        }
+        self.backoff = BACKOFF.0;
+        Ok(())
+    }
+
+    async fn push_directory(&mut self) -> Result<()> {
+        let Some(archive) = &mut self.archive else { return Ok(()) };
+        archive.push(&self.services, &self.station.bucket).await?;
+        self.station.link.send_modify(|link| link.heads = archive.heads().into());
+        Ok(())
+    }
+
+    /// Takes in how an exchange with the bucket went.
+    async fn note(&mut self, outcome: Result<()>) -> Result<()> {
+        let (services, station, up) =
+            (self.services.clone(), self.station.clone(), outcome.is_ok());
+        let (name, trouble) = (station.bucket.name(), outcome.err().map(|error| error.message));
+        match (&trouble, &*station.link.borrow()) {
+            (None, Link { up: false, .. }) => tracing::info!("the uplink to {name} is up"),
+            (Some(why), Link { trouble: None, .. }) => tracing::warn!("cannot use {name}: {why}"),
+            _ => {}
+        }
+        station.link.send_modify(|link| (link.up, link.trouble) = (up, trouble));
+        services.census.set_room_beyond(if up { BEYOND_DISK } else { 0 });
+        let (clock, absent_after) = (&services.records.clock, services.config.absent_after());
+        self.probe = Instant::now() + if up { PROBE } else { self.backoff }.min(absent_after / 2);
+        self.backoff = if up { self.backoff } else { BACKOFF.1.min(2 * self.backoff) };
+
+        let since = (!up).then(|| self.down_since.unwrap_or(clock.now()));
+        if std::mem::replace(&mut self.down_since, since) != since {
+            let records = services.records.clone();
+            let save =
+                move || records.write(true, |tx| Ok(tx.set(&DOWN_SINCE, &(), since.as_ref())?));
+            blocking(save).await?;
+        }
+        // A bucket that stays silent is given up on like a device that does.
+        if since.is_some_and(|since| clock.since(since) > absent_after) {
+            self.disown().await?;
+        }
+        Ok(())
+    }
+
+    /// Stops counting on anything in the bucket, until it has been listed again.
+    async fn disown(&mut self) -> Result<()> {
+        self.archive = None;
+        self.station.link.send_modify(|link| (link.stored, link.heads) = Default::default());
+        if self.vouching {
+            Listing::default().sign(&self.services).await?;
+            self.vouching = false;
+        }
+        Ok(())
+    }
+}
+
+fn remember(memo: &Path, bucket: &str) -> std::io::Result<()> {
+    if fs::read(memo).is_ok_and(|known| known == bucket.as_bytes()) {
+        return Ok(());
+    }
+    fs::write(memo, bucket)?;
+    fs::File::open(memo)?.sync_all()
+}

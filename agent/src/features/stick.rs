@@ -1,0 +1,82 @@
+//! A contact through a removable drive.
+//!
+//! Each device that exports keeps one [parcel] on the drive, and replaces it at its next export.
+//! A parcel holds entries, gossip and bundles, and says what its writer has, so that the other
+//! parcels can leave that out. The drive is never the only place where anything is, so any file on
+//! it may be missing, cut short or wrong.
+//!
+//! All of this blocks, on a thread of its own.
+
+mod drive;
+mod entries;
+mod export;
+mod import;
+mod parcel;
+
+use std::{sync::Arc, time::Duration};
+
+use packmule_directory::db::Table;
+use tokio::{runtime::Handle, sync::mpsc};
+
+pub(crate) use self::{
+    export::export,
+    import::import,
+    parcel::{Contents, Cover, Part, Wrapper},
+};
+use crate::{
+    api::{Error, Result, StickNews},
+    daemon::Services,
+    state::records::table,
+};
+
+/// Whether the last import lacked entries that its writer took this device to have.
+const BEHIND: Table<(), bool> = Table::new(table::BEHIND);
+/// Read or written at a time.
+const BLOCK: usize = 1 << 20;
+/// How long to wait for upkeep, or for a neighbour's receipts, with nothing happening.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Bytes a second that even a slow disk unpacks.
+const SLOW_DISK: u64 = 2 << 20;
+
+/// One export or import.
+pub(crate) struct Session {
+    services: Arc<Services>,
+    progress: mpsc::Sender<StickNews<()>>,
+}
+
+impl Session {
+    pub(crate) fn new(services: Arc<Services>, progress: mpsc::Sender<StickNews<()>>) -> Self {
+        Self { services, progress }
+    }
+
+    /// Fails once nobody waits for the outcome any more.
+    fn report(&self, news: StickNews<()>) -> Result<()> {
+        let heard = !self.services.tasks.is_stopping() && self.progress.blocking_send(news).is_ok();
+        heard.then_some(()).ok_or_else(|| Error::failed("it was stopped"))
+    }
+
+    fn moved(&self, bytes: usize) -> Result<()> {
+        self.report(StickNews::Moved(bytes as u64))
+    }
+
+    fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+        Handle::current().block_on(work)
+    }
+
+    /// Lets the other services sign the receipts and queue the bundles that are due, after `bytes`
+    /// have come in.
+    fn let_services_finish(&self, bytes: u64) {
+        let Services { agenda, arrived, inbox, .. } = &*self.services;
+        let limit = PATIENCE + Duration::from_secs(bytes / SLOW_DISK);
+        let all = async {
+            for flush in [&agenda.flush, &arrived.flush, &inbox.flush, &agenda.flush] {
+                flush.wait().await;
+            }
+        };
+        self.wait(async {
+            let stop = self.services.tasks.token();
+            _ = tokio::time::timeout(limit, stop.run_until_cancelled(all)).await;
+        });
+    }
+}

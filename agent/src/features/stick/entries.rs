@@ -1,0 +1,119 @@
+//! Choosing the entries for a drive, whose reader cannot be asked.
+//!
+//! They are written in runs. The first has what the likeliest reader lacks, and each further one
+//! adds what the next readers lack besides, so a small drive still brings somebody forward.
+
+use packmule_bundle::{DeviceId, Hash};
+use packmule_directory::{Missing, View};
+use serde_bytes::ByteBuf;
+
+use super::{
+    Session,
+    drive::Drive,
+    parcel::{PART, Packing, Parcel, Part, SEALING},
+};
+use crate::{api::Result, daemon::Services};
+
+/// Readers that get a run of their own.
+const MAX_RUNS: usize = 8;
+
+/// The entries that are in `lacked` and not in `written`.
+pub(super) struct Run {
+    lacked: Missing,
+    written: Missing,
+}
+
+/// The runs for the likely readers, and one for the rest of the team.
+pub(super) fn plan(
+    services: &Services,
+    view: &View,
+    parcels: &[Parcel],
+) -> Result<(Vec<Run>, Run)> {
+    let is_away = |device| device != services.device && !services.census.is_in_reach(device);
+    let (mut likely, mut listed) = (Vec::new(), Vec::<DeviceId>::new());
+    for parcel in parcels.iter().rev().filter(|parcel| is_away(parcel.writer)).take(MAX_RUNS) {
+        let unseen = view.unseen_by(parcel.writer)?;
+        likely.push(match parcel.contents() {
+            Some(told) if told.behind => view.missing(&told.summary.clone().cautious())?,
+            Some(told) => view.missing(&told.summary)?.and(&unseen),
+            None => unseen,
+        });
+        listed.push(parcel.writer);
+    }
+    let nothing = view.missing(&view.summary())?;
+    let (mut holders, mut rest) = (nothing.clone(), nothing.clone());
+    for device in view.roster().devices().filter(|device| !device.retired) {
+        // A carrier writes no receipts, so the log says little of what it has.
+        let counts = device.role.stores() || is_away(device.id);
+        if counts && device.id != services.device && !listed.contains(&device.id) {
+            let unseen = view.unseen_by(device.id)?;
+            if device.role.stores() && is_away(device.id) {
+                holders = holders.or(&unseen);
+            }
+            rest = rest.or(&unseen);
+        }
+    }
+    if likely.is_empty() {
+        likely.push(holders);
+    }
+    let mut written = nothing;
+    let mut run = |lacked: Missing| {
+        let lacked = lacked.or(&written);
+        Run { written: std::mem::replace(&mut written, lacked.clone()), lacked }
+    };
+    let likely = likely.into_iter().map(&mut run).collect();
+    Ok((likely, run(rest)))
+}
+
+/// What runs may still take.
+#[derive(Clone, Copy)]
+pub(super) struct Budget {
+    pub(super) bytes: u64,
+    pub(super) parts: usize,
+}
+
+/// What a run came to.
+#[derive(Default)]
+pub(super) struct Written {
+    pub(super) parts: Vec<Hash>,
+    pub(super) entries: u64,
+    pub(super) cut_short: bool,
+}
+
+impl Run {
+    /// Takes from `budget` for as much of the run as fits, and adds that to `packing`, if given.
+    pub(super) fn write(
+        &self,
+        session: &Session,
+        drive: &Drive,
+        budget: &mut Budget,
+        packing: Option<&Packing>,
+    ) -> Result<Written> {
+        let (mut lacked, mut written) = (self.lacked.clone(), Written::default());
+        while !written.cut_short {
+            let mut entries = session.services.replica.read_blocking(|view| {
+                Ok(view.next_missing_but(&mut lacked, Some(&self.written), PART)?)
+            })?;
+            let (room, mut len) =
+                (if budget.parts > 0 { drive.fits(budget.bytes) } else { 0 }, SEALING);
+            let fitting = entries.iter().take_while(|entry| {
+                let fits = (len + entry.len() + 4) as u64 <= room;
+                len += if fits { entry.len() + 4 } else { 0 };
+                fits
+            });
+            let fitting = fitting.count();
+            written.cut_short = fitting < entries.len();
+            if fitting == 0 {
+                break;
+            }
+            entries.truncate(fitting);
+            *budget =
+                Budget { bytes: budget.bytes - drive.cost(len as u64), parts: budget.parts - 1 };
+            written.entries += fitting as u64;
+            let part = Part::Entries(entries.into_iter().map(ByteBuf::from).collect());
+            written.parts.extend(packing.map(|packing| packing.add(&part)).transpose()?);
+            session.moved(0)?;
+        }
+        Ok(written)
+    }
+}

@@ -1,0 +1,275 @@
+//! Writing this device's parcel.
+//!
+//! The cover goes on before the payloads, and those go most urgent first, so a drive that is pulled
+//! out early is good for as much as it has. The next export keeps what is there and right.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    os::unix::fs::FileExt,
+    path::Path,
+};
+
+use packmule_bundle::{Bundle, BundleId, Format};
+use packmule_directory::wall_clock;
+
+use super::{
+    BEHIND, BLOCK, Session,
+    drive::{Drive, Folder},
+    entries::{self, Budget},
+    import::tidy,
+    parcel::{COVER, Contents, Listed, MAX_BUNDLES, MAX_PARTS, Packing, Parcel, Part},
+};
+use crate::{
+    api::{Error, ErrorKind, Exported, Imported, Result, StickNews},
+    packs::courier::{
+        is_spent,
+        stick::{self as queue, Carried},
+    },
+    peers::Gossip,
+};
+
+/// Bundles, and devices' news, in one part.
+const PER_PART: (usize, usize) = (2048, 512);
+/// A sixteenth of the room is left for the answer: at least this many clusters, and at most this
+/// many bytes.
+const MIN_HEADROOM: u64 = 16;
+const MAX_HEADROOM: u64 = 16 << 20;
+/// The start of a payload is not worth carrying if it is shorter than this.
+const MIN_SLICE: u64 = 16 << 10;
+
+/// A bundle that goes on the drive, with `len` bytes of its payload.
+struct Load {
+    listed: Listed,
+    bundle: std::sync::Arc<Bundle>,
+    len: u64,
+    file: String,
+}
+
+/// Replaces this device's parcel under `top`.
+pub(crate) fn export(session: &Session, top: &Path, max_size: Option<u64>) -> Result<Exported> {
+    let write = || {
+        let drive = Drive::create(top, super::import::team(session)?)?;
+        session.let_services_finish(0);
+        write(session, &drive, max_size)
+    };
+    write().map_err(|error| error.during(format_args!("cannot export to {}", top.display())))
+}
+
+fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Exported> {
+    let services = &session.services;
+    let own = drive.folder_of(services.device);
+    own.make()?;
+    let mut parcels = Parcel::all(session, drive, &mut Imported::default())?;
+    let serial = parcels.last().map_or(0, |newest| newest.serial.saturating_add(1));
+    let earlier = parcels.extract_if(.., |parcel| parcel.writer == services.device).next();
+    let roster = services.replica.roster();
+    for retired in roster.devices().filter(|device| device.retired && device.id != services.device)
+    {
+        _ = drive.folder_of(retired.id).retain(|_| false);
+    }
+
+    let queue = queue::undelivered(services)?;
+    let carried = queue.iter().filter(|carried| carried.label.source != services.device);
+    let mut contents = Contents {
+        written_ms: wall_clock(),
+        behind: services.records.read(|rows| Ok(rows.get(&BEHIND, &())?))?.unwrap_or(false),
+        taken: carried.map(|carried| carried.label.id).collect(),
+        ..Contents::default()
+    };
+    let told_before = earlier.as_ref().and_then(Parcel::contents).map(|told| told.taken.clone());
+    contents.taken.extend(queue::finished_with(services, told_before.unwrap_or_default())?);
+    take_over(session, drive, &parcels, &mut contents)?;
+    contents.taken.sort_unstable();
+    contents.taken.dedup();
+    contents.taken.truncate(4 * MAX_BUNDLES);
+    let (likely, rest) = services.replica.read_blocking(|view| {
+        contents.summary = view.summary();
+        entries::plan(services, view, &parcels)
+    })?;
+    let active = roster.devices().filter(|device| !device.retired);
+    let mut readers: BTreeMap<_, _> =
+        parcels.iter().map(|other| (other.writer, other.sealing)).collect();
+    readers.extend(active.map(|device| (device.id, device.sealing)));
+    let (mut news, mut gossip) = (Gossip::everything(&services.census), Vec::new());
+    while !news.is_empty() {
+        gossip.push(Part::Gossip(news.split_off(news.len().saturating_sub(PER_PART.1))));
+    }
+
+    // Room goes to the cover and gossip, the likely readers' entries, bundles, and other entries.
+    let room = drive.room(&own, max_size)?;
+    let pass = services.replica.read_blocking(|view| Ok(view.pass(None).encode().len()))?;
+    let part_names = 32 * (room / BLOCK as u64).min(MAX_PARTS as u64);
+    let cover = (contents.encode().len() + pass + 128 * readers.len() + 1024) as u64 + part_names;
+    let gossip_cost: u64 =
+        gossip.iter().map(|part| drive.cost(part.encode().len() as u64 + 64)).sum();
+    let least = 2 * drive.cost(cover) + gossip_cost + 2 * drive.cost(1);
+    let bytes = room.checked_sub(least).ok_or_else(|| too_small(least - room))?;
+    let headroom = (room / 16).min(MAX_HEADROOM).max(MIN_HEADROOM * drive.cost(1));
+    // Receipts are what the headroom is for, so entries may use some of it.
+    let mut first = Budget { bytes: bytes - headroom.min(bytes / 2), parts: MAX_PARTS - 32 };
+    let mut left = first;
+    for run in &likely {
+        run.write(session, drive, &mut left, None)?;
+    }
+    left.bytes = (bytes - (first.bytes - left.bytes)).saturating_sub(headroom);
+    let mut outcome = Exported::default();
+    let loads = choose(drive, queue, &parcels, &mut left.bytes, &mut outcome);
+
+    let lens: HashMap<_, _> = loads.iter().map(|load| (load.file.clone(), load.len)).collect();
+    own.retain(|name| name == COVER || lens.contains_key(name))?;
+    for (name, len) in own.files()? {
+        if let Some(&wanted) = lens.get(&name).filter(|&&wanted| wanted < len) {
+            own.edit(&name)?.set_len(wanted)?;
+        }
+    }
+    session.report(StickNews::Total(lens.values().sum()))?;
+    let packing = Packing::new(&own);
+    for run in &likely {
+        let written = run.write(session, drive, &mut first, Some(&packing))?;
+        contents.cut_short |= written.cut_short;
+        contents.runs.push(written.parts);
+        outcome.entries += written.entries;
+    }
+    let written = rest.write(session, drive, &mut left, Some(&packing))?;
+    contents.runs.push(written.parts);
+    outcome.entries += written.entries;
+    outcome.entries_left = contents.cut_short || written.cut_short;
+
+    contents.gossip = gossip.iter().map(|part| packing.add(part)).collect::<Result<_>>()?;
+    for some in loads.chunks(PER_PART.0) {
+        let listed = some.iter().map(|load| load.listed.clone()).collect();
+        contents.bundles.push(packing.add(&Part::Bundles(listed))?);
+    }
+    packing.close(session, drive.team, serial, &readers, &contents)?;
+
+    let mut copied = HashMap::new();
+    for load in &loads {
+        if load.len > 0 && !copied.contains_key(&load.file) {
+            let sound = copy(session, &own, load)?;
+            outcome.bytes += if sound { load.len } else { 0 };
+            copied.insert(&load.file, sound);
+        }
+        if copied.get(&load.file) == Some(&false) {
+            own.remove(&load.file);
+            queue::give_up(services, &load.bundle)?;
+        } else if u64::from(load.listed.start) + load.len == load.bundle.size() {
+            outcome.bundles += 1;
+        }
+    }
+    own.sync();
+    Ok(outcome)
+}
+
+fn too_small(short: u64) -> Error {
+    let short = bytesize::ByteSize(short);
+    let next = "free some space on it, raise --max-size, or import what is there first";
+    Error::new(ErrorKind::Full, format!("it needs at least {short} more room; {next}"))
+}
+
+/// Clears the other parcels of what this device has taken in, and so now answers for. Notes in
+/// `contents` what it has, whole or in part.
+fn take_over(
+    session: &Session,
+    drive: &Drive,
+    parcels: &[Parcel],
+    contents: &mut Contents,
+) -> Result<()> {
+    let services = &session.services;
+    let carrying: HashSet<BundleId> = contents.taken.iter().copied().collect();
+    for parcel in parcels {
+        let Some(told) = parcel.contents() else { continue };
+        let bundles = parcel.bundles(&mut 0)?;
+        let finished = tidy(session, drive, parcel, &bundles)?;
+        parcel.remove_payloads(drive.team, &bundles, |listed, bundle| {
+            let (id, begun) = (bundle.id(), queue::arrived_so_far(services, bundle));
+            if begun > 0 && contents.begun.len() < MAX_BUNDLES {
+                contents.begun.push((id, begun));
+            }
+            let taken = carrying.contains(&id) || finished.contains(&id) || begun > listed.start;
+            Ok(taken || services.replica.read_blocking(|view| is_spent(view, bundle))?)
+        })?;
+        contents.taken.extend(finished);
+        if services.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
+            parcel.remove_entries();
+        }
+    }
+    Ok(())
+}
+
+/// The bundles that fit in `room`. Those that are across already go last, since the drive may be
+/// bound for a third edge.
+fn choose(
+    drive: &Drive,
+    mut queue: Vec<Carried>,
+    parcels: &[Parcel],
+    room: &mut u64,
+    outcome: &mut Exported,
+) -> Vec<Load> {
+    let told = || parcels.iter().filter_map(Parcel::contents);
+    let taken: HashSet<_> = told().flat_map(|told| &told.taken).collect();
+    let begun: HashMap<_, _> = told().flat_map(|told| told.begun.iter().copied()).collect();
+    let is_across = |Carried { label, path, .. }: &Carried| {
+        let came_from =
+            |other: &Parcel| other.writer == label.source || path.contains(&other.writer);
+        taken.contains(&label.id) || parcels.iter().any(came_from)
+    };
+    queue
+        .sort_by_cached_key(|carried| (is_across(carried), !begun.contains_key(&carried.label.id)));
+    let (mut loads, mut stretches) = (Vec::new(), HashMap::new());
+    for carried in queue {
+        let (across, Carried { bundle, label, path }) = (is_across(&carried), carried);
+        let encoded = bundle.encode();
+        let line = (encoded.len() + 16 * path.len() + 160) as u64;
+        let hash = bundle.cargo().payload().map(|payload| payload.hash);
+        let shared: Option<(u64, u64)> = stretches.get(&hash).copied();
+        let (start, len) = shared.unwrap_or_else(|| {
+            let fits = drive.fits(room.saturating_sub(line));
+            let has = begun.get(&label.id).filter(|_| label.size > fits);
+            let start = has.map_or(0, |&has| label.size.min(has.into()));
+            (start, fits.min(label.size - start))
+        });
+        let cost = line + if shared.is_some() { 0 } else { drive.cost(len) };
+        let to_the_end = start + len == label.size;
+        let goes = loads.len() < MAX_BUNDLES
+            && cost <= *room
+            && (to_the_end || (len >= MIN_SLICE && !across));
+        let is_dealt_with = across || (goes && to_the_end);
+        if !is_dealt_with {
+            outcome.left += 1;
+            outcome.left_bytes += label.size - start - if goes { len } else { 0 };
+        }
+        if goes {
+            *room -= cost;
+            stretches.insert(hash, (start, len));
+            let listed = Listed { bundle: encoded.into(), label, path, start: start as u32 };
+            loads.push(Load { file: listed.file(drive.team, &bundle), listed, bundle, len });
+        }
+    }
+    loads
+}
+
+/// Makes the file of `load` hold its part of the payload, and says whether that is sound.
+fn copy(session: &Session, folder: &Folder, load: &Load) -> Result<bool> {
+    let (source, payload) =
+        (queue::payload(&session.services, &load.bundle), load.bundle.cargo().payload());
+    let Some((source, payload)) = source.zip(payload) else { return Ok(false) };
+    let file = folder.edit(&load.file)?;
+    let (start, len, had) = (load.listed.start as usize, load.len as usize, file.metadata()?.len());
+    let (mut hasher, mut old, mut changed) = (blake3::Hasher::new(), Vec::new(), false);
+    for at in (0..len).step_by(BLOCK) {
+        let Ok(block) = source.read(start + at..start + len.min(at + BLOCK)) else {
+            return Ok(false);
+        };
+        hasher.update(&block);
+        old.resize(if (at + block.len()) as u64 <= had { block.len() } else { 0 }, 0);
+        if file.read_exact_at(&mut old, at as u64).is_err() || old != *block {
+            file.write_all_at(&block, at as u64)?;
+            changed = true;
+        }
+        session.moved(block.len())?;
+    }
+    if changed {
+        file.sync_data()?;
+    }
+    Ok(len < payload.len as usize || hasher.finalize() == *payload.hash.as_bytes())
+}

@@ -1,0 +1,267 @@
+//! Taking in the other devices' parcels.
+
+use std::{collections::HashSet, os::unix::fs::FileExt, path::Path, sync::Arc, time::Duration};
+
+use packmule_bundle::{Bundle, BundleId, Cargo, Destination, Hash, TeamId};
+use packmule_directory::wall_clock;
+use packmule_router::{Arrival, Verdict};
+use packmule_vault::Arriving;
+use serde_bytes::ByteBuf;
+use tokio::time::{Instant, timeout};
+
+use super::{
+    BEHIND, BLOCK, PATIENCE, Session,
+    drive::Drive,
+    parcel::{Contents, Listed, Parcel, Part},
+};
+use crate::{
+    api::{Error, ErrorKind, Imported, Named, Result, StickNews},
+    packs::courier::{
+        is_spent,
+        stick::{self as queue, Carried, Fate},
+    },
+    peers::Gossip,
+};
+
+/// Takes in all that is new under `top`. When this returns, an export carries the receipts.
+pub(crate) fn import(session: &Session, top: &Path) -> Result<Imported> {
+    let read = || read(session, &Drive::open(top, team(session)?)?);
+    read().map_err(|error| error.during(format_args!("cannot import from {}", top.display())))
+}
+
+pub(super) fn team(session: &Session) -> Result<TeamId> {
+    session.services.replica.roster().team().ok_or_else(|| {
+        Error::failed("a recovered device must first meet one of its team over a network")
+    })
+}
+
+fn read(session: &Session, drive: &Drive) -> Result<Imported> {
+    let (services, mut outcome) = (&session.services, Imported::default());
+    let parcels = Parcel::all(session, drive, &mut outcome)?;
+    if parcels.is_empty() {
+        let none = "it holds no finished export; export again on the other device";
+        return Err(match outcome.notes.pop() {
+            Some(why) if outcome.damaged == 0 => Error::new(ErrorKind::Denied, why),
+            why => Error::failed(why.unwrap_or(none.into())),
+        });
+    }
+    let opened = || parcels.iter().filter_map(|parcel| Some((parcel, parcel.contents()?)));
+    let mut gaps = Vec::new();
+    for (parcel, contents) in opened() {
+        gaps.push(match directory(session, parcel, contents, &mut outcome) {
+            // The other parcels, and this one's bundles, may still be good.
+            Err(error) if !matches!(error.kind, ErrorKind::Full | ErrorKind::Damaged) => {
+                outcome.damaged += 1;
+                outcome.notes.push(format!("some entries were passed over: {error}"));
+                true
+            }
+            gap => gap?,
+        });
+    }
+
+    let (roster, mut behind) = (services.replica.roster(), false);
+    for ((parcel, contents), gap) in opened().zip(gaps) {
+        let (name, tips) = (roster.device_name(parcel.writer), contents.summary.tips());
+        if parcel.writer == services.device {
+            continue;
+        }
+        outcome.from.push(Named::new(parcel.writer, &roster));
+        let level = services.replica.read_blocking(|view| {
+            services.safety.note_announced(view, &tips)?;
+            Ok(view.has_all(&tips)?)
+        })?;
+        if !level {
+            behind |= gap || !contents.cut_short;
+            // The drive is full of entries that are now here, and the answer needs the room.
+            if contents.cut_short && !gap {
+                parcel.remove_entries();
+            }
+            outcome.notes.push(format!("{name} has further entries; {ANSWER}"));
+        }
+    }
+    for parcel in parcels.iter().filter(|parcel| parcel.contents().is_none()) {
+        let name = roster.device_name(parcel.writer);
+        outcome
+            .notes
+            .push(format!("{name} had not heard of this device, or has removed it; {ANSWER}"));
+    }
+    services.records.write(true, |tx| Ok(tx.put(&BEHIND, &(), &behind)?))?;
+
+    let others = || parcels.iter().filter(|parcel| parcel.writer != services.device);
+    let mut total = 0;
+    for parcel in others() {
+        total += parcel.folder.files()?.map(|(_, len)| len).sum::<u64>();
+    }
+    session.report(StickNews::Total(total))?;
+    for parcel in others().rev() {
+        let bundles = parcel.bundles(&mut outcome.damaged)?;
+        for (listed, bundle) in &bundles {
+            take(session, drive, parcel, listed, bundle, &mut outcome)?;
+        }
+        session.let_services_finish(outcome.bytes);
+        hand_on(session, &bundles)?;
+        tidy(session, drive, parcel, &bundles)?;
+        parcel.folder.sync();
+    }
+    Ok(outcome)
+}
+
+const ANSWER: &str = "export here, take the drive back, and export there again";
+
+/// Takes in a parcel's entries and gossip. Says whether some entries built on missing ones.
+fn directory(
+    session: &Session,
+    parcel: &Parcel,
+    contents: &Contents,
+    outcome: &mut Imported,
+) -> Result<bool> {
+    let (services, before) = (&session.services, outcome.entries);
+    let tips = contents.summary.tips();
+    let mut gap = Ok(false);
+    if !services.replica.read_blocking(|view| Ok(view.has_all(&tips)?))? {
+        gap = entries(session, parcel, contents, outcome);
+        // Brings the tree up to date, even if the drive has gone.
+        services.replica.ingest_blocking(&[], false)?;
+    }
+    if parcel.writer == services.device {
+        return gap;
+    }
+    // Either clock may be wrong, and a device that sends new entries is not to be written off.
+    let by_clock = wall_clock().saturating_sub(contents.written_ms).try_into().unwrap_or(0);
+    let longest =
+        if outcome.entries > before { services.config.absent_after() / 2 } else { Duration::MAX };
+    for &hash in &contents.gossip {
+        if let Some(Part::Gossip(news)) = parcel.part(hash, &mut outcome.damaged)? {
+            session.wait(Gossip::read(
+                services,
+                news,
+                Duration::from_millis(by_clock).min(longest),
+            ))?;
+        }
+    }
+    gap
+}
+
+fn entries(
+    session: &Session,
+    parcel: &Parcel,
+    contents: &Contents,
+    outcome: &mut Imported,
+) -> Result<bool> {
+    let (replica, mut gap) = (&session.services.replica, false);
+    let count = || replica.read_blocking(|view| Ok(view.log_size().0));
+    for run in contents.runs.iter().rev() {
+        for &hash in run {
+            session.moved(0)?;
+            let Some(Part::Entries(entries)) = parcel.part(hash, &mut outcome.damaged)? else {
+                continue;
+            };
+            let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
+            let before = count()?;
+            let Some(new) = replica.ingest_blocking(&entries, true)? else {
+                outcome.entries += count()?.saturating_sub(before);
+                gap = true;
+                break;
+            };
+            outcome.entries += new as u64;
+        }
+    }
+    Ok(gap)
+}
+
+fn take(
+    session: &Session,
+    drive: &Drive,
+    parcel: &Parcel,
+    listed: &Listed,
+    bundle: &Bundle,
+    outcome: &mut Imported,
+) -> Result<()> {
+    let (name, start, len) =
+        (listed.file(drive.team, bundle), listed.start as usize, bundle.size() as usize);
+    let (mut read, mut unreadable) = (0, false);
+    let fill = |arriving: &mut Arriving<Hash>| {
+        let Some(file) = parcel.folder.open(&name)? else { return Ok(()) };
+        let end = len.min(start.saturating_add(file.metadata()?.len() as usize));
+        let mut block = Vec::new();
+        while (start..end).contains(&arriving.offset()) {
+            block.resize(BLOCK.min(end - arriving.offset()), 0);
+            // One bad sector is no reason to give up the other bundles.
+            unreadable =
+                file.read_exact_at(&mut block, (arriving.offset() - start) as u64).is_err();
+            if unreadable {
+                break;
+            }
+            arriving.append(&block)?;
+            read += block.len() as u64;
+            session.moved(block.len())?;
+        }
+        Ok(())
+    };
+    let path = [&listed.path[..], &[parcel.writer]].concat();
+    let carried = Carried { bundle: Arc::new(bundle.clone()), label: listed.label, path };
+    let fate = queue::take_in(&session.services, carried, fill)?;
+    outcome.bytes += read;
+    *match fate {
+        Fate::Arrived(Arrival::Delivered) => &mut outcome.delivered,
+        Fate::Arrived(Arrival::Carried) => &mut outcome.carried,
+        Fate::Declined(Verdict::Later) => &mut outcome.no_room,
+        Fate::Declined(_) => &mut outcome.known,
+        Fate::Incomplete if !unreadable => &mut outcome.incomplete,
+        Fate::Incomplete | Fate::Damaged => &mut outcome.damaged,
+    } += 1;
+    session.moved(0)
+}
+
+/// Waits for the receipts of the devices in reach that `bundles` are for, while those keep coming.
+fn hand_on(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
+    let services = &session.services;
+    let stores = bundles.iter().filter(|(_, bundle)| matches!(bundle.cargo(), Cargo::Store(_)));
+    let mut awaited: Vec<_> = stores.map(|(_, bundle)| bundle).collect();
+    let (mut growth, mut progressed) = (services.replica.growth(), Instant::now());
+    while progressed.elapsed() < PATIENCE {
+        let before = awaited.len();
+        awaited.retain(|bundle| {
+            matches!(bundle.destination(), Destination::Device(holder) if services.census.is_in_reach(holder))
+        });
+        let ids: Vec<_> = awaited.iter().map(|bundle| bundle.id()).collect();
+        let queued = session.wait(services.courier.call(move |desk, _| {
+            Ok(Vec::from_iter(ids.into_iter().map(|id| desk.is_on_its_way(id))))
+        }))?;
+        let mut queued = queued.into_iter();
+        services.replica.read_blocking(|view| {
+            awaited.retain(|bundle| {
+                queued.next() == Some(true) && matches!(is_spent(view, bundle), Ok(false))
+            });
+            Ok(())
+        })?;
+        if awaited.is_empty() {
+            break;
+        } else if awaited.len() < before {
+            progressed = Instant::now();
+        }
+        session.wait(async { _ = timeout(Duration::from_millis(500), growth.changed()).await });
+        session.moved(0)?;
+    }
+    Ok(())
+}
+
+/// Removes the payloads of a parcel's bundles that have arrived. Gives those of which only this
+/// device knows that.
+pub(super) fn tidy(
+    session: &Session,
+    drive: &Drive,
+    parcel: &Parcel,
+    bundles: &[(Listed, Bundle)],
+) -> Result<HashSet<BundleId>> {
+    let ids = bundles.iter().map(|(_, bundle)| bundle.id()).collect();
+    let mut finished = HashSet::from_iter(queue::finished_with(&session.services, ids)?);
+    parcel.remove_payloads(drive.team, bundles, |_, bundle| {
+        let spent = session.services.replica.read_blocking(|view| is_spent(view, bundle))?;
+        if spent {
+            finished.remove(&bundle.id());
+        }
+        Ok(spent || finished.contains(&bundle.id()))
+    })?;
+    Ok(finished)
+}

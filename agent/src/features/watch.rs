@@ -1,0 +1,294 @@
+//! Watched folders: continuous backups, which never write to the folder.
+//!
+//! Each has a [`Scanner`]. The kernel's [`events`] leave [`hints`] of where to look, and the
+//! scanner goes by what it then finds: a [`survey`] of the local side queues what is new, changed
+//! or moved for a [`batch`], and [`prune`] goes through the tree's side for what is gone.
+
+mod batch;
+mod events;
+mod hints;
+mod index;
+mod job;
+mod list;
+mod moves;
+mod pace;
+mod prune;
+mod rules;
+mod scanner;
+mod source;
+mod sqlite;
+mod survey;
+mod volume;
+
+use std::{
+    fs,
+    path::Path,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use packmule_directory::{View, db::Db};
+use tokio_util::sync::CancellationToken;
+
+use self::{
+    hints::Hints,
+    list::{List, Settings},
+    scanner::{Progress, Scanner},
+};
+use crate::{
+    api::{Error, ErrorKind, NewWatch, RawPath, Result, Watch, WatchState},
+    daemon::Services,
+    features::retention,
+    files::{access, change},
+    state::tasks::{blocking, lock},
+};
+
+/// A scanner that is told to stop is waited for this long. Its disk may have hung.
+const STOPPING: Duration = Duration::from_secs(5);
+
+/// The watches of this device.
+pub(crate) struct Watches {
+    list: List,
+    running: Mutex<Vec<Arc<Running>>>,
+    /// Held while a watch is added or removed.
+    changing: tokio::sync::Mutex<()>,
+}
+
+/// What a scanner shares with the rest of the agent.
+struct Running {
+    settings: Settings,
+    hints: Arc<Hints>,
+    progress: Mutex<Progress>,
+    stop: CancellationToken,
+    ended: CancellationToken,
+}
+
+impl Watches {
+    /// The watches in the list, and those in `configured`, which join it.
+    pub(crate) fn open(home: &Path, configured: &[std::path::PathBuf]) -> Result<Self> {
+        let list = List::open(home)?;
+        for dir in configured {
+            let own =
+                dir.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+            let dir = own.unwrap_or_else(|| dir.clone());
+            check_whole(&dir)?;
+            // Its drive may be unplugged now.
+            let dir = dir.canonicalize().unwrap_or_else(|_| dir.components().collect());
+            check_place(home, &dir)?;
+            let dir = RawPath::from(dir.as_path());
+            if list.all().iter().all(|known| known.dir != dir) {
+                let settings = Settings::new(&NewWatch::from(dir))?;
+                check_overlap(&list, &settings, |path| {
+                    // This device may not know its user's name yet.
+                    let private = path.below(&"/home".into()).filter(|_| !path.is_empty());
+                    let names = |path: RawPath| {
+                        path.names().skip(1).fold(RawPath::default(), |path, name| path.join(name))
+                    };
+                    Ok(private.map_or_else(|| path.clone(), names))
+                })?;
+                list.put(settings)?;
+            }
+        }
+        Ok(Self { list, running: Mutex::default(), changing: Default::default() })
+    }
+
+    /// This does not block.
+    pub(crate) fn describe(&self) -> Vec<Watch> {
+        let mut all: Vec<_> = lock(&self.running).iter().map(|watch| watch.describe()).collect();
+        all.sort_by(|one, other| one.dir.cmp(&other.dir));
+        all.extend(self.list.damage().map(|(dir, reason)| Watch {
+            dir,
+            state: WatchState::Paused,
+            reason: Some(reason),
+            ..Watch::default()
+        }));
+        all
+    }
+
+    async fn end(&self, dir: &RawPath) -> Option<Watch> {
+        let watch =
+            lock(&self.running).extract_if(.., |watch| watch.settings.dir == *dir).next()?;
+        watch.stop.cancel();
+        watch.ended.cancelled().await;
+        Some(watch.describe())
+    }
+}
+
+impl Running {
+    fn describe(&self) -> Watch {
+        // A scanner says that it works before it takes its hints, so none is missed between these.
+        let (waiting, progress) = (self.hints.due().is_some(), lock(&self.progress).clone());
+        Watch {
+            dir: self.settings.dir.clone(),
+            path: progress.path.unwrap_or_else(|| self.settings.path.clone()),
+            storage: self.settings.storage.clone(),
+            acl: self.settings.acl.clone(),
+            state: match progress.state {
+                WatchState::Idle if waiting => WatchState::Working,
+                state => state,
+            },
+            reason: progress.reason,
+            skipped: progress.skipped,
+            scans: progress.scans,
+            read_bytes: progress.read_bytes,
+        }
+    }
+}
+
+/// Starts every watch in the list.
+pub(crate) fn start(services: &Arc<Services>) {
+    services.watches.list.all().into_iter().for_each(|settings| _ = launch(services, settings));
+}
+
+fn launch(services: &Arc<Services>, settings: Settings) -> Watch {
+    let watch = Arc::new(Running {
+        settings,
+        hints: Arc::default(),
+        progress: Mutex::default(),
+        stop: services.tasks.token(),
+        ended: CancellationToken::new(),
+    });
+    lock(&services.watches.running).push(watch.clone());
+    let (scanner, described) = (Scanner::new(services.clone(), watch.clone()), watch.describe());
+    services.tasks.spawn_to_end(async move {
+        let _ended = watch.ended.clone().drop_guard();
+        let hung = async {
+            watch.stop.cancelled().await;
+            tokio::time::sleep(STOPPING).await;
+        };
+        tokio::select! {
+            () = scanner.run() => {}
+            () = hung => {}
+        }
+    });
+    described
+}
+
+/// Adds a watch, or gives one new settings. Whatever is in the folder now is taken to be it.
+pub(crate) async fn add(services: Arc<Services>, new: NewWatch) -> Result<Watch> {
+    let (_changing, shared) = (services.watches.changing.lock().await, services.clone());
+    let settings = blocking(move || admit(&shared, new)).await?;
+    services.watches.end(&settings.dir).await;
+    Ok(launch(&services, settings))
+}
+
+fn admit(services: &Services, mut new: NewWatch) -> Result<Settings> {
+    let (list, given): (_, &Path) = (&services.watches.list, new.dir.as_ref());
+    check_whole(given)?;
+    let dir = given.canonicalize().and_then(|dir| fs::read_dir(&dir).map(|_| dir));
+    let dir =
+        dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
+    check_place(services.home.path(), &dir)?;
+    new.dir = dir.as_path().into();
+    let keep = new.keep.as_deref().map(retention::parse).transpose()?;
+    let known = list.all().into_iter().find(|known| known.dir == new.dir);
+    let mut settings =
+        known.as_ref().map_or_else(|| Settings::new(&new), |known| known.changed(&new))?;
+    let placed = services.replica.edit_blocking(|editor| {
+        let view = editor.view();
+        settings.path = change::absolute(&view, &settings.path)?;
+        if let Some(known) = &known
+            && change::absolute(&view, &known.path)? != settings.path
+        {
+            let message = format!(
+                "{} is backed up as {}; `packmule watch remove` it first",
+                known.dir, known.path
+            );
+            return Err(Error::new(ErrorKind::Exists, message));
+        }
+        check_overlap(list, &settings, |path| change::absolute(&view, path))?;
+        check_top(&view, &settings.path)?;
+        change::mkdir(editor, &settings.path, new.acl.as_deref())?;
+        let top = editor.make_folders(settings.path.as_bytes())?;
+        Ok(keep.map_or(Ok(()), |keep| editor.set_keep(&top, keep))?)
+    });
+    match placed {
+        // It waits, paused, for the device to meet its team.
+        Err(error) if error.kind == ErrorKind::NotYet && keep.is_none() && new.acl.is_none() => {
+            check_overlap(list, &settings, |path| Ok(path.clone()))?
+        }
+        placed => placed?,
+    }
+    list.put(settings.clone())?;
+    Ok(settings)
+}
+
+/// Ends the watch that has `dir` as its folder or as its path in the tree.
+pub(crate) async fn remove(services: Arc<Services>, dir: RawPath) -> Result<Watch> {
+    let (_changing, shared) = (services.watches.changing.lock().await, services.clone());
+    let settings = blocking(move || {
+        let absolute =
+            |path: &RawPath| shared.replica.read_blocking(|view| change::absolute(view, path)).ok();
+        let local = fs::canonicalize(&dir).map_or_else(|_| dir.clone(), |dir| dir.as_path().into());
+        let (all, path) = (shared.watches.list.all(), absolute(&dir));
+        let by_path = || all.iter().find(|known| path.is_some() && absolute(&known.path) == path);
+        let same =
+            |known: &&Settings| [&local, &dir].iter().any(|dir| dir.names().eq(known.dir.names()));
+        let settings = all.iter().find(same).or_else(by_path).ok_or_else(|| {
+            Error::new(
+                ErrorKind::NotFound,
+                format!("{dir} is not watched; see `packmule watch list`"),
+            )
+        })?;
+        shared.watches.list.remove(&settings.dir)?;
+        Ok(settings.clone())
+    })
+    .await?;
+    let watch = services.watches.end(&settings.dir).await;
+    let index = settings.index_path(services.home.path());
+    _ = blocking(move || Ok(Db::remove(&index)?)).await;
+    Ok(watch.unwrap_or_default())
+}
+
+fn check_whole(dir: &Path) -> Result<()> {
+    let partial = || {
+        Error::invalid(format!(
+            "cannot watch {}; give its whole path, from / down",
+            RawPath::from(dir)
+        ))
+    };
+    dir.is_absolute().then_some(()).ok_or_else(partial)
+}
+
+fn check_place(home: &Path, dir: &Path) -> Result<()> {
+    let shown = RawPath::from(dir);
+    if dir.starts_with(home) {
+        Err(Error::invalid(format!(
+            "{shown} is part of the agent's home folder, and cannot be watched"
+        )))
+    } else if dir.is_file() {
+        Err(Error::new(
+            ErrorKind::NotAFolder,
+            format!("{shown} is not a folder; watch the one that it is in"),
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+fn check_top(view: &View, path: &RawPath) -> Result<()> {
+    if path.name().is_empty() {
+        return Err(Error::invalid("a watched folder cannot be / itself; give a PATH below it"));
+    }
+    access::check_writable(view, path)
+}
+
+/// Two watches of one device must not write to the same place.
+fn check_overlap(
+    list: &List,
+    new: &Settings,
+    plain: impl Fn(&RawPath) -> Result<RawPath>,
+) -> Result<()> {
+    let ours = plain(&new.path)?;
+    for other in list.all().iter().filter(|other| other.dir != new.dir) {
+        let theirs = plain(&other.path)?;
+        if ours.below(&theirs).or(theirs.below(&ours)).is_some() {
+            let message = format!(
+                "{} is backed up as {}, so {} cannot be as {}; give it another PATH with `packmule watch add DIR PATH`",
+                other.dir, other.path, new.dir, new.path
+            );
+            return Err(Error::new(ErrorKind::Exists, message));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,286 @@
+//! One watch's loop: when it makes a pass, and when it pauses.
+
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use packmule_directory::{Item, When};
+
+use super::{
+    Running,
+    batch::{self, Batch},
+    events::Events,
+    hints::Hint,
+    index::Index,
+    job::{self, Job, Skipped},
+    pace::Pace,
+    prune::{self, Doomed},
+    survey::Survey,
+    volume::{self, Identity, Volume},
+};
+use crate::{
+    api::{Error, ErrorKind, Problems, RawPath, Result, WatchState},
+    daemon::Services,
+    features::retention,
+    files::{access, change},
+    state::tasks::lock,
+};
+
+/// Changes gather for this long between passes, so that many small files share a pack.
+const SPACING: Duration = Duration::from_millis(500);
+/// The least pause between scans, and how many times a scan's own length it is: with events, and
+/// without them.
+const ROUTINE: (Duration, u32) = (Duration::from_secs(60), 200);
+const POLLING: (Duration, u32) = (Duration::from_secs(1), 10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+/// Bounds on the time until a paused watch tries again.
+const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+
+/// What a scanner says of itself.
+#[derive(Clone, Default)]
+pub(super) struct Progress {
+    pub(super) state: WatchState,
+    pub(super) reason: Option<String>,
+    pub(super) path: Option<RawPath>,
+    pub(super) skipped: Problems,
+    pub(super) scans: u64,
+    pub(super) read_bytes: u64,
+}
+
+pub(super) struct Scanner {
+    services: Arc<Services>,
+    watch: Arc<Running>,
+    /// The identity that the folder had when it was last accepted.
+    found: Option<Identity>,
+    /// `None` while the folder is away.
+    session: Option<Session>,
+    index: Option<Index>,
+    pace: Pace,
+    skipped: Skipped,
+    next_scan: Instant,
+    paused: Option<(Instant, String)>,
+}
+
+/// What lasts while the same folder is there.
+struct Session {
+    place: (u64, Identity),
+    volume: Volume,
+    events: Events,
+    doomed: Doomed,
+}
+
+impl Scanner {
+    pub(super) fn new(services: Arc<Services>, watch: Arc<Running>) -> Self {
+        Self {
+            found: watch.settings.found,
+            services,
+            watch,
+            session: None,
+            index: None,
+            pace: Pace::default(),
+            skipped: Skipped::default(),
+            next_scan: Instant::now(),
+            paused: None,
+        }
+    }
+
+    pub(super) async fn run(mut self) {
+        let (watch, mut earliest) = (self.watch.clone(), Instant::now());
+        while !watch.stop.is_cancelled() {
+            let doomed = self.session.as_ref().and_then(|session| session.doomed.due());
+            let sooner =
+                [watch.hints.due(), doomed].into_iter().flatten().filter(|_| self.paused.is_none());
+            let due = sooner.fold(self.next_scan, Instant::min).max(earliest);
+            tokio::select! {
+                () = watch.stop.cancelled() => break,
+                () = watch.hints.wake.notified() => continue,
+                () = tokio::time::sleep_until(due.into()) => earliest = Instant::now() + SPACING,
+            }
+            let step = tokio::task::spawn_blocking(move || {
+                self.step();
+                self
+            });
+            match step.await {
+                Ok(scanner) => self = scanner,
+                Err(error) => {
+                    let progress = &mut *lock(&watch.progress);
+                    progress.state = WatchState::Paused;
+                    progress.reason = Some(format!("{}; restart the agent", Error::from(error)));
+                    return;
+                }
+            }
+        }
+    }
+
+    fn step(&mut self) {
+        if self.paused.is_none() {
+            lock(&self.watch.progress).state = WatchState::Working;
+        }
+        let (outcome, dir) = (self.pass(), &self.watch.settings.dir);
+        let (state, reason) = match outcome {
+            Err(_) if self.watch.stop.is_cancelled() => return,
+            Err(error) => {
+                let (since, said) = self.paused.take().unwrap_or((Instant::now(), String::new()));
+                if said != error.message {
+                    tracing::warn!("the backup of {dir} is paused: {error}");
+                }
+                // Looking for a drive costs nothing, but a write that fails again does.
+                let wait =
+                    if self.session.is_some() { since.elapsed() / 4 } else { Duration::ZERO };
+                self.next_scan = Instant::now() + wait.clamp(RETRY.0, RETRY.1);
+                self.paused = Some((since, error.message.clone()));
+                self.index.take_if(|_| {
+                    !self.watch.settings.index_path(self.services.home.path()).exists()
+                });
+                (WatchState::Paused, Some(error.message))
+            }
+            Ok(()) => {
+                if self.paused.take().is_some() {
+                    tracing::info!("the backup of {dir} goes on");
+                }
+                let session = self.session.as_ref();
+                let gap = session.and_then(|session| session.events.gap());
+                let busy = session.is_some_and(|session| session.doomed.due().is_some());
+                let state = if busy { WatchState::Working } else { WatchState::Idle };
+                (state, gap.map(|gap| format!("{gap}, so changes are found by scanning")))
+            }
+        };
+        let progress = &mut *lock(&self.watch.progress);
+        if let Some(reason) =
+            reason.as_ref().filter(|_| self.paused.is_none() && reason != progress.reason)
+        {
+            tracing::warn!("{dir}: {reason}");
+        }
+        (progress.state, progress.reason, progress.skipped) =
+            (state, reason, self.skipped.problems());
+    }
+
+    fn pass(&mut self) -> Result<()> {
+        let (services, watch, began) = (self.services.clone(), self.watch.clone(), Instant::now());
+        let (dir, local): (_, &Path) = (&watch.settings.dir, watch.settings.dir.as_ref());
+        let mut hints = watch.hints.take(began);
+        let found = fs::read_dir(local).and_then(|_| fs::metadata(local)).map_err(|error| {
+            self.session = None;
+            match prune::is_absence(&error) {
+                true => job::missing(dir),
+                false => Error::from(error).during(format_args!("cannot read {dir}")),
+            }
+        })?;
+        let place = (found.dev(), volume::identity(&found));
+        self.session.take_if(|session| session.place != place);
+        let top = self.top()?;
+        lock(&watch.progress).path = Some(top.path().into());
+        let index = match &mut self.index {
+            Some(index) => index,
+            none => none.insert(Index::open(watch.settings.index_path(services.home.path()))?),
+        };
+        let job = Job {
+            services: &services,
+            watch: &watch,
+            index,
+            top,
+            identity: place.1,
+            storing: Default::default(),
+        };
+        batch::settle_claim(&job)?;
+
+        let session = match &mut self.session {
+            Some(session) => session,
+            none => {
+                let volume = Volume::of(local);
+                let certain = volume.keeps_inodes() && found.created().is_ok();
+                check_folder(
+                    &job,
+                    &volume,
+                    self.found.is_none_or(|known| certain && known == place.1),
+                )?;
+                if self.found != Some(place.1) {
+                    services.watches.list.set_found(dir, place.1)?;
+                    self.found = Some(place.1);
+                }
+                self.next_scan = began;
+                let events = Events::new(local, watch.hints.clone());
+                none.insert(Session { place, volume, events, doomed: Doomed::default() })
+            }
+        };
+        if self.next_scan <= began {
+            hints.insert(RawPath::default(), Hint { deep: true, ..Hint::default() });
+        }
+        let whole = hints.get(&RawPath::default()).is_some_and(|hint| hint.deep);
+        if whole && !session.events.is_working() {
+            session.events = Events::new(local, watch.hints.clone());
+        } else if whole {
+            session.events.begin_again();
+        }
+
+        let batch = Batch::new(&job, &mut self.pace, &mut self.skipped);
+        let scanned = Survey::new(&job, &hints, &mut session.events, batch).run(&session.volume)?;
+        for path in &scanned {
+            session.doomed.search(&job, path, true)?;
+        }
+        for path in hints.keys().filter(|path| !whole && !scanned.contains(path)) {
+            session.doomed.search(&job, path, false)?;
+        }
+        session.doomed.carry_out(&job, began)?;
+
+        let (least, times) = if session.events.gap().is_some() { POLLING } else { ROUTINE };
+        let pause =
+            (began.elapsed().saturating_sub(job.storing.get()) * times).clamp(least, LONGEST_PAUSE);
+        let next = Instant::now() + watch.settings.scan_every_s.map_or(pause, Into::into);
+        self.next_scan = if whole { next } else { self.next_scan.min(next) };
+        lock(&watch.progress).scans += u64::from(whole);
+        Ok(())
+    }
+
+    /// The backup's folder in the tree, which is made if it is missing.
+    fn top(&self) -> Result<Item> {
+        let (replica, settings) = (&self.services.replica, &self.watch.settings);
+        let (path, top) = replica.read_blocking(|view| {
+            let path = change::absolute(view, &settings.path)?;
+            access::check_writable(view, &path)?;
+            if view.roster().active(view.device()).is_none() {
+                return Err(Error::new(ErrorKind::Denied, "this device was taken out of the team"));
+            }
+            let top = job::absent_if_refused(view.resolve(path.as_bytes(), When::Now))?;
+            Ok((path, top.filter(Item::is_folder)))
+        })?;
+        top.map(Ok).unwrap_or_else(|| {
+            self.watch.hints.scan();
+            replica.edit_blocking(|editor| {
+                change::mkdir(editor, &path, settings.acl.as_deref())?;
+                let top = editor.make_folders(path.as_bytes())?;
+                if let (Some(keep), (_, true)) = (&settings.keep, editor.view().keep(&top)?) {
+                    editor.set_keep(&top, retention::parse(keep)?)?;
+                }
+                Ok(top)
+            })
+        })
+    }
+}
+
+/// Refuses a folder that has taken the watched one's place: a bare mount point, or another drive.
+fn check_folder(job: &Job, volume: &Volume, is_same: bool) -> Result<()> {
+    let dir = &job.watch.settings.dir;
+    if let Some(what) = volume.is_not_storage() {
+        return Err(Error::invalid(format!("{dir} is {what}, which is never backed up")));
+    } else if is_same {
+        return Ok(());
+    }
+    let is_empty = fs::read_dir(dir)?.next().is_none();
+    let had_any = job
+        .services
+        .replica
+        .read_blocking(|view| Ok(!view.page(&job.top, None, 1)?.0.is_empty()))?;
+    if !had_any || !is_empty && job.resembles(&job.top)? {
+        return Ok(());
+    }
+    let what = if is_empty { "is empty" } else { "lacks most of its files" };
+    let message = format!(
+        "{dir} {what}, and may not be the folder that was backed up; mount its drive, or accept it as it is with `packmule watch add`"
+    );
+    Err(Error::new(ErrorKind::NotFound, message))
+}

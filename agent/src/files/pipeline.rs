@@ -1,0 +1,73 @@
+//! Takes one pack into custody while the next is being filled.
+
+use std::{
+    sync::{Arc, Mutex},
+    thread::{self, JoinHandle},
+};
+
+use packmule_bundle::{DeviceId, PackId};
+use packmule_vault::Pack;
+
+use crate::{
+    api::{Error, Result},
+    daemon::Services,
+    packs::custody::{self, Lease},
+    state::{policy::Terms, tasks::lock},
+};
+
+/// Every method may block. Once a pack has failed, they all do, so no version can name it.
+pub(super) struct Conveyor {
+    services: Arc<Services>,
+    terms: Terms,
+    readers: Arc<[DeviceId]>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    moving: Option<JoinHandle<Result<(PackId, Lease)>>>,
+    arrived: Vec<(PackId, Lease)>,
+    failure: Option<Error>,
+}
+
+impl State {
+    fn wait(&mut self) -> Result<()> {
+        match self.moving.take().map(JoinHandle::join) {
+            Some(Ok(Ok(accepted))) => self.arrived.push(accepted),
+            Some(Ok(Err(error))) => self.failure = Some(error),
+            Some(Err(_)) => self.failure = Some(Error::failed("a pack could not be stored")),
+            None => {}
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+}
+
+impl Conveyor {
+    pub(super) fn new(services: &Arc<Services>, terms: Terms, readers: Vec<DeviceId>) -> Self {
+        Self { services: services.clone(), terms, readers: readers.into(), state: Mutex::default() }
+    }
+
+    /// Starts on `pack`, once the one before is in custody.
+    pub(super) fn load(&self, pack: Pack) -> Result<()> {
+        let mut state = lock(&self.state);
+        state.wait()?;
+        let (services, terms, readers) = (self.services.clone(), self.terms, self.readers.clone());
+        let accept = move || Ok((pack.id(), custody::accept(&services, &pack, terms, &readers)?));
+        state.moving = Some(thread::Builder::new().spawn(accept)?);
+        Ok(())
+    }
+
+    /// Waits until every pack so far is in custody.
+    pub(super) fn wait(&self) -> Result<()> {
+        lock(&self.state).wait()
+    }
+
+    /// The packs that have gone into custody since the last call.
+    pub(super) fn arrived(&self) -> Vec<(PackId, Lease)> {
+        let mut state = lock(&self.state);
+        if state.moving.as_ref().is_some_and(JoinHandle::is_finished) {
+            _ = state.wait();
+        }
+        std::mem::take(&mut state.arrived)
+    }
+}

@@ -1,0 +1,11 @@
+//! Keeping packs alive: custody, bundles, fetching, caching, repair and scrubbing.
+
+pub(crate) mod cache;
+pub(crate) mod courier;
+pub(crate) mod custody;
+pub(crate) mod fetch;
+pub(crate) mod prefetch;
+pub(crate) mod pushed;
+pub(crate) mod safety;
+pub(crate) mod scrub;
+pub(crate) mod upkeep;

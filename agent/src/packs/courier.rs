@@ -1,0 +1,181 @@
+//! Moves bundles: the router decides, and this keeps its queue on disk and carries out its transfers.
+//!
+//! One task owns the [`Desk`]. Others hand it work, which it does in rounds, with one commit for
+//! each round, before any of them hears back.
+
+mod cargo;
+mod links;
+mod queue;
+mod receive;
+mod send;
+mod stall_timer;
+pub(crate) mod stick;
+
+use std::{sync::Arc, time::Duration};
+
+use packmule_bundle::{DeviceId, Format};
+use packmule_router::{Handover, Hello, Offer, Verdict};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+
+pub(crate) use self::{cargo::is_spent, queue::Desk, receive::receive, stall_timer::Pulse};
+use crate::{
+    api::{Error, Result},
+    daemon::Services,
+    transport::Contact,
+};
+
+const QUEUED_WORK: usize = 256;
+
+/// Does something at the desk, and gives back what to do once that is committed.
+type Work = Box<dyn FnOnce(&mut Desk, &Services) -> Reply + Send>;
+type Reply = Box<dyn FnOnce(&Result<()>) + Send>;
+
+/// The way to the desk.
+pub(crate) struct Courier {
+    work: mpsc::Sender<Work>,
+    wake: Notify,
+    /// Is marked as changed when a pushed or requested fragment has arrived.
+    pub(crate) arrivals: watch::Sender<()>,
+}
+
+/// The desk's end of that.
+pub(crate) struct Tray(mpsc::Receiver<Work>);
+
+/// A transfer, in order: this from the sender,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Offered {
+    offer: Offer,
+    bundle: ByteBuf,
+}
+
+/// this from the receiver, with how much of the payload it has from an earlier try,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Answer {
+    verdict: Verdict,
+    offset: u32,
+}
+
+/// this and the rest of the payload from the sender,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Handed(Handover);
+
+/// and this from the receiver.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Ack {
+    OnDisk,
+    Damaged,
+}
+
+impl Format for Offered {
+    const NAME: &'static str = "offer";
+    const LIMIT: usize = 4096;
+}
+
+impl Format for Answer {
+    const NAME: &'static str = "answer";
+    const LIMIT: usize = 16;
+}
+
+impl Format for Handed {
+    const NAME: &'static str = "handover";
+    const LIMIT: usize = 256;
+}
+
+impl Format for Ack {
+    const NAME: &'static str = "ack";
+    const LIMIT: usize = 2;
+}
+
+impl Courier {
+    pub(crate) fn new() -> (Self, Tray) {
+        let (work, tray) = mpsc::channel(QUEUED_WORK);
+        (Self { work, wake: Notify::new(), arrivals: watch::Sender::new(()) }, Tray(tray))
+    }
+
+    /// Does `work` at the desk, where it may block briefly. If it calls [`Desk::must_persist`],
+    /// this returns only once the queue is on disk.
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Desk, &Services) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let work: Work = Box::new(move |desk, services| {
+            let before = desk.persists_asked();
+            let result = work(desk, services);
+            let depends = desk.persists_asked() != before;
+            Box::new(move |committed| {
+                _ = reply.send(if depends { committed.clone().and(result) } else { result });
+            })
+        });
+        let stopping = || Error::failed("the agent is stopping");
+        self.work.send(work).await.map_err(|_| stopping())?;
+        answer.await.map_err(|_| stopping())?
+    }
+
+    /// As [`Self::call`], for work that cannot fail.
+    pub(crate) async fn tell(&self, work: impl FnOnce(&mut Desk, &Services) + Send + 'static) {
+        let call = self.call(|desk, services| {
+            work(desk, services);
+            Ok(())
+        });
+        _ = call.await;
+    }
+
+    /// Has the desk look for something to send.
+    pub(crate) fn wake(&self) {
+        self.wake.notify_one();
+    }
+
+    pub(crate) async fn contact_up(&self, contact: Arc<Contact>) {
+        self.tell(move |desk, services| desk.contact_up(services, contact)).await;
+    }
+
+    pub(crate) async fn contact_down(&self, contact: Arc<Contact>) {
+        self.tell(move |desk, services| desk.contact_down(services, &contact)).await;
+    }
+
+    pub(crate) async fn greeted(&self, device: DeviceId, hello: Hello) -> Result<()> {
+        self.call(move |desk, _| desk.greeted(device, hello)).await
+    }
+}
+
+/// Works at the desk until the agent stops.
+pub(crate) async fn run(services: Arc<Services>, mut desk: Desk, Tray(mut tray): Tray) {
+    let (mut directory, mut reach) = (services.replica.subscribe(), services.census.reach());
+    loop {
+        let mut work: Vec<Work> = Vec::new();
+        let (mut changes, mut moved) = (None, false);
+        tokio::select! {
+            _ = tray.recv_many(&mut work, QUEUED_WORK) => {}
+            next = directory.next() => changes = Some(next),
+            _ = reach.changed() => moved = true,
+            () = services.courier.wake.notified() => {}
+            () = tokio::time::sleep(desk.idle_for().max(Duration::from_millis(10))) => {}
+            () = services.tasks.stopping() => break,
+        }
+        let shared = services.clone();
+        let round = tokio::task::spawn_blocking(move || {
+            if moved || changes.as_ref().is_some_and(|changes| changes.team) {
+                desk.update_paths(&shared);
+            }
+            changes.inspect(|changes| desk.review_after(&shared, changes));
+            let replies: Vec<_> = work.into_iter().map(|work| work(&mut desk, &shared)).collect();
+            desk.tick(&shared);
+            let transfers = desk.next_transfers(&shared);
+            let committed = desk.commit(&shared);
+            replies.into_iter().for_each(|reply| reply(&committed));
+            (desk, transfers)
+        });
+        let Ok((back, transfers)) = round.await else {
+            tracing::error!("the bundle queue has failed");
+            return services.home.damage.cancel();
+        };
+        desk = back;
+        for transfer in transfers {
+            services.tasks.spawn(send::send(services.clone(), transfer));
+        }
+    }
+    _ = tokio::task::spawn_blocking(move || desk.close(&services)).await;
+}

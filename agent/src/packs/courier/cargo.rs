@@ -1,0 +1,163 @@
+//! What each kind of bundle means to the devices that it passes and reaches.
+
+use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, PackId, Payload, Priority};
+use packmule_directory::{Need, Receipt, Record, View};
+use packmule_router::Verdict;
+use packmule_vault::Shelf;
+
+use super::Desk;
+use crate::{
+    api::Result,
+    daemon::Services,
+    packs::pushed,
+    state::{
+        pack_state::Ledger,
+        store::{Store, fragment_len, plain},
+    },
+};
+
+/// Whether the log shows that `bundle` has arrived, or is no longer wanted.
+pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
+    let (roster, destination) = (view.roster(), bundle.destination());
+    let gone = match destination {
+        Destination::Device(device) => roster.device(device).is_some_and(|device| device.retired),
+        Destination::User(user) => roster.member(user).is_some_and(|member| member.removed),
+    };
+    let pack = bundle.cargo().payload().map(|payload| payload.fragment.pack);
+    if gone || pack.map(|pack| view.need(pack)).transpose()? == Some(Need::Reclaimable) {
+        return Ok(true);
+    }
+    Ok(match (bundle.cargo(), destination) {
+        (Cargo::Store(Payload { fragment, .. }), Destination::Device(holder)) => {
+            let whereabouts = view.whereabouts(fragment.pack)?;
+            let named: Vec<bool> = (whereabouts.layouts.iter())
+                .map(|(_, layout)| {
+                    layout.assignments().any(|(id, by, _)| (id, by) == (*fragment, holder))
+                })
+                .collect();
+            // One that no layout names may be ahead of the entry that explains it.
+            let superseded = named.contains(&true) && named.last() == Some(&false);
+            superseded || whereabouts.held.contains(&(*fragment, holder))
+        }
+        (Cargo::Push(payload), Destination::User(user)) => {
+            view.has_got(payload.fragment.pack, user)?
+                || view.need(payload.fragment.pack)? == Need::Released
+        }
+        _ => view.is_settled(bundle.id(), destination)?,
+    })
+}
+
+pub(super) fn is_for(services: &Services, bundle: &Bundle) -> bool {
+    [Destination::Device(services.device), Destination::User(services.user)]
+        .contains(&bundle.destination())
+}
+
+/// The verdict on `bundle`, if it is not the router's to give.
+pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<Verdict>> {
+    let payload = bundle.cargo().payload();
+    if payload.is_some_and(|payload| {
+        payload.len as usize != fragment_len(payload.fragment) || payload.len == 0
+    }) {
+        return Ok(Some(Verdict::Refuse));
+    }
+    services.replica.read_blocking(|view| {
+        if !is_for(services, bundle) {
+            return Ok(is_spent(view, bundle)?.then_some(Verdict::Refuse));
+        }
+        let Some(&payload @ Payload { fragment, hash, .. }) = payload else { return Ok(None) };
+        let stores = view.roster().active(services.device).is_some_and(|me| me.role.stores());
+        let ledger = Ledger::read(view, fragment.pack)?;
+        let expected = ledger.hash(fragment);
+        // A whole pack is named after its hash, whatever the layouts say.
+        let is_false_whole = fragment.k == 1 && PackId::new(hash, payload.len) != fragment.pack;
+        if !stores || is_false_whole || expected.is_some_and(|expected| expected != hash) {
+            return Ok(Some(Verdict::Refuse));
+        }
+        pushed::discard_false(services, &ledger)?;
+        let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_))
+            && (is_spent(view, bundle)?
+                || services.store.held.contains(&plain(fragment))
+                || pushed::is_readable(services, &ledger));
+        if matches!(bundle.cargo(), Cargo::Store(_)) {
+            _ = pushed::hold_from_here(services, payload);
+        }
+        if !pushed_in_vain && !shelf(&services.store, bundle).contains(&plain(fragment)) {
+            return Ok(None);
+        }
+        match bundle.cargo() {
+            Cargo::Store(_) => services.agenda.add_found(fragment),
+            _ => announce(services, bundle),
+        }
+        Ok(Some(Verdict::Have))
+    })
+}
+
+/// Where the payload of a bundle for this device goes.
+pub(super) fn shelf<'a>(store: &'a Store, bundle: &Bundle) -> &'a Shelf<FragmentId> {
+    match bundle.cargo() {
+        Cargo::Store(_) => &store.held,
+        Cargo::Push(_) => &store.pushed,
+        _ => &store.asked,
+    }
+}
+
+/// There is no room for a bundle that is for this device. Its sender may be a mule's ride away, so
+/// the log has to say so.
+pub(super) fn turn_away(services: &Services, bundle: &Bundle) -> Verdict {
+    let Cargo::Store(Payload { fragment, .. }) = *bundle.cargo() else { return Verdict::Later };
+    let has_layout = |view: &View| Ok(view.whereabouts(fragment.pack)?.target().is_some());
+    // A refusal counts only if it comes after the layout, which is on its way.
+    if services.replica.read_blocking(has_layout) == Ok(false) {
+        return Verdict::Busy;
+    }
+    services.agenda.record(Record::Receipt(fragment, Receipt::Refused));
+    Verdict::Later
+}
+
+/// Acts on a bundle for this device, whose payload is on its shelf.
+pub(super) fn deliver(desk: &mut Desk, services: &Services, bundle: &Bundle) -> Result<()> {
+    match bundle.cargo() {
+        Cargo::Store(payload) => services.agenda.add_arrived(payload.fragment),
+        Cargo::Request(fragments) => {
+            reply(desk, services, bundle, fragments)?;
+            desk.must_persist();
+            announce(services, bundle);
+        }
+        _ => announce(services, bundle),
+    }
+    Ok(())
+}
+
+fn announce(services: &Services, bundle: &Bundle) {
+    if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
+        services.agenda.record(Record::Settled(bundle.id()));
+    }
+    bundle.cargo().payload().inspect(|payload| services.arrived.add(payload.fragment.pack));
+    services.courier.arrivals.send_replace(());
+}
+
+fn reply(
+    desk: &mut Desk,
+    services: &Services,
+    request: &Bundle,
+    fragments: &[FragmentId],
+) -> Result<()> {
+    if services.replica.roster().active(request.source()).is_none() {
+        return Ok(());
+    }
+    let priority =
+        if request.priority() == Priority::Bulk { Priority::Bulk } else { Priority::Normal };
+    let journey = (Destination::Device(request.source()), priority, request.ttl());
+    for &fragment in fragments.iter().take(Cargo::MAX_REQUEST) {
+        let hash = services
+            .replica
+            .read_blocking(|view| Ok(Ledger::read(view, fragment.pack)?.hash(fragment)))?;
+        if let Some(hash) = hash.filter(|_| services.store.source(fragment).is_some()) {
+            let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
+            desk.send(services, journey, Cargo::Reply(payload), None)?;
+        } else if hash.is_some() {
+            crate::features::station::send_later(services, (journey, fragment));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,402 @@
+//! The queue: the router, the bundles that it speaks of, and their records on disk.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use packmule_bundle::{
+    Bundle, BundleId, Cargo, Destination, DeviceId, FragmentId, PackId, Priority,
+};
+use packmule_directory::{Changes, db::Table};
+use packmule_router::{
+    BundleRecord, Config, Label, Millis, Peer, PeerRecord, Queued, Removal, Removed, Router,
+    Waiting,
+};
+use serde_bytes::ByteBuf;
+
+use super::{cargo, links::Lines};
+use crate::{
+    api::{Error, ErrorKind, Result},
+    daemon::Services,
+    state::{
+        clock::{Clock, millis},
+        records::table,
+    },
+};
+
+const BUNDLES: Table<BundleId, ByteBuf> = Table::new(table::BUNDLES);
+const ROUTES: Table<BundleId, BundleRecord> = Table::new(table::ROUTES);
+const ENCOUNTERS: Table<DeviceId, PeerRecord> = Table::new(table::ENCOUNTERS);
+const EXPIRED: Table<(), u64> = Table::new(table::EXPIRED);
+
+/// A commit that nobody waits for is synced within this time.
+const SYNC_DELAY: Millis = 2_000;
+/// A bundle that its destination has taken or refused, with no receipt in sight although that
+/// device is in reach, is sent afresh after between one and two of these.
+const STUCK: Millis = 15_000;
+/// How long an expired bundle counts against its destination as a holder.
+const GRUDGE: Millis = 60_000;
+
+pub(crate) struct Desk {
+    pub(super) router: Router,
+    pub(super) lines: Lines,
+    pub(super) clock: Clock,
+    bundles: HashMap<BundleId, Arc<Bundle>>,
+    by_pack: BTreeSet<(PackId, BundleId)>,
+    /// Requests and replies, which the log settles by their ids.
+    errands: BTreeSet<BundleId>,
+    /// Own fragments whose journey has ended in vain lately, and when.
+    lapsed: BTreeMap<(PackId, DeviceId), Millis>,
+    stuck: (Millis, BTreeSet<BundleId>),
+    expired: u64,
+    unsaved: Unsaved,
+    persists_asked: u64,
+}
+
+/// What has yet to reach the database. It is kept while the disk is full.
+#[derive(Default)]
+struct Unsaved {
+    routes: HashMap<BundleId, Option<BundleRecord>>,
+    encounters: HashMap<DeviceId, Option<PeerRecord>>,
+    bundles: BTreeSet<BundleId>,
+    sync_at: Option<Millis>,
+}
+
+impl Desk {
+    pub(crate) fn open(services: &Services) -> Result<Self> {
+        let (routes, encounters, bundles, expired) = services.records.read(|rows| {
+            Ok((
+                rows.scan(&ROUTES, &())?.map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?,
+                rows.scan(&ENCOUNTERS, &())?.map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?,
+                rows.scan(&BUNDLES, &())?.collect::<Result<Vec<_>, _>>()?,
+                rows.get(&EXPIRED, &())?.unwrap_or(0),
+            ))
+        })?;
+        let mut config = Config::default();
+        config.strategy = services.config.router.unwrap_or(config.strategy);
+        config.copies = services.config.copies.unwrap_or(config.copies);
+        let own = Peer::new(services.device, services.user);
+        let mut desk = Self {
+            router: Router::restore(own, config, routes, encounters),
+            lines: Lines::default(),
+            clock: services.records.clock.clone(),
+            bundles: HashMap::new(),
+            by_pack: BTreeSet::new(),
+            errands: BTreeSet::new(),
+            lapsed: BTreeMap::new(),
+            stuck: Default::default(),
+            expired,
+            unsaved: Unsaved::default(),
+            persists_asked: 0,
+        };
+        let now = desk.clock.now();
+        for (id, bytes) in bundles {
+            match Bundle::decode_own(&bytes) {
+                Ok(bundle) if bundle.id() == id && desk.router.bundle(id, now).is_some() => {
+                    desk.index(Arc::new(bundle));
+                }
+                _ => _ = desk.unsaved.bundles.insert(id),
+            }
+        }
+        // A crash may leave a payload with no record, or a record with no payload.
+        let spool = &services.store.spool;
+        for item in spool.list()?.filter(|item| !desk.bundles.contains_key(&item.key)) {
+            spool.remove(&item.key)?;
+        }
+        let is_broken = |queued: &Queued| {
+            let (id, carried) = (queued.label.id, !queued.custody && queued.label.size > 0);
+            !desk.bundles.contains_key(&id) || (carried && !spool.contains(&id))
+        };
+        let broken: Vec<_> =
+            desk.router.bundles(now).filter(is_broken).map(|q| q.label.id).collect();
+        broken.into_iter().for_each(|id| desk.withdraw(id));
+        desk.review_all(services);
+        Ok(desk)
+    }
+
+    /// The queue, most urgent first and then oldest first.
+    pub(crate) fn queued(&self) -> impl Iterator<Item = (Queued<'_>, &Arc<Bundle>)> {
+        let queued = self.router.bundles(self.clock.now());
+        queued.filter_map(|queued| Some((queued, self.bundles.get(&queued.label.id)?)))
+    }
+
+    pub(crate) fn get(&self, id: BundleId) -> Option<(Queued<'_>, &Arc<Bundle>)> {
+        self.router.bundle(id, self.clock.now()).zip(self.bundles.get(&id))
+    }
+
+    /// The bundles that carry fragments of `pack`.
+    pub(crate) fn of_pack(&self, pack: PackId) -> impl Iterator<Item = (Queued<'_>, &Arc<Bundle>)> {
+        self.ids_of(pack).filter_map(|id| self.get(id))
+    }
+
+    /// A carried bundle with the same payload as `bundle`.
+    pub(super) fn twin_of(&self, bundle: &Bundle) -> Option<BundleId> {
+        let payload = bundle.cargo().payload()?;
+        let is_twin = |(queued, other): &(Queued, &Arc<Bundle>)| {
+            !queued.custody && other.cargo().payload().is_some_and(|it| it.hash == payload.hash)
+        };
+        self.of_pack(payload.fragment.pack).find(is_twin).map(|(queued, _)| queued.label.id)
+    }
+
+    /// Removes what the spool has for the bundle `id`, unless that is queued or on its way in.
+    pub(super) fn clear_unused(&self, services: &Services, id: BundleId) {
+        if self.get(id).is_none() && !self.router.is_incoming(id) {
+            _ = services.store.spool.remove(&id);
+        }
+    }
+
+    fn ids_of(&self, pack: PackId) -> impl Iterator<Item = BundleId> {
+        let all = (pack, BundleId::from_bytes([0; 16]))..=(pack, BundleId::from_bytes([!0; 16]));
+        self.by_pack.range(all).map(|(_, id)| *id)
+    }
+
+    /// The fragments that this device has requests under way for.
+    pub(crate) fn requested(&self) -> impl Iterator<Item = FragmentId> {
+        let own = self.errands.iter().filter_map(|&id| self.get(id)).filter(|(q, _)| q.custody);
+        own.flat_map(|(_, bundle)| match bundle.cargo() {
+            Cargo::Request(fragments) => &fragments[..],
+            _ => &[],
+        })
+        .copied()
+    }
+
+    /// The holders of `pack` that a fragment has lately failed to reach within its TTL.
+    pub(crate) fn lapsed(&self, pack: PackId) -> impl Iterator<Item = DeviceId> {
+        let all = (pack, DeviceId::from_bytes([0; 16]))..=(pack, DeviceId::from_bytes([!0; 16]));
+        self.lapsed.range(all).map(|((_, device), _)| *device)
+    }
+
+    /// How full the queue is.
+    pub(crate) fn usage(&self) -> packmule_router::Usage {
+        self.router.usage()
+    }
+
+    /// How many bundles have expired here.
+    pub(crate) fn expired(&self) -> u64 {
+        self.expired
+    }
+
+    /// Queues a new bundle, unless one like it is under way or the log shows it to be needless.
+    /// Its payload is `bytes`, or else is made from the store each time it is sent.
+    pub(crate) fn send(
+        &mut self,
+        services: &Services,
+        (destination, priority, ttl): (Destination, Priority, Duration),
+        cargo: Cargo,
+        bytes: Option<&[u8]>,
+    ) -> Result<()> {
+        let same = |(queued, bundle): (Queued, &Arc<Bundle>)| {
+            queued.custody && bundle.destination() == destination && *bundle.cargo() == cargo
+        };
+        if cargo.payload().is_some_and(|payload| self.of_pack(payload.fragment.pack).any(same)) {
+            return Ok(());
+        }
+        let bundle = Bundle::sign(&services.key, destination, priority, ttl, cargo);
+        if services.replica.read_blocking(|view| cargo::is_spent(view, &bundle))? {
+            return Ok(());
+        }
+        if let Some((payload, bytes)) = bundle.cargo().payload().zip(bytes) {
+            let full = || Error::new(ErrorKind::Full, "there is no room to queue a fragment");
+            let _room = services.store.reserve_own(bytes.len() as u64).ok_or_else(full)?;
+            services.store.spool.put(&bundle.id(), payload.hash, bytes)?;
+        }
+        if let Err(refusal) = self.router.submit(label(&bundle), self.clock.now()) {
+            services.store.spool.remove(&bundle.id())?;
+            return Err(Error::new(ErrorKind::Full, refusal.to_string()));
+        }
+        self.enter(Arc::new(bundle));
+        Ok(())
+    }
+
+    /// Takes a bundle out of the queue as no longer needed.
+    pub(crate) fn withdraw(&mut self, id: BundleId) {
+        self.router.settle(id);
+    }
+
+    /// Takes a bundle out of the queue on the operator's word, and declines it from now on.
+    pub(crate) fn drop_bundle(&mut self, id: BundleId) {
+        self.router.drop_bundle(id);
+        self.must_persist();
+    }
+
+    /// Keeps a bundle that the router has just queued.
+    pub(super) fn enter(&mut self, bundle: Arc<Bundle>) {
+        if bundle.priority() == Priority::Urgent {
+            self.lines.make_way_for_urgent();
+        }
+        self.unsaved.bundles.insert(bundle.id());
+        self.index(bundle);
+    }
+
+    fn index(&mut self, bundle: Arc<Bundle>) {
+        let id = bundle.id();
+        self.by_pack.extend(bundle.cargo().payload().map(|payload| (payload.fragment.pack, id)));
+        if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
+            self.errands.insert(id);
+        }
+        self.bundles.insert(id, bundle);
+    }
+
+    /// Has the current work's caller wait until the queue is on disk, and hear if that fails.
+    pub(crate) fn must_persist(&mut self) {
+        self.persists_asked += 1;
+        self.unsaved.sync_at = Some(0);
+    }
+
+    pub(super) fn persists_asked(&self) -> u64 {
+        self.persists_asked
+    }
+
+    /// Clears the bundles that `changes` may have made needless.
+    pub(super) fn review_after(&mut self, services: &Services, changes: &Changes) {
+        if changes.team || changes.more_packs {
+            return self.review_all(services);
+        }
+        let mut ids: Vec<_> = changes.packs.iter().flat_map(|&pack| self.ids_of(pack)).collect();
+        ids.extend(self.errands.iter().filter(|_| changes.arrivals));
+        self.review(services, ids);
+    }
+
+    pub(crate) fn review_all(&mut self, services: &Services) {
+        self.review(services, self.bundles.keys().copied().collect());
+    }
+
+    pub(super) fn review(&mut self, services: &Services, ids: Vec<BundleId>) {
+        if ids.is_empty() {
+            return;
+        }
+        let reviewed = services.replica.read_blocking(|view| {
+            for id in ids {
+                if self
+                    .bundles
+                    .get(&id)
+                    .map_or(Ok(false), |bundle| cargo::is_spent(view, bundle))?
+                {
+                    self.router.settle(id);
+                }
+            }
+            Ok(())
+        });
+        reviewed.unwrap_or_else(|error| tracing::warn!("cannot check the queue: {error}"));
+    }
+
+    /// Lets time pass.
+    pub(super) fn tick(&mut self, services: &Services) {
+        let now = self.clock.now();
+        self.router.tick(now);
+        if now < self.stuck.0 {
+            return;
+        }
+        self.lapsed.retain(|_, at| now.saturating_sub(*at) < GRUDGE);
+        // The holder has lost it, or lost its log, since it said that it had it.
+        let is_stuck = |(queued, bundle): &(Queued, &Arc<Bundle>)| {
+            let Destination::Device(holder) = queued.label.destination else { return false };
+            queued.custody
+                && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_))
+                && matches!(bundle.cargo(), Cargo::Store(_))
+                && services.census.is_in_reach(holder)
+        };
+        let stuck: BTreeSet<_> = self.queued().filter(is_stuck).map(|(q, _)| q.label.id).collect();
+        stuck.intersection(&self.stuck.1).for_each(|&id| _ = self.router.settle(id));
+        self.stuck = (now + STUCK, stuck);
+    }
+
+    /// How long the desk can be left, if nothing happens.
+    pub(super) fn idle_for(&self) -> Duration {
+        let timers = [self.router.next_wake(), self.unsaved.sync_at, Some(self.stuck.0)];
+        let next = timers.into_iter().flatten().min().unwrap_or(0);
+        Duration::from_millis(next.saturating_sub(self.clock.now()))
+    }
+
+    /// Saves what has changed, and deletes the payloads of bundles that have left.
+    pub(super) fn commit(&mut self, services: &Services) -> Result<()> {
+        let (changes, now) = (self.router.take_changes(), self.clock.now());
+        self.unsaved.routes.extend(changes.bundles);
+        self.unsaved.encounters.extend(changes.peers);
+        // The payloads go first, as they may be what has filled the disk.
+        changes.removed.iter().for_each(|removed| self.forget(services, removed));
+
+        let Unsaved { routes, encounters, bundles, sync_at } = &self.unsaved;
+        let durable = sync_at.is_some_and(|at| at <= now);
+        if !durable && routes.is_empty() && encounters.is_empty() && bundles.is_empty() {
+            return Ok(());
+        }
+        let later = Some(sync_at.filter(|_| !durable).unwrap_or(now + SYNC_DELAY));
+        let written = services.records.write(durable, |tx| {
+            for id in bundles {
+                match self.bundles.get(id) {
+                    Some(bundle) => tx.put(&BUNDLES, id, &bundle.encode().into())?,
+                    None => tx.remove(&BUNDLES, id)?,
+                }
+            }
+            for (id, record) in routes {
+                tx.set(&ROUTES, id, record.as_ref())?;
+            }
+            for (device, record) in encounters {
+                tx.set(&ENCOUNTERS, device, record.as_ref())?;
+            }
+            Ok(tx.put(&EXPIRED, &(), &self.expired)?)
+        });
+        match &written {
+            Ok(()) => {
+                self.unsaved = Unsaved { sync_at: later.filter(|_| !durable), ..Unsaved::default() }
+            }
+            Err(error) => {
+                tracing::debug!("cannot save the queue: {error}");
+                self.unsaved.sync_at = later;
+            }
+        }
+        written
+    }
+
+    fn forget(&mut self, services: &Services, removed: &Removed) {
+        let (id, now) = (removed.label.id, self.clock.now());
+        if self.router.bundle(id, now).is_some() {
+            return;
+        }
+        _ = services.store.spool.remove(&id);
+        self.unsaved.bundles.insert(id);
+        self.errands.remove(&id);
+        let Some(bundle) = self.bundles.remove(&id) else { return };
+        if removed.why == Removal::Expired {
+            tracing::info!("{} bundle {} has expired", bundle.cargo().kind(), id.short());
+            self.expired += 1;
+        }
+        let Some(pack) = bundle.cargo().payload().map(|payload| payload.fragment.pack) else {
+            return;
+        };
+        self.by_pack.remove(&(pack, id));
+        if let (Cargo::Store(_), Destination::Device(holder)) =
+            (bundle.cargo(), bundle.destination())
+            && bundle.source() == services.device
+        {
+            if matches!(removed.why, Removal::Expired | Removal::Dropped) {
+                self.lapsed.insert((pack, holder), now);
+            }
+            services.agenda.add(pack);
+        }
+    }
+
+    /// Ends every contact, so that the history is whole, and saves.
+    pub(super) fn close(mut self, services: &Services) {
+        self.hang_up();
+        self.must_persist();
+        self.commit(services)
+            .unwrap_or_else(|error| tracing::warn!("cannot save the queue: {error}"));
+    }
+}
+
+/// What the source of `bundle` signed, as the router has it.
+pub(super) fn label(bundle: &Bundle) -> Label {
+    let (destination, priority) = (bundle.destination(), bundle.priority());
+    Label::new(
+        bundle.id(),
+        bundle.source(),
+        destination,
+        priority,
+        bundle.size(),
+        millis(bundle.ttl()),
+    )
+}

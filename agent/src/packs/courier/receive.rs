@@ -1,0 +1,226 @@
+//! The receiver's side of one transfer.
+
+use std::{fmt::Display, str::FromStr, sync::Arc, time::Duration};
+
+use packmule_bundle::{Bundle, BundleId, DeviceId, Hash};
+use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
+use packmule_vault::{Arriving, Shelf, Stored};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Ack, Answer, Desk, Handed, Offered, Pulse, cargo, queue::label};
+use crate::{
+    api::{Error, Result},
+    daemon::Services,
+    state::{
+        store::{Claim, Reservation, plain},
+        tasks::blocking,
+    },
+    transport::Stream,
+};
+
+/// What has come is written once there is this much, or after this long on a slow link.
+const FLUSH: (usize, Duration) = (512 << 10, Duration::from_millis(100));
+
+/// An accepted offer, and what is set aside for its payload.
+struct Admitted {
+    line: ContactId,
+    payload: Option<(Claim, Reservation)>,
+    /// A bundle in the queue with the same payload.
+    twin: Option<BundleId>,
+}
+
+/// Answers an offer by the device `from`, and takes in the bundle if it is wanted.
+pub(crate) async fn receive(
+    services: &Arc<Services>,
+    from: DeviceId,
+    pulse: &Pulse,
+    mut stream: Stream,
+) -> Result<()> {
+    let Offered { offer, bundle } = pulse.heed(stream.back.hear()).await?;
+    let shared = services.clone();
+    let checked = blocking(move || {
+        let bundle = Bundle::decode(&bundle).ok().filter(|bundle| is_true_of(offer.label, bundle));
+        let Some(bundle) = bundle else { return Ok(Err(Verdict::Refuse)) };
+        Ok(cargo::objection(&shared, &bundle)?.map_or(Ok(Arc::new(bundle)), Err))
+    });
+    let decision = match checked.await? {
+        Ok(bundle) => {
+            let admit = move |desk: &mut Desk, services: &Services| {
+                Ok(admit(desk, services, from, &offer, &bundle).map(|admitted| (admitted, bundle)))
+            };
+            services.courier.call(admit).await?
+        }
+        Err(verdict) => Err(verdict),
+    };
+    let (admitted, bundle) = match decision {
+        Ok(accepted) => accepted,
+        Err(verdict) => return stream.out.say(&Answer { verdict, offset: 0 }).await,
+    };
+    let (line, id) = (admitted.line, bundle.id());
+    let outcome = take_in(services, admitted, bundle, pulse, &mut stream).await;
+    if !matches!(outcome, Ok(Ack::OnDisk)) {
+        let failed = services.courier.tell(move |desk, services| {
+            desk.router.receive_failed(line, id);
+            desk.clear_unused(services, id);
+        });
+        failed.await;
+    }
+    stream.out.say(&outcome?).await
+}
+
+/// Whether what the sender says of a bundle is what its source signed.
+pub(super) fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
+    (told.age, told.hops, told.copies) = (0, 0, 0);
+    told == label(bundle)
+}
+
+fn admit(
+    desk: &mut Desk,
+    services: &Services,
+    from: DeviceId,
+    offer: &Offer,
+    bundle: &Bundle,
+) -> Result<Admitted, Verdict> {
+    let line = desk.lines.id(from).ok_or(Verdict::Busy)?;
+    let for_here = cargo::is_for(services, bundle);
+    if !for_here {
+        desk.measure_spool(services);
+    } else if crate::packs::pushed::can_wait(services, bundle) {
+        return Err(Verdict::Busy);
+    }
+    match desk.router.offered(line, offer, desk.clock.now()) {
+        Verdict::Accept => {}
+        verdict => return Err(verdict),
+    }
+    let Some(payload) = bundle.cargo().payload() else {
+        return Ok(Admitted { line, payload: None, twin: None });
+    };
+    let set_aside = services.store.claim(payload.hash).ok_or(Verdict::Busy).and_then(|claim| {
+        Ok((claim, services.store.reserve(payload.len.into()).ok_or(Verdict::Later)?))
+    });
+    if let Err(verdict) = set_aside {
+        desk.router.receive_failed(line, bundle.id());
+        if for_here && verdict == Verdict::Later {
+            return Err(cargo::turn_away(services, bundle));
+        }
+    }
+    Ok(Admitted { line, payload: Some(set_aside?), twin: desk.twin_of(bundle) })
+}
+
+async fn take_in(
+    services: &Arc<Services>,
+    Admitted { line, payload, twin }: Admitted,
+    bundle: Arc<Bundle>,
+    pulse: &Pulse,
+    stream: &mut Stream,
+) -> Result<Ack> {
+    let (len, shared, offered) = (bundle.size() as usize, services.clone(), bundle.clone());
+    let resume = move || {
+        let lacking = payload.as_ref().filter(|_| !shelve_from_here(&shared, &offered, twin));
+        Ok((lacking.map(|(claim, _)| claim.resume(len)).transpose()?, payload))
+    };
+    let (arriving, _set_aside) = blocking(resume).await?;
+    let offset = arriving.as_ref().map_or(len, Arriving::offset) as u32;
+    stream.out.say(&Answer { verdict: Verdict::Accept, offset }).await?;
+    let Handed(handover) = pulse.heed(stream.back.hear()).await?;
+
+    if let Some(arriving) = arriving {
+        let arriving = fill(services, arriving, len, pulse, stream).await?;
+        let (shared, bundle) = (services.clone(), bundle.clone());
+        if !blocking(move || shelve(&shared, &bundle, arriving)).await? {
+            return Ok(Ack::Damaged);
+        }
+    }
+    let enter = services.courier.call(move |desk, services| {
+        let (id, now) = (bundle.id(), desk.clock.now());
+        match desk.router.received(line, id, handover, now) {
+            Ok(Arrival::Carried) => {
+                desk.enter(bundle);
+                desk.review(services, vec![id]);
+                desk.must_persist();
+            }
+            // Its payload is here, even if the line that brought it has just gone.
+            _ if cargo::is_for(services, &bundle) => cargo::deliver(desk, services, &bundle)?,
+            _ => return Err(Error::failed("the bundle is no longer expected")),
+        }
+        Ok(Ack::OnDisk)
+    });
+    enter.await
+}
+
+/// Writes the rest of the payload as it comes. What came before a cut is kept for the next try.
+async fn fill(
+    services: &Services,
+    mut arriving: Arriving<Hash>,
+    len: usize,
+    pulse: &Pulse,
+    stream: &mut Stream,
+) -> Result<Arriving<Hash>> {
+    let mut block = Vec::new();
+    while arriving.offset() < len {
+        let want = (len - arriving.offset()).min(FLUSH.0);
+        // Nothing is allocated for a payload that is still waiting its turn.
+        let mut read = pulse.heed(stream.back.append_to(&mut block, want)).await;
+        block.reserve_exact(want - block.len());
+        let rest = async {
+            while read.is_ok() && block.len() < want {
+                read = stream.back.append_to(&mut block, want).await;
+            }
+        };
+        _ = timeout_at(Instant::now() + FLUSH.1, rest).await;
+        services.counters.received.add(block.len());
+        (arriving, block) = blocking(move || {
+            arriving.append(&block)?;
+            block.clear();
+            Ok((arriving, block))
+        })
+        .await?;
+        read?;
+    }
+    Ok(arriving)
+}
+
+/// Gives a payload that is here already a further name, where `bundle` needs it, and says whether
+/// it could. Copies for several holders, or for a holder and a reader, are the same bytes.
+fn shelve_from_here(services: &Services, bundle: &Bundle, twin: Option<BundleId>) -> bool {
+    fn link<K: Display + FromStr>(
+        services: &Services,
+        bundle: &Bundle,
+        from: &Shelf<K>,
+        key: &K,
+    ) -> bool {
+        let (store, Some(payload)) = (&services.store, bundle.cargo().payload()) else {
+            return false;
+        };
+        let is_sound = |stored: Stored| stored.hash() == payload.hash && stored.verify().is_ok();
+        from.get(key).ok().flatten().is_some_and(is_sound)
+            && match cargo::is_for(services, bundle) {
+                true => cargo::shelf(store, bundle).link(&plain(payload.fragment), from, key),
+                false => store.spool.link(&bundle.id(), from, key),
+            }
+            .is_ok()
+    }
+    let (store, Some(payload)) = (&services.store, bundle.cargo().payload()) else { return false };
+    twin.is_some_and(|twin| link(services, bundle, &store.spool, &twin))
+        || store
+            .shelves()
+            .iter()
+            .any(|shelf| link(services, bundle, shelf, &plain(payload.fragment)))
+}
+
+/// Puts a whole payload where it belongs, and says whether it matched its hash.
+pub(super) fn shelve(
+    services: &Services,
+    bundle: &Bundle,
+    arriving: Arriving<Hash>,
+) -> Result<bool> {
+    let store = &services.store;
+    let finished = match bundle.cargo().payload().filter(|_| cargo::is_for(services, bundle)) {
+        Some(payload) => arriving.finish(cargo::shelf(store, bundle), &plain(payload.fragment)),
+        None => arriving.finish(&store.spool, &bundle.id()),
+    };
+    match finished {
+        Err(packmule_vault::Error::Damaged) => Ok(false),
+        finished => Ok(finished.map(|()| true)?),
+    }
+}

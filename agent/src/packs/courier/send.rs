@@ -1,0 +1,140 @@
+//! The sender's side of one transfer.
+
+use std::sync::Arc;
+
+use packmule_bundle::{Bundle, FragmentId, Priority};
+use packmule_router::{Verdict, Waiting};
+
+use super::{Ack, Answer, Desk, Handed, Offered, links::Transfer};
+use crate::{
+    api::{Error, Result},
+    daemon::Services,
+    peers::route::{MAX_HOPS, open_towards},
+    state::{store::Source, tasks::blocking},
+    transport::{Lane, Opening, Stream},
+};
+
+/// Read from the disk, or coded, at a time.
+const BLOCK: usize = 256 << 10;
+
+enum Outcome {
+    Declined,
+    Acked,
+    /// The payload is missing or damaged here. Whoever needs it sent will see to that again.
+    Unsendable,
+}
+
+pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
+    let outcome = attempt(&services, &transfer).await;
+    let finish = services.courier.tell(move |desk, services| {
+        let (line, id) = (transfer.line, transfer.offer.label.id);
+        desk.lines.landed(&transfer);
+        match outcome {
+            Ok(Outcome::Declined) => {}
+            Ok(Outcome::Acked) => {
+                desk.router.acked(line, id);
+                cool_if_sent(desk, services, &transfer.bundle);
+            }
+            Ok(Outcome::Unsendable) => desk.withdraw(id),
+            Err(error) => {
+                tracing::debug!(
+                    "bundle {} did not get to {}: {error}",
+                    id.short(),
+                    transfer.to.short()
+                );
+                desk.router.send_failed(line, id, desk.clock.now());
+            }
+        }
+    });
+    finish.await;
+}
+
+/// A pack whose fragments are all delivered only waits for their receipts, and is not read again.
+fn cool_if_sent(desk: &Desk, services: &Services, bundle: &Bundle) {
+    let Some(pack) = bundle.cargo().payload().map(|payload| payload.fragment.pack) else { return };
+    if desk.of_pack(pack).all(|(queued, _)| queued.waiting == Waiting::Receipt) {
+        services.store.custody.let_cool(&FragmentId::whole(pack));
+    }
+}
+
+async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcome> {
+    let &Transfer { line, to, offer, ref bundle, .. } = transfer;
+    let opening = Opening::Bundle { from: services.device, to, hops_left: MAX_HOPS };
+    let mut stream = match &transfer.contact {
+        Some(contact) => contact.open(&opening).await?,
+        None => open_towards(services, to, &opening).await?,
+    };
+    stream.out.say(&Offered { offer, bundle: bundle.encode().into() }).await?;
+    let Answer { verdict, offset } = stream.back.hear().await?;
+
+    let mut source = None;
+    if verdict == Verdict::Accept && bundle.size() > 0 {
+        let (shared, bundle) = (services.clone(), bundle.clone());
+        let Some(found) = blocking(move || Ok(payload(&shared, &bundle))).await? else {
+            return Ok(Outcome::Unsendable);
+        };
+        source = Some(Arc::new(found));
+    }
+    let answered = services.courier.call(move |desk, _| {
+        let handover = desk.router.answered(line, offer.label.id, verdict, desk.clock.now());
+        // Copies that leave must be off the books first, or a crash would double them.
+        if handover.is_some() && offer.label.copies > 0 {
+            desk.must_persist();
+        }
+        Ok(handover)
+    });
+    let Some(handover) = answered.await? else { return Ok(Outcome::Declined) };
+    stream.out.say(&Handed(handover)).await?;
+    let readable = match source {
+        Some(source) => pour(services, &mut stream, bundle, source, offset as usize).await?,
+        None => true,
+    };
+    if readable && matches!(stream.back.hear().await?, Ack::OnDisk) {
+        return Ok(Outcome::Acked);
+    }
+    let (shared, bundle) = (services.clone(), bundle.clone());
+    if blocking(move || Ok(is_damaged(&shared, &bundle))).await? {
+        return Ok(Outcome::Unsendable);
+    }
+    Err(Error::failed("the payload was damaged on the way"))
+}
+
+/// Sends the payload from `offset`, and says whether it could be read.
+async fn pour(
+    services: &Services,
+    stream: &mut Stream,
+    bundle: &Bundle,
+    source: Arc<Source>,
+    offset: usize,
+) -> Result<bool> {
+    let len = bundle.size() as usize;
+    stream.out.set_lane(if bundle.priority() == Priority::Urgent {
+        Lane::Urgent
+    } else {
+        Lane::Payload
+    });
+    for start in (offset..len).step_by(BLOCK) {
+        let Ok(block) = source.block(start..len.min(start + BLOCK)).await else { return Ok(false) };
+        services.counters.sent.add(block.len());
+        stream.out.write(block).await?;
+    }
+    Ok(true)
+}
+
+/// The payload of `bundle`: from the spool, or else made from what the store has.
+pub(crate) fn payload(services: &Services, bundle: &Bundle) -> Option<Source> {
+    let spooled = services.store.spool.get(&bundle.id()).ok().flatten().map(Source::Exact);
+    spooled.or_else(|| services.store.source(bundle.cargo().payload()?.fragment))
+}
+
+pub(super) fn is_damaged(services: &Services, bundle: &Bundle) -> bool {
+    let Some(payload) = bundle.cargo().payload() else { return false };
+    match services.store.spool.get(&bundle.id()) {
+        Ok(Some(spooled)) => spooled.verify().is_err(),
+        Ok(None) => {
+            services.agenda.add(payload.fragment.pack);
+            services.store.weed(payload.fragment)
+        }
+        Err(_) => true,
+    }
+}

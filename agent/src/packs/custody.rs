@@ -1,0 +1,122 @@
+//! Taking a new pack into this device's care. Upkeep does the rest.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
+use packmule_directory::Layout;
+use packmule_vault::{
+    Coding, Pack,
+    placement::{self, Request},
+};
+
+use crate::{
+    api::{Error, ErrorKind, Result},
+    daemon::Services,
+    state::{policy::Terms, store::Reservation, tasks::lock, work_queue::Agenda},
+};
+
+/// A write that finds no room gives up once custody has not shrunk for this long.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The packs of this run's writes, and whether each write is still under way.
+#[derive(Default)]
+pub(crate) struct Leases(Mutex<HashMap<PackId, bool>>);
+
+impl Leases {
+    pub(crate) fn covers(&self, pack: PackId) -> bool {
+        lock(&self.0).get(&pack) == Some(&true)
+    }
+
+    /// Whether `pack` was made since the agent started.
+    pub(crate) fn knows(&self, pack: PackId) -> bool {
+        lock(&self.0).contains_key(&pack)
+    }
+
+    /// Whether the write of `pack` was seen to end. It is told once.
+    pub(crate) fn take_ended(&self, pack: PackId) -> bool {
+        let mut leases = lock(&self.0);
+        leases.get(&pack) == Some(&false) && leases.remove(&pack).is_some()
+    }
+}
+
+/// Keeps a pack that no version uses yet. One that is still unused when its lease is dropped, or
+/// when the agent dies, is given up and reclaimed.
+#[must_use = "hold it until the versions that use the pack are written"]
+pub(crate) struct Lease(PackId, Arc<Leases>, Arc<Agenda>);
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        lock(&self.1.0).insert(self.0, false);
+        self.2.add(self.0);
+    }
+}
+
+/// Chooses a layout for `pack` and makes both durable here. This blocks, also while a full device
+/// waits for earlier packs to reach their holders.
+///
+/// The holders are near `readers`. No readers means that anyone may read it.
+pub(crate) fn accept(
+    services: &Services,
+    pack: &Pack,
+    terms: Terms,
+    readers: &[DeviceId],
+) -> Result<Lease> {
+    let (id, store) = (pack.id(), &services.store);
+    let _room = wait_for_room(services, id.size() as u64)?;
+    lock(&services.leases.0).insert(id, true);
+    let lease = Lease(id, services.leases.clone(), services.agenda.clone());
+
+    services.census.set_room(store.room_for_others(), store.held.used());
+    let request = Request::for_pack(id, id.size() as u64, terms.policy).read_by(readers);
+    let plan = placement::plan(&services.census.team(), &request);
+    let layout = coded(pack, &plan.layout, terms.encode())?;
+    // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
+    services.replica.add_first_layout_blocking(layout)?;
+    store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
+    services.agenda.add(id);
+    Ok(lease)
+}
+
+/// `layout` as the log has it, with the hash of each fragment.
+pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, terms: Vec<u8>) -> Result<Layout> {
+    let hashes = match layout.k {
+        1 => vec![pack.hash(); layout.n()],
+        k => Coding::new(k, pack.bytes().len())?.hashes(pack.bytes(), layout.n() as u8)?,
+    };
+    let fragments = layout.holders.iter().copied().zip(hashes).collect();
+    Ok(Layout::new(pack.id(), layout.k, fragments, terms))
+}
+
+fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
+    let store = &services.store;
+    let (mut least, mut since) = (u64::MAX, Instant::now());
+    loop {
+        let in_custody = store.custody.used();
+        if let Some(room) = store.reserve_own(bytes) {
+            return Ok(room);
+        }
+        if in_custody < least {
+            (least, since) = (in_custody, Instant::now());
+        }
+        let team = services.census.team();
+        let takes = |device: &placement::Device| {
+            device.id != team.me() && device.in_reach && device.free != Some(0)
+        };
+        let hopeful = crate::features::station::is_draining(services)
+            || store.could_take_own(bytes) && team.devices().iter().any(takes);
+        if !hopeful || since.elapsed() > PATIENCE || services.tasks.is_stopping() {
+            return Err(Error::new(
+                ErrorKind::Full,
+                format!(
+                    "this device has no room for more ({} are left within its quota and its floor of free disk space), and no device in reach is taking it; free some space, raise --quota, or bring another device in reach",
+                    bytesize::ByteSize(store.room())
+                ),
+            ));
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}

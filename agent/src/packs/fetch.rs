@@ -1,0 +1,305 @@
+//! Reading packs back: from this device, from the nearest copy or k fragments in reach, from a
+//! bucket, or by sending for them.
+
+mod gather;
+mod nearest;
+mod remote;
+mod request;
+mod serve;
+mod sources;
+
+use std::{
+    collections::HashMap,
+    ops::Range,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
+use packmule_vault::{Buffer, Coding, Pack};
+
+use self::{
+    gather::{Candidate, Goal, LONG_SILENCE, gather, in_turn},
+    sources::Sources,
+};
+pub(crate) use self::{
+    remote::{Stock, Wanted, ask_to_keep, stock},
+    request::{request, request_at},
+    serve::{MAX_SERVED, serve},
+};
+use crate::{
+    api::{Error, Result},
+    daemon::Services,
+    features::station,
+    packs::cache::{self, Request},
+    state::{
+        pack_state::Ledger,
+        tasks::{blocking, lock},
+    },
+    transport::Lane,
+};
+
+/// How long a holder that was slow, or sent bad bytes, is asked last.
+const DISFAVOUR: Duration = Duration::from_secs(30);
+
+/// What reads remember between them.
+#[derive(Default)]
+pub(crate) struct Fetcher {
+    disfavoured: Mutex<HashMap<DeviceId, Instant>>,
+    asked: Mutex<request::Asked>,
+    answers: Mutex<nearest::Answers>,
+    /// A read needs twice its memory while it decodes, so reads take turns at that.
+    decoding: tokio::sync::Mutex<()>,
+}
+
+impl Fetcher {
+    fn disfavour(&self, device: DeviceId) {
+        lock(&self.disfavoured).insert(device, Instant::now());
+    }
+
+    fn is_disfavoured(&self, device: DeviceId) -> bool {
+        lock(&self.disfavoured).get(&device).is_some_and(|since| since.elapsed() < DISFAVOUR)
+    }
+}
+
+/// Reads `range` of `pack`. The bytes are unchecked: if a chunk in them does not open, take it from
+/// [`whole`]. An error of kind `NotYet` means that too few fragments are in reach.
+pub(crate) async fn read(
+    services: &Arc<Services>,
+    pack: PackId,
+    range: Range<usize>,
+) -> Result<Bytes> {
+    if range.start > range.end || range.end > pack.size() {
+        return Err(Error::invalid("a manifest points outside its pack"));
+    }
+    let _urgent = services.cache.urgency.begin();
+    let request = Request {
+        reader: services.device,
+        fragment: FragmentId::whole(pack),
+        range: range.clone(),
+    };
+    let (shared, asked) = (services.clone(), request.clone());
+    let here = blocking(move || {
+        let bytes =
+            shared.store.source(asked.fragment).and_then(|it| it.read(asked.range.clone()).ok());
+        bytes.as_ref().inspect(|_| cache::note_answered(&shared, &asked));
+        let widen = bytes.is_none() && cache::wants_whole(&shared, pack, &asked.range);
+        Ok((bytes, widen))
+    });
+    let widen = match here.await? {
+        (Some(bytes), _) => return Ok(bytes.into()),
+        (None, widen) => widen,
+    };
+    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    let is_miss = !sources.is_all_here();
+    let widen = widen && is_miss && !sources.ways().is_empty();
+    let wide = if widen { 0..pack.size() } else { range.clone() };
+    let bytes = Bytes::from(read_from(services, &sources, wide, Lane::Read).await?);
+    if is_miss {
+        cache::note_missed(services, &request, widen);
+    }
+    if !widen {
+        return Ok(bytes);
+    }
+    cache::keep_passing(services, pack, bytes.clone()).await;
+    Ok(bytes.slice(range))
+}
+
+/// As [`read`], for a copy that nobody is waiting for.
+pub(crate) async fn read_spare(
+    services: &Arc<Services>,
+    pack: PackId,
+    range: Range<usize>,
+) -> Result<Buffer> {
+    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    read_from(services, &sources, range, Lane::Spare).await
+}
+
+async fn read_from(
+    services: &Arc<Services>,
+    sources: &Sources,
+    range: Range<usize>,
+    lane: Lane,
+) -> Result<Buffer> {
+    let (pack, mut ways) = (sources.ledger.pack, sources.ways());
+    // A short range may lie in a fragment that is in reach, even if k of them are not.
+    let has_slices = |k, candidates: &[Candidate]| {
+        let is_offered = |(index, _)| candidates.iter().any(|it| it.fragment.index == index);
+        Coding::new(k, pack.size()).is_ok_and(|coding| coding.slices(range.clone()).all(is_offered))
+    };
+    if ways.is_empty() {
+        ways.extend(
+            sources
+                .codes
+                .iter()
+                .map(|(&k, all)| (k, &all[..]))
+                .filter(|&(k, all)| has_slices(k, all)),
+        );
+    }
+    for ((k, candidates), silence) in in_turn(&ways, lane) {
+        let coding = Coding::new(k, pack.size())?;
+        if let Some(bytes) = read_coded(services, coding, candidates, &range, lane, silence).await?
+        {
+            return Ok(bytes);
+        }
+    }
+    if let Some(whole) = station::recall(services, pack).await? {
+        return blocking(move || cut(&whole, FragmentId::whole(pack), range)).await;
+    }
+    // Custody may have ended, and a copy have moved to another shelf, in the meantime.
+    read_here(services, pack, range).await?.ok_or_else(|| sources.failure(services))
+}
+
+/// `range` of a fragment of `pack`.
+pub(crate) fn cut(pack: &Pack, fragment: FragmentId, range: Range<usize>) -> Result<Buffer> {
+    let copy = |offset: usize, out: &mut [u8]| {
+        std::io::Read::read_exact(&mut pack.bytes().get(offset..).unwrap_or_default(), out)
+    };
+    Ok(Coding::new(fragment.k, pack.bytes().len())?.make_range(fragment.index, range, copy)?)
+}
+
+/// The last resort, which takes a damaged copy too.
+async fn read_here(
+    services: &Services,
+    pack: PackId,
+    range: Range<usize>,
+) -> Result<Option<Buffer>> {
+    let (store, whole) = (services.store.clone(), FragmentId::whole(pack));
+    blocking(move || {
+        let source = store.source(whole).or_else(|| store.damaged_source(whole));
+        Ok(source.and_then(|source| source.read(range).ok()))
+    })
+    .await
+}
+
+async fn read_coded(
+    services: &Arc<Services>,
+    coding: Coding,
+    candidates: &[Candidate],
+    range: &Range<usize>,
+    lane: Lane,
+    silence: Duration,
+) -> Result<Option<Buffer>> {
+    let slices: Vec<_> = coding.slices(range.clone()).collect();
+    // Most of a pack is cheaper to decode from whichever k are nearest than to fetch slice by slice.
+    let at_once = range.len() > coding.fragment_len() * 3 / 2
+        && candidates.len() >= coding.slices(0..usize::MAX).count()
+        && lane != Lane::Spare;
+    let reads: Vec<&[(u8, Range<usize>)]> = match at_once {
+        true => vec![&slices],
+        false => slices.chunks(1).collect(),
+    };
+    let (mut bytes, is_one) = (Buffer::default(), slices.len() == 1);
+    for slices in reads {
+        let (part, enough) = match slices {
+            [(index, part)] => (part.clone(), Some(*index)),
+            _ => (0..coding.fragment_len(), None),
+        };
+        let goal = Goal { range: part, enough, check: None, lane, silence };
+        let start = goal.range.start;
+        let Some(mut parts) = gather(services, candidates, goal).await else { return Ok(None) };
+        if is_one && let Some(at) = parts.iter().position(|(index, _)| *index == slices[0].0) {
+            return Ok(Some(parts.swap_remove(at).1));
+        }
+        let (slices, len) = (slices.to_vec(), range.len());
+        let _turn = services.fetcher.decoding.lock().await;
+        bytes = blocking(move || {
+            if bytes.is_empty() {
+                bytes = Buffer::with_capacity(len);
+            }
+            for (index, part) in slices {
+                coding.decode_onto(
+                    &parts,
+                    (index, part.start - start..part.end - start),
+                    &mut bytes,
+                )?;
+            }
+            Ok(bytes)
+        })
+        .await?;
+    }
+    Ok(Some(bytes))
+}
+
+/// The whole of `pack`, checked against the hash that its writer signed. Fragments that fail their
+/// own check are replaced by others.
+pub(crate) async fn whole(services: &Arc<Services>, pack: PackId) -> Result<Pack> {
+    whole_in(services, pack, Lane::Read).await
+}
+
+/// As [`whole`], but behind the reads of users, and not counted as demand.
+pub(crate) async fn whole_for_upkeep(services: &Arc<Services>, pack: PackId) -> Result<Pack> {
+    whole_in(services, pack, Lane::Payload).await
+}
+
+async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<Pack> {
+    let _urgent = services.cache.urgency.begin();
+    let (shared, id) = (services.clone(), FragmentId::whole(pack));
+    let here = blocking(move || {
+        let read =
+            || Pack::verified(pack, shared.store.source(id)?.read(0..pack.size()).ok()?).ok();
+        Ok(read().or_else(|| {
+            shared.store.weed(id).then(|| shared.agenda.add(pack))?;
+            read()
+        }))
+    });
+    if let Some(pack) = here.await? {
+        return Ok(pack);
+    }
+    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    for ((k, candidates), silence) in in_turn(&sources.ways(), lane) {
+        let coding = Coding::new(k, pack.size())?;
+        let goal = Goal {
+            range: 0..coding.fragment_len(),
+            enough: None,
+            check: Some(&sources.ledger),
+            lane,
+            silence,
+        };
+        let Some(parts) = gather(services, candidates, goal).await else { continue };
+        match blocking(move || Ok(Pack::verified(pack, coding.rebuild(&parts)?)?)).await {
+            Ok(pack) => return Ok(pack),
+            Err(error) => {
+                tracing::warn!("pack {} does not rebuild at k = {k}: {error}", pack.short())
+            }
+        }
+    }
+    let Some(whole) = station::recall(services, pack).await? else {
+        return Err(sources.failure(services));
+    };
+    blocking(move || {
+        Arc::try_unwrap(whole).or_else(|whole| Ok(Pack::verified(pack, whole.bytes().to_vec())?))
+    })
+    .await
+}
+
+/// One fragment as it is, checked, if it is here or a holder of it is in reach.
+pub(crate) async fn fragment(
+    services: &Arc<Services>,
+    fragment: FragmentId,
+) -> Result<Option<(Hash, Buffer)>> {
+    let sources = Sources::find(services, fragment.pack).await?;
+    let mut candidates = sources.codes.get(&fragment.k).cloned().unwrap_or_default();
+    candidates.retain(|candidate| fragment.k == 1 || candidate.fragment == fragment);
+    let range = 0..Coding::new(fragment.k, fragment.pack.size())?.fragment_len();
+    let goal = Goal {
+        range,
+        enough: Some(fragment.index),
+        check: Some(&sources.ledger),
+        lane: Lane::Payload,
+        silence: LONG_SILENCE,
+    };
+    let bytes = gather(services, &candidates, goal).await.and_then(|mut parts| parts.pop());
+    Ok(sources.ledger.hash(fragment).zip(bytes.map(|(_, bytes)| bytes)))
+}
+
+/// The devices that a read of `pack` waits for, or `None` if it can be read now. This blocks.
+pub(crate) fn waits_for(services: &Services, ledger: Ledger) -> Option<Vec<DeviceId>> {
+    let in_bucket = ledger.whereabouts.stations.contains(&services.device);
+    if services.store.has_pack(ledger.pack) || in_bucket && station::is_draining(services) {
+        return None;
+    }
+    let sources = Sources::of(services, ledger);
+    (!sources.is_readable(services)).then(|| sources.absent(services))
+}

@@ -1,0 +1,59 @@
+//! Finding a whole copy of a pack that is nearer than its holders. The log does not say who has
+//! one, so the devices that would be nearer are asked. Among neighbours there are none to ask.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, stream::FuturesOrdered};
+use packmule_bundle::{DeviceId, PackId};
+use packmule_vault::caching::rank_sources;
+
+use super::{Stock, stock};
+use crate::{daemon::Services, state::tasks::lock};
+
+/// The devices asked when holders are in reach, and when none is.
+const MAX_ASKED: (usize, usize) = (8, 32);
+/// How long an answer is good for, which spares the ranges of one read from each asking again.
+const FRESH: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Answers(HashMap<PackId, (Instant, Option<DeviceId>)>);
+
+/// The best device with all of `pack`, of those that are better to ask than `rival`.
+pub(super) async fn whole_copy(
+    services: &Services,
+    pack: PackId,
+    rival: Option<DeviceId>,
+) -> Option<DeviceId> {
+    let (fetcher, team) = (&services.fetcher, services.census.team());
+    let others = team.devices().iter().filter(|it| it.in_reach && it.id != services.device);
+    let others = others.map(|device| device.id).filter(|&it| Some(it) != rival);
+    // The sort is stable, so the rival stays ahead of its equals.
+    let mut devices: Vec<_> = rival.into_iter().chain(others).collect();
+    rank_sources(&team, &mut devices);
+    devices.truncate(devices.iter().position(|&it| Some(it) == rival).unwrap_or(usize::MAX));
+    devices.retain(|&device| !fetcher.is_disfavoured(device));
+    devices.truncate(if rival.is_some() { MAX_ASKED.0 } else { MAX_ASKED.1 });
+    if devices.is_empty() {
+        return None;
+    }
+    if let Some(&(_, found)) =
+        lock(&fetcher.answers).0.get(&pack).filter(|(at, _)| at.elapsed() < FRESH)
+    {
+        return found.filter(|found| devices.contains(found));
+    }
+    let ask = |device| async move { (device, stock(services, device, pack).await) };
+    let (mut answers, mut found) =
+        (devices.into_iter().map(ask).collect::<FuturesOrdered<_>>(), None);
+    while found.is_none()
+        && let Some((device, stock)) = answers.next().await
+    {
+        found = (stock == Stock::Whole).then_some(device);
+    }
+    let Answers(known) = &mut *lock(&fetcher.answers);
+    known.retain(|_, (at, _)| at.elapsed() < FRESH);
+    known.insert(pack, (Instant::now(), found));
+    found
+}

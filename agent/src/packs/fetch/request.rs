@@ -1,0 +1,123 @@
+//! Sending for fragments whose holders are out of reach.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Priority};
+
+use super::sources::{Sources, is_away};
+use crate::{
+    api::Result,
+    daemon::Services,
+    state::{pack_state::Ledger, policy::DEFAULT_TTL, tasks::lock},
+};
+
+/// If what was sent for has not come in this time, other holders are asked as well.
+const SECOND_THOUGHTS: Duration = Duration::from_secs(3600);
+/// Forgetting a request costs no more than making it again.
+const REMEMBERED: usize = 50_000;
+
+/// When each fragment was sent for.
+#[derive(Default)]
+pub(super) struct Asked(HashMap<FragmentId, (Instant, Priority)>);
+
+/// Sends requests for enough fragments to read those of `packs` that cannot be read now. Asking
+/// again for the same packs sends nothing more. `courier.arrivals` tells when fragments come.
+pub(crate) async fn request(services: &Services, packs: Vec<PackId>) -> Result<()> {
+    request_at(services, packs, Priority::Urgent).await
+}
+
+/// As [`request`], for what may be less urgent.
+pub(crate) async fn request_at(
+    services: &Services,
+    packs: Vec<PackId>,
+    priority: Priority,
+) -> Result<()> {
+    for packs in packs.chunks(1024).map(<[PackId]>::to_vec) {
+        let work = services.courier.call(move |desk, services| {
+            let under_way: HashSet<_> = desk.requested().collect();
+            let mut wanted = BTreeMap::<_, Vec<_>>::new();
+            for pack in packs.into_iter().filter(|&pack| !services.store.has_pack(pack)) {
+                let ledger = services.replica.read_blocking(|view| Ledger::read(view, pack))?;
+                for (fragment, holder) in
+                    choose(services, &Sources::of(services, ledger), &under_way, priority)
+                {
+                    wanted.entry(holder).or_default().push(fragment);
+                }
+            }
+            for (holder, fragments) in wanted {
+                for fragments in fragments.chunks(Cargo::MAX_REQUEST) {
+                    let journey = (Destination::Device(holder), priority, DEFAULT_TTL);
+                    desk.send(services, journey, Cargo::Request(fragments.to_vec()), None)?;
+                    let Asked(asked) = &mut *lock(&services.fetcher.asked);
+                    if asked.len() >= REMEMBERED {
+                        asked.clear();
+                    }
+                    asked.extend(
+                        fragments.iter().map(|&fragment| (fragment, (Instant::now(), priority))),
+                    );
+                }
+            }
+            Ok(())
+        });
+        work.await?;
+    }
+    Ok(())
+}
+
+/// What is lacking and one to spare, from the holders most lately heard of.
+fn choose(
+    services: &Services,
+    sources: &Sources,
+    under_way: &HashSet<FragmentId>,
+    priority: Priority,
+) -> Vec<(FragmentId, DeviceId)> {
+    let ledger = &sources.ledger;
+    let Some(target) = ledger.target().filter(|_| sources.usable().is_empty()) else {
+        return Vec::new();
+    };
+    let is_away = |device| is_away(services, device);
+    let indices = |k| {
+        let held = ledger.whereabouts.held.iter().filter(|(fragment, _)| fragment.k == k);
+        held.map(|(fragment, _)| fragment.index).collect::<BTreeSet<_>>().len()
+    };
+    let signed = ledger.whereabouts.layouts.iter().rev().map(|(_, layout)| layout.k);
+    let k = signed.into_iter().find(|&k| indices(k) >= k.into()).unwrap_or(target.k);
+
+    let mut offers = ledger.whereabouts.held.clone();
+    offers.retain(|&(fragment, holder)| fragment.k == k && is_away(holder));
+
+    // What nobody has signed for yet, its publisher can make.
+    if let Some(custodian) = ledger.publisher().filter(|&device| is_away(device) && k == target.k) {
+        offers.extend(ledger.unsigned().map(|unsigned| (ledger.fragment(unsigned), custodian)));
+    }
+
+    // And so can a base station, from its bucket, and a device that the pack was pushed to.
+    let wholes = ledger.whereabouts.stations.iter().chain(&ledger.whereabouts.got);
+    for &device in wholes.filter(|&&device| is_away(device)) {
+        offers.extend((0..k).map(|index| (FragmentId { pack: ledger.pack, k, index }, device)));
+    }
+
+    offers.sort_by_cached_key(|&(_, holder)| {
+        services.census.silence(holder).unwrap_or(Duration::MAX)
+    });
+
+    let Asked(asked) = &*lock(&services.fetcher.asked);
+    let since = |fragment: &FragmentId| match asked.get(fragment) {
+        None => under_way.contains(fragment).then_some(Duration::ZERO),
+        // Somebody now waits for what was only being prefetched.
+        Some((_, Priority::Bulk)) if priority != Priority::Bulk => None,
+        Some((at, _)) => Some(at.elapsed()).filter(|&since| since < DEFAULT_TTL),
+    };
+    let at_hand = sources.codes.get(&k).into_iter().flatten();
+    let mut covered: BTreeSet<_> = at_hand.map(|candidate| candidate.fragment.index).collect();
+    let hoped_for =
+        offers.iter().filter(|(id, _)| since(id).is_some_and(|since| since < SECOND_THOUGHTS));
+    covered.extend(hoped_for.map(|(fragment, _)| fragment.index));
+    offers.retain(|(fragment, _)| {
+        since(fragment).is_none() && covered.len() <= k.into() && covered.insert(fragment.index)
+    });
+    offers
+}

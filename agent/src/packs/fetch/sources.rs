@@ -1,0 +1,170 @@
+//! Where a pack can be had now.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use packmule_bundle::{DeviceId, FragmentId, PackId};
+use packmule_vault::caching::rank_sources;
+
+use super::{gather::Candidate, nearest};
+use crate::{
+    api::{Error, ErrorKind, Result},
+    daemon::Services,
+    state::pack_state::Ledger,
+};
+
+pub(super) struct Sources {
+    pub(super) ledger: Ledger,
+    /// For each k, the best first.
+    pub(super) codes: BTreeMap<u8, Vec<Candidate>>,
+    /// A whole copy that is nearer than those, once it has been looked for.
+    copy: Option<Candidate>,
+    /// The base stations in reach whose buckets have it. Their uplinks are the last resort.
+    stations: Vec<Candidate>,
+}
+
+impl Sources {
+    pub(super) async fn find(services: &Arc<Services>, pack: PackId) -> Result<Self> {
+        let shared = services.clone();
+        services.replica.read(move |view| Ok(Self::of(&shared, Ledger::read(view, pack)?))).await
+    }
+
+    /// This blocks.
+    pub(super) fn of(services: &Services, ledger: Ledger) -> Self {
+        let (whereabouts, team) = (&ledger.whereabouts, services.census.team());
+        let mut devices: Vec<_> = whereabouts.held.iter().map(|(_, device)| *device).collect();
+        devices.retain(|&device| services.census.is_in_reach(device));
+        rank_sources(&team, &mut devices);
+        devices.sort_by_key(|&device| services.fetcher.is_disfavoured(device));
+
+        let mut codes = BTreeMap::<_, Vec<_>>::new();
+        let assigned = whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+        for fragment in assigned.map(|(fragment, ..)| fragment).collect::<BTreeSet<_>>() {
+            if services.store.has_fragment(fragment) {
+                codes.entry(fragment.k).or_default().push(Candidate { fragment, device: None });
+            }
+        }
+        let mut held: Vec<_> = (whereabouts.held.iter())
+            .filter_map(|&(fragment, holder)| {
+                let slow = services.fetcher.is_disfavoured(holder);
+                let battery_and_hops = devices.iter().position(|&device| device == holder)?;
+                Some((slow, battery_and_hops, fragment, holder))
+            })
+            .collect();
+        held.sort_unstable();
+        for (.., fragment, holder) in held {
+            codes.entry(fragment.k).or_default().push(Candidate { fragment, device: Some(holder) });
+        }
+        // Until the holders have signed, the pack is in its publisher's custody.
+        let publishers = whereabouts.layouts.iter().rev().map(|(publisher, _)| *publisher);
+        if ledger.unsigned().next().is_some() {
+            let whole = FragmentId::whole(ledger.pack);
+            for publisher in publishers.filter(|&device| services.census.is_in_reach(device)) {
+                let candidate = Candidate { fragment: whole, device: Some(publisher) };
+                let wholes = codes.entry(1).or_default();
+                wholes.extend((!wholes.contains(&candidate)).then_some(candidate));
+            }
+        }
+        let stations = whereabouts.stations.iter().filter(|&&it| services.census.is_in_reach(it));
+        let whole =
+            |&device| Candidate { fragment: FragmentId::whole(ledger.pack), device: Some(device) };
+        let stations = stations.map(whole).collect();
+        Self { ledger, codes, copy: None, stations }
+    }
+
+    /// Whether this device has k fragments of its own.
+    pub(super) fn is_all_here(&self) -> bool {
+        self.usable().first().is_some_and(|&(k, all)| farthest(k, all).is_none())
+    }
+
+    /// Looks for a cached copy that is nearer than the holders.
+    pub(super) async fn with_nearest_copy(mut self, services: &Services) -> Self {
+        if !self.is_all_here() {
+            let rival = self.usable().first().and_then(|&(k, all)| farthest(k, all));
+            let device = nearest::whole_copy(services, self.ledger.pack, rival).await;
+            self.copy =
+                device.map(|_| Candidate { fragment: FragmentId::whole(self.ledger.pack), device });
+        }
+        self
+    }
+
+    /// The ways to read the pack, in the order to try them.
+    pub(super) fn ways(&self) -> Vec<(u8, &[Candidate])> {
+        let mut ways = vec![(1, self.copy.as_slice())];
+        ways.extend(self.usable());
+        ways.push((1, &self.stations));
+        ways.retain(|(_, candidates)| !candidates.is_empty());
+        ways
+    }
+
+    /// Whether a read is likely to work.
+    pub(super) fn is_readable(&self, services: &Services) -> bool {
+        let works = |station: &Candidate| {
+            !station.device.is_some_and(|it| services.fetcher.is_disfavoured(it))
+        };
+        !self.usable().is_empty() || self.stations.iter().any(works)
+    }
+
+    /// The codes that have k different fragments to offer, those with the most here first.
+    pub(super) fn usable(&self) -> Vec<(u8, &[Candidate])> {
+        let distinct = |candidates: &[Candidate], counts: fn(&Candidate) -> bool| {
+            let counted = candidates.iter().filter(|candidate| counts(candidate));
+            counted.map(|candidate| candidate.fragment.index).collect::<BTreeSet<_>>().len()
+        };
+        let mut usable: Vec<_> = self.codes.iter().map(|(&k, all)| (k, &all[..])).collect();
+        usable.retain(|&(k, all)| k > 0 && distinct(all, |_| true) >= k.into());
+        usable.sort_by_key(|&(k, all)| {
+            let here = distinct(all, |candidate| candidate.device.is_none());
+            (100usize.saturating_sub(100 * here / usize::from(k)), std::cmp::Reverse(k))
+        });
+        usable
+    }
+
+    /// The devices out of reach that have, or are in charge of, some of the pack.
+    pub(super) fn absent(&self, services: &Services) -> Vec<DeviceId> {
+        let holders = self.ledger.whereabouts.held.iter().map(|(_, device)| *device);
+        let custodian = self.ledger.publisher().filter(|_| self.ledger.unsigned().next().is_some());
+        let stations = self.ledger.whereabouts.stations.iter().copied();
+        let all: BTreeSet<_> = holders.chain(custodian).chain(stations).collect();
+
+        all.into_iter().filter(|&device| is_away(services, device)).collect()
+    }
+
+    /// What to say when no way has worked.
+    pub(super) fn failure(&self, services: &Services) -> Error {
+        self.stations
+            .iter()
+            .filter_map(|station| station.device)
+            .for_each(|it| services.fetcher.disfavour(it));
+        let roster = services.replica.roster();
+        let names: Vec<_> =
+            self.absent(services).into_iter().map(|id| roster.device_name(id)).collect();
+        Error::new(
+            ErrorKind::NotYet,
+            match names[..] {
+                _ if let Some(station) =
+                    self.stations.first().and_then(|station| station.device) =>
+                {
+                    format!("waiting for the uplink of {}", roster.device_name(station))
+                }
+                [] => "too few sound fragments can be read just now".into(),
+                _ => format!("too few fragments are in reach; waiting for {}", names.join(", ")),
+            },
+        )
+    }
+}
+
+/// Whether `device` is out of reach, and may come back.
+pub(super) fn is_away(services: &Services, device: DeviceId) -> bool {
+    let is_retired = services.replica.roster().device(device).is_some_and(|it| it.retired);
+    !is_retired && device != services.device && !services.census.is_in_reach(device)
+}
+
+/// The last device that a read of the best `k` of `candidates` needs, unless they are all here.
+fn farthest(k: u8, candidates: &[Candidate]) -> Option<DeviceId> {
+    let mut indices = BTreeSet::new();
+    let distinct = candidates.iter().filter(|candidate| indices.insert(candidate.fragment.index));
+    distinct.take(k.into()).last()?.device
+}

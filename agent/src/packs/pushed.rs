@@ -1,0 +1,95 @@
+//! Which offers a recipient can do without, so that it is sent a pack's bytes only once: not n/k
+//! times, nor once as a holder and once more as a reader. All of it blocks.
+
+use std::collections::BTreeSet;
+
+use packmule_bundle::{Bundle, Cargo, FragmentId, Hash, Payload};
+
+use crate::{
+    api::Result,
+    daemon::Services,
+    state::{pack_state::Ledger, store::plain},
+};
+
+/// The different fragments of the code `k` for which `counts` holds.
+fn count(ledger: &Ledger, k: u8, counts: impl Fn(FragmentId, Hash) -> bool) -> usize {
+    let layouts = ledger.whereabouts.layouts.iter().filter(|(_, layout)| layout.k == k);
+    let named: BTreeSet<_> = layouts
+        .flat_map(|(_, layout)| layout.assignments())
+        .map(|(id, _, hash)| (id, hash))
+        .collect();
+    named.into_iter().filter(|&(id, hash)| counts(id, hash)).count()
+}
+
+/// Whether the pack can be read with no peer.
+pub(crate) fn is_readable(services: &Services, ledger: &Ledger) -> bool {
+    let codes: BTreeSet<_> =
+        ledger.whereabouts.layouts.iter().map(|(_, layout)| layout.k).collect();
+    let has_enough = |k: u8| count(ledger, k, |id, _| services.store.has_fragment(id)) >= k.into();
+    services.store.has_pack(ledger.pack) || codes.into_iter().any(has_enough)
+}
+
+/// Removes the fragments that came ahead of their layout and do not match it, since they would
+/// keep the true ones out.
+pub(crate) fn discard_false(services: &Services, ledger: &Ledger) -> Result<()> {
+    let pushed = &services.store.pushed;
+    for (id, _, hash) in ledger.whereabouts.target().iter().flat_map(|layout| layout.assignments())
+    {
+        if id.k > 1
+            && pushed.get(&id).is_ok_and(|stored| stored.is_some_and(|it| it.hash() != hash))
+        {
+            pushed.remove(&id)?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether some fragment of the pack has been pushed here.
+pub(crate) fn has_begun(services: &Services, ledger: &Ledger) -> bool {
+    let mut named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+    named.any(|(id, ..)| services.store.pushed.contains(&id))
+}
+
+/// Whether `bundle`, which is for this device, is a push that the transfers under way will make
+/// needless. Its sender offers it again in case one of them is cut.
+pub(crate) fn can_wait(services: &Services, bundle: &Bundle) -> bool {
+    let Cargo::Push(Payload { fragment, .. }) = *bundle.cargo() else { return false };
+    let store = &services.store;
+    let enough = |ledger: Ledger| {
+        // A fragment is on its shelf before its claim ends, so this order misses none.
+        let covered = |id, hash| store.is_arriving(hash) || store.has_fragment(id);
+        count(&ledger, fragment.k, covered) >= fragment.k.into()
+    };
+    services.replica.read_blocking(|view| Ledger::read(view, fragment.pack)).is_ok_and(enough)
+        || store.has_pack(fragment.pack)
+}
+
+/// Makes a fragment that this device is to hold from what was pushed to it, if it can.
+pub(crate) fn hold_from_here(
+    services: &Services,
+    Payload { fragment, hash, len }: Payload,
+) -> Result<()> {
+    let (store, name) = (&services.store, plain(fragment));
+    let Some(source) = store.source(name).filter(|_| !store.held.contains(&name)) else {
+        return Ok(());
+    };
+    let (Some(_claim), Some(_room)) = (store.claim(hash), store.reserve(len.into())) else {
+        return Ok(());
+    };
+    let bytes = source.read(0..len as usize)?;
+    if Hash::of(&bytes) == hash {
+        store.held.put(&name, hash, &bytes)?;
+        if name.k == 1 {
+            store.pushed.remove(&name)?;
+        }
+    }
+    Ok(())
+}
+
+/// A pushed pack that is also held has no second copy, so it moves over when the holding ends.
+pub(crate) fn keep_if_got(services: &Services, name: FragmentId) {
+    let got = services.replica.read_blocking(|view| Ok(view.whereabouts(name.pack)?.got));
+    if name.k == 1 && got.is_ok_and(|got| got.contains(&services.device)) {
+        _ = services.store.pushed.link(&name, &services.store.held, &name);
+    }
+}

@@ -1,0 +1,168 @@
+//! How safe files are, going only by what other devices have said that they have.
+//!
+//! A version is no safer than its least safe pack, nor than the entry that tells of it: fragments
+//! are of no use to the team while only this device knows what they are.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::{Arc, Mutex},
+};
+
+use packmule_bundle::{DeviceId, PackId};
+use packmule_directory::{EntryId, Unshared, View, db::Table};
+use packmule_vault::placement::{State, Team};
+use tokio::sync::watch;
+
+use crate::{
+    api::{FileCounts, Result},
+    daemon::Services,
+    state::{
+        pack_state::Ledger,
+        records::{Records, table},
+        store::fragment_len,
+        tasks::{blocking, lock},
+    },
+};
+
+const SHARED: Table<(), Vec<EntryId>> = Table::new(table::SHARED);
+/// The packs whose state a tally keeps, in case further files use them.
+const MAX_REMEMBERED: usize = 28_000;
+
+pub(crate) struct Safety {
+    /// This device's latest entries that a peer has announced.
+    shared: watch::Sender<Vec<EntryId>>,
+    /// The last tally, and what it was made from.
+    tally: Mutex<Option<(Basis, Arc<Tally>)>>,
+}
+
+#[derive(PartialEq)]
+struct Basis {
+    heads: Vec<EntryId>,
+    shared: Vec<EntryId>,
+    live: Vec<DeviceId>,
+}
+
+/// The team's live files in figures.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) files: FileCounts,
+    /// For each device, the fragments that it has yet to sign for, and their bytes.
+    pub(crate) awaited: BTreeMap<DeviceId, (u64, u64)>,
+}
+
+impl Safety {
+    pub(crate) fn open(records: &Records) -> Result<Self> {
+        let shared = records.read(|rows| Ok(rows.get(&SHARED, &())?))?.unwrap_or_default();
+        Ok(Self { shared: watch::Sender::new(shared), tally: Mutex::default() })
+    }
+
+    /// Notes that a peer has `heads`, and all that they had seen, on its disk.
+    pub(crate) fn note_announced(&self, view: &View, heads: &[EntryId]) -> Result<()> {
+        let mut outcome = Ok(());
+        self.shared.send_if_modified(|shared| {
+            match view.own_among(&[&shared[..], heads].concat()) {
+                Ok(own) => std::mem::replace(shared, own) != *shared,
+                Err(error) => {
+                    outcome = Err(error.into());
+                    false
+                }
+            }
+        });
+        outcome
+    }
+
+    /// Is marked as changed when more of this device's entries have reached a peer.
+    pub(crate) fn sharing(&self) -> watch::Receiver<Vec<EntryId>> {
+        self.shared.subscribe()
+    }
+
+    /// This device's changes to the tree that no other is known to have.
+    pub(crate) fn unshared(&self, view: &View) -> Result<Unshared> {
+        let shared = self.shared.borrow().clone();
+        Ok(view.unshared(&shared)?)
+    }
+
+    /// Counts the team's live files.
+    pub(crate) fn tally(&self, view: &View, team: &Team) -> Result<Arc<Tally>> {
+        let live = team.devices().iter().map(|device| device.id).filter(|&id| team.is_live(id));
+        let basis = Basis {
+            heads: view.heads(),
+            shared: self.shared.borrow().clone(),
+            live: live.collect(),
+        };
+        let mut last = lock(&self.tally);
+        if let Some((_, tally)) = last.as_ref().filter(|(old, _)| *old == basis) {
+            return Ok(tally.clone());
+        }
+        let tally = Arc::new(count(view, team, &self.unshared(view)?)?);
+        *last = Some((basis, tally.clone()));
+        Ok(tally)
+    }
+}
+
+fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
+    let (mut files, mut awaited) = (FileCounts::default(), BTreeMap::<_, (u64, u64)>::new());
+    let (mut states, mut counted) = (HashMap::new(), HashSet::new());
+    let mut state_of = |packs: &[PackId]| -> Result<State> {
+        let (mut worst, mut best) = (State::Safe, State::LocalOnly);
+        for &pack in packs {
+            let state = match states.get(&pack) {
+                Some(&state) => state,
+                None => {
+                    let ledger = Ledger::read(view, pack)?;
+                    let mut unsigned =
+                        ledger.unsigned().filter(|wanted| wanted.device != team.me()).peekable();
+                    let is_new = unsigned.peek().is_some()
+                        && counted.insert(pack.as_bytes().first_chunk::<8>().copied());
+                    for wanted in unsigned.filter(|_| is_new) {
+                        let (fragments, bytes) = awaited.entry(wanted.device).or_default();
+                        *fragments += 1;
+                        *bytes += fragment_len(ledger.fragment(wanted)) as u64;
+                    }
+                    if states.len() == MAX_REMEMBERED {
+                        states.clear();
+                    }
+                    *states.entry(pack).or_insert(ledger.health(team).state)
+                }
+            };
+            (worst, best) = (worst.min(state), best.max(state));
+        }
+        Ok(if worst == State::LocalOnly { best.min(State::AtRisk) } else { worst })
+    };
+    let mut packless = 0;
+    view.each_group(|packs, count| -> Result<()> {
+        packless += if packs.is_empty() { count } else { 0 };
+        files.add(state_of(packs)?, count);
+        Ok(())
+    })?;
+    // A file written twice since is taken off twice, which errs on the side of caution.
+    let (mut untold, mut untold_packless) = (0, 0);
+    let all_seen = files.safe == 0
+        || view.each_unshared_write(unshared, |packs| -> Result<()> {
+            let count = if packs.is_empty() { &mut untold_packless } else { &mut untold };
+            *count += u64::from(state_of(packs)? == State::Safe);
+            Ok(())
+        })?;
+    let local = if all_seen { untold_packless.min(packless) } else { packless };
+    let at_risk = untold.min(files.safe - packless);
+    files.safe -= local + at_risk;
+    files.add(State::LocalOnly, local);
+    files.add(State::AtRisk, at_risk);
+    Ok(Tally { files, awaited })
+}
+
+/// Saves how far peers have come, so that files do not look less safe after a restart.
+pub(crate) async fn run(services: Arc<Services>) {
+    let mut sharing = services.safety.sharing();
+    loop {
+        tokio::select! {
+            biased;
+            _ = sharing.changed() => {}
+            () = services.tasks.stopping() => return,
+        }
+        let (records, shared) = (services.records.clone(), sharing.borrow_and_update().clone());
+        _ = blocking(move || records.write(true, |tx| Ok(tx.put(&SHARED, &(), &shared)?))).await;
+        _ = tokio::time::timeout(std::time::Duration::from_secs(1), services.tasks.stopping())
+            .await;
+    }
+}

@@ -1,0 +1,228 @@
+//! Reading stored fragments back, to find damage while it can still be mended.
+//!
+//! What fails is only set aside here. Upkeep then signs that it is gone, and has it made again.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{FragmentId, PackId};
+use packmule_directory::{Need, View, db::Table};
+use packmule_router::Millis;
+use packmule_vault::caching::has_battery_to_spare;
+use tokio::time::sleep;
+
+use crate::{
+    api::{Error, ErrorKind, Result, Verified},
+    daemon::Services,
+    state::{
+        clock::millis,
+        pack_state::Ledger,
+        records::table,
+        store::{fragment_len, is_sound, plain},
+        tasks::blocking,
+    },
+};
+
+const DEFAULT_PERIOD: Duration = Duration::from_secs(7 * 86_400);
+/// Bytes a second: little enough for an SD card to serve everything else meanwhile.
+const DEFAULT_RATE: u64 = 4 << 20;
+/// The next slice, and when it is due. A slice is the packs whose ids start with one byte.
+const PROGRESS: Table<(), (u8, Millis)> = Table::new(table::SCRUB);
+/// Packs that one `verify` waits to see mended. Upkeep mends all of them either way.
+const MAX_WATCHED: usize = 10_000;
+
+/// Goes through everything once in each period, a slice at a time, until the agent stops.
+pub(crate) async fn run(services: Arc<Services>) {
+    let (config, records) = (&services.config, services.records.clone());
+    let pause = config.scrub_every.unwrap_or(DEFAULT_PERIOD) / 256;
+    let rate = config.scrub_rate.unwrap_or(DEFAULT_RATE).max(1);
+    let clock = records.clock.clone();
+    let saved = blocking(move || records.read(|rows| Ok(rows.get(&PROGRESS, &())?))).await;
+    // With no record, a random start lets a device that is never on for long still cover it all.
+    let fresh = (packmule_bundle::random::<1>()[0], clock.now().saturating_add(millis(pause) / 8));
+    let (mut slice, mut due) = saved.ok().flatten().unwrap_or(fresh);
+    loop {
+        sleep(Duration::from_millis(due.saturating_sub(clock.now())).min(pause)).await;
+        due = clock.now().saturating_add(millis(pause));
+        let team = services.census.team();
+        if !team.device(team.me()).is_some_and(has_battery_to_spare) {
+            continue;
+        }
+        let mut found = Findings::default();
+        if let Err(error) = check(&services, slice, Some(rate), &mut found).await {
+            tracing::warn!("cannot scrub: {error}");
+        }
+        slice = slice.wrapping_add(1);
+        if found.report.checked > 0 {
+            let records = services.records.clone();
+            _ = blocking(move || {
+                records.write(true, |tx| Ok(tx.put(&PROGRESS, &(), &(slice, due))?))
+            })
+            .await;
+        }
+    }
+}
+
+#[derive(Default)]
+struct Findings {
+    report: Verified,
+    /// The pack of each fragment that was damaged or missing.
+    packs: Vec<PackId>,
+}
+
+impl Findings {
+    fn note(&mut self, services: &Services, pack: PackId) {
+        services.agenda.add(pack);
+        self.packs.extend((self.packs.len() < MAX_WATCHED).then_some(pack));
+    }
+}
+
+/// Checks everything now, at full speed, and waits up to `wait` for what was wrong to be mended.
+pub(crate) async fn verify(services: &Arc<Services>, wait: Duration) -> Result<Verified> {
+    let replica = services.replica.clone();
+    blocking(move || replica.verify_blocking()).await.map_err(|error| match error.kind {
+        ErrorKind::Damaged => Error::new(
+            error.kind,
+            format!("{error}; the agent is building it anew, so verify again in a moment"),
+        ),
+        _ => error,
+    })?;
+    let mut found = Findings::default();
+    for slice in 0..=u8::MAX {
+        check(services, slice, None, &mut found).await?;
+    }
+    let Findings { mut report, mut packs } = found;
+    let (watched, began, mut growth) = (packs.len(), Instant::now(), services.replica.growth());
+    loop {
+        let shared = services.clone();
+        let unmended = services.replica.read(move |view| {
+            packs.retain(|&pack| !is_mended(&shared, view, pack).unwrap_or(false));
+            Ok(packs)
+        });
+        packs = unmended.await?;
+        let left = wait.saturating_sub(began.elapsed());
+        if packs.is_empty() || tokio::time::timeout(left, growth.changed()).await.is_err() {
+            report.mended = (watched - packs.len()) as u64;
+            return Ok(report);
+        }
+    }
+}
+
+fn is_mended(services: &Services, view: &View, pack: PackId) -> Result<bool> {
+    let ledger = Ledger::read(view, pack)?;
+    let is_needed = !matches!(view.need(pack)?, Need::Released | Need::Reclaimable);
+    Ok(!is_needed
+        || (missing(services, &ledger).is_empty()
+            && ledger.health(&services.census.team()).complete))
+}
+
+/// The fragments that this device has signed for and does not have.
+fn missing(services: &Services, ledger: &Ledger) -> Vec<FragmentId> {
+    let in_bucket = ledger.whereabouts.stations.contains(&services.device);
+    let signed =
+        ledger.whereabouts.held.iter().filter(|(_, by)| *by == services.device && !in_bucket);
+    signed.map(|(id, _)| *id).filter(|id| !services.store.held.contains(&plain(*id))).collect()
+}
+
+async fn check(
+    services: &Arc<Services>,
+    slice: u8,
+    rate: Option<u64>,
+    found: &mut Findings,
+) -> Result<()> {
+    let shared = services.clone();
+    blocking(move || reprieve(&shared, slice)).await?;
+    let shared = services.clone();
+    for fragment in services.replica.read(move |view| missing_in(&shared, view, slice)).await? {
+        tracing::warn!("fragment {fragment} has gone from the disk");
+        found.report.missing += 1;
+        found.note(services, fragment.pack);
+    }
+    let store = services.store.clone();
+    let listed = blocking(move || {
+        let mut listed = Vec::new();
+        for (at, shelf) in store.lasting().into_iter().enumerate() {
+            listed.extend(
+                shelf.names()?.filter(|id| id.pack.as_bytes()[0] == slice).map(|id| (at, id)),
+            );
+        }
+        Ok(listed)
+    });
+    for (at, id) in listed.await? {
+        let (store, len) = (services.store.clone(), fragment_len(id) as u64);
+        let sound = blocking(move || {
+            let shelf = store.lasting()[at];
+            // The point is to read the disk, and not to push others' pages out of memory.
+            let forget = || {
+                #[cfg(target_os = "linux")]
+                if let Ok(Some(stored)) = shelf.get(&id) {
+                    _ = rustix::fs::fadvise(&stored, 0, None, rustix::fs::Advice::DontNeed);
+                }
+            };
+            forget();
+            let sound = is_sound(shelf, id);
+            forget();
+            if !sound {
+                store.set_aside(shelf, id);
+            }
+            Ok(sound)
+        });
+        if !sound.await? {
+            found.report.damaged += 1;
+            found.note(services, id.pack);
+        }
+        found.report.checked += 1;
+        found.report.bytes += len;
+        if let Some(rate) = rate {
+            sleep(Duration::from_secs_f64(len as f64 / rate as f64)).await;
+        }
+    }
+    Ok(())
+}
+
+/// Reads again what was set aside, since a disk's error may pass.
+fn reprieve(services: &Services, slice: u8) -> Result<()> {
+    if !services.replica.roster().active(services.device).is_some_and(|me| me.role.stores()) {
+        return Ok(());
+    }
+    for id in services.store.damaged.names()?.filter(|id| id.pack.as_bytes()[0] == slice) {
+        match services.store.reprieve(id) {
+            Ok(false) => {}
+            Ok(true) => {
+                tracing::info!("fragment {id} reads well again");
+                services.agenda.add_found(id);
+            }
+            Err(error) => tracing::warn!("cannot put fragment {id} back: {error}"),
+        }
+    }
+    Ok(())
+}
+
+fn missing_in(services: &Services, view: &View, slice: u8) -> Result<Vec<FragmentId>> {
+    let last_of =
+        |slice| PackId::from_bytes(std::array::from_fn(|at| if at == 0 { slice } else { !0 }));
+    let (mut after, mut gone) = (slice.checked_sub(1).map(last_of), Vec::new());
+    loop {
+        let mut packs = view.packs(after, 64)?;
+        packs.retain(|&pack| pack <= last_of(slice));
+        for &pack in &packs {
+            // What is being reclaimed is deleted first and signed for after.
+            if view.need(pack)? != Need::Reclaimable {
+                let ledger = Ledger::read(view, pack)?;
+                gone.extend(missing(services, &ledger));
+                // Upkeep may have noticed first, and signed that it is gone.
+                for due in ledger.unsigned().filter(|due| due.device == services.device) {
+                    let fragment = ledger.fragment(due);
+                    let said = view.receipt(fragment, services.device)?;
+                    if said == Some(packmule_directory::Receipt::Dropped) {
+                        gone.push(fragment);
+                    }
+                }
+            }
+        }
+        let Some(&last) = packs.last() else { return Ok(gone) };
+        after = Some(last);
+    }
+}

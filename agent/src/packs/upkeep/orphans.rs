@@ -1,0 +1,64 @@
+//! Packs that this device stored for a write which never finished. All of it blocks.
+
+use std::time::Duration;
+
+use packmule_bundle::{FragmentId, PackId};
+use packmule_directory::{Need, View};
+
+use crate::{
+    api::Result,
+    daemon::Services,
+    state::{pack_state::Ledger, store::plain},
+};
+
+/// By then old reports of who is in reach have been corrected, and relays have passed the log on.
+const SETTLED: Duration = Duration::from_secs(30);
+
+pub(super) enum Verdict {
+    Abandon,
+    /// A version has come to use it after all.
+    Claimed,
+    TooEarly,
+}
+
+/// Judges a pack that was unclaimed, and whose lease has ended since.
+pub(super) fn judge(services: &Services, pack: PackId) -> Result<Verdict> {
+    // Asked before the view is taken, so that the view has whatever they told.
+    let may_be_named = !services.leases.knows(pack) && awaits_news(services);
+    services.replica.read_blocking(|view: &View| {
+        if view.need(pack)? != Need::Unclaimed {
+            return Ok(Verdict::Claimed);
+        } else if may_be_named {
+            return Ok(Verdict::TooEarly);
+        }
+        if services.leases.take_ended(pack) {
+            // No version ever named it, so no absent device can be reusing it.
+            discard(services, &Ledger::read(view, pack)?)?;
+        }
+        Ok(Verdict::Abandon)
+    })
+}
+
+/// Whether a keeper or carrier may have a version that this device wrote in an earlier run, and has
+/// lost with the end of its log. Reclaiming waits only for devices that write.
+fn awaits_news(services: &Services) -> bool {
+    let Services { replica, census, .. } = services;
+    let is_beyond = |device| {
+        census.next_hop(device) != Some(device)
+            && census.stay(device).is_some_and(|it| it > SETTLED)
+    };
+    let roster = replica.roster();
+    let others = roster.devices().filter(|device| !device.retired && !device.role.uses_files());
+    let mut expected = others.map(|device| device.id).filter(|&device| census.is_expected(device));
+    expected.any(|device| !replica.has_heard_out(device) && !is_beyond(device))
+}
+
+/// Frees this device's disk of a pack whose write has failed.
+fn discard(services: &Services, ledger: &Ledger) -> Result<()> {
+    let named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+    for name in named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(ledger.pack)]) {
+        services.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
+    }
+    services.agenda.add(ledger.pack);
+    Ok(())
+}

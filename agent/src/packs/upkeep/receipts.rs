@@ -1,0 +1,89 @@
+//! Keeping this device's receipts true to its disk.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use packmule_bundle::FragmentId;
+use packmule_directory::{Receipt, Record, View};
+
+use super::receipt_batcher::Gathering;
+use crate::{
+    api::Result,
+    daemon::Services,
+    state::{
+        pack_state::Ledger,
+        store::{fragment_len, plain},
+    },
+};
+
+/// The receipts that are due for one pack: for fragments that have come, and that have gone.
+pub(super) fn due(
+    services: &Services,
+    view: &View,
+    ledger: &Ledger,
+    found: &BTreeMap<FragmentId, bool>,
+    gathering: &Gathering,
+) -> Result<Vec<Record>> {
+    let (me, store, whereabouts) = (services.device, &services.store, &ledger.whereabouts);
+    let signed: BTreeSet<_> =
+        whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
+    let mut records = Vec::new();
+    for &fragment in &signed {
+        let is_whole = match store.held.get(&plain(fragment)) {
+            Ok(Some(stored)) => stored.size() == fragment_len(fragment),
+            Ok(None) => whereabouts.stations.contains(&me),
+            Err(packmule_vault::Error::Io(error)) => return Err(error.into()),
+            Err(_) => false,
+        };
+        if !is_whole {
+            if store.held.contains(&plain(fragment)) {
+                store.set_aside(&store.held, plain(fragment));
+            }
+            records.push(Record::Receipt(fragment, Receipt::Dropped));
+        }
+    }
+
+    let assigned = whereabouts.target().into_iter().flat_map(|target| target.assignments());
+    let mut unsigned: BTreeSet<_> =
+        assigned.filter(|(_, holder, _)| *holder == me).map(|(id, ..)| id).collect();
+    // A stray is signed for too, so that the team can use it and then have it trimmed.
+    for &stray in found.keys().filter(|fragment| fragment.pack == ledger.pack) {
+        if !signed.iter().chain(&unsigned).any(|&known| plain(known) == plain(stray)) {
+            unsigned.insert(stray);
+        }
+    }
+    for &fragment in unsigned.difference(&signed) {
+        let (name, Some(hash)) = (plain(fragment), ledger.hash(fragment)) else { continue };
+        if !store.held.contains(&name) || view.receipt(fragment, me)? == Some(Receipt::Held) {
+            continue;
+        }
+        let is_sound = |stored: &packmule_vault::Stored| {
+            let is_checked = found.get(&fragment) == Some(&true) || gathering.contains(fragment);
+            stored.hash() == hash && (is_checked || stored.verify().is_ok())
+        };
+        match store.held.get(&name) {
+            Ok(Some(stored)) if is_sound(&stored) => {
+                records.push(Record::Receipt(fragment, Receipt::Held))
+            }
+            Err(packmule_vault::Error::Io(error)) => return Err(error.into()),
+            _ => store.set_aside(&store.held, name),
+        }
+    }
+    Ok(records)
+}
+
+/// Whether `record` would tell the team something new.
+pub(super) fn is_news(view: &View, record: &Record) -> Result<bool> {
+    let me = view.device();
+    Ok(match *record {
+        Record::Receipt(fragment, Receipt::Refused) => {
+            let whereabouts = view.whereabouts(fragment.pack)?;
+            ![&whereabouts.refused, &whereabouts.held]
+                .iter()
+                .any(|said| said.contains(&(fragment, me)))
+        }
+        Record::Settled(bundle) => {
+            !view.is_settled(bundle, packmule_bundle::Destination::Device(me))?
+        }
+        _ => true,
+    })
+}

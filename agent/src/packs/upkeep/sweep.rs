@@ -1,0 +1,172 @@
+//! Going through everything stored, when the team has changed in a way that may concern any pack.
+
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::PackId;
+use packmule_directory::{Need, View};
+use packmule_vault::{
+    placement::Team,
+    repair::{self, HAND_OVER_BATTERY},
+};
+
+use super::Upkeep;
+use crate::{
+    api::Result,
+    daemon::Services,
+    state::{pack_state::Ledger, store::plain, tasks::blocking},
+};
+
+/// Packs put on the agenda at a time.
+const PAGE: usize = 4096;
+/// There is a sweep this often even if nothing seems to have changed.
+const ROUTINE: Duration = Duration::from_secs(3600);
+/// The least time between two looks at whether one is due.
+const GLANCE: Duration = Duration::from_millis(250);
+
+pub(super) struct Sweep {
+    /// The last pack put on the agenda, while a sweep is under way.
+    cursor: Option<Option<PackId>>,
+    began: Instant,
+    /// No sweep begins before this, which keeps sweeping to a tenth of the time.
+    rested: Instant,
+    glanced: Instant,
+    /// Whether something may have changed since that glance.
+    stale: bool,
+    /// The team and the releases that the last sweep went by.
+    basis: Option<(u64, packmule_bundle::Hash)>,
+    overdue: bool,
+    interval: Duration,
+}
+
+impl Sweep {
+    pub(super) fn new(services: &Services) -> Self {
+        let now = Instant::now();
+        let interval = (services.config.absent_after() / 20).clamp(GLANCE, Duration::from_secs(10));
+        Self {
+            cursor: None,
+            began: now,
+            rested: now,
+            glanced: now,
+            stale: true,
+            basis: None,
+            overdue: false,
+            interval,
+        }
+    }
+
+    /// How often time alone can make a sweep due.
+    pub(super) fn interval(&self) -> Duration {
+        self.interval
+    }
+
+    /// Whether every pack has been put on the agenda, since the start and by the latest sweep.
+    pub(super) fn is_through(&self) -> bool {
+        self.basis.is_some() && self.cursor.is_none()
+    }
+
+    /// When to call [`Self::advance`], if nothing else happens.
+    pub(super) fn due(&self) -> Instant {
+        match self.cursor {
+            Some(_) => Instant::now(),
+            None => self.rested.max(self.glanced + if self.stale { GLANCE } else { self.interval }),
+        }
+    }
+
+    /// Begins a sweep if one is due, and feeds the agenda while one is under way.
+    pub(super) async fn advance(
+        &mut self,
+        services: &Arc<Services>,
+        upkeep: &mut Upkeep,
+    ) -> Result<()> {
+        self.overdue |= services.agenda.take_overflow();
+        self.stale = true;
+        if self.cursor.is_none() && self.due() <= Instant::now() {
+            (self.glanced, self.stale) = (Instant::now(), false);
+            self.consider(services, upkeep).await?;
+        }
+        if let Some(after) = self.cursor.take_if(|_| services.agenda.is_short()) {
+            let shared = services.clone();
+            let last = services.replica.read(move |view| feed(&shared, view, after)).await?;
+            self.cursor = last.map(Some);
+            self.rested = Instant::now() + 9 * self.began.elapsed().min(ROUTINE / 60);
+        }
+        Ok(())
+    }
+
+    async fn consider(&mut self, services: &Arc<Services>, upkeep: &mut Upkeep) -> Result<()> {
+        let shared = services.clone();
+        let look = move |view: &View| {
+            Ok((shape(&shared.census.team()), view.release_mark()?, shared.store.excess()))
+        };
+        let (team, releases, excess) = services.replica.read(look).await?;
+        let since = self.began.elapsed();
+        let routine = self.overdue || since > ROUTINE || (excess > 0 && since > self.interval);
+        let before = self.basis.replace((team, releases));
+        if routine || before.is_none_or(|(_, earlier)| earlier != releases) {
+            let shared = services.clone();
+            blocking(move || shared.replica.read_blocking(|view| clear_shelves(&shared, view)))
+                .await?;
+            services.courier.tell(|desk, services| desk.review_all(services)).await;
+        }
+        if routine || before.is_none_or(|(earlier, _)| earlier != team) {
+            (self.cursor, self.began, self.overdue) = (Some(None), Instant::now(), false);
+            upkeep.excess = excess;
+        }
+        Ok(())
+    }
+}
+
+/// Stands for all about the team that repair goes by, except figures that drift.
+fn shape(team: &Team) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for device in team.devices() {
+        let silence = (5.0 * device.silent.div_duration_f64(team.absent_after())).min(5.0) as u8;
+        let has_room = device.free.is_none_or(|free| free > packmule_vault::Pack::MAX_LEN as u64);
+        let going_flat = device.battery.is_below(HAND_OVER_BATTERY);
+        let (id, live) = (device.id, team.is_live(device.id));
+        (id, live, device.in_reach, silence, has_room, going_flat, team.edge(id)).hash(&mut hasher);
+    }
+    hasher.finish()
+}
+
+/// Puts the next packs on the agenda, and gives the last of them unless that was the end.
+fn feed(services: &Services, view: &View, after: Option<PackId>) -> Result<Option<PackId>> {
+    let (team, mut packs) = (services.census.team(), view.packs(after, PAGE)?);
+    let last = packs.last().copied().filter(|_| packs.len() == PAGE);
+    let going_flat =
+        team.device(team.me()).is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
+    if going_flat || services.store.excess() > 0 {
+        let urgency =
+            |pack| Ledger::read(view, pack).map(|ledger| repair::urgency(&team, &ledger.as_pack()));
+        packs.sort_by_cached_key(|&pack| urgency(pack).unwrap_or(0));
+    }
+    packs.into_iter().for_each(|pack| services.agenda.add(pack));
+    Ok(last)
+}
+
+/// Deletes what no device can refer to any more, and finds fragments that lack a receipt.
+fn clear_shelves(services: &Services, view: &View) -> Result<()> {
+    let store = &services.store;
+    for shelf in store.shelves().into_iter().chain([&store.damaged]) {
+        for name in shelf.names()? {
+            if view.need(name.pack)? == Need::Reclaimable {
+                // Deleted before it is signed for, so that a full disk can be emptied.
+                shelf.remove(&name)?;
+                services.agenda.add(name.pack);
+            } else if std::ptr::eq(shelf, &store.held) {
+                let held = view.whereabouts(name.pack)?.held;
+                if !held.iter().any(|&(id, by)| by == services.device && plain(id) == name) {
+                    services.agenda.add_found(name);
+                }
+            }
+        }
+    }
+    store.clear_stale();
+    store.make_way(0);
+    services.home.mind_ballast();
+    Ok(())
+}

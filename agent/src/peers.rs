@@ -1,0 +1,256 @@
+//! What this device knows of the others beside the log: their figures, when they were last heard
+//! of, and which of them a live path leads to.
+
+pub(crate) mod dial;
+pub(crate) mod discovery;
+pub(crate) mod gossip;
+pub(crate) mod own_report;
+pub(crate) mod reach;
+pub(crate) mod report;
+pub(crate) mod route;
+pub(crate) mod sync;
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use packmule_bundle::{DeviceId, Signed};
+use packmule_directory::Roster;
+use packmule_router::Millis;
+use packmule_vault::placement::{Battery, Company, Device, Team};
+use tokio::sync::{Notify, watch};
+
+pub(crate) use self::{
+    gossip::{Gossip, News},
+    own_report::run,
+    report::Report,
+};
+use crate::{
+    Config,
+    api::Result,
+    state::{clock::Clock, records::Records, replica::Replica, tasks::lock},
+};
+
+/// The first hop towards each device that is in reach.
+pub(crate) type Reach = BTreeMap<DeviceId, DeviceId>;
+
+pub(crate) struct Census {
+    me: DeviceId,
+    absent_after: Duration,
+    replica: Replica,
+    clock: Clock,
+    state: Mutex<State>,
+    reach: watch::Sender<Arc<Reach>>,
+    changed: watch::Sender<()>,
+    /// Has this device's own figures taken again.
+    resurvey: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    devices: BTreeMap<DeviceId, Known>,
+    /// This device's latest figures, which may be newer than its signed report.
+    own: Report,
+    /// The room that it has beyond its disk, in a bucket.
+    beyond: u64,
+    company: Company,
+    /// The last team that was built, from which roster, and when.
+    team: Option<(Arc<Team>, Arc<Roster>, Millis)>,
+}
+
+/// What is known of one device.
+#[derive(Clone)]
+pub(crate) struct Known {
+    /// The last figures that it gave.
+    pub(crate) report: Option<Arc<Signed<Report>>>,
+    /// When it was last in anyone's reach, as far as news of that has come.
+    pub(crate) heard: Option<Millis>,
+    /// When it last came into this device's own reach, or left it.
+    reached: Option<Millis>,
+    /// When this device first knew of it.
+    since: Millis,
+}
+
+impl Census {
+    pub(crate) fn open(
+        me: DeviceId,
+        config: &Config,
+        replica: Replica,
+        records: &Records,
+    ) -> Result<Self> {
+        let mut state = own_report::load(records)?;
+        state.own.risk = config.risk.unwrap_or(0.0) as f32;
+
+        Ok(Self {
+            me,
+            absent_after: config.absent_after(),
+            replica,
+            clock: records.clock.clone(),
+            state: Mutex::new(state),
+            reach: Default::default(),
+            changed: watch::Sender::new(()),
+            resurvey: Notify::new(),
+        })
+    }
+
+    /// Is marked as changed when there is news of any device.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// The devices in reach, now and as they change.
+    pub(crate) fn reach(&self) -> watch::Receiver<Arc<Reach>> {
+        self.reach.subscribe()
+    }
+
+    pub(crate) fn next_hop(&self, device: DeviceId) -> Option<DeviceId> {
+        self.reach.borrow().get(&device).copied()
+    }
+
+    pub(crate) fn is_in_reach(&self, device: DeviceId) -> bool {
+        self.next_hop(device).is_some()
+    }
+
+    /// Whether `device` has been in this device's own reach within absent-after.
+    pub(crate) fn is_expected(&self, device: DeviceId) -> bool {
+        let reached = self.known(device).and_then(|known| known.reached);
+        self.is_in_reach(device)
+            || reached.is_some_and(|at| self.clock.since(at) < self.absent_after)
+    }
+
+    /// How long `device` has been in reach without a break.
+    pub(crate) fn stay(&self, device: DeviceId) -> Option<Duration> {
+        let reached = self.known(device)?.reached.filter(|_| self.is_in_reach(device))?;
+        Some(self.clock.since(reached))
+    }
+
+    pub(crate) fn known(&self, device: DeviceId) -> Option<Known> {
+        lock(&self.state).devices.get(&device).cloned()
+    }
+
+    /// This device's latest figures.
+    pub(crate) fn own(&self) -> Report {
+        lock(&self.state).own.clone()
+    }
+
+    /// How long ago `device` was last heard of, if ever.
+    pub(crate) fn silence(&self, device: DeviceId) -> Option<Duration> {
+        if device == self.me || self.is_in_reach(device) {
+            return Some(Duration::ZERO);
+        }
+        Some(self.clock.since(self.known(device)?.heard?))
+    }
+
+    /// Where the team's other devices last said that they could be reached.
+    pub(crate) fn addresses(&self) -> Vec<(DeviceId, SocketAddr)> {
+        let (roster, state) = (self.replica.roster(), lock(&self.state));
+        let others =
+            state.devices.iter().filter(|(id, _)| **id != self.me && roster.active(**id).is_some());
+        let reports = others.filter_map(|(&id, known)| Some((id, known.report.as_ref()?)));
+        reports.flat_map(|(id, report)| report.addresses.iter().map(move |&at| (id, at))).collect()
+    }
+
+    /// Takes in a new reading of this device's room, so that the next plan goes by it.
+    pub(crate) fn set_room(&self, free: u64, held: u64) {
+        let mut state = lock(&self.state);
+        let free = free + state.beyond;
+        if report::differs(state.own.free, free) {
+            state.team = None;
+            self.resurvey.notify_one();
+        }
+        (state.own.free, state.own.held) = (free, held);
+    }
+
+    /// Says how much room this device has beyond its disk.
+    pub(crate) fn set_room_beyond(&self, beyond: u64) {
+        let mut state = lock(&self.state);
+        let before = std::mem::replace(&mut state.beyond, beyond);
+        if before != beyond {
+            (state.own.free, state.team) = (state.own.free.saturating_sub(before) + beyond, None);
+            self.resurvey.notify_one();
+        }
+    }
+
+    /// Takes in a new reading of this device's battery.
+    pub(crate) fn set_battery(&self, battery: Battery) {
+        let mut state = lock(&self.state);
+        state.own.set_battery(battery);
+        state.team = None;
+        self.resurvey.notify_one();
+    }
+
+    /// The storing devices, as the chooser and repair take them.
+    pub(crate) fn team(&self) -> Arc<Team> {
+        /// Silence grows by itself, so even a team that nothing has changed goes stale.
+        const FRESH: Millis = 200;
+        let (roster, now) = (self.replica.roster(), self.clock.now());
+        let mut state = lock(&self.state);
+        if let Some((team, from, at)) = &state.team
+            && Arc::ptr_eq(from, &roster)
+            && now.saturating_sub(*at) < FRESH
+        {
+            return team.clone();
+        }
+        let reach = self.reach.borrow().clone();
+        let storing = roster.devices().filter(|device| !device.retired && device.role.stores());
+        let devices = storing.map(|device| self.describe(&state, device.id, &reach));
+        let team = Arc::new(Team::new(self.me, devices).with_absent_after(self.absent_after));
+        state.team = Some((team.clone(), roster, now));
+        team
+    }
+
+    fn describe(&self, state: &State, id: DeviceId, reach: &Reach) -> Device {
+        let known = state.devices.get(&id);
+        let last = known.map(|known| known.heard.unwrap_or(known.since));
+        let mut device = Device::away(id, last.map_or(Duration::ZERO, |at| self.clock.since(at)));
+        device.in_reach = reach.contains_key(&id);
+        device.absence = state.company.absence(id);
+        let report = known.and_then(|known| known.report.as_deref()).map(|signed| &**signed);
+        if let Some(report) = if id == self.me { Some(&state.own) } else { report } {
+            (device.free, device.held) = (Some(report.free), report.held);
+            (device.battery, device.risk) = (report.battery(), report.risk.into());
+            device.neighbours.clone_from(&report.neighbours);
+            device.companions.clone_from(&report.companions);
+        }
+        device
+    }
+
+    /// Works out who is in reach, and tells those who watch. Call it after any change to `state`.
+    fn publish(&self, state: &mut State) {
+        let (roster, now) = (self.replica.roster(), self.clock.now());
+        for device in roster.devices() {
+            state.devices.entry(device.id).or_insert(Known::new(now));
+        }
+        let neighbours = |id| match roster.device(id) {
+            Some(device) if device.retired => None,
+            _ => Some(&state.devices.get(&id)?.report.as_ref()?.neighbours[..]),
+        };
+        let reach = reach::first_hops(self.me, &state.own.neighbours, neighbours);
+        let before = self.reach.borrow().clone();
+        for id in before.keys().chain(reach.keys()) {
+            let known = state.devices.entry(*id).or_insert(Known::new(now));
+            known.heard = Some(now);
+            if before.contains_key(id) != reach.contains_key(id) {
+                known.reached = Some(now);
+            }
+        }
+        if *before != reach {
+            self.reach.send_replace(Arc::new(reach));
+        }
+        state.team = None;
+        self.changed.send_replace(());
+    }
+}
+
+impl Known {
+    fn new(now: Millis) -> Self {
+        Self { report: None, heard: None, reached: None, since: now }
+    }
+
+    fn serial(&self) -> u64 {
+        self.report.as_ref().map_or(0, |report| report.serial)
+    }
+}

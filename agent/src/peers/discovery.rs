@@ -1,0 +1,196 @@
+//! Finding the team's devices on every link, with mDNS.
+//!
+//! A radio can come into range with no sign from the kernel, and mDNS's own queries slow down to
+//! one an hour, so somebody has to keep speaking. On each link that is the agent with the lowest
+//! name among those in contact; the others speak seldom, and briefly whenever contacts change.
+//! A beacon can only begin a contact. Its absence ends none.
+
+mod beacon;
+
+use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+
+use futures_util::{
+    FutureExt,
+    future::{maybe_done, select_ok},
+};
+use mdns_sd::{IfKind, IfPredicate, ServiceDaemon, ServiceEvent};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::beacon::{Beacon, Run, SERVICE};
+use super::dial;
+use crate::{
+    api::ErrorKind,
+    daemon::{Services, contact},
+};
+
+/// mDNS lets a record be sent once a second.
+const BEAT: Duration = Duration::from_millis(1050);
+/// Beats between the beacons of an agent that another speaks for.
+const SELDOM: u16 = 20;
+/// Beats for which it speaks everywhere after contacts have changed.
+const EAGER: u16 = 3;
+/// Beats after which the daemon's records are cleared. Otherwise, when an agent leaves, all the
+/// others would ask for it again and again as its records ran out.
+const CLEAR: u16 = 40;
+/// Agents that are kept track of, and so also dialled at once.
+const MAX_HEARD: usize = 256;
+const FORGET: Duration = Duration::from_secs(60);
+/// Between the tries at one agent's several addresses.
+const STAGGER: Duration = Duration::from_millis(100);
+/// How long a contact has to show that it is alive, when a beacon casts doubt on that.
+const PROOF: Duration = Duration::from_millis(400);
+/// How long an agent that has turned this one away, or was turned away, is left alone.
+const SHUN: Duration = Duration::from_secs(10);
+const RESTART: Duration = Duration::from_secs(30);
+
+struct Heard {
+    beacon: Beacon,
+    /// The addresses in the beacon before. IPv4 and IPv6 come apart, so one may lack some.
+    earlier: Vec<SocketAddr>,
+    at: Instant,
+    dialling: Option<AbortOnDropHandle<()>>,
+}
+
+/// Ends its thread when it is dropped.
+struct Daemon(ServiceDaemon);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        _ = self.0.shutdown();
+    }
+}
+
+/// Speaks and listens until the agent stops.
+pub(crate) async fn run(services: Arc<Services>) {
+    loop {
+        if let Err(error) = discover(&services).await {
+            tracing::warn!("discovery is not working ({error}); name other devices with --peer");
+        }
+        sleep(RESTART).await;
+    }
+}
+
+async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
+    let (contacts, listen) = (&services.contacts, services.contacts.endpoint.address());
+    let daemon = Daemon(ServiceDaemon::new()?);
+    daemon.0.set_ip_check_interval(1)?;
+    daemon.0.disable_interface(IfKind::Predicate(IfPredicate::new(
+        move |interface| match interface.ip() {
+            ip if !listen.ip().is_unspecified() => ip != listen.ip(),
+            ip => ip.is_ipv6() && (listen.is_ipv4() || ip.is_loopback()),
+        },
+    )))?;
+    // Beacons come unasked, so no queries are sent.
+    let mut events = daemon.0.browse_cache(SERVICE)?;
+
+    let (mut heard, mut changes) = (HashMap::<Run, Heard>::new(), contacts.changes());
+    let (mut beats, mut serial, mut eager) = (interval(BEAT), 0u16, EAGER);
+    beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            event = events.recv_async() => {
+                let event = event.map_err(|_| mdns_sd::Error::Msg("it has stopped".into()))?;
+                if let ServiceEvent::ServiceResolved(service) = event
+                    && let Some(beacon) = Beacon::read(&service, services.replica.roster().team())
+                {
+                    hear(services, &mut heard, beacon);
+                }
+            }
+            _ = changes.changed() => eager = EAGER,
+            _ = beats.tick() => {
+                (serial, eager) = (serial.wrapping_add(1), eager.saturating_sub(1));
+                heard.retain(|_, heard| heard.at.elapsed() < FORGET);
+                if serial % CLEAR == 0 {
+                    daemon.0.stop_browse(SERVICE)?;
+                    events = daemon.0.browse_cache(SERVICE)?;
+                }
+                let team = services.replica.roster().team();
+                let mut info = beacon::compose(contacts.run, team, listen.port(), serial)?;
+                if eager == 0 && serial % SELDOM != 0 {
+                    info.set_interfaces(vec![unspoken_for(services, &heard)]);
+                }
+                match daemon.0.register(info) {
+                    Err(mdns_sd::Error::Again) => {}
+                    registered => registered?,
+                }
+            }
+        }
+    }
+}
+
+/// The interfaces on which no agent that this one is in contact with does the speaking.
+fn unspoken_for(services: &Services, heard: &HashMap<Run, Heard>) -> IfKind {
+    let contacts = &services.contacts;
+    let speakers = heard.values().map(|heard| &heard.beacon);
+    let spoken_for: Vec<u32> = speakers
+        .filter(|beacon| beacon.run < contacts.run && contacts.with_run(beacon.run).is_some())
+        .flat_map(|beacon| beacon.interfaces.iter().copied())
+        .collect();
+    // Another agent on this machine speaks when it starts, so loopback needs no more than that.
+    IfKind::Predicate(IfPredicate::new(move |interface| {
+        !interface.is_loopback() && interface.index.is_none_or(|index| !spoken_for.contains(&index))
+    }))
+}
+
+fn hear(services: &Arc<Services>, heard: &mut HashMap<Run, Heard>, beacon: Beacon) {
+    let run = beacon.run;
+    if run == services.contacts.run || beacon.addresses.is_empty() {
+        return;
+    }
+    let before = heard.remove(&run);
+    if heard.len() >= MAX_HEARD {
+        let oldest = heard.iter().min_by_key(|(_, heard)| heard.at).map(|(&run, _)| run);
+        oldest.inspect(|run| _ = heard.remove(run));
+    }
+    let is_new = |old: &Heard, at| !old.beacon.addresses.contains(at) && !old.earlier.contains(at);
+    let moved =
+        before.as_ref().is_some_and(|old| beacon.addresses.iter().any(|at| is_new(old, at)));
+    let is_back = before.as_ref().is_some_and(|old| old.at.elapsed() > 2 * BEAT);
+    let (earlier, mut dialling) =
+        before.map(|old| (old.beacon.addresses, old.dialling)).unwrap_or_default();
+    dialling.take_if(|task| task.is_finished());
+    if moved || (dialling.is_none() && (is_back || services.contacts.with_run(run).is_none())) {
+        let meeting = meet(services.clone(), run, beacon.addresses.clone(), moved);
+        dialling = Some(AbortOnDropHandle::new(tokio::spawn(meeting)));
+    }
+    heard.insert(run, Heard { beacon, earlier, at: Instant::now(), dialling });
+}
+
+/// Makes a contact with the agent `run`, unless there is one that still works.
+async fn meet(services: Arc<Services>, run: Run, addresses: Vec<SocketAddr>, moved: bool) {
+    let doubted = services.contacts.with_run(run);
+    let tries = (0..).zip(addresses).map(|(turn, address)| {
+        let services = &services;
+        sleep(STAGGER * turn).then(move |()| dial::connect(services, address)).boxed()
+    });
+    let mut connecting = std::pin::pin!(maybe_done(select_ok(tries)));
+    if let Some(contact) = &doubted {
+        // A new address makes it likely that the contact is dead, so no time is lost on it.
+        let meanwhile = async {
+            if moved {
+                connecting.as_mut().await;
+            }
+            std::future::pending().await
+        };
+        if tokio::select! { alive = contact.answers(PROOF) => alive, never = meanwhile => never } {
+            return;
+        }
+    }
+    connecting.as_mut().await;
+    let Some(Ok(((connection, key), _))) = connecting.take_output() else { return };
+    let current = services.contacts.with_run(run);
+    if let Some((current, doubted)) = current.as_ref().zip(doubted.as_ref())
+        && Arc::ptr_eq(current, doubted)
+    {
+        doubted.close("it stopped answering at that address");
+    } else if current.is_some() || key.device_id() == services.device {
+        return;
+    }
+    if let Err(error) = contact::establish(&services, connection, key).await
+        && error.kind == ErrorKind::Denied
+    {
+        services.contacts.note_refusal(error.message);
+        sleep(SHUN).await;
+    }
+}

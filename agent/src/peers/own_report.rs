@@ -1,0 +1,145 @@
+//! Taking this device's own figures, signing them when they are news, and saving the census.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use packmule_bundle::{DeviceId, Signed};
+use packmule_directory::{db::Table, wall_clock};
+use packmule_router::Millis;
+use packmule_vault::placement::Company;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use tokio::time::sleep;
+
+use super::{Known, Report, State, report::MAX_NAMED};
+use crate::{
+    api::Result,
+    daemon::Services,
+    state::{
+        records::{Records, table},
+        tasks::{blocking, lock},
+    },
+};
+
+const REPORTS: Table<DeviceId, Saved> = Table::new(table::REPORTS);
+const COMPANY: Table<(), Company> = Table::new(table::COMPANY);
+/// The census is saved this long after news, and never while there is none.
+const SAVE_DELAY: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    report: Option<ByteBuf>,
+    heard: Option<Millis>,
+    reached: Option<Millis>,
+    since: Millis,
+    in_reach: bool,
+}
+
+pub(super) fn load(records: &Records) -> Result<State> {
+    records.read(|rows| {
+        let mut state =
+            State { company: rows.get(&COMPANY, &())?.unwrap_or_default(), ..State::default() };
+        for row in rows.scan(&REPORTS, &())? {
+            let (device, saved) = row?;
+            let report = saved.report.and_then(|bytes| Signed::decode_own(&bytes).ok());
+            // It was in reach for as long as this device could tell.
+            let now = saved.in_reach.then(|| records.clock.now());
+            let (heard, reached) = (now.or(saved.heard), now.or(saved.reached));
+            let known = Known { report: report.map(Arc::new), heard, reached, since: saved.since };
+            state.devices.insert(device, known);
+        }
+        Ok(state)
+    })
+}
+
+fn save(services: &Services) -> Result<()> {
+    let census = &services.census;
+    let (devices, company) = {
+        let state = lock(&census.state);
+        (state.devices.clone(), state.company.clone())
+    };
+    services.records.write(true, |tx| {
+        for (device, Known { report, heard, reached, since }) in devices {
+            let report = report.map(|report| report.encode().into());
+            let in_reach = census.is_in_reach(device);
+            tx.put(&REPORTS, &device, &Saved { report, heard, reached, since, in_reach })?;
+        }
+        Ok(tx.put(&COMPANY, &(), &company)?)
+    })
+}
+
+/// Keeps this device's report true, until the agent stops.
+pub(crate) async fn run(services: Arc<Services>) {
+    let save = async || {
+        let services = services.clone();
+        if let Err(error) = blocking(move || save(&services)).await {
+            tracing::debug!("cannot save what is known of other devices: {error}");
+        }
+    };
+    let saving = async {
+        let mut changes = services.census.changes();
+        while changes.changed().await.is_ok() {
+            sleep(SAVE_DELAY).await;
+            changes.mark_unchanged();
+            save().await;
+        }
+    };
+    tokio::select! {
+        () = survey(&services) => {}
+        () = saving => {}
+        () = services.tasks.stopping() => {}
+    }
+    save().await;
+}
+
+async fn survey(services: &Arc<Services>) {
+    /// How often room and addresses are looked at. Contacts are noticed at once.
+    const INTERVAL: Duration = Duration::from_secs(5);
+    let census = &services.census;
+    let (mut contacts, mut directory) = (services.contacts.changes(), services.replica.subscribe());
+    let (mut observed, mut team_changed) = (Instant::now(), true);
+    loop {
+        let (shared, elapsed) = (services.clone(), observed.elapsed());
+        observed = Instant::now();
+        _ = tokio::task::spawn_blocking(move || take_figures(&shared, elapsed, team_changed)).await;
+        // In a large edge, many contacts come up together, and one report serves for them all.
+        sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
+        team_changed = tokio::select! {
+            _ = contacts.changed() => false,
+            () = census.resurvey.notified() => false,
+            () = sleep(INTERVAL) => false,
+            () = async { while !directory.next().await.team {} } => true,
+        };
+    }
+}
+
+fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
+    let (census, store, roster) = (&services.census, &services.store, services.replica.roster());
+    let stores = roster.active(census.me).is_some_and(|device| device.role.stores());
+    let free = if stores { store.room_for_others() } else { 0 };
+    let (addresses, (battery, _)) = (services.contacts.endpoint.addresses(), services.power.read());
+    let in_reach: Vec<_> = census.reach.borrow().keys().copied().collect();
+
+    let mut state = lock(&census.state);
+    let State { own, company, devices, beyond, .. } = &mut *state;
+    company.observe(elapsed, &in_reach);
+    roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));
+    (own.free, own.held, own.addresses) = (free + *beyond, store.held.used(), addresses);
+    (own.neighbours, own.companions) = (services.contacts.neighbours(), company.companions());
+    own.set_battery(battery);
+    own.neighbours.truncate(MAX_NAMED);
+    own.companions.truncate(MAX_NAMED);
+
+    let known = devices.entry(census.me).or_insert(Known::new(census.clock.now()));
+    let is_news = known.report.as_ref().is_none_or(|told| own.is_news_after(told));
+    if is_news {
+        // The wall clock only makes it likelier that a restored home starts above its old serials.
+        let serial = known.serial().saturating_add(1).max(wall_clock().try_into().unwrap_or(0));
+        known.report = Some(Arc::new(services.key.sign(Report { serial, ..own.clone() })));
+    }
+    if is_news || team_changed {
+        census.publish(&mut state);
+    }
+}

@@ -1,0 +1,170 @@
+//! Keeping the directory level with a peer's: each end announces its heads, and pulls what it
+//! lacks.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use packmule_bundle::Format;
+use packmule_directory::{EntryId, MAX_ENTRY, Summary};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::{
+    api::{Error, Result},
+    daemon::{Services, contact::Told},
+    state::tasks::blocking,
+    transport::{Contact, Lane, Note, Opening, Stream, wire::cut},
+};
+
+/// The first batch is small and each is twice the last, so that the shortest contact on the
+/// slowest link still moves some entries, and a fast one needs few fsyncs.
+const BATCH: (usize, usize) = (8 << 10, 1 << 20);
+/// Twice as many of the shortest entries as a batch has room for.
+pub(crate) const MAX_BATCHED: usize = 16_384;
+/// How long a pull waits for one from another peer, which may be on a slow link.
+const TURN: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(5);
+/// Growth that is no news is announced at most this often, so a fragment may outrun its layout.
+const UNHURRIED: Duration = Duration::from_millis(250);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Batch {
+    #[serde(deserialize_with = "packmule_bundle::at_most::<MAX_BATCHED, _, _>")]
+    entries: Vec<ByteBuf>,
+    more: bool,
+}
+
+impl Format for Batch {
+    const NAME: &'static str = "batch of directory entries";
+    const LIMIT: usize = MAX_ENTRY + 2 * BATCH.1;
+}
+
+/// Tells the peer whenever the log has grown. Ends the contact if either end leaves the team.
+pub(crate) async fn announce(services: &Services, contact: &Contact) -> Result<Infallible> {
+    let (mut growth, mut news) = (services.replica.growth(), services.replica.news());
+    let mut told = None;
+    loop {
+        let roster = services.replica.roster();
+        let removed = roster.member(contact.peer.user).is_some_and(|member| member.removed);
+        if removed || roster.device(contact.peer.device).is_some_and(|device| device.retired) {
+            return Err(Error::failed("it was removed from the team"));
+        }
+        news.mark_unchanged();
+        let (heads, spoke) = (services.replica.heads(), Instant::now());
+        if told.as_ref() != Some(&heads) {
+            contact.tell(Note::Heads(heads.clone())).await?;
+            told = Some(heads);
+        }
+        // Every device tells every other, so a large edge does so less often.
+        sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
+        growth.changed().await.map_err(cut)?;
+        _ = timeout_at(spoke + UNHURRIED, news.changed()).await;
+    }
+}
+
+/// Pulls whatever the peer announces and this replica lacks.
+pub(crate) async fn follow(
+    services: &Arc<Services>,
+    contact: &Contact,
+    told: &Told,
+) -> Result<Infallible> {
+    let mut announced = told.heads.subscribe();
+    loop {
+        let heads = announced.borrow_and_update().clone();
+        if let Some(heads) = heads {
+            if let Err(error) = level(services, contact, heads.into()).await {
+                if contact.connection.close_reason().is_none() {
+                    let name = services.replica.roster().device_name(contact.peer.device);
+                    tracing::warn!("cannot take in the directory from {name}: {error}");
+                }
+                sleep(RETRY).await;
+                continue;
+            }
+            if !*told.pulled.borrow() {
+                let replica = services.replica.clone();
+                blocking(move || replica.caught_up_blocking()).await?;
+                services.replica.note_heard_out(contact.peer.device);
+                told.pulled.send_replace(true);
+                contact.tell(Note::CaughtUp).await?;
+            }
+        }
+        announced.changed().await.map_err(cut)?;
+    }
+}
+
+async fn level(services: &Arc<Services>, contact: &Contact, heads: Arc<[EntryId]>) -> Result<()> {
+    let has_all = || {
+        let (shared, heads) = (services.clone(), heads.clone());
+        services.replica.read(move |view| {
+            shared.safety.note_announced(view, &heads)?;
+            Ok(view.has_all(&heads)?)
+        })
+    };
+    if has_all().await? {
+        return Ok(());
+    }
+    let _turn = timeout(TURN, services.contacts.pulling.lock()).await;
+    for cautious in [false, true] {
+        if has_all().await? {
+            return Ok(());
+        }
+        pull(services, contact, cautious).await?;
+    }
+    if has_all().await? { Ok(()) } else { Err(Error::failed("it does not send what it announced")) }
+}
+
+async fn pull(services: &Services, contact: &Contact, cautious: bool) -> Result<()> {
+    let summary = services.replica.read(|view| Ok(view.summary())).await?;
+    let mut stream = contact.open(&Opening::Pull).await?;
+    stream.out.say(&if cautious { summary.cautious() } else { summary }).await?;
+    let mut unfolded = Unfolded(None);
+    loop {
+        let Batch { entries, more } = stream.back.hear().await?;
+        let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
+        let replica = services.replica.clone();
+        unfolded.0 = Some(replica.clone());
+        let in_order = blocking(move || replica.ingest_blocking(&entries, more)).await?.is_some();
+        if !more {
+            unfolded.0 = None;
+        }
+        if !more || !in_order {
+            return Ok(());
+        }
+    }
+}
+
+/// Brings the tree up to date if a pull is cut before its last batch.
+struct Unfolded(Option<crate::state::replica::Replica>);
+
+impl Drop for Unfolded {
+    fn drop(&mut self) {
+        if let (Some(replica), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn_blocking(move || replica.ingest_blocking(&[], false));
+        }
+    }
+}
+
+/// Answers a pull.
+pub(crate) async fn serve(services: &Services, mut stream: Stream) -> Result<()> {
+    stream.out.set_lane(Lane::Directory);
+    let summary: Summary = stream.back.hear().await?;
+    let mut missing = services.replica.read(move |view| Ok(view.missing(&summary)?)).await?;
+    let mut size = BATCH.0;
+    loop {
+        let next = services
+            .replica
+            .read(move |view| Ok((view.next_missing(&mut missing, size)?, missing)));
+        let entries;
+        (entries, missing) = next.await?;
+        let more = entries.iter().map(Vec::len).sum::<usize>() >= size;
+        stream
+            .out
+            .say(&Batch { entries: entries.into_iter().map(ByteBuf::from).collect(), more })
+            .await?;
+        if !more {
+            return Ok(());
+        }
+        size = (size * 2).min(BATCH.1);
+    }
+}

@@ -1,0 +1,84 @@
+//! What the log says of one pack, in the form that the vault's decisions take.
+
+use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
+use packmule_directory::{View, Whereabouts};
+use packmule_vault::placement::{self, Health, Layout, Receipt, Team};
+
+use super::policy::Terms;
+use crate::api::Result;
+
+pub(crate) struct Ledger {
+    pub(crate) pack: PackId,
+    pub(crate) terms: Terms,
+    /// The real terms are of a later release, and `terms` only stands in for them.
+    pub(crate) has_newer_terms: bool,
+    pub(crate) whereabouts: Whereabouts,
+    writer: DeviceId,
+    layouts: Vec<Layout>,
+    receipts: Vec<Receipt>,
+}
+
+impl Ledger {
+    pub(crate) fn read(view: &View, pack: PackId) -> Result<Self> {
+        let whereabouts = view.whereabouts(pack)?;
+        let layouts = whereabouts.layouts.iter().map(|(_, layout)| Layout {
+            k: layout.k,
+            holders: layout.fragments.iter().map(|(holder, _)| *holder).collect(),
+        });
+        let receipts = whereabouts.held.iter().map(|&(fragment, device)| receipt(fragment, device));
+        let (terms, has_newer_terms) = whereabouts.target().map(Terms::of).unwrap_or_default();
+        Ok(Self {
+            pack,
+            terms,
+            has_newer_terms,
+            writer: whereabouts.layouts.first().map_or(view.device(), |(publisher, _)| *publisher),
+            layouts: layouts.collect(),
+            receipts: receipts.collect(),
+            whereabouts,
+        })
+    }
+
+    pub(crate) fn as_pack(&self) -> placement::Pack<'_> {
+        placement::Pack {
+            id: self.pack,
+            size: self.pack.size() as u64,
+            policy: self.terms.policy,
+            writer: self.writer,
+            layouts: &self.layouts,
+            receipts: &self.receipts,
+        }
+    }
+
+    pub(crate) fn health(&self, team: &Team) -> Health {
+        placement::health(team, &self.as_pack())
+    }
+
+    /// The layout that the team is working towards.
+    pub(crate) fn target(&self) -> Option<&Layout> {
+        self.as_pack().target()
+    }
+
+    /// The device that published the target.
+    pub(crate) fn publisher(&self) -> Option<DeviceId> {
+        self.whereabouts.layouts.last().map(|(publisher, _)| *publisher)
+    }
+
+    /// The fragments of the target that their holders have yet to sign for.
+    pub(crate) fn unsigned(&self) -> impl Iterator<Item = Receipt> {
+        let wanted = self.target().into_iter().flat_map(Layout::receipts);
+        wanted.filter(|wanted| !self.receipts.contains(wanted))
+    }
+
+    /// The hash that `fragment` should have, by the newest layout that names it.
+    pub(crate) fn hash(&self, fragment: FragmentId) -> Option<Hash> {
+        self.whereabouts.hashes(fragment).last()
+    }
+
+    pub(crate) fn fragment(&self, receipt: Receipt) -> FragmentId {
+        FragmentId { pack: self.pack, k: receipt.k, index: receipt.index }
+    }
+}
+
+pub(crate) fn receipt(fragment: FragmentId, device: DeviceId) -> Receipt {
+    Receipt { device, k: fragment.k, index: fragment.index }
+}

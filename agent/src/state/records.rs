@@ -1,0 +1,102 @@
+//! The agent's own database: the queue, gossip and the like.
+//!
+//! It holds nothing that a file depends on, so a damaged one is thrown away and begun again.
+
+use std::{fs, sync::Arc};
+
+use packmule_directory::db::{Db, Rows, Table, Tx};
+
+use super::{
+    clock::{Clock, Reading},
+    home::Home,
+};
+use crate::api::{ErrorKind, Result};
+
+const FILE: &str = "agent.redb";
+const DAMAGED: &str = "agent.damaged";
+const CACHE: usize = 2 << 20;
+const VERSION: u8 = 1;
+
+/// The number of each table, in one place so that no two share one.
+pub(crate) mod table {
+    pub(super) const CLOCK: u8 = 1;
+    pub(crate) const BUNDLES: u8 = 10;
+    pub(crate) const ROUTES: u8 = 11;
+    pub(crate) const ENCOUNTERS: u8 = 12;
+    pub(crate) const EXPIRED: u8 = 13;
+    pub(crate) const BEHIND: u8 = 14;
+    pub(crate) const REPORTS: u8 = 20;
+    pub(crate) const COMPANY: u8 = 21;
+    pub(crate) const SHARED: u8 = 22;
+    pub(crate) const FORMER: u8 = 40;
+    pub(crate) const SCRUB: u8 = 23;
+    pub(crate) const SENT: u8 = 60;
+    pub(crate) const RECEIVED: u8 = 61;
+    pub(crate) const HABITS: u8 = 90;
+    pub(crate) const UPLINK: u8 = 91;
+}
+
+const CLOCK: Table<(), Reading> = Table::new(table::CLOCK);
+
+/// Every method may block on the disk.
+pub(crate) struct Records {
+    home: Arc<Home>,
+    db: Db,
+    /// Saved with every write, so that no time in a record is ever ahead of it.
+    pub(crate) clock: Clock,
+}
+
+impl Records {
+    pub(crate) fn open(home: Arc<Home>) -> Result<Self> {
+        let marker = home.path().join(DAMAGED);
+        if !marker.exists() {
+            match Self::load(home.clone()) {
+                Err(error) if error.kind == ErrorKind::Damaged => {}
+                loaded => return loaded,
+            }
+        }
+        tracing::warn!(
+            "{FILE} is damaged; starting with an empty queue, which custody fills again"
+        );
+        _ = Db::remove(&home.path().join(FILE));
+        _ = fs::remove_file(marker);
+        Self::load(home)
+    }
+
+    fn load(home: Arc<Home>) -> Result<Self> {
+        let (db, found) = Db::open(home.path().join(FILE), CACHE, VERSION)?;
+        if found > VERSION {
+            let newer = packmule_bundle::Error::Newer { what: FILE, found, known: VERSION };
+            return Err(packmule_directory::Error::from(newer).into());
+        }
+        let reading = db.read(|rows| rows.get(&CLOCK, &()))?;
+        Ok(Self { home, db, clock: Clock::resume(&reading.unwrap_or_default()) })
+    }
+
+    pub(crate) fn read<T>(&self, read: impl FnOnce(Rows) -> Result<T>) -> Result<T> {
+        self.watched(self.db.read(read))
+    }
+
+    /// Changes rows, all or none. A change that is not `durable` reaches the disk with the next
+    /// one that is.
+    pub(crate) fn write<T>(
+        &self,
+        durable: bool,
+        change: impl FnOnce(&mut Tx) -> Result<T>,
+    ) -> Result<T> {
+        self.watched(self.db.write(durable, |tx| {
+            let result = change(tx)?;
+            tx.put(&CLOCK, &(), &self.clock.reading())?;
+            Ok(result)
+        }))
+    }
+
+    fn watched<T>(&self, result: Result<T>) -> Result<T> {
+        if result.as_ref().is_err_and(|error| error.kind == ErrorKind::Damaged)
+            && fs::write(self.home.path().join(DAMAGED), []).is_ok()
+        {
+            self.home.damage.cancel();
+        }
+        result
+    }
+}

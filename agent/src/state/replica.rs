@@ -1,0 +1,207 @@
+//! This device's copy of the directory, and news of its changes.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex, OnceLock, Weak},
+};
+
+use packmule_bundle::DeviceId;
+use packmule_directory::{
+    Changes, Directory, Editor, EntryId, Identity, Layout, Record, Roster, View,
+};
+use tokio::sync::{Notify, watch};
+
+use super::{
+    home::Home,
+    tasks::{blocking, lock},
+};
+use crate::api::{ErrorKind, Result};
+
+/// The directory, for async code and for blocking threads.
+#[derive(Clone)]
+pub(crate) struct Replica(Arc<Shared>);
+
+struct Shared {
+    home: Arc<Home>,
+    directory: Directory,
+    /// The devices whose whole log it has had in this run.
+    heard_out: Mutex<HashSet<DeviceId>>,
+    /// The heads just after the first pack of this run was stored.
+    first_written: OnceLock<Vec<EntryId>>,
+    subscribers: Mutex<Vec<Weak<Inbox>>>,
+    grown: watch::Sender<()>,
+    news: watch::Sender<()>,
+}
+
+#[derive(Default)]
+struct Inbox {
+    changes: Mutex<Option<Changes>>,
+    wake: Notify,
+}
+
+/// Gathers the changes that its owner has not looked at yet, in bounded space.
+pub(crate) struct Subscription(Arc<Inbox>);
+
+impl Subscription {
+    /// Waits for changes. Nothing is lost if the wait is given up.
+    pub(crate) async fn next(&mut self) -> Changes {
+        loop {
+            if let Some(changes) = self.take() {
+                return changes;
+            }
+            self.0.wake.notified().await;
+        }
+    }
+
+    /// The changes so far, if there are any.
+    pub(crate) fn take(&mut self) -> Option<Changes> {
+        lock(&self.0.changes).take()
+    }
+}
+
+impl Replica {
+    pub(crate) fn open(home: Arc<Home>, identity: Identity) -> Result<Self> {
+        let directory = Directory::open(home.path(), identity)?;
+        Ok(Self(Arc::new(Shared {
+            home,
+            directory,
+            heard_out: Mutex::default(),
+            first_written: OnceLock::new(),
+            subscribers: Mutex::default(),
+            grown: watch::Sender::new(()),
+            news: watch::Sender::new(()),
+        })))
+    }
+
+    /// The team now. This does not block.
+    pub(crate) fn roster(&self) -> Arc<Roster> {
+        self.0.directory.roster()
+    }
+
+    /// The entries that no other has seen. This does not block.
+    pub(crate) fn heads(&self) -> Vec<EntryId> {
+        self.0.directory.heads()
+    }
+
+    /// What changes from now on.
+    pub(crate) fn subscribe(&self) -> Subscription {
+        let inbox = Arc::default();
+        let mut subscribers = lock(&self.0.subscribers);
+        subscribers.retain(|subscriber| subscriber.strong_count() > 0);
+        subscribers.push(Arc::downgrade(&inbox));
+        Subscription(inbox)
+    }
+
+    /// Is marked as changed whenever the log grows.
+    pub(crate) fn growth(&self) -> watch::Receiver<()> {
+        self.0.grown.subscribe()
+    }
+
+    /// The same, except for the layouts of new packs and what others say of packs. A large write
+    /// adds those many times a second, and nobody is waiting for this device to pass them on.
+    pub(crate) fn news(&self) -> watch::Receiver<()> {
+        self.0.news.subscribe()
+    }
+
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&View) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let replica = self.clone();
+        blocking(move || replica.read_blocking(read)).await
+    }
+
+    /// Makes changes, all or none. They are durable when this returns.
+    pub(crate) async fn edit<T: Send + 'static>(
+        &self,
+        edit: impl FnOnce(&mut Editor) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let replica = self.clone();
+        blocking(move || replica.edit_blocking(edit)).await
+    }
+
+    pub(crate) fn read_blocking<T>(&self, read: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        self.watched(self.0.directory.read(read))
+    }
+
+    pub(crate) fn edit_blocking<T>(
+        &self,
+        edit: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        self.write(true, |directory| directory.edit(edit))
+    }
+
+    /// Publishes the layout of a new pack, which nobody is in a hurry to hear of.
+    pub(crate) fn add_first_layout_blocking(&self, layout: Layout) -> Result<()> {
+        self.write(false, |directory| {
+            Ok(directory.edit(|editor| editor.record(Record::Layout(layout)))?)
+        })?;
+        self.0.first_written.get_or_init(|| self.heads());
+        Ok(())
+    }
+
+    /// Takes in entries from another replica, and says how many were new. `None` means that one
+    /// came before an entry that it builds on. See [`Directory::ingest`] for `more`.
+    pub(crate) fn ingest_blocking(&self, entries: &[Vec<u8>], more: bool) -> Result<Option<usize>> {
+        self.write(false, |directory| match directory.ingest(entries, more) {
+            Err(packmule_directory::Error::Gap) => Ok(None),
+            new => Ok(Some(new?)),
+        })
+    }
+
+    /// Says that this replica has all that another has.
+    pub(crate) fn caught_up_blocking(&self) -> Result<()> {
+        self.write(false, |directory| Ok(directory.caught_up()?))
+    }
+
+    /// Says that it has all that `device` has.
+    pub(crate) fn note_heard_out(&self, device: DeviceId) {
+        lock(&self.0.heard_out).insert(device);
+    }
+
+    /// Whether it has had all that `device` had, at some time since the agent started.
+    pub(crate) fn has_heard_out(&self, device: DeviceId) -> bool {
+        lock(&self.0.heard_out).contains(&device)
+    }
+
+    /// Whether another writer has told it all that it knew, since the agent started: in a contact, or
+    /// by an entry that answers one of this run. Until then the home may be an old copy, which
+    /// nothing on a disk can tell. Only a writer will do, as reclaiming waits for no others.
+    pub(crate) fn is_current(&self, view: &View) -> Result<bool> {
+        let is_answered = |first: &Vec<_>| view.is_seen_by_another_writer(first);
+        let mut writers = view.roster().devices().filter(|device| device.role.uses_files());
+        Ok(writers.any(|device| self.has_heard_out(device.id))
+            || self.0.first_written.get().map_or(Ok(false), is_answered)?)
+    }
+
+    /// Checks the log and its index on the disk. Damage has the agent start again and mend it.
+    pub(crate) fn verify_blocking(&self) -> Result<()> {
+        self.write(false, |directory| Ok(directory.verify()?))
+    }
+
+    fn write<T>(&self, is_news: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
+        self.0.home.mind_ballast();
+        let result = write(&self.0.directory);
+        let changes = self.0.directory.take_changes();
+        if changes.log || changes.tree || changes.team {
+            for inbox in lock(&self.0.subscribers).iter().filter_map(Weak::upgrade) {
+                lock(&inbox.changes).get_or_insert_default().merge(&changes);
+                inbox.wake.notify_one();
+            }
+            if is_news || changes.tree || changes.team || changes.packs.is_empty() {
+                self.0.news.send_replace(());
+            }
+            self.0.grown.send_replace(());
+        }
+        self.watched(result)
+    }
+
+    fn watched<T>(&self, result: Result<T>) -> Result<T> {
+        if result.as_ref().is_err_and(|error| error.kind == ErrorKind::Damaged)
+            && self.0.directory.mark_damaged().is_ok()
+        {
+            self.0.home.damage.cancel();
+        }
+        result
+    }
+}

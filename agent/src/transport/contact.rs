@@ -1,0 +1,102 @@
+//! One live connection to a device of the team.
+
+use std::{
+    net::SocketAddr,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use packmule_router::Peer;
+use quinn::Connection;
+use tokio::sync::mpsc;
+
+use super::{Note, Opening, Stream, handshake::Accepted, wire::cut};
+use crate::{api::Result, peers::route::Lent};
+
+/// Two connections made within this time of each other are taken to have crossed.
+const CROSSING: Duration = Duration::from_secs(5);
+
+pub(crate) struct Contact {
+    pub(crate) peer: Peer,
+    pub(crate) connection: Connection,
+    pub(crate) run: [u8; 8],
+    pub(crate) lent: Lent,
+    session: [u8; 32],
+    since: Instant,
+    notes: mpsc::Sender<Note>,
+    ready: AtomicBool,
+}
+
+impl Contact {
+    pub(crate) fn new(
+        connection: Connection,
+        accepted: &Accepted,
+        notes: mpsc::Sender<Note>,
+    ) -> Self {
+        let &Accepted { peer, run, session, .. } = accepted;
+        Self {
+            peer,
+            connection,
+            run,
+            lent: Lent::default(),
+            session,
+            since: Instant::now(),
+            notes,
+            ready: false.into(),
+        }
+    }
+
+    /// Where the peer is.
+    pub(crate) fn address(&self) -> SocketAddr {
+        let mut address = self.connection.remote_address();
+        address.set_ip(address.ip().to_canonical());
+        address
+    }
+
+    /// Starts a request.
+    pub(crate) async fn open(&self, opening: &Opening) -> Result<Stream> {
+        let mut stream = Stream::from(self.connection.open_bi().await.map_err(cut)?);
+        stream.out.say(opening).await?;
+        Ok(stream)
+    }
+
+    pub(crate) async fn tell(&self, note: Note) -> Result<()> {
+        self.notes.send(note).await.map_err(cut)
+    }
+
+    /// Tells a note that can be done without, unless the peer is far behind with reading.
+    pub(crate) fn mention(&self, note: Note) {
+        _ = self.notes.try_send(note);
+    }
+
+    /// Whether anything comes from the peer within `patience`, once it is prompted.
+    pub(crate) async fn answers(&self, patience: Duration) -> bool {
+        let heard = || self.connection.stats().udp_rx.datagrams;
+        let before = heard();
+        self.mention(Note::Ping);
+        tokio::time::sleep(patience.max(4 * self.connection.rtt())).await;
+        heard() != before
+    }
+
+    /// Whether the directory has had its turn, so that bundles may follow.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.ready.load(Relaxed)
+    }
+
+    pub(crate) fn set_ready(&self) {
+        self.ready.store(true, Relaxed);
+    }
+
+    pub(crate) fn close(&self, why: &str) {
+        self.connection.close(0u32.into(), why.as_bytes());
+    }
+
+    /// Whether this contact should take the place of an `earlier` one with the same device. Both
+    /// ends come to the same answer.
+    pub(crate) fn replaces(&self, earlier: &Self) -> bool {
+        let crossed = self.run == earlier.run
+            && earlier.since.elapsed() < CROSSING
+            && earlier.connection.close_reason().is_none();
+        !crossed || self.session < earlier.session
+    }
+}

@@ -1,0 +1,167 @@
+//! The UDP socket, and how QUIC is tuned on it.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    sync::Arc,
+    time::Duration,
+};
+
+use packmule_bundle::{Hash, SigningKey};
+use quinn::crypto::{CryptoError, HmacKey};
+use rustix::net::sockopt;
+
+use super::{congestion, mtu, outage::Creeping, tls, wire::cut};
+use crate::{
+    api::{Error, Result},
+    config::{Congestion, DEFAULT_PORT},
+};
+
+/// A contact that is silent this long is over. Four lost keep-alives in a row are survived.
+const IDLE: Duration = Duration::from_secs(10);
+const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// Unread bytes on one stream: four times what 100 Mbit/s with a 20 ms round trip keeps in flight.
+const STREAM_WINDOW: u32 = 1 << 20;
+/// Above what a contact's payloads can fill, so that a note never waits behind them.
+pub(crate) const CONTACT_WINDOW: u32 = 12 << 20;
+/// The same until the other end has shown a good pass: room for the largest.
+pub(crate) const STRANGER_WINDOW: u32 = 128 << 10;
+/// Requests that one peer may have open.
+const STREAMS: u32 = 128;
+const SOCKET_BUFFER: usize = 4 << 20;
+/// The most addresses that a device tells others of.
+pub(crate) const MAX_ADDRESSES: usize = 16;
+
+pub(crate) struct Endpoint {
+    pub(crate) quic: quinn::Endpoint,
+    client: quinn::ClientConfig,
+    server: quinn::ServerConfig,
+    address: SocketAddr,
+    congestion: Congestion,
+}
+
+impl Endpoint {
+    /// Takes the port, so that a clash is found before anything else is done.
+    pub(crate) fn bind(listen: Option<SocketAddr>) -> Result<UdpSocket> {
+        let everywhere = |ip: IpAddr| UdpSocket::bind((ip, DEFAULT_PORT));
+        let bound = match listen {
+            Some(address) => UdpSocket::bind(address),
+            None => everywhere(Ipv6Addr::UNSPECIFIED.into())
+                .or_else(|_| everywhere(Ipv4Addr::UNSPECIFIED.into())),
+        };
+        bound.map_err(|error| {
+            let place = listen.map_or(format!("port {DEFAULT_PORT}"), |at| at.to_string());
+            Error::failed(match error.kind() {
+                io::ErrorKind::AddrInUse => {
+                    format!("{place} is already in use; choose another with --listen")
+                }
+                _ => format!("cannot listen on {place}: {}; check --listen", Error::from(error)),
+            })
+        })
+    }
+
+    pub(crate) fn new(socket: UdpSocket, key: &SigningKey, congestion: Congestion) -> Result<Self> {
+        // The kernel caps these at its own limit, and smaller ones only cost speed.
+        _ = sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER);
+        _ = sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER);
+        let (client, server) = tls::configs(key)
+            .map_err(|error| Error::failed(format!("cannot set up TLS: {error}")))?;
+        let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
+        server.max_incoming(256).incoming_buffer_size(64 << 10).incoming_buffer_size_total(4 << 20);
+        let client = quinn::ClientConfig::new(Arc::new(client));
+        // With keys that outlive the process, a restarted agent can tell its peers at once that
+        // their old connections are dead.
+        let secret = |purpose| Hash::derive(purpose, &[&key.pkcs8()]);
+        let mut config = quinn::EndpointConfig::new(Arc::new(ResetKey(secret("packmule reset"))));
+        _ = config.max_udp_payload_size(mtu::JUMBO);
+        let ids = u64::from_le_bytes(secret("packmule connection ids").prefix());
+        config.cid_generator(move || {
+            Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(ids))
+        });
+
+        let address = socket.local_addr()?;
+        let runtime = Arc::new(quinn::TokioRuntime);
+        let quic = quinn::Endpoint::new(config, Some(server.clone()), socket, runtime)?;
+        Ok(Self { quic, client, server, address, congestion })
+    }
+
+    pub(crate) fn connect(&self, address: SocketAddr) -> Result<quinn::Connecting> {
+        let mut client = self.client.clone();
+        client.transport_config(transport(address, self.congestion).into());
+        self.quic.connect_with(client, address, "packmule").map_err(cut)
+    }
+
+    pub(crate) fn accept(&self, incoming: quinn::Incoming) -> Result<quinn::Connecting> {
+        let mut server = self.server.clone();
+        server.transport_config(transport(incoming.remote_address(), self.congestion).into());
+        incoming.accept_with(server.into()).map_err(cut)
+    }
+
+    /// What it is bound to.
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Where others can reach it now. This may block.
+    pub(crate) fn addresses(&self) -> Vec<SocketAddr> {
+        if !self.address.ip().is_unspecified() {
+            return vec![self.address];
+        }
+        let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+        let mut ips: Vec<IpAddr> = interfaces.iter().map(if_addrs::Interface::ip).collect();
+        ips.retain(|ip| match ip {
+            IpAddr::V4(ip) => !ip.is_loopback(),
+            // A link-local address means nothing without the other end's interface number.
+            IpAddr::V6(ip) => {
+                self.address.is_ipv6() && !ip.is_loopback() && !ip.is_unicast_link_local()
+            }
+        });
+        ips.sort_unstable();
+        ips.dedup();
+        let addresses = ips.into_iter().map(|ip| SocketAddr::new(ip, self.address.port()));
+        addresses.take(MAX_ADDRESSES).collect()
+    }
+
+    /// Ends every contact, and gives the peers a moment to hear of it.
+    pub(crate) async fn close(&self) {
+        self.quic.close(0u32.into(), b"the agent is stopping");
+        _ = tokio::time::timeout(Duration::from_millis(300), self.quic.wait_idle()).await;
+    }
+}
+
+fn transport(peer: SocketAddr, congestion: Congestion) -> quinn::TransportConfig {
+    let mut discovery = quinn::MtuDiscoveryConfig::default();
+    discovery.upper_bound(mtu::ceiling(peer));
+    let mut transport = quinn::TransportConfig::default();
+    transport
+        .max_idle_timeout(IDLE.try_into().ok())
+        .mtu_discovery_config(Some(discovery))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .initial_rtt(Duration::from_millis(150))
+        .max_concurrent_bidi_streams(STREAMS.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window(STRANGER_WINDOW.into())
+        .send_window(CONTACT_WINDOW.into())
+        // One payload after another, so that a cut leaves whole ones.
+        .send_fairness(false)
+        .congestion_controller_factory(Creeping::around(congestion::factory(congestion)));
+    transport
+}
+
+struct ResetKey(Hash);
+
+impl HmacKey for ResetKey {
+    fn sign(&self, data: &[u8], signature: &mut [u8]) {
+        signature.copy_from_slice(blake3::keyed_hash(self.0.as_bytes(), data).as_bytes());
+    }
+
+    fn signature_len(&self) -> usize {
+        blake3::OUT_LEN
+    }
+
+    fn verify(&self, data: &[u8], signature: &[u8]) -> Result<(), CryptoError> {
+        (blake3::keyed_hash(self.0.as_bytes(), data) == *signature).then_some(()).ok_or(CryptoError)
+    }
+}

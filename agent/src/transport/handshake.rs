@@ -1,0 +1,156 @@
+//! Deciding whether the device at the other end of a connection is in the team.
+//!
+//! A stranger learns nothing but this device's public key: passes, which hold names, are shown
+//! only to one that knows the team's id or has shown a good pass itself.
+
+use packmule_bundle::{Format, Hash, PublicKey, TeamId, UserId};
+use packmule_directory::{Pass, Verdict, wall_clock};
+use packmule_router::Peer;
+use quinn::{Connection, ConnectionError, Side};
+use serde::{Deserialize, Serialize};
+
+use super::{Stream, wire::cut};
+use crate::{
+    api::{Error, ErrorKind, Result},
+    daemon::Services,
+};
+
+/// The versions of the contact protocol that this release speaks.
+const PROTOCOLS: (u16, u16) = (1, 1);
+/// The close code that comes with a reason for the operator.
+const REFUSED: u32 = 1;
+
+/// Its layout never changes, so that any two releases can find a version to agree on.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    protocols: (u16, u16),
+    /// Shows that it knows the team's id. A recovered device does not yet.
+    team: Option<Hash>,
+    /// Differs each time its agent starts.
+    run: [u8; 8],
+}
+
+impl Format for Greeting {
+    const NAME: &'static str = "greeting";
+    const LIMIT: usize = 128;
+}
+
+#[derive(Serialize, Deserialize)]
+struct Welcome;
+
+impl Format for Welcome {
+    const NAME: &'static str = "welcome";
+    const LIMIT: usize = 1;
+}
+
+/// A connection whose ends have accepted each other.
+pub(crate) struct Accepted {
+    pub(crate) peer: Peer,
+    pub(crate) run: [u8; 8],
+    /// The same at both ends, and different for each connection.
+    pub(crate) session: [u8; 32],
+    pub(crate) notes: Stream,
+}
+
+/// Runs the handshake. An error of kind `Denied` says why one end turned the other away.
+pub(crate) async fn shake(
+    services: &Services,
+    connection: &Connection,
+    key: PublicKey,
+) -> Result<Accepted> {
+    let error = match exchange(services, connection, key).await {
+        Ok(accepted) => return Ok(accepted),
+        Err(error) => error,
+    };
+    let address = connection.remote_address();
+    let message = match connection.close_reason() {
+        Some(ConnectionError::ApplicationClosed(close)) if close.error_code == REFUSED.into() => {
+            let reason = String::from_utf8_lossy(&close.reason);
+            let reason: String = reason.chars().filter(|c| !c.is_control()).take(200).collect();
+            format!("{address} turned this device away: {reason}")
+        }
+        _ if error.kind == ErrorKind::Denied => {
+            connection.close(REFUSED.into(), error.message.as_bytes());
+            format!("the device at {address} was turned away: {error}")
+        }
+        _ => return Err(error),
+    };
+    Err(Error::new(ErrorKind::Denied, message))
+}
+
+async fn exchange(
+    services: &Services,
+    connection: &Connection,
+    key: PublicKey,
+) -> Result<Accepted> {
+    let side = connection.side();
+    let stream = match side {
+        Side::Client => connection.open_bi().await,
+        Side::Server => connection.accept_bi().await,
+    };
+    let mut notes = Stream::from(stream.map_err(cut)?);
+    let mut session = [0; 32];
+    connection
+        .export_keying_material(&mut session, b"packmule session", &[])
+        .map_err(|_| cut("TLS gave no session key"))?;
+
+    let team = services.replica.roster().team();
+    let proof = |side| team.map(|team| team_proof(team, &session, side));
+    let own = Greeting { protocols: PROTOCOLS, team: proof(side), run: services.contacts.run };
+    notes.out.say(&own).await?;
+    let greeting: Greeting = notes.back.hear().await?;
+    let (oldest, newest) = greeting.protocols;
+    if oldest > PROTOCOLS.1 || newest < PROTOCOLS.0 {
+        return Err(refusal(format!(
+            "it speaks contact protocols {oldest} to {newest}, and the other end {} to {}; upgrade the older Packmule",
+            PROTOCOLS.0, PROTOCOLS.1
+        )));
+    }
+    match (proof(!side), greeting.team) {
+        (Some(expected), Some(shown)) if expected != shown => {
+            return Err(refusal("it is in another team"));
+        }
+        (None, None) => return Err(refusal("neither device has met its team yet")),
+        _ => {}
+    }
+
+    let pass = |guest| services.replica.read(move |view| Ok(view.pass(guest)));
+    if greeting.team.is_some() {
+        notes.out.say(&pass(None).await?).await?;
+    }
+    let user = judge(services, notes.back.hear().await?, key).await?;
+    if greeting.team.is_none() {
+        notes.out.say(&pass(Some(user)).await?).await?;
+    }
+    notes.out.say(&Welcome).await?;
+    notes.back.hear::<Welcome>().await?;
+    Ok(Accepted { peer: Peer::new(key.device_id(), user), run: greeting.run, session, notes })
+}
+
+/// The user of the device that has `key` and shows `pass`. An invitation in it is honoured.
+pub(crate) async fn judge(services: &Services, pass: Pass, key: PublicKey) -> Result<UserId> {
+    let shown = pass.encode();
+    match services.replica.read(move |view| Ok(view.judge(pass, key, wall_clock()))).await? {
+        Verdict::Member(user) => return Ok(user),
+        Verdict::Refused(reason) => return Err(refusal(reason)),
+        _ => {}
+    }
+    // Judged again with the log locked, or two at once could share an invitation's last use.
+    let admit = services.replica.edit(move |editor| {
+        match editor.view().judge(Pass::decode(&shown)?, key, wall_clock()) {
+            Verdict::Member(user) => Ok(user),
+            Verdict::Applicant(user, applicant) => Ok(editor.admit(applicant).map(|()| user)?),
+            Verdict::Refused(reason) => Err(refusal(reason)),
+            _ => Err(refusal("it is not in this team")),
+        }
+    });
+    admit.await
+}
+
+fn team_proof(team: TeamId, session: &[u8], side: Side) -> Hash {
+    Hash::derive("packmule team proof", &[team.as_bytes(), session, &[side.is_client().into()]])
+}
+
+fn refusal(reason: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Denied, reason)
+}

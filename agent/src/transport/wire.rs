@@ -1,0 +1,162 @@
+//! What is said on a contact, and how it is framed: four bytes of length, then an envelope.
+
+use bytes::{BufMut, Bytes};
+use packmule_bundle::{DeviceId, Format};
+use packmule_directory::EntryId;
+use quinn::{RecvStream, SendStream};
+use serde::{Deserialize, Serialize};
+use tokio::io::AsyncReadExt;
+
+use crate::{
+    api::{Error, Result},
+    packs::fetch::Wanted,
+    peers::News,
+};
+
+/// The first message of a request's stream.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Opening {
+    /// A log summary follows, and is answered with the entries that it lacks.
+    Pull,
+    /// The offer of a bundle follows, from one end of a live path to the other.
+    Bundle { from: DeviceId, to: DeviceId, hops_left: u8 },
+    /// Asks for bytes of a fragment.
+    Fetch(Wanted),
+    /// HTTP follows, for the routes that the operator has opened to the peer's user.
+    Call,
+}
+
+impl Format for Opening {
+    const NAME: &'static str = "request";
+    const LIMIT: usize = 1024;
+}
+
+/// What one end tells the other unasked.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Note {
+    /// The newest entries of its log.
+    Heads(Vec<EntryId>),
+    /// It has all that the other end had when the contact began.
+    CaughtUp,
+    /// The serial of each report that it has. Gossip starts with this.
+    Known(Vec<(DeviceId, u64)>),
+    /// Gossip.
+    News(Vec<News>),
+    /// Whom it meets, for the router.
+    Hello(packmule_router::Hello),
+    /// Nothing, so that QUIC has something to acknowledge.
+    Ping,
+}
+
+impl Format for Note {
+    const NAME: &'static str = "note";
+    const LIMIT: usize = 256 << 10;
+}
+
+/// Which streams go first when the link is full.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Lane {
+    /// Copies for a cache.
+    Spare,
+    Payload,
+    /// Reads that somebody is waiting for.
+    Read,
+    Urgent,
+    Directory,
+    /// Notes, offers and answers: all of them short.
+    Talk,
+}
+
+/// Both directions of one stream.
+pub(crate) struct Stream {
+    pub(crate) out: Outbound,
+    pub(crate) back: Inbound,
+}
+
+pub(crate) struct Outbound(pub(crate) SendStream);
+pub(crate) struct Inbound(pub(crate) RecvStream);
+
+impl From<(SendStream, RecvStream)> for Stream {
+    fn from((out, back): (SendStream, RecvStream)) -> Self {
+        let out = Outbound(out);
+        out.set_lane(Lane::Talk);
+        Self { out, back: Inbound(back) }
+    }
+}
+
+impl Stream {
+    /// For a protocol with a framing of its own.
+    pub(crate) fn into_io(self) -> tokio::io::Join<RecvStream, SendStream> {
+        tokio::io::join(self.back.0, self.out.0)
+    }
+}
+
+impl Outbound {
+    pub(crate) fn set_lane(&self, lane: Lane) {
+        _ = self.0.set_priority(lane as i32);
+    }
+
+    pub(crate) async fn say(&mut self, message: &impl Format) -> Result<()> {
+        let body = message.encode();
+        let len = Bytes::copy_from_slice(&(body.len() as u32).to_le_bytes());
+        self.0.write_all_chunks(&mut [len, body.into()]).await.map_err(cut)
+    }
+
+    /// Says that nothing more will come. Dropping it does the same.
+    pub(crate) fn finish(&mut self) {
+        _ = self.0.finish();
+    }
+
+    pub(crate) async fn write(&mut self, bytes: impl Into<Bytes>) -> Result<()> {
+        self.0.write_chunk(bytes.into()).await.map_err(cut)
+    }
+}
+
+impl Inbound {
+    /// The next message. One beyond its limit is refused before it is read.
+    pub(crate) async fn hear<T: Format>(&mut self) -> Result<T> {
+        let mut len = [0; 4];
+        self.0.read_exact(&mut len).await.map_err(cut)?;
+        let len = u32::from_le_bytes(len) as usize;
+        if len > T::LIMIT {
+            return Err(packmule_bundle::Error::TooLarge { what: T::NAME, limit: T::LIMIT }.into());
+        }
+        // Grown as bytes come, so that a peer cannot claim memory that it does not fill.
+        let mut body = Vec::with_capacity(len.min(64 << 10));
+        while body.len() < len {
+            self.append_to(&mut body, len).await?;
+        }
+        Ok(T::decode(&body)?)
+    }
+
+    /// Waits for bytes, and adds them to `buffer` without making it longer than `len`. Nothing is
+    /// lost if the wait is given up.
+    pub(crate) async fn append_to(&mut self, buffer: &mut Vec<u8>, len: usize) -> Result<()> {
+        let wanted = len - buffer.len();
+        let mut room = buffer.limit(wanted);
+        match self.0.read_buf(&mut room).await.map_err(cut)? {
+            0 => Err(cut("the peer stopped short")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Passes on what comes until it ends, or until about `limit` bytes have. Says whether there
+    /// may be more.
+    pub(crate) async fn pour_into(&mut self, out: &mut Outbound, limit: u64) -> Result<bool> {
+        let (mut chunks, mut total) = ([const { Bytes::new() }; 32], 0);
+        while total < limit {
+            let Some(count) = self.0.read_chunks(&mut chunks).await.map_err(cut)? else {
+                return Ok(false);
+            };
+            // Joined, so that what waits to be sent does not pin whole receive buffers.
+            let joined = chunks[..count].concat();
+            total += joined.len() as u64;
+            out.write(joined).await?;
+        }
+        Ok(true)
+    }
+}
+
+pub(crate) fn cut(error: impl std::fmt::Display) -> Error {
+    Error::failed(format!("the contact was cut ({error})"))
+}
