@@ -20,16 +20,16 @@ use crate::{
         station::{self, Station},
         watch::{self, Watches},
     },
-    files::Seams,
+    files::ChunkTailCache,
     packs::{
         cache::{self, Cache},
-        courier::{self, Courier, Desk, Tray},
+        courier::{self, BundleQueue, CommandReceiver, Courier},
         custody::Leases,
         fetch::Fetcher,
         safety::{self, Safety},
         scrub, upkeep,
     },
-    peers::{self, Census},
+    peers::{self, Peers},
     state::{
         counters::Counters,
         home::Home,
@@ -38,7 +38,7 @@ use crate::{
         replica::Replica,
         store::Store,
         tasks::{Tasks, blocking},
-        work_queue::Agenda,
+        work_queue::PackWorkQueue,
     },
     transport::{self, Contacts, Endpoint},
 };
@@ -63,18 +63,18 @@ pub(crate) struct Services {
     pub(crate) store: Arc<Store>,
     pub(crate) contacts: Contacts,
     pub(crate) power: Power,
-    pub(crate) census: Census,
+    pub(crate) peers: Peers,
     pub(crate) safety: Safety,
     pub(crate) courier: Courier,
     pub(crate) fetcher: Fetcher,
-    pub(crate) seams: Seams,
+    pub(crate) tails: ChunkTailCache,
     pub(crate) arrived: Arrived,
     pub(crate) inbox: Inbox,
     pub(crate) cache: Cache,
     pub(crate) pins: Pins,
     pub(crate) station: Option<Arc<Station>>,
     pub(crate) leases: Arc<Leases>,
-    pub(crate) agenda: Arc<Agenda>,
+    pub(crate) work_queue: Arc<PackWorkQueue>,
     pub(crate) watches: Watches,
 }
 
@@ -82,9 +82,9 @@ impl Agent {
     /// Starts the agent of `home`, which [`setup`](crate::setup) has made.
     pub async fn start(home: &Path, config: Config) -> Result<Self> {
         let home = home.to_owned();
-        let (services, desk, tray, server) = blocking(move || open(&home, config)).await?;
+        let (services, queue, commands, server) = blocking(move || open(&home, config)).await?;
         let tasks = &services.tasks;
-        tasks.spawn_to_end(courier::run(services.clone(), desk, tray));
+        tasks.spawn_to_end(courier::run(services.clone(), queue, commands));
         tasks.spawn_to_end(peers::run(services.clone()));
         tasks.spawn_to_end(safety::run(services.clone()));
         tasks.spawn(upkeep::run(services.clone()));
@@ -133,11 +133,14 @@ impl Drop for Agent {
     }
 }
 
-fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Server)> {
+fn open(
+    home: &Path,
+    config: Config,
+) -> Result<(Arc<Services>, BundleQueue, CommandReceiver, Server)> {
     packmule_vault::check_processor()?;
     config.check()?;
     let home = Arc::new(Home::lock(home)?);
-    home.mind_ballast();
+    home.adjust_ballast();
     let socket = Endpoint::bind(config.listen)?;
     let identity = Identity::load(home.path())?.ok_or_else(|| {
         Error::failed(format!(
@@ -150,7 +153,7 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
     let server = Server::bind(home.path())?;
     let replica = Replica::open(home.clone(), identity)?;
     let records = Arc::new(Records::open(home.clone())?);
-    let (courier, tray) = Courier::new();
+    let (courier, commands) = Courier::new();
     let services = Arc::new(Services {
         tasks: Tasks::default(),
         counters: Counters::default(),
@@ -160,18 +163,18 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
             &key,
             config.congestion.unwrap_or_default(),
         )?),
-        census: Census::open(device, &config, replica.clone(), &records)?,
+        peers: Peers::open(device, &config, replica.clone(), &records)?,
         power: Power::new(config.battery),
         safety: Safety::open(&records)?,
         fetcher: Fetcher::default(),
-        seams: Seams::default(),
+        tails: ChunkTailCache::default(),
         arrived: Arrived::default(),
         inbox: Inbox::new(&home, &config)?,
         cache: Cache::open(&records)?,
         pins: Pins::open(&home)?,
         station: Station::open(&config, &replica)?,
         leases: Arc::default(),
-        agenda: Arc::default(),
+        work_queue: Arc::default(),
         watches: Watches::open(home.path(), &config.watch)?,
         config,
         device,
@@ -183,9 +186,9 @@ fn open(home: &Path, config: Config) -> Result<(Arc<Services>, Desk, Tray, Serve
         replica,
         courier,
     });
-    services.census.set_room(services.store.room_for_others(), services.store.held.used());
-    services.census.set_battery(services.power.read().0);
+    services.peers.set_room(services.store.room_for_others(), services.store.held.used());
+    services.peers.set_battery(services.power.read().0);
     share::parcels::clear_unfinished(&services);
-    let desk = Desk::open(&services)?;
-    Ok((services, desk, tray, server))
+    let queue = BundleQueue::open(&services)?;
+    Ok((services, queue, commands, server))
 }

@@ -18,7 +18,7 @@ mod upload;
 mod walk;
 
 pub(crate) use self::{
-    chunk_tails::Seams,
+    chunk_tails::ChunkTailCache,
     description::{Description, Form},
     download::Download,
     found::{Found, find, find_patiently},

@@ -22,7 +22,7 @@ use crate::{
     files::Description,
     packs::courier::{Ack, Answer, Handed, Offered},
     peers::{Report, sync::Batch},
-    state::policy::Terms,
+    state::policy::StoragePolicy,
     text,
     transport::{Greeting, Note, Opening},
 };
@@ -45,7 +45,7 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<SealedKeys>(),
     Decoder::of::<Keys>(),
     Decoder::of::<Description>(),
-    Decoder::of::<Terms>().with(|| vec![Terms::default().encode()]),
+    Decoder::of::<StoragePolicy>().with(|| vec![StoragePolicy::default().encode()]),
     Decoder { feed: |bytes| signed::<Report>(bytes).is_some(), ..Decoder::of::<Report>() },
     Decoder {
         name: Talk::NAME,
@@ -107,7 +107,7 @@ fn read_request(bytes: &[u8]) -> bool {
         assert!(!path.to_string().contains(api::is_unprintable));
     };
     let accepted = [
-        read(bytes).is_some_and(|put: api::Put| Terms::new(&put.storage).is_ok()),
+        read(bytes).is_some_and(|put: api::Put| StoragePolicy::new(&put.storage).is_ok()),
         read(bytes).map(|request: api::ReadRequest| shown(request.get.select.path)).is_some(),
         read(bytes).map(|request: api::MoveRequest| shown(request.to)).is_some(),
         read(bytes)

@@ -37,7 +37,7 @@ use crate::{
 /// The first hop towards each device that is in reach.
 pub(crate) type Reach = BTreeMap<DeviceId, DeviceId>;
 
-pub(crate) struct Census {
+pub(crate) struct Peers {
     me: DeviceId,
     absent_after: Duration,
     replica: Replica,
@@ -46,7 +46,7 @@ pub(crate) struct Census {
     reach: watch::Sender<Arc<Reach>>,
     changed: watch::Sender<()>,
     /// Has this device's own figures taken again.
-    resurvey: Notify,
+    remeasure: Notify,
 }
 
 #[derive(Default)]
@@ -74,7 +74,7 @@ pub(crate) struct Known {
     since: Millis,
 }
 
-impl Census {
+impl Peers {
     pub(crate) fn open(
         me: DeviceId,
         config: &Config,
@@ -92,7 +92,7 @@ impl Census {
             state: Mutex::new(state),
             reach: Default::default(),
             changed: watch::Sender::new(()),
-            resurvey: Notify::new(),
+            remeasure: Notify::new(),
         })
     }
 
@@ -159,7 +159,7 @@ impl Census {
         let free = free + state.beyond;
         if report::differs(state.own.free, free) {
             state.team = None;
-            self.resurvey.notify_one();
+            self.remeasure.notify_one();
         }
         (state.own.free, state.own.held) = (free, held);
     }
@@ -170,7 +170,7 @@ impl Census {
         let before = std::mem::replace(&mut state.beyond, beyond);
         if before != beyond {
             (state.own.free, state.team) = (state.own.free.saturating_sub(before) + beyond, None);
-            self.resurvey.notify_one();
+            self.remeasure.notify_one();
         }
     }
 
@@ -179,7 +179,7 @@ impl Census {
         let mut state = lock(&self.state);
         state.own.set_battery(battery);
         state.team = None;
-        self.resurvey.notify_one();
+        self.remeasure.notify_one();
     }
 
     /// The storing devices, as the chooser and repair take them.

@@ -37,14 +37,14 @@ const MAX_CALLS: usize = 8;
 
 /// Takes the contacts that others make.
 pub(crate) async fn accept(services: Arc<Services>) {
-    let porch = crate::transport::handshake_limiter::Porch::default();
+    let limiter = crate::transport::handshake_limiter::HandshakeLimiter::default();
     while let Some(incoming) = services.contacts.endpoint.quic.accept().await {
         let host = incoming.remote_address().ip();
-        if porch.is_busy_for(host) && !incoming.remote_address_validated() {
+        if limiter.is_busy_for(host) && !incoming.remote_address_validated() {
             _ = incoming.retry();
             continue;
         }
-        let Some(place) = porch.enter(host) else { continue };
+        let Some(place) = limiter.enter(host) else { continue };
         let services = services.clone();
         services.tasks.clone().spawn(async move {
             let Ok(connecting) = services.contacts.endpoint.accept(incoming) else { return };
@@ -82,7 +82,7 @@ pub(crate) async fn establish(
 
 /// What the peer has told of its log.
 #[derive(Default)]
-pub(crate) struct Told {
+pub(crate) struct PeerProgress {
     pub(crate) heads: watch::Sender<Option<Vec<EntryId>>>,
     /// It has all that this device had.
     pub(crate) caught_up: watch::Sender<bool>,
@@ -98,7 +98,7 @@ async fn live(
 ) {
     let name = || services.replica.roster().device_name(contact.peer.device);
     tracing::info!("in contact with {} at {}", name(), contact.address());
-    let (told, gossip) = (Told::default(), Gossip::default());
+    let (told, gossip) = (PeerProgress::default(), Gossip::default());
     let after_directory = async {
         _ = timeout(HEAD_START, told.pulled.subscribe().wait_for(|&pulled| pulled)).await;
         gossip.begin(&services, &contact).await?;
@@ -129,7 +129,7 @@ async fn live(
 
 async fn speak(mut out: Outbound, mut queued: mpsc::Receiver<Note>) -> Result<Infallible> {
     loop {
-        out.say(&queued.recv().await.ok_or_else(|| cut("it has ended"))?).await?;
+        out.send(&queued.recv().await.ok_or_else(|| cut("it has ended"))?).await?;
     }
 }
 
@@ -137,11 +137,11 @@ async fn listen(
     services: &Services,
     contact: &Contact,
     mut notes: Inbound,
-    told: &Told,
+    told: &PeerProgress,
     gossip: &Gossip,
 ) -> Result<Infallible> {
     loop {
-        match notes.hear().await? {
+        match notes.receive().await? {
             Note::Heads(heads) => _ = told.heads.send_replace(Some(heads)),
             Note::CaughtUp => _ = told.caught_up.send_replace(true),
             Note::Ping => {}
@@ -158,7 +158,7 @@ async fn answer(services: &Arc<Services>, contact: &Arc<Contact>) -> Result<Infa
         pulls: Semaphore::new(MAX_PULLS),
         calls: Semaphore::new(MAX_CALLS),
         reads: Semaphore::new(fetch::MAX_SERVED),
-        bundles: courier::Pulse::default(),
+        bundles: courier::StallTimer::default(),
     });
     loop {
         let stream = Stream::from(contact.connection.accept_bi().await.map_err(cut)?);
@@ -175,7 +175,7 @@ struct Limits {
     pulls: Semaphore,
     reads: Semaphore,
     calls: Semaphore,
-    bundles: courier::Pulse,
+    bundles: courier::StallTimer,
 }
 
 async fn answer_one(
@@ -184,7 +184,7 @@ async fn answer_one(
     limits: &Limits,
     mut stream: Stream,
 ) -> Result<()> {
-    match stream.back.hear().await? {
+    match stream.back.receive().await? {
         Opening::Pull => {
             let _turn = limits.pulls.acquire().await;
             sync::serve(services, stream).await

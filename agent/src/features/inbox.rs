@@ -27,7 +27,7 @@ use crate::{
     packs::fetch,
     state::{
         home::Home,
-        pack_state::Ledger,
+        pack_state::PackState,
         records::table,
         tasks::{Flush, blocking, lock},
     },
@@ -123,8 +123,7 @@ pub(crate) fn contents(view: &View, parcel: &Item) -> Result<(RawPath, u64)> {
 /// Delivers parcels until the agent stops.
 pub(crate) async fn run(services: Arc<Services>) {
     let (mut directory, started) = (services.replica.subscribe(), Instant::now());
-    let (mut arrivals, mut reach) =
-        (services.courier.arrivals.subscribe(), services.census.reach());
+    let (mut arrivals, mut reach) = (services.courier.arrivals.subscribe(), services.peers.reach());
     let (mut pending, mut stale) = (Vec::new(), true);
     loop {
         let mut flushing = Vec::new();
@@ -216,10 +215,11 @@ fn choose(
                 can = false;
                 break;
             }
-            let ledger = Ledger::read(view, pack)?;
+            let pack_state = PackState::read(view, pack)?;
             let nearby =
-                ledger.whereabouts.got.iter().any(|&device| services.census.is_in_reach(device));
-            if fetch::waits_for(services, ledger).is_some() && (!nearby || parcel.failing.is_some())
+                pack_state.whereabouts.got.iter().any(|&device| services.peers.is_in_reach(device));
+            if fetch::waits_for(services, pack_state).is_some()
+                && (!nearby || parcel.failing.is_some())
             {
                 can &= nearby;
                 lacking.push(pack);
@@ -237,7 +237,7 @@ fn is_this_devices_turn(services: &Services, ready: Option<Instant>) -> bool {
     let roster = services.replica.roster();
     let own = roster.devices().filter(|device| device.user == services.user && !device.retired);
     let ahead =
-        own.filter(|device| device.id < services.device && services.census.is_in_reach(device.id));
+        own.filter(|device| device.id < services.device && services.peers.is_in_reach(device.id));
     ready.is_some_and(|since| since.elapsed() >= DEFERENCE * ahead.count() as u32)
 }
 

@@ -114,8 +114,7 @@ pub(crate) async fn unpin(services: &Arc<Services>, path: RawPath) -> Result<Raw
 /// Keeps the shelf in step with the pins, until the agent stops.
 pub(crate) async fn run(services: Arc<Services>) {
     let (pins, mut directory) = (&services.pins, services.replica.subscribe());
-    let (mut reach, mut arrivals) =
-        (services.census.reach(), services.courier.arrivals.subscribe());
+    let (mut reach, mut arrivals) = (services.peers.reach(), services.courier.arrivals.subscribe());
     let mut before = Vec::new();
     loop {
         let (edition, marks) = lock(&pins.list).marks();
@@ -201,17 +200,17 @@ impl Round<'_> {
         if pin.bytes_missing > room {
             return Err(no_room(pin.bytes_missing, room));
         }
-        let (began, mut afar) = (Instant::now(), Vec::new());
+        let (began, mut out_of_reach) = (Instant::now(), Vec::new());
         for pack in lacking {
             match bring(services, pack).await {
                 Ok(()) => pin.bytes_missing -= pack.size() as u64,
-                Err(error) if error.kind == ErrorKind::NotYet => afar.push(pack),
+                Err(error) if error.kind == ErrorKind::NotYet => out_of_reach.push(pack),
                 Err(error) => return Err(error),
             }
         }
         self.fetching += began.elapsed();
-        pin.whole = has_keys && afar.is_empty();
-        fetch::request(services, afar).await
+        pin.whole = has_keys && out_of_reach.is_empty();
+        fetch::request(services, out_of_reach).await
     }
 
     /// Takes the packs that no pin needs off the shelf.

@@ -20,7 +20,7 @@ use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::Changes;
 use tokio::{sync::Notify, task::JoinSet, time::sleep_until};
 
-use self::{awaited::Awaited, owed::Owed, scan::Survey};
+use self::{awaited::Awaited, owed::Owed, scan::ShareScan};
 use crate::{
     api::{ErrorKind, Result},
     daemon::Services,
@@ -29,11 +29,11 @@ use crate::{
 };
 
 /// Packs being fetched or rebuilt, each in memory.
-const MAX_ERRANDS: usize = 2;
+const MAX_JOBS: usize = 2;
 /// The packs that are followed for one user at a time. Others get their turn as these arrive.
 const MAX_PACKS: usize = 4096;
 /// Lets changes gather between two rounds.
-const BREATH: Duration = Duration::from_millis(10);
+const ROUND_PAUSE: Duration = Duration::from_millis(10);
 const RETRY: Duration = Duration::from_secs(5);
 
 /// The packs of which a fragment has just come for this device.
@@ -58,19 +58,19 @@ impl Arrived {
 
 /// What is to go out and to come in.
 #[derive(Default)]
-struct Books {
-    survey: Survey,
+struct ShareWork {
+    scan: ShareScan,
     owed: Owed,
     awaited: Awaited,
     /// Packs to get whole onto the shelf.
     to_collect: BTreeSet<PackId>,
 }
 
-impl Books {
+impl ShareWork {
     /// Takes in `changes`, and gives the bundles to queue. This blocks.
     fn round(&mut self, services: &Services, changes: &Changes) -> Result<owed::Orders> {
-        let Self { survey, owed, awaited, to_collect } = self;
-        survey.update(services, changes, owed, awaited)?;
+        let Self { scan, owed, awaited, to_collect } = self;
+        scan.update(services, changes, owed, awaited)?;
         services.replica.read_blocking(|view| {
             let arrived = std::mem::take(&mut *lock(&services.arrived.packs));
             awaited.note(&changes.packs, arrived);
@@ -84,49 +84,49 @@ impl Books {
         [self.owed.due(), self.awaited.due()]
             .into_iter()
             .flatten()
-            .fold(self.survey.due(), Instant::min)
+            .fold(self.scan.due(), Instant::min)
     }
 }
 
 /// Runs until the agent stops.
 pub(crate) async fn run(services: Arc<Services>) {
-    let (mut directory, mut reach) = (services.replica.subscribe(), services.census.reach());
-    let (mut books, mut changes) = (Books::default(), Changes::default());
-    let (mut errands, mut busy) = (JoinSet::new(), HashSet::new());
+    let (mut directory, mut reach) = (services.replica.subscribe(), services.peers.reach());
+    let (mut work, mut changes) = (ShareWork::default(), Changes::default());
+    let (mut jobs, mut busy) = (JoinSet::new(), HashSet::new());
     let mut flushing = Vec::new();
     loop {
         services.arrived.flush.gather(&mut flushing);
         directory.take().inspect(|more| changes.merge(more));
         let (shared, news) = (services.clone(), std::mem::take(&mut changes));
         let round = blocking(move || {
-            let orders = books.round(&shared, &news)?;
-            Ok((books, orders))
+            let orders = work.round(&shared, &news)?;
+            Ok((work, orders))
         });
         let orders;
-        (books, orders) = match round.await {
+        (work, orders) = match round.await {
             Ok(done) => done,
             Err(error) => {
                 tracing::warn!("cannot see to what is shared and sent: {error}");
                 tokio::time::sleep(RETRY).await;
-                books = Books::default();
+                work = ShareWork::default();
                 continue;
             }
         };
-        books.owed.queue(&services, orders).await;
-        books.to_collect.retain(|pack| !busy.contains(pack));
-        while errands.len() < MAX_ERRANDS
-            && let Some(pack) = books.to_collect.pop_first()
+        work.owed.queue(&services, orders).await;
+        work.to_collect.retain(|pack| !busy.contains(pack));
+        while jobs.len() < MAX_JOBS
+            && let Some(pack) = work.to_collect.pop_first()
         {
             busy.insert(pack);
-            errands.spawn(errand(services.clone(), pack));
+            jobs.spawn(collect_or_request(services.clone(), pack));
         }
 
-        if errands.is_empty() {
+        if jobs.is_empty() {
             flushing.clear();
         }
-        tokio::time::sleep(BREATH).await;
+        tokio::time::sleep(ROUND_PAUSE).await;
         tokio::select! {
-            Some(Ok((pack, collected))) = errands.join_next() => {
+            Some(Ok((pack, collected))) = jobs.join_next() => {
                 busy.remove(&pack);
                 changes.packs.extend(collected.then_some(pack));
             }
@@ -134,16 +134,16 @@ pub(crate) async fn run(services: Arc<Services>) {
             () = services.arrived.wake.notified() => {}
             () = services.arrived.flush.asked() => {}
             _ = reach.changed() => {
-                books.owed.reach_changed();
-                books.awaited.stir();
+                work.owed.reach_changed();
+                work.awaited.postpone_fetching();
             }
-            () = sleep_until(books.due().into()) => {}
+            () = sleep_until(work.due().into()) => {}
         }
     }
 }
 
 /// Says whether the pack is here now. If not, it is thought of again at the next full look.
-async fn errand(services: Arc<Services>, pack: PackId) -> (PackId, bool) {
+async fn collect_or_request(services: Arc<Services>, pack: PackId) -> (PackId, bool) {
     let outcome = match collect(&services, pack).await {
         Err(error) if error.kind == ErrorKind::NotYet => {
             fetch::request(&services, vec![pack]).await.map(|()| false)

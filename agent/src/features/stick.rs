@@ -67,10 +67,10 @@ impl Session {
     /// Lets the other services sign the receipts and queue the bundles that are due, after `bytes`
     /// have come in.
     fn let_services_finish(&self, bytes: u64) {
-        let Services { agenda, arrived, inbox, .. } = &*self.services;
+        let Services { work_queue, arrived, inbox, .. } = &*self.services;
         let limit = PATIENCE + Duration::from_secs(bytes / SLOW_DISK);
         let all = async {
-            for flush in [&agenda.flush, &arrived.flush, &inbox.flush, &agenda.flush] {
+            for flush in [&work_queue.flush, &arrived.flush, &inbox.flush, &work_queue.flush] {
                 flush.wait().await;
             }
         };

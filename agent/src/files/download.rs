@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Found, Walk,
     description::Form,
-    reading::{self, DEFAULT_WAIT, RETRY, Stretch},
+    reading::{self, ChunkRun, DEFAULT_WAIT, RETRY},
 };
 use crate::{
     api::{
@@ -60,7 +60,7 @@ pub(crate) struct Download<'a> {
     requested: HashSet<PackId>,
 }
 
-type Reading = AbortOnDropHandle<Result<Stretch>>;
+type Reading = AbortOnDropHandle<Result<ChunkRun>>;
 
 #[derive(Default)]
 struct Run {
@@ -107,7 +107,7 @@ impl<'a> Download<'a> {
         self.out.item(&Fetched::Entry(file.entry())).await?;
         let version =
             file.version.as_ref().filter(|_| file.description.is_ok() && !range.is_empty());
-        if let Some(mut kept) = version.and_then(|it| self.services.seams.at(it.id, range.start)) {
+        if let Some(mut kept) = version.and_then(|it| self.services.tails.at(it.id, range.start)) {
             kept.truncate((range.end - range.start).try_into().unwrap_or(usize::MAX));
             range.start += kept.len() as u64;
             self.out.data(kept).await?;
@@ -170,7 +170,7 @@ impl<'a> Download<'a> {
         };
         let mut left = range.end.saturating_sub(range.start);
         if let Some(version) = file.version.as_ref().filter(|_| range.start == 0) {
-            self.services.cache.habits.note(version.node, self.services.records.clock.now());
+            self.services.cache.history.note(version.node, self.services.records.clock.now());
         }
         while left > 0
             && !self.is_broken(file)
@@ -229,7 +229,7 @@ impl<'a> Download<'a> {
     }
 
     fn read(&self, pack: PackId, run: &Run) -> Reading {
-        AbortOnDropHandle::new(tokio::spawn(Stretch::fetch(
+        AbortOnDropHandle::new(tokio::spawn(ChunkRun::fetch(
             self.services.clone(),
             pack,
             run.pieces.clone(),
@@ -247,10 +247,10 @@ impl<'a> Download<'a> {
     /// Sends the oldest run.
     async fn deliver(&mut self) -> Result<()> {
         let Some((run, reading)) = self.under_way.pop_front() else { return Ok(()) };
-        let mut stretch = self.await_run(&run, reading).await?;
+        let mut chunks = self.await_run(&run, reading).await?;
         for (file, part) in run.parts {
-            let data = match (&part, &mut stretch) {
-                (Part::Data(_), Some(Ok(stretch))) => Some(stretch.next(self.services).await),
+            let data = match (&part, &mut chunks) {
+                (Part::Data(_), Some(Ok(chunks))) => Some(chunks.next(self.services).await),
                 (Part::Data(_), Some(Err(error))) => Some(Err(error.clone())),
                 _ => None,
             };
@@ -259,7 +259,7 @@ impl<'a> Download<'a> {
                 (Part::Open, _) => self.out.item(&Fetched::Entry(file.entry())).await?,
                 (Part::Data(len), Some(Ok(data))) => {
                     if let Some(version) = file.version.as_ref().filter(|_| len < data.len()) {
-                        self.services.seams.keep(version.id, self.end, data.slice(len..));
+                        self.services.tails.keep(version.id, self.end, data.slice(len..));
                     }
                     self.out.data(data.slice(..len)).await?
                 }
@@ -277,7 +277,7 @@ impl<'a> Download<'a> {
         &mut self,
         run: &Run,
         reading: Option<Reading>,
-    ) -> Result<Option<Result<Stretch>>> {
+    ) -> Result<Option<Result<ChunkRun>>> {
         let needs = |(file, part): &&(Arc<Found>, Part)| {
             matches!(part, Part::Data(_)) && !self.is_broken(file)
         };
@@ -286,20 +286,19 @@ impl<'a> Download<'a> {
         else {
             return Ok(None);
         };
-        let mut stretch = reading.await?;
+        let mut chunks = reading.await?;
         // It may have failed long ago, while an earlier run was waited for.
-        if stretch.is_err() && self.patient {
-            stretch = self.read(pack, run).await?;
+        if chunks.is_err() && self.patient {
+            chunks = self.read(pack, run).await?;
         }
-        while let Err(error) = &stretch
+        while let Err(error) = &chunks
             && self.wait_for(file, pack, error).await?
         {
-            stretch = self.read(pack, run).await?;
+            chunks = self.read(pack, run).await?;
         }
         // A long read that nobody set a limit for gets its few seconds at each hitch.
-        self.deadline
-            .take_if(|_| stretch.is_ok() && self.wait.is_none() && self.missing.files == 0);
-        Ok(Some(stretch))
+        self.deadline.take_if(|_| chunks.is_ok() && self.wait.is_none() && self.missing.files == 0);
+        Ok(Some(chunks))
     }
 
     fn is_broken(&self, file: &Arc<Found>) -> bool {

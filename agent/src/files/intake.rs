@@ -14,14 +14,14 @@ use packmule_vault::{Draft, Pack, Packer};
 use super::{
     Found, access, change,
     description::{Description, Form, MAX_TARGET},
-    pipeline::Conveyor,
+    pipeline::PackPipeline,
     reuse::{Reuse, Standing},
 };
 use crate::{
     api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
     daemon::Services,
     packs::custody::Lease,
-    state::policy::Terms,
+    state::policy::StoragePolicy,
 };
 
 /// A pack is closed early when this many files wait for it, which bounds memory at a few MiB.
@@ -41,7 +41,7 @@ pub(crate) struct Intake {
     services: Arc<Services>,
     grants: Option<Grants>,
     packer: Packer<Sink>,
-    conveyor: Arc<Conveyor>,
+    pipeline: Arc<PackPipeline>,
     /// Packs in custody that no version uses yet. What is left here in the end is given up.
     unclaimed: BTreeMap<PackId, Lease>,
     pending: VecDeque<Pending>,
@@ -71,7 +71,7 @@ enum Change {
 impl Intake {
     /// Checks all that can be checked before any content comes, and changes nothing.
     pub(crate) fn new(services: &Arc<Services>, put: &Put) -> Result<Self> {
-        let terms = Terms::new(&put.storage)?;
+        let storage = StoragePolicy::new(&put.storage)?;
         let (path, grants, readers) = services.replica.read_blocking(|view| {
             let path = change::absolute(view, &put.path)?;
             access::check_writable(view, &path)?;
@@ -79,7 +79,7 @@ impl Intake {
             let readers = access::readers(view, &path, grants.as_ref())?;
             Ok((path, grants, readers))
         })?;
-        Self::begin(services, path, grants, terms, readers)
+        Self::begin(services, path, grants, storage, readers)
     }
 
     /// Stores its top as `name` in a new `parcel`.
@@ -89,7 +89,7 @@ impl Intake {
         name: &RawPath,
     ) -> Result<Self> {
         let path = RawPath::from(parcel.path()).join(name);
-        let mut intake = Self::begin(services, path, None, Terms::default(), Vec::new())?;
+        let mut intake = Self::begin(services, path, None, StoragePolicy::default(), Vec::new())?;
         intake.parcel = Some(parcel.clone());
         Ok(intake)
     }
@@ -98,20 +98,20 @@ impl Intake {
         services: &Arc<Services>,
         path: RawPath,
         grants: Option<Grants>,
-        terms: Terms,
+        storage: StoragePolicy,
         readers: Vec<packmule_bundle::DeviceId>,
     ) -> Result<Self> {
-        let conveyor = Arc::new(Conveyor::new(services, terms, readers));
-        let loader = conveyor.clone();
+        let pipeline = Arc::new(PackPipeline::new(services, storage, readers));
+        let loader = pipeline.clone();
         let sink: Sink = Box::new(move |pack| loader.load(pack).map_err(io::Error::other));
         Ok(Self {
             services: services.clone(),
             grants,
             packer: Packer::new(sink)?,
-            conveyor,
+            pipeline,
             unclaimed: BTreeMap::new(),
             pending: VecDeque::new(),
-            reuse: Reuse::new(services, terms.policy),
+            reuse: Reuse::new(services, storage.policy),
             folder: None,
             makes_top: true,
             parcel: None,
@@ -252,7 +252,7 @@ impl Intake {
     fn forget_latest(&mut self) -> Result<()> {
         let packs = self.packer.forget_latest();
         if !packs.is_empty() {
-            self.conveyor.wait()?;
+            self.pipeline.wait()?;
             self.note_accepted();
             for pack in packs {
                 if self.unclaimed.remove(&pack).is_some() {
@@ -285,7 +285,7 @@ impl Intake {
     /// Whether any pack has gone into custody since the last call.
     fn note_accepted(&mut self) -> bool {
         let before = self.stored.new_bytes;
-        for (pack, lease) in self.conveyor.arrived() {
+        for (pack, lease) in self.pipeline.arrived() {
             self.stored.new_bytes += pack.size() as u64;
             self.unclaimed.insert(pack, lease);
         }
@@ -307,7 +307,7 @@ impl Intake {
             if count == 0 {
                 return Ok(());
             }
-            self.conveyor.wait()?;
+            self.pipeline.wait()?;
             self.note_accepted();
             let batch: Vec<_> = self.pending.drain(..count).collect();
             let outcomes =

@@ -12,13 +12,13 @@ use crate::{
     api::{Error, Result},
     daemon::Services,
     packs::custody::{self, Lease},
-    state::{policy::Terms, tasks::lock},
+    state::{policy::StoragePolicy, tasks::lock},
 };
 
 /// Every method may block. Once a pack has failed, they all do, so no version can name it.
-pub(super) struct Conveyor {
+pub(super) struct PackPipeline {
     services: Arc<Services>,
-    terms: Terms,
+    storage: StoragePolicy,
     readers: Arc<[DeviceId]>,
     state: Mutex<State>,
 }
@@ -42,17 +42,27 @@ impl State {
     }
 }
 
-impl Conveyor {
-    pub(super) fn new(services: &Arc<Services>, terms: Terms, readers: Vec<DeviceId>) -> Self {
-        Self { services: services.clone(), terms, readers: readers.into(), state: Mutex::default() }
+impl PackPipeline {
+    pub(super) fn new(
+        services: &Arc<Services>,
+        storage: StoragePolicy,
+        readers: Vec<DeviceId>,
+    ) -> Self {
+        Self {
+            services: services.clone(),
+            storage,
+            readers: readers.into(),
+            state: Mutex::default(),
+        }
     }
 
     /// Starts on `pack`, once the one before is in custody.
     pub(super) fn load(&self, pack: Pack) -> Result<()> {
         let mut state = lock(&self.state);
         state.wait()?;
-        let (services, terms, readers) = (self.services.clone(), self.terms, self.readers.clone());
-        let accept = move || Ok((pack.id(), custody::accept(&services, &pack, terms, &readers)?));
+        let (services, storage, readers) =
+            (self.services.clone(), self.storage, self.readers.clone());
+        let accept = move || Ok((pack.id(), custody::accept(&services, &pack, storage, &readers)?));
         state.moving = Some(thread::Builder::new().spawn(accept)?);
         Ok(())
     }

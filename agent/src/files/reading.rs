@@ -16,7 +16,7 @@ use crate::{
     api::{Named, Result},
     daemon::Services,
     packs::fetch,
-    state::{pack_state::Ledger, tasks::blocking},
+    state::{pack_state::PackState, tasks::blocking},
 };
 
 /// How long a read waits if nobody says: enough for a contact that is being made.
@@ -63,7 +63,7 @@ pub(super) async fn enter(
 }
 
 /// Neighbouring pieces of one pack, fetched together and opened as they are wanted.
-pub(super) struct Stretch {
+pub(super) struct ChunkRun {
     pack: PackId,
     /// Where in the pack `sealed` starts.
     start: usize,
@@ -76,7 +76,7 @@ pub(super) struct Stretch {
 
 type Plain = Result<Vec<u8>, vault::Error>;
 
-impl Stretch {
+impl ChunkRun {
     /// `pieces` are in the order in which they lie in `pack`.
     pub(super) async fn fetch(
         services: Arc<Services>,
@@ -149,7 +149,9 @@ pub(super) async fn holders_away(
     let look = move |view: &packmule_directory::View| {
         let mut away = BTreeSet::new();
         for pack in packs {
-            away.extend(fetch::waits_for(&shared, Ledger::read(view, pack)?).unwrap_or_default());
+            away.extend(
+                fetch::waits_for(&shared, PackState::read(view, pack)?).unwrap_or_default(),
+            );
         }
         let mut named: Vec<_> = away.into_iter().map(|id| Named::new(id, view.roster())).collect();
         named.sort_by(|one, other| one.name.cmp(&other.name));

@@ -8,7 +8,7 @@ use packmule_vault::{Reusable, Step, placement::Policy};
 use tokio::runtime::Handle;
 
 use super::{Found, reading};
-use crate::{api::Result, daemon::Services, state::pack_state::Ledger};
+use crate::{api::Result, daemon::Services, state::pack_state::PackState};
 
 /// Judges each pack once. Every method blocks.
 pub(super) struct Reuse {
@@ -71,11 +71,13 @@ impl Reuse {
         }
         let services = &self.services;
         let standing = services.replica.read_blocking(|view| {
-            let ledger = Ledger::read(view, pack)?;
-            let (health, whole) = (ledger.health(&services.census.team()), FragmentId::whole(pack));
+            let pack_state = PackState::read(view, pack)?;
+            let (health, whole) =
+                (pack_state.health(&services.peers.team()), FragmentId::whole(pack));
             let here = services.store.custody.contains(&whole)
                 || health.readable && health.holders == [services.device];
-            let suits = self.policy == Policy::default() || self.policy == ledger.terms.policy;
+            let suits =
+                self.policy == Policy::default() || self.policy == pack_state.storage.policy;
             let is_used = matches!(view.need(pack)?, Need::Used(_));
             let is_kept = [&services.store.held, &services.store.pinned]
                 .iter()

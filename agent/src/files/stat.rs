@@ -14,7 +14,7 @@ use super::{Found, Walk, access, find};
 use crate::{
     api::{Entry, FileCounts, Fragment, Holding, Layout, Result, Select, Stat, State},
     daemon::Services,
-    state::pack_state::Ledger,
+    state::pack_state::PackState,
 };
 
 const MAX_LAYOUTS: usize = 8;
@@ -23,7 +23,7 @@ const REST: u32 = 4;
 
 /// The files under a path, by the packs that they use.
 #[derive(Default)]
-struct Survey {
+struct TreePacks {
     /// With the packs goes whether only this device knows of the version.
     groups: HashMap<(Vec<PackId>, bool), u64>,
     /// Whether only this device knows of any of the folders.
@@ -36,17 +36,17 @@ struct Survey {
 pub(crate) async fn stat(services: &Arc<Services>, select: Select, wait: Duration) -> Result<Stat> {
     let deadline = Instant::now() + wait;
     let (mut changes, mut sharing) = (services.replica.subscribe(), services.safety.sharing());
-    let mut census = services.census.changes();
+    let mut peer_news = services.peers.changes();
     loop {
         let walked = Instant::now();
         changes.take();
-        let (top, survey) = walk(services, select.clone()).await?;
+        let (top, tree) = walk(services, select.clone()).await?;
         let next_walk = Instant::now() + walked.elapsed() * REST;
         // While the tree stays as it is, news of receipts needs only its packs judged again.
         let mut is_behind = false;
         loop {
             let (judged, shared, top, kept) =
-                (Instant::now(), services.clone(), top.clone(), survey.clone());
+                (Instant::now(), services.clone(), top.clone(), tree.clone());
             let stat = services.replica.read(move |view| kept.judge(&shared, view, &top)).await?;
             if stat.state == State::Safe || walked >= deadline {
                 return Ok(stat);
@@ -58,32 +58,32 @@ pub(crate) async fn stat(services: &Arc<Services>, select: Select, wait: Duratio
                     () = sleep_until(next_walk), if is_behind => true,
                     changes = changes.next() => changes.tree,
                     _ = sharing.changed() => false,
-                    _ = census.changed() => false,
+                    _ = peer_news.changed() => false,
                 }
             };
             if timeout_at(deadline, must_walk).await.unwrap_or(true) {
                 break;
             }
             // Which versions have reached a peer takes a walk to tell, unless all have.
-            is_behind = survey.has_untold();
+            is_behind = tree.has_untold();
         }
         sleep_until(next_walk.min(deadline)).await;
     }
 }
 
-async fn walk(services: &Arc<Services>, select: Select) -> Result<(Arc<Found>, Arc<Survey>)> {
+async fn walk(services: &Arc<Services>, select: Select) -> Result<(Arc<Found>, Arc<TreePacks>)> {
     let shared = services.clone();
     let start = move |view: &View| Ok((shared.safety.unshared(view)?, find(view, &select)?));
     let (unshared, top) = services.replica.read(start).await?;
-    let (mut survey, mut walk) = (Survey::default(), Walk::new(top.item.clone(), true));
-    survey.add(&top, &unshared);
+    let (mut tree, mut walk) = (TreePacks::default(), Walk::new(top.item.clone(), true));
+    tree.add(&top, &unshared);
     while let Some(batch) = walk.next(services).await? {
-        batch.iter().for_each(|found| survey.add(found, &unshared));
+        batch.iter().for_each(|found| tree.add(found, &unshared));
     }
-    Ok((top.into(), survey.into()))
+    Ok((top.into(), tree.into()))
 }
 
-impl Survey {
+impl TreePacks {
     fn add(&mut self, found: &Found, unshared: &Unshared) {
         let untold = found.version.as_ref().is_some_and(|version| unshared.includes(version));
         if found.item.is_folder() {
@@ -103,24 +103,26 @@ impl Survey {
     fn judge(&self, services: &Services, view: &View, top: &Found) -> Result<Stat> {
         let any_untold = !services.safety.unshared(view)?.is_empty();
         let packs: BTreeSet<_> = self.groups.keys().flat_map(|(packs, _)| packs).collect();
-        let (team, mut states) = (services.census.team(), HashMap::new());
+        let (team, mut states) = (services.peers.team(), HashMap::new());
         let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
         let mut layouts = BTreeMap::new();
         for &pack in &packs {
-            let ledger = Ledger::read(view, *pack)?;
-            let health = ledger.health(&team);
-            let (k, n) = ledger.target().map_or((0, 0), |target| (target.k, target.n()));
+            let pack_state = PackState::read(view, *pack)?;
+            let health = pack_state.health(&team);
+            let (k, n) = pack_state.target().map_or((0, 0), |target| (target.k, target.n()));
             let figures = (health.tolerates, health.state, k, n);
             weakest = Some(weakest.map_or(figures, |weakest| figures.min(weakest)));
-            let held = ledger.whereabouts.held.iter().map(|(_, device)| *device);
+            let held = pack_state.whereabouts.held.iter().map(|(_, device)| *device);
             for device in held.filter(|device| health.holders.contains(device)) {
                 shares.entry(device).or_default().0 += 1;
             }
-            ledger.unsigned().for_each(|wanted| shares.entry(wanted.device).or_default().1 += 1);
+            pack_state
+                .unsigned()
+                .for_each(|wanted| shares.entry(wanted.device).or_default().1 += 1);
             states.insert(*pack, health.state);
             layouts.insert(
                 (health.tolerates, health.complete, *pack),
-                layout(&ledger, &health.holders),
+                layout(&pack_state, &health.holders),
             );
             if layouts.len() > MAX_LAYOUTS {
                 layouts.pop_last();
@@ -150,7 +152,7 @@ impl Survey {
         let holdings = shares.into_iter().map(|(device, (held, awaited))| Holding {
             device,
             name: view.roster().device_name(device),
-            in_reach: device == services.device || services.census.is_in_reach(device),
+            in_reach: device == services.device || services.peers.is_in_reach(device),
             held,
             awaited,
         });
@@ -173,14 +175,16 @@ impl Survey {
     }
 }
 
-fn layout(ledger: &Ledger, counted: &[DeviceId]) -> Layout {
-    let unsigned: Vec<_> = ledger.unsigned().collect();
+fn layout(pack_state: &PackState, counted: &[DeviceId]) -> Layout {
+    let unsigned: Vec<_> = pack_state.unsigned().collect();
     let fragments =
-        ledger.target().into_iter().flat_map(|target| target.receipts()).map(|wanted| Fragment {
-            device: wanted.device,
-            signed: counted.contains(&wanted.device) && !unsigned.contains(&wanted),
+        pack_state.target().into_iter().flat_map(|target| target.receipts()).map(|wanted| {
+            Fragment {
+                device: wanted.device,
+                signed: counted.contains(&wanted.device) && !unsigned.contains(&wanted),
+            }
         });
-    Layout { k: ledger.target().map_or(0, |target| target.k), fragments: fragments.collect() }
+    Layout { k: pack_state.target().map_or(0, |target| target.k), fragments: fragments.collect() }
 }
 
 /// Something is safe, or local only, if all of its parts are.

@@ -16,7 +16,7 @@ use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_vault::caching::{self, Passing, Relay, Verdict};
 
 use self::visits::{Visit, Visits};
-use crate::packs::prefetch::{Urgency, follow::Habits};
+use crate::packs::prefetch::{ActiveReads, follow::ReadHistory};
 use crate::{
     api::{CacheCounts, Result},
     daemon::Services,
@@ -35,8 +35,8 @@ const WRITE_TURN: Duration = Duration::from_millis(25);
 
 /// What this device knows of the demand for packs.
 pub(crate) struct Cache {
-    pub(crate) habits: Habits,
-    pub(crate) urgency: Urgency,
+    pub(crate) history: ReadHistory,
+    pub(crate) active_reads: ActiveReads,
     visits: Mutex<Visits>,
     relay: Mutex<Relay>,
     pub(crate) readers: Mutex<crate::packs::prefetch::group::Readers>,
@@ -51,8 +51,8 @@ pub(crate) struct Cache {
 impl Cache {
     pub(crate) fn open(records: &Records) -> Result<Self> {
         Ok(Self {
-            habits: Habits::open(records)?,
-            urgency: Urgency::default(),
+            history: ReadHistory::open(records)?,
+            active_reads: ActiveReads::default(),
             visits: Mutex::default(),
             relay: Mutex::default(),
             readers: Mutex::default(),
@@ -101,7 +101,7 @@ pub(crate) struct Request {
 
 /// Whether this device has the battery for work that only makes reads quicker.
 pub(crate) fn has_battery_to_spare(services: &Services) -> bool {
-    services.census.team().device(services.device).is_some_and(caching::has_battery_to_spare)
+    services.peers.team().device(services.device).is_some_and(caching::has_battery_to_spare)
 }
 
 /// Whether this device would keep a copy of `pack`, room and demand permitting. This blocks.
@@ -188,7 +188,7 @@ pub(crate) fn note_passing(
         return claimed || !cache.keepers(pack).is_empty();
     }
     let passing = Passing { pack, size: pack.size() as u64, reader: request.reader, next, claimed };
-    match lock(&cache.relay).pass(now(services), &services.census.team(), &passing) {
+    match lock(&cache.relay).pass(now(services), &services.peers.team(), &passing) {
         Verdict::Forward => return claimed,
         Verdict::Claim => {}
         Verdict::CopyTo(keeper) => cache.jobs.add(Job::Place(pack, keeper)),

@@ -1,6 +1,6 @@
 //! Moves bundles: the router decides, and this keeps its queue on disk and carries out its transfers.
 //!
-//! One task owns the [`Desk`]. Others hand it work, which it does in rounds, with one commit for
+//! One task owns the [`BundleQueue`]. Others hand it work, which it does in rounds, with one commit for
 //! each round, before any of them hears back.
 
 mod cargo;
@@ -19,7 +19,9 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
-pub(crate) use self::{cargo::is_spent, queue::Desk, receive::receive, stall_timer::Pulse};
+pub(crate) use self::{
+    cargo::is_spent, queue::BundleQueue, receive::receive, stall_timer::StallTimer,
+};
 use crate::{
     api::{Error, Result},
     daemon::Services,
@@ -28,11 +30,11 @@ use crate::{
 
 const QUEUED_WORK: usize = 256;
 
-/// Does something at the desk, and gives back what to do once that is committed.
-type Work = Box<dyn FnOnce(&mut Desk, &Services) -> Reply + Send>;
+/// Does something at the queue, and gives back what to do once that is committed.
+type Work = Box<dyn FnOnce(&mut BundleQueue, &Services) -> Reply + Send>;
 type Reply = Box<dyn FnOnce(&Result<()>) + Send>;
 
-/// The way to the desk.
+/// The way to the queue.
 pub(crate) struct Courier {
     work: mpsc::Sender<Work>,
     wake: Notify,
@@ -40,8 +42,8 @@ pub(crate) struct Courier {
     pub(crate) arrivals: watch::Sender<()>,
 }
 
-/// The desk's end of that.
-pub(crate) struct Tray(mpsc::Receiver<Work>);
+/// The queue's end of that.
+pub(crate) struct CommandReceiver(mpsc::Receiver<Work>);
 
 /// A transfer, in order: this from the sender,
 #[derive(Serialize, Deserialize)]
@@ -89,22 +91,25 @@ impl Format for Ack {
 }
 
 impl Courier {
-    pub(crate) fn new() -> (Self, Tray) {
-        let (work, tray) = mpsc::channel(QUEUED_WORK);
-        (Self { work, wake: Notify::new(), arrivals: watch::Sender::new(()) }, Tray(tray))
+    pub(crate) fn new() -> (Self, CommandReceiver) {
+        let (work, commands) = mpsc::channel(QUEUED_WORK);
+        (
+            Self { work, wake: Notify::new(), arrivals: watch::Sender::new(()) },
+            CommandReceiver(commands),
+        )
     }
 
-    /// Does `work` at the desk, where it may block briefly. If it calls [`Desk::must_persist`],
+    /// Does `work` at the queue, where it may block briefly. If it calls [`BundleQueue::must_persist`],
     /// this returns only once the queue is on disk.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Desk, &Services) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut BundleQueue, &Services) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        let work: Work = Box::new(move |desk, services| {
-            let before = desk.persists_asked();
-            let result = work(desk, services);
-            let depends = desk.persists_asked() != before;
+        let work: Work = Box::new(move |queue, services| {
+            let before = queue.persists_asked();
+            let result = work(queue, services);
+            let depends = queue.persists_asked() != before;
             Box::new(move |committed| {
                 _ = reply.send(if depends { committed.clone().and(result) } else { result });
             })
@@ -115,67 +120,74 @@ impl Courier {
     }
 
     /// As [`Self::call`], for work that cannot fail.
-    pub(crate) async fn tell(&self, work: impl FnOnce(&mut Desk, &Services) + Send + 'static) {
-        let call = self.call(|desk, services| {
-            work(desk, services);
+    pub(crate) async fn tell(
+        &self,
+        work: impl FnOnce(&mut BundleQueue, &Services) + Send + 'static,
+    ) {
+        let call = self.call(|queue, services| {
+            work(queue, services);
             Ok(())
         });
         _ = call.await;
     }
 
-    /// Has the desk look for something to send.
+    /// Has the queue look for something to send.
     pub(crate) fn wake(&self) {
         self.wake.notify_one();
     }
 
     pub(crate) async fn contact_up(&self, contact: Arc<Contact>) {
-        self.tell(move |desk, services| desk.contact_up(services, contact)).await;
+        self.tell(move |queue, services| queue.contact_up(services, contact)).await;
     }
 
     pub(crate) async fn contact_down(&self, contact: Arc<Contact>) {
-        self.tell(move |desk, services| desk.contact_down(services, &contact)).await;
+        self.tell(move |queue, services| queue.contact_down(services, &contact)).await;
     }
 
     pub(crate) async fn greeted(&self, device: DeviceId, hello: Hello) -> Result<()> {
-        self.call(move |desk, _| desk.greeted(device, hello)).await
+        self.call(move |queue, _| queue.greeted(device, hello)).await
     }
 }
 
-/// Works at the desk until the agent stops.
-pub(crate) async fn run(services: Arc<Services>, mut desk: Desk, Tray(mut tray): Tray) {
-    let (mut directory, mut reach) = (services.replica.subscribe(), services.census.reach());
+/// Works at the queue until the agent stops.
+pub(crate) async fn run(
+    services: Arc<Services>,
+    mut queue: BundleQueue,
+    CommandReceiver(mut commands): CommandReceiver,
+) {
+    let (mut directory, mut reach) = (services.replica.subscribe(), services.peers.reach());
     loop {
         let mut work: Vec<Work> = Vec::new();
         let (mut changes, mut moved) = (None, false);
         tokio::select! {
-            _ = tray.recv_many(&mut work, QUEUED_WORK) => {}
+            _ = commands.recv_many(&mut work, QUEUED_WORK) => {}
             next = directory.next() => changes = Some(next),
             _ = reach.changed() => moved = true,
             () = services.courier.wake.notified() => {}
-            () = tokio::time::sleep(desk.idle_for().max(Duration::from_millis(10))) => {}
+            () = tokio::time::sleep(queue.idle_for().max(Duration::from_millis(10))) => {}
             () = services.tasks.stopping() => break,
         }
         let shared = services.clone();
         let round = tokio::task::spawn_blocking(move || {
             if moved || changes.as_ref().is_some_and(|changes| changes.team) {
-                desk.update_paths(&shared);
+                queue.update_paths(&shared);
             }
-            changes.inspect(|changes| desk.review_after(&shared, changes));
-            let replies: Vec<_> = work.into_iter().map(|work| work(&mut desk, &shared)).collect();
-            desk.tick(&shared);
-            let transfers = desk.next_transfers(&shared);
-            let committed = desk.commit(&shared);
+            changes.inspect(|changes| queue.review_after(&shared, changes));
+            let replies: Vec<_> = work.into_iter().map(|work| work(&mut queue, &shared)).collect();
+            queue.tick(&shared);
+            let transfers = queue.next_transfers(&shared);
+            let committed = queue.commit(&shared);
             replies.into_iter().for_each(|reply| reply(&committed));
-            (desk, transfers)
+            (queue, transfers)
         });
         let Ok((back, transfers)) = round.await else {
             tracing::error!("the bundle queue has failed");
             return services.home.damage.cancel();
         };
-        desk = back;
+        queue = back;
         for transfer in transfers {
             services.tasks.spawn(send::send(services.clone(), transfer));
         }
     }
-    _ = tokio::task::spawn_blocking(move || desk.close(&services)).await;
+    _ = tokio::task::spawn_blocking(move || queue.close(&services)).await;
 }

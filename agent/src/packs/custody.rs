@@ -16,11 +16,11 @@ use packmule_vault::{
 use crate::{
     api::{Error, ErrorKind, Result},
     daemon::Services,
-    state::{policy::Terms, store::Reservation, tasks::lock, work_queue::Agenda},
+    state::{policy::StoragePolicy, store::Reservation, tasks::lock, work_queue::PackWorkQueue},
 };
 
 /// A write that finds no room gives up once custody has not shrunk for this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The packs of this run's writes, and whether each write is still under way.
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl Leases {
 /// Keeps a pack that no version uses yet. One that is still unused when its lease is dropped, or
 /// when the agent dies, is given up and reclaimed.
 #[must_use = "hold it until the versions that use the pack are written"]
-pub(crate) struct Lease(PackId, Arc<Leases>, Arc<Agenda>);
+pub(crate) struct Lease(PackId, Arc<Leases>, Arc<PackWorkQueue>);
 
 impl Drop for Lease {
     fn drop(&mut self) {
@@ -62,33 +62,33 @@ impl Drop for Lease {
 pub(crate) fn accept(
     services: &Services,
     pack: &Pack,
-    terms: Terms,
+    storage: StoragePolicy,
     readers: &[DeviceId],
 ) -> Result<Lease> {
     let (id, store) = (pack.id(), &services.store);
     let _room = wait_for_room(services, id.size() as u64)?;
     lock(&services.leases.0).insert(id, true);
-    let lease = Lease(id, services.leases.clone(), services.agenda.clone());
+    let lease = Lease(id, services.leases.clone(), services.work_queue.clone());
 
-    services.census.set_room(store.room_for_others(), store.held.used());
-    let request = Request::for_pack(id, id.size() as u64, terms.policy).read_by(readers);
-    let plan = placement::plan(&services.census.team(), &request);
-    let layout = coded(pack, &plan.layout, terms.encode())?;
+    services.peers.set_room(store.room_for_others(), store.held.used());
+    let request = Request::for_pack(id, id.size() as u64, storage.policy).read_by(readers);
+    let plan = placement::plan(&services.peers.team(), &request);
+    let layout = coded(pack, &plan.layout, storage.encode())?;
     // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
     services.replica.add_first_layout_blocking(layout)?;
     store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
-    services.agenda.add(id);
+    services.work_queue.add(id);
     Ok(lease)
 }
 
 /// `layout` as the log has it, with the hash of each fragment.
-pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, terms: Vec<u8>) -> Result<Layout> {
+pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, storage: Vec<u8>) -> Result<Layout> {
     let hashes = match layout.k {
         1 => vec![pack.hash(); layout.n()],
         k => Coding::new(k, pack.bytes().len())?.hashes(pack.bytes(), layout.n() as u8)?,
     };
     let fragments = layout.holders.iter().copied().zip(hashes).collect();
-    Ok(Layout::new(pack.id(), layout.k, fragments, terms))
+    Ok(Layout::new(pack.id(), layout.k, fragments, storage))
 }
 
 fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
@@ -102,13 +102,13 @@ fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
         if in_custody < least {
             (least, since) = (in_custody, Instant::now());
         }
-        let team = services.census.team();
+        let team = services.peers.team();
         let takes = |device: &placement::Device| {
             device.id != team.me() && device.in_reach && device.free != Some(0)
         };
         let hopeful = crate::features::station::is_draining(services)
             || store.could_take_own(bytes) && team.devices().iter().any(takes);
-        if !hopeful || since.elapsed() > PATIENCE || services.tasks.is_stopping() {
+        if !hopeful || since.elapsed() > TIMEOUT || services.tasks.is_stopping() {
             return Err(Error::new(
                 ErrorKind::Full,
                 format!(

@@ -34,7 +34,7 @@ use crate::{
     features::station,
     packs::cache::{self, Request},
     state::{
-        pack_state::Ledger,
+        pack_state::PackState,
         tasks::{blocking, lock},
     },
     transport::Lane,
@@ -73,7 +73,7 @@ pub(crate) async fn read(
     if range.start > range.end || range.end > pack.size() {
         return Err(Error::invalid("a manifest points outside its pack"));
     }
-    let _urgent = services.cache.urgency.begin();
+    let _urgent = services.cache.active_reads.begin();
     let request = Request {
         reader: services.device,
         fragment: FragmentId::whole(pack),
@@ -122,7 +122,7 @@ async fn read_from(
     range: Range<usize>,
     lane: Lane,
 ) -> Result<Buffer> {
-    let (pack, mut ways) = (sources.ledger.pack, sources.ways());
+    let (pack, mut ways) = (sources.pack_state.pack, sources.ways());
     // A short range may lie in a fragment that is in reach, even if k of them are not.
     let has_slices = |k, candidates: &[Candidate]| {
         let is_offered = |(index, _)| candidates.iter().any(|it| it.fragment.index == index);
@@ -234,13 +234,13 @@ pub(crate) async fn whole_for_upkeep(services: &Arc<Services>, pack: PackId) -> 
 }
 
 async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<Pack> {
-    let _urgent = services.cache.urgency.begin();
+    let _urgent = services.cache.active_reads.begin();
     let (shared, id) = (services.clone(), FragmentId::whole(pack));
     let here = blocking(move || {
         let read =
             || Pack::verified(pack, shared.store.source(id)?.read(0..pack.size()).ok()?).ok();
         Ok(read().or_else(|| {
-            shared.store.weed(id).then(|| shared.agenda.add(pack))?;
+            shared.store.set_aside_damaged(id).then(|| shared.work_queue.add(pack))?;
             read()
         }))
     });
@@ -253,7 +253,7 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
         let goal = Goal {
             range: 0..coding.fragment_len(),
             enough: None,
-            check: Some(&sources.ledger),
+            check: Some(&sources.pack_state),
             lane,
             silence,
         };
@@ -286,20 +286,20 @@ pub(crate) async fn fragment(
     let goal = Goal {
         range,
         enough: Some(fragment.index),
-        check: Some(&sources.ledger),
+        check: Some(&sources.pack_state),
         lane: Lane::Payload,
         silence: LONG_SILENCE,
     };
     let bytes = gather(services, &candidates, goal).await.and_then(|mut parts| parts.pop());
-    Ok(sources.ledger.hash(fragment).zip(bytes.map(|(_, bytes)| bytes)))
+    Ok(sources.pack_state.hash(fragment).zip(bytes.map(|(_, bytes)| bytes)))
 }
 
 /// The devices that a read of `pack` waits for, or `None` if it can be read now. This blocks.
-pub(crate) fn waits_for(services: &Services, ledger: Ledger) -> Option<Vec<DeviceId>> {
-    let in_bucket = ledger.whereabouts.stations.contains(&services.device);
-    if services.store.has_pack(ledger.pack) || in_bucket && station::is_draining(services) {
+pub(crate) fn waits_for(services: &Services, pack_state: PackState) -> Option<Vec<DeviceId>> {
+    let in_bucket = pack_state.whereabouts.stations.contains(&services.device);
+    if services.store.has_pack(pack_state.pack) || in_bucket && station::is_draining(services) {
         return None;
     }
-    let sources = Sources::of(services, ledger);
+    let sources = Sources::of(services, pack_state);
     (!sources.is_readable(services)).then(|| sources.absent(services))
 }

@@ -69,22 +69,22 @@ impl Jobs {
 
 /// The reads that somebody is waiting for, here or on another device.
 #[derive(Default)]
-pub(crate) struct Urgency {
+pub(crate) struct ActiveReads {
     begun: Counter,
     ended: Counter,
 }
 
 /// Holds copying back while it lives.
-pub(crate) struct Urgent<'a>(&'a Urgency);
+pub(crate) struct ActiveRead<'a>(&'a ActiveReads);
 
-impl Urgency {
-    pub(crate) fn begin(&self) -> Urgent<'_> {
+impl ActiveReads {
+    pub(crate) fn begin(&self) -> ActiveRead<'_> {
         self.begun.add(1);
-        Urgent(self)
+        ActiveRead(self)
     }
 }
 
-impl Drop for Urgent<'_> {
+impl Drop for ActiveRead<'_> {
     fn drop(&mut self) {
         self.0.ended.add(1);
     }
@@ -92,14 +92,14 @@ impl Drop for Urgent<'_> {
 
 /// Waits until no read and no bundle has used this device's links since it last looked.
 #[derive(Default)]
-struct Lull(Option<[u64; 3]>);
+struct IdleWait(Option<[u64; 3]>);
 
-impl Lull {
+impl IdleWait {
     async fn wait(&mut self, services: &Services) {
-        let (urgency, counters) = (&services.cache.urgency, &services.counters);
+        let (reads, counters) = (&services.cache.active_reads, &services.counters);
         loop {
-            let now = [&urgency.begun, &counters.sent, &counters.received].map(Counter::get);
-            if self.0.replace(now) == Some(now) && urgency.ended.get() == now[0] {
+            let now = [&reads.begun, &counters.sent, &counters.received].map(Counter::get);
+            if self.0.replace(now) == Some(now) && reads.ended.get() == now[0] {
                 return;
             }
             sleep(QUIET).await;
@@ -133,9 +133,9 @@ pub(crate) async fn copy(services: &Arc<Services>, pack: PackId) -> Result<()> {
     if !blocking(move || Ok(!store.has_pack(pack) && store.would_cache(pack))).await? {
         return Ok(());
     }
-    let (mut bytes, mut lull) = (Vec::with_capacity(pack.size()), Lull::default());
+    let (mut bytes, mut idle) = (Vec::with_capacity(pack.size()), IdleWait::default());
     for start in (0..pack.size()).step_by(STEP) {
-        lull.wait(services).await;
+        idle.wait(services).await;
         if !has_battery_to_spare(services) {
             return Ok(());
         }

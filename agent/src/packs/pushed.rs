@@ -8,12 +8,12 @@ use packmule_bundle::{Bundle, Cargo, FragmentId, Hash, Payload};
 use crate::{
     api::Result,
     daemon::Services,
-    state::{pack_state::Ledger, store::plain},
+    state::{pack_state::PackState, store::plain},
 };
 
 /// The different fragments of the code `k` for which `counts` holds.
-fn count(ledger: &Ledger, k: u8, counts: impl Fn(FragmentId, Hash) -> bool) -> usize {
-    let layouts = ledger.whereabouts.layouts.iter().filter(|(_, layout)| layout.k == k);
+fn count(pack_state: &PackState, k: u8, counts: impl Fn(FragmentId, Hash) -> bool) -> usize {
+    let layouts = pack_state.whereabouts.layouts.iter().filter(|(_, layout)| layout.k == k);
     let named: BTreeSet<_> = layouts
         .flat_map(|(_, layout)| layout.assignments())
         .map(|(id, _, hash)| (id, hash))
@@ -22,18 +22,20 @@ fn count(ledger: &Ledger, k: u8, counts: impl Fn(FragmentId, Hash) -> bool) -> u
 }
 
 /// Whether the pack can be read with no peer.
-pub(crate) fn is_readable(services: &Services, ledger: &Ledger) -> bool {
+pub(crate) fn is_readable(services: &Services, pack_state: &PackState) -> bool {
     let codes: BTreeSet<_> =
-        ledger.whereabouts.layouts.iter().map(|(_, layout)| layout.k).collect();
-    let has_enough = |k: u8| count(ledger, k, |id, _| services.store.has_fragment(id)) >= k.into();
-    services.store.has_pack(ledger.pack) || codes.into_iter().any(has_enough)
+        pack_state.whereabouts.layouts.iter().map(|(_, layout)| layout.k).collect();
+    let has_enough =
+        |k: u8| count(pack_state, k, |id, _| services.store.has_fragment(id)) >= k.into();
+    services.store.has_pack(pack_state.pack) || codes.into_iter().any(has_enough)
 }
 
 /// Removes the fragments that came ahead of their layout and do not match it, since they would
 /// keep the true ones out.
-pub(crate) fn discard_false(services: &Services, ledger: &Ledger) -> Result<()> {
+pub(crate) fn discard_false(services: &Services, pack_state: &PackState) -> Result<()> {
     let pushed = &services.store.pushed;
-    for (id, _, hash) in ledger.whereabouts.target().iter().flat_map(|layout| layout.assignments())
+    for (id, _, hash) in
+        pack_state.whereabouts.target().iter().flat_map(|layout| layout.assignments())
     {
         if id.k > 1
             && pushed.get(&id).is_ok_and(|stored| stored.is_some_and(|it| it.hash() != hash))
@@ -45,8 +47,9 @@ pub(crate) fn discard_false(services: &Services, ledger: &Ledger) -> Result<()> 
 }
 
 /// Whether some fragment of the pack has been pushed here.
-pub(crate) fn has_begun(services: &Services, ledger: &Ledger) -> bool {
-    let mut named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+pub(crate) fn has_begun(services: &Services, pack_state: &PackState) -> bool {
+    let mut named =
+        pack_state.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
     named.any(|(id, ..)| services.store.pushed.contains(&id))
 }
 
@@ -55,12 +58,12 @@ pub(crate) fn has_begun(services: &Services, ledger: &Ledger) -> bool {
 pub(crate) fn can_wait(services: &Services, bundle: &Bundle) -> bool {
     let Cargo::Push(Payload { fragment, .. }) = *bundle.cargo() else { return false };
     let store = &services.store;
-    let enough = |ledger: Ledger| {
+    let enough = |pack_state: PackState| {
         // A fragment is on its shelf before its claim ends, so this order misses none.
         let covered = |id, hash| store.is_arriving(hash) || store.has_fragment(id);
-        count(&ledger, fragment.k, covered) >= fragment.k.into()
+        count(&pack_state, fragment.k, covered) >= fragment.k.into()
     };
-    services.replica.read_blocking(|view| Ledger::read(view, fragment.pack)).is_ok_and(enough)
+    services.replica.read_blocking(|view| PackState::read(view, fragment.pack)).is_ok_and(enough)
         || store.has_pack(fragment.pack)
 }
 

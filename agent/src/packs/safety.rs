@@ -17,7 +17,7 @@ use crate::{
     api::{FileCounts, Result},
     daemon::Services,
     state::{
-        pack_state::Ledger,
+        pack_state::PackState,
         records::{Records, table},
         store::fragment_len,
         tasks::{blocking, lock},
@@ -109,20 +109,22 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
             let state = match states.get(&pack) {
                 Some(&state) => state,
                 None => {
-                    let ledger = Ledger::read(view, pack)?;
-                    let mut unsigned =
-                        ledger.unsigned().filter(|wanted| wanted.device != team.me()).peekable();
+                    let pack_state = PackState::read(view, pack)?;
+                    let mut unsigned = pack_state
+                        .unsigned()
+                        .filter(|wanted| wanted.device != team.me())
+                        .peekable();
                     let is_new = unsigned.peek().is_some()
                         && counted.insert(pack.as_bytes().first_chunk::<8>().copied());
                     for wanted in unsigned.filter(|_| is_new) {
                         let (fragments, bytes) = awaited.entry(wanted.device).or_default();
                         *fragments += 1;
-                        *bytes += fragment_len(ledger.fragment(wanted)) as u64;
+                        *bytes += fragment_len(pack_state.fragment(wanted)) as u64;
                     }
                     if states.len() == MAX_REMEMBERED {
                         states.clear();
                     }
-                    *states.entry(pack).or_insert(ledger.health(team).state)
+                    *states.entry(pack).or_insert(pack_state.health(team).state)
                 }
             };
             (worst, best) = (worst.min(state), best.max(state));

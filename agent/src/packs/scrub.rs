@@ -18,7 +18,7 @@ use crate::{
     daemon::Services,
     state::{
         clock::millis,
-        pack_state::Ledger,
+        pack_state::PackState,
         records::table,
         store::{fragment_len, is_sound, plain},
         tasks::blocking,
@@ -46,7 +46,7 @@ pub(crate) async fn run(services: Arc<Services>) {
     loop {
         sleep(Duration::from_millis(due.saturating_sub(clock.now())).min(pause)).await;
         due = clock.now().saturating_add(millis(pause));
-        let team = services.census.team();
+        let team = services.peers.team();
         if !team.device(team.me()).is_some_and(has_battery_to_spare) {
             continue;
         }
@@ -74,7 +74,7 @@ struct Findings {
 
 impl Findings {
     fn note(&mut self, services: &Services, pack: PackId) {
-        services.agenda.add(pack);
+        services.work_queue.add(pack);
         self.packs.extend((self.packs.len() < MAX_WATCHED).then_some(pack));
     }
 }
@@ -111,18 +111,18 @@ pub(crate) async fn verify(services: &Arc<Services>, wait: Duration) -> Result<V
 }
 
 fn is_mended(services: &Services, view: &View, pack: PackId) -> Result<bool> {
-    let ledger = Ledger::read(view, pack)?;
+    let pack_state = PackState::read(view, pack)?;
     let is_needed = !matches!(view.need(pack)?, Need::Released | Need::Reclaimable);
     Ok(!is_needed
-        || (missing(services, &ledger).is_empty()
-            && ledger.health(&services.census.team()).complete))
+        || (missing(services, &pack_state).is_empty()
+            && pack_state.health(&services.peers.team()).complete))
 }
 
 /// The fragments that this device has signed for and does not have.
-fn missing(services: &Services, ledger: &Ledger) -> Vec<FragmentId> {
-    let in_bucket = ledger.whereabouts.stations.contains(&services.device);
+fn missing(services: &Services, pack_state: &PackState) -> Vec<FragmentId> {
+    let in_bucket = pack_state.whereabouts.stations.contains(&services.device);
     let signed =
-        ledger.whereabouts.held.iter().filter(|(_, by)| *by == services.device && !in_bucket);
+        pack_state.whereabouts.held.iter().filter(|(_, by)| *by == services.device && !in_bucket);
     signed.map(|(id, _)| *id).filter(|id| !services.store.held.contains(&plain(*id))).collect()
 }
 
@@ -133,7 +133,7 @@ async fn check(
     found: &mut Findings,
 ) -> Result<()> {
     let shared = services.clone();
-    blocking(move || reprieve(&shared, slice)).await?;
+    blocking(move || restore_if_sound(&shared, slice)).await?;
     let shared = services.clone();
     for fragment in services.replica.read(move |view| missing_in(&shared, view, slice)).await? {
         tracing::warn!("fragment {fragment} has gone from the disk");
@@ -183,16 +183,16 @@ async fn check(
 }
 
 /// Reads again what was set aside, since a disk's error may pass.
-fn reprieve(services: &Services, slice: u8) -> Result<()> {
+fn restore_if_sound(services: &Services, slice: u8) -> Result<()> {
     if !services.replica.roster().active(services.device).is_some_and(|me| me.role.stores()) {
         return Ok(());
     }
     for id in services.store.damaged.names()?.filter(|id| id.pack.as_bytes()[0] == slice) {
-        match services.store.reprieve(id) {
+        match services.store.restore_if_sound(id) {
             Ok(false) => {}
             Ok(true) => {
                 tracing::info!("fragment {id} reads well again");
-                services.agenda.add_found(id);
+                services.work_queue.add_found(id);
             }
             Err(error) => tracing::warn!("cannot put fragment {id} back: {error}"),
         }
@@ -210,11 +210,11 @@ fn missing_in(services: &Services, view: &View, slice: u8) -> Result<Vec<Fragmen
         for &pack in &packs {
             // What is being reclaimed is deleted first and signed for after.
             if view.need(pack)? != Need::Reclaimable {
-                let ledger = Ledger::read(view, pack)?;
-                gone.extend(missing(services, &ledger));
+                let pack_state = PackState::read(view, pack)?;
+                gone.extend(missing(services, &pack_state));
                 // Upkeep may have noticed first, and signed that it is gone.
-                for due in ledger.unsigned().filter(|due| due.device == services.device) {
-                    let fragment = ledger.fragment(due);
+                for due in pack_state.unsigned().filter(|due| due.device == services.device) {
+                    let fragment = pack_state.fragment(due);
                     let said = view.receipt(fragment, services.device)?;
                     if said == Some(packmule_directory::Receipt::Dropped) {
                         gone.push(fragment);

@@ -21,16 +21,18 @@ use packmule_bundle::PackId;
 use packmule_directory::Changes;
 use tokio::{task::JoinSet, time::sleep};
 
-use self::{receipt_batcher::Gathering, repair_job::Errand, round::Queue, sweep::Sweep};
-use crate::state::work_queue::Agenda;
+use self::{
+    receipt_batcher::ReceiptBatcher, repair_job::RepairJob, round::QueuedFragments, sweep::Sweep,
+};
+use crate::state::work_queue::PackWorkQueue;
 use crate::{
     api::Result,
     daemon::Services,
     state::{tasks::blocking, work_queue::Round},
 };
 
-/// Errands under way, each with a pack in memory.
-const MAX_ERRANDS: usize = 2;
+/// Jobs under way, each with a pack in memory.
+const MAX_JOBS: usize = 2;
 /// Packs whose waiting is timed. Others start to wait when there is room.
 const MAX_WAITING: usize = 50_000;
 /// Bounds on the time until a waiting pack is looked at again, which is a quarter of its wait.
@@ -45,20 +47,20 @@ struct Wait {
 }
 
 #[derive(Default)]
-struct Upkeep {
+struct Schedule {
     waiting: HashMap<PackId, Wait>,
-    /// Packs that an errand is under way for.
+    /// Packs that a job is under way for.
     busy: HashSet<PackId>,
     /// Bytes still to hand over in this sweep, for lack of space.
     excess: u64,
-    gathering: Gathering,
+    batcher: ReceiptBatcher,
 }
 
-impl Upkeep {
-    fn note(&mut self, agenda: &Agenda, changes: &Changes) {
-        agenda.add_changed(changes);
+impl Schedule {
+    fn note(&mut self, work_queue: &PackWorkQueue, changes: &Changes) {
+        work_queue.add_changed(changes);
         if changes.tree {
-            self.gathering.tree_changed();
+            self.batcher.tree_changed();
         }
     }
 
@@ -75,13 +77,13 @@ impl Upkeep {
         }
     }
 
-    /// Puts the packs whose time has come on the agenda, and says when the next is due.
-    fn call_up(&mut self, agenda: &Agenda) -> Option<Instant> {
+    /// Puts the packs whose time has come on the work queue, and says when the next is due.
+    fn enqueue_due(&mut self, work_queue: &PackWorkQueue) -> Option<Instant> {
         let now = Instant::now();
         for (&pack, wait) in &mut self.waiting {
             if wait.next.is_some_and(|next| next <= now) {
                 wait.next = Some(now + LOOK_AGAIN.1);
-                agenda.add(pack);
+                work_queue.add(pack);
             }
         }
         self.waiting.values().filter_map(|wait| wait.next).min()
@@ -91,93 +93,98 @@ impl Upkeep {
 /// Runs upkeep until the agent stops.
 pub(crate) async fn run(services: Arc<Services>) {
     let mut directory = services.replica.subscribe();
-    let (mut upkeep, mut sweep) = (Upkeep::default(), Sweep::new(&services));
-    let (mut errands, mut flushing) = (JoinSet::new(), Vec::new());
-    let (mut news, mut due) = (services.census.changes(), Instant::now());
+    let (mut schedule, mut sweep) = (Schedule::default(), Sweep::new(&services));
+    let (mut jobs, mut flushing) = (JoinSet::new(), Vec::new());
+    let (mut news, mut due) = (services.peers.changes(), Instant::now());
     loop {
-        while let Some(Ok(pack)) = errands.try_join_next() {
-            upkeep.busy.remove(&pack);
+        while let Some(Ok(pack)) = jobs.try_join_next() {
+            schedule.busy.remove(&pack);
         }
         if due <= Instant::now() {
-            let next = upkeep.call_up(&services.agenda);
+            let next = schedule.enqueue_due(&services.work_queue);
             due = next
                 .unwrap_or(Instant::now() + sweep.interval())
                 .max(Instant::now() + LOOK_AGAIN.0);
         }
-        if let Err(error) = sweep.advance(&services, &mut upkeep).await {
+        if let Err(error) = sweep.advance(&services, &mut schedule).await {
             tracing::warn!("cannot go through the stored packs: {error}");
         }
-        services.agenda.flush.gather(&mut flushing);
+        services.work_queue.flush.gather(&mut flushing);
         if let Some(changes) = directory.take() {
-            upkeep.note(&services.agenda, &changes);
+            schedule.note(&services.work_queue, &changes);
         }
         let (is_receiving, at_once) = (services.store.is_receiving(), !flushing.is_empty());
-        let ripe = upkeep.gathering.take_ripe(is_receiving, at_once, Instant::now());
-        ripe.into_iter().for_each(|fragment| services.agenda.add_arrived(fragment));
-        let Some(round) = services.agenda.next_round() else {
+        let due_now = schedule.batcher.take_due(is_receiving, at_once, Instant::now());
+        due_now.into_iter().for_each(|fragment| services.work_queue.add_arrived(fragment));
+        let Some(round) = services.work_queue.next_round() else {
             if sweep.is_through() {
                 flushing.clear();
             }
             let wake =
-                upkeep.gathering.due(Instant::now()).unwrap_or(due).min(due).min(sweep.due());
+                schedule.batcher.due(Instant::now()).unwrap_or(due).min(due).min(sweep.due());
             tokio::select! {
-                () = services.agenda.wait() => {}
-                () = services.agenda.flush.asked() => {}
-                changes = directory.next() => upkeep.note(&services.agenda, &changes),
-                Some(Ok(pack)) = errands.join_next() => drop(upkeep.busy.remove(&pack)),
+                () = services.work_queue.wait() => {}
+                () = services.work_queue.flush.asked() => {}
+                changes = directory.next() => schedule.note(&services.work_queue, &changes),
+                Some(Ok(pack)) = jobs.join_next() => drop(schedule.busy.remove(&pack)),
                 _ = news.changed() => {}
                 () = tokio::time::sleep_until(wake.into()) => {}
             }
             continue;
         };
         let packs = round.packs.clone();
-        let mut wanted = match work(&services, &mut upkeep, round).await {
+        let mut wanted = match work(&services, &mut schedule, round).await {
             Ok(wanted) => wanted,
             Err(error) => {
                 tracing::warn!("upkeep is held up: {error}");
-                packs.into_iter().for_each(|pack| upkeep.wait(pack, 0));
+                packs.into_iter().for_each(|pack| schedule.wait(pack, 0));
                 sleep(LOOK_AGAIN.0).await;
                 Vec::new()
             }
         };
         due = due.min(Instant::now() + LOOK_AGAIN.0);
-        for errand in wanted.drain(..) {
-            // An errand that finds no place is thought of again when its pack is next looked at.
-            if errands.len() >= MAX_ERRANDS
+        for job in wanted.drain(..) {
+            // A job that finds no place is thought of again when its pack is next looked at.
+            if jobs.len() >= MAX_JOBS
                 && let Ok(Some(Ok(pack))) =
-                    tokio::time::timeout(LOOK_AGAIN.0 / 10, errands.join_next()).await
+                    tokio::time::timeout(LOOK_AGAIN.0 / 10, jobs.join_next()).await
             {
-                upkeep.busy.remove(&pack);
+                schedule.busy.remove(&pack);
             }
-            if errands.len() < MAX_ERRANDS {
-                upkeep.busy.insert(errand.pack());
-                errands.spawn(errand.run(services.clone()));
+            if jobs.len() < MAX_JOBS {
+                schedule.busy.insert(job.pack());
+                jobs.spawn(job.run(services.clone()));
             } else {
-                services.agenda.put_off(errand.pack());
+                services.work_queue.put_off(job.pack());
             }
         }
     }
 }
 
-/// Does one round, and gives the errands that it calls for.
-async fn work(services: &Arc<Services>, upkeep: &mut Upkeep, round: Round) -> Result<Vec<Errand>> {
+/// Does one round, and gives the jobs that it calls for.
+async fn work(
+    services: &Arc<Services>,
+    schedule: &mut Schedule,
+    round: Round,
+) -> Result<Vec<RepairJob>> {
     // The queue is read before the log, so that a bundle which a receipt has cleared is not missed.
     let packs = round.packs.clone();
-    let queue = services.courier.call(move |desk, _| Ok(Queue::read(desk, &packs))).await?;
-    let (shared, mut state) = (services.clone(), std::mem::take(upkeep));
+    let queued_fragments =
+        services.courier.call(move |queue, _| Ok(QueuedFragments::read(queue, &packs))).await?;
+    let (shared, mut state) = (services.clone(), std::mem::take(schedule));
     let outcome;
-    (*upkeep, outcome) = blocking(move || {
-        let outcome = round::round(&shared, &mut state, round, &queue);
+    (*schedule, outcome) = blocking(move || {
+        let outcome = round::round(&shared, &mut state, round, &queued_fragments);
         Ok((state, outcome))
     })
     .await?;
     let outcome = outcome?;
     if !outcome.sends.is_empty() {
-        let sent = services.courier.call(move |desk, services| {
+        let sent = services.courier.call(move |queue, services| {
             outcome
                 .sends
                 .into_iter()
-                .try_for_each(|(journey, cargo)| desk.send(services, journey, cargo, None))
+                .try_for_each(|(options, cargo)| queue.send(services, options, cargo, None))
         });
         sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a fragment: {error}"));
     }
@@ -185,5 +192,5 @@ async fn work(services: &Arc<Services>, upkeep: &mut Upkeep, round: Round) -> Re
         // Every entry costs each device in reach an fsync, so they never follow close on each other.
         sleep(Duration::from_millis(5) * (1 + services.contacts.count() as u32)).await;
     }
-    Ok(outcome.errands)
+    Ok(outcome.jobs)
 }

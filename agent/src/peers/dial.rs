@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// A try that gets no answer in this time is begun again, since QUIC's own retries slow down.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// For the rest of TLS, once the other end has answered.
 const HANDSHAKE: Duration = Duration::from_secs(30);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -40,7 +40,7 @@ enum Target {
 /// Keeps one task dialling each target.
 pub(crate) async fn run(services: Arc<Services>) {
     let mut dialling: HashMap<Target, AbortOnDropHandle<()>> = HashMap::new();
-    let mut news = services.census.changes();
+    let mut news = services.peers.changes();
     loop {
         let targets = targets(&services);
         dialling.retain(|target, _| targets.contains(target));
@@ -67,7 +67,7 @@ fn targets(services: &Services) -> HashSet<Target> {
     let mut targets: HashSet<_> =
         named.into_iter().map(|(host, port)| Target::Named(host, port)).collect();
     if !config.no_discovery || config.dial_gossiped {
-        let gossiped = services.census.addresses().into_iter();
+        let gossiped = services.peers.addresses().into_iter();
         targets.extend(gossiped.map(|(device, address)| Target::Gossiped(address, device)));
     }
     targets
@@ -140,7 +140,7 @@ pub(crate) async fn connect(
     address: SocketAddr,
 ) -> Result<(Connection, PublicKey)> {
     let mut connecting = services.contacts.endpoint.connect(address)?;
-    timeout(PATIENCE, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
+    timeout(TIMEOUT, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
     let connection = timeout(HANDSHAKE, connecting).await.map_err(cut)?.map_err(cut)?;
     let key = tls::peer_key(&connection).ok_or_else(|| cut("it showed no key"))?;
     Ok((connection, key))

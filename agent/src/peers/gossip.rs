@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::sync::Notify;
 
-use super::{Census, Known, Report};
+use super::{Known, Peers, Report};
 use crate::{
     api::{Error, Result},
     daemon::Services,
@@ -55,8 +55,8 @@ struct Has {
 
 impl Gossip {
     /// All that this device has heard, for readers that cannot say what they have.
-    pub(crate) fn everything(census: &Census) -> Vec<News> {
-        Self::default().unheard(census, DeviceId::from_bytes([0; 16]), true)
+    pub(crate) fn everything(peers: &Peers) -> Vec<News> {
+        Self::default().unheard(peers, DeviceId::from_bytes([0; 16]), true)
     }
 
     /// Takes in `news` that was written down `age` ago.
@@ -77,7 +77,7 @@ impl Gossip {
 
     /// Asks the peer for what is newer than this device has.
     pub(crate) async fn begin(&self, services: &Services, contact: &Contact) -> Result<()> {
-        let serials = (lock(&services.census.state).devices.iter())
+        let serials = (lock(&services.peers.state).devices.iter())
             .map(|(&device, known)| (device, known.serial()))
             .collect();
         contact.tell(Note::Known(serials)).await
@@ -97,9 +97,9 @@ impl Gossip {
         contact: &Contact,
     ) -> Result<Infallible> {
         self.begun.notified().await;
-        let (mut changes, mut first) = (services.census.changes(), true);
+        let (mut changes, mut first) = (services.peers.changes(), true);
         loop {
-            let mut news = self.unheard(&services.census, contact.peer.device, first);
+            let mut news = self.unheard(&services.peers, contact.peer.device, first);
             while !news.is_empty() {
                 contact
                     .tell(Note::News(news.split_off(news.len().saturating_sub(PER_NOTE))))
@@ -111,18 +111,18 @@ impl Gossip {
         }
     }
 
-    fn unheard(&self, census: &Census, peer: DeviceId, first: bool) -> Vec<News> {
-        let (now, reach) = (census.clock.now(), census.reach.borrow().clone());
-        let worth_telling = (millis(census.absent_after) / 50).clamp(1_000, 60_000);
-        let (state, mut theirs) = (lock(&census.state), lock(&self.theirs));
+    fn unheard(&self, peers: &Peers, peer: DeviceId, first: bool) -> Vec<News> {
+        let (now, reach) = (peers.clock.now(), peers.reach.borrow().clone());
+        let worth_telling = (millis(peers.absent_after) / 50).clamp(1_000, 60_000);
+        let (state, mut theirs) = (lock(&peers.state), lock(&self.theirs));
         let theirs = theirs.get_or_insert_default();
         let tell = |(&device, known): (&DeviceId, &Known)| {
             let has = theirs.entry(device).or_default();
-            let in_reach = device == census.me || reach.contains_key(&device);
+            let in_reach = device == peers.me || reach.contains_key(&device);
             let heard = if in_reach { Some(now) } else { known.heard };
             // A device tells its own neighbours itself.
             let told_directly =
-                |report: &Report| device != census.me && report.neighbours.contains(&peer);
+                |report: &Report| device != peers.me && report.neighbours.contains(&peer);
             let report = (known.report.as_ref())
                 .filter(|report| report.serial > has.serial && (first || !told_directly(report)));
             let fresher = heard > has.heard.map(|at| at.saturating_add(worth_telling));
@@ -142,9 +142,9 @@ impl Gossip {
             return Err(Error::invalid(format!("a note is over the limit of {PER_NOTE} reports")));
         }
         let checked = blocking(move || Ok(news.into_iter().map(check).collect::<Vec<_>>())).await?;
-        let (census, roster) = (&services.census, services.replica.roster());
-        let now = census.clock.now();
-        let (mut state, mut theirs) = (lock(&census.state), lock(&self.theirs));
+        let (peers, roster) = (&services.peers, services.replica.roster());
+        let now = peers.clock.now();
+        let (mut state, mut theirs) = (lock(&peers.state), lock(&self.theirs));
         for (device, silent, report) in checked {
             let is_crowded = state.devices.len() >= roster.devices().count() + MAX_STRANGERS;
             if is_crowded && roster.device(device).is_none() {
@@ -160,12 +160,12 @@ impl Gossip {
             if serial > known.serial() {
                 known.report = report;
                 // Its own, from before a home was restored. The next one goes on from that serial.
-                if device == census.me {
-                    census.resurvey.notify_one();
+                if device == peers.me {
+                    peers.remeasure.notify_one();
                 }
             }
         }
-        census.publish(&mut state);
+        peers.publish(&mut state);
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Taking this device's own figures, signing them when they are news, and saving the census.
+//! Taking this device's own figures, signing them when they are news, and saving what is known of peers.
 
 use std::{
     sync::Arc,
@@ -55,15 +55,15 @@ pub(super) fn load(records: &Records) -> Result<State> {
 }
 
 fn save(services: &Services) -> Result<()> {
-    let census = &services.census;
+    let peers = &services.peers;
     let (devices, company) = {
-        let state = lock(&census.state);
+        let state = lock(&peers.state);
         (state.devices.clone(), state.company.clone())
     };
     services.records.write(true, |tx| {
         for (device, Known { report, heard, reached, since }) in devices {
             let report = report.map(|report| report.encode().into());
-            let in_reach = census.is_in_reach(device);
+            let in_reach = peers.is_in_reach(device);
             tx.put(&REPORTS, &device, &Saved { report, heard, reached, since, in_reach })?;
         }
         Ok(tx.put(&COMPANY, &(), &company)?)
@@ -79,7 +79,7 @@ pub(crate) async fn run(services: Arc<Services>) {
         }
     };
     let saving = async {
-        let mut changes = services.census.changes();
+        let mut changes = services.peers.changes();
         while changes.changed().await.is_ok() {
             sleep(SAVE_DELAY).await;
             changes.mark_unchanged();
@@ -87,42 +87,42 @@ pub(crate) async fn run(services: Arc<Services>) {
         }
     };
     tokio::select! {
-        () = survey(&services) => {}
+        () = keep_current(&services) => {}
         () = saving => {}
         () = services.tasks.stopping() => {}
     }
     save().await;
 }
 
-async fn survey(services: &Arc<Services>) {
+async fn keep_current(services: &Arc<Services>) {
     /// How often room and addresses are looked at. Contacts are noticed at once.
     const INTERVAL: Duration = Duration::from_secs(5);
-    let census = &services.census;
+    let peers = &services.peers;
     let (mut contacts, mut directory) = (services.contacts.changes(), services.replica.subscribe());
     let (mut observed, mut team_changed) = (Instant::now(), true);
     loop {
         let (shared, elapsed) = (services.clone(), observed.elapsed());
         observed = Instant::now();
-        _ = tokio::task::spawn_blocking(move || take_figures(&shared, elapsed, team_changed)).await;
+        _ = tokio::task::spawn_blocking(move || measure(&shared, elapsed, team_changed)).await;
         // In a large edge, many contacts come up together, and one report serves for them all.
         sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
         team_changed = tokio::select! {
             _ = contacts.changed() => false,
-            () = census.resurvey.notified() => false,
+            () = peers.remeasure.notified() => false,
             () = sleep(INTERVAL) => false,
             () = async { while !directory.next().await.team {} } => true,
         };
     }
 }
 
-fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
-    let (census, store, roster) = (&services.census, &services.store, services.replica.roster());
-    let stores = roster.active(census.me).is_some_and(|device| device.role.stores());
+fn measure(services: &Services, elapsed: Duration, team_changed: bool) {
+    let (peers, store, roster) = (&services.peers, &services.store, services.replica.roster());
+    let stores = roster.active(peers.me).is_some_and(|device| device.role.stores());
     let free = if stores { store.room_for_others() } else { 0 };
     let (addresses, (battery, _)) = (services.contacts.endpoint.addresses(), services.power.read());
-    let in_reach: Vec<_> = census.reach.borrow().keys().copied().collect();
+    let in_reach: Vec<_> = peers.reach.borrow().keys().copied().collect();
 
-    let mut state = lock(&census.state);
+    let mut state = lock(&peers.state);
     let State { own, company, devices, beyond, .. } = &mut *state;
     company.observe(elapsed, &in_reach);
     roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));
@@ -132,7 +132,7 @@ fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
     own.neighbours.truncate(MAX_NAMED);
     own.companions.truncate(MAX_NAMED);
 
-    let known = devices.entry(census.me).or_insert(Known::new(census.clock.now()));
+    let known = devices.entry(peers.me).or_insert(Known::new(peers.clock.now()));
     let is_news = known.report.as_ref().is_none_or(|told| own.is_news_after(told));
     if is_news {
         // The wall clock only makes it likelier that a restored home starts above its old serials.
@@ -140,6 +140,6 @@ fn take_figures(services: &Services, elapsed: Duration, team_changed: bool) {
         known.report = Some(Arc::new(services.key.sign(Report { serial, ..own.clone() })));
     }
     if is_news || team_changed {
-        census.publish(&mut state);
+        peers.publish(&mut state);
     }
 }

@@ -28,23 +28,25 @@ pub(crate) const MAX_HOPS: u8 = 32;
 const SHORT: u64 = 64 << 10;
 /// How long a relay waits for a place among a contact's open requests. Relays that hold places while
 /// they wait for one another's would otherwise wait for ever.
-const PLACE_PATIENCE: Duration = Duration::from_secs(5);
+const SLOT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many of a contact's open requests may be relayed ones, and how many of those for one neighbour.
-const LENT: (usize, usize) = (96, 64);
+const RELAY_SLOTS: (usize, usize) = (96, 64);
 
 /// The places among one contact's open requests that neighbours may use, in all and each.
-pub(crate) struct Lent(Arc<Semaphore>, Mutex<HashMap<DeviceId, Arc<Semaphore>>>);
+pub(crate) struct RelaySlots(Arc<Semaphore>, Mutex<HashMap<DeviceId, Arc<Semaphore>>>);
 
-impl Default for Lent {
+impl Default for RelaySlots {
     fn default() -> Self {
-        Self(Semaphore::new(LENT.0).into(), Mutex::default())
+        Self(Semaphore::new(RELAY_SLOTS.0).into(), Mutex::default())
     }
 }
 
-impl Lent {
+impl RelaySlots {
     async fn to(&self, asker: DeviceId) -> Result<[OwnedSemaphorePermit; 2]> {
-        let own =
-            lock(&self.1).entry(asker).or_insert_with(|| Semaphore::new(LENT.1).into()).clone();
+        let own = lock(&self.1)
+            .entry(asker)
+            .or_insert_with(|| Semaphore::new(RELAY_SLOTS.1).into())
+            .clone();
         let own = own.acquire_owned().await.map_err(cut)?;
         Ok([own, self.0.clone().acquire_owned().await.map_err(cut)?])
     }
@@ -58,8 +60,8 @@ pub(crate) struct Onward {
 }
 
 fn first_hop(services: &Services, device: DeviceId) -> Result<Arc<Contact>> {
-    let Services { contacts, census, .. } = services;
-    let contact = contacts.get(device).or_else(|| contacts.get(census.next_hop(device)?));
+    let Services { contacts, peers, .. } = services;
+    let contact = contacts.get(device).or_else(|| contacts.get(peers.next_hop(device)?));
     contact.ok_or_else(|| Error::failed(format!("{} is out of reach", device.short())))
 }
 
@@ -85,11 +87,11 @@ pub(crate) async fn open_onward(
         return Err(Error::failed(format!("the way to {} leads back", device.short())));
     }
     let open = async {
-        let _place = contact.lent.to(asker).await?;
+        let _place = contact.relay_slots.to(asker).await?;
         let Stream { out, back } = contact.open(opening).await?;
         Ok(Onward { out, back, _place })
     };
-    let opened = timeout(PLACE_PATIENCE, open).await;
+    let opened = timeout(SLOT_TIMEOUT, open).await;
     opened.map_err(|_| Error::failed("the next hop has too many requests open"))?
 }
 
@@ -108,14 +110,14 @@ pub(crate) async fn relay(
 ) -> Result<()> {
     let mut onward = open_onward(services, asker, device, opening).await?;
     let there = async {
-        if stream.back.pour_into(&mut onward.out, SHORT).await? {
+        if stream.back.copy_to(&mut onward.out, SHORT).await? {
             onward.out.set_lane(Lane::Payload);
-            stream.back.pour_into(&mut onward.out, u64::MAX).await?;
+            stream.back.copy_to(&mut onward.out, u64::MAX).await?;
         }
         Ok::<_, Error>(())
     };
     // The exchange is over when the far end has said its last, even if it stopped listening first.
-    let back = onward.back.pour_into(&mut stream.out, u64::MAX);
+    let back = onward.back.copy_to(&mut stream.out, u64::MAX);
     tokio::pin!(back);
     tokio::select! {
         end = &mut back => return end.map(drop),

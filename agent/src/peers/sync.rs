@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::{
     api::{Error, Result},
-    daemon::{Services, contact::Told},
+    daemon::{Services, contact::PeerProgress},
     state::tasks::blocking,
     transport::{Contact, Lane, Note, Opening, Stream, wire::cut},
 };
@@ -25,7 +25,7 @@ pub(crate) const MAX_BATCHED: usize = 16_384;
 const TURN: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
 /// Growth that is no news is announced at most this often, so a fragment may outrun its layout.
-const UNHURRIED: Duration = Duration::from_millis(250);
+const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Batch {
@@ -58,7 +58,7 @@ pub(crate) async fn announce(services: &Services, contact: &Contact) -> Result<I
         // Every device tells every other, so a large edge does so less often.
         sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
         growth.changed().await.map_err(cut)?;
-        _ = timeout_at(spoke + UNHURRIED, news.changed()).await;
+        _ = timeout_at(spoke + ANNOUNCE_INTERVAL, news.changed()).await;
     }
 }
 
@@ -66,7 +66,7 @@ pub(crate) async fn announce(services: &Services, contact: &Contact) -> Result<I
 pub(crate) async fn follow(
     services: &Arc<Services>,
     contact: &Contact,
-    told: &Told,
+    told: &PeerProgress,
 ) -> Result<Infallible> {
     let mut announced = told.heads.subscribe();
     loop {
@@ -116,10 +116,10 @@ async fn level(services: &Arc<Services>, contact: &Contact, heads: Arc<[EntryId]
 async fn pull(services: &Services, contact: &Contact, cautious: bool) -> Result<()> {
     let summary = services.replica.read(|view| Ok(view.summary())).await?;
     let mut stream = contact.open(&Opening::Pull).await?;
-    stream.out.say(&if cautious { summary.cautious() } else { summary }).await?;
+    stream.out.send(&if cautious { summary.cautious() } else { summary }).await?;
     let mut unfolded = Unfolded(None);
     loop {
-        let Batch { entries, more } = stream.back.hear().await?;
+        let Batch { entries, more } = stream.back.receive().await?;
         let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
         let replica = services.replica.clone();
         unfolded.0 = Some(replica.clone());
@@ -148,7 +148,7 @@ impl Drop for Unfolded {
 /// Answers a pull.
 pub(crate) async fn serve(services: &Services, mut stream: Stream) -> Result<()> {
     stream.out.set_lane(Lane::Directory);
-    let summary: Summary = stream.back.hear().await?;
+    let summary: Summary = stream.back.receive().await?;
     let mut missing = services.replica.read(move |view| Ok(view.missing(&summary)?)).await?;
     let mut size = BATCH.0;
     loop {
@@ -160,7 +160,7 @@ pub(crate) async fn serve(services: &Services, mut stream: Stream) -> Result<()>
         let more = entries.iter().map(Vec::len).sum::<usize>() >= size;
         stream
             .out
-            .say(&Batch { entries: entries.into_iter().map(ByteBuf::from).collect(), more })
+            .send(&Batch { entries: entries.into_iter().map(ByteBuf::from).collect(), more })
             .await?;
         if !more {
             return Ok(());

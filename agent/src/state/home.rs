@@ -68,7 +68,7 @@ impl Home {
     }
 
     /// Sets space aside while there is plenty, and frees it when the disk is about full.
-    pub(crate) fn mind_ballast(&self) {
+    pub(crate) fn adjust_ballast(&self) {
         let (path, free) = (self.path.join("ballast"), self.disk().free);
         if free < BALLAST / 2 {
             _ = fs::remove_file(path);

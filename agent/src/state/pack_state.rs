@@ -4,21 +4,21 @@ use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_directory::{View, Whereabouts};
 use packmule_vault::placement::{self, Health, Layout, Receipt, Team};
 
-use super::policy::Terms;
+use super::policy::StoragePolicy;
 use crate::api::Result;
 
-pub(crate) struct Ledger {
+pub(crate) struct PackState {
     pub(crate) pack: PackId,
-    pub(crate) terms: Terms,
-    /// The real terms are of a later release, and `terms` only stands in for them.
-    pub(crate) has_newer_terms: bool,
+    pub(crate) storage: StoragePolicy,
+    /// The real terms are of a later release, and `storage` only stands in for them.
+    pub(crate) has_newer_policy: bool,
     pub(crate) whereabouts: Whereabouts,
     writer: DeviceId,
     layouts: Vec<Layout>,
     receipts: Vec<Receipt>,
 }
 
-impl Ledger {
+impl PackState {
     pub(crate) fn read(view: &View, pack: PackId) -> Result<Self> {
         let whereabouts = view.whereabouts(pack)?;
         let layouts = whereabouts.layouts.iter().map(|(_, layout)| Layout {
@@ -26,11 +26,12 @@ impl Ledger {
             holders: layout.fragments.iter().map(|(holder, _)| *holder).collect(),
         });
         let receipts = whereabouts.held.iter().map(|&(fragment, device)| receipt(fragment, device));
-        let (terms, has_newer_terms) = whereabouts.target().map(Terms::of).unwrap_or_default();
+        let (storage, has_newer_policy) =
+            whereabouts.target().map(StoragePolicy::of).unwrap_or_default();
         Ok(Self {
             pack,
-            terms,
-            has_newer_terms,
+            storage,
+            has_newer_policy,
             writer: whereabouts.layouts.first().map_or(view.device(), |(publisher, _)| *publisher),
             layouts: layouts.collect(),
             receipts: receipts.collect(),
@@ -42,7 +43,7 @@ impl Ledger {
         placement::Pack {
             id: self.pack,
             size: self.pack.size() as u64,
-            policy: self.terms.policy,
+            policy: self.storage.policy,
             writer: self.writer,
             layouts: &self.layouts,
             receipts: &self.receipts,

@@ -14,24 +14,24 @@ pub(crate) const DEFAULT_TTL: Duration = Duration::from_secs(72 * 3600);
 
 /// Only files with equal terms share a pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Terms {
+pub(crate) struct StoragePolicy {
     pub(crate) policy: Policy,
     /// Of the bundles that carry its fragments.
     pub(crate) ttl: Duration,
 }
 
-impl Format for Terms {
+impl Format for StoragePolicy {
     const NAME: &'static str = "storage policy";
     const LIMIT: usize = 256;
 }
 
-impl Default for Terms {
+impl Default for StoragePolicy {
     fn default() -> Self {
         Self { policy: Policy::default(), ttl: DEFAULT_TTL }
     }
 }
 
-impl Terms {
+impl StoragePolicy {
     pub(crate) fn new(storage: &Storage) -> Result<Self> {
         Ok(Self { policy: storage.policy()?, ttl: storage.ttl_s.map_or(DEFAULT_TTL, Into::into) })
     }
@@ -44,7 +44,7 @@ impl Terms {
                 let policy = code.map(|code| Policy::default().with_code(code));
                 (Self { policy: policy.unwrap_or_default(), ..Self::default() }, true)
             }
-            terms => (terms.unwrap_or_default(), false),
+            storage => (storage.unwrap_or_default(), false),
         }
     }
 }
@@ -58,10 +58,13 @@ mod tests {
     #[test]
     fn terms_of_a_later_release_hold_the_code_as_it_is() {
         let (hash, holder) = (Hash::of(b"pack"), DeviceId::from_bytes([1; 16]));
-        let with = |terms| Layout::new(PackId::new(hash, 4), 2, vec![(holder, hash); 6], terms);
-        assert_eq!(Terms::of(&with(Terms::default().encode())), (Terms::default(), false));
-        let (terms, is_newer) = Terms::of(&with(vec![Terms::VERSION + 1]));
+        let with = |storage| Layout::new(PackId::new(hash, 4), 2, vec![(holder, hash); 6], storage);
+        assert_eq!(
+            StoragePolicy::of(&with(StoragePolicy::default().encode())),
+            (StoragePolicy::default(), false)
+        );
+        let (storage, is_newer) = StoragePolicy::of(&with(vec![StoragePolicy::VERSION + 1]));
         assert!(is_newer);
-        assert_eq!(terms.policy, Policy::default().with_code(Code::new(2, 6).unwrap()));
+        assert_eq!(storage.policy, Policy::default().with_code(Code::new(2, 6).unwrap()));
     }
 }

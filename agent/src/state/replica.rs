@@ -180,7 +180,7 @@ impl Replica {
     }
 
     fn write<T>(&self, is_news: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
-        self.0.home.mind_ballast();
+        self.0.home.adjust_ballast();
         let result = write(&self.0.directory);
         let changes = self.0.directory.take_changes();
         if changes.log || changes.tree || changes.team {

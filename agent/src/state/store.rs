@@ -197,7 +197,7 @@ impl Store {
 
     /// Reads every copy that [`Self::source`] might use for `fragment`, sets aside those that
     /// fail their check, and says whether any did.
-    pub(crate) fn weed(&self, fragment: FragmentId) -> bool {
+    pub(crate) fn set_aside_damaged(&self, fragment: FragmentId) -> bool {
         let mut names = vec![plain(fragment), FragmentId::whole(fragment.pack)];
         names.dedup();
         let mut found = false;
@@ -223,7 +223,7 @@ impl Store {
 
     /// Puts a copy that was set aside back in use if it reads well now, as after a loose cable, and
     /// says whether it did. Upkeep ends the custody of a whole pack that needs none.
-    pub(crate) fn reprieve(&self, id: FragmentId) -> Result<bool> {
+    pub(crate) fn restore_if_sound(&self, id: FragmentId) -> Result<bool> {
         let is_whole = id == FragmentId::whole(id.pack);
         let is_right = |stored: &packmule_vault::Stored| {
             stored.size() == fragment_len(id)

@@ -16,7 +16,7 @@ const LIMIT: usize = 16_384;
 pub(crate) const ROUND: usize = 64;
 
 #[derive(Default)]
-pub(crate) struct Agenda {
+pub(crate) struct PackWorkQueue {
     state: Mutex<State>,
     wake: Notify,
     /// Waits until the receipts that are due are signed, and the bundles queued.
@@ -29,7 +29,7 @@ struct State {
     listed: HashSet<PackId>,
     found: BTreeMap<FragmentId, bool>,
     records: Vec<Record>,
-    /// Packs whose errands wait for others to end, oldest first.
+    /// Packs whose repair jobs wait for others to end, oldest first.
     put_off: VecDeque<PackId>,
     overflowed: bool,
 }
@@ -43,7 +43,7 @@ pub(crate) struct Round {
     pub(crate) records: Vec<Record>,
 }
 
-impl Agenda {
+impl PackWorkQueue {
     /// Has `pack` looked at soon.
     pub(crate) fn add(&self, pack: PackId) {
         let mut state = lock(&self.state);
@@ -95,7 +95,7 @@ impl Agenda {
         lock(&self.state).overflowed |= changes.more_packs;
     }
 
-    /// Has `pack` looked at when an errand ends.
+    /// Has `pack` looked at when a repair job ends.
     pub(crate) fn put_off(&self, pack: PackId) {
         let mut state = lock(&self.state);
         if state.put_off.len() < 1024 && !state.put_off.contains(&pack) {
@@ -103,7 +103,7 @@ impl Agenda {
         }
     }
 
-    /// An errand has ended, so another may begin.
+    /// A repair job has ended, so another may begin.
     pub(crate) fn resume(&self) {
         let next: Vec<_> = {
             let put_off = &mut lock(&self.state).put_off;

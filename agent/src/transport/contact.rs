@@ -11,7 +11,7 @@ use quinn::Connection;
 use tokio::sync::mpsc;
 
 use super::{Note, Opening, Stream, handshake::Accepted, wire::cut};
-use crate::{api::Result, peers::route::Lent};
+use crate::{api::Result, peers::route::RelaySlots};
 
 /// Two connections made within this time of each other are taken to have crossed.
 const CROSSING: Duration = Duration::from_secs(5);
@@ -20,7 +20,7 @@ pub(crate) struct Contact {
     pub(crate) peer: Peer,
     pub(crate) connection: Connection,
     pub(crate) run: [u8; 8],
-    pub(crate) lent: Lent,
+    pub(crate) relay_slots: RelaySlots,
     session: [u8; 32],
     since: Instant,
     notes: mpsc::Sender<Note>,
@@ -38,7 +38,7 @@ impl Contact {
             peer,
             connection,
             run,
-            lent: Lent::default(),
+            relay_slots: RelaySlots::default(),
             session,
             since: Instant::now(),
             notes,
@@ -56,7 +56,7 @@ impl Contact {
     /// Starts a request.
     pub(crate) async fn open(&self, opening: &Opening) -> Result<Stream> {
         let mut stream = Stream::from(self.connection.open_bi().await.map_err(cut)?);
-        stream.out.say(opening).await?;
+        stream.out.send(opening).await?;
         Ok(stream)
     }
 

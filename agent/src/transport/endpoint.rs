@@ -11,7 +11,7 @@ use packmule_bundle::{Hash, SigningKey};
 use quinn::crypto::{CryptoError, HmacKey};
 use rustix::net::sockopt;
 
-use super::{congestion, mtu, outage::Creeping, tls, wire::cut};
+use super::{congestion, mtu, outage::OutageRecovery, tls, wire::cut};
 use crate::{
     api::{Error, Result},
     config::{Congestion, DEFAULT_PORT},
@@ -146,7 +146,7 @@ fn transport(peer: SocketAddr, congestion: Congestion) -> quinn::TransportConfig
         .send_window(CONTACT_WINDOW.into())
         // One payload after another, so that a cut leaves whole ones.
         .send_fairness(false)
-        .congestion_controller_factory(Creeping::around(congestion::factory(congestion)));
+        .congestion_controller_factory(OutageRecovery::wrap(congestion::factory(congestion)));
     transport
 }
 

@@ -97,8 +97,8 @@ async fn exchange(
     let team = services.replica.roster().team();
     let proof = |side| team.map(|team| team_proof(team, &session, side));
     let own = Greeting { protocols: PROTOCOLS, team: proof(side), run: services.contacts.run };
-    notes.out.say(&own).await?;
-    let greeting: Greeting = notes.back.hear().await?;
+    notes.out.send(&own).await?;
+    let greeting: Greeting = notes.back.receive().await?;
     let (oldest, newest) = greeting.protocols;
     if oldest > PROTOCOLS.1 || newest < PROTOCOLS.0 {
         return Err(refusal(format!(
@@ -116,14 +116,14 @@ async fn exchange(
 
     let pass = |guest| services.replica.read(move |view| Ok(view.pass(guest)));
     if greeting.team.is_some() {
-        notes.out.say(&pass(None).await?).await?;
+        notes.out.send(&pass(None).await?).await?;
     }
-    let user = judge(services, notes.back.hear().await?, key).await?;
+    let user = judge(services, notes.back.receive().await?, key).await?;
     if greeting.team.is_none() {
-        notes.out.say(&pass(Some(user)).await?).await?;
+        notes.out.send(&pass(Some(user)).await?).await?;
     }
-    notes.out.say(&Welcome).await?;
-    notes.back.hear::<Welcome>().await?;
+    notes.out.send(&Welcome).await?;
+    notes.back.receive::<Welcome>().await?;
     Ok(Accepted { peer: Peer::new(key.device_id(), user), run: greeting.run, session, notes })
 }
 

@@ -1,4 +1,4 @@
-//! Places for handshakes with devices that have not yet shown a pass.
+//! Slots for handshakes with devices that have not yet shown a pass.
 
 use std::{
     collections::HashMap,
@@ -8,35 +8,35 @@ use std::{
 
 use crate::state::tasks::lock;
 
-const PLACES: usize = 64;
+const SLOTS: usize = 64;
 /// So that no one host can keep the others out. Several devices may share an address.
 const PER_HOST: usize = 16;
 
 #[derive(Clone, Default)]
-pub(crate) struct Porch(Arc<Mutex<HashMap<IpAddr, usize>>>);
+pub(crate) struct HandshakeLimiter(Arc<Mutex<HashMap<IpAddr, usize>>>);
 
 /// Is free again when dropped.
-pub(crate) struct Place(Porch, IpAddr);
+pub(crate) struct HandshakeSlot(HandshakeLimiter, IpAddr);
 
-impl Porch {
+impl HandshakeLimiter {
     /// Whether `host` should first show that it can be answered at its address. Otherwise one who
-    /// forges addresses could take every place, or those of a chosen host.
+    /// forges addresses could take every slot, or those of a chosen host.
     pub(crate) fn is_busy_for(&self, host: IpAddr) -> bool {
         let taken = lock(&self.0);
-        taken.values().sum::<usize>() >= PLACES / 2 || taken.get(&host) >= Some(&(PER_HOST / 2))
+        taken.values().sum::<usize>() >= SLOTS / 2 || taken.get(&host) >= Some(&(PER_HOST / 2))
     }
 
-    pub(crate) fn enter(&self, host: IpAddr) -> Option<Place> {
+    pub(crate) fn enter(&self, host: IpAddr) -> Option<HandshakeSlot> {
         let mut taken = lock(&self.0);
-        if taken.values().sum::<usize>() >= PLACES || taken.get(&host) >= Some(&PER_HOST) {
+        if taken.values().sum::<usize>() >= SLOTS || taken.get(&host) >= Some(&PER_HOST) {
             return None;
         }
         *taken.entry(host).or_default() += 1;
-        Some(Place(self.clone(), host))
+        Some(HandshakeSlot(self.clone(), host))
     }
 }
 
-impl Drop for Place {
+impl Drop for HandshakeSlot {
     fn drop(&mut self) {
         lock(&self.0.0).retain(|host, count| {
             *count -= usize::from(*host == self.1);

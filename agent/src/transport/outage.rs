@@ -24,7 +24,7 @@ const GRACE: Duration = Duration::from_millis(500);
 const BYTES_PER_MS: u64 = 24;
 
 /// How often a contact is looked at, and how often it is prompted in an outage.
-const GLANCE: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const PROMPT: Duration = Duration::from_millis(250);
 /// Fewer frames than this between two glances are talk, which is not worth hurrying.
 const BURST: u64 = 8;
@@ -37,7 +37,7 @@ pub(crate) async fn watch(contact: &Contact) -> Result<Infallible> {
     };
     let (mut earlier, mut last) = (count(), count());
     loop {
-        sleep(GLANCE).await;
+        sleep(POLL_INTERVAL).await;
         if count().0 - earlier.0 >= BURST {
             while count().1 == last.1 {
                 contact.mention(Note::Ping);
@@ -49,7 +49,7 @@ pub(crate) async fn watch(contact: &Contact) -> Result<Infallible> {
 }
 
 /// Another controller, or its factory, with that added.
-pub(crate) struct Creeping<T> {
+pub(crate) struct OutageRecovery<T> {
     inner: T,
     /// When the window begins to open, unless something is acknowledged first.
     from: Option<Instant>,
@@ -57,19 +57,23 @@ pub(crate) struct Creeping<T> {
     in_flight: u64,
 }
 
-impl Creeping<Arc<dyn ControllerFactory + Send + Sync>> {
-    pub(crate) fn around(inner: Arc<dyn ControllerFactory + Send + Sync>) -> Arc<Self> {
+impl OutageRecovery<Arc<dyn ControllerFactory + Send + Sync>> {
+    pub(crate) fn wrap(inner: Arc<dyn ControllerFactory + Send + Sync>) -> Arc<Self> {
         Arc::new(Self { inner, from: None, in_flight: 0 })
     }
 }
 
-impl ControllerFactory for Creeping<Arc<dyn ControllerFactory + Send + Sync>> {
+impl ControllerFactory for OutageRecovery<Arc<dyn ControllerFactory + Send + Sync>> {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Creeping { inner: self.inner.clone().build(now, mtu), from: None, in_flight: 0 })
+        Box::new(OutageRecovery {
+            inner: self.inner.clone().build(now, mtu),
+            from: None,
+            in_flight: 0,
+        })
     }
 }
 
-impl Controller for Creeping<Box<dyn Controller>> {
+impl Controller for OutageRecovery<Box<dyn Controller>> {
     fn window(&self) -> u64 {
         match self.from.map_or(0, |from| from.elapsed().as_millis() as u64) {
             0 => self.inner.window(),
@@ -126,7 +130,7 @@ mod tests {
     fn the_window_opens_only_during_a_silence() {
         let now = Instant::now();
         let window = |from| {
-            Creeping {
+            OutageRecovery {
                 inner: Arc::new(CubicConfig::default()).build(now, 1200),
                 from,
                 in_flight: 1 << 20,

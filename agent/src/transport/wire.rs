@@ -96,7 +96,7 @@ impl Outbound {
         _ = self.0.set_priority(lane as i32);
     }
 
-    pub(crate) async fn say(&mut self, message: &impl Format) -> Result<()> {
+    pub(crate) async fn send(&mut self, message: &impl Format) -> Result<()> {
         let body = message.encode();
         let len = Bytes::copy_from_slice(&(body.len() as u32).to_le_bytes());
         self.0.write_all_chunks(&mut [len, body.into()]).await.map_err(cut)
@@ -114,7 +114,7 @@ impl Outbound {
 
 impl Inbound {
     /// The next message. One beyond its limit is refused before it is read.
-    pub(crate) async fn hear<T: Format>(&mut self) -> Result<T> {
+    pub(crate) async fn receive<T: Format>(&mut self) -> Result<T> {
         let mut len = [0; 4];
         self.0.read_exact(&mut len).await.map_err(cut)?;
         let len = u32::from_le_bytes(len) as usize;
@@ -142,7 +142,7 @@ impl Inbound {
 
     /// Passes on what comes until it ends, or until about `limit` bytes have. Says whether there
     /// may be more.
-    pub(crate) async fn pour_into(&mut self, out: &mut Outbound, limit: u64) -> Result<bool> {
+    pub(crate) async fn copy_to(&mut self, out: &mut Outbound, limit: u64) -> Result<bool> {
         let (mut chunks, mut total) = ([const { Bytes::new() }; 32], 0);
         while total < limit {
             let Some(count) = self.0.read_chunks(&mut chunks).await.map_err(cut)? else {

@@ -70,7 +70,7 @@ async fn a_member_that_asks_for_everything_and_reads_nothing_starves_nobody() {
     while let Ok(stream) = timeout(Duration::from_millis(500), contact.open(&Opening::Pull)).await {
         let mut stream = stream.unwrap();
         if stalled.len() % 2 == 1 {
-            stream.out.say(&Summary::default()).await.unwrap();
+            stream.out.send(&Summary::default()).await.unwrap();
         }
         stalled.push(stream);
         assert!(stalled.len() <= 256, "it can open requests without end");

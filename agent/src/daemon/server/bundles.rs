@@ -14,10 +14,10 @@ use crate::{
         Result,
     },
     daemon::Services,
-    packs::courier::Desk,
+    packs::courier::BundleQueue,
 };
 
-/// Bundles described in one visit to the desk, which has transfers to see to as well.
+/// Bundles described in one visit to the queue, which has transfers to see to as well.
 const PAGE: usize = 512;
 const KINDS: [&str; 4] = ["store", "push", "request", "reply"];
 
@@ -34,16 +34,16 @@ pub(super) fn routes() -> Router<Arc<Services>> {
 
 async fn list(State(services): Agent, Asked(filter): Asked<Option<BundleFilter>>) -> Result<Body> {
     let fits = matcher(&services.replica.roster(), filter.unwrap_or_default())?;
-    let ids = services.courier.call(move |desk, _| {
-        Ok(Vec::from_iter(desk.queued().filter(fits).map(|(queued, _)| queued.label.id)))
+    let ids = services.courier.call(move |queue, _| {
+        Ok(Vec::from_iter(queue.queued().filter(fits).map(|(queued, _)| queued.label.id)))
     });
     let ids = ids.await?;
     Ok(streamed(move |out| {
         Box::pin(async move {
             for ids in ids.chunks(PAGE).map(<[_]>::to_vec) {
-                let page = services.courier.call(move |desk, services| {
+                let page = services.courier.call(move |queue, services| {
                     let roster = services.replica.roster();
-                    let queued = ids.into_iter().filter_map(|id| desk.get(id));
+                    let queued = ids.into_iter().filter_map(|id| queue.get(id));
                     Ok(Vec::from_iter(queued.map(|entry| describe(&roster, entry))))
                 });
                 for bundle in page.await? {
@@ -61,9 +61,9 @@ async fn totals(
 ) -> Result<Json<Vec<BundleTotal>>> {
     let roster = services.replica.roster();
     let fits = matcher(&roster, filter)?;
-    let add_up = services.courier.call(move |desk, _| {
+    let add_up = services.courier.call(move |queue, _| {
         let mut totals = BTreeMap::new();
-        for (Queued { label, custody, .. }, _) in desk.queued().filter(fits) {
+        for (Queued { label, custody, .. }, _) in queue.queued().filter(fits) {
             let total = totals.entry(label.destination).or_insert_with(|| {
                 let (destination, destination_name) = name(&roster, label.destination);
                 let (bundles, size, custody, ttl_left_s) = (0, 0, 0, u64::MAX);
@@ -85,8 +85,8 @@ async fn show(
     State(services): Agent,
     Asked(BundleRequest { id }): Asked<BundleRequest>,
 ) -> Result<Json<BundleDetail>> {
-    let detail = services.courier.call(move |desk, services| {
-        let (roster, (queued, bundle)) = (services.replica.roster(), find(desk, &id)?);
+    let detail = services.courier.call(move |queue, services| {
+        let (roster, (queued, bundle)) = (services.replica.roster(), find(queue, &id)?);
         let label = queued.label;
         let mut path = [&[label.source], queued.path, &[services.device]].concat();
         path.dedup();
@@ -98,7 +98,7 @@ async fn show(
             [Destination::Device(device.id), Destination::User(device.user)]
                 .contains(&label.destination)
         });
-        let silence = recipients.filter_map(|device| services.census.silence(device.id)).min();
+        let silence = recipients.filter_map(|device| services.peers.silence(device.id)).min();
         Ok(BundleDetail {
             bundle: describe(&roster, (queued, bundle)),
             age_s: label.age / 1000,
@@ -116,17 +116,17 @@ async fn drop_one(
     State(services): Agent,
     Asked(BundleRequest { id }): Asked<BundleRequest>,
 ) -> Result<Json<Bundle>> {
-    let dropped = services.courier.call(move |desk, services| {
-        let bundle = describe(&services.replica.roster(), find(desk, &id)?);
-        desk.drop_bundle(bundle.id);
+    let dropped = services.courier.call(move |queue, services| {
+        let bundle = describe(&services.replica.roster(), find(queue, &id)?);
+        queue.drop_bundle(bundle.id);
         Ok(bundle)
     });
     dropped.await.map(Json)
 }
 
-fn find<'a>(desk: &'a Desk, text: &str) -> Result<Entry<'a>> {
+fn find<'a>(queue: &'a BundleQueue, text: &str) -> Result<Entry<'a>> {
     let start = text.trim().to_lowercase();
-    let mut fits = desk
+    let mut fits = queue
         .queued()
         .filter(|(queued, _)| !start.is_empty() && queued.label.id.to_string().starts_with(&start));
     match (fits.next(), fits.next()) {

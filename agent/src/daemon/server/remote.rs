@@ -51,9 +51,9 @@ fn needed_for(route: &str) -> Option<Level> {
 
 /// Marks a request as coming from another device.
 #[derive(Clone)]
-pub(super) struct Afar;
+pub(super) struct RemoteCaller;
 
-impl Afar {
+impl RemoteCaller {
     /// Takes out all that tells of this device's own disk or of its user's files.
     pub(super) fn withhold(status: &mut Status) {
         status.watches.clear();
@@ -142,7 +142,7 @@ pub(crate) async fn answer_peer(
     });
     let routes = super::routes(services.clone())
         .fallback(super::unknown)
-        .layer(Extension(Afar))
+        .layer(Extension(RemoteCaller))
         .layer(guard);
     hyper::server::conn::http1::Builder::new()
         .serve_connection(TokioIo::new(stream.into_io()), TowerToHyperService::new(routes))

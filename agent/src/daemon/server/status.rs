@@ -14,7 +14,7 @@ use packmule_vault::{
     placement::{self, Battery, Request},
 };
 
-use super::{Asked, remote::Afar};
+use super::{Asked, remote::RemoteCaller};
 use crate::{
     api::{Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, Result, Status},
     daemon::Services,
@@ -32,12 +32,12 @@ pub(super) fn routes() -> Router<Arc<Services>> {
 
 async fn status(
     State(services): State<Arc<Services>>,
-    afar: Option<Extension<Afar>>,
+    remote: Option<Extension<RemoteCaller>>,
 ) -> Result<Json<Status>> {
-    let bundles = services.courier.call(|desk, _| {
+    let bundles = services.courier.call(|queue, _| {
         let (queued, bytes) =
-            desk.queued().fold((0, 0), |(n, bytes), (q, _)| (n + 1, bytes + q.label.size));
-        Ok(BundleCounts { queued, bytes, expired: desk.expired() })
+            queue.queued().fold((0, 0), |(n, bytes), (q, _)| (n + 1, bytes + q.label.size));
+        Ok(BundleCounts { queued, bytes, expired: queue.expired() })
     });
     let (bundles, shared) = (bundles.await?, services.clone());
     let mut status = blocking(move || {
@@ -47,23 +47,23 @@ async fn status(
         Ok(Status { uplink, ..status })
     })
     .await?;
-    if afar.is_some() {
-        Afar::withhold(&mut status);
+    if remote.is_some() {
+        RemoteCaller::withhold(&mut status);
     }
     Ok(Json(status))
 }
 
 fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<Status> {
-    let (roster, census) = (view.roster(), &services.census);
+    let (roster, peers) = (view.roster(), &services.peers);
     let (member, tally) =
-        (roster.member(services.user), services.safety.tally(view, &census.team())?);
+        (roster.member(services.user), services.safety.tally(view, &peers.team())?);
     let others = roster.devices().filter(|device| !device.retired && device.id != services.device);
     let peers = others.map(|device| Peer {
         device: device.id,
         name: device.name.clone(),
         connected: services.contacts.get(device.id).is_some(),
-        in_reach: census.is_in_reach(device.id),
-        heard_s: census.silence(device.id).map(|silence| silence.as_secs()),
+        in_reach: peers.is_in_reach(device.id),
+        heard_s: peers.silence(device.id).map(|silence| silence.as_secs()),
     });
     let waiting = tally.awaited.iter().map(|(&device, &(fragments, bytes))| Awaited {
         device,
@@ -115,9 +115,9 @@ async fn devices(State(services): State<Arc<Services>>) -> Json<Vec<Device>> {
 }
 
 pub(super) fn describe_device(services: &Services, device: &packmule_directory::Device) -> Device {
-    let (census, me) = (&services.census, device.id == services.device);
-    let told = || Some((**census.known(device.id)?.report?).clone());
-    let report = if me { Some(census.own()) } else { told() };
+    let (peers, me) = (&services.peers, device.id == services.device);
+    let told = || Some((**peers.known(device.id)?.report?).clone());
+    let report = if me { Some(peers.own()) } else { told() };
     Device {
         device: device.id,
         name: device.name.clone(),
@@ -136,7 +136,7 @@ pub(super) fn describe_device(services: &Services, device: &packmule_directory::
             _ => None,
         }),
         neighbours: report.as_ref().map(|report| report.neighbours.clone()).unwrap_or_default(),
-        age_s: report.and(census.silence(device.id)).map(|silence| silence.as_secs()),
+        age_s: report.and(peers.silence(device.id)).map(|silence| silence.as_secs()),
     }
 }
 
@@ -146,7 +146,7 @@ async fn plan(
 ) -> Result<Json<Plan>> {
     let policy = request.storage.policy()?;
     blocking(move || {
-        let (team, roster) = (services.census.team(), services.replica.roster());
+        let (team, roster) = (services.peers.team(), services.replica.roster());
         let size = request.size.max(1);
         let plan = placement::plan(&team, &Request::new(size, policy, size / Pack::MAX_LEN as u64));
         let named = |mut line: String| {

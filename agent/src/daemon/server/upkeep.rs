@@ -33,7 +33,7 @@ async fn verify(
 async fn battery(State(services): State<Arc<Services>>) -> Result<Json<PowerReading>> {
     blocking(move || {
         let (battery, stated) = services.power.read();
-        services.census.set_battery(battery);
+        services.peers.set_battery(battery);
         let battery_s = if let Battery::Left(left) = battery { Some(left.as_secs()) } else { None };
         Ok(Json(PowerReading { mains: battery == Battery::Mains, battery_s, stated }))
     })

@@ -27,7 +27,7 @@ use crate::{
         custody::{self, Lease},
         fetch,
     },
-    state::{pack_state::Ledger, tasks::blocking},
+    state::{pack_state::PackState, tasks::blocking},
 };
 
 /// Purges are left to gather for this long, and for this many times the last round's length.
@@ -35,7 +35,7 @@ const PAUSE: (Duration, u32) = (Duration::from_secs(2), 20);
 /// What could not be done is thought of again after this, or when the devices in reach change.
 const ROUTINE: Duration = Duration::from_secs(3600);
 /// New packs that are not safe after this are given up.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 const MAX_PASSED_OVER: usize = 50_000;
 
 #[derive(Default)]
@@ -54,7 +54,7 @@ struct Copied {
 
 impl Compactor {
     pub(super) async fn run(mut self, services: &Arc<Services>) {
-        let (mut changes, mut reach) = (services.replica.subscribe(), services.census.reach());
+        let (mut changes, mut reach) = (services.replica.subscribe(), services.peers.reach());
         let (mut pause, mut cleared) = (PAUSE.0, Instant::now());
         loop {
             tokio::time::sleep(pause).await;
@@ -95,13 +95,13 @@ async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
     let copied = blocking(move || copy(&shared, plan)).await?;
     let new: Vec<_> = copied.packs.iter().map(|(pack, _)| *pack).collect();
     let is_safe = move |services: &Services, view: &View| {
-        let team = services.census.team();
+        let team = services.peers.team();
         new.iter().try_fold(true, |all, &pack| {
-            let health = Ledger::read(view, pack)?.health(&team);
+            let health = PackState::read(view, pack)?.health(&team);
             Ok::<_, Error>(all && health.complete && health.state >= floor)
         })
     };
-    let (mut growth, deadline) = (services.replica.growth(), Instant::now() + PATIENCE);
+    let (mut growth, deadline) = (services.replica.growth(), Instant::now() + TIMEOUT);
     loop {
         let (shared, is_safe) = (services.clone(), is_safe.clone());
         if services.replica.read(move |view| is_safe(&shared, view)).await? {
@@ -130,7 +130,8 @@ async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
 fn copy(services: &Arc<Services>, plan: Plan) -> Result<Copied> {
     let mut packs = Vec::new();
     let mut packer = Packer::new(|pack: packmule_vault::Pack| {
-        let lease = custody::accept(services, &pack, plan.terms, &[]).map_err(io::Error::other)?;
+        let lease =
+            custody::accept(services, &pack, plan.storage, &[]).map_err(io::Error::other)?;
         packs.push((pack.id(), lease));
         Ok(())
     })?;

@@ -13,7 +13,7 @@ use packmule_vault::placement::{State, Team};
 use crate::{
     api::Result,
     daemon::Services,
-    state::{pack_state::Ledger, records::table},
+    state::{pack_state::PackState, records::table},
 };
 
 type Mark = (NodeId, [u8; 8]);
@@ -24,7 +24,7 @@ const PAGE: usize = 4096;
 
 /// Says how long it is until the next thing is due. This blocks.
 pub(super) fn pass(services: &Services) -> Result<Option<Duration>> {
-    let (mut after, mut soonest, team) = (None, None::<Duration>, services.census.team());
+    let (mut after, mut soonest, team) = (None, None::<Duration>, services.peers.team());
     while !services.tasks.is_stopping() {
         let (formers, last) =
             services.replica.read_blocking(|view| Ok(view.formers(after, PAGE)?))?;
@@ -116,7 +116,7 @@ impl States<'_> {
         packs.try_fold(State::Safe, |weakest, pack| {
             let state = match self.known.get(&pack) {
                 Some(state) => *state,
-                None => Ledger::read(self.view, pack)?.health(self.team).state,
+                None => PackState::read(self.view, pack)?.health(self.team).state,
             };
             self.known.insert(pack, state);
             Ok(weakest.min(state))

@@ -13,7 +13,7 @@ use crate::{
     api::Result,
     daemon::Services,
     packs::{fetch, pushed},
-    state::pack_state::Ledger,
+    state::pack_state::PackState,
 };
 
 /// With no bundle coming for this long, a pack whose sender is away is read from its holders.
@@ -24,7 +24,7 @@ const AGAIN: Duration = Duration::from_secs(300);
 
 struct Expected {
     sender: DeviceId,
-    /// Whether the survey under way has come across it.
+    /// Whether the scan under way has come across it.
     found: bool,
     /// Whether its `Got` is on the way to the log.
     told: bool,
@@ -60,7 +60,7 @@ impl Awaited {
         } else {
             self.packs.insert(pack, Expected { sender, found: true, told: false });
             self.fresh.insert(pack);
-            self.stir();
+            self.postpone_fetching();
         }
     }
 
@@ -69,7 +69,7 @@ impl Awaited {
         self.crowded = false;
     }
 
-    pub(super) fn end_survey(&mut self) {
+    pub(super) fn end_scan(&mut self) {
         self.packs.retain(|_, expected| expected.found);
     }
 
@@ -81,14 +81,14 @@ impl Awaited {
     /// Has the packs looked at that have `changed` in the log, or of which something has `arrived`.
     pub(super) fn note(&mut self, changed: &BTreeSet<PackId>, arrived: BTreeSet<PackId>) {
         if !arrived.is_empty() {
-            self.stir();
+            self.postpone_fetching();
         }
         self.fresh
             .extend(changed.iter().chain(&arrived).filter(|pack| self.packs.contains_key(pack)));
     }
 
     /// Bundles may be about to come, so nothing is fetched for a while.
-    pub(super) fn stir(&mut self) {
+    pub(super) fn postpone_fetching(&mut self) {
         self.quiet_since = Instant::now();
         self.full_look = self.quiet_since + SENDER_AWAY;
     }
@@ -106,7 +106,7 @@ impl Awaited {
     ) -> Result<()> {
         let (store, now) = (&services.store, Instant::now());
         if store.is_receiving() {
-            self.stir();
+            self.postpone_fetching();
         }
         let quiet = now.saturating_duration_since(self.quiet_since);
         if self.full_look <= now {
@@ -124,28 +124,28 @@ impl Awaited {
             } else if store.has_pack(pack) {
                 if !expected.told && keep(services, pack).is_ok() {
                     expected.told = true;
-                    services.agenda.record(Record::Got(pack));
+                    services.work_queue.record(Record::Got(pack));
                 }
             } else {
-                let ledger = Ledger::read(view, pack)?;
-                pushed::discard_false(services, &ledger)?;
-                if pushed::is_readable(services, &ledger) {
+                let pack_state = PackState::read(view, pack)?;
+                pushed::discard_false(services, &pack_state)?;
+                if pushed::is_readable(services, &pack_state) {
                     to_collect.insert(pack);
                     continue;
                 }
-                let is_away = !services.census.is_in_reach(expected.sender);
+                let is_away = !services.peers.is_in_reach(expected.sender);
                 if quiet < if is_away { SENDER_AWAY } else { OVERDUE } {
                     continue;
                 }
                 // The user's devices may each have been given some of its fragments.
                 let is_split =
-                    has_siblings && quiet >= OVERDUE && pushed::has_begun(services, &ledger);
+                    has_siblings && quiet >= OVERDUE && pushed::has_begun(services, &pack_state);
                 let left = room.get_or_insert_with(|| {
                     let coming: u64 = to_collect.iter().map(|pack| pack.size() as u64).sum();
                     store.room_for_others().saturating_sub(coming)
                 });
                 if pack.size() as u64 <= *left
-                    && (is_split || fetch::waits_for(services, ledger).is_none())
+                    && (is_split || fetch::waits_for(services, pack_state).is_none())
                 {
                     *left -= pack.size() as u64;
                     to_collect.insert(pack);

@@ -15,7 +15,7 @@ use super::{MAX_PACKS, keep};
 use crate::{
     api::Result,
     daemon::Services,
-    packs::courier::Desk,
+    packs::courier::BundleQueue,
     state::store::{fragment_len, plain},
 };
 
@@ -25,69 +25,69 @@ const AGAIN: Duration = Duration::from_secs(60);
 const SOON: Duration = Duration::from_millis(500);
 /// Pushes leave half of the queue to storing and carrying.
 const MAX_CUSTODY: u64 = 25_000;
-/// Bundles queued in one visit to the desk, which has transfers to see to as well.
+/// Bundles queued in one visit to the queue, which has transfers to see to as well.
 const VISIT: usize = 256;
 
 #[derive(Clone, Copy)]
-struct Debt {
+struct OwedPack {
     priority: Priority,
     ttl: Duration,
-    /// Whether the survey under way has come across it.
+    /// Whether the scan under way has come across it.
     found: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Owed {
-    debts: BTreeMap<(PackId, UserId), Debt>,
+    packs_owed: BTreeMap<(PackId, UserId), OwedPack>,
     counts: HashMap<UserId, usize>,
     /// The users for whom packs were left out.
     crowded: HashSet<UserId>,
     fresh: BTreeSet<(PackId, UserId)>,
     full_look: Option<Instant>,
-    surveyed: bool,
+    scanned: bool,
     shrunk: bool,
     /// Bundles that their recipient has taken or refused with no word of it in the log, and since when.
     stuck: HashMap<BundleId, Instant>,
 }
 
-/// What to do at the desk.
+/// What to do at the queue.
 #[derive(Default)]
 pub(super) struct Orders {
-    sends: Vec<(UserId, Debt, Payload)>,
+    sends: Vec<(UserId, OwedPack, Payload)>,
     /// Whether to go through the queue for bundles that are needless or stuck.
-    weed: bool,
+    withdraw_needless: bool,
 }
 
 impl Owed {
     pub(super) fn add(&mut self, pack: PackId, push: &Push) {
-        let new = Debt { priority: push.priority, ttl: push.ttl, found: true };
+        let new = OwedPack { priority: push.priority, ttl: push.ttl, found: true };
         let count = self.counts.entry(push.to).or_default();
-        match self.debts.get_mut(&(pack, push.to)) {
-            Some(debt) => *debt = new,
+        match self.packs_owed.get_mut(&(pack, push.to)) {
+            Some(owed) => *owed = new,
             None if *count >= MAX_PACKS => _ = self.crowded.insert(push.to),
             None => {
                 *count += 1;
-                self.debts.insert((pack, push.to), new);
+                self.packs_owed.insert((pack, push.to), new);
                 self.fresh.insert((pack, push.to));
             }
         }
     }
 
     fn remove(&mut self, key: (PackId, UserId)) {
-        if self.debts.remove(&key).is_some() {
+        if self.packs_owed.remove(&key).is_some() {
             self.counts.entry(key.1).and_modify(|count| *count -= 1);
         }
     }
 
     pub(super) fn begin_again(&mut self) {
-        self.debts.values_mut().for_each(|debt| debt.found = false);
+        self.packs_owed.values_mut().for_each(|owed| owed.found = false);
         self.crowded.clear();
     }
 
-    pub(super) fn end_survey(&mut self) {
-        let gone = self.debts.iter().filter(|(_, debt)| !debt.found).map(|(key, _)| *key);
+    pub(super) fn end_scan(&mut self) {
+        let gone = self.packs_owed.iter().filter(|(_, owed)| !owed.found).map(|(key, _)| *key);
         gone.collect::<Vec<_>>().into_iter().for_each(|key| self.remove(key));
-        self.surveyed = true;
+        self.scanned = true;
     }
 
     /// Whether there is room now for packs that were left out.
@@ -102,11 +102,11 @@ impl Owed {
         std::mem::take(&mut self.shrunk)
     }
 
-    /// Has the debts of `packs` looked at.
+    /// Has the owed packs of `packs` looked at.
     pub(super) fn note(&mut self, packs: &BTreeSet<PackId>) {
         for &pack in packs {
             let all = (pack, UserId::from_bytes([0; 20]))..=(pack, UserId::from_bytes([!0; 20]));
-            self.fresh.extend(self.debts.range(all).map(|(key, _)| *key));
+            self.fresh.extend(self.packs_owed.range(all).map(|(key, _)| *key));
         }
     }
 
@@ -115,25 +115,26 @@ impl Owed {
     }
 
     pub(super) fn due(&self) -> Option<Instant> {
-        self.full_look.filter(|_| !self.debts.is_empty())
+        self.full_look.filter(|_| !self.packs_owed.is_empty())
     }
 
-    /// Works out the bundles for the debts that need a look. This blocks.
+    /// Works out the bundles for the owed packs that need a look. This blocks.
     pub(super) fn look(
         &mut self,
         services: &Services,
         view: &View,
         to_collect: &mut BTreeSet<PackId>,
     ) -> Result<Orders> {
-        let mut orders = Orders { weed: std::mem::take(&mut self.surveyed), ..Orders::default() };
+        let mut orders =
+            Orders { withdraw_needless: std::mem::take(&mut self.scanned), ..Orders::default() };
         if self.full_look.is_none_or(|at| at <= Instant::now()) {
             self.full_look = Some(Instant::now() + AGAIN);
-            self.fresh.extend(self.debts.keys());
-            orders.weed |= !self.debts.is_empty();
+            self.fresh.extend(self.packs_owed.keys());
+            orders.withdraw_needless |= !self.packs_owed.is_empty();
         }
         let (store, mut spare, mut allowance) = (&services.store, Vec::new(), None);
         for (pack, user) in std::mem::take(&mut self.fresh) {
-            let Some(&debt) = self.debts.get(&(pack, user)) else { continue };
+            let Some(&owed) = self.packs_owed.get(&(pack, user)) else { continue };
             if view.has_got(pack, user)? {
                 self.remove((pack, user));
                 self.shrunk = true;
@@ -164,7 +165,7 @@ impl Owed {
                     };
                     let list =
                         if fragment.index < layout.k { &mut orders.sends } else { &mut spare };
-                    list.push((user, debt, payload));
+                    list.push((user, owed, payload));
                 }
             }
         }
@@ -175,7 +176,7 @@ impl Owed {
 
     /// How many more bytes may wait here for their recipients: with those that do, half of the room.
     fn allowance(&self, services: &Services, to_collect: &BTreeSet<PackId>) -> u64 {
-        let packs: BTreeSet<_> = self.debts.keys().map(|(pack, _)| *pack).collect();
+        let packs: BTreeSet<_> = self.packs_owed.keys().map(|(pack, _)| *pack).collect();
         let kept =
             packs.iter().filter(|pack| services.store.pushed.contains(&FragmentId::whole(**pack)));
         let bytes = |pack: &PackId| pack.size() as u64;
@@ -186,19 +187,19 @@ impl Owed {
 
     /// What cannot be queued now is tried again at the next full look.
     pub(super) async fn queue(&mut self, services: &Services, orders: Orders) {
-        if orders.weed {
-            let (debts, stuck) =
-                (self.debts.keys().copied().collect(), std::mem::take(&mut self.stuck));
-            let weeded = services
-                .courier
-                .call(move |desk, services| Ok(weed(desk, services, &debts, &stuck)));
-            self.stuck = weeded.await.unwrap_or_default();
+        if orders.withdraw_needless {
+            let (packs_owed, stuck) =
+                (self.packs_owed.keys().copied().collect(), std::mem::take(&mut self.stuck));
+            let withdrawn = services.courier.call(move |queue, services| {
+                Ok(withdraw_needless(queue, services, &packs_owed, &stuck))
+            });
+            self.stuck = withdrawn.await.unwrap_or_default();
         }
         for sends in orders.sends.chunks(VISIT).map(<[_]>::to_vec) {
-            let sent = services.courier.call(move |desk, services| {
-                sends
-                    .into_iter()
-                    .try_for_each(|(user, debt, payload)| send(desk, services, user, debt, payload))
+            let sent = services.courier.call(move |queue, services| {
+                sends.into_iter().try_for_each(|(user, owed, payload)| {
+                    send(queue, services, user, owed, payload)
+                })
             });
             sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a push: {error}"));
         }
@@ -206,38 +207,38 @@ impl Owed {
 }
 
 fn send(
-    desk: &mut Desk,
+    queue: &mut BundleQueue,
     services: &Services,
     user: UserId,
-    debt: Debt,
+    owed: OwedPack,
     payload: Payload,
 ) -> Result<()> {
     let to = Destination::User(user);
     // Fragments of two codes do not add up, so a journey keeps to the code that it began with.
-    let other_code = desk.of_pack(payload.fragment.pack).any(|(queued, bundle)| {
+    let other_code = queue.of_pack(payload.fragment.pack).any(|(queued, bundle)| {
         let differs =
             matches!(bundle.cargo(), Cargo::Push(other) if other.fragment.k != payload.fragment.k);
         queued.custody && bundle.destination() == to && differs
     });
-    if other_code || desk.usage().custody >= MAX_CUSTODY {
+    if other_code || queue.usage().custody >= MAX_CUSTODY {
         return Ok(());
     }
-    desk.send(services, (to, debt.priority, debt.ttl), Cargo::Push(payload), None)
+    queue.send(services, (to, owed.priority, owed.ttl), Cargo::Push(payload), None)
 }
 
 /// Withdraws the pushes that are no longer owed, and those that have been stuck for long, which
 /// are then sent afresh. Gives those that are stuck still.
-fn weed(
-    desk: &mut Desk,
+fn withdraw_needless(
+    queue: &mut BundleQueue,
     services: &Services,
-    debts: &HashSet<(PackId, UserId)>,
+    packs_owed: &HashSet<(PackId, UserId)>,
     stuck: &HashMap<BundleId, Instant>,
 ) -> HashMap<BundleId, Instant> {
     let roster = services.replica.roster();
-    let near = roster.devices().filter(|device| services.census.is_in_reach(device.id));
+    let near = roster.devices().filter(|device| services.peers.is_in_reach(device.id));
     let near: HashSet<_> = near.map(|device| device.user).collect();
     let (mut needless, mut still) = (Vec::new(), HashMap::new());
-    for (queued, bundle) in desk.queued().filter(|(queued, _)| queued.custody) {
+    for (queued, bundle) in queue.queued().filter(|(queued, _)| queued.custody) {
         let (Cargo::Push(payload), Destination::User(user)) =
             (bundle.cargo(), bundle.destination())
         else {
@@ -247,7 +248,7 @@ fn weed(
         let is_stuck = near.contains(&user)
             && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_));
         let since = stuck.get(&id).copied().unwrap_or_else(Instant::now);
-        if !debts.contains(&(payload.fragment.pack, user))
+        if !packs_owed.contains(&(payload.fragment.pack, user))
             || is_stuck && since.elapsed() > AGAIN / 2
         {
             needless.push(id);
@@ -255,6 +256,6 @@ fn weed(
             still.insert(id, since);
         }
     }
-    needless.into_iter().for_each(|id| desk.withdraw(id));
+    needless.into_iter().for_each(|id| queue.withdraw(id));
     still
 }

@@ -14,27 +14,27 @@ use packmule_directory::{Changes, NodeId, Push, View};
 use super::{Awaited, Owed};
 use crate::{api::Result, daemon::Services};
 
-/// There is a survey this often even if nothing seems to have changed.
+/// There is a scan this often even if nothing seems to have changed.
 const ROUTINE: Duration = Duration::from_secs(3600);
-/// The least time from a change to the survey that tidies up after it.
+/// The least time from a change to the scan that tidies up after it.
 const TIDY: Duration = Duration::from_secs(2);
-/// How many times its own length a survey waits, when it is for tidying and when work may be missed.
+/// How many times its own length a scan waits, when it is for tidying and when work may be missed.
 const REST: (u32, u32) = (100, 4);
 
-pub(super) struct Survey {
+pub(super) struct ShareScan {
     due: Instant,
     took: Duration,
-    /// Whether any push has concerned this device since the last survey began.
+    /// Whether any push has concerned this device since the last scan began.
     concerned: bool,
 }
 
-impl Default for Survey {
+impl Default for ShareScan {
     fn default() -> Self {
         Self { due: Instant::now(), took: Duration::ZERO, concerned: false }
     }
 }
 
-impl Survey {
+impl ShareScan {
     pub(super) fn due(&self) -> Instant {
         self.due
     }
@@ -94,8 +94,8 @@ impl Survey {
             }
             Ok(())
         })?;
-        owed.end_survey();
-        awaited.end_survey();
+        owed.end_scan();
+        awaited.end_scan();
         store.make_way(0);
         (self.took, self.due) = (began.elapsed(), Instant::now() + ROUTINE);
         Ok(())

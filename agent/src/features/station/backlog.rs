@@ -13,7 +13,7 @@ use crate::{
     api::Result,
     daemon::Services,
     packs::fetch,
-    state::{pack_state::Ledger, replica::Subscription},
+    state::{pack_state::PackState, replica::Subscription},
 };
 
 /// Packs that are listed. Any more are counted, and listed once there is room.
@@ -44,7 +44,7 @@ enum Stage {
     Due,
     Resting(Instant),
     /// Its holders are out of reach.
-    Afar,
+    OutOfReach,
     /// And it has been sent for.
     Requested,
     /// It is whole on this device, and needs only the uplink.
@@ -123,7 +123,7 @@ impl Backlog {
     /// Has the packs that were out of reach looked at again: `all`, or those that were sent for.
     pub(super) fn revive(&mut self, all: bool) {
         for waiting in self.listed.values_mut() {
-            if waiting.stage == Stage::Requested || all && waiting.stage == Stage::Afar {
+            if waiting.stage == Stage::Requested || all && waiting.stage == Stage::OutOfReach {
                 waiting.stage = Stage::Due;
             }
         }
@@ -147,17 +147,17 @@ impl Backlog {
         for (&pack, Waiting { since, stage }) in &mut self.listed {
             match *stage {
                 _ if batch.packs.len() == BATCH.0 || bytes > BATCH.1 => break,
-                Stage::Afar | Stage::Requested => continue,
+                Stage::OutOfReach | Stage::Requested => continue,
                 Stage::Gathered if !up => continue,
                 Stage::Resting(until) if until > now => {}
                 _ => {
-                    let ledger = Ledger::read(view, pack)?;
+                    let pack_state = PackState::read(view, pack)?;
                     let is_coming = now < *since + ARRIVAL
-                        && ledger.unsigned().any(|wanted| wanted.device == services.device)
+                        && pack_state.unsigned().any(|wanted| wanted.device == services.device)
                         && !services.store.has_pack(pack);
-                    *stage = match fetch::waits_for(services, ledger) {
+                    *stage = match fetch::waits_for(services, pack_state) {
                         _ if is_coming => Stage::Resting(*since + ARRIVAL),
-                        Some(_) => Stage::Afar,
+                        Some(_) => Stage::OutOfReach,
                         None => Stage::Due,
                     };
                 }
@@ -182,7 +182,9 @@ impl Backlog {
         let under_way = self.listed.iter().filter(|(_, waiting)| waiting.stage == Stage::Requested);
         room = room.saturating_sub(under_way.map(|(pack, _)| pack.size() as u64).sum());
         let mut packs = Vec::new();
-        for (&pack, waiting) in self.listed.iter_mut().filter(|(_, it)| it.stage == Stage::Afar) {
+        for (&pack, waiting) in
+            self.listed.iter_mut().filter(|(_, it)| it.stage == Stage::OutOfReach)
+        {
             let Some(left) = room.checked_sub(pack.size() as u64) else { break };
             (room, waiting.stage) = (left, Stage::Requested);
             packs.push(pack);

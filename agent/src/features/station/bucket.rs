@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// A request is given up after this long, and a second more for each so many bytes.
-const PATIENCE: (Duration, usize) = (Duration::from_secs(60), 2048);
+const TIMEOUT: (Duration, usize) = (Duration::from_secs(60), 2048);
 /// The most of a server's complaint that is passed on.
 const MAX_COMPLAINT: usize = 300;
 
@@ -195,7 +195,7 @@ impl Bucket {
         bytes: usize,
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
-        let limit = PATIENCE.0 + Duration::from_secs((bytes / PATIENCE.1) as u64);
+        let limit = TIMEOUT.0 + Duration::from_secs((bytes / TIMEOUT.1) as u64);
         let outcome = timeout(limit, request).await;
         outcome
             .map_err(|_| Error::failed("it does not answer"))?

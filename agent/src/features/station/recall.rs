@@ -131,7 +131,7 @@ pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
     }
 }
 
-async fn send(services: &Arc<Services>, (journey, fragment): Order) -> Result<()> {
+async fn send(services: &Arc<Services>, (options, fragment): Order) -> Result<()> {
     let Some(pack) = recall(services, fragment.pack).await? else { return Ok(()) };
     let code = move || {
         let bytes = fetch::cut(&pack, fragment, 0..crate::state::store::fragment_len(fragment))?;
@@ -141,6 +141,6 @@ async fn send(services: &Arc<Services>, (journey, fragment): Order) -> Result<()
     let cargo = Cargo::Reply(Payload { fragment, hash, len: bytes.len() as u32 });
     services
         .courier
-        .call(move |desk, services| desk.send(services, journey, cargo, Some(&bytes)))
+        .call(move |queue, services| queue.send(services, options, cargo, Some(&bytes)))
         .await
 }

@@ -40,7 +40,7 @@ const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::fro
 /// How often an idle station sees whether the bucket is there, recounts, and lists it.
 const PROBE: Duration = Duration::from_secs(300);
 const RECOUNT: Duration = Duration::from_secs(3600);
-const SURVEY: Duration = Duration::from_secs(24 * 3600);
+const LIST_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// Entries gather this long before they are sent.
 const GATHER: Duration = Duration::from_millis(100);
 const PARALLEL: usize = 8;
@@ -50,9 +50,9 @@ const BEYOND_DISK: u64 = 1 << 40;
 struct Uplink {
     services: Arc<Services>,
     station: Arc<Station>,
-    /// There is none until the bucket has been surveyed.
+    /// There is none until the bucket has been listed.
     archive: Option<Archive>,
-    surveyed: Instant,
+    listed: Instant,
     /// When to speak to the bucket even with nothing to send, or to try again.
     probe: Instant,
     backoff: Duration,
@@ -81,14 +81,14 @@ pub(super) async fn resign(services: Arc<Services>) {
 
 /// Works until the agent stops.
 pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
-    let (mut growth, mut reach) = (services.replica.growth(), services.census.reach());
+    let (mut growth, mut reach) = (services.replica.growth(), services.peers.reach());
     let (mut arrivals, records) = (services.courier.arrivals.subscribe(), services.records.clone());
     let down_since = blocking(move || records.read(|rows| Ok(rows.get(&DOWN_SINCE, &())?))).await;
     let mut uplink = Uplink {
         services,
         station: station.clone(),
         archive: None,
-        surveyed: Instant::now(),
+        listed: Instant::now(),
         probe: Instant::now(),
         backoff: BACKOFF.0,
         down_since: down_since.ok().flatten(),
@@ -166,7 +166,7 @@ impl Uplink {
         }
     }
 
-    /// Checks that the bucket is the one that was written to, and surveys it if that is due.
+    /// Checks that the bucket is the one that was written to, and lists it if that is due.
     async fn connect(&mut self) -> Result<()> {
         let (services, station) = (self.services.clone(), self.station.clone());
         let (bucket, is_set_up) = (&station.bucket, self.has_marker().await?);
@@ -180,7 +180,7 @@ impl Uplink {
                 )));
             }
         }
-        if self.archive.is_some() && self.surveyed.elapsed() < SURVEY {
+        if self.archive.is_some() && self.listed.elapsed() < LIST_EVERY {
             return Ok(());
         }
         if is_set_up {
@@ -213,7 +213,7 @@ impl Uplink {
         station
             .link
             .send_modify(|link| (link.stored, link.heads) = (stored, archive.heads().into()));
-        (self.archive, self.surveyed, self.reclaim_due) = (Some(archive), Instant::now(), true);
+        (self.archive, self.listed, self.reclaim_due) = (Some(archive), Instant::now(), true);
         Ok(())
     }
 
@@ -278,7 +278,7 @@ impl Uplink {
             _ => {}
         }
         station.link.send_modify(|link| (link.up, link.trouble) = (up, trouble));
-        services.census.set_room_beyond(if up { BEYOND_DISK } else { 0 });
+        services.peers.set_room_beyond(if up { BEYOND_DISK } else { 0 });
         let (clock, absent_after) = (&services.records.clock, services.config.absent_after());
         self.probe = Instant::now() + if up { PROBE } else { self.backoff }.min(absent_after / 2);
         self.backoff = if up { self.backoff } else { BACKOFF.1.min(2 * self.backoff) };

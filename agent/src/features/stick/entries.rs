@@ -29,7 +29,7 @@ pub(super) fn plan(
     view: &View,
     parcels: &[Parcel],
 ) -> Result<(Vec<Run>, Run)> {
-    let is_away = |device| device != services.device && !services.census.is_in_reach(device);
+    let is_away = |device| device != services.device && !services.peers.is_in_reach(device);
     let (mut likely, mut listed) = (Vec::new(), Vec::<DeviceId>::new());
     for parcel in parcels.iter().rev().filter(|parcel| is_away(parcel.writer)).take(MAX_RUNS) {
         let unseen = view.unseen_by(parcel.writer)?;

@@ -90,7 +90,7 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     let mut readers: BTreeMap<_, _> =
         parcels.iter().map(|other| (other.writer, other.sealing)).collect();
     readers.extend(active.map(|device| (device.id, device.sealing)));
-    let (mut news, mut gossip) = (Gossip::everything(&services.census), Vec::new());
+    let (mut news, mut gossip) = (Gossip::everything(&services.peers), Vec::new());
     while !news.is_empty() {
         gossip.push(Part::Gossip(news.split_off(news.len().saturating_sub(PER_PART.1))));
     }

@@ -222,11 +222,11 @@ fn hand_on(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
     while progressed.elapsed() < PATIENCE {
         let before = awaited.len();
         awaited.retain(|bundle| {
-            matches!(bundle.destination(), Destination::Device(holder) if services.census.is_in_reach(holder))
+            matches!(bundle.destination(), Destination::Device(holder) if services.peers.is_in_reach(holder))
         });
         let ids: Vec<_> = awaited.iter().map(|bundle| bundle.id()).collect();
-        let queued = session.wait(services.courier.call(move |desk, _| {
-            Ok(Vec::from_iter(ids.into_iter().map(|id| desk.is_on_its_way(id))))
+        let queued = session.wait(services.courier.call(move |queue, _| {
+            Ok(Vec::from_iter(ids.into_iter().map(|id| queue.is_on_its_way(id))))
         }))?;
         let mut queued = queued.into_iter();
         services.replica.read_blocking(|view| {

@@ -100,7 +100,7 @@ impl<'a> Batch<'a> {
     fn store_large(&mut self, change: Change) -> Result<()> {
         self.flush()?;
         let (path, len, team) =
-            (change.path.clone(), change.found.len(), self.job.services.census.team());
+            (change.path.clone(), change.found.len(), self.job.services.peers.team());
         let others =
             team.devices().iter().filter(|device| device.id != team.me() && device.in_reach);
         let room = others.fold(self.job.services.store.room(), |room, device| {

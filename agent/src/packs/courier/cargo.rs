@@ -5,13 +5,13 @@ use packmule_directory::{Need, Receipt, Record, View};
 use packmule_router::Verdict;
 use packmule_vault::Shelf;
 
-use super::Desk;
+use super::BundleQueue;
 use crate::{
     api::Result,
     daemon::Services,
     packs::pushed,
     state::{
-        pack_state::Ledger,
+        pack_state::PackState,
         store::{Store, fragment_len, plain},
     },
 };
@@ -66,18 +66,18 @@ pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<V
         }
         let Some(&payload @ Payload { fragment, hash, .. }) = payload else { return Ok(None) };
         let stores = view.roster().active(services.device).is_some_and(|me| me.role.stores());
-        let ledger = Ledger::read(view, fragment.pack)?;
-        let expected = ledger.hash(fragment);
+        let pack_state = PackState::read(view, fragment.pack)?;
+        let expected = pack_state.hash(fragment);
         // A whole pack is named after its hash, whatever the layouts say.
         let is_false_whole = fragment.k == 1 && PackId::new(hash, payload.len) != fragment.pack;
         if !stores || is_false_whole || expected.is_some_and(|expected| expected != hash) {
             return Ok(Some(Verdict::Refuse));
         }
-        pushed::discard_false(services, &ledger)?;
+        pushed::discard_false(services, &pack_state)?;
         let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_))
             && (is_spent(view, bundle)?
                 || services.store.held.contains(&plain(fragment))
-                || pushed::is_readable(services, &ledger));
+                || pushed::is_readable(services, &pack_state));
         if matches!(bundle.cargo(), Cargo::Store(_)) {
             _ = pushed::hold_from_here(services, payload);
         }
@@ -85,7 +85,7 @@ pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<V
             return Ok(None);
         }
         match bundle.cargo() {
-            Cargo::Store(_) => services.agenda.add_found(fragment),
+            Cargo::Store(_) => services.work_queue.add_found(fragment),
             _ => announce(services, bundle),
         }
         Ok(Some(Verdict::Have))
@@ -103,24 +103,24 @@ pub(super) fn shelf<'a>(store: &'a Store, bundle: &Bundle) -> &'a Shelf<Fragment
 
 /// There is no room for a bundle that is for this device. Its sender may be a mule's ride away, so
 /// the log has to say so.
-pub(super) fn turn_away(services: &Services, bundle: &Bundle) -> Verdict {
+pub(super) fn refuse_for_room(services: &Services, bundle: &Bundle) -> Verdict {
     let Cargo::Store(Payload { fragment, .. }) = *bundle.cargo() else { return Verdict::Later };
     let has_layout = |view: &View| Ok(view.whereabouts(fragment.pack)?.target().is_some());
     // A refusal counts only if it comes after the layout, which is on its way.
     if services.replica.read_blocking(has_layout) == Ok(false) {
         return Verdict::Busy;
     }
-    services.agenda.record(Record::Receipt(fragment, Receipt::Refused));
+    services.work_queue.record(Record::Receipt(fragment, Receipt::Refused));
     Verdict::Later
 }
 
 /// Acts on a bundle for this device, whose payload is on its shelf.
-pub(super) fn deliver(desk: &mut Desk, services: &Services, bundle: &Bundle) -> Result<()> {
+pub(super) fn deliver(queue: &mut BundleQueue, services: &Services, bundle: &Bundle) -> Result<()> {
     match bundle.cargo() {
-        Cargo::Store(payload) => services.agenda.add_arrived(payload.fragment),
+        Cargo::Store(payload) => services.work_queue.add_arrived(payload.fragment),
         Cargo::Request(fragments) => {
-            reply(desk, services, bundle, fragments)?;
-            desk.must_persist();
+            reply(queue, services, bundle, fragments)?;
+            queue.must_persist();
             announce(services, bundle);
         }
         _ => announce(services, bundle),
@@ -130,14 +130,14 @@ pub(super) fn deliver(desk: &mut Desk, services: &Services, bundle: &Bundle) -> 
 
 fn announce(services: &Services, bundle: &Bundle) {
     if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
-        services.agenda.record(Record::Settled(bundle.id()));
+        services.work_queue.record(Record::Settled(bundle.id()));
     }
     bundle.cargo().payload().inspect(|payload| services.arrived.add(payload.fragment.pack));
     services.courier.arrivals.send_replace(());
 }
 
 fn reply(
-    desk: &mut Desk,
+    queue: &mut BundleQueue,
     services: &Services,
     request: &Bundle,
     fragments: &[FragmentId],
@@ -147,16 +147,16 @@ fn reply(
     }
     let priority =
         if request.priority() == Priority::Bulk { Priority::Bulk } else { Priority::Normal };
-    let journey = (Destination::Device(request.source()), priority, request.ttl());
+    let options = (Destination::Device(request.source()), priority, request.ttl());
     for &fragment in fragments.iter().take(Cargo::MAX_REQUEST) {
         let hash = services
             .replica
-            .read_blocking(|view| Ok(Ledger::read(view, fragment.pack)?.hash(fragment)))?;
+            .read_blocking(|view| Ok(PackState::read(view, fragment.pack)?.hash(fragment)))?;
         if let Some(hash) = hash.filter(|_| services.store.source(fragment).is_some()) {
             let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
-            desk.send(services, journey, Cargo::Reply(payload), None)?;
+            queue.send(services, options, Cargo::Reply(payload), None)?;
         } else if hash.is_some() {
-            crate::features::station::send_later(services, (journey, fragment));
+            crate::features::station::send_later(services, (options, fragment));
         }
     }
     Ok(())

@@ -16,7 +16,7 @@ use packmule_router::{
 };
 use serde_bytes::ByteBuf;
 
-use super::{cargo, links::Lines};
+use super::{cargo, links::PeerLinks};
 use crate::{
     api::{Error, ErrorKind, Result},
     daemon::Services,
@@ -37,16 +37,16 @@ const SYNC_DELAY: Millis = 2_000;
 /// device is in reach, is sent afresh after between one and two of these.
 const STUCK: Millis = 15_000;
 /// How long an expired bundle counts against its destination as a holder.
-const GRUDGE: Millis = 60_000;
+const LAPSE_MEMORY: Millis = 60_000;
 
-pub(crate) struct Desk {
+pub(crate) struct BundleQueue {
     pub(super) router: Router,
-    pub(super) lines: Lines,
+    pub(super) links: PeerLinks,
     pub(super) clock: Clock,
     bundles: HashMap<BundleId, Arc<Bundle>>,
     by_pack: BTreeSet<(PackId, BundleId)>,
     /// Requests and replies, which the log settles by their ids.
-    errands: BTreeSet<BundleId>,
+    requests: BTreeSet<BundleId>,
     /// Own fragments whose journey has ended in vain lately, and when.
     lapsed: BTreeMap<(PackId, DeviceId), Millis>,
     stuck: (Millis, BTreeSet<BundleId>),
@@ -64,7 +64,7 @@ struct Unsaved {
     sync_at: Option<Millis>,
 }
 
-impl Desk {
+impl BundleQueue {
     pub(crate) fn open(services: &Services) -> Result<Self> {
         let (routes, encounters, bundles, expired) = services.records.read(|rows| {
             Ok((
@@ -78,42 +78,42 @@ impl Desk {
         config.strategy = services.config.router.unwrap_or(config.strategy);
         config.copies = services.config.copies.unwrap_or(config.copies);
         let own = Peer::new(services.device, services.user);
-        let mut desk = Self {
+        let mut queue = Self {
             router: Router::restore(own, config, routes, encounters),
-            lines: Lines::default(),
+            links: PeerLinks::default(),
             clock: services.records.clock.clone(),
             bundles: HashMap::new(),
             by_pack: BTreeSet::new(),
-            errands: BTreeSet::new(),
+            requests: BTreeSet::new(),
             lapsed: BTreeMap::new(),
             stuck: Default::default(),
             expired,
             unsaved: Unsaved::default(),
             persists_asked: 0,
         };
-        let now = desk.clock.now();
+        let now = queue.clock.now();
         for (id, bytes) in bundles {
             match Bundle::decode_own(&bytes) {
-                Ok(bundle) if bundle.id() == id && desk.router.bundle(id, now).is_some() => {
-                    desk.index(Arc::new(bundle));
+                Ok(bundle) if bundle.id() == id && queue.router.bundle(id, now).is_some() => {
+                    queue.index(Arc::new(bundle));
                 }
-                _ => _ = desk.unsaved.bundles.insert(id),
+                _ => _ = queue.unsaved.bundles.insert(id),
             }
         }
         // A crash may leave a payload with no record, or a record with no payload.
         let spool = &services.store.spool;
-        for item in spool.list()?.filter(|item| !desk.bundles.contains_key(&item.key)) {
+        for item in spool.list()?.filter(|item| !queue.bundles.contains_key(&item.key)) {
             spool.remove(&item.key)?;
         }
         let is_broken = |queued: &Queued| {
             let (id, carried) = (queued.label.id, !queued.custody && queued.label.size > 0);
-            !desk.bundles.contains_key(&id) || (carried && !spool.contains(&id))
+            !queue.bundles.contains_key(&id) || (carried && !spool.contains(&id))
         };
         let broken: Vec<_> =
-            desk.router.bundles(now).filter(is_broken).map(|q| q.label.id).collect();
-        broken.into_iter().for_each(|id| desk.withdraw(id));
-        desk.review_all(services);
-        Ok(desk)
+            queue.router.bundles(now).filter(is_broken).map(|q| q.label.id).collect();
+        broken.into_iter().for_each(|id| queue.withdraw(id));
+        queue.review_all(services);
+        Ok(queue)
     }
 
     /// The queue, most urgent first and then oldest first.
@@ -154,7 +154,7 @@ impl Desk {
 
     /// The fragments that this device has requests under way for.
     pub(crate) fn requested(&self) -> impl Iterator<Item = FragmentId> {
-        let own = self.errands.iter().filter_map(|&id| self.get(id)).filter(|(q, _)| q.custody);
+        let own = self.requests.iter().filter_map(|&id| self.get(id)).filter(|(q, _)| q.custody);
         own.flat_map(|(_, bundle)| match bundle.cargo() {
             Cargo::Request(fragments) => &fragments[..],
             _ => &[],
@@ -224,7 +224,7 @@ impl Desk {
     /// Keeps a bundle that the router has just queued.
     pub(super) fn enter(&mut self, bundle: Arc<Bundle>) {
         if bundle.priority() == Priority::Urgent {
-            self.lines.make_way_for_urgent();
+            self.links.make_way_for_urgent();
         }
         self.unsaved.bundles.insert(bundle.id());
         self.index(bundle);
@@ -234,7 +234,7 @@ impl Desk {
         let id = bundle.id();
         self.by_pack.extend(bundle.cargo().payload().map(|payload| (payload.fragment.pack, id)));
         if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
-            self.errands.insert(id);
+            self.requests.insert(id);
         }
         self.bundles.insert(id, bundle);
     }
@@ -255,7 +255,7 @@ impl Desk {
             return self.review_all(services);
         }
         let mut ids: Vec<_> = changes.packs.iter().flat_map(|&pack| self.ids_of(pack)).collect();
-        ids.extend(self.errands.iter().filter(|_| changes.arrivals));
+        ids.extend(self.requests.iter().filter(|_| changes.arrivals));
         self.review(services, ids);
     }
 
@@ -289,21 +289,21 @@ impl Desk {
         if now < self.stuck.0 {
             return;
         }
-        self.lapsed.retain(|_, at| now.saturating_sub(*at) < GRUDGE);
+        self.lapsed.retain(|_, at| now.saturating_sub(*at) < LAPSE_MEMORY);
         // The holder has lost it, or lost its log, since it said that it had it.
         let is_stuck = |(queued, bundle): &(Queued, &Arc<Bundle>)| {
             let Destination::Device(holder) = queued.label.destination else { return false };
             queued.custody
                 && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_))
                 && matches!(bundle.cargo(), Cargo::Store(_))
-                && services.census.is_in_reach(holder)
+                && services.peers.is_in_reach(holder)
         };
         let stuck: BTreeSet<_> = self.queued().filter(is_stuck).map(|(q, _)| q.label.id).collect();
         stuck.intersection(&self.stuck.1).for_each(|&id| _ = self.router.settle(id));
         self.stuck = (now + STUCK, stuck);
     }
 
-    /// How long the desk can be left, if nothing happens.
+    /// How long the queue can be left, if nothing happens.
     pub(super) fn idle_for(&self) -> Duration {
         let timers = [self.router.next_wake(), self.unsaved.sync_at, Some(self.stuck.0)];
         let next = timers.into_iter().flatten().min().unwrap_or(0);
@@ -358,7 +358,7 @@ impl Desk {
         }
         _ = services.store.spool.remove(&id);
         self.unsaved.bundles.insert(id);
-        self.errands.remove(&id);
+        self.requests.remove(&id);
         let Some(bundle) = self.bundles.remove(&id) else { return };
         if removed.why == Removal::Expired {
             tracing::info!("{} bundle {} has expired", bundle.cargo().kind(), id.short());
@@ -375,13 +375,13 @@ impl Desk {
             if matches!(removed.why, Removal::Expired | Removal::Dropped) {
                 self.lapsed.insert((pack, holder), now);
             }
-            services.agenda.add(pack);
+            services.work_queue.add(pack);
         }
     }
 
     /// Ends every contact, so that the history is whole, and saves.
     pub(super) fn close(mut self, services: &Services) {
-        self.hang_up();
+        self.close_links();
         self.must_persist();
         self.commit(services)
             .unwrap_or_else(|error| tracing::warn!("cannot save the queue: {error}"));

@@ -7,7 +7,7 @@ use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
 use packmule_vault::{Arriving, Shelf, Stored};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Ack, Answer, Desk, Handed, Offered, Pulse, cargo, queue::label};
+use super::{Ack, Answer, BundleQueue, Handed, Offered, StallTimer, cargo, queue::label};
 use crate::{
     api::{Error, Result},
     daemon::Services,
@@ -23,7 +23,7 @@ const FLUSH: (usize, Duration) = (512 << 10, Duration::from_millis(100));
 
 /// An accepted offer, and what is set aside for its payload.
 struct Admitted {
-    line: ContactId,
+    link: ContactId,
     payload: Option<(Claim, Reservation)>,
     /// A bundle in the queue with the same payload.
     twin: Option<BundleId>,
@@ -33,10 +33,10 @@ struct Admitted {
 pub(crate) async fn receive(
     services: &Arc<Services>,
     from: DeviceId,
-    pulse: &Pulse,
+    stall_timer: &StallTimer,
     mut stream: Stream,
 ) -> Result<()> {
-    let Offered { offer, bundle } = pulse.heed(stream.back.hear()).await?;
+    let Offered { offer, bundle } = stall_timer.guard(stream.back.receive()).await?;
     let shared = services.clone();
     let checked = blocking(move || {
         let bundle = Bundle::decode(&bundle).ok().filter(|bundle| is_true_of(offer.label, bundle));
@@ -45,8 +45,8 @@ pub(crate) async fn receive(
     });
     let decision = match checked.await? {
         Ok(bundle) => {
-            let admit = move |desk: &mut Desk, services: &Services| {
-                Ok(admit(desk, services, from, &offer, &bundle).map(|admitted| (admitted, bundle)))
+            let admit = move |queue: &mut BundleQueue, services: &Services| {
+                Ok(admit(queue, services, from, &offer, &bundle).map(|admitted| (admitted, bundle)))
             };
             services.courier.call(admit).await?
         }
@@ -54,18 +54,18 @@ pub(crate) async fn receive(
     };
     let (admitted, bundle) = match decision {
         Ok(accepted) => accepted,
-        Err(verdict) => return stream.out.say(&Answer { verdict, offset: 0 }).await,
+        Err(verdict) => return stream.out.send(&Answer { verdict, offset: 0 }).await,
     };
-    let (line, id) = (admitted.line, bundle.id());
-    let outcome = take_in(services, admitted, bundle, pulse, &mut stream).await;
+    let (link, id) = (admitted.link, bundle.id());
+    let outcome = take_in(services, admitted, bundle, stall_timer, &mut stream).await;
     if !matches!(outcome, Ok(Ack::OnDisk)) {
-        let failed = services.courier.tell(move |desk, services| {
-            desk.router.receive_failed(line, id);
-            desk.clear_unused(services, id);
+        let failed = services.courier.tell(move |queue, services| {
+            queue.router.receive_failed(link, id);
+            queue.clear_unused(services, id);
         });
         failed.await;
     }
-    stream.out.say(&outcome?).await
+    stream.out.send(&outcome?).await
 }
 
 /// Whether what the sender says of a bundle is what its source signed.
@@ -75,43 +75,43 @@ pub(super) fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
 }
 
 fn admit(
-    desk: &mut Desk,
+    queue: &mut BundleQueue,
     services: &Services,
     from: DeviceId,
     offer: &Offer,
     bundle: &Bundle,
 ) -> Result<Admitted, Verdict> {
-    let line = desk.lines.id(from).ok_or(Verdict::Busy)?;
+    let link = queue.links.id(from).ok_or(Verdict::Busy)?;
     let for_here = cargo::is_for(services, bundle);
     if !for_here {
-        desk.measure_spool(services);
+        queue.measure_spool(services);
     } else if crate::packs::pushed::can_wait(services, bundle) {
         return Err(Verdict::Busy);
     }
-    match desk.router.offered(line, offer, desk.clock.now()) {
+    match queue.router.offered(link, offer, queue.clock.now()) {
         Verdict::Accept => {}
         verdict => return Err(verdict),
     }
     let Some(payload) = bundle.cargo().payload() else {
-        return Ok(Admitted { line, payload: None, twin: None });
+        return Ok(Admitted { link, payload: None, twin: None });
     };
     let set_aside = services.store.claim(payload.hash).ok_or(Verdict::Busy).and_then(|claim| {
         Ok((claim, services.store.reserve(payload.len.into()).ok_or(Verdict::Later)?))
     });
     if let Err(verdict) = set_aside {
-        desk.router.receive_failed(line, bundle.id());
+        queue.router.receive_failed(link, bundle.id());
         if for_here && verdict == Verdict::Later {
-            return Err(cargo::turn_away(services, bundle));
+            return Err(cargo::refuse_for_room(services, bundle));
         }
     }
-    Ok(Admitted { line, payload: Some(set_aside?), twin: desk.twin_of(bundle) })
+    Ok(Admitted { link, payload: Some(set_aside?), twin: queue.twin_of(bundle) })
 }
 
 async fn take_in(
     services: &Arc<Services>,
-    Admitted { line, payload, twin }: Admitted,
+    Admitted { link, payload, twin }: Admitted,
     bundle: Arc<Bundle>,
-    pulse: &Pulse,
+    stall_timer: &StallTimer,
     stream: &mut Stream,
 ) -> Result<Ack> {
     let (len, shared, offered) = (bundle.size() as usize, services.clone(), bundle.clone());
@@ -121,26 +121,26 @@ async fn take_in(
     };
     let (arriving, _set_aside) = blocking(resume).await?;
     let offset = arriving.as_ref().map_or(len, Arriving::offset) as u32;
-    stream.out.say(&Answer { verdict: Verdict::Accept, offset }).await?;
-    let Handed(handover) = pulse.heed(stream.back.hear()).await?;
+    stream.out.send(&Answer { verdict: Verdict::Accept, offset }).await?;
+    let Handed(handover) = stall_timer.guard(stream.back.receive()).await?;
 
     if let Some(arriving) = arriving {
-        let arriving = fill(services, arriving, len, pulse, stream).await?;
+        let arriving = fill(services, arriving, len, stall_timer, stream).await?;
         let (shared, bundle) = (services.clone(), bundle.clone());
         if !blocking(move || shelve(&shared, &bundle, arriving)).await? {
             return Ok(Ack::Damaged);
         }
     }
-    let enter = services.courier.call(move |desk, services| {
-        let (id, now) = (bundle.id(), desk.clock.now());
-        match desk.router.received(line, id, handover, now) {
+    let enter = services.courier.call(move |queue, services| {
+        let (id, now) = (bundle.id(), queue.clock.now());
+        match queue.router.received(link, id, handover, now) {
             Ok(Arrival::Carried) => {
-                desk.enter(bundle);
-                desk.review(services, vec![id]);
-                desk.must_persist();
+                queue.enter(bundle);
+                queue.review(services, vec![id]);
+                queue.must_persist();
             }
-            // Its payload is here, even if the line that brought it has just gone.
-            _ if cargo::is_for(services, &bundle) => cargo::deliver(desk, services, &bundle)?,
+            // Its payload is here, even if the link that brought it has just gone.
+            _ if cargo::is_for(services, &bundle) => cargo::deliver(queue, services, &bundle)?,
             _ => return Err(Error::failed("the bundle is no longer expected")),
         }
         Ok(Ack::OnDisk)
@@ -153,14 +153,14 @@ async fn fill(
     services: &Services,
     mut arriving: Arriving<Hash>,
     len: usize,
-    pulse: &Pulse,
+    stall_timer: &StallTimer,
     stream: &mut Stream,
 ) -> Result<Arriving<Hash>> {
     let mut block = Vec::new();
     while arriving.offset() < len {
         let want = (len - arriving.offset()).min(FLUSH.0);
         // Nothing is allocated for a payload that is still waiting its turn.
-        let mut read = pulse.heed(stream.back.append_to(&mut block, want)).await;
+        let mut read = stall_timer.guard(stream.back.append_to(&mut block, want)).await;
         block.reserve_exact(want - block.len());
         let rest = async {
             while read.is_ok() && block.len() < want {

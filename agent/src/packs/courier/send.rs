@@ -5,7 +5,7 @@ use std::sync::Arc;
 use packmule_bundle::{Bundle, FragmentId, Priority};
 use packmule_router::{Verdict, Waiting};
 
-use super::{Ack, Answer, Desk, Handed, Offered, links::Transfer};
+use super::{Ack, Answer, BundleQueue, Handed, Offered, links::Transfer};
 use crate::{
     api::{Error, Result},
     daemon::Services,
@@ -26,23 +26,23 @@ enum Outcome {
 
 pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
     let outcome = attempt(&services, &transfer).await;
-    let finish = services.courier.tell(move |desk, services| {
-        let (line, id) = (transfer.line, transfer.offer.label.id);
-        desk.lines.landed(&transfer);
+    let finish = services.courier.tell(move |queue, services| {
+        let (link, id) = (transfer.link, transfer.offer.label.id);
+        queue.links.transfer_ended(&transfer);
         match outcome {
             Ok(Outcome::Declined) => {}
             Ok(Outcome::Acked) => {
-                desk.router.acked(line, id);
-                cool_if_sent(desk, services, &transfer.bundle);
+                queue.router.acked(link, id);
+                cool_if_sent(queue, services, &transfer.bundle);
             }
-            Ok(Outcome::Unsendable) => desk.withdraw(id),
+            Ok(Outcome::Unsendable) => queue.withdraw(id),
             Err(error) => {
                 tracing::debug!(
                     "bundle {} did not get to {}: {error}",
                     id.short(),
                     transfer.to.short()
                 );
-                desk.router.send_failed(line, id, desk.clock.now());
+                queue.router.send_failed(link, id, queue.clock.now());
             }
         }
     });
@@ -50,22 +50,22 @@ pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
 }
 
 /// A pack whose fragments are all delivered only waits for their receipts, and is not read again.
-fn cool_if_sent(desk: &Desk, services: &Services, bundle: &Bundle) {
+fn cool_if_sent(queue: &BundleQueue, services: &Services, bundle: &Bundle) {
     let Some(pack) = bundle.cargo().payload().map(|payload| payload.fragment.pack) else { return };
-    if desk.of_pack(pack).all(|(queued, _)| queued.waiting == Waiting::Receipt) {
+    if queue.of_pack(pack).all(|(queued, _)| queued.waiting == Waiting::Receipt) {
         services.store.custody.let_cool(&FragmentId::whole(pack));
     }
 }
 
 async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcome> {
-    let &Transfer { line, to, offer, ref bundle, .. } = transfer;
+    let &Transfer { link, to, offer, ref bundle, .. } = transfer;
     let opening = Opening::Bundle { from: services.device, to, hops_left: MAX_HOPS };
     let mut stream = match &transfer.contact {
         Some(contact) => contact.open(&opening).await?,
         None => open_towards(services, to, &opening).await?,
     };
-    stream.out.say(&Offered { offer, bundle: bundle.encode().into() }).await?;
-    let Answer { verdict, offset } = stream.back.hear().await?;
+    stream.out.send(&Offered { offer, bundle: bundle.encode().into() }).await?;
+    let Answer { verdict, offset } = stream.back.receive().await?;
 
     let mut source = None;
     if verdict == Verdict::Accept && bundle.size() > 0 {
@@ -75,21 +75,23 @@ async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcom
         };
         source = Some(Arc::new(found));
     }
-    let answered = services.courier.call(move |desk, _| {
-        let handover = desk.router.answered(line, offer.label.id, verdict, desk.clock.now());
+    let answered = services.courier.call(move |queue, _| {
+        let handover = queue.router.answered(link, offer.label.id, verdict, queue.clock.now());
         // Copies that leave must be off the books first, or a crash would double them.
         if handover.is_some() && offer.label.copies > 0 {
-            desk.must_persist();
+            queue.must_persist();
         }
         Ok(handover)
     });
     let Some(handover) = answered.await? else { return Ok(Outcome::Declined) };
-    stream.out.say(&Handed(handover)).await?;
+    stream.out.send(&Handed(handover)).await?;
     let readable = match source {
-        Some(source) => pour(services, &mut stream, bundle, source, offset as usize).await?,
+        Some(source) => {
+            send_payload(services, &mut stream, bundle, source, offset as usize).await?
+        }
         None => true,
     };
-    if readable && matches!(stream.back.hear().await?, Ack::OnDisk) {
+    if readable && matches!(stream.back.receive().await?, Ack::OnDisk) {
         return Ok(Outcome::Acked);
     }
     let (shared, bundle) = (services.clone(), bundle.clone());
@@ -100,7 +102,7 @@ async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcom
 }
 
 /// Sends the payload from `offset`, and says whether it could be read.
-async fn pour(
+async fn send_payload(
     services: &Services,
     stream: &mut Stream,
     bundle: &Bundle,
@@ -132,8 +134,8 @@ pub(super) fn is_damaged(services: &Services, bundle: &Bundle) -> bool {
     match services.store.spool.get(&bundle.id()) {
         Ok(Some(spooled)) => spooled.verify().is_err(),
         Ok(None) => {
-            services.agenda.add(payload.fragment.pack);
-            services.store.weed(payload.fragment)
+            services.work_queue.add(payload.fragment.pack);
+            services.store.set_aside_damaged(payload.fragment)
         }
         Err(_) => true,
     }

@@ -13,17 +13,17 @@ const SILENCE: Duration = Duration::from_secs(600);
 
 /// When anything last came of the bundles on one contact. They share it, because on a slow link one
 /// may wait for hours behind the others.
-pub(crate) struct Pulse(Mutex<Instant>);
+pub(crate) struct StallTimer(Mutex<Instant>);
 
-impl Default for Pulse {
+impl Default for StallTimer {
     fn default() -> Self {
         Self(Mutex::new(Instant::now()))
     }
 }
 
-impl Pulse {
+impl StallTimer {
     /// Waits for `read`, for as long as any read on the contact brings something.
-    pub(super) async fn heed<T>(&self, read: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(super) async fn guard<T>(&self, read: impl Future<Output = Result<T>>) -> Result<T> {
         let (began, mut read) = (Instant::now(), std::pin::pin!(read));
         let deadline = || began.max(*lock(&self.0)) + SILENCE;
         while deadline() > Instant::now() {
@@ -38,17 +38,18 @@ impl Pulse {
 #[cfg(test)]
 #[tokio::test(start_paused = true)]
 async fn a_transfer_waits_behind_others_but_not_behind_silence() {
-    let (pulse, began) = (Pulse::default(), Instant::now());
+    let (stall_timer, began) = (StallTimer::default(), Instant::now());
     let others = async {
         for _ in 0..20 {
             let slow = async {
                 tokio::time::sleep(SILENCE / 2).await;
                 Ok(())
             };
-            pulse.heed(slow).await.unwrap();
+            stall_timer.guard(slow).await.unwrap();
         }
     };
-    let (stalled, ()) = tokio::join!(pulse.heed(std::future::pending::<Result<()>>()), others);
+    let (stalled, ()) =
+        tokio::join!(stall_timer.guard(std::future::pending::<Result<()>>()), others);
     assert!(stalled.is_err());
     assert_eq!(began.elapsed().as_secs(), 11 * SILENCE.as_secs());
 }

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 pub(crate) use super::send::payload;
 use super::{
-    Desk, cargo,
+    BundleQueue, cargo,
     receive::{is_true_of, shelve},
     send::is_damaged,
 };
@@ -34,7 +34,7 @@ pub(crate) enum Fate {
 
 fn call<T: Send + 'static>(
     services: &Services,
-    work: impl FnOnce(&mut Desk, &Services) -> Result<T> + Send + 'static,
+    work: impl FnOnce(&mut BundleQueue, &Services) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     Handle::current().block_on(services.courier.call(work))
 }
@@ -42,10 +42,10 @@ fn call<T: Send + 'static>(
 /// The bundles that their destinations do not have yet, most urgent first and then oldest first,
 /// and those with a live path last. That path may be slow, or cut already.
 pub(crate) fn undelivered(services: &Services) -> Result<Vec<Carried>> {
-    call(services, |desk, _| {
+    call(services, |queue, _| {
         let stranded: std::collections::HashSet<_> =
-            desk.router.worth_writing(desk.clock.now()).map(|queued| queued.label.id).collect();
-        let waiting = desk.queued().filter(|(queued, _)| queued.waiting != Waiting::Receipt);
+            queue.router.worth_writing(queue.clock.now()).map(|queued| queued.label.id).collect();
+        let waiting = queue.queued().filter(|(queued, _)| queued.waiting != Waiting::Receipt);
         let mut all = Vec::from_iter(waiting.map(|(queued, bundle)| Carried {
             bundle: bundle.clone(),
             label: queued.label,
@@ -56,7 +56,7 @@ pub(crate) fn undelivered(services: &Services) -> Result<Vec<Carried>> {
     })
 }
 
-impl Desk {
+impl BundleQueue {
     /// Whether this device has taken the bundle `id` on, and nothing holds it up.
     pub(crate) fn is_on_its_way(&self, id: BundleId) -> bool {
         match self.get(id) {
@@ -68,8 +68,8 @@ impl Desk {
 
 /// Those of `ids` that have arrived here, or that this device has delivered or dropped.
 pub(crate) fn finished_with(services: &Services, mut ids: Vec<BundleId>) -> Result<Vec<BundleId>> {
-    call(services, |desk, _| {
-        ids.retain(|&id| desk.router.has_closed(id));
+    call(services, |queue, _| {
+        ids.retain(|&id| queue.router.has_closed(id));
         Ok(ids)
     })
 }
@@ -78,8 +78,8 @@ pub(crate) fn finished_with(services: &Services, mut ids: Vec<BundleId>) -> Resu
 pub(crate) fn give_up(services: &Services, bundle: &Bundle) -> Result<()> {
     is_damaged(services, bundle);
     let id = bundle.id();
-    call(services, move |desk, _| {
-        desk.withdraw(id);
+    call(services, move |queue, _| {
+        queue.withdraw(id);
         Ok(())
     })
 }
@@ -95,9 +95,9 @@ pub(crate) fn take_in(
     }
     let verdict = match cargo::objection(services, &bundle)? {
         Some(verdict) => verdict,
-        None => call(services, move |desk, services| {
-            desk.measure_spool(services);
-            Ok(desk.router.wants(&label))
+        None => call(services, move |queue, services| {
+            queue.measure_spool(services);
+            Ok(queue.router.wants(&label))
         })?,
     };
     if verdict != Verdict::Accept {
@@ -110,7 +110,7 @@ pub(crate) fn take_in(
         };
         let Some(_room) = services.store.reserve(payload.len.into()) else {
             if cargo::is_for(services, &bundle) {
-                cargo::turn_away(services, &bundle);
+                cargo::refuse_for_room(services, &bundle);
             }
             return Ok(Fate::Declined(Verdict::Later));
         };
@@ -129,15 +129,15 @@ pub(crate) fn take_in(
         }
         _claim = Some(claim);
     }
-    call(services, move |desk, services| {
-        let outcome = desk.router.take_in(label, &path, desk.clock.now());
+    call(services, move |queue, services| {
+        let outcome = queue.router.take_in(label, &path, queue.clock.now());
         match outcome {
-            _ if cargo::is_for(services, &bundle) => cargo::deliver(desk, services, &bundle)?,
+            _ if cargo::is_for(services, &bundle) => cargo::deliver(queue, services, &bundle)?,
             Ok(_) => {
-                desk.enter(bundle);
-                desk.must_persist();
+                queue.enter(bundle);
+                queue.must_persist();
             }
-            Err(_) => desk.clear_unused(services, label.id),
+            Err(_) => queue.clear_unused(services, label.id),
         }
         Ok(outcome.map_or_else(Fate::Declined, Fate::Arrived))
     })

@@ -15,13 +15,13 @@ use super::remote;
 use crate::{
     api::{Error, Result},
     daemon::Services,
-    state::{counters::Counter, pack_state::Ledger, tasks::blocking},
+    state::{counters::Counter, pack_state::PackState, tasks::blocking},
     transport::Lane,
 };
 
 /// A read that has brought nothing for this long, or is this far behind three times what the
 /// others took, gets a rival. It goes on itself, in case the whole link is slow.
-const PATIENCE: Duration = Duration::from_millis(1500);
+const HEDGE_AFTER: Duration = Duration::from_millis(1500);
 
 /// How long a user's read may be silent while there are other ways to try: enough for one rival.
 const BRIEF_SILENCE: Duration = Duration::from_secs(4);
@@ -47,7 +47,7 @@ pub(super) struct Goal<'a> {
     /// A fragment that will do by itself, in place of k.
     pub(super) enough: Option<u8>,
     /// Where to find the hashes, if whole fragments are to be checked.
-    pub(super) check: Option<&'a Ledger>,
+    pub(super) check: Option<&'a PackState>,
     pub(super) lane: Lane,
     /// It is given up when nothing at all has come for this long.
     pub(super) silence: Duration,
@@ -81,16 +81,16 @@ pub(super) async fn gather(
     let (mut parts, mut running) = (Vec::<(u8, Buffer)>::new(), Vec::<Running>::new());
     let (mut reads, start, mut quickest) = (FuturesUnordered::new(), Instant::now(), None);
     let mut heard = (start, services.counters.fetched.get());
-    let mut looks = tokio::time::interval_at((start + PATIENCE).into(), PATIENCE);
+    let mut looks = tokio::time::interval_at((start + HEDGE_AFTER).into(), HEDGE_AFTER);
     loop {
         loop {
-            let hopes = || running.iter().filter(|read| !read.late).map(|read| read.candidate);
+            let pending = || running.iter().filter(|read| !read.late).map(|read| read.candidate);
             let is_covered = |index| {
                 parts.iter().any(|(has, _)| *has == index)
-                    || hopes().any(|hope| hope.fragment.index == index)
+                    || pending().any(|read| read.fragment.index == index)
             };
             let next = untried.iter().position(|candidate| !is_covered(candidate.fragment.index));
-            if hopes().any(|hope| is_enough(&hope)) || parts.len() + hopes().count() >= k {
+            if pending().any(|read| is_enough(&read)) || parts.len() + pending().count() >= k {
                 break;
             }
             let Some(candidate) = next.and_then(|at| untried.remove(at)) else { break };
@@ -103,7 +103,7 @@ pub(super) async fn gather(
         let (candidate, outcome) = tokio::select! {
             done = reads.next() => done?,
             _ = looks.tick() => {
-                let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + PATIENCE);
+                let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + HEDGE_AFTER);
                 for read in &mut running {
                     let before = std::mem::replace(&mut read.seen, read.progress.get());
                     // A spare copy gets no rival: it is slow because it gives way.
@@ -164,8 +164,8 @@ async fn read(
             .await?
         }
     };
-    let Some(ledger) = goal.check else { return Ok(bytes) };
-    let (expected, shared) = (ledger.hash(fragment), services.clone());
+    let Some(pack_state) = goal.check else { return Ok(bytes) };
+    let (expected, shared) = (pack_state.hash(fragment), services.clone());
     blocking(move || {
         let hash = Hash::of(&bytes);
         let is_pack = || fragment.k == 1 && PackId::new(hash, bytes.len() as u32) == fragment.pack;
@@ -177,7 +177,9 @@ async fn read(
                 shared.fetcher.disfavour(holder);
                 shared.tasks.spawn(remote::complain(shared.clone(), holder, fragment));
             }
-            None if shared.store.weed(fragment) => shared.agenda.add(fragment.pack),
+            None if shared.store.set_aside_damaged(fragment) => {
+                shared.work_queue.add(fragment.pack)
+            }
             None => {}
         }
         Err(Error::failed("it does not match its hash"))

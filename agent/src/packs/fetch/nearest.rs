@@ -27,7 +27,7 @@ pub(super) async fn whole_copy(
     pack: PackId,
     rival: Option<DeviceId>,
 ) -> Option<DeviceId> {
-    let (fetcher, team) = (&services.fetcher, services.census.team());
+    let (fetcher, team) = (&services.fetcher, services.peers.team());
     let others = team.devices().iter().filter(|it| it.in_reach && it.id != services.device);
     let others = others.map(|device| device.id).filter(|&it| Some(it) != rival);
     // The sort is stable, so the rival stays ahead of its equals.

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// How long a question about a cache may take. Nothing depends on the answer.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Wanted {
@@ -120,7 +120,8 @@ pub(crate) async fn ask_to_keep(services: &Services, device: DeviceId, pack: Pac
 
 async fn enquire(services: &Services, wanted: Wanted) -> Stock {
     let device = wanted.holder;
-    let answer = timeout(PATIENCE, async { wanted.send(services).await?.back.hear().await }).await;
+    let answer =
+        timeout(TIMEOUT, async { wanted.send(services).await?.back.receive().await }).await;
     if answer.is_err() {
         services.fetcher.disfavour(device);
     }

@@ -11,11 +11,11 @@ use super::sources::{Sources, is_away};
 use crate::{
     api::Result,
     daemon::Services,
-    state::{pack_state::Ledger, policy::DEFAULT_TTL, tasks::lock},
+    state::{pack_state::PackState, policy::DEFAULT_TTL, tasks::lock},
 };
 
 /// If what was sent for has not come in this time, other holders are asked as well.
-const SECOND_THOUGHTS: Duration = Duration::from_secs(3600);
+const ASK_OTHERS_AFTER: Duration = Duration::from_secs(3600);
 /// Forgetting a request costs no more than making it again.
 const REMEMBERED: usize = 50_000;
 
@@ -36,21 +36,22 @@ pub(crate) async fn request_at(
     priority: Priority,
 ) -> Result<()> {
     for packs in packs.chunks(1024).map(<[PackId]>::to_vec) {
-        let work = services.courier.call(move |desk, services| {
-            let under_way: HashSet<_> = desk.requested().collect();
+        let work = services.courier.call(move |queue, services| {
+            let under_way: HashSet<_> = queue.requested().collect();
             let mut wanted = BTreeMap::<_, Vec<_>>::new();
             for pack in packs.into_iter().filter(|&pack| !services.store.has_pack(pack)) {
-                let ledger = services.replica.read_blocking(|view| Ledger::read(view, pack))?;
+                let pack_state =
+                    services.replica.read_blocking(|view| PackState::read(view, pack))?;
                 for (fragment, holder) in
-                    choose(services, &Sources::of(services, ledger), &under_way, priority)
+                    choose(services, &Sources::of(services, pack_state), &under_way, priority)
                 {
                     wanted.entry(holder).or_default().push(fragment);
                 }
             }
             for (holder, fragments) in wanted {
                 for fragments in fragments.chunks(Cargo::MAX_REQUEST) {
-                    let journey = (Destination::Device(holder), priority, DEFAULT_TTL);
-                    desk.send(services, journey, Cargo::Request(fragments.to_vec()), None)?;
+                    let options = (Destination::Device(holder), priority, DEFAULT_TTL);
+                    queue.send(services, options, Cargo::Request(fragments.to_vec()), None)?;
                     let Asked(asked) = &mut *lock(&services.fetcher.asked);
                     if asked.len() >= REMEMBERED {
                         asked.clear();
@@ -74,35 +75,38 @@ fn choose(
     under_way: &HashSet<FragmentId>,
     priority: Priority,
 ) -> Vec<(FragmentId, DeviceId)> {
-    let ledger = &sources.ledger;
-    let Some(target) = ledger.target().filter(|_| sources.usable().is_empty()) else {
+    let pack_state = &sources.pack_state;
+    let Some(target) = pack_state.target().filter(|_| sources.usable().is_empty()) else {
         return Vec::new();
     };
     let is_away = |device| is_away(services, device);
     let indices = |k| {
-        let held = ledger.whereabouts.held.iter().filter(|(fragment, _)| fragment.k == k);
+        let held = pack_state.whereabouts.held.iter().filter(|(fragment, _)| fragment.k == k);
         held.map(|(fragment, _)| fragment.index).collect::<BTreeSet<_>>().len()
     };
-    let signed = ledger.whereabouts.layouts.iter().rev().map(|(_, layout)| layout.k);
+    let signed = pack_state.whereabouts.layouts.iter().rev().map(|(_, layout)| layout.k);
     let k = signed.into_iter().find(|&k| indices(k) >= k.into()).unwrap_or(target.k);
 
-    let mut offers = ledger.whereabouts.held.clone();
+    let mut offers = pack_state.whereabouts.held.clone();
     offers.retain(|&(fragment, holder)| fragment.k == k && is_away(holder));
 
     // What nobody has signed for yet, its publisher can make.
-    if let Some(custodian) = ledger.publisher().filter(|&device| is_away(device) && k == target.k) {
-        offers.extend(ledger.unsigned().map(|unsigned| (ledger.fragment(unsigned), custodian)));
+    if let Some(custodian) =
+        pack_state.publisher().filter(|&device| is_away(device) && k == target.k)
+    {
+        offers.extend(
+            pack_state.unsigned().map(|unsigned| (pack_state.fragment(unsigned), custodian)),
+        );
     }
 
     // And so can a base station, from its bucket, and a device that the pack was pushed to.
-    let wholes = ledger.whereabouts.stations.iter().chain(&ledger.whereabouts.got);
+    let wholes = pack_state.whereabouts.stations.iter().chain(&pack_state.whereabouts.got);
     for &device in wholes.filter(|&&device| is_away(device)) {
-        offers.extend((0..k).map(|index| (FragmentId { pack: ledger.pack, k, index }, device)));
+        offers.extend((0..k).map(|index| (FragmentId { pack: pack_state.pack, k, index }, device)));
     }
 
-    offers.sort_by_cached_key(|&(_, holder)| {
-        services.census.silence(holder).unwrap_or(Duration::MAX)
-    });
+    offers
+        .sort_by_cached_key(|&(_, holder)| services.peers.silence(holder).unwrap_or(Duration::MAX));
 
     let Asked(asked) = &*lock(&services.fetcher.asked);
     let since = |fragment: &FragmentId| match asked.get(fragment) {
@@ -114,7 +118,7 @@ fn choose(
     let at_hand = sources.codes.get(&k).into_iter().flatten();
     let mut covered: BTreeSet<_> = at_hand.map(|candidate| candidate.fragment.index).collect();
     let hoped_for =
-        offers.iter().filter(|(id, _)| since(id).is_some_and(|since| since < SECOND_THOUGHTS));
+        offers.iter().filter(|(id, _)| since(id).is_some_and(|since| since < ASK_OTHERS_AFTER));
     covered.extend(hoped_for.map(|(fragment, _)| fragment.index));
     offers.retain(|(fragment, _)| {
         since(fragment).is_none() && covered.len() <= k.into() && covered.insert(fragment.index)

@@ -47,8 +47,9 @@ pub(crate) async fn serve(
         }
         Purpose::Complain => {
             let _turn = turns.acquire().await;
-            if blocking(move || Ok(shared.store.weed(fragment))).await? || is_for_here {
-                services.agenda.add(fragment.pack);
+            if blocking(move || Ok(shared.store.set_aside_damaged(fragment))).await? || is_for_here
+            {
+                services.work_queue.add(fragment.pack);
             }
         }
         purpose if is_for_here => {
@@ -62,16 +63,12 @@ pub(crate) async fn serve(
                     },
                 ))
             });
-            stream.out.say(&stock.await?).await?;
+            stream.out.send(&stock.await?).await?;
         }
         _ => {}
     }
     if !is_for_here {
-        onward(services, asker, wanted)
-            .await?
-            .back
-            .pour_into(&mut stream.out, BLOCK as u64)
-            .await?;
+        onward(services, asker, wanted).await?.back.copy_to(&mut stream.out, BLOCK as u64).await?;
     }
     Ok(())
 }
@@ -98,7 +95,7 @@ async fn serve_read(
         return Ok(());
     }
     stream.out.set_lane(lane);
-    let _urgent = (lane != Lane::Spare).then(|| services.cache.urgency.begin());
+    let _urgent = (lane != Lane::Spare).then(|| services.cache.active_reads.begin());
     let demand = (lane == Lane::Read).then(|| Request {
         reader: read.reader,
         fragment,
@@ -123,7 +120,7 @@ async fn serve_read(
     demand.inspect(|request| cache::note_missed(services, request, true));
     let Some(pack) = station::recall(services, fragment.pack).await? else {
         // It may have signed for a fragment that has since gone from its disk.
-        services.agenda.add(fragment.pack);
+        services.work_queue.add(fragment.pack);
         return Ok(());
     };
     let store = services.store.clone();
@@ -176,13 +173,13 @@ async fn relay(
     for holder in keepers.into_iter().filter(|&it| !services.fetcher.is_disfavoured(it)) {
         if super::stock(services, holder, wanted.fragment.pack).await == Stock::Whole {
             let mut answer = onward(services, asker, Wanted { holder, ..wanted }).await?;
-            return answer.back.pour_into(&mut stream.out, len as u64).await.map(drop);
+            return answer.back.copy_to(&mut stream.out, len as u64).await.map(drop);
         }
     }
-    if let Some((request, next)) = demand.zip(services.census.next_hop(wanted.holder)) {
+    if let Some((request, next)) = demand.zip(services.peers.next_hop(wanted.holder)) {
         read.claimed = cache::note_passing(services, &request, next, read.claimed);
     }
     let mut answer =
         onward(services, asker, Wanted { purpose: Purpose::Read(read), ..wanted }).await?;
-    answer.back.pour_into(&mut stream.out, len as u64).await.map(drop)
+    answer.back.copy_to(&mut stream.out, len as u64).await.map(drop)
 }

@@ -12,11 +12,11 @@ use super::{gather::Candidate, nearest};
 use crate::{
     api::{Error, ErrorKind, Result},
     daemon::Services,
-    state::pack_state::Ledger,
+    state::pack_state::PackState,
 };
 
 pub(super) struct Sources {
-    pub(super) ledger: Ledger,
+    pub(super) pack_state: PackState,
     /// For each k, the best first.
     pub(super) codes: BTreeMap<u8, Vec<Candidate>>,
     /// A whole copy that is nearer than those, once it has been looked for.
@@ -28,14 +28,14 @@ pub(super) struct Sources {
 impl Sources {
     pub(super) async fn find(services: &Arc<Services>, pack: PackId) -> Result<Self> {
         let shared = services.clone();
-        services.replica.read(move |view| Ok(Self::of(&shared, Ledger::read(view, pack)?))).await
+        services.replica.read(move |view| Ok(Self::of(&shared, PackState::read(view, pack)?))).await
     }
 
     /// This blocks.
-    pub(super) fn of(services: &Services, ledger: Ledger) -> Self {
-        let (whereabouts, team) = (&ledger.whereabouts, services.census.team());
+    pub(super) fn of(services: &Services, pack_state: PackState) -> Self {
+        let (whereabouts, team) = (&pack_state.whereabouts, services.peers.team());
         let mut devices: Vec<_> = whereabouts.held.iter().map(|(_, device)| *device).collect();
-        devices.retain(|&device| services.census.is_in_reach(device));
+        devices.retain(|&device| services.peers.is_in_reach(device));
         rank_sources(&team, &mut devices);
         devices.sort_by_key(|&device| services.fetcher.is_disfavoured(device));
 
@@ -59,19 +59,21 @@ impl Sources {
         }
         // Until the holders have signed, the pack is in its publisher's custody.
         let publishers = whereabouts.layouts.iter().rev().map(|(publisher, _)| *publisher);
-        if ledger.unsigned().next().is_some() {
-            let whole = FragmentId::whole(ledger.pack);
-            for publisher in publishers.filter(|&device| services.census.is_in_reach(device)) {
+        if pack_state.unsigned().next().is_some() {
+            let whole = FragmentId::whole(pack_state.pack);
+            for publisher in publishers.filter(|&device| services.peers.is_in_reach(device)) {
                 let candidate = Candidate { fragment: whole, device: Some(publisher) };
                 let wholes = codes.entry(1).or_default();
                 wholes.extend((!wholes.contains(&candidate)).then_some(candidate));
             }
         }
-        let stations = whereabouts.stations.iter().filter(|&&it| services.census.is_in_reach(it));
-        let whole =
-            |&device| Candidate { fragment: FragmentId::whole(ledger.pack), device: Some(device) };
+        let stations = whereabouts.stations.iter().filter(|&&it| services.peers.is_in_reach(it));
+        let whole = |&device| Candidate {
+            fragment: FragmentId::whole(pack_state.pack),
+            device: Some(device),
+        };
         let stations = stations.map(whole).collect();
-        Self { ledger, codes, copy: None, stations }
+        Self { pack_state, codes, copy: None, stations }
     }
 
     /// Whether this device has k fragments of its own.
@@ -83,9 +85,9 @@ impl Sources {
     pub(super) async fn with_nearest_copy(mut self, services: &Services) -> Self {
         if !self.is_all_here() {
             let rival = self.usable().first().and_then(|&(k, all)| farthest(k, all));
-            let device = nearest::whole_copy(services, self.ledger.pack, rival).await;
-            self.copy =
-                device.map(|_| Candidate { fragment: FragmentId::whole(self.ledger.pack), device });
+            let device = nearest::whole_copy(services, self.pack_state.pack, rival).await;
+            self.copy = device
+                .map(|_| Candidate { fragment: FragmentId::whole(self.pack_state.pack), device });
         }
         self
     }
@@ -124,9 +126,10 @@ impl Sources {
 
     /// The devices out of reach that have, or are in charge of, some of the pack.
     pub(super) fn absent(&self, services: &Services) -> Vec<DeviceId> {
-        let holders = self.ledger.whereabouts.held.iter().map(|(_, device)| *device);
-        let custodian = self.ledger.publisher().filter(|_| self.ledger.unsigned().next().is_some());
-        let stations = self.ledger.whereabouts.stations.iter().copied();
+        let holders = self.pack_state.whereabouts.held.iter().map(|(_, device)| *device);
+        let custodian =
+            self.pack_state.publisher().filter(|_| self.pack_state.unsigned().next().is_some());
+        let stations = self.pack_state.whereabouts.stations.iter().copied();
         let all: BTreeSet<_> = holders.chain(custodian).chain(stations).collect();
 
         all.into_iter().filter(|&device| is_away(services, device)).collect()
@@ -159,7 +162,7 @@ impl Sources {
 /// Whether `device` is out of reach, and may come back.
 pub(super) fn is_away(services: &Services, device: DeviceId) -> bool {
     let is_retired = services.replica.roster().device(device).is_some_and(|it| it.retired);
-    !is_retired && device != services.device && !services.census.is_in_reach(device)
+    !is_retired && device != services.device && !services.peers.is_in_reach(device)
 }
 
 /// The last device that a read of the best `k` of `candidates` needs, unless they are all here.

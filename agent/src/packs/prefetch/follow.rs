@@ -22,29 +22,29 @@ use crate::{
     daemon::Services,
     packs::{cache::now, fetch, prefetch},
     state::{
-        pack_state::Ledger,
+        pack_state::PackState,
         records::{Records, table},
         tasks::{blocking, lock},
     },
 };
 
-const HABITS: Table<(), HashMap<NodeId, Habit>> = Table::new(table::HABITS);
+const HABITS: Table<(), HashMap<NodeId, FileUse>> = Table::new(table::HABITS);
 /// Past this many files, the less used half is forgotten.
 const MAX_FILES: usize = 2048;
 const DEFAULT_SETTLE: Duration = Duration::from_secs(5 * 60);
-/// Habits are saved this long after a read, and never while there is none.
+/// The counts are saved this long after a read, and never while there is none.
 const SAVE_DELAY: Duration = Duration::from_secs(30);
 
 /// How often a file was read, and when last.
-type Habit = (u32, Millis);
+type FileUse = (u32, Millis);
 
 /// The files that this device's user reads.
-pub(crate) struct Habits {
-    files: Mutex<HashMap<NodeId, Habit>>,
+pub(crate) struct ReadHistory {
+    files: Mutex<HashMap<NodeId, FileUse>>,
     changed: Notify,
 }
 
-impl Habits {
+impl ReadHistory {
     pub(crate) fn open(records: &Records) -> Result<Self> {
         let files = records.read(|rows| Ok(rows.get(&HABITS, &())?))?.unwrap_or_default();
         Ok(Self { files: Mutex::new(files), changed: Notify::new() })
@@ -55,7 +55,7 @@ impl Habits {
         let mut files = lock(&self.files);
         if files.len() >= MAX_FILES {
             let mut all: Vec<_> = files.drain().collect();
-            all.select_nth_unstable_by_key(MAX_FILES / 2, |(_, habit)| Reverse(*habit));
+            all.select_nth_unstable_by_key(MAX_FILES / 2, |(_, file_use)| Reverse(*file_use));
             files.extend(all.into_iter().take(MAX_FILES / 2));
         }
         let (uses, last) = files.entry(file).or_default();
@@ -64,17 +64,17 @@ impl Habits {
     }
 }
 
-/// Saves the habits, so that they outlast the restart that a journey usually brings.
+/// Saves the counts, so that they outlast the restart that a journey usually brings.
 pub(crate) async fn save(services: Arc<Services>) {
-    let habits = &services.cache.habits;
+    let history = &services.cache.history;
     loop {
         tokio::select! {
             biased;
-            () = habits.changed.notified() => {}
+            () = history.changed.notified() => {}
             () = services.tasks.stopping() => return,
         }
         _ = tokio::time::timeout(SAVE_DELAY, services.tasks.stopping()).await;
-        let (records, files) = (services.records.clone(), lock(&habits.files).clone());
+        let (records, files) = (services.records.clone(), lock(&history.files).clone());
         _ = blocking(move || records.write(true, |tx| Ok(tx.put(&HABITS, &(), &files)?))).await;
     }
 }
@@ -82,7 +82,7 @@ pub(crate) async fn save(services: Arc<Services>) {
 /// Prefetches, until the agent stops.
 pub(crate) async fn run(services: Arc<Services>) {
     let settle = services.config.settle_after.unwrap_or(DEFAULT_SETTLE);
-    let (mut contacts, mut reach) = (services.contacts.changes(), services.census.reach());
+    let (mut contacts, mut reach) = (services.contacts.changes(), services.peers.reach());
     let (mut directory, mut arrivals) =
         (services.replica.subscribe(), services.courier.arrivals.subscribe());
     let (mut company, mut since) = (Vec::new(), Instant::now());
@@ -118,14 +118,14 @@ pub(crate) async fn run(services: Arc<Services>) {
 async fn fetch_ahead(services: &Arc<Services>, stayed: Duration, settle: Duration) -> Result<()> {
     let shared = services.clone();
     let packs = services.replica.read(move |view| choose(&shared, view, stayed, settle)).await?;
-    let mut afar = Vec::new();
+    let mut out_of_reach = Vec::new();
     for pack in packs {
         match prefetch::copy(services, pack).await {
-            Err(error) if error.kind == ErrorKind::NotYet => afar.push(pack),
+            Err(error) if error.kind == ErrorKind::NotYet => out_of_reach.push(pack),
             outcome => outcome?,
         }
     }
-    fetch::request_at(services, afar, Priority::Bulk).await
+    fetch::request_at(services, out_of_reach, Priority::Bulk).await
 }
 
 /// The packs to fetch, best first. Half the cache is left to what is being read now.
@@ -135,17 +135,17 @@ fn choose(
     stayed: Duration,
     settle: Duration,
 ) -> Result<Vec<PackId>> {
-    let mut habits: Vec<_> = lock(&services.cache.habits.files).clone().into_iter().collect();
-    habits.sort_unstable_by_key(|(_, habit)| Reverse(*habit));
+    let mut history: Vec<_> = lock(&services.cache.history.files).clone().into_iter().collect();
+    history.sort_unstable_by_key(|(_, file_use)| Reverse(*file_use));
     let (store, mut edge) = (&services.store, services.contacts.neighbours());
     edge.push(services.device);
 
     let (mut seen, mut files, mut usages) = (HashSet::new(), Vec::new(), Vec::new());
-    for (node, (uses, last)) in habits {
+    for (node, (uses, last)) in history {
         let Some(item) = view.locate(node)? else { continue };
         let mut packs = Vec::new();
         for (pack, _) in view.version(&item)?.map(|version| version.packs).unwrap_or_default() {
-            if seen.insert(pack) && !is_held_among(&Ledger::read(view, pack)?, &edge) {
+            if seen.insert(pack) && !is_held_among(&PackState::read(view, pack)?, &edge) {
                 packs.push(pack);
             }
         }
@@ -160,15 +160,15 @@ fn choose(
     }
     // What is here already takes its share of the room, so that later files do not displace it.
     let room = store.index.limit().min(store.room_for_others()) / 2;
-    let chosen = prefetch(&services.census.team(), stayed, settle, &usages, room);
+    let chosen = prefetch(&services.peers.team(), stayed, settle, &usages, room);
     let mut packs: Vec<_> = chosen.into_iter().flat_map(|file| &files[file]).copied().collect();
     packs.retain(|&pack| !store.has_pack(pack));
     packs.iter().for_each(|&pack| store.index.request(now(services), FragmentId::whole(pack)));
     Ok(packs)
 }
 
-fn is_held_among(ledger: &Ledger, devices: &[DeviceId]) -> bool {
-    let held = ledger.whereabouts.held.iter().filter(|(_, holder)| devices.contains(holder));
+fn is_held_among(pack_state: &PackState, devices: &[DeviceId]) -> bool {
+    let held = pack_state.whereabouts.held.iter().filter(|(_, holder)| devices.contains(holder));
     let held: BTreeSet<_> = held.map(|(fragment, _)| (fragment.k, fragment.index)).collect();
     held.iter().any(|&(k, _)| held.range((k, 0)..=(k, u8::MAX)).count() >= k.into())
 }

@@ -17,7 +17,7 @@ use crate::{
         fetch::{self, Stock},
         prefetch,
     },
-    state::{pack_state::Ledger, tasks::lock},
+    state::{pack_state::PackState, tasks::lock},
 };
 
 /// Past this many packs, counting starts again.
@@ -50,7 +50,7 @@ impl Readers {
 pub(crate) async fn place_copies(services: &Arc<Services>, pack: PackId) -> Result<()> {
     let reads = lock(&services.cache.readers).0.get(&pack).cloned();
     let Some(reads) = reads.filter(|_| has_battery_to_spare(services)) else { return Ok(()) };
-    let team = services.census.team();
+    let team = services.peers.team();
     let others = team.devices().iter().filter(|device| device.in_reach && device.id != team.me());
     let mut others: Vec<_> = others.map(|device| device.id).collect();
     rank_sources(&team, &mut others);
@@ -70,7 +70,7 @@ pub(crate) async fn place_copies(services: &Arc<Services>, pack: PackId) -> Resu
         let team = Team::new(team.me(), devices).with_absent_after(team.absent_after());
         stocks.retain(|_, stock| *stock == Stock::Whole);
         let cached: Vec<_> = stocks.into_keys().collect();
-        Ok(group_copies(&team, &Ledger::read(view, pack)?.as_pack(), &reads, &cached))
+        Ok(group_copies(&team, &PackState::read(view, pack)?.as_pack(), &reads, &cached))
     });
     for extra in decide.await? {
         lock(&services.cache.readers).0.remove(&pack);

@@ -8,7 +8,7 @@ use packmule_directory::{Need, View};
 use crate::{
     api::Result,
     daemon::Services,
-    state::{pack_state::Ledger, store::plain},
+    state::{pack_state::PackState, store::plain},
 };
 
 /// By then old reports of who is in reach have been corrected, and relays have passed the log on.
@@ -33,7 +33,7 @@ pub(super) fn judge(services: &Services, pack: PackId) -> Result<Verdict> {
         }
         if services.leases.take_ended(pack) {
             // No version ever named it, so no absent device can be reusing it.
-            discard(services, &Ledger::read(view, pack)?)?;
+            discard(services, &PackState::read(view, pack)?)?;
         }
         Ok(Verdict::Abandon)
     })
@@ -42,23 +42,22 @@ pub(super) fn judge(services: &Services, pack: PackId) -> Result<Verdict> {
 /// Whether a keeper or carrier may have a version that this device wrote in an earlier run, and has
 /// lost with the end of its log. Reclaiming waits only for devices that write.
 fn awaits_news(services: &Services) -> bool {
-    let Services { replica, census, .. } = services;
+    let Services { replica, peers, .. } = services;
     let is_beyond = |device| {
-        census.next_hop(device) != Some(device)
-            && census.stay(device).is_some_and(|it| it > SETTLED)
+        peers.next_hop(device) != Some(device) && peers.stay(device).is_some_and(|it| it > SETTLED)
     };
     let roster = replica.roster();
     let others = roster.devices().filter(|device| !device.retired && !device.role.uses_files());
-    let mut expected = others.map(|device| device.id).filter(|&device| census.is_expected(device));
+    let mut expected = others.map(|device| device.id).filter(|&device| peers.is_expected(device));
     expected.any(|device| !replica.has_heard_out(device) && !is_beyond(device))
 }
 
 /// Frees this device's disk of a pack whose write has failed.
-fn discard(services: &Services, ledger: &Ledger) -> Result<()> {
-    let named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
-    for name in named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(ledger.pack)]) {
+fn discard(services: &Services, pack_state: &PackState) -> Result<()> {
+    let named = pack_state.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+    for name in named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(pack_state.pack)]) {
         services.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
     }
-    services.agenda.add(ledger.pack);
+    services.work_queue.add(pack_state.pack);
     Ok(())
 }

@@ -13,15 +13,15 @@ use packmule_bundle::{FragmentId, PackId};
 /// The longest wait.
 const LONGEST: Duration = Duration::from_secs(1);
 /// A writer that has sent nothing for this long may be out of room, and waiting for receipts.
-const LULL: Duration = Duration::from_millis(150);
+const WRITER_IDLE: Duration = Duration::from_millis(150);
 /// How often to look whether the transfers have ended.
-const GLANCE: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// Few enough for one round.
 const MOST: usize = crate::state::work_queue::ROUND;
 
 /// Fragments that are checked and synced, and not yet signed for.
 #[derive(Default)]
-pub(super) struct Gathering {
+pub(super) struct ReceiptBatcher {
     fragments: BTreeSet<FragmentId>,
     deadline: Option<Instant>,
     /// Until when more is expected of a file that is still being written.
@@ -29,19 +29,19 @@ pub(super) struct Gathering {
     /// What has gathered is signed in this round, and any others with it.
     is_signing: bool,
     /// The packs whose receipts have waited long enough, until their round comes.
-    ripe: BTreeSet<PackId>,
+    due_now: BTreeSet<PackId>,
 }
 
-impl Gathering {
+impl ReceiptBatcher {
     /// Whether the fragments of `pack`, whose round has come, may wait.
     pub(super) fn admits(&mut self, pack: PackId) -> bool {
-        !self.ripe.remove(&pack) && !self.is_signing
+        !self.due_now.remove(&pack) && !self.is_signing
     }
 
     pub(super) fn add(&mut self, fragment: FragmentId, mid_write: bool, now: Instant) {
         self.fragments.insert(fragment);
         self.deadline.get_or_insert(now + LONGEST);
-        self.expected = mid_write.then(|| now + LULL);
+        self.expected = mid_write.then(|| now + WRITER_IDLE);
     }
 
     pub(super) fn contains(&self, fragment: FragmentId) -> bool {
@@ -53,13 +53,14 @@ impl Gathering {
         self.expected = None;
     }
 
-    /// When to call [`Self::take_ripe`], if nothing else happens.
+    /// When to call [`Self::take_due`], if nothing else happens.
     pub(super) fn due(&self, now: Instant) -> Option<Instant> {
-        self.deadline.map(|deadline| self.expected.unwrap_or(now).max(now + GLANCE).min(deadline))
+        self.deadline
+            .map(|deadline| self.expected.unwrap_or(now).max(now + POLL_INTERVAL).min(deadline))
     }
 
     /// All of them, if it is time to sign or they are wanted `at_once`.
-    pub(super) fn take_ripe(
+    pub(super) fn take_due(
         &mut self,
         is_receiving: bool,
         at_once: bool,
@@ -73,7 +74,7 @@ impl Gathering {
             return BTreeSet::new();
         }
         (self.deadline, self.expected) = (None, None);
-        self.ripe.extend(self.fragments.iter().map(|fragment| fragment.pack));
+        self.due_now.extend(self.fragments.iter().map(|fragment| fragment.pack));
         std::mem::take(&mut self.fragments)
     }
 }
@@ -86,28 +87,28 @@ mod tests {
 
     #[test]
     fn receipts_wait_only_while_more_are_to_come_and_never_for_long() {
-        let (mut gathering, start) = (Gathering::default(), Instant::now());
+        let (mut batcher, start) = (ReceiptBatcher::default(), Instant::now());
         let fragment = |n: u8| FragmentId::whole(PackId::new(Hash::of(&[n]), 1));
 
-        gathering.add(fragment(1), true, start);
-        gathering.add(fragment(2), true, start + LULL / 2);
-        assert!(gathering.take_ripe(false, false, start + LULL).is_empty());
-        assert_eq!(gathering.due(start), Some(start + LULL / 2 + LULL));
-        assert_eq!(gathering.take_ripe(false, false, start + 2 * LULL).len(), 2);
-        assert_eq!(gathering.due(start), None);
+        batcher.add(fragment(1), true, start);
+        batcher.add(fragment(2), true, start + WRITER_IDLE / 2);
+        assert!(batcher.take_due(false, false, start + WRITER_IDLE).is_empty());
+        assert_eq!(batcher.due(start), Some(start + WRITER_IDLE / 2 + WRITER_IDLE));
+        assert_eq!(batcher.take_due(false, false, start + 2 * WRITER_IDLE).len(), 2);
+        assert_eq!(batcher.due(start), None);
 
-        gathering.add(fragment(3), true, start);
-        gathering.tree_changed();
-        assert!(gathering.take_ripe(true, false, start).is_empty());
-        assert_eq!(gathering.take_ripe(false, false, start).len(), 1);
+        batcher.add(fragment(3), true, start);
+        batcher.tree_changed();
+        assert!(batcher.take_due(true, false, start).is_empty());
+        assert_eq!(batcher.take_due(false, false, start).len(), 1);
 
-        gathering.add(fragment(4), false, start);
-        assert_eq!(gathering.take_ripe(true, false, start + LONGEST).len(), 1);
+        batcher.add(fragment(4), false, start);
+        assert_eq!(batcher.take_due(true, false, start + LONGEST).len(), 1);
 
-        gathering.add(fragment(5), true, start);
-        assert_eq!(gathering.take_ripe(true, true, start).len(), 1);
-        assert!(!gathering.admits(fragment(6).pack));
-        assert!(gathering.take_ripe(true, false, start).is_empty());
-        assert!(!gathering.admits(fragment(5).pack) && gathering.admits(fragment(5).pack));
+        batcher.add(fragment(5), true, start);
+        assert_eq!(batcher.take_due(true, true, start).len(), 1);
+        assert!(!batcher.admits(fragment(6).pack));
+        assert!(batcher.take_due(true, false, start).is_empty());
+        assert!(!batcher.admits(fragment(5).pack) && batcher.admits(fragment(5).pack));
     }
 }

@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use packmule_bundle::FragmentId;
 use packmule_directory::{Receipt, Record, View};
 
-use super::receipt_batcher::Gathering;
+use super::receipt_batcher::ReceiptBatcher;
 use crate::{
     api::Result,
     daemon::Services,
     state::{
-        pack_state::Ledger,
+        pack_state::PackState,
         store::{fragment_len, plain},
     },
 };
@@ -19,11 +19,11 @@ use crate::{
 pub(super) fn due(
     services: &Services,
     view: &View,
-    ledger: &Ledger,
+    pack_state: &PackState,
     found: &BTreeMap<FragmentId, bool>,
-    gathering: &Gathering,
+    batcher: &ReceiptBatcher,
 ) -> Result<Vec<Record>> {
-    let (me, store, whereabouts) = (services.device, &services.store, &ledger.whereabouts);
+    let (me, store, whereabouts) = (services.device, &services.store, &pack_state.whereabouts);
     let signed: BTreeSet<_> =
         whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
     let mut records = Vec::new();
@@ -46,18 +46,18 @@ pub(super) fn due(
     let mut unsigned: BTreeSet<_> =
         assigned.filter(|(_, holder, _)| *holder == me).map(|(id, ..)| id).collect();
     // A stray is signed for too, so that the team can use it and then have it trimmed.
-    for &stray in found.keys().filter(|fragment| fragment.pack == ledger.pack) {
+    for &stray in found.keys().filter(|fragment| fragment.pack == pack_state.pack) {
         if !signed.iter().chain(&unsigned).any(|&known| plain(known) == plain(stray)) {
             unsigned.insert(stray);
         }
     }
     for &fragment in unsigned.difference(&signed) {
-        let (name, Some(hash)) = (plain(fragment), ledger.hash(fragment)) else { continue };
+        let (name, Some(hash)) = (plain(fragment), pack_state.hash(fragment)) else { continue };
         if !store.held.contains(&name) || view.receipt(fragment, me)? == Some(Receipt::Held) {
             continue;
         }
         let is_sound = |stored: &packmule_vault::Stored| {
-            let is_checked = found.get(&fragment) == Some(&true) || gathering.contains(fragment);
+            let is_checked = found.get(&fragment) == Some(&true) || batcher.contains(fragment);
             stored.hash() == hash && (is_checked || stored.verify().is_ok())
         };
         match store.held.get(&name) {

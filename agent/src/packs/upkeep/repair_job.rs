@@ -6,29 +6,29 @@ use packmule_bundle::{Cargo, Destination, FragmentId, Hash, PackId, Payload};
 use packmule_directory::{Layout, Receipt, Record};
 use packmule_vault::{Buffer, Coding, Pack, placement};
 
-use super::round::Journey;
+use super::round::SendOptions;
 use crate::{
     api::{Error, ErrorKind, Result},
     daemon::Services,
     packs::{custody, fetch},
-    state::{pack_state::Ledger, store::plain, tasks::blocking},
+    state::{pack_state::PackState, store::plain, tasks::blocking},
 };
 
-pub(super) enum Errand {
+pub(super) enum RepairJob {
     /// Publish a layout with fragments whose hashes nobody has worked out yet.
     Recode { pack: PackId, old: Option<Layout>, layout: placement::Layout },
     /// Get these fragments from their other holders, or by decoding, and send them on.
-    Supply { pack: PackId, fragments: Vec<(Journey, Payload)> },
+    Supply { pack: PackId, fragments: Vec<(SendOptions, Payload)> },
 }
 
-impl Errand {
+impl RepairJob {
     pub(super) fn pack(&self) -> PackId {
         match self {
             Self::Recode { pack, .. } | Self::Supply { pack, .. } => *pack,
         }
     }
 
-    /// A failed errand is thought of again when its pack is next looked at.
+    /// A failed job is thought of again when its pack is next looked at.
     pub(super) async fn run(self, services: Arc<Services>) -> PackId {
         let pack = self.pack();
         let outcome = match self.attempt(&services).await {
@@ -39,7 +39,7 @@ impl Errand {
         };
         outcome
             .unwrap_or_else(|error| tracing::warn!("cannot mend pack {}: {error}", pack.short()));
-        services.agenda.resume();
+        services.work_queue.resume();
         pack
     }
 
@@ -50,8 +50,8 @@ impl Errand {
                     (fetch::whole_for_upkeep(services, pack).await?, services.clone());
                 blocking(move || {
                     // As they were written, which a later release may have done.
-                    let terms = old.as_ref().map(|old| old.policy.clone()).unwrap_or_default();
-                    let new = custody::coded(&pack, &layout, terms)?;
+                    let storage = old.as_ref().map(|old| old.policy.clone()).unwrap_or_default();
+                    let new = custody::coded(&pack, &layout, storage)?;
                     services.replica.edit_blocking(|editor| {
                         let unchanged =
                             editor.view().whereabouts(pack.id())?.target() == old.as_ref();
@@ -72,43 +72,43 @@ impl Errand {
 async fn supply(
     services: &Arc<Services>,
     pack: PackId,
-    fragments: Vec<(Journey, Payload)>,
+    fragments: Vec<(SendOptions, Payload)>,
 ) -> Result<()> {
     let mut undone = Vec::new();
-    for (journey, payload) in fragments {
+    for (options, payload) in fragments {
         match fetch::fragment(services, payload.fragment).await? {
-            Some((_, bytes)) => pass_on(services, journey, payload, bytes).await?,
-            None => undone.push((journey, payload)),
+            Some((_, bytes)) => pass_on(services, options, payload, bytes).await?,
+            None => undone.push((options, payload)),
         }
     }
     if undone.is_empty() {
         return Ok(());
     }
     let whole = Arc::new(fetch::whole_for_upkeep(services, pack).await?);
-    for (journey, payload) in undone {
+    for (options, payload) in undone {
         let (whole, fragment) = (whole.clone(), payload.fragment);
         let code = move || {
             Ok(Coding::new(fragment.k, pack.size())?.fragment(whole.bytes(), fragment.index)?)
         };
-        pass_on(services, journey, payload, blocking(code).await?.into()).await?;
+        pass_on(services, options, payload, blocking(code).await?.into()).await?;
     }
     Ok(())
 }
 
 async fn pass_on(
     services: &Arc<Services>,
-    journey: Journey,
+    options: SendOptions,
     payload: Payload,
     bytes: Buffer,
 ) -> Result<()> {
-    if journey.0 == Destination::Device(services.device) {
+    if options.0 == Destination::Device(services.device) {
         let services = services.clone();
         return blocking(move || hold(&services, payload, &bytes)).await;
     }
     let cargo = Cargo::Store(payload);
     services
         .courier
-        .call(move |desk, services| desk.send(services, journey, cargo, Some(&bytes)))
+        .call(move |queue, services| queue.send(services, options, cargo, Some(&bytes)))
         .await
 }
 
@@ -120,7 +120,7 @@ fn take_custody(services: &Services, pack: &Pack) -> Result<()> {
     if !store.custody.contains(&whole) {
         store.custody.put(&whole, pack.hash(), pack.bytes())?;
     }
-    services.agenda.add(pack.id());
+    services.work_queue.add(pack.id());
     Ok(())
 }
 
@@ -135,8 +135,8 @@ pub(super) fn keep_own(services: &Services, payload: Payload) -> Result<()> {
         store.held.link(&name, &store.custody, &name)?;
         // One that is still being written was hashed a moment ago.
         match services.leases.covers(name.pack) {
-            true => services.agenda.add_arrived(payload.fragment),
-            false => services.agenda.add_found(payload.fragment),
+            true => services.work_queue.add_arrived(payload.fragment),
+            false => services.work_queue.add_found(payload.fragment),
         }
         return Ok(());
     }
@@ -147,27 +147,38 @@ pub(super) fn keep_own(services: &Services, payload: Payload) -> Result<()> {
 fn hold(services: &Services, Payload { fragment, hash, len }: Payload, bytes: &[u8]) -> Result<()> {
     let store = &services.store;
     let Some(_room) = store.reserve(len.into()) else {
-        services.agenda.record(Record::Receipt(fragment, Receipt::Refused));
+        services.work_queue.record(Record::Receipt(fragment, Receipt::Refused));
         return Ok(());
     };
     if Hash::of(bytes) != hash {
-        store.weed(fragment);
+        store.set_aside_damaged(fragment);
         return Err(Error::failed(format!(
             "fragment {fragment} does not come out as its layout says"
         )));
     }
     store.held.put(&plain(fragment), hash, bytes)?;
     store.held.let_cool(&plain(fragment));
-    services.agenda.add_arrived(fragment);
+    services.work_queue.add_arrived(fragment);
     Ok(())
 }
 
 /// `layout` as the log has it, if earlier layouts give the hash of each of its fragments.
-pub(super) fn with_known_hashes(ledger: &Ledger, layout: &placement::Layout) -> Option<Layout> {
+pub(super) fn with_known_hashes(
+    pack_state: &PackState,
+    layout: &placement::Layout,
+) -> Option<Layout> {
     let hash = |wanted: placement::Receipt| {
-        let fragment = ledger.fragment(wanted);
-        Some((wanted.device, ledger.hash(fragment).or_else(|| ledger.hash(plain(fragment)))?))
+        let fragment = pack_state.fragment(wanted);
+        Some((
+            wanted.device,
+            pack_state.hash(fragment).or_else(|| pack_state.hash(plain(fragment)))?,
+        ))
     };
     let fragments = layout.receipts().map(hash).collect::<Option<_>>()?;
-    Some(Layout::new(ledger.pack, layout.k, fragments, ledger.whereabouts.target()?.policy.clone()))
+    Some(Layout::new(
+        pack_state.pack,
+        layout.k,
+        fragments,
+        pack_state.whereabouts.target()?.policy.clone(),
+    ))
 }

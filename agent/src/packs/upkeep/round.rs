@@ -15,30 +15,30 @@ use packmule_vault::{
 };
 
 use super::{
-    Upkeep,
+    Schedule,
     orphans::{self, Verdict},
     receipts,
-    repair_job::{self, Errand},
+    repair_job::{self, RepairJob},
 };
 use crate::{
     api::Result,
     daemon::Services,
-    packs::courier::Desk,
+    packs::courier::BundleQueue,
     state::{
-        pack_state::{Ledger, receipt},
+        pack_state::{PackState, receipt},
         store::{fragment_len, plain},
         work_queue::Round,
     },
 };
 
 /// What the queue knows of each pack: fragments under way, and holders that will not take theirs.
-pub(super) struct Queue(HashMap<PackId, (Vec<placement::Receipt>, Vec<DeviceId>)>);
+pub(super) struct QueuedFragments(HashMap<PackId, (Vec<placement::Receipt>, Vec<DeviceId>)>);
 
-impl Queue {
-    pub(super) fn read(desk: &Desk, packs: &[PackId]) -> Self {
+impl QueuedFragments {
+    pub(super) fn read(queue: &BundleQueue, packs: &[PackId]) -> Self {
         let of = |&pack: &PackId| {
-            let (mut sending, mut refused) = (Vec::new(), Vec::from_iter(desk.lapsed(pack)));
-            for (queued, bundle) in desk.of_pack(pack).filter(|(queued, _)| queued.custody) {
+            let (mut sending, mut refused) = (Vec::new(), Vec::from_iter(queue.lapsed(pack)));
+            for (queued, bundle) in queue.of_pack(pack).filter(|(queued, _)| queued.custody) {
                 if let (Cargo::Store(payload), Destination::Device(holder)) =
                     (bundle.cargo(), bundle.destination())
                 {
@@ -53,13 +53,13 @@ impl Queue {
 }
 
 /// Where a bundle goes, how soon, and for how long it tries.
-pub(super) type Journey = (Destination, Priority, Duration);
+pub(super) type SendOptions = (Destination, Priority, Duration);
 
 /// What is left to do after a round.
 #[derive(Default)]
 pub(super) struct Outcome {
-    pub(super) sends: Vec<(Journey, Cargo)>,
-    pub(super) errands: Vec<Errand>,
+    pub(super) sends: Vec<(SendOptions, Cargo)>,
+    pub(super) jobs: Vec<RepairJob>,
     /// Whether the log has grown.
     pub(super) wrote: bool,
 }
@@ -73,9 +73,9 @@ enum Step {
     Abandon(PackId),
 }
 
-struct Tending<'a> {
+struct RoundState<'a> {
     services: &'a Services,
-    upkeep: &'a mut Upkeep,
+    schedule: &'a mut Schedule,
     team: &'a Team,
     steps: Vec<Step>,
     /// This device's packs that no version uses and no write holds, each with its mark.
@@ -85,13 +85,13 @@ struct Tending<'a> {
 
 pub(super) fn round(
     services: &Services,
-    upkeep: &mut Upkeep,
+    schedule: &mut Schedule,
     round: Round,
-    queue: &Queue,
+    queued_fragments: &QueuedFragments,
 ) -> Result<Outcome> {
-    let team = services.census.team();
+    let team = services.peers.team();
     let (steps, orphans, outcome) = Default::default();
-    let mut tending = Tending { services, upkeep, team: &team, steps, orphans, outcome };
+    let mut state = RoundState { services, schedule, team: &team, steps, orphans, outcome };
     services.replica.read_blocking(|view| {
         let Some(me) = view.roster().active(services.device) else { return Ok(()) };
         for record in round.records {
@@ -99,35 +99,35 @@ pub(super) fn round(
             let is_passing = matches!(record, Record::Receipt(_, Receipt::Refused))
                 && crate::features::station::is_draining(services);
             if !is_passing && receipts::is_news(view, &record)? {
-                tending.steps.push(Step::Record(record));
+                state.steps.push(Step::Record(record));
             }
         }
         for &pack in round.packs.iter().filter(|_| me.role.stores()) {
-            let ledger = Ledger::read(view, pack)?;
-            let tended = tending.sign(view, &ledger, &round.found).and_then(|was_due| {
+            let pack_state = PackState::read(view, pack)?;
+            let outcome = state.sign(view, &pack_state, &round.found).and_then(|was_due| {
                 // The new receipts bring the pack back, to be judged on the truth.
-                if was_due { Ok(()) } else { tending.pack(view, &ledger, queue) }
+                if was_due { Ok(()) } else { state.pack(view, &pack_state, queued_fragments) }
             });
-            if let Err(error) = tended {
+            if let Err(error) = outcome {
                 tracing::warn!("cannot look after pack {}: {error}", pack.short());
-                tending.upkeep.wait(pack, mark(&ledger));
+                state.schedule.wait(pack, mark(&pack_state));
             }
         }
         Ok(())
     })?;
-    let Tending { mut steps, orphans, mut outcome, .. } = tending;
+    let RoundState { mut steps, orphans, mut outcome, .. } = state;
     // A version may have been written since that view was taken.
     for (pack, mark) in orphans {
         match orphans::judge(services, pack) {
             Ok(Verdict::Abandon) => {
-                upkeep.waiting.remove(&pack);
+                schedule.waiting.remove(&pack);
                 steps.push(Step::Abandon(pack));
             }
-            Ok(Verdict::Claimed) => services.agenda.add(pack),
-            Ok(Verdict::TooEarly) => upkeep.wait(pack, mark),
+            Ok(Verdict::Claimed) => services.work_queue.add(pack),
+            Ok(Verdict::TooEarly) => schedule.wait(pack, mark),
             Err(error) => {
                 tracing::warn!("cannot look after pack {}: {error}", pack.short());
-                upkeep.wait(pack, mark);
+                schedule.wait(pack, mark);
             }
         }
     }
@@ -139,7 +139,7 @@ pub(super) fn round(
             crate::packs::pushed::keep_if_got(services, name);
             services.store.held.remove(&name)?;
         }
-        services.census.set_room(services.store.room_for_others(), services.store.held.used());
+        services.peers.set_room(services.store.room_for_others(), services.store.held.used());
         outcome.wrote = true;
     }
     Ok(outcome)
@@ -176,41 +176,47 @@ fn write(services: &Services, editor: &mut Editor, steps: Vec<Step>) -> Result<V
     Ok(dropped)
 }
 
-fn mark(ledger: &Ledger) -> u64 {
-    let (pack, mut hasher) = (ledger.as_pack(), DefaultHasher::new());
+fn mark(pack_state: &PackState) -> u64 {
+    let (pack, mut hasher) = (pack_state.as_pack(), DefaultHasher::new());
     (pack.layouts, pack.receipts).hash(&mut hasher);
     hasher.finish()
 }
 
-impl Tending<'_> {
+impl RoundState<'_> {
     /// Signs for what has come and gone, or leaves that to gather. Says whether there was any.
     fn sign(
         &mut self,
         view: &View,
-        ledger: &Ledger,
+        pack_state: &PackState,
         found: &BTreeMap<FragmentId, bool>,
     ) -> Result<bool> {
-        let (services, gathering) = (self.services, &mut self.upkeep.gathering);
-        let due = receipts::due(services, view, ledger, found, gathering)?;
-        let fresh = found.iter().filter(|&(id, &checked)| id.pack == ledger.pack && checked);
+        let (services, batcher) = (self.services, &mut self.schedule.batcher);
+        let due = receipts::due(services, view, pack_state, found, batcher)?;
+        let fresh = found.iter().filter(|&(id, &checked)| id.pack == pack_state.pack && checked);
         let fresh: Vec<_> = fresh.map(|(&id, _)| id).collect();
-        if gathering.admits(ledger.pack) && !fresh.is_empty() {
-            let mid_write = view.need(ledger.pack)? == Need::Unclaimed;
+        if batcher.admits(pack_state.pack) && !fresh.is_empty() {
+            let mid_write = view.need(pack_state.pack)? == Need::Unclaimed;
             // One that is ahead of its layout waits too, which mostly spares it a second check.
             if mid_write || services.store.is_receiving() {
-                fresh.into_iter().for_each(|id| gathering.add(id, mid_write, Instant::now()));
+                fresh.into_iter().for_each(|id| batcher.add(id, mid_write, Instant::now()));
             }
         }
-        let waits = |record: &Record| matches!(record, Record::Receipt(id, Receipt::Held) if gathering.contains(*id));
+        let waits = |record: &Record| matches!(record, Record::Receipt(id, Receipt::Held) if batcher.contains(*id));
         let was_due = !due.is_empty();
         self.steps.extend(due.into_iter().filter(|record| !waits(record)).map(Step::Record));
         Ok(was_due)
     }
 
-    fn pack(&mut self, view: &View, ledger: &Ledger, queue: &Queue) -> Result<()> {
-        let (services, pack, whereabouts) = (self.services, ledger.pack, &ledger.whereabouts);
-        let (me, mark) = (services.device, mark(ledger));
-        let waited = self.upkeep.waited(pack, mark);
+    fn pack(
+        &mut self,
+        view: &View,
+        pack_state: &PackState,
+        queued_fragments: &QueuedFragments,
+    ) -> Result<()> {
+        let (services, pack, whereabouts) =
+            (self.services, pack_state.pack, &pack_state.whereabouts);
+        let (me, mark) = (services.device, mark(pack_state));
+        let waited = self.schedule.waited(pack, mark);
         let need = view.need(pack)?;
         if need != Need::Unclaimed {
             services.leases.take_ended(pack);
@@ -221,19 +227,19 @@ impl Tending<'_> {
             self.orphans.push((pack, mark));
             return Ok(());
         } else if writer.is_none() || matches!(need, Need::Released | Need::Reclaimable) {
-            self.upkeep.waiting.remove(&pack);
+            self.schedule.waiting.remove(&pack);
             return Ok(());
         }
-        if self.upkeep.busy.contains(&pack) {
-            self.upkeep.wait(pack, mark);
+        if self.schedule.busy.contains(&pack) {
+            self.schedule.wait(pack, mark);
             return Ok(());
         }
-        if ledger.health(self.team).ends_custody {
-            release(services, ledger)?;
+        if pack_state.health(self.team).ends_custody {
+            release(services, pack_state)?;
         }
 
         let none = Default::default();
-        let (sending, refused) = queue.0.get(&pack).unwrap_or(&none);
+        let (sending, refused) = queued_fragments.0.get(&pack).unwrap_or(&none);
         let mut refused = refused.clone();
         // Whoever publishes a layout is the first to supply it, which takes room.
         let is_full = whereabouts.refused.iter().any(|(_, device)| *device == me);
@@ -242,35 +248,37 @@ impl Tending<'_> {
         }
         let mine: Vec<_> =
             whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
-        let has_surplus = whereabouts.held.len() > ledger.target().map_or(0, placement::Layout::n);
+        let has_surplus =
+            whereabouts.held.len() > pack_state.target().map_or(0, placement::Layout::n);
         let seen = if has_surplus { view.seen_target(whereabouts)? } else { Vec::new() };
         let mut local = Local::default();
         (local.has_pack, local.publisher) = (
             services.store.has_pack(pack) || whereabouts.stations.contains(&me),
-            ledger.publisher(),
+            pack_state.publisher(),
         );
         (local.seen_target, local.sending, local.refused) = (&seen, sending, &refused);
-        (local.short_of_space, local.waited) = (self.upkeep.excess > 0 && !mine.is_empty(), waited);
+        (local.short_of_space, local.waited) =
+            (self.schedule.excess > 0 && !mine.is_empty(), waited);
         let bytes: usize = mine.iter().copied().map(fragment_len).sum();
-        self.upkeep.excess = self.upkeep.excess.saturating_sub(bytes as u64);
+        self.schedule.excess = self.schedule.excess.saturating_sub(bytes as u64);
 
-        let action = repair::decide(self.team, &ledger.as_pack(), &local);
+        let action = repair::decide(self.team, &pack_state.as_pack(), &local);
         if action == Action::Nothing {
-            self.upkeep.waiting.remove(&pack);
+            self.schedule.waiting.remove(&pack);
         } else {
-            self.upkeep.wait(pack, mark);
+            self.schedule.wait(pack, mark);
         }
         let old = whereabouts.target().cloned();
         match action {
             Action::Nothing | Action::Wait => {}
             Action::Publish(layout, reason) => {
                 tracing::debug!("pack {} gets a new layout: {reason:?}", pack.short());
-                match repair_job::with_known_hashes(ledger, &layout) {
+                match repair_job::with_known_hashes(pack_state, &layout) {
                     Some(new) => self.steps.push(Step::Publish(old, new)),
-                    None => self.outcome.errands.push(Errand::Recode { pack, old, layout }),
+                    None => self.outcome.jobs.push(RepairJob::Recode { pack, old, layout }),
                 }
             }
-            Action::Supply(supplies) => self.supply(ledger, supplies)?,
+            Action::Supply(supplies) => self.supply(pack_state, supplies)?,
             Action::Confirm => {
                 self.steps.extend(
                     mine.first().map(|&id| Step::Record(Record::Receipt(id, Receipt::Held))),
@@ -279,55 +287,58 @@ impl Tending<'_> {
             Action::Drop(surplus) => {
                 self.steps.push(Step::Drop(
                     old,
-                    surplus.into_iter().map(|id| ledger.fragment(id)).collect(),
+                    surplus.into_iter().map(|id| pack_state.fragment(id)).collect(),
                 ));
             }
         }
         Ok(())
     }
 
-    fn supply(&mut self, ledger: &Ledger, mut supplies: Vec<Supply>) -> Result<()> {
+    fn supply(&mut self, pack_state: &PackState, mut supplies: Vec<Supply>) -> Result<()> {
         let (services, me) = (self.services, self.team.device(self.team.me()));
         let going_flat = me.is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
         let is_margin =
-            ledger.health(self.team).tolerates > 0 && ledger.whereabouts.layouts.len() > 1;
+            pack_state.health(self.team).tolerates > 0 && pack_state.whereabouts.layouts.len() > 1;
         let priority = if is_margin && !going_flat { Priority::Bulk } else { Priority::Normal };
         // Peers can be sent theirs while this device writes its own.
         supplies.sort_by_key(|supply| supply.fragment.device == services.device);
-        let mut afar = Vec::new();
+        let mut out_of_reach = Vec::new();
         for Supply { fragment: wanted, source } in supplies {
-            let fragment = ledger.fragment(wanted);
-            let Some(hash) = ledger.hash(fragment) else { continue };
+            let fragment = pack_state.fragment(wanted);
+            let Some(hash) = pack_state.hash(fragment) else { continue };
             let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
-            let journey = (Destination::Device(wanted.device), priority, ledger.terms.ttl);
+            let options = (Destination::Device(wanted.device), priority, pack_state.storage.ttl);
             // A base station may have it only in its bucket.
             let is_here = (matches!(source, Source::Pack)
                 || source == Source::Holder(services.device))
                 && services.store.source(fragment).is_some();
             if is_here && wanted.device != services.device {
-                self.outcome.sends.push((journey, Cargo::Store(payload)));
+                self.outcome.sends.push((options, Cargo::Store(payload)));
             } else if is_here {
                 repair_job::keep_own(services, payload)?;
             } else {
-                afar.push((journey, payload));
+                out_of_reach.push((options, payload));
             }
         }
-        if !afar.is_empty() {
-            self.outcome.errands.push(Errand::Supply { pack: ledger.pack, fragments: afar });
+        if !out_of_reach.is_empty() {
+            self.outcome
+                .jobs
+                .push(RepairJob::Supply { pack: pack_state.pack, fragments: out_of_reach });
         }
         Ok(())
     }
 }
 
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.
-fn release(services: &Services, ledger: &Ledger) -> Result<()> {
-    let (store, whole) = (&services.store, FragmentId::whole(ledger.pack));
+fn release(services: &Services, pack_state: &PackState) -> Result<()> {
+    let (store, whole) = (&services.store, FragmentId::whole(pack_state.pack));
     if store.custody.contains(&whole) {
-        store.demote(&store.custody, ledger.pack)?;
+        store.demote(&store.custody, pack_state.pack)?;
         store.make_way(0);
     }
     if store.damaged.used() > 0 {
-        let named = ledger.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+        let named =
+            pack_state.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
         for name in named.map(|(id, ..)| plain(id)).chain([whole]) {
             store.damaged.remove(&name)?;
         }

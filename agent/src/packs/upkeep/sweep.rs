@@ -13,27 +13,27 @@ use packmule_vault::{
     repair::{self, HAND_OVER_BATTERY},
 };
 
-use super::Upkeep;
+use super::Schedule;
 use crate::{
     api::Result,
     daemon::Services,
-    state::{pack_state::Ledger, store::plain, tasks::blocking},
+    state::{pack_state::PackState, store::plain, tasks::blocking},
 };
 
-/// Packs put on the agenda at a time.
+/// Packs put on the work queue at a time.
 const PAGE: usize = 4096;
 /// There is a sweep this often even if nothing seems to have changed.
 const ROUTINE: Duration = Duration::from_secs(3600);
 /// The least time between two looks at whether one is due.
-const GLANCE: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) struct Sweep {
-    /// The last pack put on the agenda, while a sweep is under way.
+    /// The last pack put on the work queue, while a sweep is under way.
     cursor: Option<Option<PackId>>,
     began: Instant,
     /// No sweep begins before this, which keeps sweeping to a tenth of the time.
     rested: Instant,
-    glanced: Instant,
+    polled: Instant,
     /// Whether something may have changed since that glance.
     stale: bool,
     /// The team and the releases that the last sweep went by.
@@ -45,12 +45,13 @@ pub(super) struct Sweep {
 impl Sweep {
     pub(super) fn new(services: &Services) -> Self {
         let now = Instant::now();
-        let interval = (services.config.absent_after() / 20).clamp(GLANCE, Duration::from_secs(10));
+        let interval =
+            (services.config.absent_after() / 20).clamp(POLL_INTERVAL, Duration::from_secs(10));
         Self {
             cursor: None,
             began: now,
             rested: now,
-            glanced: now,
+            polled: now,
             stale: true,
             basis: None,
             overdue: false,
@@ -63,7 +64,7 @@ impl Sweep {
         self.interval
     }
 
-    /// Whether every pack has been put on the agenda, since the start and by the latest sweep.
+    /// Whether every pack has been put on the work queue, since the start and by the latest sweep.
     pub(super) fn is_through(&self) -> bool {
         self.basis.is_some() && self.cursor.is_none()
     }
@@ -72,23 +73,25 @@ impl Sweep {
     pub(super) fn due(&self) -> Instant {
         match self.cursor {
             Some(_) => Instant::now(),
-            None => self.rested.max(self.glanced + if self.stale { GLANCE } else { self.interval }),
+            None => self
+                .rested
+                .max(self.polled + if self.stale { POLL_INTERVAL } else { self.interval }),
         }
     }
 
-    /// Begins a sweep if one is due, and feeds the agenda while one is under way.
+    /// Begins a sweep if one is due, and feeds the work queue while one is under way.
     pub(super) async fn advance(
         &mut self,
         services: &Arc<Services>,
-        upkeep: &mut Upkeep,
+        schedule: &mut Schedule,
     ) -> Result<()> {
-        self.overdue |= services.agenda.take_overflow();
+        self.overdue |= services.work_queue.take_overflow();
         self.stale = true;
         if self.cursor.is_none() && self.due() <= Instant::now() {
-            (self.glanced, self.stale) = (Instant::now(), false);
-            self.consider(services, upkeep).await?;
+            (self.polled, self.stale) = (Instant::now(), false);
+            self.consider(services, schedule).await?;
         }
-        if let Some(after) = self.cursor.take_if(|_| services.agenda.is_short()) {
+        if let Some(after) = self.cursor.take_if(|_| services.work_queue.is_short()) {
             let shared = services.clone();
             let last = services.replica.read(move |view| feed(&shared, view, after)).await?;
             self.cursor = last.map(Some);
@@ -97,10 +100,10 @@ impl Sweep {
         Ok(())
     }
 
-    async fn consider(&mut self, services: &Arc<Services>, upkeep: &mut Upkeep) -> Result<()> {
+    async fn consider(&mut self, services: &Arc<Services>, schedule: &mut Schedule) -> Result<()> {
         let shared = services.clone();
         let look = move |view: &View| {
-            Ok((shape(&shared.census.team()), view.release_mark()?, shared.store.excess()))
+            Ok((shape(&shared.peers.team()), view.release_mark()?, shared.store.excess()))
         };
         let (team, releases, excess) = services.replica.read(look).await?;
         let since = self.began.elapsed();
@@ -110,11 +113,11 @@ impl Sweep {
             let shared = services.clone();
             blocking(move || shared.replica.read_blocking(|view| clear_shelves(&shared, view)))
                 .await?;
-            services.courier.tell(|desk, services| desk.review_all(services)).await;
+            services.courier.tell(|queue, services| queue.review_all(services)).await;
         }
         if routine || before.is_none_or(|(earlier, _)| earlier != team) {
             (self.cursor, self.began, self.overdue) = (Some(None), Instant::now(), false);
-            upkeep.excess = excess;
+            schedule.excess = excess;
         }
         Ok(())
     }
@@ -133,18 +136,20 @@ fn shape(team: &Team) -> u64 {
     hasher.finish()
 }
 
-/// Puts the next packs on the agenda, and gives the last of them unless that was the end.
+/// Puts the next packs on the work queue, and gives the last of them unless that was the end.
 fn feed(services: &Services, view: &View, after: Option<PackId>) -> Result<Option<PackId>> {
-    let (team, mut packs) = (services.census.team(), view.packs(after, PAGE)?);
+    let (team, mut packs) = (services.peers.team(), view.packs(after, PAGE)?);
     let last = packs.last().copied().filter(|_| packs.len() == PAGE);
     let going_flat =
         team.device(team.me()).is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
     if going_flat || services.store.excess() > 0 {
-        let urgency =
-            |pack| Ledger::read(view, pack).map(|ledger| repair::urgency(&team, &ledger.as_pack()));
+        let urgency = |pack| {
+            PackState::read(view, pack)
+                .map(|pack_state| repair::urgency(&team, &pack_state.as_pack()))
+        };
         packs.sort_by_cached_key(|&pack| urgency(pack).unwrap_or(0));
     }
-    packs.into_iter().for_each(|pack| services.agenda.add(pack));
+    packs.into_iter().for_each(|pack| services.work_queue.add(pack));
     Ok(last)
 }
 
@@ -156,17 +161,17 @@ fn clear_shelves(services: &Services, view: &View) -> Result<()> {
             if view.need(name.pack)? == Need::Reclaimable {
                 // Deleted before it is signed for, so that a full disk can be emptied.
                 shelf.remove(&name)?;
-                services.agenda.add(name.pack);
+                services.work_queue.add(name.pack);
             } else if std::ptr::eq(shelf, &store.held) {
                 let held = view.whereabouts(name.pack)?.held;
                 if !held.iter().any(|&(id, by)| by == services.device && plain(id) == name) {
-                    services.agenda.add_found(name);
+                    services.work_queue.add_found(name);
                 }
             }
         }
     }
     store.clear_stale();
     store.make_way(0);
-    services.home.mind_ballast();
+    services.home.adjust_ballast();
     Ok(())
 }

@@ -16,7 +16,7 @@ use super::{floor, open, read};
 use crate::{
     api::Result,
     daemon::Services,
-    state::{pack_state::Ledger, policy::Terms},
+    state::{pack_state::PackState, policy::StoragePolicy},
 };
 
 /// A smaller pack costs more in entries than it can give back.
@@ -34,7 +34,7 @@ const MAX_SLOTS: u64 = 1 << 17;
 pub(super) struct Plan {
     /// Each with its use when it was chosen.
     pub(super) packs: Vec<(PackId, u64)>,
-    pub(super) terms: Terms,
+    pub(super) storage: StoragePolicy,
     /// What the copies must reach.
     pub(super) state: State,
     pub(super) versions: Vec<Version>,
@@ -56,7 +56,7 @@ pub(super) fn next(
     services: &Arc<Services>,
     passed_over: &mut HashMap<PackId, u64>,
 ) -> Result<Option<Plan>> {
-    let team = services.census.team();
+    let team = services.peers.team();
     while !services.tasks.is_stopping() {
         let known = passed_over.len();
         let Some(plan) =
@@ -150,10 +150,10 @@ fn draft(
 
     let (mut plan, mut bytes, mut versions, mut slots) = (None::<Plan>, 0, 0, 0);
     for (pack, weight) in sparse {
-        let Some((terms, state)) = suit(services, view, team, pack)? else { continue };
+        let Some((storage, state)) = suit(services, view, team, pack)? else { continue };
         let plan =
-            plan.get_or_insert(Plan { packs: Vec::new(), terms, state, versions: Vec::new() });
-        if (plan.terms, plan.state) == (terms, state) {
+            plan.get_or_insert(Plan { packs: Vec::new(), storage, state, versions: Vec::new() });
+        if (plan.storage, plan.state) == (storage, state) {
             (bytes, versions, slots) =
                 (bytes + weight.live, versions + weight.versions, slots + weight.slots);
             if plan.packs.len() == MAX_PACKS
@@ -178,20 +178,20 @@ fn suit(
     view: &View,
     team: &Team,
     pack: PackId,
-) -> Result<Option<(Terms, State)>> {
-    let (ledger, me) = (Ledger::read(view, pack)?, services.device);
-    let health = ledger.health(team);
+) -> Result<Option<(StoragePolicy, State)>> {
+    let (pack_state, me) = (PackState::read(view, pack)?, services.device);
+    let health = pack_state.health(team);
     // It falls to the writer, and if that is gone, to whichever device may.
-    let writer = ledger.as_pack().writer;
+    let writer = pack_state.as_pack().writer;
     let others =
         || team.devices().iter().filter(|device| device.id != me && team.is_live(device.id));
     let alone = others().next().is_none() && health.holders == [me];
     let in_reach = alone
         || others().any(|device| device.in_reach)
-            && crate::packs::fetch::waits_for(services, Ledger::read(view, pack)?).is_none();
+            && crate::packs::fetch::waits_for(services, PackState::read(view, pack)?).is_none();
     let mine = writer == me || !team.is_live(writer);
-    let suits = mine && in_reach && !ledger.has_newer_terms;
-    Ok(floor(health.state, alone).filter(|_| suits).map(|state| (ledger.terms, state)))
+    let suits = mine && in_reach && !pack_state.has_newer_policy;
+    Ok(floor(health.state, alone).filter(|_| suits).map(|state| (pack_state.storage, state)))
 }
 
 /// The live bytes in each pack by the manifests, and the bytes of pages that must be written anew.
