@@ -21,14 +21,14 @@ use std::{
 use axum::body::Body;
 use hyper::{Method, Request, header};
 use hyper_util::rt::TokioIo;
+use packmule_env::{net::local::Stream, task};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::net::UnixStream;
 
 pub use self::{
     download::{Content, Overwrite},
     upload::Uploading,
 };
-use crate::api::{DeviceId, Error, ErrorKind, Missing, Result, frames, socket::SocketPath};
+use crate::api::{DeviceId, Error, ErrorKind, Missing, Result, frames, socket};
 
 /// No reply that is not a stream comes near this.
 const MAX_REPLY: usize = 64 << 20;
@@ -119,7 +119,7 @@ impl Client {
         let socket = TokioIo::new(self.connect().await?);
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(socket).await.map_err(lost)?;
-        tokio::spawn(connection);
+        task::spawn(connection);
         let route =
             self.through.map_or(route.into(), |device| format!("/v1/through/{device}{route}"));
         let request = Request::builder().method(method).uri(route).header(header::HOST, "packmule");
@@ -132,21 +132,18 @@ impl Client {
         }
     }
 
-    async fn connect(&self) -> Result<UnixStream> {
-        let connect = async { UnixStream::connect(&SocketPath::new(&self.home)?).await };
+    async fn connect(&self) -> Result<Stream> {
         let home = self.home.display();
-        connect.await.inspect(crate::api::socket::widen).map_err(|error: io::Error| {
-            match error.kind() {
-                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Error::new(
-                    ErrorKind::NoAgent,
-                    format!("no agent is running in {home}; start one with `packmule run`"),
-                ),
-                io::ErrorKind::PermissionDenied => Error::new(
-                    ErrorKind::Denied,
-                    format!("the agent in {home} answers only to the account that runs it"),
-                ),
-                _ => Error::from(error).during(format_args!("cannot reach the agent in {home}")),
-            }
+        Stream::connect(&socket::path(&self.home)).await.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Error::new(
+                ErrorKind::NoAgent,
+                format!("no agent is running in {home}; start one with `packmule run`"),
+            ),
+            io::ErrorKind::PermissionDenied => Error::new(
+                ErrorKind::Denied,
+                format!("the agent in {home} answers only to the account that runs it"),
+            ),
+            _ => Error::from(error).during(format_args!("cannot reach the agent in {home}")),
         })
     }
 }

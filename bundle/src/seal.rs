@@ -1,7 +1,12 @@
 //! Sealing: ChaCha20-Poly1305 under a shared key, and HPKE to a public one.
 
+use std::convert::Infallible;
+
 use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
-use hpke::{Deserializable, Kem as _, OpModeR, OpModeS, Serializable};
+use hpke::{
+    Deserializable, Kem as _, OpModeR, OpModeS, Serializable,
+    rand_core::{TryCryptoRng, TryRng},
+};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, ZeroizeOnDrop};
@@ -12,10 +17,30 @@ const NONCE: usize = 12;
 
 /// Bytes from the operating system's random source.
 pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("no key can be made without the system's random source");
-    bytes
+    packmule_env::random::bytes()
 }
+
+/// The source of [`random`], in the form that hpke takes.
+struct Random;
+
+impl TryRng for Random {
+    type Error = Infallible;
+
+    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
+        Ok(u32::from_le_bytes(random()))
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
+        Ok(u64::from_le_bytes(random()))
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
+        packmule_env::random::fill(bytes);
+        Ok(())
+    }
+}
+
+impl TryCryptoRng for Random {}
 
 /// A 256-bit secret, wiped when dropped and never printed.
 #[derive(Clone, Serialize, Deserialize, Zeroize, ZeroizeOnDrop)]
@@ -127,7 +152,14 @@ impl SealingKey {
     /// Seals `plain` so that only the matching [`OpeningKey`] opens it, given the same `context`.
     pub fn seal(&self, context: &[u8], plain: &[u8]) -> Result<Vec<u8>, Error> {
         let sealed = <Kem as hpke::Kem>::PublicKey::from_bytes(&self.0).and_then(|to| {
-            hpke::single_shot_seal::<Aead, Kdf, Kem>(&OpModeS::Base, &to, INFO, plain, context)
+            hpke::single_shot_seal_with_rng::<Aead, Kdf, Kem>(
+                &OpModeS::Base,
+                &to,
+                INFO,
+                plain,
+                context,
+                &mut Random,
+            )
         });
         let (share, sealed) = sealed.map_err(|_| Error::Malformed("sealing key"))?;
         Ok([&share.to_bytes()[..], &sealed].concat())

@@ -1,6 +1,7 @@
 //! What a simulator provides in place of the operating system.
 
 use std::{
+    any::Any,
     cell::RefCell,
     panic::Location,
     pin::Pin,
@@ -17,7 +18,7 @@ pub type Origin = &'static Location<'static>;
 /// A simulated computer, as one of its processes sees it.
 ///
 /// It has no monotonic clock of its own: a simulator pauses tokio's.
-pub trait Machine: Send + Sync {
+pub trait Machine: Any + Send + Sync {
     /// See [`time::wall`](crate::time::wall).
     fn wall(&self) -> SystemTime;
 

@@ -7,6 +7,7 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     path::Path,
+    pin::Pin,
     sync::Arc,
 };
 
@@ -25,7 +26,7 @@ pub trait Network {
     fn first_hop_mtu(&self, to: IpAddr) -> Option<u32>;
 
     /// See [`lookup`].
-    fn lookup(&self, host: &str) -> io::Result<Vec<IpAddr>>;
+    fn lookup<'a>(&'a self, host: &'a str) -> Pin<Box<dyn Future<Output = IpAddr> + Send + 'a>>;
 
     /// See [`addresses`].
     fn addresses(&self) -> Vec<IpAddr>;
@@ -45,8 +46,8 @@ pub trait Network {
 
 /// The addresses of `host`, which is a name or an IP address.
 pub async fn lookup(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-    match machine::current().map(|machine| machine.network().lookup(host)) {
-        Some(found) => Ok(found?.into_iter().map(|ip| SocketAddr::new(ip, port)).collect()),
+    match machine::current() {
+        Some(machine) => Ok(vec![SocketAddr::new(machine.network().lookup(host).await, port)]),
         None => Ok(tokio::net::lookup_host((host, port)).await?.collect()),
     }
 }

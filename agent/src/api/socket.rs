@@ -11,6 +11,11 @@ const NAME: &str = "agent.sock";
 /// What fits in a socket's address on every Unix.
 const MAX_PATH: usize = 103;
 
+/// The socket of the agent that runs in `home`.
+pub(crate) fn path(home: &Path) -> PathBuf {
+    home.join(NAME)
+}
+
 /// A path to the socket in a home folder that is short enough to bind or connect to.
 pub(crate) struct SocketPath {
     path: PathBuf,

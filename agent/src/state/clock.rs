@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
+use packmule_env::time;
 use packmule_router::Millis;
-use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 /// What is saved of the clock.
@@ -23,8 +23,7 @@ pub(crate) struct Clock(Reading);
 impl Clock {
     /// Goes on from `saved`.
     pub(crate) fn resume(saved: &Reading) -> Self {
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Self::resume_at(saved, boot, uptime())
+        Self::resume_at(saved, time::boot_id(), uptime())
     }
 
     fn resume_at(saved: &Reading, boot: String, uptime: Millis) -> Self {
@@ -58,11 +57,7 @@ pub(crate) fn millis(span: Duration) -> Millis {
 }
 
 fn uptime() -> Millis {
-    #[cfg(target_os = "linux")]
-    let time = clock_gettime(ClockId::Boottime);
-    #[cfg(not(target_os = "linux"))]
-    let time = clock_gettime(ClockId::Monotonic);
-    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+    millis(time::uptime())
 }
 
 #[cfg(test)]

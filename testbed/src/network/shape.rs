@@ -20,7 +20,7 @@ pub(crate) struct Shape {
 impl Shape {
     /// How many packets the link holds before it drops: those in flight, and a router's buffer of
     /// one round trip, but at least 50 ms and 32 packets.
-    pub(super) fn limit(&self) -> usize {
+    pub(crate) fn limit(&self) -> usize {
         let Some(Rate(bits)) = self.rate else { return MAX_PACKETS as usize };
         let per_second = bits as f64 / FULL_FRAME_BITS;
         let delay = (self.delay + self.jitter).as_secs_f64();
