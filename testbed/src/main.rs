@@ -4,6 +4,7 @@ mod bench;
 mod cachesim;
 mod campaign;
 mod fleet;
+mod image;
 mod interrupt;
 mod lab;
 mod mobility;

@@ -2,7 +2,6 @@
 //! ordinary folder, so the program under test needs no seam of its own.
 
 mod fuse;
-mod image;
 
 use std::{
     fs,
@@ -15,7 +14,7 @@ use fuser::{BackgroundSession, Errno};
 use rand::Rng;
 use rustix::process::{Pid, Signal};
 
-pub(super) use self::image::{Image, Survival};
+pub(super) use crate::image::{Image, Survival};
 
 /// In pages.
 const SIZE: u64 = 65_536;

@@ -13,11 +13,8 @@ use fuser::{
     WriteFlags,
 };
 
-use super::{
-    Room, SIZE, State,
-    image::{Node, PAGE},
-    lock,
-};
+use super::{Room, SIZE, State, lock};
+use crate::image::{Node, PAGE};
 
 /// Nothing changes behind the kernel's back while a disk is mounted.
 const CACHED: Duration = Duration::from_secs(3600);

@@ -14,13 +14,13 @@ use std::{
 use fuser::FileType;
 use rand::{Rng, RngExt};
 
-pub(super) const PAGE: u64 = 4096;
+pub(crate) const PAGE: u64 = 4096;
 const ROOT: u64 = 1;
 
 /// A file's bytes. A page that was never written takes no room, and a copy shares the pages.
 #[derive(Clone, Default)]
-pub(in crate::campaign) struct Content {
-    pub(super) len: u64,
+pub(crate) struct Content {
+    pub(crate) len: u64,
     pages: BTreeMap<u64, Arc<[u8; PAGE as usize]>>,
 }
 
@@ -33,11 +33,11 @@ fn pieces(start: u64, end: u64) -> impl Iterator<Item = (u64, std::ops::Range<us
 }
 
 impl Content {
-    pub(in crate::campaign) fn bytes(&self) -> Vec<u8> {
+    pub(crate) fn bytes(&self) -> Vec<u8> {
         self.read(0, self.len)
     }
 
-    pub(super) fn read(&self, offset: u64, len: u64) -> Vec<u8> {
+    pub(crate) fn read(&self, offset: u64, len: u64) -> Vec<u8> {
         let mut bytes = Vec::new();
         for (page, part) in pieces(offset, self.len.min(offset + len)) {
             match self.pages.get(&page) {
@@ -49,7 +49,7 @@ impl Content {
     }
 
     /// Writes as much as `free` new pages allow, and says how much that was.
-    pub(super) fn write(&mut self, offset: u64, data: &[u8], mut free: u64) -> usize {
+    pub(crate) fn write(&mut self, offset: u64, data: &[u8], mut free: u64) -> usize {
         let mut done = 0;
         for (page, part) in pieces(offset, offset + data.len() as u64) {
             let Some(left) = free.checked_sub((!self.pages.contains_key(&page)).into()) else {
@@ -64,7 +64,7 @@ impl Content {
     }
 
     /// Takes the pages of a range, unless that needs more than are `free`.
-    pub(super) fn allocate(&mut self, offset: u64, len: u64, free: u64) -> bool {
+    pub(crate) fn allocate(&mut self, offset: u64, len: u64, free: u64) -> bool {
         let pages = pieces(offset, offset + len).map(|(page, _)| page);
         let new: Vec<_> = pages.filter(|page| !self.pages.contains_key(page)).collect();
         let (fits, zeros) = (new.len() as u64 <= free, Arc::new([0; PAGE as usize]));
@@ -75,7 +75,7 @@ impl Content {
         fits
     }
 
-    pub(super) fn resize(&mut self, len: u64) {
+    pub(crate) fn resize(&mut self, len: u64) {
         self.pages.split_off(&len.div_ceil(PAGE));
         if let Some(last) = self.pages.get_mut(&(len / PAGE)) {
             Arc::make_mut(last)[(len % PAGE) as usize..].fill(0);
@@ -83,41 +83,41 @@ impl Content {
         self.len = len;
     }
 
-    pub(super) fn pages(&self) -> u64 {
+    pub(crate) fn pages(&self) -> u64 {
         self.pages.len() as u64
     }
 }
 
 #[derive(Clone)]
-pub(super) struct Node {
-    pub(super) kind: FileType,
-    pub(super) mode: u16,
-    pub(super) modified: SystemTime,
-    pub(super) links: u32,
-    pub(super) content: Content,
-    pub(super) names: BTreeMap<OsString, u64>,
+pub(crate) struct Node {
+    pub(crate) kind: FileType,
+    pub(crate) mode: u16,
+    pub(crate) modified: SystemTime,
+    pub(crate) links: u32,
+    pub(crate) content: Content,
+    pub(crate) names: BTreeMap<OsString, u64>,
     synced_content: Content,
     synced_names: BTreeMap<OsString, u64>,
 }
 
 /// Names that change together: each with its folder, and what it now stands for.
-pub(super) type Naming = Vec<(u64, OsString, Option<u64>)>;
+pub(crate) type Naming = Vec<(u64, OsString, Option<u64>)>;
 
 /// What a power cut spares of that which was not synced.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::campaign) enum Survival {
+pub(crate) enum Survival {
     Nothing,
     /// Each page by chance, and the changes of names up to some point.
     Some,
 }
 
 #[derive(Clone)]
-pub(in crate::campaign) struct Image {
-    pub(super) nodes: HashMap<u64, Node>,
+pub(crate) struct Image {
+    pub(crate) nodes: HashMap<u64, Node>,
     next: u64,
     unsynced: Vec<Naming>,
     /// Every name that has been given since this was last emptied.
-    pub(in crate::campaign) given: Vec<OsString>,
+    pub(crate) given: Vec<OsString>,
 }
 
 impl Default for Image {
@@ -132,7 +132,7 @@ impl Default for Image {
 
 impl Image {
     /// A node that has no name yet.
-    pub(super) fn make(&mut self, kind: FileType, mode: u16) -> u64 {
+    pub(crate) fn make(&mut self, kind: FileType, mode: u16) -> u64 {
         let (content, names, synced_content, synced_names) = Default::default();
         let modified = SystemTime::now();
         let node =
@@ -142,11 +142,11 @@ impl Image {
         self.next - 1
     }
 
-    pub(super) fn find(&self, folder: u64, name: &OsStr) -> Option<u64> {
+    pub(crate) fn find(&self, folder: u64, name: &OsStr) -> Option<u64> {
         self.nodes.get(&folder)?.names.get(name).copied()
     }
 
-    pub(super) fn rename(&mut self, naming: Naming) {
+    pub(crate) fn rename(&mut self, naming: Naming) {
         for (folder, name, new) in &naming {
             let old =
                 self.nodes.get_mut(folder).and_then(|folder| set(&mut folder.names, name, *new));
@@ -160,7 +160,7 @@ impl Image {
         self.unsynced.push(naming);
     }
 
-    pub(super) fn sync(&mut self, id: u64) {
+    pub(crate) fn sync(&mut self, id: u64) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         node.synced_content = node.content.clone();
         // A rename between folders takes the earlier changes of both with it.
@@ -180,7 +180,7 @@ impl Image {
         }
     }
 
-    pub(in crate::campaign) fn lose_power(&mut self, survival: Survival, rng: &mut impl Rng) {
+    pub(crate) fn lose_power(&mut self, survival: Survival, rng: &mut impl Rng) {
         let lucky = matches!(survival, Survival::Some);
         let unsynced = std::mem::take(&mut self.unsynced);
         let spared = if lucky { rng.random_range(0..=unsynced.len()) } else { 0 };
@@ -198,7 +198,7 @@ impl Image {
     }
 
     /// Counts names anew, and forgets the nodes that no name leads or could lead to.
-    pub(super) fn collect_garbage(&mut self) {
+    pub(crate) fn collect_garbage(&mut self) {
         let mut links = HashMap::from([(ROOT, 1)]);
         let mut kept: BTreeSet<_> =
             self.unsynced.iter().flatten().filter_map(|change| change.2).collect();
@@ -213,12 +213,12 @@ impl Image {
     }
 
     /// The pages that named files take.
-    pub(in crate::campaign) fn used(&self) -> u64 {
+    pub(crate) fn used(&self) -> u64 {
         self.nodes.values().filter(|node| node.links > 0).map(|node| node.content.pages()).sum()
     }
 
     /// Every regular file, in the order of their paths.
-    pub(in crate::campaign) fn files(&self) -> BTreeMap<PathBuf, &Content> {
+    pub(crate) fn files(&self) -> BTreeMap<PathBuf, &Content> {
         let (mut files, mut open) = (BTreeMap::new(), vec![(PathBuf::new(), ROOT)]);
         while let Some((path, id)) = open.pop() {
             let Some(node) = self.nodes.get(&id) else { continue };
@@ -231,7 +231,7 @@ impl Image {
     }
 
     /// What `folder` would hold after a power cut that spares nothing.
-    pub(in crate::campaign) fn synced(&self, folder: &Path) -> Vec<(OsString, Content)> {
+    pub(crate) fn synced(&self, folder: &Path) -> Vec<(OsString, Content)> {
         let step = |at: &Node, name| self.nodes.get(at.synced_names.get(name)?);
         let folder = self.nodes.get(&ROOT).and_then(|root| folder.iter().try_fold(root, step));
         let names = folder.into_iter().flat_map(|folder| &folder.synced_names);
