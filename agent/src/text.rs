@@ -1,6 +1,8 @@
 //! Text files as editors save them.
 
-use std::{fs::File, io, io::Read, path::Path};
+use std::{io, path::Path};
+
+use packmule_env::fs::File;
 
 /// No settings file comes near this.
 const LIMIT: u64 = 4 << 20;
@@ -9,7 +11,7 @@ const LIMIT: u64 = 4 << 20;
 /// mark, and with any line ends.
 pub fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(LIMIT + 1).read_to_end(&mut bytes)?;
+    File::open(path)?.read_up_to(LIMIT + 1, &mut bytes)?;
     if bytes.len() as u64 > LIMIT {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "it is over the limit of 4 MiB"));
     }

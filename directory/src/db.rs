@@ -5,20 +5,25 @@
 //! as bytes: ids, bytes and [`Be`].
 
 mod pages;
+mod simulated;
 #[cfg(test)]
 mod tests;
 
 use std::{
-    fs::{self, File},
     io,
     marker::PhantomData,
     ops::Bound,
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
+use packmule_env::{
+    fs::{self, File},
+    machine, task,
+    time::Instant,
+};
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -81,26 +86,15 @@ fn failure(error: impl Into<redb::Error>) -> Error {
     }
 }
 
-/// Has the system read a file from end to end. The check goes in the order of the keys, which after a
-/// boot would cost a seek for every page.
-fn read_ahead(path: &Path) -> io::Result<()> {
-    // The system ignores whatever is asked beyond its own window, which is rarely less than this.
-    const STEP: u64 = 128 << 10;
-    let file = File::open(path)?;
-    #[cfg(target_os = "linux")]
-    for offset in (0..file.metadata()?.len()).step_by(STEP as usize) {
-        rustix::fs::fadvise(&file, offset, STEP.try_into().ok(), rustix::fs::Advice::WillNeed)?;
-    }
-    Ok(())
-}
-
 fn open_file(sums: &Arc<Sums>, cache: usize, check: bool) -> Result<Database> {
     let (mut builder, began) = (Database::builder(), Instant::now());
     builder.set_cache_size(cache).set_check_integrity_on_open(check);
+    // The caller holds a lock, and the simulator's one thread cannot wait with it.
+    let patience = if machine::current().is_some() { Duration::ZERO } else { LAST_READERS };
     loop {
         match builder.create_with_backend(Pages::open(sums.clone())?) {
-            Err(redb::DatabaseError::DatabaseAlreadyOpen) if began.elapsed() < LAST_READERS => {
-                std::thread::sleep(Duration::from_millis(2))
+            Err(redb::DatabaseError::DatabaseAlreadyOpen) if began.elapsed() < patience => {
+                task::sleep_blocking(Duration::from_millis(2))
             }
             opened => return opened.map_err(failure),
         }
@@ -108,7 +102,7 @@ fn open_file(sums: &Arc<Sums>, cache: usize, check: bool) -> Result<Database> {
 }
 
 pub(crate) fn remove_if_there(file: &Path) -> io::Result<()> {
-    fs::remove_file(file).or_else(|error| if file.exists() { Err(error) } else { Ok(()) })
+    fs::remove_file(file).or_else(|error| if fs::exists(file) { Err(error) } else { Ok(()) })
 }
 
 /// redb trusts its pages, so it may panic on a damaged file.
@@ -170,11 +164,12 @@ impl Db {
         let sums = self.no_sums();
         let is_large = sums.is_large();
         if is_large {
-            std::thread::scope(|scope| {
-                _ = std::thread::Builder::new().spawn_scoped(scope, || read_ahead(&self.path));
-                // The check reads each page once in a pass, which a large cache only slows.
-                guarded(|| open_file(&sums, CHECKING_CACHE, true).map(drop))
-            })?;
+            // The check goes in the order of the keys, which after a boot would cost a seek for
+            // every page.
+            let path = self.path.clone();
+            _ = task::spawn_thread(move || File::open(path)?.read_ahead());
+            // The check reads each page once in a pass, which a large cache only slows.
+            guarded(|| open_file(&sums, CHECKING_CACHE, true).map(drop))?;
         }
         Ok(open.insert(self.open_with(sums, !is_large)?).clone())
     }

@@ -1,11 +1,12 @@
 //! One device's copy of the directory.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
-    time::{SystemTime, UNIX_EPOCH},
+    time::UNIX_EPOCH,
 };
+
+use packmule_env::{fs, time};
 
 use crate::{
     Changes, Editor, Error, Identity, Roster, View,
@@ -26,7 +27,7 @@ const CHECKPOINT: (u64, u32) = (8 << 20, 128);
 
 /// Milliseconds since 1970 by this device's clock.
 pub fn wall_clock() -> i64 {
-    match SystemTime::now().duration_since(UNIX_EPOCH) {
+    match time::wall().duration_since(UNIX_EPOCH) {
         Ok(since) => since.as_millis() as i64,
         Err(before) => -(before.duration().as_millis() as i64),
     }
@@ -58,7 +59,7 @@ impl Directory {
     /// missing, damaged or from another release is built again from the log.
     pub fn open(home: &Path, identity: Identity) -> Result<Self> {
         let identity = Arc::new(identity);
-        let opened = match home.join(DAMAGED).exists() {
+        let opened = match fs::exists(home.join(DAMAGED)) {
             true => Err(Error::Damaged("found in the last run".into())),
             false => guarded(|| Self::load(home, identity.clone())),
         };

@@ -2,7 +2,7 @@
 
 mod rewrite;
 
-use std::{cell::RefCell, collections::HashMap, io::Read};
+use std::{cell::Cell, collections::HashMap, io::Read};
 
 use packmule_bundle::{Format, Hash, PackId};
 
@@ -96,15 +96,17 @@ impl Draft {
 pub fn digest(source: impl Read) -> Result<Hash, Error> {
     thread_local! {
         // Its buffer costs more to make than a small file does to hash.
-        static CUTTER: RefCell<Cutter> = RefCell::new(Cutter::new());
+        static CUTTER: Cell<Option<Cutter>> = const { Cell::new(None) };
     }
     let mut digest = blake3::Hasher::new();
-    CUTTER.with_borrow_mut(|cutter| {
-        cutter.cut(source, |plain| {
-            digest.update(Hash::of(plain).as_bytes());
-            Ok(())
-        })
-    })?;
+    // Taken out, because in the simulator other work runs on this thread while `source` waits.
+    let mut cutter = CUTTER.take().unwrap_or_else(Cutter::new);
+    let cut = cutter.cut(source, |plain| {
+        digest.update(Hash::of(plain).as_bytes());
+        Ok(())
+    });
+    CUTTER.set(Some(cutter));
+    cut?;
     Ok(Hash::from_bytes(*digest.finalize().as_bytes()))
 }
 

@@ -5,7 +5,6 @@
 
 use std::{
     fmt::Display,
-    fs::{self, File},
     io::{self, Write},
     marker::PhantomData,
     ops::Range,
@@ -23,6 +22,10 @@ use std::{
 };
 
 use packmule_bundle::{Hash, random};
+use packmule_env::{
+    fs::{self, File},
+    time,
+};
 
 use crate::{Buffer, Error};
 
@@ -56,9 +59,9 @@ pub struct Item<K> {
 impl<K: Display + FromStr> Shelf<K> {
     /// Opens or makes the shelf in `folder`, clearing away what a crash left half written.
     pub fn open(folder: PathBuf) -> io::Result<Self> {
-        if !folder.is_dir() {
+        if !fs::is_dir(&folder) {
             fs::create_dir_all(&folder)?;
-            folder.parent().map_or(Ok(()), sync_folder)?;
+            folder.parent().map_or(Ok(()), fs::sync)?;
         }
         let mut used = 0;
         for entry in fs::read_dir(&folder)? {
@@ -79,7 +82,7 @@ impl<K: Display + FromStr> Shelf<K> {
 
     /// Whether `key` is here.
     pub fn contains(&self, key: &K) -> bool {
-        self.path(key).exists()
+        fs::exists(self.path(key))
     }
 
     /// Everything here, in no order.
@@ -164,7 +167,7 @@ impl<K: Display + FromStr> Shelf<K> {
 
     /// Makes sure that every name seen here so far survives a power cut.
     pub fn sync(&self) -> io::Result<()> {
-        sync_folder(&self.folder)
+        fs::sync(&self.folder)
     }
 
     /// Removes `key`, and says whether it was here.
@@ -233,10 +236,6 @@ fn header(hash: Hash) -> [u8; HEADER] {
     header
 }
 
-fn sync_folder(folder: &Path) -> io::Result<()> {
-    File::open(folder)?.sync_all()
-}
-
 /// A payload open for reading. It stays readable if it is removed meanwhile.
 pub struct Stored {
     file: File,
@@ -262,15 +261,7 @@ impl Stored {
 
     /// As [`read_at`](Self::read_at), but fails rather than wait for the disk.
     pub fn read_cached_at(&self, offset: usize, out: &mut [u8]) -> io::Result<()> {
-        #[cfg(target_os = "linux")]
-        {
-            use rustix::io::{ReadWriteFlags, preadv2};
-            let (len, at) = (out.len(), (HEADER + offset) as u64);
-            if preadv2(self, &mut [io::IoSliceMut::new(out)], at, ReadWriteFlags::NOWAIT)? == len {
-                return Ok(());
-            }
-        }
-        Err(io::ErrorKind::WouldBlock.into())
+        self.file.read_cached_at(out, (HEADER + offset) as u64)
     }
 
     /// Reads `range`, unchecked.
@@ -295,15 +286,19 @@ impl Stored {
     /// Has the system free its copy in memory, as far as that is synced: it will not be read soon.
     /// A stream of payloads then goes through the same few pages, and pushes out nobody's files.
     pub fn let_cool(&self) {
-        #[cfg(target_os = "linux")]
         if self.len >= WORTH_COOLING {
-            _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
+            self.drop_cache();
         }
+    }
+
+    /// As [`let_cool`](Self::let_cool), however small it is, so that the next read is from the disk.
+    pub fn drop_cache(&self) {
+        self.file.drop_cache_from(0);
     }
 
     /// Marks it as used just now.
     pub fn touch(&self) -> io::Result<()> {
-        self.file.set_modified(SystemTime::now())
+        self.file.set_modified(time::wall())
     }
 
     fn hasher(&self) -> io::Result<blake3::Hasher> {
@@ -319,7 +314,7 @@ impl Stored {
 
 impl AsFd for Stored {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+        self.file.as_real().expect("nothing in the simulator asks for a descriptor").as_fd()
     }
 }
 

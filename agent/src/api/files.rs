@@ -1,7 +1,6 @@
 //! Looking at the tree and changing it.
 
-use std::{fs::Metadata, os::unix::fs::MetadataExt};
-
+use packmule_env::fs::Metadata;
 use serde::{Deserialize, Serialize};
 
 use super::{DeviceId, FileCounts, Hash, Mtime, RawPath, Seconds, State, UserId, VersionId};
@@ -35,12 +34,16 @@ impl Attributes {
     pub fn new(mode: Option<u32>, mtime: Option<Mtime>) -> Self {
         Self { mode, mtime }
     }
+
+    pub(crate) fn of(metadata: &Metadata) -> Self {
+        let mtime = Mtime { s: metadata.mtime.seconds, ns: metadata.mtime.nanos };
+        Self::new(Some(metadata.mode() & 0o7777), Some(mtime))
+    }
 }
 
-impl From<&Metadata> for Attributes {
-    fn from(metadata: &Metadata) -> Self {
-        let mtime = Mtime { s: metadata.mtime(), ns: metadata.mtime_nsec() as u32 };
-        Self::new(Some(metadata.mode() & 0o7777), Some(mtime))
+impl From<&std::fs::Metadata> for Attributes {
+    fn from(metadata: &std::fs::Metadata) -> Self {
+        Self::of(&metadata.into())
     }
 }
 

@@ -6,7 +6,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use tokio::{runtime::Handle, sync::oneshot};
+use packmule_env::task;
+use tokio::sync::oneshot;
 
 use super::{
     Client, Progress, json,
@@ -100,12 +101,11 @@ impl Client {
             client: self.clone(),
             get: get.into(),
             replace: overwrite == Overwrite::Files,
-            runtime: Handle::current(),
             wanted,
             watch,
         };
         let local = local.as_ref().to_owned();
-        tokio::task::spawn_blocking(move || download.run(&local)).await?
+        task::spawn_blocking(move || download.run(&local)).await?
     }
 }
 
@@ -113,7 +113,6 @@ struct Download<W> {
     client: Client,
     get: Get,
     replace: bool,
-    runtime: Handle,
     /// Closed when the caller goes away, so that the file being written is cleared up.
     wanted: oneshot::Sender<()>,
     watch: W,
@@ -127,7 +126,7 @@ impl<W: FnMut(Progress)> Download<W> {
         let (present, unchanged) = self.survey(&site, &top)?;
 
         let (mut request, body) = frames::Writer::new();
-        self.runtime.spawn(async move {
+        task::spawn(async move {
             request.item(&get).await?;
             request.data(present.into()).await?;
             request.finish(Ok(())).await
@@ -182,7 +181,7 @@ impl<W: FnMut(Progress)> Download<W> {
     }
 
     fn wait<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.runtime.block_on(async {
+        task::block_on(async {
             tokio::select! {
                 biased;
                 () = self.wanted.closed() => Err(crate::api::Error::failed("the download was stopped")),

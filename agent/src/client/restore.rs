@@ -2,6 +2,8 @@
 
 use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path};
 
+use packmule_env::fs;
+
 use super::place::{Folder, Partial, Present};
 use crate::api::{Attributes, Entry, Error, ErrorKind, Kind, RawPath, Restored, Result};
 
@@ -17,8 +19,8 @@ pub(crate) struct Site {
 impl Site {
     pub(crate) fn new(top: &Entry, local: &Path) -> Result<Self> {
         // A symlink that the user names stands for its folder. Those further down never do.
-        let real = if top.kind == Kind::Folder && local.is_dir() {
-            local.canonicalize()
+        let real = if top.kind == Kind::Folder && fs::is_dir(local) {
+            fs::canonicalize(local)
         } else {
             std::path::absolute(local)
         };
@@ -130,8 +132,7 @@ pub(crate) struct Restorer<'a> {
 
 impl<'a> Restorer<'a> {
     pub(crate) fn new(site: &'a Site, replace: bool) -> Result<Self> {
-        let parent =
-            std::fs::create_dir_all(&site.parent).and_then(|()| Folder::open(&site.parent));
+        let parent = fs::create_dir_all(&site.parent).and_then(|()| Folder::open(&site.parent));
         Ok(Self {
             site,
             replace,
@@ -247,7 +248,7 @@ mod tests {
     fn no_name_and_no_symlink_leads_out_of_the_site() {
         let scratch = tempfile::tempdir().unwrap();
         let outside = scratch.path().join("outside");
-        std::fs::create_dir(&outside).unwrap();
+        fs::create_dir(&outside).unwrap();
         let (top, link) =
             (entry("/t", Kind::Folder, None), entry("/t/a", Kind::Symlink, Some(&outside)));
         let folder = |path| entry(path, Kind::Folder, None);
@@ -268,7 +269,7 @@ mod tests {
                 for entry in stream {
                     _ = restorer.entry(entry.clone()).and_then(|()| restorer.close());
                 }
-                assert_eq!(std::fs::read_dir(&outside).unwrap().count(), 0, "stream {nth}");
+                assert_eq!(fs::read_dir(&outside).unwrap().count(), 0, "stream {nth}");
             }
         }
     }

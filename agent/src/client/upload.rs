@@ -1,17 +1,17 @@
 //! Sending a file, a tree or a stream to the agent.
 
 use std::{
-    fs::{self, File, Metadata},
-    io::{self, Read, Seek},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    io::{self, Seek},
     path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
 use hyper::Method;
-use rustix::fs::OFlags;
+use packmule_env::{
+    fs::{self, File, Metadata},
+    task::{self, JoinHandle},
+};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::{runtime::Handle, task::JoinHandle};
 
 use super::{Client, Progress, parse};
 use crate::api::{Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored, frames::Writer};
@@ -32,7 +32,7 @@ impl<T: Send + 'static> Uploading<T> {
     pub async fn write(&mut self, data: Bytes) -> Result<()> {
         if self.reply.is_finished() || self.frames.data(data).await.is_err() {
             // The agent answers early only to refuse.
-            let refused = std::mem::replace(&mut self.reply, tokio::spawn(async { Err(over()) }));
+            let refused = std::mem::replace(&mut self.reply, task::spawn(async { Err(over()) }));
             return Err(refused.await?.err().unwrap_or_else(over));
         }
         Ok(())
@@ -94,7 +94,7 @@ impl Client {
         let ((mut frames, body), client) = (Writer::new(), self.clone());
         frames.item(request).await?;
         let reply = async move { parse(client.exchange(Method::POST, route, body).await?).await };
-        Ok(Uploading { frames, reply: tokio::spawn(reply) })
+        Ok(Uploading { frames, reply: task::spawn(reply) })
     }
 
     /// Starts an upload of one file to any route that takes uploads.
@@ -121,15 +121,15 @@ impl Client {
         watch: impl FnMut(Progress) + Send + 'static,
     ) -> Result<(T, LeftOut)> {
         let Uploading { frames, reply } = self.start_upload(route, request).await?;
-        let (local, home, runtime) = (local.to_owned(), self.home.clone(), Handle::current());
+        let (local, home) = (local.to_owned(), self.home.clone());
         // Closed when this call ends or is dropped, which stops the reading.
         let (wanted, _wanting) = tokio::sync::oneshot::channel::<()>();
-        let reading = tokio::task::spawn_blocking(move || {
+        let reading = task::spawn_blocking(move || {
             let home = fs::metadata(home).ok().map(|home| (home.dev(), home.ino()));
             let left = LeftOut::default();
-            let mut tree = Tree { frames, runtime, watch, wanted, home, left };
+            let mut tree = Tree { frames, watch, wanted, home, left };
             let outcome = tree.send(&local);
-            _ = tree.runtime.block_on(tree.frames.finish(outcome));
+            _ = task::block_on(tree.frames.finish(outcome));
             tree.left
         });
         // A failure on this side goes to the agent, which undoes its part and answers with it.
@@ -147,7 +147,6 @@ pub(super) struct LeftOut {
 /// Reads a local tree into a stream, in the order of its names, which is the order of a download.
 struct Tree<W> {
     frames: Writer,
-    runtime: Handle,
     watch: W,
     wanted: tokio::sync::oneshot::Sender<()>,
     /// The agent's home folder holds its keys, and grows with what is stored.
@@ -171,7 +170,7 @@ impl<W: FnMut(Progress)> Tree<W> {
         }
         let first = self.entry(top, RawPath::default(), &metadata)?;
         let first = first.map_err(|error| unreadable(top, error))?;
-        self.runtime.block_on(self.frames.flush())?;
+        task::block_on(self.frames.flush())?;
         let mut levels = Vec::new();
         if metadata.is_dir() {
             let total = self.measure(top);
@@ -233,7 +232,7 @@ impl<W: FnMut(Progress)> Tree<W> {
 
     /// Sends one entry, and returns the names in it.
     fn entry(&mut self, local: &Path, path: RawPath, metadata: &Metadata) -> Attempt<Vec<RawPath>> {
-        let attributes = Attributes::from(metadata);
+        let attributes = Attributes::of(metadata);
         let (head, names) = if metadata.is_dir() {
             let names = fs::read_dir(local).and_then(|entries| {
                 entries.map(|entry| Ok(entry?.file_name().into())).collect::<io::Result<Vec<_>>>()
@@ -249,13 +248,10 @@ impl<W: FnMut(Progress)> Tree<W> {
             }
         } else {
             // What was a file a moment ago may be a symlink or a FIFO by now.
-            let flags =
-                if path.is_empty() { OFlags::empty() } else { OFlags::NOFOLLOW | OFlags::NONBLOCK };
-            let sent =
-                match File::options().read(true).custom_flags(flags.bits() as i32).open(local) {
-                    Ok(file) => self.file(file, &path)?,
-                    Err(error) => Err(error),
-                };
+            let sent = match File::options().read(true).no_follow(!path.is_empty()).open(local) {
+                Ok(file) => self.file(file, &path)?,
+                Err(error) => Err(error),
+            };
             (None, sent.map(|()| Vec::new()))
         };
         head.map(|head| self.item(&head)).transpose()?;
@@ -272,7 +268,7 @@ impl<W: FnMut(Progress)> Tree<W> {
                 Err(error) => return Ok(Err(error)),
             };
             let attributes =
-                if before.is_file() { (&before).into() } else { Attributes::default() };
+                if before.is_file() { Attributes::of(&before) } else { Attributes::default() };
             self.item(&Sent::File { path: path.clone(), attributes })?;
             if path.is_empty() && before.is_file() {
                 (self.watch)(Progress::Total(before.len()));
@@ -297,12 +293,12 @@ impl<W: FnMut(Progress)> Tree<W> {
     fn content(&mut self, file: &File, size: u64) -> Attempt<()> {
         loop {
             let mut block = Vec::with_capacity(size.saturating_add(1).min(BLOCK) as usize);
-            let len = match file.take(BLOCK).read_to_end(&mut block) {
+            let len = match file.read_up_to(BLOCK, &mut block) {
                 Ok(len) => len as u64,
                 Err(error) => return Ok(Err(error)),
             };
             self.check_wanted()?;
-            self.runtime.block_on(self.frames.data(block.into()))?;
+            task::block_on(self.frames.data(block.into()))?;
             (self.watch)(Progress::Moved(len));
             if len < BLOCK {
                 return Ok(Ok(()));
@@ -312,7 +308,7 @@ impl<W: FnMut(Progress)> Tree<W> {
 
     fn item(&mut self, item: &Sent) -> Result<()> {
         self.check_wanted()?;
-        self.runtime.block_on(self.frames.item(item))
+        task::block_on(self.frames.item(item))
     }
 
     fn check_wanted(&self) -> Result<()> {

@@ -5,7 +5,6 @@
 //! saved needs no such pass.
 
 use std::{
-    fs::{self, File},
     io,
     ops::Bound,
     os::unix::fs::FileExt,
@@ -16,9 +15,10 @@ use std::{
     },
 };
 
+use packmule_env::fs::{self, File};
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
-use super::lock;
+use super::{lock, simulated::SimulatedBackend};
 use crate::{Error, error::Result};
 
 const PAGE: usize = 4096;
@@ -90,7 +90,7 @@ impl Sums {
     }
 
     pub(super) fn is_large(&self) -> bool {
-        self.path.metadata().is_ok_and(|file| file.len() > self.small)
+        fs::metadata(&self.path).is_ok_and(|file| file.len() > self.small)
     }
 
     /// Says that the database has been opened with these sums loaded, or with its own check.
@@ -126,7 +126,7 @@ impl Sums {
 /// The file as redb sees it.
 #[derive(Debug)]
 pub(super) struct Pages {
-    file: FileBackend,
+    file: Box<dyn StorageBackend>,
     sums: Arc<Sums>,
 }
 
@@ -134,7 +134,11 @@ impl Pages {
     pub(super) fn open(sums: Arc<Sums>) -> io::Result<Self> {
         let mut options = File::options();
         let file = options.read(true).write(true).create(true).truncate(false).open(&sums.path)?;
-        Ok(Self { file: FileBackend::new(file), sums })
+        let file: Box<dyn StorageBackend> = match file.into_real() {
+            Ok(real) => Box::new(FileBackend::new(real)),
+            Err(simulated) => Box::new(SimulatedBackend(simulated)),
+        };
+        Ok(Self { file, sums })
     }
 }
 

@@ -1,14 +1,10 @@
 //! The file of entries, in the order they arrived. It is the only part of the directory that must
 //! reach the disk before a write is acknowledged.
 
-use std::{
-    fs::File,
-    io,
-    os::unix::fs::{FileExt, MetadataExt},
-    path::Path,
-};
+use std::{io, os::unix::fs::FileExt, path::Path};
 
 use packmule_bundle::Signed;
+use packmule_env::fs::{self, File};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, EntryId, MAX_ENTRY};
@@ -43,7 +39,7 @@ impl LogFile {
             .create(true)
             .truncate(false)
             .open(folder.join("log"))?;
-        File::open(folder)?.sync_all()?;
+        fs::sync(folder)?;
         let counts_links = file.metadata()?.nlink() > 0;
         Ok(Self(file, counts_links))
     }

@@ -1,16 +1,11 @@
 //! The secrets of this device, and what entitles it to be in the team.
 
-use std::{
-    fs::{self, File},
-    io::{self, Write},
-    net::SocketAddr,
-    os::unix::fs::OpenOptionsExt,
-    path::Path,
-};
+use std::{io, net::SocketAddr, path::Path};
 
 use packmule_bundle::{
     DeviceId, EpochKey, Format, Hash, Key, OpeningKey, Phrase, Signed, SigningKey, TeamId, UserId,
 };
+use packmule_env::fs;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -123,20 +118,9 @@ impl Identity {
 
     /// Writes the identity to `home`, durably and for its owner's eyes only.
     pub fn save(&self, home: &Path) -> Result<()> {
-        let (body, scratch) = (Zeroizing::new(self.encode()), home.join("identity.new"));
-        for name in FILES {
-            let mut file = File::options()
-                .write(true)
-                .create(true)
-                .truncate(true)
-                .mode(0o600)
-                .open(&scratch)?;
-            file.write_all(&body)?;
-            file.write_all(Hash::of(&body).as_bytes())?;
-            file.sync_all()?;
-            fs::rename(&scratch, home.join(name))?;
-        }
-        Ok(File::open(home)?.sync_all()?)
+        let body = Zeroizing::new(self.encode());
+        let content = Zeroizing::new([&body[..], Hash::of(&body).as_bytes()].concat());
+        Ok(FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?)
     }
 
     /// The user's GUID.

@@ -3,6 +3,7 @@
 use std::{
     io::{self, Read, Seek, SeekFrom, Write},
     os::{fd::AsRawFd, unix::fs::FileExt},
+    panic::AssertUnwindSafe,
     path::Path,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
@@ -21,7 +22,8 @@ pub struct File(Inner);
 #[derive(Debug)]
 enum Inner {
     Real(std::fs::File),
-    Simulated { file: Box<dyn OpenFile>, position: AtomicU64, appends: bool },
+    // Public types that hold a file are unwind safe, and have to stay so.
+    Simulated { file: AssertUnwindSafe<Box<dyn OpenFile>>, position: AtomicU64, appends: bool },
 }
 
 use Inner::{Real, Simulated};
@@ -34,7 +36,7 @@ impl From<std::fs::File> for File {
 
 impl File {
     pub(super) fn simulated(file: Box<dyn OpenFile>, appends: bool) -> Self {
-        Self(Simulated { file, position: 0.into(), appends })
+        Self(Simulated { file: AssertUnwindSafe(file), position: 0.into(), appends })
     }
 
     /// Opens a file or a folder for reading.

@@ -57,7 +57,8 @@ impl Timestamp {
         }
     }
 
-    fn to_system(self) -> Option<SystemTime> {
+    /// The same time, unless it is out of range.
+    pub fn to_system(self) -> Option<SystemTime> {
         let seconds = Duration::from_secs(self.seconds.unsigned_abs());
         let whole = match self.seconds {
             0.. => UNIX_EPOCH.checked_add(seconds),
