@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
-    io::{self, Write},
+    io,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
@@ -68,13 +68,8 @@ impl Folder {
         if fs::read(&path).is_ok_and(|old| old == content) {
             return Ok(());
         }
-        let write = || {
-            let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
-            file.write_all(content)?;
-            file.as_file().sync_all()?;
-            file.persist(&path).map(drop).map_err(io::Error::from)
-        };
-        write().with_context(|| format!("cannot write {}", path.display()))
+        packmule_env::fs::replace(&self.path, name, 0o600, content)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 }
 
