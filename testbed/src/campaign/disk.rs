@@ -74,7 +74,7 @@ impl Disk {
         self.session = None;
         let mut state = self.state();
         change(&mut state.image);
-        state.image.collect_garbage();
+        state.image.collect_garbage([]);
         drop(state);
         let session =
             fuser::spawn_mount(fuse::Mounted(self.state.clone()), &self.place, &Default::default());

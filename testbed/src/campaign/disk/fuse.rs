@@ -77,7 +77,7 @@ impl Mounted {
         mode: u32,
     ) -> Result<FileAttr, Errno> {
         self.change(by, |state| {
-            let id = state.image.make(kind, (mode & 0o7777) as u16);
+            let id = state.image.make(kind, (mode & 0o7777) as u16, SystemTime::now());
             state.image.rename(vec![(folder.0, name.into(), Some(id))]);
             state.attributes(INodeNo(id))
         })
