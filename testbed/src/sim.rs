@@ -1,5 +1,7 @@
 //! Whole teams of agents in virtual time, played from a seed.
 
+mod disk;
+
 use anyhow::{Result, bail};
 
 /// The arguments of `sim`.
