@@ -1,6 +1,7 @@
 //! Whole teams of agents in virtual time, played from a seed.
 
 mod disk;
+mod engine;
 
 use anyhow::{Result, bail};
 
