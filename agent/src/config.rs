@@ -1,5 +1,7 @@
 //! What an operator may set, in `config.toml` or as flags of `run`.
 
+pub(crate) mod allow;
+
 use std::{
     io,
     net::SocketAddr,
@@ -167,9 +169,7 @@ impl Config {
         if self.copies == Some(0) {
             return Err(Error::invalid("a bundle needs at least one copy"));
         }
-        self.allow
-            .iter()
-            .try_for_each(|text| crate::daemon::server::Allowance::parse(text).map(drop))?;
+        self.allow.iter().try_for_each(|text| allow::Allowance::parse(text).map(drop))?;
         self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
     }
 

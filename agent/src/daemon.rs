@@ -1,142 +1,100 @@
-//! Starting the agent's services, and stopping them.
+//! Building the agent's services from the lowest layer up, starting them, and stopping them.
 
-pub(crate) mod contact;
-pub(crate) mod server;
+mod contact;
+mod server;
 
 use std::{net::SocketAddr, path::Path, sync::Arc};
 
-use packmule_bundle::{DeviceId, SigningKey, UserId};
+use axum::Router;
 use packmule_directory::Identity;
+use tokio::sync::mpsc;
 
-use self::server::Server;
+use self::{
+    contact::Dispatcher,
+    server::{Server, status::StatusSources},
+};
 use crate::{
     Config,
     api::{Error, Result},
     features::{
         inbox::{self, Inbox},
         pin::{self, Pins},
-        retention,
-        share::{self, Arrived},
+        retention::{self, Retention},
+        share::{self, Sharing, parcels},
         station::{self, Station},
+        stick::Sticks,
         watch::{self, Watches},
     },
-    files::ChunkTailCache,
+    files::Files,
     packs::{
-        cache::{self, Cache},
-        courier::{self, BundleQueue, CommandReceiver, Courier},
-        custody::Leases,
+        cache::Cache,
+        cold::{ColdStore, NoColdStore},
+        courier::{self, BundleQueue, Courier},
+        custody::Custody,
         fetch::Fetcher,
-        safety::{self, Safety},
-        scrub, upkeep,
+        prefetch::Prefetcher,
+        scrub,
+        upkeep::{self, Upkeep},
     },
-    peers::{self, Peers},
-    state::{
-        counters::Counters,
-        home::Home,
-        power::Power,
-        records::Records,
-        replica::Replica,
-        store::Store,
-        tasks::{Tasks, blocking},
-        work_queue::PackWorkQueue,
-    },
-    transport::{self, Contacts, Endpoint},
+    peers::{NewContact, Peers},
+    state::{Local, home::Home, tasks::blocking},
+    transport::Endpoint,
 };
 
 /// A running agent. It serves its home folder until it is stopped or dropped.
-pub struct Agent(Arc<Services>);
-
-/// The way to each service. A service owns its state, and its background task, if it has one, is
-/// the `run` of its module.
-pub(crate) struct Services {
-    pub(crate) config: Config,
-    pub(crate) device: DeviceId,
-    pub(crate) user: UserId,
-    pub(crate) key: SigningKey,
-    /// Where its inviter could be reached.
-    pub(crate) first_addresses: Vec<SocketAddr>,
-    pub(crate) home: Arc<Home>,
-    pub(crate) tasks: Tasks,
-    pub(crate) counters: Counters,
-    pub(crate) records: Arc<Records>,
-    pub(crate) replica: Replica,
-    pub(crate) store: Arc<Store>,
-    pub(crate) contacts: Contacts,
-    pub(crate) power: Power,
-    pub(crate) peers: Peers,
-    pub(crate) safety: Safety,
-    pub(crate) courier: Courier,
-    pub(crate) fetcher: Fetcher,
-    pub(crate) tails: ChunkTailCache,
-    pub(crate) arrived: Arrived,
-    pub(crate) inbox: Inbox,
-    pub(crate) cache: Cache,
-    pub(crate) pins: Pins,
-    pub(crate) station: Option<Arc<Station>>,
-    pub(crate) leases: Arc<Leases>,
-    pub(crate) work_queue: Arc<PackWorkQueue>,
-    pub(crate) watches: Watches,
+pub struct Agent {
+    peers: Arc<Peers>,
+    #[cfg(test)]
+    pub(crate) fetcher: Arc<Fetcher>,
 }
 
 impl Agent {
     /// Starts the agent of `home`, which [`setup`](crate::setup) has made.
     pub async fn start(home: &Path, config: Config) -> Result<Self> {
         let home = home.to_owned();
-        let (services, queue, commands, server) = blocking(move || open(&home, config)).await?;
-        let tasks = &services.tasks;
-        tasks.spawn_to_end(courier::run(services.clone(), queue, commands));
-        tasks.spawn_to_end(peers::run(services.clone()));
-        tasks.spawn_to_end(safety::run(services.clone()));
-        tasks.spawn(upkeep::run(services.clone()));
-        tasks.spawn(share::run(services.clone()));
-        tasks.spawn(share::parcels::run(services.clone()));
-        tasks.spawn(inbox::run(services.clone()));
-        tasks.spawn(scrub::run(services.clone()));
-        tasks.spawn(pin::run(services.clone()));
-        cache::start(&services);
-        station::start(&services);
-        tasks.spawn(retention::run(services.clone()));
-        watch::start(&services);
-        transport::start(&services);
-        tasks.spawn_to_end(server.serve(server::routes(services.clone()), tasks.token()));
-        let name = services.replica.roster().device_name(services.device);
-        tracing::info!("{name} is listening on {}", services.contacts.endpoint.address());
-        Ok(Self(services))
+        let agent = blocking(move || {
+            let (server, peers, contacts) = open(&home, config)?;
+            start(server, peers, contacts)
+        });
+        let agent = agent.await?;
+        let local = &agent.peers.local;
+        let name = local.replica.roster().device_name(local.device);
+        tracing::info!("{name} is listening on {}", agent.address());
+        Ok(agent)
     }
 
     #[cfg(test)]
-    pub(crate) fn services(&self) -> &Arc<Services> {
-        &self.0
+    pub(crate) fn peers(&self) -> &Arc<Peers> {
+        &self.peers
     }
 
     /// Where it listens for contacts.
     pub fn address(&self) -> SocketAddr {
-        self.0.contacts.endpoint.address()
+        self.peers.contacts.endpoint.address()
     }
 
     /// Waits until the agent finds one of its databases damaged. Stop it then, and start it again
     /// in a new process, which builds the database anew.
     pub async fn damaged(&self) {
-        self.0.home.damage.cancelled().await;
+        self.peers.local.home.damage.cancelled().await;
     }
 
     /// Ends its contacts, and saves what it has learnt.
     pub async fn stop(self) {
-        self.0.tasks.stop();
-        tokio::join!(self.0.tasks.ended(), self.0.contacts.endpoint.close());
+        let tasks = &self.peers.local.tasks;
+        tasks.stop();
+        tokio::join!(tasks.ended(), self.peers.contacts.endpoint.close());
     }
 }
 
 impl Drop for Agent {
     fn drop(&mut self) {
-        self.0.tasks.stop();
+        self.peers.local.tasks.stop();
     }
 }
 
-fn open(
-    home: &Path,
-    config: Config,
-) -> Result<(Arc<Services>, BundleQueue, CommandReceiver, Server)> {
+/// Takes the home folder and both sockets, and loads the device's state. This blocks.
+fn open(home: &Path, config: Config) -> Result<(Server, Arc<Peers>, mpsc::Receiver<NewContact>)> {
     packmule_vault::check_processor()?;
     config.check()?;
     let home = Arc::new(Home::lock(home)?);
@@ -148,47 +106,73 @@ fn open(
             home.path().display()
         ))
     })?;
-    let (device, user, key) = (identity.device(), identity.user(), identity.signing_key());
-    let first_addresses = identity.first_addresses().to_vec();
     let server = Server::bind(home.path())?;
-    let replica = Replica::open(home.clone(), identity)?;
-    let records = Arc::new(Records::open(home.clone())?);
-    let (courier, commands) = Courier::new();
-    let services = Arc::new(Services {
-        tasks: Tasks::default(),
-        counters: Counters::default(),
-        store: Arc::new(Store::open(home.clone(), &config)?),
-        contacts: Contacts::new(Endpoint::new(
-            socket,
-            &key,
-            config.congestion.unwrap_or_default(),
-        )?),
-        peers: Peers::open(device, &config, replica.clone(), &records)?,
-        power: Power::new(config.battery),
-        safety: Safety::open(&records)?,
-        fetcher: Fetcher::default(),
-        tails: ChunkTailCache::default(),
-        arrived: Arrived::default(),
-        inbox: Inbox::new(&home, &config)?,
-        cache: Cache::open(&records)?,
-        pins: Pins::open(&home)?,
-        station: Station::open(&config, &replica)?,
-        leases: Arc::default(),
-        work_queue: Arc::default(),
-        watches: Watches::open(home.path(), &config.watch)?,
-        config,
-        device,
-        user,
-        key,
-        first_addresses,
-        home,
-        records,
-        replica,
-        courier,
-    });
-    services.peers.set_room(services.store.room_for_others(), services.store.held.used());
-    services.peers.set_battery(services.power.read().0);
-    share::parcels::clear_unfinished(&services);
-    let queue = BundleQueue::open(&services)?;
-    Ok((services, queue, commands, server))
+    let local = Arc::new(Local::open(home, identity, config)?);
+    let endpoint = Endpoint::new(socket, &local.key, local.config.congestion.unwrap_or_default())?;
+    let (peers, contacts) = Peers::open(&local, endpoint)?;
+    Ok((server, peers, contacts))
+}
+
+/// Builds the other services, and starts them all once nothing more can fail. This blocks.
+fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>) -> Result<Agent> {
+    let local = peers.local.clone();
+    let cache = Arc::new(Cache::open(&peers)?);
+    let station = Station::open(&cache)?;
+    let cold = station.clone().map_or(Arc::new(NoColdStore) as Arc<dyn ColdStore>, |it| it);
+    let (courier, commands) = Courier::new(&peers, &cold);
+    let fetcher = Arc::new(Fetcher::new(&peers, &cache, &courier, &cold));
+    let custody = Arc::new(Custody::new(&peers, &cold));
+    let files = Arc::new(Files::new(&cache, &fetcher, &custody));
+    let sharing = Arc::new(Sharing::new(&courier, &fetcher));
+    let inbox = Arc::new(Inbox::new(&files)?);
+    let pins = Arc::new(Pins::open(&peers, &fetcher)?);
+    let watches = Arc::new(Watches::open(&files)?);
+    parcels::clear_unfinished(&local);
+    let queue = BundleQueue::open(&courier)?;
+
+    // Delivering a parcel can call for more upkeep, so that is waited for twice.
+    let upkeep = &local.work_queue.flush;
+    let flushes = [upkeep, &sharing.flush, &inbox.flush, upkeep].map(Arc::clone).into();
+    let sticks = Arc::new(Sticks::new(&courier, flushes));
+    let routes = Router::new()
+        .merge(server::status::routes(StatusSources::new(
+            &courier,
+            &cache,
+            &watches,
+            station.clone(),
+        )))
+        .merge(server::bundles::routes(courier.clone()))
+        .merge(server::files::routes(files.clone()))
+        .merge(server::pins::routes(pins.clone()))
+        .merge(server::remote::routes(peers.clone()))
+        .merge(server::sharing::routes(files, inbox.clone()))
+        .merge(server::stick::routes(sticks))
+        .merge(server::team::routes(peers.clone()))
+        .merge(server::upkeep::routes(peers.clone()))
+        .merge(server::watch::routes(watches.clone()));
+
+    let tasks = &local.tasks;
+    peers.start();
+    cache.start();
+    tasks.spawn_to_end(courier::run(courier.clone(), queue, commands));
+    tasks.spawn(upkeep::run(Arc::new(Upkeep::new(&custody, &courier, &fetcher))));
+    tasks.spawn(scrub::run(peers.clone()));
+    Arc::new(Prefetcher::new(&peers, &cache, &fetcher)).start();
+    tasks.spawn(share::run(sharing));
+    tasks.spawn(parcels::run(local.clone()));
+    tasks.spawn(inbox::run(inbox));
+    tasks.spawn(pin::run(pins));
+    tasks.spawn(retention::run(Arc::new(Retention::new(&custody, &fetcher))));
+    station::start(station.as_ref(), &peers, &fetcher, &courier);
+    watch::start(&watches);
+    tasks.spawn(contact::run(
+        Arc::new(Dispatcher::new(&courier, &fetcher, routes.clone())),
+        contacts,
+    ));
+    tasks.spawn_to_end(server.serve(routes, tasks.token()));
+    Ok(Agent {
+        peers,
+        #[cfg(test)]
+        fetcher,
+    })
 }

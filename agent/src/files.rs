@@ -10,6 +10,8 @@ mod description;
 mod download;
 mod found;
 mod intake;
+pub(crate) mod keep;
+pub(crate) mod parcel;
 mod pipeline;
 mod reading;
 mod reuse;
@@ -18,7 +20,6 @@ mod upload;
 mod walk;
 
 pub(crate) use self::{
-    chunk_tails::ChunkTailCache,
     description::{Description, Form},
     download::Download,
     found::{Found, find, find_patiently},
@@ -27,3 +28,37 @@ pub(crate) use self::{
     upload::receive,
     walk::Walk,
 };
+
+use std::sync::Arc;
+
+use self::chunk_tails::ChunkTailCache;
+use crate::{
+    packs::{cache::Cache, cold::ColdStore, custody::Custody, fetch::Fetcher},
+    peers::Peers,
+    state::Local,
+};
+
+/// What reading and writing files works with.
+pub(crate) struct Files {
+    pub(crate) local: Arc<Local>,
+    pub(crate) peers: Arc<Peers>,
+    cold: Arc<dyn ColdStore>,
+    cache: Arc<Cache>,
+    pub(crate) fetcher: Arc<Fetcher>,
+    custody: Arc<Custody>,
+    tails: ChunkTailCache,
+}
+
+impl Files {
+    pub(crate) fn new(cache: &Arc<Cache>, fetcher: &Arc<Fetcher>, custody: &Arc<Custody>) -> Self {
+        Self {
+            local: custody.local.clone(),
+            peers: custody.peers.clone(),
+            cold: custody.cold.clone(),
+            cache: cache.clone(),
+            fetcher: fetcher.clone(),
+            custody: custody.clone(),
+            tails: ChunkTailCache::default(),
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! Keeping packs alive: custody, bundles, fetching, caching, repair and scrubbing.
 
 pub(crate) mod cache;
+pub(crate) mod cold;
 pub(crate) mod courier;
 pub(crate) mod custody;
 pub(crate) mod fetch;

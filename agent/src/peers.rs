@@ -1,12 +1,14 @@
 //! What this device knows of the others beside the log: their figures, when they were last heard
 //! of, and which of them a live path leads to.
 
-pub(crate) mod dial;
-pub(crate) mod discovery;
-pub(crate) mod gossip;
-pub(crate) mod own_report;
-pub(crate) mod reach;
-pub(crate) mod report;
+mod dial;
+mod discovery;
+mod establish;
+mod gossip;
+mod own_report;
+mod reach;
+mod replicated;
+mod report;
 pub(crate) mod route;
 pub(crate) mod sync;
 
@@ -21,26 +23,31 @@ use packmule_bundle::{DeviceId, Signed};
 use packmule_directory::Roster;
 use packmule_router::Millis;
 use packmule_vault::placement::{Battery, Company, Device, Team};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
-pub(crate) use self::{
-    gossip::{Gossip, News},
-    own_report::run,
-    report::Report,
-};
+use self::replicated::Replicated;
+pub(crate) use self::{establish::NewContact, gossip::Gossip, report::Report};
 use crate::{
-    Config,
     api::Result,
-    state::{clock::Clock, records::Records, replica::Replica, tasks::lock},
+    state::{Local, clock::Clock, power::Power, tasks::lock},
+    transport::{Contacts, Endpoint},
 };
 
 /// The first hop towards each device that is in reach.
 pub(crate) type Reach = BTreeMap<DeviceId, DeviceId>;
 
+/// Contacts that are made and not yet served. A handshake waits if there are more.
+const NEW_CONTACTS: usize = 64;
+
+/// The contacts, and what is known of every other device.
 pub(crate) struct Peers {
+    pub(crate) local: Arc<Local>,
+    pub(crate) contacts: Contacts,
+    pub(crate) power: Power,
+    pub(crate) replicated: Replicated,
+    new_contacts: mpsc::Sender<NewContact>,
     me: DeviceId,
     absent_after: Duration,
-    replica: Replica,
     clock: Clock,
     state: Mutex<State>,
     reach: watch::Sender<Arc<Reach>>,
@@ -75,25 +82,45 @@ pub(crate) struct Known {
 }
 
 impl Peers {
+    /// Loads what was known at the last stop. Each contact that is made goes to the receiver. This
+    /// blocks.
     pub(crate) fn open(
-        me: DeviceId,
-        config: &Config,
-        replica: Replica,
-        records: &Records,
-    ) -> Result<Self> {
+        local: &Arc<Local>,
+        endpoint: Endpoint,
+    ) -> Result<(Arc<Self>, mpsc::Receiver<NewContact>)> {
+        let Local { config, records, store, .. } = &**local;
         let mut state = own_report::load(records)?;
         state.own.risk = config.risk.unwrap_or(0.0) as f32;
-
-        Ok(Self {
-            me,
+        let (new_contacts, receiver) = mpsc::channel(NEW_CONTACTS);
+        let peers = Self {
+            local: local.clone(),
+            contacts: Contacts::new(endpoint),
+            power: Power::new(config.battery),
+            replicated: Replicated::open(records)?,
+            new_contacts,
+            me: local.device,
             absent_after: config.absent_after(),
-            replica,
             clock: records.clock.clone(),
             state: Mutex::new(state),
             reach: Default::default(),
             changed: watch::Sender::new(()),
             remeasure: Notify::new(),
-        })
+        };
+        peers.set_room(store.room_for_others(), store.held.used());
+        peers.set_battery(peers.power.read().0);
+        Ok((Arc::new(peers), receiver))
+    }
+
+    /// Starts to report this device's figures, and to accept and make contacts.
+    pub(crate) fn start(self: &Arc<Self>) {
+        let (tasks, peers) = (&self.local.tasks, self.clone());
+        tasks.spawn_to_end(own_report::run(self.clone()));
+        tasks.spawn_to_end(async move { peers.replicated.save(&peers.local).await });
+        tasks.spawn(establish::accept(self.clone()));
+        tasks.spawn(dial::run(self.clone()));
+        if !self.local.config.no_discovery {
+            tasks.spawn(discovery::run(self.clone()));
+        }
     }
 
     /// Is marked as changed when there is news of any device.
@@ -146,7 +173,7 @@ impl Peers {
 
     /// Where the team's other devices last said that they could be reached.
     pub(crate) fn addresses(&self) -> Vec<(DeviceId, SocketAddr)> {
-        let (roster, state) = (self.replica.roster(), lock(&self.state));
+        let (roster, state) = (self.local.replica.roster(), lock(&self.state));
         let others =
             state.devices.iter().filter(|(id, _)| **id != self.me && roster.active(**id).is_some());
         let reports = others.filter_map(|(&id, known)| Some((id, known.report.as_ref()?)));
@@ -186,7 +213,7 @@ impl Peers {
     pub(crate) fn team(&self) -> Arc<Team> {
         /// Silence grows by itself, so even a team that nothing has changed goes stale.
         const FRESH: Millis = 200;
-        let (roster, now) = (self.replica.roster(), self.clock.now());
+        let (roster, now) = (self.local.replica.roster(), self.clock.now());
         let mut state = lock(&self.state);
         if let Some((team, from, at)) = &state.team
             && Arc::ptr_eq(from, &roster)
@@ -220,7 +247,7 @@ impl Peers {
 
     /// Works out who is in reach, and tells those who watch. Call it after any change to `state`.
     fn publish(&self, state: &mut State) {
-        let (roster, now) = (self.replica.roster(), self.clock.now());
+        let (roster, now) = (self.local.replica.roster(), self.clock.now());
         for device in roster.devices() {
             state.devices.entry(device.id).or_insert(Known::new(now));
         }

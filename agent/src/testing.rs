@@ -58,7 +58,7 @@ pub(crate) async fn store_safely(client: &Client, path: &str) {
 
 /// Takes every place for a request of `asker` to `peer`, as fast as they come free.
 pub(crate) async fn clog<T>(asker: &Agent, peer: &Agent, meanwhile: impl Future<Output = T>) -> T {
-    let contact = asker.services().contacts.get(peer.services().device).unwrap();
+    let contact = asker.peers().contacts.get(peer.peers().local.device).unwrap();
     let mut stalled: Vec<Stream> = Vec::new();
     while let Ok(stream) = timeout(Duration::from_secs(2), contact.open(&Opening::Pull)).await {
         stalled.push(stream.unwrap());

@@ -4,14 +4,16 @@
 //! and every request, whether for entries, a bundle or a fragment, is a stream of its own that
 //! starts with an [`Opening`].
 
-pub(crate) mod congestion;
-pub(crate) mod contact;
-pub(crate) mod contacts;
+mod congestion;
+mod contact;
+mod contacts;
 pub(crate) mod endpoint;
 pub(crate) mod handshake;
 pub(crate) mod handshake_limiter;
-pub(crate) mod mtu;
+pub(crate) mod messages;
+mod mtu;
 pub(crate) mod outage;
+mod relay_slots;
 pub(crate) mod tls;
 pub(crate) mod wire;
 
@@ -19,20 +21,7 @@ pub(crate) use self::{
     contact::Contact,
     contacts::Contacts,
     endpoint::{Endpoint, MAX_ADDRESSES},
-    handshake::Greeting,
-    handshake::judge,
-    wire::{Lane, Note, Opening, Stream},
+    handshake::{Greeting, judge},
+    messages::{MAX_HOPS, News, Note, Opening},
+    wire::{Lane, Stream},
 };
-use crate::{
-    daemon::{Services, contact as serve},
-    peers::{dial, discovery},
-};
-
-/// Starts to take and to make contacts.
-pub(crate) fn start(services: &std::sync::Arc<Services>) {
-    services.tasks.spawn(serve::accept(services.clone()));
-    services.tasks.spawn(dial::run(services.clone()));
-    if !services.config.no_discovery {
-        services.tasks.spawn(discovery::run(services.clone()));
-    }
-}

@@ -1,22 +1,21 @@
 //! The local API's server. Each module below it has the routes of one topic.
 
-mod bundles;
-mod files;
-mod pins;
-mod remote;
-mod sharing;
-mod status;
-mod stick;
-mod team;
-mod upkeep;
-mod watch;
+pub(super) mod bundles;
+pub(super) mod files;
+pub(super) mod pins;
+pub(super) mod remote;
+pub(super) mod sharing;
+pub(super) mod status;
+pub(super) mod stick;
+pub(super) mod team;
+pub(super) mod upkeep;
+pub(super) mod watch;
 
 use std::{
     fs::{self, Permissions},
     io,
     os::unix::fs::PermissionsExt,
     path::Path,
-    sync::Arc,
     time::Duration,
 };
 
@@ -32,29 +31,12 @@ use serde::de::DeserializeOwned;
 use tokio::{net::UnixListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::remote::{Allowance, answer_peer};
-use super::Services;
+pub(crate) use self::remote::answer_peer;
 use crate::api::{Error, ErrorKind, Result, frames, socket::SocketPath};
 
 /// More callers than this wait in the socket's backlog. It keeps uploads and downloads from taking
 /// all of the agent's descriptors and blocking threads.
 const MAX_CONNECTIONS: usize = 256;
-
-/// Every route of the API.
-pub(crate) fn routes(services: Arc<Services>) -> Router {
-    Router::new()
-        .merge(status::routes())
-        .merge(pins::routes())
-        .merge(upkeep::routes())
-        .merge(bundles::routes())
-        .merge(watch::routes())
-        .merge(remote::routes())
-        .merge(stick::routes())
-        .merge(files::routes())
-        .merge(sharing::routes())
-        .merge(team::routes())
-        .with_state(services)
-}
 
 /// The API's socket. Callers that come before [`serve`](Self::serve) wait.
 pub(crate) struct Server {

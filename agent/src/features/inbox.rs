@@ -8,25 +8,24 @@ mod unpack;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    ops::ControlFlow,
     path::PathBuf,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use packmule_bundle::{PackId, UserId};
-use packmule_directory::{Item, NodeId, Push, Record, View, db::Table, wall_clock};
+use packmule_directory::{NodeId, Push, Record, View, db::Table, wall_clock};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use self::landing::Landing;
 use crate::{
-    Config,
     api::{self, Delivery, Error, ErrorKind, RawPath, Received, Result},
-    daemon::Services,
-    packs::fetch,
+    files::{Files, parcel::contents},
+    packs::fetch::{self, Fetcher},
+    peers::Peers,
     state::{
-        home::Home,
+        Local,
         pack_state::PackState,
         records::table,
         tasks::{Flush, blocking, lock},
@@ -47,14 +46,19 @@ const WAKING: Duration = Duration::from_secs(5);
 
 /// Where parcels go, and what keeps any from getting there.
 pub(crate) struct Inbox {
+    pub(crate) local: Arc<Local>,
+    peers: Arc<Peers>,
+    fetcher: Arc<Fetcher>,
+    files: Arc<Files>,
     folder: PathBuf,
     problems: Mutex<BTreeMap<NodeId, String>>,
     /// Waits until the parcels that can be delivered are.
-    pub(crate) flush: Flush,
+    pub(crate) flush: Arc<Flush>,
 }
 
 impl Inbox {
-    pub(crate) fn new(home: &Home, config: &Config) -> Result<Self> {
+    pub(crate) fn new(files: &Arc<Files>) -> Result<Self> {
+        let Local { home, config, .. } = &*files.local;
         let folder = config
             .inbox
             .as_ref()
@@ -66,7 +70,15 @@ impl Inbox {
             };
             std::fs::create_dir_all(&folder).map_err(unusable)?;
         }
-        Ok(Self { folder, problems: Mutex::default(), flush: Flush::default() })
+        Ok(Self {
+            local: files.local.clone(),
+            peers: files.peers.clone(),
+            fetcher: files.fetcher.clone(),
+            files: files.clone(),
+            folder,
+            problems: Mutex::default(),
+            flush: Arc::default(),
+        })
     }
 }
 
@@ -102,34 +114,16 @@ fn addressed(view: &View) -> Result<Vec<Push>> {
     Ok(pushes)
 }
 
-/// The name of what is in `parcel`, and the length of its files.
-pub(crate) fn contents(view: &View, parcel: &Item) -> Result<(RawPath, u64)> {
-    let (mut folders, mut name, mut size) = (vec![parcel.clone()], None, 0u64);
-    while let Some(folder) = folders.pop() {
-        view.each(&folder, |item| -> Result<_> {
-            name.get_or_insert_with(|| RawPath::from(item.name()));
-            match item.is_folder() {
-                true => folders.push(item),
-                false => {
-                    size = size.saturating_add(view.version(&item)?.map_or(0, |file| file.size))
-                }
-            }
-            Ok(ControlFlow::Continue(()))
-        })?;
-    }
-    Ok((name.unwrap_or_default(), size))
-}
-
 /// Delivers parcels until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let (mut directory, started) = (services.replica.subscribe(), Instant::now());
-    let (mut arrivals, mut reach) = (services.courier.arrivals.subscribe(), services.peers.reach());
+pub(crate) async fn run(inbox: Arc<Inbox>) {
+    let (mut directory, started) = (inbox.local.replica.subscribe(), Instant::now());
+    let (mut arrivals, mut reach) = (inbox.local.arrivals.subscribe(), inbox.peers.reach());
     let (mut pending, mut stale) = (Vec::new(), true);
     loop {
         let mut flushing = Vec::new();
-        services.inbox.flush.gather(&mut flushing);
+        inbox.flush.gather(&mut flushing);
         stale |= !flushing.is_empty();
-        let (shared, round) = (services.clone(), Instant::now());
+        let (shared, round) = (inbox.clone(), Instant::now());
         let look = move |view: &View| {
             if stale {
                 pending = refresh(&shared, view, pending)?;
@@ -137,19 +131,19 @@ pub(crate) async fn run(services: Arc<Services>) {
             let ready = choose(&shared, view, &mut pending, started)?;
             Ok((pending, ready))
         };
-        let looked = services.replica.read(look).await;
+        let looked = inbox.local.replica.read(look).await;
         stale = looked.is_err();
         let (ready, lacking);
         (pending, (ready, lacking)) = looked
             .inspect_err(|error| tracing::warn!("cannot look for parcels: {error}"))
             .unwrap_or_default();
         let took = round.elapsed();
-        _ = fetch::request(&services, lacking).await;
+        _ = fetch::request(&inbox.fetcher, lacking).await;
         for at in ready {
             let parcel = &mut pending[at];
-            let outcome = deliver(&services, parcel).await;
+            let outcome = deliver(&inbox, parcel).await;
             stale |= outcome.is_ok();
-            outcome.unwrap_or_else(|error| note_failure(&services, parcel, &error));
+            outcome.unwrap_or_else(|error| note_failure(&inbox, parcel, &error));
         }
 
         drop(flushing);
@@ -158,7 +152,7 @@ pub(crate) async fn run(services: Arc<Services>) {
         tokio::select! {
             // A parcel that is dropped shows only as a change of the tree.
             changes = directory.next() => stale |= changes.pushes || changes.team || waits && changes.tree,
-            () = services.inbox.flush.asked() => {}
+            () = inbox.flush.asked() => {}
             _ = arrivals.changed(), if waits => {}
             _ = reach.changed(), if waits => {}
             () = tokio::time::sleep(LOOK_AGAIN), if waits => {}
@@ -166,7 +160,7 @@ pub(crate) async fn run(services: Arc<Services>) {
     }
 }
 
-fn refresh(services: &Services, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>> {
+fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>> {
     let mut old: BTreeMap<_, _> =
         old.into_iter().map(|parcel| (parcel.push.node, parcel)).collect();
     let mut pending = Vec::new();
@@ -182,8 +176,8 @@ fn refresh(services: &Services, view: &View, old: Vec<Pending>) -> Result<Vec<Pe
         })?;
         pending.push(Pending { push, packs, ready: None, failing: None });
     }
-    lock(&services.inbox.problems).retain(|id, _| !old.contains_key(id));
-    for (id, landing) in Landing::left_in(&services.inbox.folder, services.device) {
+    lock(&inbox.problems).retain(|id, _| !old.contains_key(id));
+    for (id, landing) in Landing::left_in(&inbox.folder, inbox.local.device) {
         if pending.iter().all(|parcel| parcel.push.node != id) {
             _ = landing.clear();
         }
@@ -193,32 +187,32 @@ fn refresh(services: &Services, view: &View, old: Vec<Pending>) -> Result<Vec<Pe
 
 /// Which parcels to deliver now, and the packs to send for because nobody will push them again.
 fn choose(
-    services: &Services,
+    inbox: &Inbox,
     view: &View,
     pending: &mut [Pending],
     started: Instant,
 ) -> Result<(Vec<usize>, Vec<PackId>)> {
     let (mut ready, mut lacking) = (Vec::new(), Vec::new());
     let own =
-        view.roster().devices().filter(|device| device.user == services.user && !device.retired);
+        view.roster().devices().filter(|device| device.user == inbox.local.user && !device.retired);
     let is_waking = own.count() > 1 && started.elapsed() < WAKING;
     for (at, parcel) in pending.iter_mut().enumerate() {
         if parcel.failing.is_some_and(|(_, next)| Instant::now() < next) {
             continue;
         }
         let mut can = view.locate(parcel.push.node)?.is_some();
-        for &pack in parcel.packs.iter().filter(|pack| !services.store.has_pack(**pack)) {
+        for &pack in parcel.packs.iter().filter(|pack| !inbox.local.store.has_pack(**pack)) {
             // A parcel that is larger than the quota is read straight from its holders.
-            if !view.has_got(pack, services.user)?
-                && pack.size() as u64 <= services.store.room_for_others()
+            if !view.has_got(pack, inbox.local.user)?
+                && pack.size() as u64 <= inbox.local.store.room_for_others()
             {
                 can = false;
                 break;
             }
             let pack_state = PackState::read(view, pack)?;
             let nearby =
-                pack_state.whereabouts.got.iter().any(|&device| services.peers.is_in_reach(device));
-            if fetch::waits_for(services, pack_state).is_some()
+                pack_state.whereabouts.got.iter().any(|&device| inbox.peers.is_in_reach(device));
+            if fetch::waits_for(&inbox.fetcher, pack_state).is_some()
                 && (!nearby || parcel.failing.is_some())
             {
                 can &= nearby;
@@ -226,47 +220,46 @@ fn choose(
             }
         }
         parcel.ready = can.then(|| parcel.ready.unwrap_or_else(Instant::now));
-        if can && !is_waking && is_this_devices_turn(services, parcel.ready) {
+        if can && !is_waking && is_this_devices_turn(&inbox.peers, parcel.ready) {
             ready.push(at);
         }
     }
     Ok((ready, lacking))
 }
 
-fn is_this_devices_turn(services: &Services, ready: Option<Instant>) -> bool {
-    let roster = services.replica.roster();
-    let own = roster.devices().filter(|device| device.user == services.user && !device.retired);
-    let ahead =
-        own.filter(|device| device.id < services.device && services.peers.is_in_reach(device.id));
+fn is_this_devices_turn(peers: &Peers, ready: Option<Instant>) -> bool {
+    let roster = peers.local.replica.roster();
+    let own = roster.devices().filter(|device| device.user == peers.local.user && !device.retired);
+    let ahead = own.filter(|device| device.id < peers.local.device && peers.is_in_reach(device.id));
     ready.is_some_and(|since| since.elapsed() >= DEFERENCE * ahead.count() as u32)
 }
 
-async fn deliver(services: &Arc<Services>, parcel: &Pending) -> Result<()> {
+async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
     let (Push { node, from, .. }, ready) = (parcel.push.clone(), parcel.ready);
-    let landing = Landing::new(&services.inbox.folder, services.device, node);
+    let landing = Landing::new(&inbox.folder, inbox.local.device, node);
     let probe = landing.clone();
     if !blocking(move || Ok(probe.is_whole())).await? {
-        unpack::unpack(services, node, &landing).await?;
+        unpack::unpack(inbox, node, &landing).await?;
     }
-    let (services, packs) = (services.clone(), parcel.packs.clone());
+    let (inbox, packs) = (inbox.clone(), parcel.packs.clone());
     blocking(move || {
         let look = |view: &View| {
             let described = view.locate(node)?.map(|parcel| contents(view, &parcel)).transpose()?;
-            Ok((view.is_delivered(node, services.user)?, described.unwrap_or_default()))
+            Ok((view.is_delivered(node, inbox.local.user)?, described.unwrap_or_default()))
         };
-        let (delivered, (name, size)) = services.replica.read_blocking(look)?;
+        let (delivered, (name, size)) = inbox.local.replica.read_blocking(look)?;
         // Another device of the user may have come first, or into reach, in the meantime.
-        if delivered || !is_this_devices_turn(&services, ready) && !landing.is_empty() {
+        if delivered || !is_this_devices_turn(&inbox.peers, ready) && !landing.is_empty() {
             return Ok(());
         }
-        let sender = services.replica.roster().user_name(from);
+        let sender = inbox.local.replica.roster().user_name(from);
         let local = RawPath::from(landing.hand_over(&sender)?.as_path());
         tracing::info!("a parcel from {sender} is in {local}");
         let [name, local] = [name, local].map(|path| path.as_bytes().to_vec().into());
-        remember(&services, node, &Receipt { from, name, size, time_ms: wall_clock(), local })?;
-        services.replica.edit_blocking(|editor| {
+        remember(&inbox.local, node, &Receipt { from, name, size, time_ms: wall_clock(), local })?;
+        inbox.local.replica.edit_blocking(|editor| {
             for pack in packs {
-                if !editor.view().has_got(pack, services.user)? {
+                if !editor.view().has_got(pack, inbox.local.user)? {
                     editor.record(Record::Got(pack))?;
                 }
             }
@@ -278,8 +271,8 @@ async fn deliver(services: &Arc<Services>, parcel: &Pending) -> Result<()> {
     .await
 }
 
-fn remember(services: &Services, parcel: NodeId, receipt: &Receipt) -> Result<()> {
-    services.records.write(true, |tx| {
+fn remember(local: &Local, parcel: NodeId, receipt: &Receipt) -> Result<()> {
+    local.records.write(true, |tx| {
         let rows =
             tx.rows().scan(&RECEIVED, &())?.map(|row| row.map(|(id, row)| (row.time_ms, id)));
         let known = rows.collect::<Result<BTreeSet<_>, _>>()?;
@@ -291,14 +284,12 @@ fn remember(services: &Services, parcel: NodeId, receipt: &Receipt) -> Result<()
     })
 }
 
-fn note_failure(services: &Services, parcel: &mut Pending, error: &Error) {
+fn note_failure(inbox: &Inbox, parcel: &mut Pending, error: &Error) {
     let (now, id) = (Instant::now(), parcel.push.node);
     let since = parcel.failing.map_or(now, |(since, _)| since);
     let longest = if error.kind == ErrorKind::NotYet { BACK_OFF.1 / 20 } else { BACK_OFF.1 };
     parcel.failing = Some((since, now + since.elapsed().clamp(BACK_OFF.0, longest)));
-    if lock(&services.inbox.problems).insert(id, error.message.clone()).as_ref()
-        != Some(&error.message)
-    {
+    if lock(&inbox.problems).insert(id, error.message.clone()).as_ref() != Some(&error.message) {
         tracing::warn!(
             "cannot deliver parcel {} yet: {}",
             id.short(),
@@ -308,7 +299,7 @@ fn note_failure(services: &Services, parcel: &mut Pending, error: &Error) {
 }
 
 /// The parcels on their way, and those delivered here. This blocks.
-pub(crate) fn list(services: &Services, view: &View) -> Result<api::Inbox> {
+pub(crate) fn list(inbox: &Inbox, view: &View) -> Result<api::Inbox> {
     let blank = |id, from, time_ms, state| Received {
         id,
         from,
@@ -326,13 +317,13 @@ pub(crate) fn list(services: &Services, view: &View) -> Result<api::Inbox> {
             view.locate(push.node)?.map(|parcel| contents(view, &parcel)).transpose()?;
         let (name, size) = described.unwrap_or_default();
         let state = if push.has_lapsed() { Delivery::Expired } else { Delivery::Queued };
-        let problem = lock(&services.inbox.problems).get(&push.node).cloned();
+        let problem = lock(&inbox.problems).get(&push.node).cloned();
         parcels.insert(
             push.node,
             Received { name, size, problem, ..blank(push.node, push.from, push.time, state) },
         );
     }
-    services.records.read(|rows| {
+    inbox.local.records.read(|rows| {
         for row in rows.scan(&RECEIVED, &())? {
             let (id, Receipt { from, name, size, time_ms, local }) = row?;
             let (name, local) = (name.into_vec().into(), Some(local.into_vec().into()));
@@ -345,5 +336,5 @@ pub(crate) fn list(services: &Services, view: &View) -> Result<api::Inbox> {
     })?;
     let mut parcels: Vec<_> = parcels.into_values().collect();
     parcels.sort_by_key(|parcel| std::cmp::Reverse(parcel.time_ms));
-    Ok(api::Inbox { folder: services.inbox.folder.as_path().into(), parcels })
+    Ok(api::Inbox { folder: inbox.folder.as_path().into(), parcels })
 }

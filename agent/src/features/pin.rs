@@ -18,11 +18,11 @@ use tokio::{
 use self::list::{List, Mark};
 use crate::{
     api::{Error, ErrorKind, Pin, RawPath, Result, Select},
-    daemon::Services,
     files::{Found, Walk, find},
-    packs::fetch,
+    packs::fetch::{self, Fetcher},
+    peers::Peers,
     state::{
-        home::Home,
+        Local,
         store::is_sound,
         tasks::{blocking, lock},
     },
@@ -37,6 +37,9 @@ const RETRY: Duration = Duration::from_secs(10);
 const GLANCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Pins {
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    fetcher: Arc<Fetcher>,
     list: Mutex<List>,
     /// How the pins stood after the last round, and the edition of the list that it went by.
     outcome: watch::Sender<(u64, Vec<(Mark, Pin)>)>,
@@ -44,9 +47,17 @@ pub(crate) struct Pins {
 }
 
 impl Pins {
-    pub(crate) fn open(home: &Home) -> Result<Self> {
-        let list = Mutex::new(List::load(home.path())?);
-        Ok(Self { list, outcome: watch::Sender::default(), wake: Notify::new() })
+    pub(crate) fn open(peers: &Arc<Peers>, fetcher: &Arc<Fetcher>) -> Result<Self> {
+        let (local, peers, fetcher) = (peers.local.clone(), peers.clone(), fetcher.clone());
+        let list = Mutex::new(List::load(local.home.path())?);
+        Ok(Self {
+            local,
+            peers,
+            fetcher,
+            list,
+            outcome: watch::Sender::default(),
+            wake: Notify::new(),
+        })
     }
 
     /// Waits for a round that has seen the list as it is now, and gives its outcome.
@@ -73,14 +84,13 @@ impl Pins {
 }
 
 /// Pins `path`, fetches all of it that is in reach, and waits up to `wait` for the rest.
-pub(crate) async fn pin(services: &Arc<Services>, path: RawPath, wait: Duration) -> Result<Pin> {
-    let (shared, deadline) = (services.clone(), Instant::now() + wait);
-    let add = services.replica.read(move |view| {
+pub(crate) async fn pin(pins: &Arc<Pins>, path: RawPath, wait: Duration) -> Result<Pin> {
+    let (shared, deadline) = (pins.clone(), Instant::now() + wait);
+    let add = pins.local.replica.read(move |view| {
         let mark = Mark::of(&find(view, &Select::from(path))?.item);
-        lock(&shared.pins.list).add(view, mark)
+        lock(&shared.list).add(view, mark)
     });
     let (mark, is_new) = add.await?;
-    let pins = &services.pins;
     let own = |all: &[(Mark, Pin)]| {
         let pin = all.iter().find(|(of, _)| *of == mark).map(|(_, pin)| pin.clone());
         pin.ok_or_else(|| Error::failed("it was unpinned meanwhile"))
@@ -95,7 +105,7 @@ pub(crate) async fn pin(services: &Arc<Services>, path: RawPath, wait: Duration)
     }
     match pin.trouble.take() {
         Some(error) if is_new && error.kind == ErrorKind::Full => {
-            unpin(services, pin.path.clone()).await?;
+            unpin(pins, pin.path.clone()).await?;
             Err(error.during(format_args!("cannot pin {}", pin.path)))
         }
         trouble => Ok(Pin { trouble, ..pin }),
@@ -103,24 +113,22 @@ pub(crate) async fn pin(services: &Arc<Services>, path: RawPath, wait: Duration)
 }
 
 /// Ends the pin on `path`, and gives its absolute path. Its packs stay as cache if there is room.
-pub(crate) async fn unpin(services: &Arc<Services>, path: RawPath) -> Result<RawPath> {
-    let shared = services.clone();
-    let path =
-        services.replica.read(move |view| lock(&shared.pins.list).remove(view, &path)).await?;
-    services.pins.settled().await;
+pub(crate) async fn unpin(pins: &Arc<Pins>, path: RawPath) -> Result<RawPath> {
+    let shared = pins.clone();
+    let path = pins.local.replica.read(move |view| lock(&shared.list).remove(view, &path)).await?;
+    pins.settled().await;
     Ok(path)
 }
 
 /// Keeps the shelf in step with the pins, until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let (pins, mut directory) = (&services.pins, services.replica.subscribe());
-    let (mut reach, mut arrivals) = (services.peers.reach(), services.courier.arrivals.subscribe());
+pub(crate) async fn run(pins: Arc<Pins>) {
+    let mut directory = pins.local.replica.subscribe();
+    let (mut reach, mut arrivals) = (pins.peers.reach(), pins.local.arrivals.subscribe());
     let mut before = Vec::new();
     loop {
         let (edition, marks) = lock(&pins.list).marks();
         let unpinned = before.iter().any(|mark| !marks.contains(mark));
-        let mut round =
-            Round { services: &services, wanted: HashSet::new(), fetching: Duration::ZERO };
+        let mut round = Round { pins: &pins, wanted: HashSet::new(), fetching: Duration::ZERO };
         let (began, mut outcome) = (Instant::now(), Vec::new());
         for mark in &marks {
             outcome.push((mark.clone(), round.tend(mark).await));
@@ -151,7 +159,7 @@ pub(crate) async fn run(services: Arc<Services>) {
 }
 
 struct Round<'a> {
-    services: &'a Arc<Services>,
+    pins: &'a Arc<Pins>,
     /// The packs of the pins so far.
     wanted: HashSet<PackId>,
     /// The time that went into transfers, as against looking at the tree.
@@ -168,8 +176,9 @@ impl Round<'_> {
     }
 
     async fn fill(&mut self, mark: Mark, pin: &mut Pin) -> Result<()> {
-        let services = self.services;
-        let top = services
+        let pins = self.pins;
+        let top = pins
+            .local
             .replica
             .read(move |view| mark.find(view)?.map(|item| Found::new(view, item)).transpose());
         let Some(top) = top.await? else {
@@ -185,12 +194,12 @@ impl Round<'_> {
                 has_keys &= file.description.is_ok();
                 packs.extend(file.packs());
             }
-            next = walk.next(services).await?;
+            next = walk.next(&pins.local).await?;
         }
         self.wanted.extend(&packs);
         let bytes = |packs: &HashSet<PackId>| packs.iter().map(|pack| pack.size() as u64).sum();
         pin.bytes = bytes(&packs);
-        let store = services.store.clone();
+        let store = pins.local.store.clone();
         let lacking = blocking(move || {
             packs.retain(|&pack| !store.pinned.contains(&FragmentId::whole(pack)));
             Ok((packs, store.room_for_others()))
@@ -202,7 +211,7 @@ impl Round<'_> {
         }
         let (began, mut out_of_reach) = (Instant::now(), Vec::new());
         for pack in lacking {
-            match bring(services, pack).await {
+            match bring(&pins.fetcher, pack).await {
                 Ok(()) => pin.bytes_missing -= pack.size() as u64,
                 Err(error) if error.kind == ErrorKind::NotYet => out_of_reach.push(pack),
                 Err(error) => return Err(error),
@@ -210,12 +219,12 @@ impl Round<'_> {
         }
         self.fetching += began.elapsed();
         pin.whole = has_keys && out_of_reach.is_empty();
-        fetch::request(services, out_of_reach).await
+        fetch::request(&pins.fetcher, out_of_reach).await
     }
 
     /// Takes the packs that no pin needs off the shelf.
     async fn let_go(self) -> Result<()> {
-        let (store, wanted) = (self.services.store.clone(), self.wanted);
+        let (store, wanted) = (self.pins.local.store.clone(), self.wanted);
         blocking(move || {
             for id in store.pinned.names()?.filter(|id| !wanted.contains(&id.pack)) {
                 store.demote(&store.pinned, id.pack)?;
@@ -226,9 +235,10 @@ impl Round<'_> {
     }
 }
 
-async fn bring(services: &Arc<Services>, id: PackId) -> Result<()> {
-    let pack = fetch::whole_for_upkeep(services, id).await?;
-    let (store, whole, size) = (services.store.clone(), FragmentId::whole(id), id.size() as u64);
+async fn bring(fetcher: &Arc<Fetcher>, id: PackId) -> Result<()> {
+    let pack = fetch::whole_for_upkeep(fetcher, id).await?;
+    let (store, whole, size) =
+        (fetcher.local.store.clone(), FragmentId::whole(id), id.size() as u64);
     blocking(move || {
         let _room = store.reserve(size).ok_or_else(|| no_room(size, store.room_for_others()))?;
         let on_disk = [&store.held, &store.custody].into_iter().any(|shelf| {

@@ -11,13 +11,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use packmule_directory::{Keep, View, When};
+use packmule_directory::Keep;
 
 use self::compact::Compactor;
 use crate::{
-    api::{Error, RawPath, Result, Retention, Seconds},
-    daemon::Services,
-    state::tasks::blocking,
+    packs::{custody::Custody, fetch::Fetcher},
+    peers::Peers,
+    state::{Local, tasks::blocking},
 };
 
 /// Bounds on the time between passes, which is an eighth of the shortest retention.
@@ -27,41 +27,37 @@ const REST: u32 = 20;
 /// How long the log is left to grow before it is looked at again.
 const GLANCE: Duration = Duration::from_secs(1);
 
-/// Reads a duration, `forever` or `inherit`.
-pub(crate) fn parse(text: &str) -> Result<Option<Keep>> {
-    let span = |span: Duration| Some(Keep::For(Seconds::from(span).into()));
-    Ok(match &text.trim().to_lowercase()[..] {
-        "inherit" => None,
-        "forever" => Some(Keep::Forever),
-        "0" => span(Duration::ZERO),
-        // A bare 30 may mean days, and taking it as seconds would cost the history.
-        other => span(humantime::parse_duration(other).map_err(|_| {
-            Error::invalid(format!(
-                "{text:?} is not a retention; write a duration like 90d, or forever, or inherit"
-            ))
-        })?),
-    })
+/// What expiring and compacting work with.
+pub(crate) struct Retention {
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    fetcher: Arc<Fetcher>,
+    custody: Arc<Custody>,
 }
 
-pub(crate) fn describe(view: &View, path: &RawPath) -> Result<Retention> {
-    let item = view.resolve(path.as_bytes(), When::WithDeleted)?;
-    let (keep, inherited) = view.keep(&item)?;
-    let keep_s = if let Keep::For(span) = keep { Some(span.as_secs()) } else { None };
-    Ok(Retention { path: item.path().into(), keep_s, inherited })
+impl Retention {
+    pub(crate) fn new(custody: &Arc<Custody>, fetcher: &Arc<Fetcher>) -> Self {
+        Self {
+            local: custody.local.clone(),
+            peers: custody.peers.clone(),
+            fetcher: fetcher.clone(),
+            custody: custody.clone(),
+        }
+    }
 }
 
 /// Expires and compacts until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    tokio::join!(expire_for_ever(&services), Compactor::default().run(&services));
+pub(crate) async fn run(retention: Arc<Retention>) {
+    tokio::join!(expire_for_ever(&retention.peers), Compactor::default().run(&retention));
 }
 
-async fn expire_for_ever(services: &Arc<Services>) {
-    let mut changes = services.replica.subscribe();
+async fn expire_for_ever(peers: &Arc<Peers>) {
+    let mut changes = peers.local.replica.subscribe();
     let (mut changed, mut due) = (true, None::<Instant>);
     let (mut last, mut rested) = (None::<Instant>, Instant::now());
     loop {
         changed |= changes.take().is_some_and(|changes| changes.tree);
-        let interval = match services.replica.read(|view| Ok(view.shortest_keep()?)).await {
+        let interval = match peers.local.replica.read(|view| Ok(view.shortest_keep()?)).await {
             Ok(Keep::For(keep)) => (keep / 8).clamp(INTERVAL.0, INTERVAL.1),
             _ => INTERVAL.1,
         };
@@ -79,24 +75,12 @@ async fn expire_for_ever(services: &Arc<Services>) {
             }
             continue;
         }
-        let (shared, began) = (services.clone(), Instant::now());
+        let (shared, began) = (peers.clone(), Instant::now());
         let wait = blocking(move || expire::pass(&shared)).await.unwrap_or_else(|error| {
             tracing::warn!("cannot expire old versions: {error}");
             Some(Duration::from_secs(60))
         });
         (changed, last, rested) = (false, Some(began), Instant::now() + began.elapsed() * REST);
         due = wait.map(|wait| Instant::now() + wait.min(INTERVAL.1));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_retention_needs_its_unit() {
-        assert_eq!(parse(" 30d "), Ok(Some(Keep::default())));
-        assert_eq!((parse("Forever"), parse("inherit")), (Ok(Some(Keep::Forever)), Ok(None)));
-        assert!(parse("30").is_err() && parse("").is_err() && parse("-1d").is_err());
     }
 }

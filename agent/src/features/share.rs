@@ -12,20 +12,26 @@ mod scan;
 
 use std::{
     collections::{BTreeSet, HashSet},
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::Changes;
-use tokio::{sync::Notify, task::JoinSet, time::sleep_until};
+use tokio::{task::JoinSet, time::sleep_until};
 
 use self::{awaited::Awaited, owed::Owed, scan::ShareScan};
 use crate::{
     api::{ErrorKind, Result},
-    daemon::Services,
-    packs::fetch,
-    state::tasks::{Flush, blocking, lock},
+    packs::{
+        courier::Courier,
+        fetch::{self, Fetcher},
+    },
+    peers::Peers,
+    state::{
+        Local,
+        tasks::{Flush, blocking},
+    },
 };
 
 /// Packs being fetched or rebuilt, each in memory.
@@ -36,23 +42,25 @@ const MAX_PACKS: usize = 4096;
 const ROUND_PAUSE: Duration = Duration::from_millis(10);
 const RETRY: Duration = Duration::from_secs(5);
 
-/// The packs of which a fragment has just come for this device.
-#[derive(Default)]
-pub(crate) struct Arrived {
-    packs: Mutex<BTreeSet<PackId>>,
-    wake: Notify,
+/// What pushing and collecting work with.
+pub(crate) struct Sharing {
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    courier: Arc<Courier>,
+    fetcher: Arc<Fetcher>,
     /// Waits until what is owed is queued, and what has come is rebuilt.
-    pub(crate) flush: Flush,
+    pub(crate) flush: Arc<Flush>,
 }
 
-impl Arrived {
-    /// What does not fit is found at the next look through all that is awaited.
-    pub(crate) fn add(&self, pack: PackId) {
-        let mut packs = lock(&self.packs);
-        if packs.len() < MAX_PACKS {
-            packs.insert(pack);
+impl Sharing {
+    pub(crate) fn new(courier: &Arc<Courier>, fetcher: &Arc<Fetcher>) -> Self {
+        Self {
+            local: courier.local.clone(),
+            peers: courier.peers.clone(),
+            courier: courier.clone(),
+            fetcher: fetcher.clone(),
+            flush: Arc::default(),
         }
-        self.wake.notify_one();
     }
 }
 
@@ -68,15 +76,15 @@ struct ShareWork {
 
 impl ShareWork {
     /// Takes in `changes`, and gives the bundles to queue. This blocks.
-    fn round(&mut self, services: &Services, changes: &Changes) -> Result<owed::Orders> {
+    fn round(&mut self, sharing: &Sharing, changes: &Changes) -> Result<owed::Orders> {
         let Self { scan, owed, awaited, to_collect } = self;
-        scan.update(services, changes, owed, awaited)?;
-        services.replica.read_blocking(|view| {
-            let arrived = std::mem::take(&mut *lock(&services.arrived.packs));
+        scan.update(&sharing.local, changes, owed, awaited)?;
+        sharing.local.replica.read_blocking(|view| {
+            let arrived = sharing.local.arrivals.take_packs();
             awaited.note(&changes.packs, arrived);
             owed.note(&changes.packs);
-            awaited.look(services, view, to_collect)?;
-            owed.look(services, view, to_collect)
+            awaited.look(sharing, view, to_collect)?;
+            owed.look(&sharing.local, view, to_collect)
         })
     }
 
@@ -89,15 +97,15 @@ impl ShareWork {
 }
 
 /// Runs until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let (mut directory, mut reach) = (services.replica.subscribe(), services.peers.reach());
+pub(crate) async fn run(sharing: Arc<Sharing>) {
+    let (mut directory, mut reach) = (sharing.local.replica.subscribe(), sharing.peers.reach());
     let (mut work, mut changes) = (ShareWork::default(), Changes::default());
     let (mut jobs, mut busy) = (JoinSet::new(), HashSet::new());
-    let mut flushing = Vec::new();
+    let (mut flushing, mut arrivals) = (Vec::new(), sharing.local.arrivals.subscribe());
     loop {
-        services.arrived.flush.gather(&mut flushing);
+        sharing.flush.gather(&mut flushing);
         directory.take().inspect(|more| changes.merge(more));
-        let (shared, news) = (services.clone(), std::mem::take(&mut changes));
+        let (shared, news) = (sharing.clone(), std::mem::take(&mut changes));
         let round = blocking(move || {
             let orders = work.round(&shared, &news)?;
             Ok((work, orders))
@@ -112,13 +120,13 @@ pub(crate) async fn run(services: Arc<Services>) {
                 continue;
             }
         };
-        work.owed.queue(&services, orders).await;
+        work.owed.queue(&sharing, orders).await;
         work.to_collect.retain(|pack| !busy.contains(pack));
         while jobs.len() < MAX_JOBS
             && let Some(pack) = work.to_collect.pop_first()
         {
             busy.insert(pack);
-            jobs.spawn(collect_or_request(services.clone(), pack));
+            jobs.spawn(collect_or_request(sharing.fetcher.clone(), pack));
         }
 
         if jobs.is_empty() {
@@ -131,8 +139,8 @@ pub(crate) async fn run(services: Arc<Services>) {
                 changes.packs.extend(collected.then_some(pack));
             }
             next = directory.next() => changes = next,
-            () = services.arrived.wake.notified() => {}
-            () = services.arrived.flush.asked() => {}
+            _ = arrivals.changed() => {}
+            () = sharing.flush.asked() => {}
             _ = reach.changed() => {
                 work.owed.reach_changed();
                 work.awaited.postpone_fetching();
@@ -143,10 +151,10 @@ pub(crate) async fn run(services: Arc<Services>) {
 }
 
 /// Says whether the pack is here now. If not, it is thought of again at the next full look.
-async fn collect_or_request(services: Arc<Services>, pack: PackId) -> (PackId, bool) {
-    let outcome = match collect(&services, pack).await {
+async fn collect_or_request(fetcher: Arc<Fetcher>, pack: PackId) -> (PackId, bool) {
+    let outcome = match collect(&fetcher, pack).await {
         Err(error) if error.kind == ErrorKind::NotYet => {
-            fetch::request(&services, vec![pack]).await.map(|()| false)
+            fetch::request(&fetcher, vec![pack]).await.map(|()| false)
         }
         outcome => outcome,
     };
@@ -155,18 +163,19 @@ async fn collect_or_request(services: Arc<Services>, pack: PackId) -> (PackId, b
 }
 
 /// Puts the whole of `id`, checked, on the shelf in place of its fragments.
-async fn collect(services: &Arc<Services>, id: PackId) -> Result<bool> {
-    let store = services.store.clone();
+async fn collect(fetcher: &Arc<Fetcher>, id: PackId) -> Result<bool> {
+    let store = fetcher.local.store.clone();
     let Some(room) = blocking(move || Ok(store.reserve_own(id.size() as u64))).await? else {
         return Ok(false);
     };
-    let (pack, services) = (fetch::whole(services, id).await?, services.clone());
+    let (pack, fetcher) = (fetch::whole(fetcher, id).await?, fetcher.clone());
     blocking(move || {
-        let (_room, pushed, whole) = (room, &services.store.pushed, FragmentId::whole(id));
+        let (_room, pushed, whole) = (room, &fetcher.local.store.pushed, FragmentId::whole(id));
         if !pushed.contains(&whole) {
             pushed.put(&whole, pack.hash(), pack.bytes())?;
         }
-        let layouts = services.replica.read_blocking(|view| Ok(view.whereabouts(id)?.layouts))?;
+        let layouts =
+            fetcher.local.replica.read_blocking(|view| Ok(view.whereabouts(id)?.layouts))?;
         for (fragment, ..) in layouts.iter().flat_map(|(_, layout)| layout.assignments()) {
             if fragment.k > 1 {
                 pushed.remove(&fragment)?;
@@ -178,8 +187,8 @@ async fn collect(services: &Arc<Services>, id: PackId) -> Result<bool> {
 }
 
 /// Keeps a pack that is here from being evicted, unless it is held. This blocks.
-fn keep(services: &Services, pack: PackId) -> Result<()> {
-    let (store, whole) = (&services.store, FragmentId::whole(pack));
+fn keep(local: &Local, pack: PackId) -> Result<()> {
+    let (store, whole) = (&local.store, FragmentId::whole(pack));
     if store.held.contains(&whole) || store.pushed.contains(&whole) {
         return Ok(());
     }

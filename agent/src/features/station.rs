@@ -14,21 +14,26 @@ mod recall;
 mod restore;
 mod uplink;
 
+use futures_util::future::BoxFuture;
+use packmule_bundle::{FragmentId, PackId};
+use packmule_vault::Pack;
 use std::sync::{Arc, Mutex};
 
 use packmule_directory::EntryId;
 use tokio::sync::{Notify, watch};
 
-pub(crate) use self::recall::{recall, send_later};
 use self::{backlog::Backlog, bucket::Bucket, recall::Recall};
 use crate::{
     Config,
     api::{Result, Uplink},
-    daemon::Services,
-    state::{replica::Replica, tasks::lock},
+    packs::{cache::Cache, cold::ColdStore, courier::Courier, fetch::Fetcher},
+    peers::Peers,
+    state::{Local, policy::SendOptions, tasks::lock},
 };
 
 pub(crate) struct Station {
+    local: Arc<Local>,
+    cache: Arc<Cache>,
     bucket: Bucket,
     link: watch::Sender<Link>,
     backlog: Mutex<Backlog>,
@@ -51,10 +56,13 @@ struct Link {
 }
 
 impl Station {
-    /// `None` unless `config` names a bucket. This makes no request.
-    pub(crate) fn open(config: &Config, replica: &Replica) -> Result<Option<Arc<Self>>> {
+    /// `None` unless the settings name a bucket. This makes no request.
+    pub(crate) fn open(cache: &Arc<Cache>) -> Result<Option<Arc<Self>>> {
+        let Local { config, replica, .. } = &*cache.local;
         Ok(Bucket::configured(config)?.map(|bucket| {
             Arc::new(Self {
+                local: cache.local.clone(),
+                cache: cache.clone(),
                 bucket,
                 link: watch::Sender::default(),
                 backlog: Mutex::new(Backlog::new(replica.subscribe())),
@@ -63,10 +71,38 @@ impl Station {
             })
         }))
     }
+}
 
+impl ColdStore for Station {
     fn is_up(&self) -> bool {
         self.link.borrow().up
     }
+
+    fn is_pulling(&self) -> bool {
+        !self.link.borrow().pulled
+    }
+
+    fn recall(&self, pack: PackId) -> BoxFuture<'_, Result<Option<Arc<Pack>>>> {
+        Box::pin(recall::recall(self, pack))
+    }
+
+    fn send_later(&self, options: SendOptions, fragment: FragmentId) {
+        self.recall.order((options, fragment));
+    }
+}
+
+/// Starts the background work. A device that is no longer a station withdraws what it said of its
+/// bucket.
+pub(crate) fn start(
+    station: Option<&Arc<Station>>,
+    peers: &Arc<Peers>,
+    fetcher: &Arc<Fetcher>,
+    courier: &Arc<Courier>,
+) {
+    let tasks = &peers.local.tasks;
+    let Some(station) = station else { return tasks.spawn(uplink::resign(peers.local.clone())) };
+    tasks.spawn(uplink::run(station.clone(), peers.clone(), fetcher.clone()));
+    tasks.spawn(recall::run(station.clone(), courier.clone()));
 }
 
 /// Fails if `config` names a bucket that could not be used as it stands. This makes no request.
@@ -74,34 +110,14 @@ pub(crate) fn check(config: &Config) -> Result<()> {
     Bucket::configured(config).map(drop)
 }
 
-/// Starts the background work.
-pub(crate) fn start(services: &Arc<Services>) {
-    let Some(station) = services.station.clone() else {
-        return services.tasks.spawn(uplink::resign(services.clone()));
-    };
-    services.tasks.spawn(uplink::run(services.clone(), station.clone()));
-    services.tasks.spawn(recall::run(services.clone(), station));
-}
-
-/// Whether this device makes room by itself, by moving what it holds to a bucket.
-pub(crate) fn is_draining(services: &Services) -> bool {
-    services.station.as_ref().is_some_and(|station| station.is_up())
-}
-
-/// Whether this device has a bucket whose directory it has yet to take in.
-pub(crate) fn is_pulling(services: &Services) -> bool {
-    services.station.as_ref().is_some_and(|station| !station.link.borrow().pulled)
-}
-
 /// The figures for `status`. This blocks.
-pub(crate) fn describe(services: &Services) -> Result<Option<Uplink>> {
-    let Some(station) = &services.station else { return Ok(None) };
+pub(crate) fn describe(station: &Station) -> Result<Uplink> {
     let Link { up, trouble, heads, stored, .. } = station.link.borrow().clone();
     let mut backlog = lock(&station.backlog);
-    backlog.catch_up(services)?;
+    backlog.catch_up(&station.local)?;
     let (packs_waiting, bytes_waiting) = backlog.size();
-    let directory_waiting = heads != services.replica.heads();
-    Ok(Some(Uplink {
+    let directory_waiting = heads != station.local.replica.heads();
+    Ok(Uplink {
         bucket: station.bucket.name().into(),
         up,
         trouble,
@@ -111,5 +127,5 @@ pub(crate) fn describe(services: &Services) -> Result<Option<Uplink>> {
         bytes_waiting,
         packs_stored: stored.0,
         bytes_stored: stored.1,
-    }))
+    })
 }

@@ -25,8 +25,9 @@ pub(crate) use self::{
 };
 use crate::{
     api::{Error, Result, StickNews},
-    daemon::Services,
-    state::records::table,
+    packs::courier::Courier,
+    peers::Peers,
+    state::{Local, records::table, tasks::Flush},
 };
 
 /// Whether the last import lacked entries that its writer took this device to have.
@@ -39,20 +40,41 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// Bytes a second that even a slow disk unpacks.
 const SLOW_DISK: u64 = 2 << 20;
 
+/// What exports and imports work with.
+pub(crate) struct Sticks {
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    courier: Arc<Courier>,
+    /// The services that react to what an import brings, in the order in which they do.
+    flushes: Vec<Arc<Flush>>,
+}
+
+impl Sticks {
+    pub(crate) fn new(courier: &Arc<Courier>, flushes: Vec<Arc<Flush>>) -> Self {
+        Self {
+            local: courier.local.clone(),
+            peers: courier.peers.clone(),
+            courier: courier.clone(),
+            flushes,
+        }
+    }
+}
+
 /// One export or import.
 pub(crate) struct Session {
-    services: Arc<Services>,
+    sticks: Arc<Sticks>,
     progress: mpsc::Sender<StickNews<()>>,
 }
 
 impl Session {
-    pub(crate) fn new(services: Arc<Services>, progress: mpsc::Sender<StickNews<()>>) -> Self {
-        Self { services, progress }
+    pub(crate) fn new(sticks: Arc<Sticks>, progress: mpsc::Sender<StickNews<()>>) -> Self {
+        Self { sticks, progress }
     }
 
     /// Fails once nobody waits for the outcome any more.
     fn report(&self, news: StickNews<()>) -> Result<()> {
-        let heard = !self.services.tasks.is_stopping() && self.progress.blocking_send(news).is_ok();
+        let heard =
+            !self.sticks.local.tasks.is_stopping() && self.progress.blocking_send(news).is_ok();
         heard.then_some(()).ok_or_else(|| Error::failed("it was stopped"))
     }
 
@@ -67,15 +89,14 @@ impl Session {
     /// Lets the other services sign the receipts and queue the bundles that are due, after `bytes`
     /// have come in.
     fn let_services_finish(&self, bytes: u64) {
-        let Services { work_queue, arrived, inbox, .. } = &*self.services;
         let limit = PATIENCE + Duration::from_secs(bytes / SLOW_DISK);
         let all = async {
-            for flush in [&work_queue.flush, &arrived.flush, &inbox.flush, &work_queue.flush] {
+            for flush in &self.sticks.flushes {
                 flush.wait().await;
             }
         };
         self.wait(async {
-            let stop = self.services.tasks.token();
+            let stop = self.sticks.local.tasks.token();
             _ = tokio::time::timeout(limit, stop.run_until_cancelled(all)).await;
         });
     }

@@ -37,10 +37,12 @@ use self::{
 };
 use crate::{
     api::{Error, ErrorKind, NewWatch, RawPath, Result, Watch, WatchState},
-    daemon::Services,
-    features::retention,
-    files::{access, change},
-    state::tasks::{blocking, lock},
+    files::{Files, access, change, keep},
+    peers::Peers,
+    state::{
+        Local,
+        tasks::{blocking, lock},
+    },
 };
 
 /// A scanner that is told to stop is waited for this long. Its disk may have hung.
@@ -48,6 +50,9 @@ const STOPPING: Duration = Duration::from_secs(5);
 
 /// The watches of this device.
 pub(crate) struct Watches {
+    pub(crate) local: Arc<Local>,
+    peers: Arc<Peers>,
+    files: Arc<Files>,
     list: List,
     running: Mutex<Vec<Arc<Running>>>,
     /// Held while a watch is added or removed.
@@ -64,10 +69,11 @@ struct Running {
 }
 
 impl Watches {
-    /// The watches in the list, and those in `configured`, which join it.
-    pub(crate) fn open(home: &Path, configured: &[std::path::PathBuf]) -> Result<Self> {
+    /// The watches in the list, and those in the settings, which join it.
+    pub(crate) fn open(files: &Arc<Files>) -> Result<Self> {
+        let home = files.local.home.path();
         let list = List::open(home)?;
-        for dir in configured {
+        for dir in &files.local.config.watch {
             let own =
                 dir.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
             let dir = own.unwrap_or_else(|| dir.clone());
@@ -89,7 +95,14 @@ impl Watches {
                 list.put(settings)?;
             }
         }
-        Ok(Self { list, running: Mutex::default(), changing: Default::default() })
+        Ok(Self {
+            local: files.local.clone(),
+            peers: files.peers.clone(),
+            files: files.clone(),
+            list,
+            running: Mutex::default(),
+            changing: Default::default(),
+        })
     }
 
     /// This does not block.
@@ -136,21 +149,21 @@ impl Running {
 }
 
 /// Starts every watch in the list.
-pub(crate) fn start(services: &Arc<Services>) {
-    services.watches.list.all().into_iter().for_each(|settings| _ = launch(services, settings));
+pub(crate) fn start(watches: &Arc<Watches>) {
+    watches.list.all().into_iter().for_each(|settings| _ = launch(watches, settings));
 }
 
-fn launch(services: &Arc<Services>, settings: Settings) -> Watch {
+fn launch(watches: &Arc<Watches>, settings: Settings) -> Watch {
     let watch = Arc::new(Running {
         settings,
         hints: Arc::default(),
         progress: Mutex::default(),
-        stop: services.tasks.token(),
+        stop: watches.local.tasks.token(),
         ended: CancellationToken::new(),
     });
-    lock(&services.watches.running).push(watch.clone());
-    let (scanner, described) = (Scanner::new(services.clone(), watch.clone()), watch.describe());
-    services.tasks.spawn_to_end(async move {
+    lock(&watches.running).push(watch.clone());
+    let (scanner, described) = (Scanner::new(watches.clone(), watch.clone()), watch.describe());
+    watches.local.tasks.spawn_to_end(async move {
         let _ended = watch.ended.clone().drop_guard();
         let hung = async {
             watch.stop.cancelled().await;
@@ -165,26 +178,26 @@ fn launch(services: &Arc<Services>, settings: Settings) -> Watch {
 }
 
 /// Adds a watch, or gives one new settings. Whatever is in the folder now is taken to be it.
-pub(crate) async fn add(services: Arc<Services>, new: NewWatch) -> Result<Watch> {
-    let (_changing, shared) = (services.watches.changing.lock().await, services.clone());
+pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
+    let (_changing, shared) = (watches.changing.lock().await, watches.clone());
     let settings = blocking(move || admit(&shared, new)).await?;
-    services.watches.end(&settings.dir).await;
-    Ok(launch(&services, settings))
+    watches.end(&settings.dir).await;
+    Ok(launch(&watches, settings))
 }
 
-fn admit(services: &Services, mut new: NewWatch) -> Result<Settings> {
-    let (list, given): (_, &Path) = (&services.watches.list, new.dir.as_ref());
+fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
+    let (list, given): (_, &Path) = (&watches.list, new.dir.as_ref());
     check_whole(given)?;
     let dir = given.canonicalize().and_then(|dir| fs::read_dir(&dir).map(|_| dir));
     let dir =
         dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
-    check_place(services.home.path(), &dir)?;
+    check_place(watches.local.home.path(), &dir)?;
     new.dir = dir.as_path().into();
-    let keep = new.keep.as_deref().map(retention::parse).transpose()?;
+    let keep = new.keep.as_deref().map(keep::parse).transpose()?;
     let known = list.all().into_iter().find(|known| known.dir == new.dir);
     let mut settings =
         known.as_ref().map_or_else(|| Settings::new(&new), |known| known.changed(&new))?;
-    let placed = services.replica.edit_blocking(|editor| {
+    let placed = watches.local.replica.edit_blocking(|editor| {
         let view = editor.view();
         settings.path = change::absolute(&view, &settings.path)?;
         if let Some(known) = &known
@@ -214,13 +227,14 @@ fn admit(services: &Services, mut new: NewWatch) -> Result<Settings> {
 }
 
 /// Ends the watch that has `dir` as its folder or as its path in the tree.
-pub(crate) async fn remove(services: Arc<Services>, dir: RawPath) -> Result<Watch> {
-    let (_changing, shared) = (services.watches.changing.lock().await, services.clone());
+pub(crate) async fn remove(watches: Arc<Watches>, dir: RawPath) -> Result<Watch> {
+    let (_changing, shared) = (watches.changing.lock().await, watches.clone());
     let settings = blocking(move || {
-        let absolute =
-            |path: &RawPath| shared.replica.read_blocking(|view| change::absolute(view, path)).ok();
+        let absolute = |path: &RawPath| {
+            shared.local.replica.read_blocking(|view| change::absolute(view, path)).ok()
+        };
         let local = fs::canonicalize(&dir).map_or_else(|_| dir.clone(), |dir| dir.as_path().into());
-        let (all, path) = (shared.watches.list.all(), absolute(&dir));
+        let (all, path) = (shared.list.all(), absolute(&dir));
         let by_path = || all.iter().find(|known| path.is_some() && absolute(&known.path) == path);
         let same =
             |known: &&Settings| [&local, &dir].iter().any(|dir| dir.names().eq(known.dir.names()));
@@ -230,12 +244,12 @@ pub(crate) async fn remove(services: Arc<Services>, dir: RawPath) -> Result<Watc
                 format!("{dir} is not watched; see `packmule watch list`"),
             )
         })?;
-        shared.watches.list.remove(&settings.dir)?;
+        shared.list.remove(&settings.dir)?;
         Ok(settings.clone())
     })
     .await?;
-    let watch = services.watches.end(&settings.dir).await;
-    let index = settings.index_path(services.home.path());
+    let watch = watches.end(&settings.dir).await;
+    let index = settings.index_path(watches.local.home.path());
     _ = blocking(move || Ok(Db::remove(&index)?)).await;
     Ok(watch.unwrap_or_default())
 }

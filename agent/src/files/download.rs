@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Found, Walk,
+    Files, Found, Walk,
     description::Form,
     reading::{self, ChunkRun, DEFAULT_WAIT, RETRY},
 };
@@ -25,7 +25,6 @@ use crate::{
     api::{
         Error, ErrorKind, Fetched, Missing, Problem, Result, Seconds, VersionId, frames::Writer,
     },
-    daemon::Services,
     packs::fetch,
 };
 
@@ -39,7 +38,7 @@ const LISTED: usize = 5;
 
 /// Sends files and trees to one reader.
 pub(crate) struct Download<'a> {
-    services: &'a Arc<Services>,
+    files: &'a Arc<Files>,
     out: &'a mut Writer,
     /// A lone file's bytes have no frames around them, and its failure ends the stream.
     bare: bool,
@@ -78,13 +77,9 @@ enum Part {
 }
 
 impl<'a> Download<'a> {
-    pub(crate) fn new(
-        services: &'a Arc<Services>,
-        out: &'a mut Writer,
-        wait: Option<Seconds>,
-    ) -> Self {
+    pub(crate) fn new(files: &'a Arc<Files>, out: &'a mut Writer, wait: Option<Seconds>) -> Self {
         Self {
-            services,
+            files,
             out,
             bare: false,
             end: u64::MAX,
@@ -107,7 +102,7 @@ impl<'a> Download<'a> {
         self.out.item(&Fetched::Entry(file.entry())).await?;
         let version =
             file.version.as_ref().filter(|_| file.description.is_ok() && !range.is_empty());
-        if let Some(mut kept) = version.and_then(|it| self.services.tails.at(it.id, range.start)) {
+        if let Some(mut kept) = version.and_then(|it| self.files.tails.at(it.id, range.start)) {
             kept.truncate((range.end - range.start).try_into().unwrap_or(usize::MAX));
             range.start += kept.len() as u64;
             self.out.data(kept).await?;
@@ -146,7 +141,7 @@ impl<'a> Download<'a> {
                     self.file(&found).await?;
                 }
             }
-            let Some(next) = walk.next(self.services).await? else { return self.drain().await };
+            let Some(next) = walk.next(&self.files.local).await? else { return self.drain().await };
             batch = next.into_iter().map(Arc::new).collect();
         }
     }
@@ -170,7 +165,7 @@ impl<'a> Download<'a> {
         };
         let mut left = range.end.saturating_sub(range.start);
         if let Some(version) = file.version.as_ref().filter(|_| range.start == 0) {
-            self.services.cache.history.note(version.node, self.services.records.clock.now());
+            self.files.cache.history.note(version.node, self.files.local.records.clock.now());
         }
         while left > 0
             && !self.is_broken(file)
@@ -189,7 +184,7 @@ impl<'a> Download<'a> {
                 }
                 Step::Page(page) => {
                     while let Err(error) =
-                        reading::enter(self.services, pack, &mut steps, &page).await
+                        reading::enter(&self.files.fetcher, pack, &mut steps, &page).await
                     {
                         self.drain().await?;
                         if !self.wait_for(file, pack, &error).await? {
@@ -230,7 +225,7 @@ impl<'a> Download<'a> {
 
     fn read(&self, pack: PackId, run: &Run) -> Reading {
         AbortOnDropHandle::new(tokio::spawn(ChunkRun::fetch(
-            self.services.clone(),
+            self.files.fetcher.clone(),
             pack,
             run.pieces.clone(),
         )))
@@ -250,7 +245,7 @@ impl<'a> Download<'a> {
         let mut chunks = self.await_run(&run, reading).await?;
         for (file, part) in run.parts {
             let data = match (&part, &mut chunks) {
-                (Part::Data(_), Some(Ok(chunks))) => Some(chunks.next(self.services).await),
+                (Part::Data(_), Some(Ok(chunks))) => Some(chunks.next(&self.files.fetcher).await),
                 (Part::Data(_), Some(Err(error))) => Some(Err(error.clone())),
                 _ => None,
             };
@@ -259,7 +254,7 @@ impl<'a> Download<'a> {
                 (Part::Open, _) => self.out.item(&Fetched::Entry(file.entry())).await?,
                 (Part::Data(len), Some(Ok(data))) => {
                     if let Some(version) = file.version.as_ref().filter(|_| len < data.len()) {
-                        self.services.tails.keep(version.id, self.end, data.slice(len..));
+                        self.files.tails.keep(version.id, self.end, data.slice(len..));
                     }
                     self.out.data(data.slice(..len)).await?
                 }
@@ -311,7 +306,7 @@ impl<'a> Download<'a> {
             return Ok(false);
         }
         if self.request(file).await? && self.missing.files == 0 {
-            let waiting_for = reading::holders_away(self.services, [pack].into()).await?;
+            let waiting_for = reading::holders_away(&self.files.fetcher, [pack].into()).await?;
             let missing = Missing { files: 1, paths: vec![file.path()], waiting_for };
             self.out.item(&Fetched::Waiting(missing)).await?;
             self.out.flush().await?;
@@ -330,7 +325,7 @@ impl<'a> Download<'a> {
         if packs.is_empty() {
             return Ok(false);
         }
-        fetch::request(self.services, packs).await.map(|()| true)
+        fetch::request(&self.files.fetcher, packs).await.map(|()| true)
     }
 
     async fn fail(&mut self, file: Arc<Found>, error: Error, pack: Option<PackId>) -> Result<()> {
@@ -358,7 +353,7 @@ impl<'a> Download<'a> {
 
     async fn name_holders(&mut self) -> Result<&Missing> {
         self.missing.waiting_for =
-            reading::holders_away(self.services, self.lacking.clone()).await?;
+            reading::holders_away(&self.files.fetcher, self.lacking.clone()).await?;
         Ok(&self.missing)
     }
 

@@ -7,13 +7,11 @@ use packmule_directory::{Item, Version, View, When};
 use tokio::time::Instant;
 
 use super::{
+    Files,
     description::{Description, Form},
     reading::{DEFAULT_WAIT, RETRY},
 };
-use crate::{
-    api::{Attributes, Entry, Error, ErrorKind, Get, Kind, RawPath, Result, Select},
-    daemon::Services,
-};
+use crate::api::{Attributes, Entry, Error, ErrorKind, Get, Kind, RawPath, Result, Select};
 
 /// A path that is unknown is most likely mistyped, so it gets only the time that a contact which
 /// is under way needs to bring news of it.
@@ -133,19 +131,18 @@ fn find_in_whole(view: &View, select: &Select, has_source: bool) -> Result<Found
 }
 
 /// Like [`find`], giving the directory and the keys time to arrive. That comes off the wait.
-pub(crate) async fn find_patiently(services: &Services, get: &mut Get) -> Result<Found> {
+pub(crate) async fn find_patiently(files: &Files, get: &mut Get) -> Result<Found> {
     let (started, wait) = (Instant::now(), get.wait_s.map(Duration::from));
     loop {
         let select = get.select.clone();
-        let has_source =
-            services.contacts.count() > 0 || crate::features::station::is_pulling(services);
+        let has_source = files.peers.contacts.count() > 0 || files.cold.is_pulling();
         let look = move |view: &View| {
             Ok::<_, Error>((
                 find_in_whole(view, &select, has_source),
                 view.roster().devices().count(),
             ))
         };
-        let (found, devices) = services.replica.read(look).await?;
+        let (found, devices) = files.local.replica.read(look).await?;
         let trouble = found.as_ref().and_then(|found| found.description.as_ref()).err();
         let patience = match trouble.map(|error| error.kind) {
             Some(ErrorKind::NotYet) => wait.unwrap_or(DEFAULT_WAIT),

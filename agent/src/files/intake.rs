@@ -12,14 +12,13 @@ use packmule_directory::{Editor, Grants, Item, When};
 use packmule_vault::{Draft, Pack, Packer};
 
 use super::{
-    Found, access, change,
+    Files, Found, access, change,
     description::{Description, Form, MAX_TARGET},
     pipeline::PackPipeline,
     reuse::{Reuse, Standing},
 };
 use crate::{
     api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
-    daemon::Services,
     packs::custody::Lease,
     state::policy::StoragePolicy,
 };
@@ -38,7 +37,7 @@ type Sink = Box<dyn FnMut(Pack) -> io::Result<()> + Send>;
 /// with one file below the top is listed in the result; an error ends the whole. Files become
 /// visible as their packs fill, and all are durable once [`finish`](Self::finish) returns.
 pub(crate) struct Intake {
-    services: Arc<Services>,
+    files: Arc<Files>,
     grants: Option<Grants>,
     packer: Packer<Sink>,
     pipeline: Arc<PackPipeline>,
@@ -70,48 +69,44 @@ enum Change {
 
 impl Intake {
     /// Checks all that can be checked before any content comes, and changes nothing.
-    pub(crate) fn new(services: &Arc<Services>, put: &Put) -> Result<Self> {
+    pub(crate) fn new(files: &Arc<Files>, put: &Put) -> Result<Self> {
         let storage = StoragePolicy::new(&put.storage)?;
-        let (path, grants, readers) = services.replica.read_blocking(|view| {
+        let (path, grants, readers) = files.local.replica.read_blocking(|view| {
             let path = change::absolute(view, &put.path)?;
             access::check_writable(view, &path)?;
             let grants = access::parse(view, put.acl.as_deref())?;
             let readers = access::readers(view, &path, grants.as_ref())?;
             Ok((path, grants, readers))
         })?;
-        Self::begin(services, path, grants, storage, readers)
+        Self::begin(files, path, grants, storage, readers)
     }
 
     /// Stores its top as `name` in a new `parcel`.
-    pub(crate) fn for_parcel(
-        services: &Arc<Services>,
-        parcel: &Item,
-        name: &RawPath,
-    ) -> Result<Self> {
+    pub(crate) fn for_parcel(files: &Arc<Files>, parcel: &Item, name: &RawPath) -> Result<Self> {
         let path = RawPath::from(parcel.path()).join(name);
-        let mut intake = Self::begin(services, path, None, StoragePolicy::default(), Vec::new())?;
+        let mut intake = Self::begin(files, path, None, StoragePolicy::default(), Vec::new())?;
         intake.parcel = Some(parcel.clone());
         Ok(intake)
     }
 
     fn begin(
-        services: &Arc<Services>,
+        files: &Arc<Files>,
         path: RawPath,
         grants: Option<Grants>,
         storage: StoragePolicy,
         readers: Vec<packmule_bundle::DeviceId>,
     ) -> Result<Self> {
-        let pipeline = Arc::new(PackPipeline::new(services, storage, readers));
+        let pipeline = Arc::new(PackPipeline::new(files, storage, readers));
         let loader = pipeline.clone();
         let sink: Sink = Box::new(move |pack| loader.load(pack).map_err(io::Error::other));
         Ok(Self {
-            services: services.clone(),
+            files: files.clone(),
             grants,
             packer: Packer::new(sink)?,
             pipeline,
             unclaimed: BTreeMap::new(),
             pending: VecDeque::new(),
-            reuse: Reuse::new(services, storage.policy),
+            reuse: Reuse::new(files, storage.policy),
             folder: None,
             makes_top: true,
             parcel: None,
@@ -194,7 +189,7 @@ impl Intake {
             return Ok(None);
         }
         let (parent, known) = (path.parent(), &mut self.folder);
-        self.services.replica.read_blocking(|view| {
+        self.files.local.replica.read_blocking(|view| {
             known.take_if(|(folder, _)| *folder != parent);
             let look_up = || view.resolve(parent.as_bytes(), When::WithDeleted).ok();
             let (_, folder) = known.get_or_insert_with(|| (parent.clone(), look_up()));
@@ -310,8 +305,11 @@ impl Intake {
             self.pipeline.wait()?;
             self.note_accepted();
             let batch: Vec<_> = self.pending.drain(..count).collect();
-            let outcomes =
-                self.services.replica.edit_blocking(|editor| self.write_batch(editor, &batch))?;
+            let outcomes = self
+                .files
+                .local
+                .replica
+                .edit_blocking(|editor| self.write_batch(editor, &batch))?;
             for (Pending { path, change }, outcome) in batch.into_iter().zip(outcomes) {
                 match (outcome, change) {
                     (Err(error), _) => self.stored.failed.add(path, error),

@@ -8,16 +8,16 @@ use std::{
 use packmule_bundle::{DeviceId, PackId};
 use packmule_vault::Pack;
 
+use super::Files;
 use crate::{
     api::{Error, Result},
-    daemon::Services,
     packs::custody::{self, Lease},
     state::{policy::StoragePolicy, tasks::lock},
 };
 
 /// Every method may block. Once a pack has failed, they all do, so no version can name it.
 pub(super) struct PackPipeline {
-    services: Arc<Services>,
+    files: Arc<Files>,
     storage: StoragePolicy,
     readers: Arc<[DeviceId]>,
     state: Mutex<State>,
@@ -43,26 +43,17 @@ impl State {
 }
 
 impl PackPipeline {
-    pub(super) fn new(
-        services: &Arc<Services>,
-        storage: StoragePolicy,
-        readers: Vec<DeviceId>,
-    ) -> Self {
-        Self {
-            services: services.clone(),
-            storage,
-            readers: readers.into(),
-            state: Mutex::default(),
-        }
+    pub(super) fn new(files: &Arc<Files>, storage: StoragePolicy, readers: Vec<DeviceId>) -> Self {
+        Self { files: files.clone(), storage, readers: readers.into(), state: Mutex::default() }
     }
 
     /// Starts on `pack`, once the one before is in custody.
     pub(super) fn load(&self, pack: Pack) -> Result<()> {
         let mut state = lock(&self.state);
         state.wait()?;
-        let (services, storage, readers) =
-            (self.services.clone(), self.storage, self.readers.clone());
-        let accept = move || Ok((pack.id(), custody::accept(&services, &pack, storage, &readers)?));
+        let (files, storage, readers) = (self.files.clone(), self.storage, self.readers.clone());
+        let accept =
+            move || Ok((pack.id(), custody::accept(&files.custody, &pack, storage, &readers)?));
         state.moving = Some(thread::Builder::new().spawn(accept)?);
         Ok(())
     }

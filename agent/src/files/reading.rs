@@ -14,8 +14,7 @@ use packmule_vault::{self as vault, Page, Piece, Step};
 use super::{Found, description::Form};
 use crate::{
     api::{Named, Result},
-    daemon::Services,
-    packs::fetch,
+    packs::fetch::{self, Fetcher},
     state::{pack_state::PackState, tasks::blocking},
 };
 
@@ -49,14 +48,14 @@ pub(super) fn pack_of(file: &Found, step: &Step) -> Result<PackId> {
 
 /// Fetches `page`, and has `steps` go into it.
 pub(super) async fn enter(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     pack: PackId,
     steps: &mut vault::Walk,
     page: &Page,
 ) -> Result<()> {
     let range = page.chunk().range();
-    if steps.enter(page, fetch::read(services, pack, range.clone()).await?.into()).is_err() {
-        let whole = fetch::whole(services, pack).await?;
+    if steps.enter(page, fetch::read(fetcher, pack, range.clone()).await?.into()).is_err() {
+        let whole = fetch::whole(fetcher, pack).await?;
         steps.enter(page, whole.bytes().get(range).unwrap_or_default().to_vec())?;
     }
     Ok(())
@@ -79,13 +78,13 @@ type Plain = Result<Vec<u8>, vault::Error>;
 impl ChunkRun {
     /// `pieces` are in the order in which they lie in `pack`.
     pub(super) async fn fetch(
-        services: Arc<Services>,
+        fetcher: Arc<Fetcher>,
         pack: PackId,
         pieces: Vec<Arc<Piece>>,
     ) -> Result<Self> {
         let range = |piece: Option<&Arc<Piece>>| piece.map_or(0..0, |piece| piece.chunk().range());
         let (start, end) = (range(pieces.first()).start, range(pieces.last()).end);
-        let sealed = fetch::read(&services, pack, start..end).await?;
+        let sealed = fetch::read(&fetcher, pack, start..end).await?;
         Ok(Self {
             pack,
             start,
@@ -97,7 +96,7 @@ impl ChunkRun {
     }
 
     /// The content of the next piece.
-    pub(super) async fn next(&mut self, services: &Arc<Services>) -> Result<Bytes> {
+    pub(super) async fn next(&mut self, fetcher: &Arc<Fetcher>) -> Result<Bytes> {
         loop {
             if self.opened.is_empty() {
                 self.open_some().await?;
@@ -110,7 +109,7 @@ impl ChunkRun {
                         .rev()
                         .for_each(|(later, _)| self.pieces.push_front(later));
                     self.pieces.push_front(piece);
-                    let whole = fetch::whole(services, self.pack).await;
+                    let whole = fetch::whole(fetcher, self.pack).await;
                     self.checked = Some(whole.map(|whole| {
                         (self.start, self.sealed) = (0, Bytes::copy_from_slice(whole.bytes()));
                     }));
@@ -142,10 +141,10 @@ impl ChunkRun {
 
 /// The devices out of reach that reads of `packs` wait for.
 pub(super) async fn holders_away(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     packs: BTreeSet<PackId>,
 ) -> Result<Vec<Named>> {
-    let shared = services.clone();
+    let shared = fetcher.clone();
     let look = move |view: &packmule_directory::View| {
         let mut away = BTreeSet::new();
         for pack in packs {
@@ -157,5 +156,5 @@ pub(super) async fn holders_away(
         named.sort_by(|one, other| one.name.cmp(&other.name));
         Ok(named)
     };
-    services.replica.read(look).await
+    fetcher.local.replica.read(look).await
 }

@@ -7,12 +7,12 @@ use packmule_directory::Need;
 use packmule_vault::{Reusable, Step, placement::Policy};
 use tokio::runtime::Handle;
 
-use super::{Found, reading};
-use crate::{api::Result, daemon::Services, state::pack_state::PackState};
+use super::{Files, Found, reading};
+use crate::{api::Result, state::pack_state::PackState};
 
 /// Judges each pack once. Every method blocks.
 pub(super) struct Reuse {
-    services: Arc<Services>,
+    files: Arc<Files>,
     /// The policy of the new versions. If it is the default, a pack under any other will do.
     policy: Policy,
     judged: HashMap<PackId, Standing>,
@@ -28,8 +28,8 @@ pub(super) enum Standing {
 }
 
 impl Reuse {
-    pub(super) fn new(services: &Arc<Services>, policy: Policy) -> Self {
-        Self { services: services.clone(), policy, judged: HashMap::new() }
+    pub(super) fn new(files: &Arc<Files>, policy: Policy) -> Self {
+        Self { files: files.clone(), policy, judged: HashMap::new() }
     }
 
     /// Whether all the content of `old` can stay where it is.
@@ -46,7 +46,7 @@ impl Reuse {
             match step {
                 Step::Page(page) => {
                     _ = Handle::current().block_on(reading::enter(
-                        &self.services,
+                        &self.files.fetcher,
                         pack,
                         &mut steps,
                         &page,
@@ -69,22 +69,21 @@ impl Reuse {
         if let Some(known) = self.judged.get(&pack) {
             return Ok(*known);
         }
-        let services = &self.services;
-        let standing = services.replica.read_blocking(|view| {
+        let files = &self.files;
+        let standing = files.local.replica.read_blocking(|view| {
             let pack_state = PackState::read(view, pack)?;
-            let (health, whole) =
-                (pack_state.health(&services.peers.team()), FragmentId::whole(pack));
-            let here = services.store.custody.contains(&whole)
-                || health.readable && health.holders == [services.device];
+            let (health, whole) = (pack_state.health(&files.peers.team()), FragmentId::whole(pack));
+            let here = files.local.store.custody.contains(&whole)
+                || health.readable && health.holders == [files.local.device];
             let suits =
                 self.policy == Policy::default() || self.policy == pack_state.storage.policy;
             let is_used = matches!(view.need(pack)?, Need::Used(_));
-            let is_kept = [&services.store.held, &services.store.pinned]
+            let is_kept = [&files.local.store.held, &files.local.store.pinned]
                 .iter()
                 .any(|shelf| shelf.contains(&whole));
             Ok(if !suits || !is_used || !here && health.tolerates == 0 {
                 Standing::Unfit
-            } else if here || is_kept || services.replica.is_current(view)? {
+            } else if here || is_kept || files.local.replica.is_current(view)? {
                 Standing::Sure
             } else {
                 Standing::Presumed

@@ -10,10 +10,10 @@ use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Unshared, View};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::{Found, Walk, access, find};
+use super::{Files, Found, Walk, access, find};
 use crate::{
     api::{Entry, FileCounts, Fragment, Holding, Layout, Result, Select, Stat, State},
-    daemon::Services,
+    peers::Peers,
     state::pack_state::PackState,
 };
 
@@ -33,21 +33,23 @@ struct TreePacks {
 }
 
 /// Describes what `select` names, once it is safe or `wait` has run out.
-pub(crate) async fn stat(services: &Arc<Services>, select: Select, wait: Duration) -> Result<Stat> {
+pub(crate) async fn stat(files: &Arc<Files>, select: Select, wait: Duration) -> Result<Stat> {
     let deadline = Instant::now() + wait;
-    let (mut changes, mut sharing) = (services.replica.subscribe(), services.safety.sharing());
-    let mut peer_news = services.peers.changes();
+    let (mut changes, mut sharing) =
+        (files.local.replica.subscribe(), files.peers.replicated.sharing());
+    let mut peer_news = files.peers.changes();
     loop {
         let walked = Instant::now();
         changes.take();
-        let (top, tree) = walk(services, select.clone()).await?;
+        let (top, tree) = walk(files, select.clone()).await?;
         let next_walk = Instant::now() + walked.elapsed() * REST;
         // While the tree stays as it is, news of receipts needs only its packs judged again.
         let mut is_behind = false;
         loop {
             let (judged, shared, top, kept) =
-                (Instant::now(), services.clone(), top.clone(), tree.clone());
-            let stat = services.replica.read(move |view| kept.judge(&shared, view, &top)).await?;
+                (Instant::now(), files.clone(), top.clone(), tree.clone());
+            let stat =
+                files.local.replica.read(move |view| kept.judge(&shared.peers, view, &top)).await?;
             if stat.state == State::Safe || walked >= deadline {
                 return Ok(stat);
             }
@@ -71,13 +73,14 @@ pub(crate) async fn stat(services: &Arc<Services>, select: Select, wait: Duratio
     }
 }
 
-async fn walk(services: &Arc<Services>, select: Select) -> Result<(Arc<Found>, Arc<TreePacks>)> {
-    let shared = services.clone();
-    let start = move |view: &View| Ok((shared.safety.unshared(view)?, find(view, &select)?));
-    let (unshared, top) = services.replica.read(start).await?;
+async fn walk(files: &Arc<Files>, select: Select) -> Result<(Arc<Found>, Arc<TreePacks>)> {
+    let shared = files.clone();
+    let start =
+        move |view: &View| Ok((shared.peers.replicated.unshared(view)?, find(view, &select)?));
+    let (unshared, top) = files.local.replica.read(start).await?;
     let (mut tree, mut walk) = (TreePacks::default(), Walk::new(top.item.clone(), true));
     tree.add(&top, &unshared);
-    while let Some(batch) = walk.next(services).await? {
+    while let Some(batch) = walk.next(&files.local).await? {
         batch.iter().for_each(|found| tree.add(found, &unshared));
     }
     Ok((top.into(), tree.into()))
@@ -100,10 +103,10 @@ impl TreePacks {
         self.untold_folder || self.groups.keys().any(|(_, untold)| *untold)
     }
 
-    fn judge(&self, services: &Services, view: &View, top: &Found) -> Result<Stat> {
-        let any_untold = !services.safety.unshared(view)?.is_empty();
+    fn judge(&self, peers: &Peers, view: &View, top: &Found) -> Result<Stat> {
+        let any_untold = !peers.replicated.unshared(view)?.is_empty();
         let packs: BTreeSet<_> = self.groups.keys().flat_map(|(packs, _)| packs).collect();
-        let (team, mut states) = (services.peers.team(), HashMap::new());
+        let (team, mut states) = (peers.team(), HashMap::new());
         let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
         let mut layouts = BTreeMap::new();
         for &pack in &packs {
@@ -152,7 +155,7 @@ impl TreePacks {
         let holdings = shares.into_iter().map(|(device, (held, awaited))| Holding {
             device,
             name: view.roster().device_name(device),
-            in_reach: device == services.device || services.peers.is_in_reach(device),
+            in_reach: device == peers.local.device || peers.is_in_reach(device),
             held,
             awaited,
         });

@@ -3,7 +3,7 @@
 use packmule_directory::{Cursor, Item, View};
 
 use super::Found;
-use crate::{api::Result, daemon::Services};
+use crate::{api::Result, state::Local};
 
 /// Names held at once for each open folder, a few MiB. A larger folder is sorted in runs of this.
 const PAGE: usize = 32_000;
@@ -39,10 +39,10 @@ impl Walk {
     }
 
     /// The next batch, or `None` at the end.
-    pub(crate) async fn next(&mut self, services: &Services) -> Result<Option<Vec<Found>>> {
+    pub(crate) async fn next(&mut self, local: &Local) -> Result<Option<Vec<Found>>> {
         let mut walk = std::mem::take(self);
         let read = move |view: &View| walk.fill(view).map(|batch| (walk, batch));
-        let (walk, batch) = services.replica.read(read).await?;
+        let (walk, batch) = local.replica.read(read).await?;
         *self = walk;
         Ok((!batch.is_empty()).then_some(batch))
     }

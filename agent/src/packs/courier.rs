@@ -17,29 +17,32 @@ use packmule_bundle::{DeviceId, Format};
 use packmule_router::{Handover, Hello, Offer, Verdict};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot};
 
 pub(crate) use self::{
     cargo::is_spent, queue::BundleQueue, receive::receive, stall_timer::StallTimer,
 };
 use crate::{
     api::{Error, Result},
-    daemon::Services,
+    packs::cold::ColdStore,
+    peers::Peers,
+    state::Local,
     transport::Contact,
 };
 
 const QUEUED_WORK: usize = 256;
 
 /// Does something at the queue, and gives back what to do once that is committed.
-type Work = Box<dyn FnOnce(&mut BundleQueue, &Services) -> Reply + Send>;
+type Work = Box<dyn FnOnce(&mut BundleQueue) -> Reply + Send>;
 type Reply = Box<dyn FnOnce(&Result<()>) + Send>;
 
 /// The way to the queue.
 pub(crate) struct Courier {
+    pub(crate) local: Arc<Local>,
+    pub(crate) peers: Arc<Peers>,
+    cold: Arc<dyn ColdStore>,
     work: mpsc::Sender<Work>,
     wake: Notify,
-    /// Is marked as changed when a pushed or requested fragment has arrived.
-    pub(crate) arrivals: watch::Sender<()>,
 }
 
 /// The queue's end of that.
@@ -91,10 +94,14 @@ impl Format for Ack {
 }
 
 impl Courier {
-    pub(crate) fn new() -> (Self, CommandReceiver) {
+    pub(crate) fn new(
+        peers: &Arc<Peers>,
+        cold: &Arc<dyn ColdStore>,
+    ) -> (Arc<Self>, CommandReceiver) {
         let (work, commands) = mpsc::channel(QUEUED_WORK);
+        let (local, peers, cold) = (peers.local.clone(), peers.clone(), cold.clone());
         (
-            Self { work, wake: Notify::new(), arrivals: watch::Sender::new(()) },
+            Arc::new(Self { local, peers, cold, work, wake: Notify::new() }),
             CommandReceiver(commands),
         )
     }
@@ -103,12 +110,12 @@ impl Courier {
     /// this returns only once the queue is on disk.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut BundleQueue, &Services) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut BundleQueue) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        let work: Work = Box::new(move |queue, services| {
+        let work: Work = Box::new(move |queue| {
             let before = queue.persists_asked();
-            let result = work(queue, services);
+            let result = work(queue);
             let depends = queue.persists_asked() != before;
             Box::new(move |committed| {
                 _ = reply.send(if depends { committed.clone().and(result) } else { result });
@@ -120,12 +127,9 @@ impl Courier {
     }
 
     /// As [`Self::call`], for work that cannot fail.
-    pub(crate) async fn tell(
-        &self,
-        work: impl FnOnce(&mut BundleQueue, &Services) + Send + 'static,
-    ) {
-        let call = self.call(|queue, services| {
-            work(queue, services);
+    pub(crate) async fn tell(&self, work: impl FnOnce(&mut BundleQueue) + Send + 'static) {
+        let call = self.call(|queue| {
+            work(queue);
             Ok(())
         });
         _ = call.await;
@@ -137,25 +141,25 @@ impl Courier {
     }
 
     pub(crate) async fn contact_up(&self, contact: Arc<Contact>) {
-        self.tell(move |queue, services| queue.contact_up(services, contact)).await;
+        self.tell(move |queue| queue.contact_up(contact)).await;
     }
 
     pub(crate) async fn contact_down(&self, contact: Arc<Contact>) {
-        self.tell(move |queue, services| queue.contact_down(services, &contact)).await;
+        self.tell(move |queue| queue.contact_down(&contact)).await;
     }
 
     pub(crate) async fn greeted(&self, device: DeviceId, hello: Hello) -> Result<()> {
-        self.call(move |queue, _| queue.greeted(device, hello)).await
+        self.call(move |queue| queue.greeted(device, hello)).await
     }
 }
 
 /// Works at the queue until the agent stops.
 pub(crate) async fn run(
-    services: Arc<Services>,
+    courier: Arc<Courier>,
     mut queue: BundleQueue,
     CommandReceiver(mut commands): CommandReceiver,
 ) {
-    let (mut directory, mut reach) = (services.replica.subscribe(), services.peers.reach());
+    let (mut directory, mut reach) = (courier.local.replica.subscribe(), courier.peers.reach());
     loop {
         let mut work: Vec<Work> = Vec::new();
         let (mut changes, mut moved) = (None, false);
@@ -163,31 +167,30 @@ pub(crate) async fn run(
             _ = commands.recv_many(&mut work, QUEUED_WORK) => {}
             next = directory.next() => changes = Some(next),
             _ = reach.changed() => moved = true,
-            () = services.courier.wake.notified() => {}
+            () = courier.wake.notified() => {}
             () = tokio::time::sleep(queue.idle_for().max(Duration::from_millis(10))) => {}
-            () = services.tasks.stopping() => break,
+            () = courier.local.tasks.stopping() => break,
         }
-        let shared = services.clone();
         let round = tokio::task::spawn_blocking(move || {
             if moved || changes.as_ref().is_some_and(|changes| changes.team) {
-                queue.update_paths(&shared);
+                queue.update_paths();
             }
-            changes.inspect(|changes| queue.review_after(&shared, changes));
-            let replies: Vec<_> = work.into_iter().map(|work| work(&mut queue, &shared)).collect();
-            queue.tick(&shared);
-            let transfers = queue.next_transfers(&shared);
-            let committed = queue.commit(&shared);
+            changes.inspect(|changes| queue.review_after(changes));
+            let replies: Vec<_> = work.into_iter().map(|work| work(&mut queue)).collect();
+            queue.tick();
+            let transfers = queue.next_transfers();
+            let committed = queue.commit();
             replies.into_iter().for_each(|reply| reply(&committed));
             (queue, transfers)
         });
         let Ok((back, transfers)) = round.await else {
             tracing::error!("the bundle queue has failed");
-            return services.home.damage.cancel();
+            return courier.local.home.damage.cancel();
         };
         queue = back;
         for transfer in transfers {
-            services.tasks.spawn(send::send(services.clone(), transfer));
+            courier.local.tasks.spawn(send::send(courier.clone(), transfer));
         }
     }
-    _ = tokio::task::spawn_blocking(move || queue.close(&services)).await;
+    _ = tokio::task::spawn_blocking(move || queue.close()).await;
 }

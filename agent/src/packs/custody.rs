@@ -15,12 +15,34 @@ use packmule_vault::{
 
 use crate::{
     api::{Error, ErrorKind, Result},
-    daemon::Services,
-    state::{policy::StoragePolicy, store::Reservation, tasks::lock, work_queue::PackWorkQueue},
+    packs::cold::ColdStore,
+    peers::Peers,
+    state::{
+        Local, policy::StoragePolicy, store::Reservation, tasks::lock, work_queue::PackWorkQueue,
+    },
 };
 
 /// A write that finds no room gives up once custody has not shrunk for this long.
 const TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Takes in the packs that this device writes.
+pub(crate) struct Custody {
+    pub(crate) local: Arc<Local>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) cold: Arc<dyn ColdStore>,
+    pub(crate) leases: Arc<Leases>,
+}
+
+impl Custody {
+    pub(crate) fn new(peers: &Arc<Peers>, cold: &Arc<dyn ColdStore>) -> Self {
+        Self {
+            local: peers.local.clone(),
+            peers: peers.clone(),
+            cold: cold.clone(),
+            leases: Arc::default(),
+        }
+    }
+}
 
 /// The packs of this run's writes, and whether each write is still under way.
 #[derive(Default)]
@@ -60,24 +82,24 @@ impl Drop for Lease {
 ///
 /// The holders are near `readers`. No readers means that anyone may read it.
 pub(crate) fn accept(
-    services: &Services,
+    custody: &Custody,
     pack: &Pack,
     storage: StoragePolicy,
     readers: &[DeviceId],
 ) -> Result<Lease> {
-    let (id, store) = (pack.id(), &services.store);
-    let _room = wait_for_room(services, id.size() as u64)?;
-    lock(&services.leases.0).insert(id, true);
-    let lease = Lease(id, services.leases.clone(), services.work_queue.clone());
+    let (id, store) = (pack.id(), &custody.local.store);
+    let _room = wait_for_room(custody, id.size() as u64)?;
+    lock(&custody.leases.0).insert(id, true);
+    let lease = Lease(id, custody.leases.clone(), custody.local.work_queue.clone());
 
-    services.peers.set_room(store.room_for_others(), store.held.used());
+    custody.peers.set_room(store.room_for_others(), store.held.used());
     let request = Request::for_pack(id, id.size() as u64, storage.policy).read_by(readers);
-    let plan = placement::plan(&services.peers.team(), &request);
+    let plan = placement::plan(&custody.peers.team(), &request);
     let layout = coded(pack, &plan.layout, storage.encode())?;
     // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
-    services.replica.add_first_layout_blocking(layout)?;
+    custody.local.replica.add_first_layout_blocking(layout)?;
     store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
-    services.work_queue.add(id);
+    custody.local.work_queue.add(id);
     Ok(lease)
 }
 
@@ -91,8 +113,8 @@ pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, storage: Vec<u8>) -
     Ok(Layout::new(pack.id(), layout.k, fragments, storage))
 }
 
-fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
-    let store = &services.store;
+fn wait_for_room(custody: &Custody, bytes: u64) -> Result<Reservation> {
+    let store = &custody.local.store;
     let (mut least, mut since) = (u64::MAX, Instant::now());
     loop {
         let in_custody = store.custody.used();
@@ -102,13 +124,13 @@ fn wait_for_room(services: &Services, bytes: u64) -> Result<Reservation> {
         if in_custody < least {
             (least, since) = (in_custody, Instant::now());
         }
-        let team = services.peers.team();
+        let team = custody.peers.team();
         let takes = |device: &placement::Device| {
             device.id != team.me() && device.in_reach && device.free != Some(0)
         };
-        let hopeful = crate::features::station::is_draining(services)
-            || store.could_take_own(bytes) && team.devices().iter().any(takes);
-        if !hopeful || since.elapsed() > TIMEOUT || services.tasks.is_stopping() {
+        let hopeful =
+            custody.cold.is_up() || store.could_take_own(bytes) && team.devices().iter().any(takes);
+        if !hopeful || since.elapsed() > TIMEOUT || custody.local.tasks.is_stopping() {
             return Err(Error::new(
                 ErrorKind::Full,
                 format!(

@@ -24,16 +24,20 @@ use self::{
     sources::Sources,
 };
 pub(crate) use self::{
-    remote::{Stock, Wanted, ask_to_keep, stock},
+    remote::{Stock, ask_to_keep, stock},
     request::{request, request_at},
     serve::{MAX_SERVED, serve},
 };
 use crate::{
     api::{Error, Result},
-    daemon::Services,
-    features::station,
-    packs::cache::{self, Request},
+    packs::{
+        cache::{self, Cache, Request},
+        cold::ColdStore,
+        courier::Courier,
+    },
+    peers::Peers,
     state::{
+        Local,
         pack_state::PackState,
         tasks::{blocking, lock},
     },
@@ -43,9 +47,13 @@ use crate::{
 /// How long a holder that was slow, or sent bad bytes, is asked last.
 const DISFAVOUR: Duration = Duration::from_secs(30);
 
-/// What reads remember between them.
-#[derive(Default)]
+/// Reads packs, and remembers between reads which holders were slow or have been asked.
 pub(crate) struct Fetcher {
+    pub(crate) local: Arc<Local>,
+    peers: Arc<Peers>,
+    cache: Arc<Cache>,
+    courier: Arc<Courier>,
+    cold: Arc<dyn ColdStore>,
     disfavoured: Mutex<HashMap<DeviceId, Instant>>,
     asked: Mutex<request::Asked>,
     answers: Mutex<nearest::Answers>,
@@ -54,6 +62,25 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
+    pub(crate) fn new(
+        peers: &Arc<Peers>,
+        cache: &Arc<Cache>,
+        courier: &Arc<Courier>,
+        cold: &Arc<dyn ColdStore>,
+    ) -> Self {
+        Self {
+            local: peers.local.clone(),
+            peers: peers.clone(),
+            cache: cache.clone(),
+            courier: courier.clone(),
+            cold: cold.clone(),
+            disfavoured: Mutex::default(),
+            asked: Mutex::default(),
+            answers: Mutex::default(),
+            decoding: Default::default(),
+        }
+    }
+
     fn disfavour(&self, device: DeviceId) {
         lock(&self.disfavoured).insert(device, Instant::now());
     }
@@ -66,58 +93,61 @@ impl Fetcher {
 /// Reads `range` of `pack`. The bytes are unchecked: if a chunk in them does not open, take it from
 /// [`whole`]. An error of kind `NotYet` means that too few fragments are in reach.
 pub(crate) async fn read(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     pack: PackId,
     range: Range<usize>,
 ) -> Result<Bytes> {
     if range.start > range.end || range.end > pack.size() {
         return Err(Error::invalid("a manifest points outside its pack"));
     }
-    let _urgent = services.cache.active_reads.begin();
+    let _urgent = fetcher.cache.active_reads.begin();
     let request = Request {
-        reader: services.device,
+        reader: fetcher.local.device,
         fragment: FragmentId::whole(pack),
         range: range.clone(),
     };
-    let (shared, asked) = (services.clone(), request.clone());
+    let (shared, asked) = (fetcher.clone(), request.clone());
     let here = blocking(move || {
-        let bytes =
-            shared.store.source(asked.fragment).and_then(|it| it.read(asked.range.clone()).ok());
-        bytes.as_ref().inspect(|_| cache::note_answered(&shared, &asked));
-        let widen = bytes.is_none() && cache::wants_whole(&shared, pack, &asked.range);
+        let bytes = shared
+            .local
+            .store
+            .source(asked.fragment)
+            .and_then(|it| it.read(asked.range.clone()).ok());
+        bytes.as_ref().inspect(|_| cache::note_answered(&shared.cache, &asked));
+        let widen = bytes.is_none() && cache::wants_whole(&shared.peers, pack, &asked.range);
         Ok((bytes, widen))
     });
     let widen = match here.await? {
         (Some(bytes), _) => return Ok(bytes.into()),
         (None, widen) => widen,
     };
-    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    let sources = Sources::find(fetcher, pack).await?.with_nearest_copy(fetcher).await;
     let is_miss = !sources.is_all_here();
     let widen = widen && is_miss && !sources.ways().is_empty();
     let wide = if widen { 0..pack.size() } else { range.clone() };
-    let bytes = Bytes::from(read_from(services, &sources, wide, Lane::Read).await?);
+    let bytes = Bytes::from(read_from(fetcher, &sources, wide, Lane::Read).await?);
     if is_miss {
-        cache::note_missed(services, &request, widen);
+        cache::note_missed(&fetcher.cache, &request, widen);
     }
     if !widen {
         return Ok(bytes);
     }
-    cache::keep_passing(services, pack, bytes.clone()).await;
+    cache::keep_passing(&fetcher.cache, pack, bytes.clone()).await;
     Ok(bytes.slice(range))
 }
 
 /// As [`read`], for a copy that nobody is waiting for.
 pub(crate) async fn read_spare(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     pack: PackId,
     range: Range<usize>,
 ) -> Result<Buffer> {
-    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
-    read_from(services, &sources, range, Lane::Spare).await
+    let sources = Sources::find(fetcher, pack).await?.with_nearest_copy(fetcher).await;
+    read_from(fetcher, &sources, range, Lane::Spare).await
 }
 
 async fn read_from(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     sources: &Sources,
     range: Range<usize>,
     lane: Lane,
@@ -139,16 +169,15 @@ async fn read_from(
     }
     for ((k, candidates), silence) in in_turn(&ways, lane) {
         let coding = Coding::new(k, pack.size())?;
-        if let Some(bytes) = read_coded(services, coding, candidates, &range, lane, silence).await?
-        {
+        if let Some(bytes) = read_coded(fetcher, coding, candidates, &range, lane, silence).await? {
             return Ok(bytes);
         }
     }
-    if let Some(whole) = station::recall(services, pack).await? {
+    if let Some(whole) = fetcher.cold.recall(pack).await? {
         return blocking(move || cut(&whole, FragmentId::whole(pack), range)).await;
     }
     // Custody may have ended, and a copy have moved to another shelf, in the meantime.
-    read_here(services, pack, range).await?.ok_or_else(|| sources.failure(services))
+    read_here(&fetcher.local, pack, range).await?.ok_or_else(|| sources.failure(fetcher))
 }
 
 /// `range` of a fragment of `pack`.
@@ -160,12 +189,8 @@ pub(crate) fn cut(pack: &Pack, fragment: FragmentId, range: Range<usize>) -> Res
 }
 
 /// The last resort, which takes a damaged copy too.
-async fn read_here(
-    services: &Services,
-    pack: PackId,
-    range: Range<usize>,
-) -> Result<Option<Buffer>> {
-    let (store, whole) = (services.store.clone(), FragmentId::whole(pack));
+async fn read_here(local: &Local, pack: PackId, range: Range<usize>) -> Result<Option<Buffer>> {
+    let (store, whole) = (local.store.clone(), FragmentId::whole(pack));
     blocking(move || {
         let source = store.source(whole).or_else(|| store.damaged_source(whole));
         Ok(source.and_then(|source| source.read(range).ok()))
@@ -174,7 +199,7 @@ async fn read_here(
 }
 
 async fn read_coded(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     coding: Coding,
     candidates: &[Candidate],
     range: &Range<usize>,
@@ -198,12 +223,12 @@ async fn read_coded(
         };
         let goal = Goal { range: part, enough, check: None, lane, silence };
         let start = goal.range.start;
-        let Some(mut parts) = gather(services, candidates, goal).await else { return Ok(None) };
+        let Some(mut parts) = gather(fetcher, candidates, goal).await else { return Ok(None) };
         if is_one && let Some(at) = parts.iter().position(|(index, _)| *index == slices[0].0) {
             return Ok(Some(parts.swap_remove(at).1));
         }
         let (slices, len) = (slices.to_vec(), range.len());
-        let _turn = services.fetcher.decoding.lock().await;
+        let _turn = fetcher.decoding.lock().await;
         bytes = blocking(move || {
             if bytes.is_empty() {
                 bytes = Buffer::with_capacity(len);
@@ -224,30 +249,30 @@ async fn read_coded(
 
 /// The whole of `pack`, checked against the hash that its writer signed. Fragments that fail their
 /// own check are replaced by others.
-pub(crate) async fn whole(services: &Arc<Services>, pack: PackId) -> Result<Pack> {
-    whole_in(services, pack, Lane::Read).await
+pub(crate) async fn whole(fetcher: &Arc<Fetcher>, pack: PackId) -> Result<Pack> {
+    whole_in(fetcher, pack, Lane::Read).await
 }
 
 /// As [`whole`], but behind the reads of users, and not counted as demand.
-pub(crate) async fn whole_for_upkeep(services: &Arc<Services>, pack: PackId) -> Result<Pack> {
-    whole_in(services, pack, Lane::Payload).await
+pub(crate) async fn whole_for_upkeep(fetcher: &Arc<Fetcher>, pack: PackId) -> Result<Pack> {
+    whole_in(fetcher, pack, Lane::Payload).await
 }
 
-async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<Pack> {
-    let _urgent = services.cache.active_reads.begin();
-    let (shared, id) = (services.clone(), FragmentId::whole(pack));
+async fn whole_in(fetcher: &Arc<Fetcher>, pack: PackId, lane: Lane) -> Result<Pack> {
+    let _urgent = fetcher.cache.active_reads.begin();
+    let (shared, id) = (fetcher.clone(), FragmentId::whole(pack));
     let here = blocking(move || {
         let read =
-            || Pack::verified(pack, shared.store.source(id)?.read(0..pack.size()).ok()?).ok();
+            || Pack::verified(pack, shared.local.store.source(id)?.read(0..pack.size()).ok()?).ok();
         Ok(read().or_else(|| {
-            shared.store.set_aside_damaged(id).then(|| shared.work_queue.add(pack))?;
+            shared.local.store.set_aside_damaged(id).then(|| shared.local.work_queue.add(pack))?;
             read()
         }))
     });
     if let Some(pack) = here.await? {
         return Ok(pack);
     }
-    let sources = Sources::find(services, pack).await?.with_nearest_copy(services).await;
+    let sources = Sources::find(fetcher, pack).await?.with_nearest_copy(fetcher).await;
     for ((k, candidates), silence) in in_turn(&sources.ways(), lane) {
         let coding = Coding::new(k, pack.size())?;
         let goal = Goal {
@@ -257,7 +282,7 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
             lane,
             silence,
         };
-        let Some(parts) = gather(services, candidates, goal).await else { continue };
+        let Some(parts) = gather(fetcher, candidates, goal).await else { continue };
         match blocking(move || Ok(Pack::verified(pack, coding.rebuild(&parts)?)?)).await {
             Ok(pack) => return Ok(pack),
             Err(error) => {
@@ -265,8 +290,8 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
             }
         }
     }
-    let Some(whole) = station::recall(services, pack).await? else {
-        return Err(sources.failure(services));
+    let Some(whole) = fetcher.cold.recall(pack).await? else {
+        return Err(sources.failure(fetcher));
     };
     blocking(move || {
         Arc::try_unwrap(whole).or_else(|whole| Ok(Pack::verified(pack, whole.bytes().to_vec())?))
@@ -276,10 +301,10 @@ async fn whole_in(services: &Arc<Services>, pack: PackId, lane: Lane) -> Result<
 
 /// One fragment as it is, checked, if it is here or a holder of it is in reach.
 pub(crate) async fn fragment(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     fragment: FragmentId,
 ) -> Result<Option<(Hash, Buffer)>> {
-    let sources = Sources::find(services, fragment.pack).await?;
+    let sources = Sources::find(fetcher, fragment.pack).await?;
     let mut candidates = sources.codes.get(&fragment.k).cloned().unwrap_or_default();
     candidates.retain(|candidate| fragment.k == 1 || candidate.fragment == fragment);
     let range = 0..Coding::new(fragment.k, fragment.pack.size())?.fragment_len();
@@ -290,16 +315,16 @@ pub(crate) async fn fragment(
         lane: Lane::Payload,
         silence: LONG_SILENCE,
     };
-    let bytes = gather(services, &candidates, goal).await.and_then(|mut parts| parts.pop());
+    let bytes = gather(fetcher, &candidates, goal).await.and_then(|mut parts| parts.pop());
     Ok(sources.pack_state.hash(fragment).zip(bytes.map(|(_, bytes)| bytes)))
 }
 
 /// The devices that a read of `pack` waits for, or `None` if it can be read now. This blocks.
-pub(crate) fn waits_for(services: &Services, pack_state: PackState) -> Option<Vec<DeviceId>> {
-    let in_bucket = pack_state.whereabouts.stations.contains(&services.device);
-    if services.store.has_pack(pack_state.pack) || in_bucket && station::is_draining(services) {
+pub(crate) fn waits_for(fetcher: &Fetcher, pack_state: PackState) -> Option<Vec<DeviceId>> {
+    let in_bucket = pack_state.whereabouts.stations.contains(&fetcher.local.device);
+    if fetcher.local.store.has_pack(pack_state.pack) || in_bucket && fetcher.cold.is_up() {
         return None;
     }
-    let sources = Sources::of(services, pack_state);
-    (!sources.is_readable(services)).then(|| sources.absent(services))
+    let sources = Sources::of(fetcher, pack_state);
+    (!sources.is_readable(fetcher)).then(|| sources.absent(&fetcher.peers))
 }

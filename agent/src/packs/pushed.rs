@@ -7,8 +7,7 @@ use packmule_bundle::{Bundle, Cargo, FragmentId, Hash, Payload};
 
 use crate::{
     api::Result,
-    daemon::Services,
-    state::{pack_state::PackState, store::plain},
+    state::{Local, pack_state::PackState, store::plain},
 };
 
 /// The different fragments of the code `k` for which `counts` holds.
@@ -22,18 +21,17 @@ fn count(pack_state: &PackState, k: u8, counts: impl Fn(FragmentId, Hash) -> boo
 }
 
 /// Whether the pack can be read with no peer.
-pub(crate) fn is_readable(services: &Services, pack_state: &PackState) -> bool {
+pub(crate) fn is_readable(local: &Local, pack_state: &PackState) -> bool {
     let codes: BTreeSet<_> =
         pack_state.whereabouts.layouts.iter().map(|(_, layout)| layout.k).collect();
-    let has_enough =
-        |k: u8| count(pack_state, k, |id, _| services.store.has_fragment(id)) >= k.into();
-    services.store.has_pack(pack_state.pack) || codes.into_iter().any(has_enough)
+    let has_enough = |k: u8| count(pack_state, k, |id, _| local.store.has_fragment(id)) >= k.into();
+    local.store.has_pack(pack_state.pack) || codes.into_iter().any(has_enough)
 }
 
 /// Removes the fragments that came ahead of their layout and do not match it, since they would
 /// keep the true ones out.
-pub(crate) fn discard_false(services: &Services, pack_state: &PackState) -> Result<()> {
-    let pushed = &services.store.pushed;
+pub(crate) fn discard_false(local: &Local, pack_state: &PackState) -> Result<()> {
+    let pushed = &local.store.pushed;
     for (id, _, hash) in
         pack_state.whereabouts.target().iter().flat_map(|layout| layout.assignments())
     {
@@ -47,32 +45,32 @@ pub(crate) fn discard_false(services: &Services, pack_state: &PackState) -> Resu
 }
 
 /// Whether some fragment of the pack has been pushed here.
-pub(crate) fn has_begun(services: &Services, pack_state: &PackState) -> bool {
+pub(crate) fn has_begun(local: &Local, pack_state: &PackState) -> bool {
     let mut named =
         pack_state.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
-    named.any(|(id, ..)| services.store.pushed.contains(&id))
+    named.any(|(id, ..)| local.store.pushed.contains(&id))
 }
 
 /// Whether `bundle`, which is for this device, is a push that the transfers under way will make
 /// needless. Its sender offers it again in case one of them is cut.
-pub(crate) fn can_wait(services: &Services, bundle: &Bundle) -> bool {
+pub(crate) fn can_wait(local: &Local, bundle: &Bundle) -> bool {
     let Cargo::Push(Payload { fragment, .. }) = *bundle.cargo() else { return false };
-    let store = &services.store;
+    let store = &local.store;
     let enough = |pack_state: PackState| {
         // A fragment is on its shelf before its claim ends, so this order misses none.
         let covered = |id, hash| store.is_arriving(hash) || store.has_fragment(id);
         count(&pack_state, fragment.k, covered) >= fragment.k.into()
     };
-    services.replica.read_blocking(|view| PackState::read(view, fragment.pack)).is_ok_and(enough)
+    local.replica.read_blocking(|view| PackState::read(view, fragment.pack)).is_ok_and(enough)
         || store.has_pack(fragment.pack)
 }
 
 /// Makes a fragment that this device is to hold from what was pushed to it, if it can.
 pub(crate) fn hold_from_here(
-    services: &Services,
+    local: &Local,
     Payload { fragment, hash, len }: Payload,
 ) -> Result<()> {
-    let (store, name) = (&services.store, plain(fragment));
+    let (store, name) = (&local.store, plain(fragment));
     let Some(source) = store.source(name).filter(|_| !store.held.contains(&name)) else {
         return Ok(());
     };
@@ -90,9 +88,9 @@ pub(crate) fn hold_from_here(
 }
 
 /// A pushed pack that is also held has no second copy, so it moves over when the holding ends.
-pub(crate) fn keep_if_got(services: &Services, name: FragmentId) {
-    let got = services.replica.read_blocking(|view| Ok(view.whereabouts(name.pack)?.got));
-    if name.k == 1 && got.is_ok_and(|got| got.contains(&services.device)) {
-        _ = services.store.pushed.link(&name, &services.store.held, &name);
+pub(crate) fn keep_if_got(local: &Local, name: FragmentId) {
+    let got = local.replica.read_blocking(|view| Ok(view.whereabouts(name.pack)?.got));
+    if name.k == 1 && got.is_ok_and(|got| got.contains(&local.device)) {
+        _ = local.store.pushed.link(&name, &local.store.held, &name);
     }
 }

@@ -9,28 +9,21 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, PackId};
-use packmule_directory::{EntryId, Unshared, View, db::Table};
+use packmule_directory::{EntryId, Unshared, View};
 use packmule_vault::placement::{State, Team};
-use tokio::sync::watch;
 
 use crate::{
     api::{FileCounts, Result},
-    daemon::Services,
-    state::{
-        pack_state::PackState,
-        records::{Records, table},
-        store::fragment_len,
-        tasks::{blocking, lock},
-    },
+    peers::Peers,
+    state::{pack_state::PackState, store::fragment_len, tasks::lock},
 };
 
-const SHARED: Table<(), Vec<EntryId>> = Table::new(table::SHARED);
 /// The packs whose state a tally keeps, in case further files use them.
 const MAX_REMEMBERED: usize = 28_000;
 
+/// Counts files by how safe they are.
+#[derive(Default)]
 pub(crate) struct Safety {
-    /// This device's latest entries that a peer has announced.
-    shared: watch::Sender<Vec<EntryId>>,
     /// The last tally, and what it was made from.
     tally: Mutex<Option<(Basis, Arc<Tally>)>>,
 }
@@ -51,50 +44,20 @@ pub(crate) struct Tally {
 }
 
 impl Safety {
-    pub(crate) fn open(records: &Records) -> Result<Self> {
-        let shared = records.read(|rows| Ok(rows.get(&SHARED, &())?))?.unwrap_or_default();
-        Ok(Self { shared: watch::Sender::new(shared), tally: Mutex::default() })
-    }
-
-    /// Notes that a peer has `heads`, and all that they had seen, on its disk.
-    pub(crate) fn note_announced(&self, view: &View, heads: &[EntryId]) -> Result<()> {
-        let mut outcome = Ok(());
-        self.shared.send_if_modified(|shared| {
-            match view.own_among(&[&shared[..], heads].concat()) {
-                Ok(own) => std::mem::replace(shared, own) != *shared,
-                Err(error) => {
-                    outcome = Err(error.into());
-                    false
-                }
-            }
-        });
-        outcome
-    }
-
-    /// Is marked as changed when more of this device's entries have reached a peer.
-    pub(crate) fn sharing(&self) -> watch::Receiver<Vec<EntryId>> {
-        self.shared.subscribe()
-    }
-
-    /// This device's changes to the tree that no other is known to have.
-    pub(crate) fn unshared(&self, view: &View) -> Result<Unshared> {
-        let shared = self.shared.borrow().clone();
-        Ok(view.unshared(&shared)?)
-    }
-
     /// Counts the team's live files.
-    pub(crate) fn tally(&self, view: &View, team: &Team) -> Result<Arc<Tally>> {
+    pub(crate) fn tally(&self, view: &View, peers: &Peers) -> Result<Arc<Tally>> {
+        let team = &peers.team();
         let live = team.devices().iter().map(|device| device.id).filter(|&id| team.is_live(id));
         let basis = Basis {
             heads: view.heads(),
-            shared: self.shared.borrow().clone(),
+            shared: peers.replicated.sharing().borrow().clone(),
             live: live.collect(),
         };
         let mut last = lock(&self.tally);
         if let Some((_, tally)) = last.as_ref().filter(|(old, _)| *old == basis) {
             return Ok(tally.clone());
         }
-        let tally = Arc::new(count(view, team, &self.unshared(view)?)?);
+        let tally = Arc::new(count(view, team, &peers.replicated.unshared(view)?)?);
         *last = Some((basis, tally.clone()));
         Ok(tally)
     }
@@ -151,20 +114,4 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
     files.add(State::LocalOnly, local);
     files.add(State::AtRisk, at_risk);
     Ok(Tally { files, awaited })
-}
-
-/// Saves how far peers have come, so that files do not look less safe after a restart.
-pub(crate) async fn run(services: Arc<Services>) {
-    let mut sharing = services.safety.sharing();
-    loop {
-        tokio::select! {
-            biased;
-            _ = sharing.changed() => {}
-            () = services.tasks.stopping() => return,
-        }
-        let (records, shared) = (services.records.clone(), sharing.borrow_and_update().clone());
-        _ = blocking(move || records.write(true, |tx| Ok(tx.put(&SHARED, &(), &shared)?))).await;
-        _ = tokio::time::timeout(std::time::Duration::from_secs(1), services.tasks.stopping())
-            .await;
-    }
 }

@@ -15,8 +15,9 @@ use tokio::time::sleep;
 
 use crate::{
     api::{Error, ErrorKind, Result, Verified},
-    daemon::Services,
+    peers::Peers,
     state::{
+        Local,
         clock::millis,
         pack_state::PackState,
         records::table,
@@ -34,8 +35,8 @@ const PROGRESS: Table<(), (u8, Millis)> = Table::new(table::SCRUB);
 const MAX_WATCHED: usize = 10_000;
 
 /// Goes through everything once in each period, a slice at a time, until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let (config, records) = (&services.config, services.records.clone());
+pub(crate) async fn run(peers: Arc<Peers>) {
+    let (config, records) = (&peers.local.config, peers.local.records.clone());
     let pause = config.scrub_every.unwrap_or(DEFAULT_PERIOD) / 256;
     let rate = config.scrub_rate.unwrap_or(DEFAULT_RATE).max(1);
     let clock = records.clock.clone();
@@ -46,21 +47,17 @@ pub(crate) async fn run(services: Arc<Services>) {
     loop {
         sleep(Duration::from_millis(due.saturating_sub(clock.now())).min(pause)).await;
         due = clock.now().saturating_add(millis(pause));
-        let team = services.peers.team();
+        let team = peers.team();
         if !team.device(team.me()).is_some_and(has_battery_to_spare) {
             continue;
         }
         let mut found = Findings::default();
-        if let Err(error) = check(&services, slice, Some(rate), &mut found).await {
+        if let Err(error) = check(&peers.local, slice, Some(rate), &mut found).await {
             tracing::warn!("cannot scrub: {error}");
         }
         slice = slice.wrapping_add(1);
         if found.report.checked > 0 {
-            let records = services.records.clone();
-            _ = blocking(move || {
-                records.write(true, |tx| Ok(tx.put(&PROGRESS, &(), &(slice, due))?))
-            })
-            .await;
+            _ = peers.local.records.save(&PROGRESS, (slice, due)).await;
         }
     }
 }
@@ -73,15 +70,15 @@ struct Findings {
 }
 
 impl Findings {
-    fn note(&mut self, services: &Services, pack: PackId) {
-        services.work_queue.add(pack);
+    fn note(&mut self, local: &Local, pack: PackId) {
+        local.work_queue.add(pack);
         self.packs.extend((self.packs.len() < MAX_WATCHED).then_some(pack));
     }
 }
 
 /// Checks everything now, at full speed, and waits up to `wait` for what was wrong to be mended.
-pub(crate) async fn verify(services: &Arc<Services>, wait: Duration) -> Result<Verified> {
-    let replica = services.replica.clone();
+pub(crate) async fn verify(peers: &Arc<Peers>, wait: Duration) -> Result<Verified> {
+    let replica = peers.local.replica.clone();
     blocking(move || replica.verify_blocking()).await.map_err(|error| match error.kind {
         ErrorKind::Damaged => Error::new(
             error.kind,
@@ -91,13 +88,13 @@ pub(crate) async fn verify(services: &Arc<Services>, wait: Duration) -> Result<V
     })?;
     let mut found = Findings::default();
     for slice in 0..=u8::MAX {
-        check(services, slice, None, &mut found).await?;
+        check(&peers.local, slice, None, &mut found).await?;
     }
     let Findings { mut report, mut packs } = found;
-    let (watched, began, mut growth) = (packs.len(), Instant::now(), services.replica.growth());
+    let (watched, began, mut growth) = (packs.len(), Instant::now(), peers.local.replica.growth());
     loop {
-        let shared = services.clone();
-        let unmended = services.replica.read(move |view| {
+        let shared = peers.clone();
+        let unmended = peers.local.replica.read(move |view| {
             packs.retain(|&pack| !is_mended(&shared, view, pack).unwrap_or(false));
             Ok(packs)
         });
@@ -110,37 +107,37 @@ pub(crate) async fn verify(services: &Arc<Services>, wait: Duration) -> Result<V
     }
 }
 
-fn is_mended(services: &Services, view: &View, pack: PackId) -> Result<bool> {
+fn is_mended(peers: &Peers, view: &View, pack: PackId) -> Result<bool> {
     let pack_state = PackState::read(view, pack)?;
     let is_needed = !matches!(view.need(pack)?, Need::Released | Need::Reclaimable);
     Ok(!is_needed
-        || (missing(services, &pack_state).is_empty()
-            && pack_state.health(&services.peers.team()).complete))
+        || (missing(&peers.local, &pack_state).is_empty()
+            && pack_state.health(&peers.team()).complete))
 }
 
 /// The fragments that this device has signed for and does not have.
-fn missing(services: &Services, pack_state: &PackState) -> Vec<FragmentId> {
-    let in_bucket = pack_state.whereabouts.stations.contains(&services.device);
+fn missing(local: &Local, pack_state: &PackState) -> Vec<FragmentId> {
+    let in_bucket = pack_state.whereabouts.stations.contains(&local.device);
     let signed =
-        pack_state.whereabouts.held.iter().filter(|(_, by)| *by == services.device && !in_bucket);
-    signed.map(|(id, _)| *id).filter(|id| !services.store.held.contains(&plain(*id))).collect()
+        pack_state.whereabouts.held.iter().filter(|(_, by)| *by == local.device && !in_bucket);
+    signed.map(|(id, _)| *id).filter(|id| !local.store.held.contains(&plain(*id))).collect()
 }
 
 async fn check(
-    services: &Arc<Services>,
+    local: &Arc<Local>,
     slice: u8,
     rate: Option<u64>,
     found: &mut Findings,
 ) -> Result<()> {
-    let shared = services.clone();
+    let shared = local.clone();
     blocking(move || restore_if_sound(&shared, slice)).await?;
-    let shared = services.clone();
-    for fragment in services.replica.read(move |view| missing_in(&shared, view, slice)).await? {
+    let shared = local.clone();
+    for fragment in local.replica.read(move |view| missing_in(&shared, view, slice)).await? {
         tracing::warn!("fragment {fragment} has gone from the disk");
         found.report.missing += 1;
-        found.note(services, fragment.pack);
+        found.note(local, fragment.pack);
     }
-    let store = services.store.clone();
+    let store = local.store.clone();
     let listed = blocking(move || {
         let mut listed = Vec::new();
         for (at, shelf) in store.lasting().into_iter().enumerate() {
@@ -151,7 +148,7 @@ async fn check(
         Ok(listed)
     });
     for (at, id) in listed.await? {
-        let (store, len) = (services.store.clone(), fragment_len(id) as u64);
+        let (store, len) = (local.store.clone(), fragment_len(id) as u64);
         let sound = blocking(move || {
             let shelf = store.lasting()[at];
             // The point is to read the disk, and not to push others' pages out of memory.
@@ -171,7 +168,7 @@ async fn check(
         });
         if !sound.await? {
             found.report.damaged += 1;
-            found.note(services, id.pack);
+            found.note(local, id.pack);
         }
         found.report.checked += 1;
         found.report.bytes += len;
@@ -183,16 +180,16 @@ async fn check(
 }
 
 /// Reads again what was set aside, since a disk's error may pass.
-fn restore_if_sound(services: &Services, slice: u8) -> Result<()> {
-    if !services.replica.roster().active(services.device).is_some_and(|me| me.role.stores()) {
+fn restore_if_sound(local: &Local, slice: u8) -> Result<()> {
+    if !local.replica.roster().active(local.device).is_some_and(|me| me.role.stores()) {
         return Ok(());
     }
-    for id in services.store.damaged.names()?.filter(|id| id.pack.as_bytes()[0] == slice) {
-        match services.store.restore_if_sound(id) {
+    for id in local.store.damaged.names()?.filter(|id| id.pack.as_bytes()[0] == slice) {
+        match local.store.restore_if_sound(id) {
             Ok(false) => {}
             Ok(true) => {
                 tracing::info!("fragment {id} reads well again");
-                services.work_queue.add_found(id);
+                local.work_queue.add_found(id);
             }
             Err(error) => tracing::warn!("cannot put fragment {id} back: {error}"),
         }
@@ -200,7 +197,7 @@ fn restore_if_sound(services: &Services, slice: u8) -> Result<()> {
     Ok(())
 }
 
-fn missing_in(services: &Services, view: &View, slice: u8) -> Result<Vec<FragmentId>> {
+fn missing_in(local: &Local, view: &View, slice: u8) -> Result<Vec<FragmentId>> {
     let last_of =
         |slice| PackId::from_bytes(std::array::from_fn(|at| if at == 0 { slice } else { !0 }));
     let (mut after, mut gone) = (slice.checked_sub(1).map(last_of), Vec::new());
@@ -211,11 +208,11 @@ fn missing_in(services: &Services, view: &View, slice: u8) -> Result<Vec<Fragmen
             // What is being reclaimed is deleted first and signed for after.
             if view.need(pack)? != Need::Reclaimable {
                 let pack_state = PackState::read(view, pack)?;
-                gone.extend(missing(services, &pack_state));
+                gone.extend(missing(local, &pack_state));
                 // Upkeep may have noticed first, and signed that it is gone.
-                for due in pack_state.unsigned().filter(|due| due.device == services.device) {
+                for due in pack_state.unsigned().filter(|due| due.device == local.device) {
                     let fragment = pack_state.fragment(due);
-                    let said = view.receipt(fragment, services.device)?;
+                    let said = view.receipt(fragment, local.device)?;
                     if said == Some(packmule_directory::Receipt::Dropped) {
                         gone.push(fragment);
                     }

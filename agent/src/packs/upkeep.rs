@@ -24,11 +24,20 @@ use tokio::{task::JoinSet, time::sleep};
 use self::{
     receipt_batcher::ReceiptBatcher, repair_job::RepairJob, round::QueuedFragments, sweep::Sweep,
 };
-use crate::state::work_queue::PackWorkQueue;
 use crate::{
     api::Result,
-    daemon::Services,
-    state::{tasks::blocking, work_queue::Round},
+    packs::{
+        cold::ColdStore,
+        courier::Courier,
+        custody::{Custody, Leases},
+        fetch::Fetcher,
+    },
+    peers::Peers,
+    state::{
+        Local,
+        tasks::blocking,
+        work_queue::{PackWorkQueue, Round},
+    },
 };
 
 /// Jobs under way, each with a pack in memory.
@@ -37,6 +46,33 @@ const MAX_JOBS: usize = 2;
 const MAX_WAITING: usize = 50_000;
 /// Bounds on the time until a waiting pack is looked at again, which is a quarter of its wait.
 const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(300));
+
+/// What upkeep works with.
+pub(crate) struct Upkeep {
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    cold: Arc<dyn ColdStore>,
+    courier: Arc<Courier>,
+    fetcher: Arc<Fetcher>,
+    leases: Arc<Leases>,
+}
+
+impl Upkeep {
+    pub(crate) fn new(
+        custody: &Arc<Custody>,
+        courier: &Arc<Courier>,
+        fetcher: &Arc<Fetcher>,
+    ) -> Self {
+        Self {
+            local: custody.local.clone(),
+            peers: custody.peers.clone(),
+            cold: custody.cold.clone(),
+            courier: courier.clone(),
+            fetcher: fetcher.clone(),
+            leases: custody.leases.clone(),
+        }
+    }
+}
 
 /// A pack for which work is due, by this device or another.
 struct Wait {
@@ -91,41 +127,41 @@ impl Schedule {
 }
 
 /// Runs upkeep until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let mut directory = services.replica.subscribe();
-    let (mut schedule, mut sweep) = (Schedule::default(), Sweep::new(&services));
+pub(crate) async fn run(upkeep: Arc<Upkeep>) {
+    let mut directory = upkeep.local.replica.subscribe();
+    let (mut schedule, mut sweep) = (Schedule::default(), Sweep::new(&upkeep.local));
     let (mut jobs, mut flushing) = (JoinSet::new(), Vec::new());
-    let (mut news, mut due) = (services.peers.changes(), Instant::now());
+    let (mut news, mut due) = (upkeep.peers.changes(), Instant::now());
     loop {
         while let Some(Ok(pack)) = jobs.try_join_next() {
             schedule.busy.remove(&pack);
         }
         if due <= Instant::now() {
-            let next = schedule.enqueue_due(&services.work_queue);
+            let next = schedule.enqueue_due(&upkeep.local.work_queue);
             due = next
                 .unwrap_or(Instant::now() + sweep.interval())
                 .max(Instant::now() + LOOK_AGAIN.0);
         }
-        if let Err(error) = sweep.advance(&services, &mut schedule).await {
+        if let Err(error) = sweep.advance(&upkeep, &mut schedule).await {
             tracing::warn!("cannot go through the stored packs: {error}");
         }
-        services.work_queue.flush.gather(&mut flushing);
+        upkeep.local.work_queue.flush.gather(&mut flushing);
         if let Some(changes) = directory.take() {
-            schedule.note(&services.work_queue, &changes);
+            schedule.note(&upkeep.local.work_queue, &changes);
         }
-        let (is_receiving, at_once) = (services.store.is_receiving(), !flushing.is_empty());
+        let (is_receiving, at_once) = (upkeep.local.store.is_receiving(), !flushing.is_empty());
         let due_now = schedule.batcher.take_due(is_receiving, at_once, Instant::now());
-        due_now.into_iter().for_each(|fragment| services.work_queue.add_arrived(fragment));
-        let Some(round) = services.work_queue.next_round() else {
+        due_now.into_iter().for_each(|fragment| upkeep.local.work_queue.add_arrived(fragment));
+        let Some(round) = upkeep.local.work_queue.next_round() else {
             if sweep.is_through() {
                 flushing.clear();
             }
             let wake =
                 schedule.batcher.due(Instant::now()).unwrap_or(due).min(due).min(sweep.due());
             tokio::select! {
-                () = services.work_queue.wait() => {}
-                () = services.work_queue.flush.asked() => {}
-                changes = directory.next() => schedule.note(&services.work_queue, &changes),
+                () = upkeep.local.work_queue.wait() => {}
+                () = upkeep.local.work_queue.flush.asked() => {}
+                changes = directory.next() => schedule.note(&upkeep.local.work_queue, &changes),
                 Some(Ok(pack)) = jobs.join_next() => drop(schedule.busy.remove(&pack)),
                 _ = news.changed() => {}
                 () = tokio::time::sleep_until(wake.into()) => {}
@@ -133,7 +169,7 @@ pub(crate) async fn run(services: Arc<Services>) {
             continue;
         };
         let packs = round.packs.clone();
-        let mut wanted = match work(&services, &mut schedule, round).await {
+        let mut wanted = match work(&upkeep, &mut schedule, round).await {
             Ok(wanted) => wanted,
             Err(error) => {
                 tracing::warn!("upkeep is held up: {error}");
@@ -153,9 +189,9 @@ pub(crate) async fn run(services: Arc<Services>) {
             }
             if jobs.len() < MAX_JOBS {
                 schedule.busy.insert(job.pack());
-                jobs.spawn(job.run(services.clone()));
+                jobs.spawn(job.run(upkeep.clone()));
             } else {
-                services.work_queue.put_off(job.pack());
+                upkeep.local.work_queue.put_off(job.pack());
             }
         }
     }
@@ -163,15 +199,15 @@ pub(crate) async fn run(services: Arc<Services>) {
 
 /// Does one round, and gives the jobs that it calls for.
 async fn work(
-    services: &Arc<Services>,
+    upkeep: &Arc<Upkeep>,
     schedule: &mut Schedule,
     round: Round,
 ) -> Result<Vec<RepairJob>> {
     // The queue is read before the log, so that a bundle which a receipt has cleared is not missed.
     let packs = round.packs.clone();
     let queued_fragments =
-        services.courier.call(move |queue, _| Ok(QueuedFragments::read(queue, &packs))).await?;
-    let (shared, mut state) = (services.clone(), std::mem::take(schedule));
+        upkeep.courier.call(move |queue| Ok(QueuedFragments::read(queue, &packs))).await?;
+    let (shared, mut state) = (upkeep.clone(), std::mem::take(schedule));
     let outcome;
     (*schedule, outcome) = blocking(move || {
         let outcome = round::round(&shared, &mut state, round, &queued_fragments);
@@ -180,17 +216,17 @@ async fn work(
     .await?;
     let outcome = outcome?;
     if !outcome.sends.is_empty() {
-        let sent = services.courier.call(move |queue, services| {
+        let sent = upkeep.courier.call(move |queue| {
             outcome
                 .sends
                 .into_iter()
-                .try_for_each(|(options, cargo)| queue.send(services, options, cargo, None))
+                .try_for_each(|(options, cargo)| queue.send(options, cargo, None))
         });
         sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a fragment: {error}"));
     }
     if outcome.wrote {
         // Every entry costs each device in reach an fsync, so they never follow close on each other.
-        sleep(Duration::from_millis(5) * (1 + services.contacts.count() as u32)).await;
+        sleep(Duration::from_millis(5) * (1 + upkeep.peers.contacts.count() as u32)).await;
     }
     Ok(outcome.jobs)
 }

@@ -15,10 +15,10 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
+use super::{Peers, establish::establish};
 use crate::{
     api::{ErrorKind, Result},
     config::host_and_port,
-    daemon::{Services, contact},
     transport::{tls, wire::cut},
 };
 
@@ -38,15 +38,15 @@ enum Target {
 }
 
 /// Keeps one task dialling each target.
-pub(crate) async fn run(services: Arc<Services>) {
+pub(crate) async fn run(peers: Arc<Peers>) {
     let mut dialling: HashMap<Target, AbortOnDropHandle<()>> = HashMap::new();
-    let mut news = services.peers.changes();
+    let mut news = peers.changes();
     loop {
-        let targets = targets(&services);
+        let targets = targets(&peers);
         dialling.retain(|target, _| targets.contains(target));
         for target in targets {
             dialling.entry(target.clone()).or_insert_with(|| {
-                AbortOnDropHandle::new(tokio::spawn(keep_dialling(services.clone(), target)))
+                AbortOnDropHandle::new(tokio::spawn(keep_dialling(peers.clone(), target)))
             });
         }
         if news.changed().await.is_err() {
@@ -56,48 +56,48 @@ pub(crate) async fn run(services: Arc<Services>) {
     }
 }
 
-fn targets(services: &Services) -> HashSet<Target> {
-    let config = &services.config;
+fn targets(peers: &Peers) -> HashSet<Target> {
+    let config = &peers.local.config;
     let mut named: Vec<_> =
         config.peers.iter().filter_map(|peer| host_and_port(peer).ok()).collect();
-    if !services.replica.roster().joined() {
-        let inviter = services.first_addresses.iter();
+    if !peers.local.replica.roster().joined() {
+        let inviter = peers.local.first_addresses.iter();
         named.extend(inviter.map(|address| (address.ip().to_string(), address.port())));
     }
     let mut targets: HashSet<_> =
         named.into_iter().map(|(host, port)| Target::Named(host, port)).collect();
     if !config.no_discovery || config.dial_gossiped {
-        let gossiped = services.peers.addresses().into_iter();
+        let gossiped = peers.addresses().into_iter();
         targets.extend(gossiped.map(|(device, address)| Target::Gossiped(address, device)));
     }
     targets
 }
 
-async fn keep_dialling(services: Arc<Services>, target: Target) {
-    let mut contacts = services.contacts.changes();
+async fn keep_dialling(peers: Arc<Peers>, target: Target) {
+    let mut contacts = peers.contacts.changes();
     let mut device = match target {
         Target::Named(..) => None,
         Target::Gossiped(_, device) => Some(device),
     };
     let mut pause = SHORTEST_PAUSE;
     for attempt in 0.. {
-        if let Some(device) = device.filter(|&device| services.contacts.get(device).is_some()) {
+        if let Some(device) = device.filter(|&device| peers.contacts.get(device).is_some()) {
             _ = contacts.wait_for(|table| !table.contains_key(&device)).await;
             pause = SHORTEST_PAUSE;
         }
         let named = matches!(target, Target::Named(..));
-        let outcome = match resolve(&services, &target, attempt).await {
-            Some(address) => dial(&services, address).await,
+        let outcome = match resolve(&peers, &target, attempt).await {
+            Some(address) => dial(&peers, address).await,
             None => Err(cut("its name has no address")),
         };
         let longest = match outcome {
-            Ok(found) if found == services.device => LONGEST_PAUSE,
+            Ok(found) if found == peers.local.device => LONGEST_PAUSE,
             Ok(found) if named || device == Some(found) => {
                 device = Some(found);
                 SHORTEST_PAUSE
             }
             Err(error) if error.kind == ErrorKind::Denied => {
-                services.contacts.note_refusal(error.message);
+                peers.contacts.note_refusal(error.message);
                 LONGEST_PAUSE / 3
             }
             Err(_) if named => 3 * SHORTEST_PAUSE,
@@ -109,12 +109,12 @@ async fn keep_dialling(services: Arc<Services>, target: Target) {
 }
 
 /// One of the target's addresses, a different one at each attempt.
-async fn resolve(services: &Services, target: &Target, attempt: usize) -> Option<SocketAddr> {
+async fn resolve(peers: &Peers, target: &Target, attempt: usize) -> Option<SocketAddr> {
     let (host, port) = match target {
         Target::Gossiped(address, _) => return Some(*address),
         Target::Named(host, port) => (host.as_str(), *port),
     };
-    let dual_stack = services.contacts.endpoint.address().is_ipv6();
+    let dual_stack = peers.contacts.endpoint.address().is_ipv6();
     let found = lookup_host((host, port)).await.ok()?;
     let usable: Vec<_> = found.filter(|address| dual_stack || address.is_ipv4()).collect();
     usable.get(attempt % usable.len().max(1)).copied()
@@ -122,24 +122,21 @@ async fn resolve(services: &Services, target: &Target, attempt: usize) -> Option
 
 /// Makes a contact with whichever device is at `address`, unless there is one, and says which
 /// device that is.
-pub(crate) async fn dial(services: &Arc<Services>, address: SocketAddr) -> Result<DeviceId> {
-    if let Some(device) = services.contacts.device_at(address) {
+pub(crate) async fn dial(peers: &Arc<Peers>, address: SocketAddr) -> Result<DeviceId> {
+    if let Some(device) = peers.contacts.device_at(address) {
         return Ok(device);
     }
-    let (connection, key) = connect(services, address).await?;
+    let (connection, key) = connect(peers, address).await?;
     let device = key.device_id();
-    if device != services.device && services.contacts.get(device).is_none() {
-        contact::establish(services, connection, key).await?;
+    if device != peers.local.device && peers.contacts.get(device).is_none() {
+        establish(peers, connection, key).await?;
     }
     Ok(device)
 }
 
 /// A connection to `address`, and the key that was proved there.
-pub(crate) async fn connect(
-    services: &Services,
-    address: SocketAddr,
-) -> Result<(Connection, PublicKey)> {
-    let mut connecting = services.contacts.endpoint.connect(address)?;
+pub(crate) async fn connect(peers: &Peers, address: SocketAddr) -> Result<(Connection, PublicKey)> {
+    let mut connecting = peers.contacts.endpoint.connect(address)?;
     timeout(TIMEOUT, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
     let connection = timeout(HANDSHAKE, connecting).await.map_err(cut)?.map_err(cut)?;
     let key = tls::peer_key(&connection).ok_or_else(|| cut("it showed no key"))?;

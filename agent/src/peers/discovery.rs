@@ -18,11 +18,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::beacon::{Beacon, Run, SERVICE};
-use super::dial;
-use crate::{
-    api::ErrorKind,
-    daemon::{Services, contact},
-};
+use super::{Peers, dial, establish::establish};
+use crate::api::ErrorKind;
 
 /// mDNS lets a record be sent once a second.
 const BEAT: Duration = Duration::from_millis(1050);
@@ -62,17 +59,17 @@ impl Drop for Daemon {
 }
 
 /// Speaks and listens until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
+pub(crate) async fn run(peers: Arc<Peers>) {
     loop {
-        if let Err(error) = discover(&services).await {
+        if let Err(error) = discover(&peers).await {
             tracing::warn!("discovery is not working ({error}); name other devices with --peer");
         }
         sleep(RESTART).await;
     }
 }
 
-async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
-    let (contacts, listen) = (&services.contacts, services.contacts.endpoint.address());
+async fn discover(peers: &Arc<Peers>) -> mdns_sd::Result<()> {
+    let (contacts, listen) = (&peers.contacts, peers.contacts.endpoint.address());
     let daemon = Daemon(ServiceDaemon::new()?);
     daemon.0.set_ip_check_interval(1)?;
     daemon.0.disable_interface(IfKind::Predicate(IfPredicate::new(
@@ -92,9 +89,9 @@ async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
             event = events.recv_async() => {
                 let event = event.map_err(|_| mdns_sd::Error::Msg("it has stopped".into()))?;
                 if let ServiceEvent::ServiceResolved(service) = event
-                    && let Some(beacon) = Beacon::read(&service, services.replica.roster().team())
+                    && let Some(beacon) = Beacon::read(&service, peers.local.replica.roster().team())
                 {
-                    hear(services, &mut heard, beacon);
+                    hear(peers, &mut heard, beacon);
                 }
             }
             _ = changes.changed() => eager = EAGER,
@@ -105,10 +102,10 @@ async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
                     daemon.0.stop_browse(SERVICE)?;
                     events = daemon.0.browse_cache(SERVICE)?;
                 }
-                let team = services.replica.roster().team();
+                let team = peers.local.replica.roster().team();
                 let mut info = beacon::compose(contacts.run, team, listen.port(), serial)?;
                 if eager == 0 && serial % SELDOM != 0 {
-                    info.set_interfaces(vec![unspoken_for(services, &heard)]);
+                    info.set_interfaces(vec![unspoken_for(peers, &heard)]);
                 }
                 match daemon.0.register(info) {
                     Err(mdns_sd::Error::Again) => {}
@@ -120,8 +117,8 @@ async fn discover(services: &Arc<Services>) -> mdns_sd::Result<()> {
 }
 
 /// The interfaces on which no agent that this one is in contact with does the speaking.
-fn unspoken_for(services: &Services, heard: &HashMap<Run, Heard>) -> IfKind {
-    let contacts = &services.contacts;
+fn unspoken_for(peers: &Peers, heard: &HashMap<Run, Heard>) -> IfKind {
+    let contacts = &peers.contacts;
     let speakers = heard.values().map(|heard| &heard.beacon);
     let spoken_for: Vec<u32> = speakers
         .filter(|beacon| beacon.run < contacts.run && contacts.with_run(beacon.run).is_some())
@@ -133,9 +130,9 @@ fn unspoken_for(services: &Services, heard: &HashMap<Run, Heard>) -> IfKind {
     }))
 }
 
-fn hear(services: &Arc<Services>, heard: &mut HashMap<Run, Heard>, beacon: Beacon) {
+fn hear(peers: &Arc<Peers>, heard: &mut HashMap<Run, Heard>, beacon: Beacon) {
     let run = beacon.run;
-    if run == services.contacts.run || beacon.addresses.is_empty() {
+    if run == peers.contacts.run || beacon.addresses.is_empty() {
         return;
     }
     let before = heard.remove(&run);
@@ -150,19 +147,19 @@ fn hear(services: &Arc<Services>, heard: &mut HashMap<Run, Heard>, beacon: Beaco
     let (earlier, mut dialling) =
         before.map(|old| (old.beacon.addresses, old.dialling)).unwrap_or_default();
     dialling.take_if(|task| task.is_finished());
-    if moved || (dialling.is_none() && (is_back || services.contacts.with_run(run).is_none())) {
-        let meeting = meet(services.clone(), run, beacon.addresses.clone(), moved);
+    if moved || (dialling.is_none() && (is_back || peers.contacts.with_run(run).is_none())) {
+        let meeting = meet(peers.clone(), run, beacon.addresses.clone(), moved);
         dialling = Some(AbortOnDropHandle::new(tokio::spawn(meeting)));
     }
     heard.insert(run, Heard { beacon, earlier, at: Instant::now(), dialling });
 }
 
 /// Makes a contact with the agent `run`, unless there is one that still works.
-async fn meet(services: Arc<Services>, run: Run, addresses: Vec<SocketAddr>, moved: bool) {
-    let doubted = services.contacts.with_run(run);
+async fn meet(peers: Arc<Peers>, run: Run, addresses: Vec<SocketAddr>, moved: bool) {
+    let doubted = peers.contacts.with_run(run);
     let tries = (0..).zip(addresses).map(|(turn, address)| {
-        let services = &services;
-        sleep(STAGGER * turn).then(move |()| dial::connect(services, address)).boxed()
+        let peers = &peers;
+        sleep(STAGGER * turn).then(move |()| dial::connect(peers, address)).boxed()
     });
     let mut connecting = std::pin::pin!(maybe_done(select_ok(tries)));
     if let Some(contact) = &doubted {
@@ -179,18 +176,18 @@ async fn meet(services: Arc<Services>, run: Run, addresses: Vec<SocketAddr>, mov
     }
     connecting.as_mut().await;
     let Some(Ok(((connection, key), _))) = connecting.take_output() else { return };
-    let current = services.contacts.with_run(run);
+    let current = peers.contacts.with_run(run);
     if let Some((current, doubted)) = current.as_ref().zip(doubted.as_ref())
         && Arc::ptr_eq(current, doubted)
     {
         doubted.close("it stopped answering at that address");
-    } else if current.is_some() || key.device_id() == services.device {
+    } else if current.is_some() || key.device_id() == peers.local.device {
         return;
     }
-    if let Err(error) = contact::establish(&services, connection, key).await
+    if let Err(error) = establish(&peers, connection, key).await
         && error.kind == ErrorKind::Denied
     {
-        services.contacts.note_refusal(error.message);
+        peers.contacts.note_refusal(error.message);
         sleep(SHUN).await;
     }
 }

@@ -9,19 +9,16 @@ use std::{
 
 use packmule_bundle::{DeviceId, Signed};
 use packmule_router::Millis;
-use serde::{Deserialize, Serialize};
-use serde_bytes::ByteBuf;
 use tokio::sync::Notify;
 
 use super::{Known, Peers, Report};
 use crate::{
     api::{Error, Result},
-    daemon::Services,
     state::{
         clock::millis,
         tasks::{blocking, lock},
     },
-    transport::{Contact, MAX_ADDRESSES, Note},
+    transport::{Contact, MAX_ADDRESSES, News, Note},
 };
 
 /// Reports kept of devices that the log does not name yet.
@@ -30,15 +27,6 @@ const MAX_STRANGERS: usize = 64;
 const PER_NOTE: usize = 24;
 /// As many as the log has room for.
 const MAX_DEVICES: usize = 4096;
-
-/// What one device has heard of another.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct News {
-    device: DeviceId,
-    /// How long ago it was last in anyone's reach. A span needs no two clocks to agree.
-    silent_ms: Option<Millis>,
-    report: Option<ByteBuf>,
-}
 
 /// What the peer of one contact is known to have.
 #[derive(Default)]
@@ -60,24 +48,20 @@ impl Gossip {
     }
 
     /// Takes in `news` that was written down `age` ago.
-    pub(crate) async fn read(
-        services: &Services,
-        mut news: Vec<News>,
-        age: Duration,
-    ) -> Result<()> {
+    pub(crate) async fn read(peers: &Peers, mut news: Vec<News>, age: Duration) -> Result<()> {
         for News { silent_ms, .. } in &mut news {
             *silent_ms = silent_ms.map(|silent| silent.saturating_add(millis(age)));
         }
         while !news.is_empty() {
             let some = news.split_off(news.len().saturating_sub(PER_NOTE));
-            Self::default().hear(services, some).await?;
+            Self::default().hear(peers, some).await?;
         }
         Ok(())
     }
 
     /// Asks the peer for what is newer than this device has.
-    pub(crate) async fn begin(&self, services: &Services, contact: &Contact) -> Result<()> {
-        let serials = (lock(&services.peers.state).devices.iter())
+    pub(crate) async fn begin(&self, peers: &Peers, contact: &Contact) -> Result<()> {
+        let serials = (lock(&peers.state).devices.iter())
             .map(|(&device, known)| (device, known.serial()))
             .collect();
         contact.tell(Note::Known(serials)).await
@@ -91,22 +75,18 @@ impl Gossip {
     }
 
     /// Tells the peer all that is news to it, for as long as the contact lasts.
-    pub(crate) async fn spread(
-        &self,
-        services: &Services,
-        contact: &Contact,
-    ) -> Result<Infallible> {
+    pub(crate) async fn spread(&self, peers: &Peers, contact: &Contact) -> Result<Infallible> {
         self.begun.notified().await;
-        let (mut changes, mut first) = (services.peers.changes(), true);
+        let (mut changes, mut first) = (peers.changes(), true);
         loop {
-            let mut news = self.unheard(&services.peers, contact.peer.device, first);
+            let mut news = self.unheard(peers, contact.peer.device, first);
             while !news.is_empty() {
                 contact
                     .tell(Note::News(news.split_off(news.len().saturating_sub(PER_NOTE))))
                     .await?;
             }
             first = false;
-            tokio::time::sleep(Duration::from_millis(10) * services.contacts.count() as u32).await;
+            tokio::time::sleep(Duration::from_millis(10) * peers.contacts.count() as u32).await;
             changes.changed().await.map_err(|_| Error::failed("the agent is stopping"))?;
         }
     }
@@ -137,12 +117,12 @@ impl Gossip {
     }
 
     /// Takes in the peer's news.
-    pub(crate) async fn hear(&self, services: &Services, news: Vec<News>) -> Result<()> {
+    pub(crate) async fn hear(&self, peers: &Peers, news: Vec<News>) -> Result<()> {
         if news.len() > PER_NOTE {
             return Err(Error::invalid(format!("a note is over the limit of {PER_NOTE} reports")));
         }
         let checked = blocking(move || Ok(news.into_iter().map(check).collect::<Vec<_>>())).await?;
-        let (peers, roster) = (&services.peers, services.replica.roster());
+        let roster = peers.local.replica.roster();
         let now = peers.clock.now();
         let (mut state, mut theirs) = (lock(&peers.state), lock(&self.theirs));
         for (device, silent, report) in checked {

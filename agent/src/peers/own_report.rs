@@ -13,10 +13,9 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::time::sleep;
 
-use super::{Known, Report, State, report::MAX_NAMED};
+use super::{Known, Peers, Report, State, report::MAX_NAMED};
 use crate::{
     api::Result,
-    daemon::Services,
     state::{
         records::{Records, table},
         tasks::{blocking, lock},
@@ -54,13 +53,12 @@ pub(super) fn load(records: &Records) -> Result<State> {
     })
 }
 
-fn save(services: &Services) -> Result<()> {
-    let peers = &services.peers;
+fn save(peers: &Peers) -> Result<()> {
     let (devices, company) = {
         let state = lock(&peers.state);
         (state.devices.clone(), state.company.clone())
     };
-    services.records.write(true, |tx| {
+    peers.local.records.write(true, |tx| {
         for (device, Known { report, heard, reached, since }) in devices {
             let report = report.map(|report| report.encode().into());
             let in_reach = peers.is_in_reach(device);
@@ -71,15 +69,15 @@ fn save(services: &Services) -> Result<()> {
 }
 
 /// Keeps this device's report true, until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
+pub(crate) async fn run(peers: Arc<Peers>) {
     let save = async || {
-        let services = services.clone();
-        if let Err(error) = blocking(move || save(&services)).await {
+        let peers = peers.clone();
+        if let Err(error) = blocking(move || save(&peers)).await {
             tracing::debug!("cannot save what is known of other devices: {error}");
         }
     };
     let saving = async {
-        let mut changes = services.peers.changes();
+        let mut changes = peers.changes();
         while changes.changed().await.is_ok() {
             sleep(SAVE_DELAY).await;
             changes.mark_unchanged();
@@ -87,25 +85,24 @@ pub(crate) async fn run(services: Arc<Services>) {
         }
     };
     tokio::select! {
-        () = keep_current(&services) => {}
+        () = keep_current(&peers) => {}
         () = saving => {}
-        () = services.tasks.stopping() => {}
+        () = peers.local.tasks.stopping() => {}
     }
     save().await;
 }
 
-async fn keep_current(services: &Arc<Services>) {
+async fn keep_current(peers: &Arc<Peers>) {
     /// How often room and addresses are looked at. Contacts are noticed at once.
     const INTERVAL: Duration = Duration::from_secs(5);
-    let peers = &services.peers;
-    let (mut contacts, mut directory) = (services.contacts.changes(), services.replica.subscribe());
+    let (mut contacts, mut directory) = (peers.contacts.changes(), peers.local.replica.subscribe());
     let (mut observed, mut team_changed) = (Instant::now(), true);
     loop {
-        let (shared, elapsed) = (services.clone(), observed.elapsed());
+        let (shared, elapsed) = (peers.clone(), observed.elapsed());
         observed = Instant::now();
         _ = tokio::task::spawn_blocking(move || measure(&shared, elapsed, team_changed)).await;
         // In a large edge, many contacts come up together, and one report serves for them all.
-        sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
+        sleep(Duration::from_millis(5) * peers.contacts.count() as u32).await;
         team_changed = tokio::select! {
             _ = contacts.changed() => false,
             () = peers.remeasure.notified() => false,
@@ -115,11 +112,11 @@ async fn keep_current(services: &Arc<Services>) {
     }
 }
 
-fn measure(services: &Services, elapsed: Duration, team_changed: bool) {
-    let (peers, store, roster) = (&services.peers, &services.store, services.replica.roster());
+fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
+    let (store, roster) = (&peers.local.store, peers.local.replica.roster());
     let stores = roster.active(peers.me).is_some_and(|device| device.role.stores());
     let free = if stores { store.room_for_others() } else { 0 };
-    let (addresses, (battery, _)) = (services.contacts.endpoint.addresses(), services.power.read());
+    let (addresses, (battery, _)) = (peers.contacts.endpoint.addresses(), peers.power.read());
     let in_reach: Vec<_> = peers.reach.borrow().keys().copied().collect();
 
     let mut state = lock(&peers.state);
@@ -127,7 +124,7 @@ fn measure(services: &Services, elapsed: Duration, team_changed: bool) {
     company.observe(elapsed, &in_reach);
     roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));
     (own.free, own.held, own.addresses) = (free + *beyond, store.held.used(), addresses);
-    (own.neighbours, own.companions) = (services.contacts.neighbours(), company.companions());
+    (own.neighbours, own.companions) = (peers.contacts.neighbours(), company.companions());
     own.set_battery(battery);
     own.neighbours.truncate(MAX_NAMED);
     own.companions.truncate(MAX_NAMED);
@@ -137,7 +134,7 @@ fn measure(services: &Services, elapsed: Duration, team_changed: bool) {
     if is_news {
         // The wall clock only makes it likelier that a restored home starts above its old serials.
         let serial = known.serial().saturating_add(1).max(wall_clock().try_into().unwrap_or(0));
-        known.report = Some(Arc::new(services.key.sign(Report { serial, ..own.clone() })));
+        known.report = Some(Arc::new(peers.local.key.sign(Report { serial, ..own.clone() })));
     }
     if is_news || team_changed {
         peers.publish(&mut state);

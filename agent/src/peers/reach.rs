@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use packmule_bundle::DeviceId;
 
-use super::{Reach, route::MAX_HOPS};
+use super::Reach;
+use crate::transport::MAX_HOPS;
 
 /// The first hop of a shortest path to each device. Beyond this device's `own` contacts a link
 /// counts only if both ends name it, since a device that has gone cannot take its report back.

@@ -7,12 +7,15 @@ use packmule_bundle::Format;
 use packmule_directory::{EntryId, MAX_ENTRY, Summary};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout, timeout_at},
+};
 
+use super::Peers;
 use crate::{
     api::{Error, Result},
-    daemon::{Services, contact::PeerProgress},
-    state::tasks::blocking,
+    state::{Local, tasks::blocking},
     transport::{Contact, Lane, Note, Opening, Stream, wire::cut},
 };
 
@@ -40,23 +43,23 @@ impl Format for Batch {
 }
 
 /// Tells the peer whenever the log has grown. Ends the contact if either end leaves the team.
-pub(crate) async fn announce(services: &Services, contact: &Contact) -> Result<Infallible> {
-    let (mut growth, mut news) = (services.replica.growth(), services.replica.news());
+pub(crate) async fn announce(peers: &Peers, contact: &Contact) -> Result<Infallible> {
+    let (mut growth, mut news) = (peers.local.replica.growth(), peers.local.replica.news());
     let mut told = None;
     loop {
-        let roster = services.replica.roster();
+        let roster = peers.local.replica.roster();
         let removed = roster.member(contact.peer.user).is_some_and(|member| member.removed);
         if removed || roster.device(contact.peer.device).is_some_and(|device| device.retired) {
             return Err(Error::failed("it was removed from the team"));
         }
         news.mark_unchanged();
-        let (heads, spoke) = (services.replica.heads(), Instant::now());
+        let (heads, spoke) = (peers.local.replica.heads(), Instant::now());
         if told.as_ref() != Some(&heads) {
             contact.tell(Note::Heads(heads.clone())).await?;
             told = Some(heads);
         }
         // Every device tells every other, so a large edge does so less often.
-        sleep(Duration::from_millis(5) * services.contacts.count() as u32).await;
+        sleep(Duration::from_millis(5) * peers.contacts.count() as u32).await;
         growth.changed().await.map_err(cut)?;
         _ = timeout_at(spoke + ANNOUNCE_INTERVAL, news.changed()).await;
     }
@@ -64,7 +67,7 @@ pub(crate) async fn announce(services: &Services, contact: &Contact) -> Result<I
 
 /// Pulls whatever the peer announces and this replica lacks.
 pub(crate) async fn follow(
-    services: &Arc<Services>,
+    peers: &Arc<Peers>,
     contact: &Contact,
     told: &PeerProgress,
 ) -> Result<Infallible> {
@@ -72,18 +75,18 @@ pub(crate) async fn follow(
     loop {
         let heads = announced.borrow_and_update().clone();
         if let Some(heads) = heads {
-            if let Err(error) = level(services, contact, heads.into()).await {
+            if let Err(error) = level(peers, contact, heads.into()).await {
                 if contact.connection.close_reason().is_none() {
-                    let name = services.replica.roster().device_name(contact.peer.device);
+                    let name = peers.local.replica.roster().device_name(contact.peer.device);
                     tracing::warn!("cannot take in the directory from {name}: {error}");
                 }
                 sleep(RETRY).await;
                 continue;
             }
             if !*told.pulled.borrow() {
-                let replica = services.replica.clone();
+                let replica = peers.local.replica.clone();
                 blocking(move || replica.caught_up_blocking()).await?;
-                services.replica.note_heard_out(contact.peer.device);
+                peers.local.replica.note_heard_out(contact.peer.device);
                 told.pulled.send_replace(true);
                 contact.tell(Note::CaughtUp).await?;
             }
@@ -92,36 +95,36 @@ pub(crate) async fn follow(
     }
 }
 
-async fn level(services: &Arc<Services>, contact: &Contact, heads: Arc<[EntryId]>) -> Result<()> {
+async fn level(peers: &Arc<Peers>, contact: &Contact, heads: Arc<[EntryId]>) -> Result<()> {
     let has_all = || {
-        let (shared, heads) = (services.clone(), heads.clone());
-        services.replica.read(move |view| {
-            shared.safety.note_announced(view, &heads)?;
+        let (shared, heads) = (peers.clone(), heads.clone());
+        peers.local.replica.read(move |view| {
+            shared.replicated.note_announced(view, &heads)?;
             Ok(view.has_all(&heads)?)
         })
     };
     if has_all().await? {
         return Ok(());
     }
-    let _turn = timeout(TURN, services.contacts.pulling.lock()).await;
+    let _turn = timeout(TURN, peers.contacts.pulling.lock()).await;
     for cautious in [false, true] {
         if has_all().await? {
             return Ok(());
         }
-        pull(services, contact, cautious).await?;
+        pull(&peers.local, contact, cautious).await?;
     }
     if has_all().await? { Ok(()) } else { Err(Error::failed("it does not send what it announced")) }
 }
 
-async fn pull(services: &Services, contact: &Contact, cautious: bool) -> Result<()> {
-    let summary = services.replica.read(|view| Ok(view.summary())).await?;
+async fn pull(local: &Local, contact: &Contact, cautious: bool) -> Result<()> {
+    let summary = local.replica.read(|view| Ok(view.summary())).await?;
     let mut stream = contact.open(&Opening::Pull).await?;
     stream.out.send(&if cautious { summary.cautious() } else { summary }).await?;
     let mut unfolded = Unfolded(None);
     loop {
         let Batch { entries, more } = stream.back.receive().await?;
         let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
-        let replica = services.replica.clone();
+        let replica = local.replica.clone();
         unfolded.0 = Some(replica.clone());
         let in_order = blocking(move || replica.ingest_blocking(&entries, more)).await?.is_some();
         if !more {
@@ -146,15 +149,14 @@ impl Drop for Unfolded {
 }
 
 /// Answers a pull.
-pub(crate) async fn serve(services: &Services, mut stream: Stream) -> Result<()> {
+pub(crate) async fn serve(local: &Local, mut stream: Stream) -> Result<()> {
     stream.out.set_lane(Lane::Directory);
     let summary: Summary = stream.back.receive().await?;
-    let mut missing = services.replica.read(move |view| Ok(view.missing(&summary)?)).await?;
+    let mut missing = local.replica.read(move |view| Ok(view.missing(&summary)?)).await?;
     let mut size = BATCH.0;
     loop {
-        let next = services
-            .replica
-            .read(move |view| Ok((view.next_missing(&mut missing, size)?, missing)));
+        let next =
+            local.replica.read(move |view| Ok((view.next_missing(&mut missing, size)?, missing)));
         let entries;
         (entries, missing) = next.await?;
         let more = entries.iter().map(Vec::len).sum::<usize>() >= size;
@@ -167,4 +169,14 @@ pub(crate) async fn serve(services: &Services, mut stream: Stream) -> Result<()>
         }
         size = (size * 2).min(BATCH.1);
     }
+}
+
+/// What the peer has told of its log.
+#[derive(Default)]
+pub(crate) struct PeerProgress {
+    pub(crate) heads: watch::Sender<Option<Vec<EntryId>>>,
+    /// It has all that this device had.
+    pub(crate) caught_up: watch::Sender<bool>,
+    /// This device has all that it had.
+    pub(crate) pulled: watch::Sender<bool>,
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use packmule_bundle::Format;
+use packmule_bundle::{Destination, Format, Priority};
 use packmule_directory::Layout;
 use packmule_vault::placement::{Code, Policy};
 use serde::{Deserialize, Serialize};
@@ -48,6 +48,9 @@ impl StoragePolicy {
         }
     }
 }
+
+/// Where a bundle goes, how soon, and for how long it tries.
+pub(crate) type SendOptions = (Destination, Priority, Duration);
 
 #[cfg(test)]
 mod tests {

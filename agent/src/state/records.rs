@@ -2,6 +2,7 @@
 //!
 //! It holds nothing that a file depends on, so a damaged one is thrown away and begun again.
 
+use serde::{Serialize, de::DeserializeOwned};
 use std::{fs, sync::Arc};
 
 use packmule_directory::db::{Db, Rows, Table, Tx};
@@ -9,6 +10,7 @@ use packmule_directory::db::{Db, Rows, Table, Tx};
 use super::{
     clock::{Clock, Reading},
     home::Home,
+    tasks::blocking,
 };
 use crate::api::{ErrorKind, Result};
 
@@ -89,6 +91,19 @@ impl Records {
             tx.put(&CLOCK, &(), &self.clock.reading())?;
             Ok(result)
         }))
+    }
+
+    /// Stores the one row of `table` durably, from async code.
+    pub(crate) async fn save<V: Serialize + DeserializeOwned + Send + 'static>(
+        self: &Arc<Self>,
+        table: &'static Table<(), V>,
+        value: V,
+    ) -> Result<()>
+    where
+        Table<(), V>: Sync,
+    {
+        let records = self.clone();
+        blocking(move || records.write(true, |tx| Ok(tx.put(table, &(), &value)?))).await
     }
 
     fn watched<T>(&self, result: Result<T>) -> Result<T> {

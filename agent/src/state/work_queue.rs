@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashSet, VecDeque},
-    sync::Mutex,
+    sync::{Arc, Mutex},
 };
 
 use packmule_bundle::{FragmentId, PackId};
@@ -20,7 +20,7 @@ pub(crate) struct PackWorkQueue {
     state: Mutex<State>,
     wake: Notify,
     /// Waits until the receipts that are due are signed, and the bundles queued.
-    pub(crate) flush: Flush,
+    pub(crate) flush: Arc<Flush>,
 }
 
 #[derive(Default)]

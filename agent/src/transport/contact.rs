@@ -10,8 +10,8 @@ use packmule_router::Peer;
 use quinn::Connection;
 use tokio::sync::mpsc;
 
-use super::{Note, Opening, Stream, handshake::Accepted, wire::cut};
-use crate::{api::Result, peers::route::RelaySlots};
+use super::{Note, Opening, Stream, handshake::Accepted, relay_slots::RelaySlots, wire::cut};
+use crate::api::Result;
 
 /// Two connections made within this time of each other are taken to have crossed.
 const CROSSING: Duration = Duration::from_secs(5);

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Stream, wire::cut};
 use crate::{
     api::{Error, ErrorKind, Result},
-    daemon::Services,
+    state::Local,
 };
 
 /// The versions of the contact protocol that this release speaks.
@@ -54,11 +54,12 @@ pub(crate) struct Accepted {
 
 /// Runs the handshake. An error of kind `Denied` says why one end turned the other away.
 pub(crate) async fn shake(
-    services: &Services,
+    local: &Local,
+    run: [u8; 8],
     connection: &Connection,
     key: PublicKey,
 ) -> Result<Accepted> {
-    let error = match exchange(services, connection, key).await {
+    let error = match exchange(local, run, connection, key).await {
         Ok(accepted) => return Ok(accepted),
         Err(error) => error,
     };
@@ -79,7 +80,8 @@ pub(crate) async fn shake(
 }
 
 async fn exchange(
-    services: &Services,
+    local: &Local,
+    run: [u8; 8],
     connection: &Connection,
     key: PublicKey,
 ) -> Result<Accepted> {
@@ -94,9 +96,9 @@ async fn exchange(
         .export_keying_material(&mut session, b"packmule session", &[])
         .map_err(|_| cut("TLS gave no session key"))?;
 
-    let team = services.replica.roster().team();
+    let team = local.replica.roster().team();
     let proof = |side| team.map(|team| team_proof(team, &session, side));
-    let own = Greeting { protocols: PROTOCOLS, team: proof(side), run: services.contacts.run };
+    let own = Greeting { protocols: PROTOCOLS, team: proof(side), run };
     notes.out.send(&own).await?;
     let greeting: Greeting = notes.back.receive().await?;
     let (oldest, newest) = greeting.protocols;
@@ -114,11 +116,11 @@ async fn exchange(
         _ => {}
     }
 
-    let pass = |guest| services.replica.read(move |view| Ok(view.pass(guest)));
+    let pass = |guest| local.replica.read(move |view| Ok(view.pass(guest)));
     if greeting.team.is_some() {
         notes.out.send(&pass(None).await?).await?;
     }
-    let user = judge(services, notes.back.receive().await?, key).await?;
+    let user = judge(local, notes.back.receive().await?, key).await?;
     if greeting.team.is_none() {
         notes.out.send(&pass(Some(user)).await?).await?;
     }
@@ -128,15 +130,15 @@ async fn exchange(
 }
 
 /// The user of the device that has `key` and shows `pass`. An invitation in it is honoured.
-pub(crate) async fn judge(services: &Services, pass: Pass, key: PublicKey) -> Result<UserId> {
+pub(crate) async fn judge(local: &Local, pass: Pass, key: PublicKey) -> Result<UserId> {
     let shown = pass.encode();
-    match services.replica.read(move |view| Ok(view.judge(pass, key, wall_clock()))).await? {
+    match local.replica.read(move |view| Ok(view.judge(pass, key, wall_clock()))).await? {
         Verdict::Member(user) => return Ok(user),
         Verdict::Refused(reason) => return Err(refusal(reason)),
         _ => {}
     }
     // Judged again with the log locked, or two at once could share an invitation's last use.
-    let admit = services.replica.edit(move |editor| {
+    let admit = local.replica.edit(move |editor| {
         match editor.view().judge(Pass::decode(&shown)?, key, wall_clock()) {
             Verdict::Member(user) => Ok(user),
             Verdict::Applicant(user, applicant) => Ok(editor.admit(applicant).map(|()| user)?),

@@ -1,57 +1,12 @@
-//! What is said on a contact, and how it is framed: four bytes of length, then an envelope.
+//! The streams of a contact. Each message is framed as four bytes of length, then an envelope.
 
 use bytes::{BufMut, Bytes};
-use packmule_bundle::{DeviceId, Format};
-use packmule_directory::EntryId;
+use packmule_bundle::Format;
 use quinn::{RecvStream, SendStream};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 
-use crate::{
-    api::{Error, Result},
-    packs::fetch::Wanted,
-    peers::News,
-};
-
-/// The first message of a request's stream.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Opening {
-    /// A log summary follows, and is answered with the entries that it lacks.
-    Pull,
-    /// The offer of a bundle follows, from one end of a live path to the other.
-    Bundle { from: DeviceId, to: DeviceId, hops_left: u8 },
-    /// Asks for bytes of a fragment.
-    Fetch(Wanted),
-    /// HTTP follows, for the routes that the operator has opened to the peer's user.
-    Call,
-}
-
-impl Format for Opening {
-    const NAME: &'static str = "request";
-    const LIMIT: usize = 1024;
-}
-
-/// What one end tells the other unasked.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Note {
-    /// The newest entries of its log.
-    Heads(Vec<EntryId>),
-    /// It has all that the other end had when the contact began.
-    CaughtUp,
-    /// The serial of each report that it has. Gossip starts with this.
-    Known(Vec<(DeviceId, u64)>),
-    /// Gossip.
-    News(Vec<News>),
-    /// Whom it meets, for the router.
-    Hello(packmule_router::Hello),
-    /// Nothing, so that QUIC has something to acknowledge.
-    Ping,
-}
-
-impl Format for Note {
-    const NAME: &'static str = "note";
-    const LIMIT: usize = 256 << 10;
-}
+use crate::api::{Error, Result};
 
 /// Which streams go first when the link is full.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

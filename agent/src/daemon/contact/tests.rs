@@ -64,7 +64,7 @@ async fn a_member_that_asks_for_everything_and_reads_nothing_starves_nobody() {
     let site = TempDir::new().unwrap();
     let ana = start(site.path(), "ana", None).await;
     let greedy = start(site.path(), "greedy", Some(&ana)).await;
-    let contact = greedy.0.services().contacts.get(ana.0.services().device).unwrap();
+    let contact = greedy.0.peers().contacts.get(ana.0.peers().local.device).unwrap();
     // Half of its requests stop short, and the rest wait behind them.
     let mut stalled: Vec<Stream> = Vec::new();
     while let Ok(stream) = timeout(Duration::from_millis(500), contact.open(&Opening::Pull)).await {
@@ -87,8 +87,8 @@ async fn a_member_that_asks_for_everything_and_reads_nothing_starves_nobody() {
 
 /// Has `asker` hand `relay` a request for `to`, and waits until the relay has given it up.
 async fn is_given_up(asker: &Agent, relay: &Agent, to: &Agent) {
-    let (from, to) = (asker.services().device, to.services().device);
-    let contact = asker.services().contacts.get(relay.services().device).unwrap();
+    let (from, to) = (asker.peers().local.device, to.peers().local.device);
+    let contact = asker.peers().contacts.get(relay.peers().local.device).unwrap();
     let mut stream = contact.open(&Opening::Bundle { from, to, hops_left: 8 }).await.unwrap();
     let answer = timeout(PATIENCE, stream.back.append_to(&mut Vec::new(), 1)).await;
     assert!(answer.expect("the relay still holds the request").is_err());
@@ -111,14 +111,14 @@ async fn a_neighbour_that_stalls_relayed_requests_leaves_the_relay_its_own() {
     let ana = start(site.path(), "ana", None).await;
     let greedy = start(site.path(), "greedy", Some(&ana)).await;
     let cam = start(site.path(), "cam", Some(&ana)).await;
-    let (from, to) = (greedy.0.services().device, cam.0.services().device);
-    let contact = greedy.0.services().contacts.get(ana.0.services().device).unwrap();
+    let (from, to) = (greedy.0.peers().local.device, cam.0.peers().local.device);
+    let contact = greedy.0.peers().contacts.get(ana.0.peers().local.device).unwrap();
     let mut stalled = JoinSet::new();
     for _ in 0..120 {
         let mut stream = contact.open(&Opening::Bundle { from, to, hops_left: 8 }).await.unwrap();
         stalled.spawn(async move { _ = stream.back.append_to(&mut Vec::new(), 1).await });
     }
-    let onward = ana.0.services().contacts.get(to).unwrap();
+    let onward = ana.0.peers().contacts.get(to).unwrap();
     let own = async {
         for _ in 64..120 {
             stalled.join_next().await;

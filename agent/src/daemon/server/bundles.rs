@@ -13,36 +13,36 @@ use crate::{
         Bundle, BundleDetail, BundleFilter, BundleRequest, BundleTotal, Error, ErrorKind, Named,
         Result,
     },
-    daemon::Services,
-    packs::courier::BundleQueue,
+    packs::courier::{BundleQueue, Courier},
 };
 
 /// Bundles described in one visit to the queue, which has transfers to see to as well.
 const PAGE: usize = 512;
 const KINDS: [&str; 4] = ["store", "push", "request", "reply"];
 
-type Agent = State<Arc<Services>>;
+type Agent = State<Arc<Courier>>;
 type Entry<'a> = (Queued<'a>, &'a Arc<packmule_bundle::Bundle>);
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(courier: Arc<Courier>) -> Router {
     Router::new()
         .route("/v1/bundles", post(list))
         .route("/v1/bundles/totals", post(totals))
         .route("/v1/bundles/show", post(show))
         .route("/v1/bundles/drop", post(drop_one))
+        .with_state(courier)
 }
 
-async fn list(State(services): Agent, Asked(filter): Asked<Option<BundleFilter>>) -> Result<Body> {
-    let fits = matcher(&services.replica.roster(), filter.unwrap_or_default())?;
-    let ids = services.courier.call(move |queue, _| {
+async fn list(State(courier): Agent, Asked(filter): Asked<Option<BundleFilter>>) -> Result<Body> {
+    let fits = matcher(&courier.local.replica.roster(), filter.unwrap_or_default())?;
+    let ids = courier.call(move |queue| {
         Ok(Vec::from_iter(queue.queued().filter(fits).map(|(queued, _)| queued.label.id)))
     });
     let ids = ids.await?;
     Ok(streamed(move |out| {
         Box::pin(async move {
             for ids in ids.chunks(PAGE).map(<[_]>::to_vec) {
-                let page = services.courier.call(move |queue, services| {
-                    let roster = services.replica.roster();
+                let page = courier.call(move |queue| {
+                    let roster = queue.local.replica.roster();
                     let queued = ids.into_iter().filter_map(|id| queue.get(id));
                     Ok(Vec::from_iter(queued.map(|entry| describe(&roster, entry))))
                 });
@@ -56,12 +56,12 @@ async fn list(State(services): Agent, Asked(filter): Asked<Option<BundleFilter>>
 }
 
 async fn totals(
-    State(services): Agent,
+    State(courier): Agent,
     Asked(filter): Asked<BundleFilter>,
 ) -> Result<Json<Vec<BundleTotal>>> {
-    let roster = services.replica.roster();
+    let roster = courier.local.replica.roster();
     let fits = matcher(&roster, filter)?;
-    let add_up = services.courier.call(move |queue, _| {
+    let add_up = courier.call(move |queue| {
         let mut totals = BTreeMap::new();
         for (Queued { label, custody, .. }, _) in queue.queued().filter(fits) {
             let total = totals.entry(label.destination).or_insert_with(|| {
@@ -82,13 +82,14 @@ async fn totals(
 }
 
 async fn show(
-    State(services): Agent,
+    State(courier): Agent,
     Asked(BundleRequest { id }): Asked<BundleRequest>,
 ) -> Result<Json<BundleDetail>> {
-    let detail = services.courier.call(move |queue, services| {
-        let (roster, (queued, bundle)) = (services.replica.roster(), find(queue, &id)?);
+    let (local, peers) = (courier.local.clone(), courier.peers.clone());
+    let detail = courier.call(move |queue| {
+        let (roster, (queued, bundle)) = (local.replica.roster(), find(queue, &id)?);
         let label = queued.label;
-        let mut path = [&[label.source], queued.path, &[services.device]].concat();
+        let mut path = [&[label.source], queued.path, &[local.device]].concat();
         path.dedup();
         let fragments = match bundle.cargo() {
             Cargo::Request(fragments) => fragments.clone(),
@@ -98,7 +99,7 @@ async fn show(
             [Destination::Device(device.id), Destination::User(device.user)]
                 .contains(&label.destination)
         });
-        let silence = recipients.filter_map(|device| services.peers.silence(device.id)).min();
+        let silence = recipients.filter_map(|device| peers.silence(device.id)).min();
         Ok(BundleDetail {
             bundle: describe(&roster, (queued, bundle)),
             age_s: label.age / 1000,
@@ -113,11 +114,11 @@ async fn show(
 }
 
 async fn drop_one(
-    State(services): Agent,
+    State(courier): Agent,
     Asked(BundleRequest { id }): Asked<BundleRequest>,
 ) -> Result<Json<Bundle>> {
-    let dropped = services.courier.call(move |queue, services| {
-        let bundle = describe(&services.replica.roster(), find(queue, &id)?);
+    let dropped = courier.call(move |queue| {
+        let bundle = describe(&queue.local.replica.roster(), find(queue, &id)?);
         queue.drop_bundle(bundle.id);
         Ok(bundle)
     });

@@ -13,8 +13,7 @@ use crate::{
         Stored, Undeleted, Version, VersionId,
         frames::{self, Frame},
     },
-    daemon::Services,
-    files::{self, Download, Intake, Walk, access, change, find, find_patiently},
+    files::{self, Download, Files, Intake, Walk, access, change, find, find_patiently},
 };
 
 /// The versions that a download may name as present: about 36 MiB as a set. Further ones are sent
@@ -23,9 +22,9 @@ const MAX_PRESENT: usize = 2_000_000;
 /// Versions that are listed from one view of the directory.
 const VERSIONS: usize = 4096;
 
-type Agent = State<Arc<Services>>;
+type Agent = State<Arc<Files>>;
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(files: Arc<Files>) -> Router {
     Router::new()
         .route("/v1/put", post(put))
         .route("/v1/get", post(get))
@@ -41,21 +40,22 @@ pub(super) fn routes() -> Router<Arc<Services>> {
         .route("/v1/attributes", post(attributes))
         .route("/v1/getfacl", post(getfacl))
         .route("/v1/setfacl", post(setfacl))
+        .with_state(files)
 }
 
-async fn put(State(services): Agent, body: Body) -> Result<Json<Stored>> {
+async fn put(State(files): Agent, body: Body) -> Result<Json<Stored>> {
     let mut frames = frames::Reader::new(body);
     let put: Put = frames.item().await?.ok_or_else(frames::out_of_order)?;
     let store = move || {
         let stored =
-            Intake::new(&services, &put).and_then(|intake| files::receive(intake, &mut frames));
+            Intake::new(&files, &put).and_then(|intake| files::receive(intake, &mut frames));
         tokio::spawn(frames.drain());
         stored
     };
     tokio::task::spawn_blocking(store).await?.map(Json)
 }
 
-async fn get(State(services): Agent, body: Body) -> Result<Body> {
+async fn get(State(files): Agent, body: Body) -> Result<Body> {
     let mut frames = frames::Reader::new(body);
     let mut get: Get = frames.item().await?.ok_or_else(frames::out_of_order)?;
     let (mut present, mut bytes) = (HashSet::new(), Vec::new());
@@ -68,15 +68,15 @@ async fn get(State(services): Agent, body: Body) -> Result<Body> {
         );
         bytes = rest.to_vec();
     }
-    let top = find_patiently(&services, &mut get).await?;
+    let top = find_patiently(&files, &mut get).await?;
     Ok(streamed(move |out| {
-        Box::pin(async move { Download::new(&services, out, get.wait_s).tree(top, &present).await })
+        Box::pin(async move { Download::new(&files, out, get.wait_s).tree(top, &present).await })
     }))
 }
 
-async fn read(State(services): Agent, Asked(request): Asked<ReadRequest>) -> Result<Body> {
+async fn read(State(files): Agent, Asked(request): Asked<ReadRequest>) -> Result<Body> {
     let ReadRequest { mut get, offset, length } = request;
-    let file = find_patiently(&services, &mut get).await?;
+    let file = find_patiently(&files, &mut get).await?;
     let Entry { path, kind, target, .. } = file.entry();
     if let Some(target) = target {
         return Err(Error::failed(format!("{path} is a symlink to {target}, and has no content")));
@@ -85,24 +85,24 @@ async fn read(State(services): Agent, Asked(request): Asked<ReadRequest>) -> Res
     }
     let range = offset..offset.saturating_add(length.unwrap_or(u64::MAX));
     Ok(streamed(move |out| {
-        Box::pin(async move { Download::new(&services, out, get.wait_s).range(file, range).await })
+        Box::pin(async move { Download::new(&files, out, get.wait_s).range(file, range).await })
     }))
 }
 
-async fn entry(State(services): Agent, Asked(mut get): Asked<Get>) -> Result<Json<Entry>> {
-    Ok(Json(find_patiently(&services, &mut get).await?.entry()))
+async fn entry(State(files): Agent, Asked(mut get): Asked<Get>) -> Result<Json<Entry>> {
+    Ok(Json(find_patiently(&files, &mut get).await?.entry()))
 }
 
-async fn ls(State(services): Agent, Asked(request): Asked<ListRequest>) -> Result<Body> {
+async fn ls(State(files): Agent, Asked(request): Asked<ListRequest>) -> Result<Body> {
     let ListRequest { select, recursive } = request;
-    let top = services.replica.read(move |view| find(view, &select)).await?;
+    let top = files.local.replica.read(move |view| find(view, &select)).await?;
     Ok(streamed(move |out| {
         Box::pin(async move {
             if !top.item.is_folder() {
                 return out.item(&top.entry()).await;
             }
             let mut walk = Walk::new(top.item, recursive);
-            while let Some(batch) = walk.next(&services).await? {
+            while let Some(batch) = walk.next(&files.local).await? {
                 for found in batch {
                     out.item(&found.entry()).await?;
                 }
@@ -112,15 +112,13 @@ async fn ls(State(services): Agent, Asked(request): Asked<ListRequest>) -> Resul
     }))
 }
 
-async fn stat(State(services): Agent, Asked(request): Asked<StatRequest>) -> Result<Json<Stat>> {
-    files::stat(&services, request.select, request.wait_s.unwrap_or_default().into())
-        .await
-        .map(Json)
+async fn stat(State(files): Agent, Asked(request): Asked<StatRequest>) -> Result<Json<Stat>> {
+    files::stat(&files, request.select, request.wait_s.unwrap_or_default().into()).await.map(Json)
 }
 
-async fn versions(State(services): Agent, Asked(select): Asked<Select>) -> Result<Body> {
+async fn versions(State(files): Agent, Asked(select): Asked<Select>) -> Result<Body> {
     let select = Select { deleted: true, ..select };
-    let item = services.replica.read(move |view| find(view, &select)).await?.item;
+    let item = files.local.replica.read(move |view| find(view, &select)).await?.item;
     if item.is_folder() {
         let message =
             format!("{} is a folder; for an earlier state of one, use `ls --at`", item.shown());
@@ -131,8 +129,11 @@ async fn versions(State(services): Agent, Asked(select): Asked<Select>) -> Resul
             let mut last = None;
             loop {
                 let item = item.clone();
-                let page =
-                    services.replica.read(move |view| page_of_versions(view, &item, last)).await?;
+                let page = files
+                    .local
+                    .replica
+                    .read(move |view| page_of_versions(view, &item, last))
+                    .await?;
                 for version in &page {
                     out.item(version).await?;
                 }
@@ -174,48 +175,52 @@ fn page_of_versions(
     Ok(page)
 }
 
-async fn mkdir(State(services): Agent, Asked(request): Asked<MkdirRequest>) -> Result<Json<Entry>> {
+async fn mkdir(State(files): Agent, Asked(request): Asked<MkdirRequest>) -> Result<Json<Entry>> {
     let MkdirRequest { path, acl } = request;
-    services
+    files
+        .local
         .replica
         .edit(move |editor| change::mkdir(editor, &path, acl.as_deref()))
         .await
         .map(Json)
 }
 
-async fn mv(State(services): Agent, Asked(request): Asked<MoveRequest>) -> Result<Json<Entry>> {
+async fn mv(State(files): Agent, Asked(request): Asked<MoveRequest>) -> Result<Json<Entry>> {
     let MoveRequest { from, to, taken } = request;
-    services.replica.edit(move |editor| change::mv(editor, &from, &to, taken)).await.map(Json)
+    files.local.replica.edit(move |editor| change::mv(editor, &from, &to, taken)).await.map(Json)
 }
 
-async fn rm(State(services): Agent, Asked(remove): Asked<Remove>) -> Result<Json<Entry>> {
-    services.replica.edit(move |editor| change::rm(editor, &remove)).await.map(Json)
+async fn rm(State(files): Agent, Asked(remove): Asked<Remove>) -> Result<Json<Entry>> {
+    files.local.replica.edit(move |editor| change::rm(editor, &remove)).await.map(Json)
 }
 
-async fn undelete(State(services): Agent, Asked(select): Asked<Select>) -> Result<Json<Undeleted>> {
-    services.replica.edit(move |editor| change::undelete(editor, &select.path)).await.map(Json)
+async fn undelete(State(files): Agent, Asked(select): Asked<Select>) -> Result<Json<Undeleted>> {
+    files.local.replica.edit(move |editor| change::undelete(editor, &select.path)).await.map(Json)
 }
 
 async fn attributes(
-    State(services): Agent,
+    State(files): Agent,
     Asked(request): Asked<AttributesRequest>,
 ) -> Result<Json<Entry>> {
     let AttributesRequest { path, attributes } = request;
-    services
+    files
+        .local
         .replica
         .edit(move |editor| change::set_attributes(editor, &path, attributes))
         .await
         .map(Json)
 }
 
-async fn getfacl(State(services): Agent, Asked(select): Asked<Select>) -> Result<Json<Access>> {
-    services.replica.read(move |view| access::of(view, &find(view, &select)?.item)).await.map(Json)
+async fn getfacl(State(files): Agent, Asked(select): Asked<Select>) -> Result<Json<Access>> {
+    files
+        .local
+        .replica
+        .read(move |view| access::of(view, &find(view, &select)?.item))
+        .await
+        .map(Json)
 }
 
-async fn setfacl(
-    State(services): Agent,
-    Asked(request): Asked<AclRequest>,
-) -> Result<Json<Access>> {
+async fn setfacl(State(files): Agent, Asked(request): Asked<AclRequest>) -> Result<Json<Access>> {
     let AclRequest { path, acl } = request;
-    services.replica.edit(move |editor| access::set(editor, &path, &acl)).await.map(Json)
+    files.local.replica.edit(move |editor| access::set(editor, &path, &acl)).await.map(Json)
 }

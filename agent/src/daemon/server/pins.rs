@@ -11,29 +11,27 @@ use axum::{
 use super::Asked;
 use crate::{
     api::{Pin, PinRequest, Result, Unpinned},
-    daemon::Services,
+    features::pin::Pins,
 };
 
-type Agent = State<Arc<Services>>;
+type Agent = State<Arc<Pins>>;
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(pins: Arc<Pins>) -> Router {
     Router::new()
-        .route("/v1/pins", get(pins))
+        .route("/v1/pins", get(list))
         .route("/v1/pin", post(pin))
         .route("/v1/unpin", post(unpin))
+        .with_state(pins)
 }
 
-async fn pins(State(services): Agent) -> Json<Vec<Pin>> {
-    Json(services.pins.all().await)
+async fn list(State(pins): Agent) -> Json<Vec<Pin>> {
+    Json(pins.all().await)
 }
 
-async fn pin(State(services): Agent, Asked(request): Asked<PinRequest>) -> Result<Json<Pin>> {
-    crate::features::pin::pin(&services, request.path, request.wait_s.into()).await.map(Json)
+async fn pin(State(pins): Agent, Asked(request): Asked<PinRequest>) -> Result<Json<Pin>> {
+    crate::features::pin::pin(&pins, request.path, request.wait_s.into()).await.map(Json)
 }
 
-async fn unpin(
-    State(services): Agent,
-    Asked(request): Asked<PinRequest>,
-) -> Result<Json<Unpinned>> {
-    Ok(Json(Unpinned { path: crate::features::pin::unpin(&services, request.path).await? }))
+async fn unpin(State(pins): Agent, Asked(request): Asked<PinRequest>) -> Result<Json<Unpinned>> {
+    Ok(Json(Unpinned { path: crate::features::pin::unpin(&pins, request.path).await? }))
 }

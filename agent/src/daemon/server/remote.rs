@@ -15,25 +15,15 @@ use axum::{
     routing::any,
 };
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
-use packmule_directory::Member;
 use packmule_router::Peer;
 
 use crate::{
     api::{DeviceId, Error, ErrorKind, Result, Status},
-    daemon::Services,
+    config::allow::{Allowance, Level},
+    peers::Peers,
+    state::Local,
     transport::{Lane, Opening, Stream},
 };
-
-/// A shorter start of a GUID could be a name as well, and fit a stranger by chance.
-const MIN_PREFIX: usize = 6;
-
-/// Each includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Level {
-    Status,
-    Read,
-    Write,
-}
 
 /// The level that opens `route`, if any does.
 fn needed_for(route: &str) -> Option<Level> {
@@ -65,46 +55,18 @@ impl RemoteCaller {
     }
 }
 
-/// One value of `--allow`.
-pub(crate) struct Allowance {
-    user: String,
-    level: Level,
-}
-
-impl Allowance {
-    pub(crate) fn parse(text: &str) -> Result<Self> {
-        let lower = text.to_lowercase();
-        let (user, level) = lower.rsplit_once(':').unwrap_or((&lower, "rw"));
-        let level = match level.trim() {
-            "status" => Some(Level::Status),
-            "r" => Some(Level::Read),
-            "rw" => Some(Level::Write),
-            _ => None,
-        };
-        let user = user.trim().to_owned();
-        level.filter(|_| !user.is_empty()).map(|level| Self { user, level }).ok_or_else(|| {
-            Error::invalid(format!("cannot allow {text:?}; write USER, USER:r or USER:status"))
-        })
-    }
-
-    fn names(&self, member: &Member) -> bool {
-        member.name.to_lowercase() == self.user
-            || (self.user.len() >= MIN_PREFIX && member.id.to_string().starts_with(&self.user))
-    }
-}
-
-pub(super) fn routes() -> Router<Arc<Services>> {
-    Router::new().route("/v1/through/{device}/{*route}", any(pass_on))
+pub(crate) fn routes(peers: Arc<Peers>) -> Router {
+    Router::new().route("/v1/through/{device}/{*route}", any(pass_on)).with_state(peers)
 }
 
 async fn pass_on(
-    State(services): State<Arc<Services>>,
+    State(peers): State<Arc<Peers>>,
     Path((device, route)): Path<(String, String)>,
     request: Request,
 ) -> Result<Response> {
-    let device: DeviceId = services.replica.roster().find_device(&device)?;
-    let name = services.replica.roster().device_name(device);
-    let contact = services.contacts.get(device).ok_or_else(|| {
+    let device: DeviceId = peers.local.replica.roster().find_device(&device)?;
+    let name = peers.local.replica.roster().device_name(device);
+    let contact = peers.contacts.get(device).ok_or_else(|| {
         Error::failed(format!(
             "{name} is not in direct contact with this device; see `packmule status`"
         ))
@@ -116,7 +78,7 @@ async fn pass_on(
         hyper::client::conn::http1::handshake(TokioIo::new(stream.into_io()))
             .await
             .map_err(lost)?;
-    services.tasks.spawn(async { _ = connection.await });
+    peers.local.tasks.spawn(async { _ = connection.await });
     let onward = Request::builder().method(request.method()).uri(format!("/{route}"));
     let onward = onward.header(header::HOST, "packmule").body(request.into_body());
     let onward = onward.map_err(|error| Error::invalid(error.to_string()))?;
@@ -125,12 +87,13 @@ async fn pass_on(
 
 /// Answers one call by `peer`.
 pub(crate) async fn answer_peer(
-    services: &Arc<Services>,
+    local: &Arc<Local>,
+    routes: Router,
     peer: Peer,
     stream: Stream,
 ) -> Result<()> {
     stream.out.set_lane(Lane::Read);
-    let shared = services.clone();
+    let shared = local.clone();
     let guard = from_fn(move |request: Request, next: Next| {
         let allowed = check(&shared, peer, request.uri().path());
         async move {
@@ -140,25 +103,22 @@ pub(crate) async fn answer_peer(
             refusal.into_response()
         }
     });
-    let routes = super::routes(services.clone())
-        .fallback(super::unknown)
-        .layer(Extension(RemoteCaller))
-        .layer(guard);
+    let routes = routes.fallback(super::unknown).layer(Extension(RemoteCaller)).layer(guard);
     hyper::server::conn::http1::Builder::new()
         .serve_connection(TokioIo::new(stream.into_io()), TowerToHyperService::new(routes))
         .await
         .map_err(|error| Error::failed(error.to_string()))
 }
 
-fn check(services: &Services, peer: Peer, route: &str) -> Result<()> {
-    let roster = services.replica.roster();
-    let (here, who) = (roster.device_name(services.device), roster.user_name(peer.user));
+fn check(local: &Local, peer: Peer, route: &str) -> Result<()> {
+    let roster = local.replica.roster();
+    let (here, who) = (roster.device_name(local.device), roster.user_name(peer.user));
     let denied = |message| Err(Error::new(ErrorKind::Denied, message));
     let Some(needed) = needed_for(route) else {
         return denied(format!("that can be done only on {here} itself, and not with --device"));
     };
     let caller = roster.member(peer.user).filter(|_| roster.active(peer.device).is_some());
-    let allowances = services.config.allow.iter().filter_map(|text| Allowance::parse(text).ok());
+    let allowances = local.config.allow.iter().filter_map(|text| Allowance::parse(text).ok());
     // What fits two users allows neither, or one could name themselves after another's GUID.
     let granted = allowances.filter(|allowance| {
         caller.is_some_and(|caller| allowance.names(caller))

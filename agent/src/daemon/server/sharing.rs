@@ -12,17 +12,18 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Asked;
 use crate::{
-    api::{
-        Delivery, Dispatch, Inbox, Parcel, ParcelRequest, Posted, Result, Share, Shared, frames,
+    api::{self, Delivery, Dispatch, Parcel, ParcelRequest, Posted, Result, Share, Shared, frames},
+    features::{
+        inbox::{self, Inbox},
+        share::{self, parcels},
     },
-    daemon::Services,
-    features::share::{self, parcels},
+    files::Files,
     state::tasks::blocking,
 };
 
-type Agent = State<Arc<Services>>;
+type Agent = State<Arc<Files>>;
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(files: Arc<Files>, inbox: Arc<Inbox>) -> Router {
     Router::new()
         .route("/v1/share", post(share))
         .route("/v1/send", post(send))
@@ -30,43 +31,43 @@ pub(super) fn routes() -> Router<Arc<Services>> {
         .route("/v1/sent/find", post(find))
         .route("/v1/sent/retry", post(retry))
         .route("/v1/sent/drop", post(discard))
-        .route("/v1/inbox", get(inbox))
+        .with_state(files)
+        .route("/v1/inbox", get(list_inbox))
+        .with_state(inbox)
 }
 
-async fn share(State(services): Agent, Asked(request): Asked<Share>) -> Result<Json<Shared>> {
-    services.replica.edit(move |editor| share::grant::share(editor, &request)).await.map(Json)
+async fn share(State(files): Agent, Asked(request): Asked<Share>) -> Result<Json<Shared>> {
+    files.local.replica.edit(move |editor| share::grant::share(editor, &request)).await.map(Json)
 }
 
-async fn send(State(services): Agent, body: Body) -> Result<Json<Posted>> {
+async fn send(State(files): Agent, body: Body) -> Result<Json<Posted>> {
     let mut frames = frames::Reader::new(body);
     let request: Parcel = frames.item().await?.ok_or_else(frames::out_of_order)?;
     blocking(move || {
-        let posted = parcels::post(&services, &request, &mut frames);
+        let posted = parcels::post(&files, &request, &mut frames);
         tokio::spawn(frames.drain());
         posted.map(Json)
     })
     .await
 }
 
-async fn sent(State(services): Agent) -> Result<Json<Vec<Dispatch>>> {
-    let shared = services.clone();
-    let list = services.replica.read(move |view| {
-        Ok([parcels::list(&shared, view, "")?, share::grant::list(view)?].concat())
+async fn sent(State(files): Agent) -> Result<Json<Vec<Dispatch>>> {
+    let shared = files.clone();
+    let list = files.local.replica.read(move |view| {
+        Ok([parcels::list(&shared.local, view, "")?, share::grant::list(view)?].concat())
     });
     let mut all = list.await?;
     all.sort_by_key(|dispatch| std::cmp::Reverse(dispatch.time_ms));
     Ok(Json(all))
 }
 
-async fn find(
-    State(services): Agent,
-    Asked(request): Asked<ParcelRequest>,
-) -> Result<Json<Dispatch>> {
+async fn find(State(files): Agent, Asked(request): Asked<ParcelRequest>) -> Result<Json<Dispatch>> {
     let deadline = Instant::now() + Duration::from(request.wait_s.unwrap_or_default());
-    let mut growth = services.replica.growth();
+    let mut growth = files.local.replica.growth();
     loop {
-        let (shared, id) = (services.clone(), request.id.clone());
-        let parcel = services.replica.read(move |view| parcels::find(&shared, view, &id)).await?;
+        let (shared, id) = (files.clone(), request.id.clone());
+        let parcel =
+            files.local.replica.read(move |view| parcels::find(&shared.local, view, &id)).await?;
         if parcel.state != Delivery::Queued || Instant::now() >= deadline {
             return Ok(Json(parcel));
         }
@@ -76,25 +77,26 @@ async fn find(
 }
 
 async fn retry(
-    State(services): Agent,
+    State(files): Agent,
     Asked(request): Asked<ParcelRequest>,
 ) -> Result<Json<Dispatch>> {
-    let shared = services.clone();
-    services
+    let shared = files.clone();
+    files
+        .local
         .replica
-        .edit(move |editor| parcels::retry(&shared, editor, &request.id, request.ttl_s))
+        .edit(move |editor| parcels::retry(&shared.local, editor, &request.id, request.ttl_s))
         .await
         .map(Json)
 }
 
 async fn discard(
-    State(services): Agent,
+    State(files): Agent,
     Asked(request): Asked<ParcelRequest>,
 ) -> Result<Json<Dispatch>> {
-    blocking(move || parcels::discard(&services, &request.id)).await.map(Json)
+    blocking(move || parcels::discard(&files.local, &request.id)).await.map(Json)
 }
 
-async fn inbox(State(services): Agent) -> Result<Json<Inbox>> {
-    let shared = services.clone();
-    services.replica.read(move |view| crate::features::inbox::list(&shared, view)).await.map(Json)
+async fn list_inbox(State(inbox): State<Arc<Inbox>>) -> Result<Json<api::Inbox>> {
+    let replica = inbox.local.replica.clone();
+    replica.read(move |view| inbox::list(&inbox, view)).await.map(Json)
 }

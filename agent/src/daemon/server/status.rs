@@ -17,33 +17,69 @@ use packmule_vault::{
 use super::{Asked, remote::RemoteCaller};
 use crate::{
     api::{Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, Result, Status},
-    daemon::Services,
-    state::tasks::blocking,
+    features::{
+        station::{self, Station},
+        watch::Watches,
+    },
+    packs::{cache::Cache, courier::Courier, safety::Safety},
+    peers::Peers,
+    state::{Local, tasks::blocking},
 };
 
 const MAX_CONFLICTS: usize = 100;
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+/// The services whose figures `status` shows.
+pub(crate) struct StatusSources {
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    courier: Arc<Courier>,
+    cache: Arc<Cache>,
+    safety: Safety,
+    watches: Arc<Watches>,
+    station: Option<Arc<Station>>,
+}
+
+impl StatusSources {
+    pub(crate) fn new(
+        courier: &Arc<Courier>,
+        cache: &Arc<Cache>,
+        watches: &Arc<Watches>,
+        station: Option<Arc<Station>>,
+    ) -> Self {
+        Self {
+            local: courier.local.clone(),
+            peers: courier.peers.clone(),
+            courier: courier.clone(),
+            cache: cache.clone(),
+            safety: Safety::default(),
+            watches: watches.clone(),
+            station,
+        }
+    }
+}
+
+pub(crate) fn routes(sources: StatusSources) -> Router {
     Router::new()
         .route("/v1/status", get(status))
         .route("/v1/devices", get(devices))
         .route("/v1/plan", post(plan))
+        .with_state(Arc::new(sources))
 }
 
 async fn status(
-    State(services): State<Arc<Services>>,
+    State(sources): State<Arc<StatusSources>>,
     remote: Option<Extension<RemoteCaller>>,
 ) -> Result<Json<Status>> {
-    let bundles = services.courier.call(|queue, _| {
+    let bundles = sources.courier.call(|queue| {
         let (queued, bytes) =
             queue.queued().fold((0, 0), |(n, bytes), (q, _)| (n + 1, bytes + q.label.size));
         Ok(BundleCounts { queued, bytes, expired: queue.expired() })
     });
-    let (bundles, shared) = (bundles.await?, services.clone());
+    let (bundles, shared) = (bundles.await?, sources.clone());
     let mut status = blocking(move || {
         // It reads the directory itself, and one read inside another can hold up a reopening.
-        let uplink = crate::features::station::describe(&shared)?;
-        let status = shared.replica.read_blocking(|view| describe(&shared, view, bundles))?;
+        let uplink = shared.station.as_deref().map(station::describe).transpose()?;
+        let status = shared.local.replica.read_blocking(|view| describe(&shared, view, bundles))?;
         Ok(Status { uplink, ..status })
     })
     .await?;
@@ -53,15 +89,15 @@ async fn status(
     Ok(Json(status))
 }
 
-fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<Status> {
-    let (roster, peers) = (view.roster(), &services.peers);
-    let (member, tally) =
-        (roster.member(services.user), services.safety.tally(view, &peers.team())?);
-    let others = roster.devices().filter(|device| !device.retired && device.id != services.device);
+fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Result<Status> {
+    let (roster, peers) = (view.roster(), &sources.peers);
+    let (member, tally) = (roster.member(sources.local.user), sources.safety.tally(view, peers)?);
+    let others =
+        roster.devices().filter(|device| !device.retired && device.id != sources.local.device);
     let peers = others.map(|device| Peer {
         device: device.id,
         name: device.name.clone(),
-        connected: services.contacts.get(device.id).is_some(),
+        connected: sources.peers.contacts.get(device.id).is_some(),
         in_reach: peers.is_in_reach(device.id),
         heard_s: peers.silence(device.id).map(|silence| silence.as_secs()),
     });
@@ -74,16 +110,16 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
     let (heads, (entries, bytes)) = (view.heads(), view.log_size());
     let heads: Vec<&[u8]> = heads.iter().map(|head| &head.as_bytes()[..]).collect();
     Ok(Status {
-        guid: services.user,
+        guid: sources.local.user,
         name: member.map(|member| member.name.clone()),
         role: member.map(|member| member.role),
-        device: services.device,
-        device_name: roster.device_name(services.device),
+        device: sources.local.device,
+        device_name: roster.device_name(sources.local.device),
         team: roster.team(),
         joined: roster.joined(),
-        retired: roster.device(services.device).is_some_and(|device| device.retired),
-        refusal: services.contacts.refusal(),
-        listen: services.contacts.endpoint.address(),
+        retired: roster.device(sources.local.device).is_some_and(|device| device.retired),
+        refusal: sources.peers.contacts.refusal(),
+        listen: sources.peers.contacts.endpoint.address(),
         peers: peers.collect(),
         files: tally.files,
         conflicts: view
@@ -92,42 +128,42 @@ fn describe(services: &Services, view: &View, bundles: BundleCounts) -> Result<S
             .map(|item| item.path().to_vec().into())
             .collect(),
         shelved: view.shelved()?,
-        parcels: crate::features::share::parcels::counts(services, view)?,
+        parcels: crate::features::share::parcels::counts(&sources.local, view)?,
         bundles,
         waiting: waiting.collect(),
         reclaim_waits_for: (view.holding_up_reclaim()?.into_iter())
-            .filter(|&device| device != services.device)
+            .filter(|&device| device != sources.local.device)
             .map(|device| Named::new(device, roster))
             .collect(),
         newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
-        watches: services.watches.describe(),
+        watches: sources.watches.describe(),
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
-        space: services.store.space(),
-        traffic: services.counters.traffic(),
-        cache: crate::packs::cache::counts(services),
+        space: sources.local.store.space(),
+        traffic: sources.local.counters.traffic(),
+        cache: crate::packs::cache::counts(&sources.cache),
         uplink: None,
     })
 }
 
-async fn devices(State(services): State<Arc<Services>>) -> Json<Vec<Device>> {
-    let roster = services.replica.roster();
-    Json(roster.devices().map(|device| describe_device(&services, device)).collect())
+async fn devices(State(sources): State<Arc<StatusSources>>) -> Json<Vec<Device>> {
+    let roster = sources.local.replica.roster();
+    Json(roster.devices().map(|device| describe_device(&sources.peers, device)).collect())
 }
 
-pub(super) fn describe_device(services: &Services, device: &packmule_directory::Device) -> Device {
-    let (peers, me) = (&services.peers, device.id == services.device);
+pub(super) fn describe_device(peers: &Peers, device: &packmule_directory::Device) -> Device {
+    let me = device.id == peers.local.device;
     let told = || Some((**peers.known(device.id)?.report?).clone());
     let report = if me { Some(peers.own()) } else { told() };
     Device {
         device: device.id,
         name: device.name.clone(),
         guid: device.user,
-        user_name: services.replica.roster().user_name(device.user),
+        user_name: peers.local.replica.roster().user_name(device.user),
         role: device.role,
         me,
         retired: device.retired,
         holds_current_key: device.holds_current_key,
-        connected: services.contacts.get(device.id).is_some(),
+        connected: peers.contacts.get(device.id).is_some(),
         free: report.as_ref().map(|report| report.free),
         held: report.as_ref().map(|report| report.held),
         mains: report.as_ref().is_some_and(|report| report.battery() == Battery::Mains),
@@ -141,12 +177,12 @@ pub(super) fn describe_device(services: &Services, device: &packmule_directory::
 }
 
 async fn plan(
-    State(services): State<Arc<Services>>,
+    State(sources): State<Arc<StatusSources>>,
     Asked(request): Asked<PlanRequest>,
 ) -> Result<Json<Plan>> {
     let policy = request.storage.policy()?;
     blocking(move || {
-        let (team, roster) = (services.peers.team(), services.replica.roster());
+        let (team, roster) = (sources.peers.team(), sources.local.replica.roster());
         let size = request.size.max(1);
         let plan = placement::plan(&team, &Request::new(size, policy, size / Pack::MAX_LEN as u64));
         let named = |mut line: String| {

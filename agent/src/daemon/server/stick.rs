@@ -9,26 +9,26 @@ use tokio::sync::mpsc;
 use super::{Asked, streamed};
 use crate::{
     api::{Error, Result, StickNews, StickRequest},
-    daemon::Services,
-    features::stick::{self, Session},
+    features::stick::{self, Session, Sticks},
 };
 
-type Agent = State<Arc<Services>>;
+type Agent = State<Arc<Sticks>>;
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(sticks: Arc<Sticks>) -> Router {
     Router::new()
         .route("/v1/bundles/export", post(export))
         .route("/v1/bundles/import", post(import))
+        .with_state(sticks)
 }
 
-async fn export(State(services): Agent, Asked(request): Asked<StickRequest>) -> Result<Body> {
+async fn export(State(sticks): Agent, Asked(request): Asked<StickRequest>) -> Result<Body> {
     let (folder, max_size) = (folder(&request)?, request.max_size);
-    Ok(run(services, move |session| stick::export(session, &folder, max_size)))
+    Ok(run(sticks, move |session| stick::export(session, &folder, max_size)))
 }
 
-async fn import(State(services): Agent, Asked(request): Asked<StickRequest>) -> Result<Body> {
+async fn import(State(sticks): Agent, Asked(request): Asked<StickRequest>) -> Result<Body> {
     let folder = folder(&request)?;
-    Ok(run(services, move |session| stick::import(session, &folder)))
+    Ok(run(sticks, move |session| stick::import(session, &folder)))
 }
 
 fn folder(request: &StickRequest) -> Result<PathBuf> {
@@ -39,13 +39,13 @@ fn folder(request: &StickRequest) -> Result<PathBuf> {
 
 /// Does `work` on a thread of its own. It stops at its next step if the caller goes away.
 fn run<T: Serialize + Send + Sync + 'static>(
-    services: Arc<Services>,
+    sticks: Arc<Sticks>,
     work: impl FnOnce(&Session) -> Result<T> + Send + 'static,
 ) -> Body {
     streamed(move |out| {
         Box::pin(async move {
             let (progress, mut news) = mpsc::channel(16);
-            let work = tokio::task::spawn_blocking(move || work(&Session::new(services, progress)));
+            let work = tokio::task::spawn_blocking(move || work(&Session::new(sticks, progress)));
             while let Some(news) = news.recv().await {
                 out.item(&news).await?;
                 out.flush().await?;

@@ -16,12 +16,12 @@ use crate::{
         Device, DeviceId, Error, ErrorKind, GuardiansRequest, Invitation, Invite, Member,
         ReleaseRequest, Released, Result, RetireRequest, UserId, UserRequest,
     },
-    daemon::Services,
+    peers::Peers,
 };
 
-type Agent = State<Arc<Services>>;
+type Agent = State<Arc<Peers>>;
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(peers: Arc<Peers>) -> Router {
     Router::new()
         .route("/v1/invite", post(invite))
         .route("/v1/members", get(members))
@@ -30,21 +30,22 @@ pub(super) fn routes() -> Router<Arc<Services>> {
         .route("/v1/devices/retire", post(retire))
         .route("/v1/guardians/set", post(set_guardians))
         .route("/v1/guardians/release", post(release))
+        .with_state(peers)
 }
 
-async fn invite(State(services): Agent, Asked(invite): Asked<Invite>) -> Result<Json<Invitation>> {
-    let (Invite { role, uses, expires_s }, shared) = (invite, services.clone());
+async fn invite(State(peers): Agent, Asked(invite): Asked<Invite>) -> Result<Json<Invitation>> {
+    let (Invite { role, uses, expires_s }, shared) = (invite, peers.clone());
     let sign = move |editor: &mut Editor| {
         let addresses = shared.contacts.endpoint.addresses();
         Ok(editor.invite(role, uses, expires_s.map(Into::into), &addresses)?)
     };
-    let token = services.replica.edit(sign).await?;
+    let token = peers.local.replica.edit(sign).await?;
     Ok(Json(Invitation { token: token.to_string(), role, uses, expires_ms: token.expires() }))
 }
 
-async fn members(State(services): Agent) -> Result<Json<Vec<Member>>> {
+async fn members(State(peers): Agent) -> Result<Json<Vec<Member>>> {
     let all = |view: &View| view.roster().members().map(|known| member(view, known.id)).collect();
-    let mut members: Vec<Member> = services.replica.read(all).await?;
+    let mut members: Vec<Member> = peers.local.replica.read(all).await?;
     members.sort_by(|one, other| one.name.cmp(&other.name));
     Ok(Json(members))
 }
@@ -66,46 +67,40 @@ fn member(view: &View, guid: UserId) -> Result<Member> {
     })
 }
 
-async fn remove(
-    State(services): Agent,
-    Asked(request): Asked<UserRequest>,
-) -> Result<Json<Member>> {
+async fn remove(State(peers): Agent, Asked(request): Asked<UserRequest>) -> Result<Json<Member>> {
     let remove = move |editor: &mut Editor| {
         let user = editor.view().roster().find_user(&request.user)?;
         editor.remove_member(user)?;
         member(&editor.view(), user)
     };
-    services.replica.edit(remove).await.map(Json)
+    peers.local.replica.edit(remove).await.map(Json)
 }
 
 async fn find_device(
-    State(services): Agent,
+    State(peers): Agent,
     Asked(request): Asked<RetireRequest>,
 ) -> Result<Json<Device>> {
-    let id = services.replica.roster().find_device(&request.device)?;
-    device(&services, id)
+    let id = peers.local.replica.roster().find_device(&request.device)?;
+    device(&peers, id)
 }
 
-async fn retire(
-    State(services): Agent,
-    Asked(request): Asked<RetireRequest>,
-) -> Result<Json<Device>> {
-    let id = services.replica.roster().find_device(&request.device)?;
+async fn retire(State(peers): Agent, Asked(request): Asked<RetireRequest>) -> Result<Json<Device>> {
+    let id = peers.local.replica.roster().find_device(&request.device)?;
     let phrase = request.phrase.map(|typed| Phrase::parse(&typed.0)).transpose()?;
     let retire = move |editor: &mut Editor| Ok(editor.retire_device(id, phrase.as_ref())?);
-    services.replica.edit(retire).await?;
-    device(&services, id)
+    peers.local.replica.edit(retire).await?;
+    device(&peers, id)
 }
 
-fn device(services: &Services, id: DeviceId) -> Result<Json<Device>> {
-    let found = services.replica.roster().device(id).map(|it| describe_device(services, it));
+fn device(peers: &Peers, id: DeviceId) -> Result<Json<Device>> {
+    let found = peers.local.replica.roster().device(id).map(|it| describe_device(peers, it));
     found
         .map(Json)
         .ok_or_else(|| Error::new(ErrorKind::NotFound, format!("this device knows no device {id}")))
 }
 
 async fn set_guardians(
-    State(services): Agent,
+    State(peers): Agent,
     Asked(request): Asked<GuardiansRequest>,
 ) -> Result<Json<Member>> {
     let phrase = Phrase::parse(&request.phrase.0)?;
@@ -115,11 +110,11 @@ async fn set_guardians(
         editor.set_guardians(&phrase, request.threshold, &users)?;
         member(&editor.view(), phrase.user())
     };
-    services.replica.edit(split).await.map(Json)
+    peers.local.replica.edit(split).await.map(Json)
 }
 
 async fn release(
-    State(services): Agent,
+    State(peers): Agent,
     Asked(request): Asked<ReleaseRequest>,
 ) -> Result<Json<Released>> {
     let release = move |view: &View| {
@@ -127,5 +122,5 @@ async fn release(
         let share = view.release_share(guid, &request.code)?;
         Ok(Released { guid, name: view.roster().user_name(guid), share })
     };
-    services.replica.read(release).await.map(Json)
+    peers.local.replica.read(release).await.map(Json)
 }

@@ -12,28 +12,29 @@ use packmule_vault::placement::Battery;
 use super::Asked;
 use crate::{
     api::{Error, PowerReading, Result, Runtime, Verified, VerifyRequest},
-    daemon::Services,
     packs::scrub,
+    peers::Peers,
     state::tasks::blocking,
 };
 
-pub(super) fn routes() -> Router<Arc<Services>> {
+pub(crate) fn routes(peers: Arc<Peers>) -> Router {
     Router::new()
         .route("/v1/verify", post(verify))
         .route("/v1/battery", get(battery).post(set_battery))
+        .with_state(peers)
 }
 
 async fn verify(
-    State(services): State<Arc<Services>>,
+    State(peers): State<Arc<Peers>>,
     Asked(request): Asked<VerifyRequest>,
 ) -> Result<Json<Verified>> {
-    scrub::verify(&services, request.wait_s.into()).await.map(Json)
+    scrub::verify(&peers, request.wait_s.into()).await.map(Json)
 }
 
-async fn battery(State(services): State<Arc<Services>>) -> Result<Json<PowerReading>> {
+async fn battery(State(peers): State<Arc<Peers>>) -> Result<Json<PowerReading>> {
     blocking(move || {
-        let (battery, stated) = services.power.read();
-        services.peers.set_battery(battery);
+        let (battery, stated) = peers.power.read();
+        peers.set_battery(battery);
         let battery_s = if let Battery::Left(left) = battery { Some(left.as_secs()) } else { None };
         Ok(Json(PowerReading { mains: battery == Battery::Mains, battery_s, stated }))
     })
@@ -41,7 +42,7 @@ async fn battery(State(services): State<Arc<Services>>) -> Result<Json<PowerRead
 }
 
 async fn set_battery(
-    State(services): State<Arc<Services>>,
+    State(peers): State<Arc<Peers>>,
     Asked(runtime): Asked<Runtime>,
 ) -> Result<Json<PowerReading>> {
     let stated = match (runtime.mains, runtime.battery_s) {
@@ -49,7 +50,7 @@ async fn set_battery(
         (true, None) => Some(Battery::Mains),
         (false, left) => left.map(|left| Battery::Left(left.into())),
     };
-    let shared = services.clone();
+    let shared = peers.clone();
     tokio::task::spawn_blocking(move || shared.power.state(stated)).await?;
-    battery(State(services)).await
+    battery(State(peers)).await
 }

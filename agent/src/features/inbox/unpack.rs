@@ -5,33 +5,28 @@ use std::{collections::HashSet, path::Path, sync::Arc};
 use packmule_directory::{NodeId, View};
 use tokio::runtime::Handle;
 
-use super::{Landing, contents};
+use super::{Inbox, Landing};
 use crate::{
     api::{
         Entry, Error, ErrorKind, Fetched, Kind, Missing, Result,
         frames::{self, Frame},
     },
     client::restore::{Restorer, Site},
-    daemon::Services,
-    files::{Download, Found},
+    files::{Download, Found, parcel::contents},
     state::tasks::blocking,
 };
 
 /// Writes all of `parcel` to `landing` and seals that, or else leaves nothing.
-pub(super) async fn unpack(
-    services: &Arc<Services>,
-    parcel: NodeId,
-    landing: &Landing,
-) -> Result<()> {
+pub(super) async fn unpack(inbox: &Arc<Inbox>, parcel: NodeId, landing: &Landing) -> Result<()> {
     let find = move |view: &View| {
         let gone = || Error::new(ErrorKind::NotYet, "its sender has withdrawn it");
         let item = view.locate(parcel)?.ok_or_else(gone)?;
         Ok((contents(view, &item)?.1, Found::new(view, item)?))
     };
-    let ((size, top), floor) = (services.replica.read(find).await?, services.config.min_free);
+    let ((size, top), floor) = (inbox.local.replica.read(find).await?, inbox.local.config.min_free);
     let ((mut out, body), entry, landing) = (frames::Writer::new(), top.entry(), landing.clone());
     let read = async move {
-        let outcome = Download::new(services, &mut out, None).tree(top, &HashSet::new()).await;
+        let outcome = Download::new(&inbox.files, &mut out, None).tree(top, &HashSet::new()).await;
         _ = out.finish(outcome).await;
     };
     let write = blocking(move || {

@@ -19,15 +19,15 @@ use packmule_vault::{Leaving, Manifest, Packer, placement::State};
 use tokio::runtime::Handle;
 
 use self::choose::Plan;
+use super::Retention;
 use crate::{
     api::{Error, ErrorKind, Hash, Result},
-    daemon::Services,
     files::{Description, Form},
     packs::{
         custody::{self, Lease},
-        fetch,
+        fetch::{self, Fetcher},
     },
-    state::{pack_state::PackState, tasks::blocking},
+    state::{Local, pack_state::PackState, tasks::blocking},
 };
 
 /// Purges are left to gather for this long, and for this many times the last round's length.
@@ -53,8 +53,9 @@ struct Copied {
 }
 
 impl Compactor {
-    pub(super) async fn run(mut self, services: &Arc<Services>) {
-        let (mut changes, mut reach) = (services.replica.subscribe(), services.peers.reach());
+    pub(super) async fn run(mut self, retention: &Arc<Retention>) {
+        let (mut changes, mut reach) =
+            (retention.local.replica.subscribe(), retention.peers.reach());
         let (mut pause, mut cleared) = (PAUSE.0, Instant::now());
         loop {
             tokio::time::sleep(pause).await;
@@ -63,7 +64,7 @@ impl Compactor {
                 (self.passed_over, cleared) = (HashMap::new(), Instant::now());
             }
             let (shared, mut passed_over, began) =
-                (services.clone(), std::mem::take(&mut self.passed_over), Instant::now());
+                (retention.clone(), std::mem::take(&mut self.passed_over), Instant::now());
             let chosen =
                 blocking(move || Ok((choose::next(&shared, &mut passed_over)?, passed_over))).await;
             pause = PAUSE.0.max(began.elapsed() * PAUSE.1).min(ROUTINE);
@@ -82,7 +83,7 @@ impl Compactor {
                 continue;
             };
             let packs = plan.packs.clone();
-            if let Err(error) = compact(services, plan).await {
+            if let Err(error) = compact(retention, plan).await {
                 tracing::info!("{} packs are not compacted for now: {error}", packs.len());
                 self.passed_over.extend(packs);
             }
@@ -90,21 +91,21 @@ impl Compactor {
     }
 }
 
-async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
-    let (shared, floor) = (services.clone(), plan.state);
+async fn compact(retention: &Arc<Retention>, plan: Plan) -> Result<()> {
+    let (shared, floor) = (retention.clone(), plan.state);
     let copied = blocking(move || copy(&shared, plan)).await?;
     let new: Vec<_> = copied.packs.iter().map(|(pack, _)| *pack).collect();
-    let is_safe = move |services: &Services, view: &View| {
-        let team = services.peers.team();
+    let is_safe = move |retention: &Retention, view: &View| {
+        let team = retention.peers.team();
         new.iter().try_fold(true, |all, &pack| {
             let health = PackState::read(view, pack)?.health(&team);
             Ok::<_, Error>(all && health.complete && health.state >= floor)
         })
     };
-    let (mut growth, deadline) = (services.replica.growth(), Instant::now() + TIMEOUT);
+    let (mut growth, deadline) = (retention.local.replica.growth(), Instant::now() + TIMEOUT);
     loop {
-        let (shared, is_safe) = (services.clone(), is_safe.clone());
-        if services.replica.read(move |view| is_safe(&shared, view)).await? {
+        let (shared, is_safe) = (retention.clone(), is_safe.clone());
+        if retention.local.replica.read(move |view| is_safe(&shared, view)).await? {
             break;
         } else if tokio::time::timeout_at(deadline.into(), growth.changed()).await.is_err() {
             return Err(Error::new(
@@ -114,7 +115,7 @@ async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
         }
     }
     // The leases go with `copied`, and a new pack that no version took is then given up.
-    let moved = services.replica.edit(move |editor| {
+    let moved = retention.local.replica.edit(move |editor| {
         let Copied { packs: _leases, versions } = &copied;
         for (old, description, packs) in versions {
             if editor.view().refreshed(old)?.is_some_and(|now| now.packs == old.packs) {
@@ -127,21 +128,22 @@ async fn compact(services: &Arc<Services>, plan: Plan) -> Result<()> {
 }
 
 /// This blocks.
-fn copy(services: &Arc<Services>, plan: Plan) -> Result<Copied> {
+fn copy(retention: &Arc<Retention>, plan: Plan) -> Result<Copied> {
     let mut packs = Vec::new();
     let mut packer = Packer::new(|pack: packmule_vault::Pack| {
-        let lease =
-            custody::accept(services, &pack, plan.storage, &[]).map_err(io::Error::other)?;
+        let lease = custody::accept(&retention.custody, &pack, plan.storage, &[])
+            .map_err(io::Error::other)?;
         packs.push((pack.id(), lease));
         Ok(())
     })?;
     let (mut leaving, mut drafts) =
         (Leaving::new(plan.packs.iter().map(|(pack, _)| *pack)), Vec::new());
     for version in plan.versions {
-        let (mut description, content) = open(services, &version)?;
+        let (mut description, content) = open(&retention.local, &version)?;
         let slots: Vec<_> = version.packs.iter().map(|(pack, _)| *pack).collect();
-        let draft = packer
-            .rewrite(content, &slots, &mut leaving, |pack, range| read(services, pack, range))?;
+        let draft = packer.rewrite(content, &slots, &mut leaving, |pack, range| {
+            read(&retention.fetcher, pack, range)
+        })?;
         description.form =
             Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
         drafts.push((version, description, draft));
@@ -156,19 +158,19 @@ fn copy(services: &Arc<Services>, plan: Plan) -> Result<Copied> {
 }
 
 /// The description of `version`, with its manifest and digest.
-fn open(services: &Services, version: &Version) -> Result<(Description, (Manifest, Hash))> {
-    let description = services.replica.read_blocking(|view| Description::open(view, version))?;
+fn open(local: &Local, version: &Version) -> Result<(Description, (Manifest, Hash))> {
+    let description = local.replica.read_blocking(|view| Description::open(view, version))?;
     match &description.form {
         Form::File { digest, manifest } => Ok((description.clone(), (manifest.clone(), *digest))),
         _ => Err(packmule_vault::Error::Chunk.into()),
     }
 }
 
-fn read(services: &Arc<Services>, pack: PackId, range: Range<usize>) -> io::Result<Vec<u8>> {
-    if services.tasks.is_stopping() || range.end > pack.size() {
+fn read(fetcher: &Arc<Fetcher>, pack: PackId, range: Range<usize>) -> io::Result<Vec<u8>> {
+    if fetcher.local.tasks.is_stopping() || range.end > pack.size() {
         return Err(io::Error::other("a chunk cannot be read now"));
     }
-    let read = Handle::current().block_on(fetch::read(services, pack, range));
+    let read = Handle::current().block_on(fetch::read(fetcher, pack, range));
     read.map(Vec::from).map_err(io::Error::other)
 }
 

@@ -12,8 +12,8 @@ use packmule_vault::placement::{State, Team};
 
 use crate::{
     api::Result,
-    daemon::Services,
-    state::{pack_state::PackState, records::table},
+    peers::Peers,
+    state::{Local, pack_state::PackState, records::table},
 };
 
 type Mark = (NodeId, [u8; 8]);
@@ -23,12 +23,12 @@ const SINCE: Table<Mark, Millis> = Table::new(table::FORMER);
 const PAGE: usize = 4096;
 
 /// Says how long it is until the next thing is due. This blocks.
-pub(super) fn pass(services: &Services) -> Result<Option<Duration>> {
-    let (mut after, mut soonest, team) = (None, None::<Duration>, services.peers.team());
-    while !services.tasks.is_stopping() {
+pub(super) fn pass(peers: &Peers) -> Result<Option<Duration>> {
+    let (mut after, mut soonest, team) = (None, None::<Duration>, peers.team());
+    while !peers.local.tasks.is_stopping() {
         let (formers, last) =
-            services.replica.read_blocking(|view| Ok(view.formers(after, PAGE)?))?;
-        let (mut due, ages) = (Vec::new(), ages(services, &formers, after, last)?);
+            peers.local.replica.read_blocking(|view| Ok(view.formers(after, PAGE)?))?;
+        let (mut due, ages) = (Vec::new(), ages(&peers.local, &formers, after, last)?);
         for (former, age) in formers.into_iter().zip(ages) {
             let Keep::For(keep) = former.keep else { continue };
             let left = keep.saturating_sub(age);
@@ -37,7 +37,7 @@ pub(super) fn pass(services: &Services) -> Result<Option<Duration>> {
                 due.extend(left.is_zero().then_some(former));
             }
         }
-        let due = services.replica.read_blocking(|view| {
+        let due = peers.local.replica.read_blocking(|view| {
             let (mut states, mut ready) =
                 (States { view, team: &team, known: HashMap::new() }, Vec::new());
             for former in due {
@@ -46,7 +46,7 @@ pub(super) fn pass(services: &Services) -> Result<Option<Duration>> {
             Ok(ready)
         })?;
         for some in due.chunks(PAGE) {
-            services.replica.edit_blocking(|editor| Ok(editor.expire(some)?))?;
+            peers.local.replica.edit_blocking(|editor| Ok(editor.expire(some)?))?;
         }
         after = last;
         if after.is_none() {
@@ -59,12 +59,12 @@ pub(super) fn pass(services: &Services) -> Result<Option<Duration>> {
 /// How long each of `formers` has been known. They are all that is former in the rnodes behind
 /// `after` and up to `last`, so any other mark there is stale.
 fn ages(
-    services: &Services,
+    local: &Local,
     formers: &[Former],
     after: Option<NodeId>,
     last: Option<NodeId>,
 ) -> Result<Vec<Duration>> {
-    let (records, mut known) = (&services.records, BTreeMap::new());
+    let (records, mut known) = (&local.records, BTreeMap::new());
     records.read(|rows| {
         for row in rows.scan_from(&SINCE, &(), &after.unwrap_or(NodeId::from_bytes([0; 16])))? {
             let (mark, since) = row?;

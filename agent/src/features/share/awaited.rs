@@ -8,10 +8,9 @@ use std::{
 use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Record, View};
 
-use super::{MAX_PACKS, keep};
+use super::{MAX_PACKS, Sharing, keep};
 use crate::{
     api::Result,
-    daemon::Services,
     packs::{fetch, pushed},
     state::pack_state::PackState,
 };
@@ -100,11 +99,11 @@ impl Awaited {
     /// Deals with the packs that need a look. This blocks.
     pub(super) fn look(
         &mut self,
-        services: &Services,
+        sharing: &Sharing,
         view: &View,
         to_collect: &mut BTreeSet<PackId>,
     ) -> Result<()> {
-        let (store, now) = (&services.store, Instant::now());
+        let (store, now) = (&sharing.local.store, Instant::now());
         if store.is_receiving() {
             self.postpone_fetching();
         }
@@ -122,30 +121,31 @@ impl Awaited {
             if view.has_got(pack, view.me())? {
                 self.packs.remove(&pack);
             } else if store.has_pack(pack) {
-                if !expected.told && keep(services, pack).is_ok() {
+                if !expected.told && keep(&sharing.local, pack).is_ok() {
                     expected.told = true;
-                    services.work_queue.record(Record::Got(pack));
+                    sharing.local.work_queue.record(Record::Got(pack));
                 }
             } else {
                 let pack_state = PackState::read(view, pack)?;
-                pushed::discard_false(services, &pack_state)?;
-                if pushed::is_readable(services, &pack_state) {
+                pushed::discard_false(&sharing.local, &pack_state)?;
+                if pushed::is_readable(&sharing.local, &pack_state) {
                     to_collect.insert(pack);
                     continue;
                 }
-                let is_away = !services.peers.is_in_reach(expected.sender);
+                let is_away = !sharing.peers.is_in_reach(expected.sender);
                 if quiet < if is_away { SENDER_AWAY } else { OVERDUE } {
                     continue;
                 }
                 // The user's devices may each have been given some of its fragments.
-                let is_split =
-                    has_siblings && quiet >= OVERDUE && pushed::has_begun(services, &pack_state);
+                let is_split = has_siblings
+                    && quiet >= OVERDUE
+                    && pushed::has_begun(&sharing.local, &pack_state);
                 let left = room.get_or_insert_with(|| {
                     let coming: u64 = to_collect.iter().map(|pack| pack.size() as u64).sum();
                     store.room_for_others().saturating_sub(coming)
                 });
                 if pack.size() as u64 <= *left
-                    && (is_split || fetch::waits_for(services, pack_state).is_none())
+                    && (is_split || fetch::waits_for(&sharing.fetcher, pack_state).is_none())
                 {
                     *left -= pack.size() as u64;
                     to_collect.insert(pack);

@@ -11,12 +11,15 @@ use packmule_bundle::{
 use packmule_directory::{Push, View};
 use packmule_router::Waiting;
 
-use super::{MAX_PACKS, keep};
+use super::{MAX_PACKS, Sharing, keep};
 use crate::{
     api::Result,
-    daemon::Services,
     packs::courier::BundleQueue,
-    state::store::{fragment_len, plain},
+    peers::Peers,
+    state::{
+        Local,
+        store::{fragment_len, plain},
+    },
 };
 
 /// How often bundles that have expired or gone astray are queued afresh.
@@ -121,7 +124,7 @@ impl Owed {
     /// Works out the bundles for the owed packs that need a look. This blocks.
     pub(super) fn look(
         &mut self,
-        services: &Services,
+        local: &Local,
         view: &View,
         to_collect: &mut BTreeSet<PackId>,
     ) -> Result<Orders> {
@@ -132,7 +135,7 @@ impl Owed {
             self.fresh.extend(self.packs_owed.keys());
             orders.withdraw_needless |= !self.packs_owed.is_empty();
         }
-        let (store, mut spare, mut allowance) = (&services.store, Vec::new(), None);
+        let (store, mut spare, mut allowance) = (&local.store, Vec::new(), None);
         for (pack, user) in std::mem::take(&mut self.fresh) {
             let Some(&owed) = self.packs_owed.get(&(pack, user)) else { continue };
             if view.has_got(pack, user)? {
@@ -144,11 +147,11 @@ impl Owed {
             let (whole, size) = (FragmentId::whole(pack), pack.size() as u64);
             let is_here = store.has_pack(pack);
             if !is_here || store.cache.contains(&whole) || store.asked.contains(&whole) {
-                let left = allowance.get_or_insert_with(|| self.allowance(services, to_collect));
+                let left = allowance.get_or_insert_with(|| self.allowance(local, to_collect));
                 if size <= *left {
                     *left -= size;
                     match is_here {
-                        true => _ = keep(services, pack),
+                        true => _ = keep(local, pack),
                         false => _ = to_collect.insert(pack),
                     }
                 }
@@ -175,44 +178,39 @@ impl Owed {
     }
 
     /// How many more bytes may wait here for their recipients: with those that do, half of the room.
-    fn allowance(&self, services: &Services, to_collect: &BTreeSet<PackId>) -> u64 {
+    fn allowance(&self, local: &Local, to_collect: &BTreeSet<PackId>) -> u64 {
         let packs: BTreeSet<_> = self.packs_owed.keys().map(|(pack, _)| *pack).collect();
         let kept =
-            packs.iter().filter(|pack| services.store.pushed.contains(&FragmentId::whole(**pack)));
+            packs.iter().filter(|pack| local.store.pushed.contains(&FragmentId::whole(**pack)));
         let bytes = |pack: &PackId| pack.size() as u64;
         let (kept, coming): (u64, u64) =
             (kept.map(bytes).sum(), to_collect.iter().map(bytes).sum());
-        (services.store.room_for_others().saturating_sub(kept) / 2).saturating_sub(coming)
+        (local.store.room_for_others().saturating_sub(kept) / 2).saturating_sub(coming)
     }
 
     /// What cannot be queued now is tried again at the next full look.
-    pub(super) async fn queue(&mut self, services: &Services, orders: Orders) {
+    pub(super) async fn queue(&mut self, sharing: &Sharing, orders: Orders) {
         if orders.withdraw_needless {
             let (packs_owed, stuck) =
                 (self.packs_owed.keys().copied().collect(), std::mem::take(&mut self.stuck));
-            let withdrawn = services.courier.call(move |queue, services| {
-                Ok(withdraw_needless(queue, services, &packs_owed, &stuck))
-            });
+            let peers = sharing.peers.clone();
+            let withdrawn = sharing
+                .courier
+                .call(move |queue| Ok(withdraw_needless(queue, &peers, &packs_owed, &stuck)));
             self.stuck = withdrawn.await.unwrap_or_default();
         }
         for sends in orders.sends.chunks(VISIT).map(<[_]>::to_vec) {
-            let sent = services.courier.call(move |queue, services| {
-                sends.into_iter().try_for_each(|(user, owed, payload)| {
-                    send(queue, services, user, owed, payload)
-                })
+            let sent = sharing.courier.call(move |queue| {
+                sends
+                    .into_iter()
+                    .try_for_each(|(user, owed, payload)| send(queue, user, owed, payload))
             });
             sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a push: {error}"));
         }
     }
 }
 
-fn send(
-    queue: &mut BundleQueue,
-    services: &Services,
-    user: UserId,
-    owed: OwedPack,
-    payload: Payload,
-) -> Result<()> {
+fn send(queue: &mut BundleQueue, user: UserId, owed: OwedPack, payload: Payload) -> Result<()> {
     let to = Destination::User(user);
     // Fragments of two codes do not add up, so a journey keeps to the code that it began with.
     let other_code = queue.of_pack(payload.fragment.pack).any(|(queued, bundle)| {
@@ -223,19 +221,19 @@ fn send(
     if other_code || queue.usage().custody >= MAX_CUSTODY {
         return Ok(());
     }
-    queue.send(services, (to, owed.priority, owed.ttl), Cargo::Push(payload), None)
+    queue.send((to, owed.priority, owed.ttl), Cargo::Push(payload), None)
 }
 
 /// Withdraws the pushes that are no longer owed, and those that have been stuck for long, which
 /// are then sent afresh. Gives those that are stuck still.
 fn withdraw_needless(
     queue: &mut BundleQueue,
-    services: &Services,
+    peers: &Peers,
     packs_owed: &HashSet<(PackId, UserId)>,
     stuck: &HashMap<BundleId, Instant>,
 ) -> HashMap<BundleId, Instant> {
-    let roster = services.replica.roster();
-    let near = roster.devices().filter(|device| services.peers.is_in_reach(device.id));
+    let roster = peers.local.replica.roster();
+    let near = roster.devices().filter(|device| peers.is_in_reach(device.id));
     let near: HashSet<_> = near.map(|device| device.user).collect();
     let (mut needless, mut still) = (Vec::new(), HashMap::new());
     for (queued, bundle) in queue.queued().filter(|(queued, _)| queued.custody) {

@@ -17,10 +17,8 @@ use crate::{
         Delivery, Dispatch, DispatchKind, Error, ErrorKind, Parcel, ParcelCounts, Posted, RawPath,
         Result, Seconds, frames,
     },
-    daemon::Services,
-    features::inbox::contents,
-    files::{self, Intake},
-    state::{records::table, tasks::blocking},
+    files::{self, Files, Intake, parcel::contents},
+    state::{Local, records::table, tasks::blocking},
 };
 
 const SENT: Table<NodeId, Sending> = Table::new(table::SENT);
@@ -41,7 +39,7 @@ struct Sending {
 
 /// Stores the upload in `frames` as a parcel, and pushes it. This blocks.
 pub(crate) fn post(
-    services: &Arc<Services>,
+    files: &Arc<Files>,
     request: &Parcel,
     frames: &mut frames::Reader,
 ) -> Result<Posted> {
@@ -51,28 +49,28 @@ pub(crate) fn post(
             "{name:?} cannot be a parcel's name; give one without /"
         )));
     }
-    let (users, parcel) = services.replica.edit_blocking(|editor| {
+    let (users, parcel) = files.local.replica.edit_blocking(|editor| {
         let (users, mut grants) = (recipients(&editor.view(), &request.to)?, Grants::default());
         grants.users.extend(users.iter().map(|user| (*user, Right::Read)));
         Ok((users, editor.make_parcel(&grants)?))
     })?;
     let node = parcel.nodes()[0];
     let mut fill = || {
-        let stored = files::receive(Intake::for_parcel(services, &parcel, name)?, frames)?;
-        let pushes = services.replica.edit_blocking(|editor| {
+        let stored = files::receive(Intake::for_parcel(files, &parcel, name)?, frames)?;
+        let pushes = files.local.replica.edit_blocking(|editor| {
             if contents(&editor.view(), &parcel)?.0.is_empty() {
                 return Err(Error::invalid("the upload was empty, so there is nothing to send"));
             }
             users.iter().try_for_each(|&user| editor.push(&parcel, user, ttl, request.priority))?;
             let pushes = editor.view().pushes_over(node)?;
-            note(services, &editor.view(), &pushes)?;
+            note(&files.local, &editor.view(), &pushes)?;
             Ok(pushes)
         })?;
         Ok::<_, Error>((stored, pushes))
     };
-    let (stored, pushes) =
-        fill().inspect_err(|_| _ = services.replica.edit_blocking(|editor| purge(editor, node)))?;
-    let to = services.replica.read_blocking(|view| {
+    let (stored, pushes) = fill()
+        .inspect_err(|_| _ = files.local.replica.edit_blocking(|editor| purge(editor, node)))?;
+    let to = files.local.replica.read_blocking(|view| {
         Ok(users.iter().map(|&user| recipient(view, user, Delivery::Queued)).collect())
     })?;
     let time_ms = pushes.first().map_or(0, |push| push.time);
@@ -91,10 +89,10 @@ fn purge(editor: &mut Editor, parcel: NodeId) -> Result<()> {
 }
 
 /// Purges the parcels whose upload a crash cut short. Call it before any upload can begin.
-pub(crate) fn clear_unfinished(services: &Services) {
-    let clear = || match services.replica.read_blocking(|view| Ok(view.unsent_parcels()?))? {
+pub(crate) fn clear_unfinished(local: &Local) {
+    let clear = || match local.replica.read_blocking(|view| Ok(view.unsent_parcels()?))? {
         none if none.is_empty() => Ok(()),
-        unsent => services.replica.edit_blocking(|editor| {
+        unsent => local.replica.edit_blocking(|editor| {
             unsent.into_iter().try_for_each(|parcel| purge(editor, parcel))
         }),
     };
@@ -102,8 +100,8 @@ pub(crate) fn clear_unfinished(services: &Services) {
 }
 
 /// Remembers the parcel that has these `pushes`, and says how long it has been under way.
-fn note(services: &Services, view: &View, pushes: &[Push]) -> Result<Duration> {
-    let (records, Some(first)) = (&services.records, pushes.first()) else {
+fn note(local: &Local, view: &View, pushes: &[Push]) -> Result<Duration> {
+    let (records, Some(first)) = (&local.records, pushes.first()) else {
         return Ok(Duration::ZERO);
     };
     let time = pushes.iter().filter(|push| !push.has_lapsed()).map(|push| push.time).max();
@@ -129,10 +127,10 @@ fn note(services: &Services, view: &View, pushes: &[Push]) -> Result<Duration> {
 }
 
 /// Lets parcels expire and purges the delivered ones, until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let mut directory = services.replica.subscribe();
+pub(crate) async fn run(local: Arc<Local>) {
+    let mut directory = local.replica.subscribe();
     loop {
-        let shared = services.clone();
+        let shared = local.clone();
         let pause = blocking(move || review(&shared)).await.unwrap_or_else(|error| {
             tracing::warn!("cannot see to the parcels sent: {error}");
             RETRY
@@ -144,15 +142,15 @@ pub(crate) async fn run(services: Arc<Services>) {
 }
 
 /// Says how long it is until the next parcel expires.
-fn review(services: &Services) -> Result<Duration> {
+fn review(local: &Local) -> Result<Duration> {
     let (mut delivered, mut expired, mut next) = (Vec::new(), Vec::new(), IDLE);
-    services.replica.read_blocking(|view| {
+    local.replica.read_blocking(|view| {
         let mut pushes = view.pushes()?;
-        pushes.retain(|push| push.parcel && push.from == services.user);
+        pushes.retain(|push| push.parcel && push.from == local.user);
         for pushes in pushes.chunk_by(|one, other| one.node == other.node) {
-            let (age, mut all) = (note(services, view, pushes)?, true);
+            let (age, mut all) = (note(local, view, pushes)?, true);
             let in_charge =
-                pushes[0].by == services.device || view.roster().active(pushes[0].by).is_none();
+                pushes[0].by == local.device || view.roster().active(pushes[0].by).is_none();
             for push in pushes {
                 if view.is_delivered(push.node, push.to)? {
                     continue;
@@ -171,7 +169,7 @@ fn review(services: &Services) -> Result<Duration> {
     if delivered.is_empty() && expired.is_empty() {
         return Ok(next);
     }
-    services.replica.edit_blocking(|editor| {
+    local.replica.edit_blocking(|editor| {
         for push in expired {
             let Some(parcel) = editor.view().locate(push.node)? else { continue };
             editor.push(&parcel, push.to, Duration::ZERO, push.priority)?;
@@ -183,11 +181,11 @@ fn review(services: &Services) -> Result<Duration> {
         }
         delivered.into_iter().try_for_each(|parcel| purge(editor, parcel))
     })?;
-    let mut done = services.replica.read_blocking(|view| list(services, view, ""))?;
+    let mut done = local.replica.read_blocking(|view| list(local, view, ""))?;
     done.retain(|parcel| parcel.state == Delivery::Delivered);
     done.sort_by_key(|parcel| std::cmp::Reverse(parcel.time_ms));
     if let Some(old) = done.get(HISTORY..) {
-        services.records.write(false, |tx| {
+        local.records.write(false, |tx| {
             Ok(old.iter().try_for_each(|parcel| tx.remove(&SENT, &parcel.id))?)
         })?;
     }
@@ -195,9 +193,9 @@ fn review(services: &Services) -> Result<Duration> {
 }
 
 /// The user's parcels whose ids begin with `start`. This blocks.
-pub(crate) fn list(services: &Services, view: &View, start: &str) -> Result<Vec<Dispatch>> {
+pub(crate) fn list(local: &Local, view: &View, start: &str) -> Result<Vec<Dispatch>> {
     let start = start.trim().to_lowercase();
-    services.records.read(|rows| {
+    local.records.read(|rows| {
         let mut parcels = Vec::new();
         for row in rows.scan(&SENT, &())? {
             let (id, Sending { name, size, to, since }) = row?;
@@ -229,16 +227,16 @@ pub(crate) fn list(services: &Services, view: &View, start: &str) -> Result<Vec<
 }
 
 /// This blocks.
-pub(crate) fn counts(services: &Services, view: &View) -> Result<ParcelCounts> {
-    let parcels = list(services, view, "")?;
+pub(crate) fn counts(local: &Local, view: &View) -> Result<ParcelCounts> {
+    let parcels = list(local, view, "")?;
     let [queued, delivered, expired] = [Delivery::Queued, Delivery::Delivered, Delivery::Expired]
         .map(|state| parcels.iter().filter(|parcel| parcel.state == state).count());
     Ok(ParcelCounts { queued, delivered, expired })
 }
 
 /// The one parcel whose id begins with `start`.
-pub(crate) fn find(services: &Services, view: &View, start: &str) -> Result<Dispatch> {
-    let mut fitting = list(services, view, start)?;
+pub(crate) fn find(local: &Local, view: &View, start: &str) -> Result<Dispatch> {
+    let mut fitting = list(local, view, start)?;
     match fitting.pop().filter(|_| !start.trim().is_empty()) {
         None => Err(Error::new(
             ErrorKind::NotFound,
@@ -253,12 +251,12 @@ pub(crate) fn find(services: &Services, view: &View, start: &str) -> Result<Disp
 
 /// Gives a parcel a new TTL towards those whom it has not reached.
 pub(crate) fn retry(
-    services: &Services,
+    local: &Local,
     editor: &mut Editor,
     id: &str,
     ttl_s: Option<Seconds>,
 ) -> Result<Dispatch> {
-    let (parcel, ttl) = (find(services, &editor.view(), id)?, ttl(ttl_s)?);
+    let (parcel, ttl) = (find(local, &editor.view(), id)?, ttl(ttl_s)?);
     let item = editor.view().locate(parcel.id)?.filter(|_| parcel.state != Delivery::Delivered);
     let item = item.ok_or_else(|| {
         Error::failed(format!("{} is no longer stored; send it anew", parcel.name))
@@ -266,15 +264,15 @@ pub(crate) fn retry(
     for push in editor.view().pushes_over(parcel.id)? {
         editor.push(&item, push.to, ttl, push.priority)?;
     }
-    find(services, &editor.view(), id)
+    find(local, &editor.view(), id)
 }
 
 /// Purges a parcel and forgets it. This blocks.
-pub(crate) fn discard(services: &Services, id: &str) -> Result<Dispatch> {
-    let parcel = services.replica.edit_blocking(|editor| {
-        let parcel = find(services, &editor.view(), id)?;
+pub(crate) fn discard(local: &Local, id: &str) -> Result<Dispatch> {
+    let parcel = local.replica.edit_blocking(|editor| {
+        let parcel = find(local, &editor.view(), id)?;
         purge(editor, parcel.id).map(|()| parcel)
     })?;
-    services.records.write(true, |tx| Ok(tx.remove(&SENT, &parcel.id)?))?;
+    local.records.write(true, |tx| Ok(tx.remove(&SENT, &parcel.id)?))?;
     Ok(parcel)
 }

@@ -12,7 +12,7 @@ use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Changes, NodeId, Push, View};
 
 use super::{Awaited, Owed};
-use crate::{api::Result, daemon::Services};
+use crate::{api::Result, state::Local};
 
 /// There is a scan this often even if nothing seems to have changed.
 const ROUTINE: Duration = Duration::from_secs(3600);
@@ -42,7 +42,7 @@ impl ShareScan {
     /// Brings `owed` and `awaited` up to date. This blocks.
     pub(super) fn update(
         &mut self,
-        services: &Services,
+        local: &Local,
         changes: &Changes,
         owed: &mut Owed,
         awaited: &mut Awaited,
@@ -52,9 +52,9 @@ impl ShareScan {
             self.due = self.due.min(now + self.took * REST.1);
         }
         if self.due <= now {
-            return self.everything(services, owed, awaited);
+            return self.everything(local, owed, awaited);
         }
-        services.replica.read_blocking(|view| {
+        local.replica.read_blocking(|view| {
             for &node in &changes.nodes {
                 for push in view.pushes_over(node)? {
                     self.concerned |= follow(view, &push, node, owed, awaited, |_| {})?;
@@ -68,19 +68,14 @@ impl ShareScan {
         Ok(())
     }
 
-    fn everything(
-        &mut self,
-        services: &Services,
-        owed: &mut Owed,
-        awaited: &mut Awaited,
-    ) -> Result<()> {
-        let (began, store) = (Instant::now(), &services.store);
+    fn everything(&mut self, local: &Local, owed: &mut Owed, awaited: &mut Awaited) -> Result<()> {
+        let (began, store) = (Instant::now(), &local.store);
         let shelved: Vec<_> = store.pushed.names()?.collect();
         let mut stale: HashSet<_> = shelved.iter().map(|name| name.pack).collect();
         owed.begin_again();
         awaited.begin_again();
         self.concerned = false;
-        services.replica.read_blocking(|view| {
+        local.replica.read_blocking(|view| {
             for push in view.pushes()? {
                 self.concerned |=
                     follow(view, &push, push.node, owed, awaited, |pack| _ = stale.remove(&pack))?;
@@ -89,7 +84,7 @@ impl ShareScan {
                 if name.k == 1 && store.held.contains(&name) {
                     store.pushed.remove(&name)?;
                 } else if stale.contains(&name.pack) {
-                    give_up(services, view, name)?;
+                    give_up(local, view, name)?;
                 }
             }
             Ok(())
@@ -142,8 +137,8 @@ fn follow(
 
 /// Lets a copy yield its room. One that nothing explains may only be ahead of its entry, so it is
 /// the last to go.
-fn give_up(services: &Services, view: &View, name: FragmentId) -> Result<()> {
-    let store = &services.store;
+fn give_up(local: &Local, view: &View, name: FragmentId) -> Result<()> {
+    let store = &local.store;
     if name.k == 1 && !view.whereabouts(name.pack)?.got.is_empty() {
         return Ok(store.demote(&store.pushed, name.pack)?);
     }

@@ -14,8 +14,7 @@ use super::{
 };
 use crate::{
     api::{Error, Result},
-    daemon::Services,
-    state::tasks::blocking,
+    state::{Local, tasks::blocking},
 };
 
 pub(super) const FOLDER: &str = "directory";
@@ -61,15 +60,11 @@ pub(super) struct Series {
 
 impl Series {
     /// `None` if it has no keys that this device's user can open.
-    pub(super) async fn open(
-        services: &Services,
-        bucket: &Bucket,
-        folder: &str,
-    ) -> Result<Option<Self>> {
+    pub(super) async fn open(local: &Local, bucket: &Bucket, folder: &str) -> Result<Option<Self>> {
         let Some(object) = bucket.get(&format!("{folder}/keys"), SealedKeys::LIMIT).await? else {
             return Ok(None);
         };
-        let keys = services.replica.read(move |view| Keys::open(&object, view.user_key().clone()));
+        let keys = local.replica.read(move |view| Keys::open(&object, view.user_key().clone()));
         Ok(keys.await?.map(|keys| Self { folder: folder.into(), keys: Arc::new(keys) }))
     }
 
@@ -123,11 +118,11 @@ fn size(segments: &[Listed]) -> u64 {
 
 impl Archive {
     /// Finds where the series left off. The device must have met its team.
-    pub(super) async fn open(services: &Services, bucket: &Bucket) -> Result<Self> {
-        let folder = own_folder(services.device);
+    pub(super) async fn open(local: &Local, bucket: &Bucket) -> Result<Self> {
+        let folder = own_folder(local.device);
         let team =
-            services.replica.roster().team().ok_or_else(|| Error::failed("no team is known"))?;
-        let series = Series::open(services, bucket, &folder).await?;
+            local.replica.roster().team().ok_or_else(|| Error::failed("no team is known"))?;
+        let series = Series::open(local, bucket, &folder).await?;
         let series = series.unwrap_or_else(|| Series { folder, keys: Arc::new(Keys::new(team)) });
         let mut listed = series.list(bucket).await?;
         let (mut kept, mut level) = (0, Level::default());
@@ -157,12 +152,12 @@ impl Archive {
     }
 
     /// Brings the bucket up to the directory as it is now.
-    pub(super) async fn push(&mut self, services: &Services, bucket: &Bucket) -> Result<()> {
-        self.renew_keys(services, bucket).await?;
-        if self.push.is_none() && self.level.heads == services.replica.heads() {
+    pub(super) async fn push(&mut self, local: &Local, bucket: &Bucket) -> Result<()> {
+        self.renew_keys(local, bucket).await?;
+        if self.push.is_none() && self.level.heads == local.replica.heads() {
             return Ok(());
         }
-        while !self.store_next(services, bucket).await? {}
+        while !self.store_next(local, bucket).await? {}
         let merged = self.recent.len() == 1 && size(&self.recent) >= MERGE.1;
         if merged || size(&self.recent) >= SEGMENT as u64 {
             self.settled = (self.settled.0 + size(&self.recent), self.level.clone());
@@ -176,10 +171,10 @@ impl Archive {
     }
 
     /// Stores one segment, and says whether that ended the push.
-    async fn store_next(&mut self, services: &Services, bucket: &Bucket) -> Result<bool> {
+    async fn store_next(&mut self, local: &Local, bucket: &Bucket) -> Result<bool> {
         let (missing, segment) = match self.push.take() {
             Some((missing, Some(segment))) => (missing, segment),
-            push => self.cut_next(services, push.map(|(missing, _)| missing)).await?,
+            push => self.cut_next(local, push.map(|(missing, _)| missing)).await?,
         };
         let (name, keys, plain) =
             (self.series.name(self.next), self.series.keys.clone(), segment.encode());
@@ -199,7 +194,7 @@ impl Archive {
 
     async fn cut_next(
         &mut self,
-        services: &Services,
+        local: &Local,
         missing: Option<Missing>,
     ) -> Result<(Missing, Segment)> {
         if missing.is_none() && self.recent.len() >= MERGE.0 {
@@ -209,7 +204,7 @@ impl Archive {
         // A home that was restored from an old copy has forked, so nothing is presumed.
         let (from, before) =
             (self.level.summary.clone().cautious(), self.settled.0 + size(&self.recent));
-        let cut = services.replica.read(move |view| {
+        let cut = local.replica.read(move |view| {
             let mut missing = missing.map_or_else(|| view.missing(&from), Ok)?;
             let entries = view.next_missing(&mut missing, SEGMENT)?;
             let is_last = entries.iter().map(Vec::len).sum::<usize>() < SEGMENT;
@@ -221,8 +216,8 @@ impl Archive {
     }
 
     /// Seals the keys again, with a new one, if the team or a member's key has changed.
-    async fn renew_keys(&mut self, services: &Services, bucket: &Bucket) -> Result<()> {
-        let roster = services.replica.roster();
+    async fn renew_keys(&mut self, local: &Local, bucket: &Bucket) -> Result<()> {
+        let roster = local.replica.roster();
         let members = roster.members().filter(|member| !member.removed);
         let readers: Vec<_> = members.map(|member| member.sealing_key()).collect();
         if !self.series.keys.are_for(&readers) {

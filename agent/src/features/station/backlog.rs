@@ -11,9 +11,8 @@ use packmule_directory::{Need, View};
 
 use crate::{
     api::Result,
-    daemon::Services,
-    packs::fetch,
-    state::{pack_state::PackState, replica::Subscription},
+    packs::fetch::{self, Fetcher},
+    state::{Local, pack_state::PackState, replica::Subscription},
 };
 
 /// Packs that are listed. Any more are counted, and listed once there is room.
@@ -97,10 +96,10 @@ impl Backlog {
     }
 
     /// Takes in what the log has gained.
-    pub(super) fn catch_up(&mut self, services: &Services) -> Result<()> {
+    pub(super) fn catch_up(&mut self, local: &Local) -> Result<()> {
         let Some(changes) = self.directory.take() else { return Ok(()) };
         let complete = std::mem::take(&mut self.complete) && !changes.more_packs;
-        services.replica.read_blocking(|view| {
+        local.replica.read_blocking(|view| {
             changes.packs.iter().try_for_each(|&pack| self.note(view, pack))
         })?;
         self.complete = complete;
@@ -142,7 +141,7 @@ impl Backlog {
     }
 
     /// The next packs to upload, or to gather if the uplink is not `up`.
-    pub(super) fn next(&mut self, services: &Services, view: &View, up: bool) -> Result<Batch> {
+    pub(super) fn next(&mut self, fetcher: &Fetcher, view: &View, up: bool) -> Result<Batch> {
         let (mut batch, mut bytes, now) = (Batch::default(), 0, Instant::now());
         for (&pack, Waiting { since, stage }) in &mut self.listed {
             match *stage {
@@ -153,9 +152,11 @@ impl Backlog {
                 _ => {
                     let pack_state = PackState::read(view, pack)?;
                     let is_coming = now < *since + ARRIVAL
-                        && pack_state.unsigned().any(|wanted| wanted.device == services.device)
-                        && !services.store.has_pack(pack);
-                    *stage = match fetch::waits_for(services, pack_state) {
+                        && pack_state
+                            .unsigned()
+                            .any(|wanted| wanted.device == fetcher.local.device)
+                        && !fetcher.local.store.has_pack(pack);
+                    *stage = match fetch::waits_for(fetcher, pack_state) {
                         _ if is_coming => Stage::Resting(*since + ARRIVAL),
                         Some(_) => Stage::OutOfReach,
                         None => Stage::Due,
@@ -173,7 +174,7 @@ impl Backlog {
                 _ => {}
             }
         }
-        batch.to_request = self.send_for(services.store.room_for_others() / 2);
+        batch.to_request = self.send_for(fetcher.local.store.room_for_others() / 2);
         Ok(batch)
     }
 

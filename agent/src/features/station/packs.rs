@@ -10,9 +10,11 @@ use packmule_vault::Pack;
 use super::Station;
 use crate::{
     api::{ErrorKind, Result},
-    daemon::Services,
-    packs::fetch,
-    state::tasks::{blocking, lock},
+    packs::fetch::{self, Fetcher},
+    state::{
+        Local,
+        tasks::{blocking, lock},
+    },
 };
 
 const FOLDER: &str = "packs";
@@ -39,8 +41,8 @@ impl AsRef<[u8]> for Body {
 }
 
 /// The pack, checked, or `None` if it cannot be had just now.
-async fn read(services: &Arc<Services>, station: &Station, pack: PackId) -> Option<Pack> {
-    let error = match fetch::whole_for_upkeep(services, pack).await {
+async fn read(fetcher: &Arc<Fetcher>, station: &Station, pack: PackId) -> Option<Pack> {
+    let error = match fetch::whole_for_upkeep(fetcher, pack).await {
         Ok(pack) => return Some(pack),
         Err(error) => error,
     };
@@ -53,25 +55,25 @@ async fn read(services: &Arc<Services>, station: &Station, pack: PackId) -> Opti
 
 /// Uploads `id`, and gives it back if it could be read.
 pub(super) async fn upload(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     station: &Station,
     id: PackId,
 ) -> Result<Option<PackId>> {
-    let Some(pack) = read(services, station, id).await else { return Ok(None) };
+    let Some(pack) = read(fetcher, station, id).await else { return Ok(None) };
     station.bucket.put(&name(id), Bytes::from_owner(Body(pack))).await?;
     Ok(Some(id))
 }
 
 /// Brings `id` here while the uplink is down, as its holders may be gone when that is back.
-pub(super) async fn gather(services: &Arc<Services>, station: &Station, id: PackId) -> Result<()> {
-    let (store, whole) = (services.store.clone(), FragmentId::whole(id));
+pub(super) async fn gather(fetcher: &Arc<Fetcher>, station: &Station, id: PackId) -> Result<()> {
+    let (store, whole) = (fetcher.local.store.clone(), FragmentId::whole(id));
     let is_worth_it = move || {
         let here = store.lasting().into_iter().chain([&store.asked]).any(|it| it.contains(&whole));
         Ok(!here && store.asked.used() + id.size() as u64 <= store.room_for_others())
     };
     if blocking(is_worth_it).await? {
-        let Some(pack) = read(services, station, id).await else { return Ok(()) };
-        let store = services.store.clone();
+        let Some(pack) = read(fetcher, station, id).await else { return Ok(()) };
+        let store = fetcher.local.store.clone();
         let put = move || {
             let room = store.reserve(id.size() as u64);
             Ok(room.map(|_room| store.asked.put(&whole, pack.hash(), pack.bytes())).transpose()?)
@@ -83,12 +85,12 @@ pub(super) async fn gather(services: &Arc<Services>, station: &Station, id: Pack
 }
 
 /// Says in the log whether the bucket has each of `packs`.
-pub(super) async fn sign(services: &Services, packs: Vec<(PackId, bool)>) -> Result<()> {
+pub(super) async fn sign(local: &Local, packs: Vec<(PackId, bool)>) -> Result<()> {
     if packs.is_empty() {
         return Ok(());
     }
-    let store = services.store.clone();
-    let edit = services.replica.edit(move |editor| {
+    let store = local.store.clone();
+    let edit = local.replica.edit(move |editor| {
         for (pack, there) in packs {
             editor.record(Record::Uploaded(pack, there))?;
             if there && store.asked.used() > 0 {
@@ -135,7 +137,7 @@ impl Listing {
     }
 
     /// Makes the log say of every pack what this listing does.
-    pub(super) async fn sign(self, services: &Services) -> Result<()> {
+    pub(super) async fn sign(self, local: &Local) -> Result<()> {
         let (ids, mut pages) = (Arc::new(self.ids), Pages::default());
         loop {
             let ids = ids.clone();
@@ -143,8 +145,8 @@ impl Listing {
                 let there = ids.binary_search(&short(pack)).is_ok();
                 Ok((there != is_uploaded(view, pack)?).then_some((pack, there)))
             };
-            let Some(corrections) = pages.next(services, wrong).await? else { return Ok(()) };
-            sign(services, corrections).await?;
+            let Some(corrections) = pages.next(local, wrong).await? else { return Ok(()) };
+            sign(local, corrections).await?;
         }
     }
 }
@@ -160,14 +162,14 @@ impl Pages {
     /// What `pick` makes of the next packs, or `None` at the end.
     async fn next<T: Send + 'static>(
         &mut self,
-        services: &Services,
+        local: &Local,
         pick: impl Fn(&View, PackId) -> Result<Option<T>> + Send + 'static,
     ) -> Result<Option<Vec<T>>> {
         if self.done {
             return Ok(None);
         }
         let after = self.after;
-        let page = services.replica.read(move |view| {
+        let page = local.replica.read(move |view| {
             let packs = view.packs(after, PAGE)?;
             let picked = packs.iter().filter_map(|&pack| pick(view, pack).transpose());
             Ok((picked.collect::<Result<_>>()?, packs.get(PAGE - 1).copied()))
@@ -183,14 +185,14 @@ fn is_uploaded(view: &View, pack: PackId) -> Result<bool> {
 }
 
 /// Finds every pack that waits for the uplink.
-pub(super) async fn recount(services: &Services, station: &Arc<Station>) -> Result<()> {
+pub(super) async fn recount(station: &Arc<Station>) -> Result<()> {
     lock(&station.backlog).begin_recount();
     let mut pages = Pages::default();
     loop {
         let shared = station.clone();
         let note =
             move |view: &View, pack| lock(&shared.backlog).note(view, pack).map(|()| None::<()>);
-        if pages.next(services, note).await?.is_none() {
+        if pages.next(&station.local, note).await?.is_none() {
             lock(&station.backlog).end_recount();
             return Ok(());
         }
@@ -198,18 +200,18 @@ pub(super) async fn recount(services: &Services, station: &Arc<Station>) -> Resu
 }
 
 /// Deletes the packs that no device can refer to any more.
-pub(super) async fn reclaim(services: &Services, station: &Station) -> Result<()> {
+pub(super) async fn reclaim(local: &Local, station: &Station) -> Result<()> {
     let doomed = |view: &View, pack| {
         Ok((view.need(pack)? == Need::Reclaimable && is_uploaded(view, pack)?)
             .then_some((pack, false)))
     };
     let mut pages = Pages::default();
-    while let Some(packs) = pages.next(services, doomed).await? {
+    while let Some(packs) = pages.next(local, doomed).await? {
         for &(pack, _) in &packs {
             station.bucket.delete(&name(pack)).await?;
             station.link.send_modify(|link| link.forget(pack));
         }
-        sign(services, packs).await?;
+        sign(local, packs).await?;
     }
     let mut damaged = Vec::new();
     let note = |name: &str, _| {
@@ -220,7 +222,7 @@ pub(super) async fn reclaim(services: &Services, station: &Station) -> Result<()
         let is_needless = move |view: &View| {
             Ok(view.need(pack)? == Need::Reclaimable || is_uploaded(view, pack)?)
         };
-        if services.replica.read(is_needless).await? {
+        if local.replica.read(is_needless).await? {
             station.bucket.delete(&damaged_name(pack)).await?;
         }
     }
@@ -229,8 +231,8 @@ pub(super) async fn reclaim(services: &Services, station: &Station) -> Result<()
 
 /// If the disk is filling, ends the custody of packs that are in the bucket, and deletes the oldest
 /// fragments of such packs. Their receipts stand. This blocks.
-pub(super) fn make_room(services: &Services, view: &View) -> Result<()> {
-    let store = &services.store;
+pub(super) fn make_room(local: &Local, view: &View) -> Result<()> {
+    let store = &local.store;
     let headroom = HEADROOM.min((store.held.used() + store.room_for_others()) / 2);
     if store.room_for_others() >= headroom.max(Pack::MAX_LEN as u64) {
         return Ok(());
@@ -247,8 +249,8 @@ pub(super) fn make_room(services: &Services, view: &View) -> Result<()> {
     for fragment in fragments.iter().take_while(|_| store.room_for_others() < enough) {
         let whereabouts = view.whereabouts(fragment.key.pack)?;
         let is_it = |id: FragmentId| crate::state::store::plain(id) == fragment.key;
-        let is_signed = whereabouts.held.iter().any(|&(id, by)| by == services.device && is_it(id));
-        if is_signed && whereabouts.stations.contains(&services.device) {
+        let is_signed = whereabouts.held.iter().any(|&(id, by)| by == local.device && is_it(id));
+        if is_signed && whereabouts.stations.contains(&local.device) {
             store.held.remove(&fragment.key)?;
         }
     }

@@ -6,16 +6,18 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{Cargo, Destination, FragmentId, PackId, Payload, Priority};
+use packmule_bundle::{Cargo, FragmentId, PackId, Payload};
 use packmule_vault::Pack;
 use tokio::sync::Notify;
 
 use super::{Station, packs};
 use crate::{
     api::{Error, ErrorKind, Result},
-    daemon::Services,
-    packs::{cache, fetch},
-    state::tasks::{blocking, lock},
+    packs::{cache, cold::ColdStore, courier::Courier, fetch},
+    state::{
+        policy::SendOptions,
+        tasks::{blocking, lock},
+    },
 };
 
 /// Packs that the cache would not take stay in memory, this many for this long, since one read
@@ -25,7 +27,7 @@ const RECENT: (usize, Duration) = (3, Duration::from_secs(5));
 const MAX_ORDERS: usize = 16_384;
 
 /// A fragment to send in answer to a bundle: to whom, how soon, and with what TTL.
-type Order = ((Destination, Priority, Duration), FragmentId);
+type Order = (SendOptions, FragmentId);
 
 #[derive(Default)]
 pub(super) struct Recall {
@@ -35,18 +37,28 @@ pub(super) struct Recall {
     wake: Notify,
 }
 
+impl Recall {
+    pub(super) fn order(&self, order: Order) {
+        let mut orders = lock(&self.orders);
+        if orders.len() < MAX_ORDERS {
+            orders.push_back(order);
+            self.wake.notify_one();
+        }
+    }
+}
+
 /// `id` from this device's bucket, checked, or `None` if the log does not say that it is there.
-pub(crate) async fn recall(services: &Arc<Services>, id: PackId) -> Result<Option<Arc<Pack>>> {
-    let Some(station) = &services.station else { return Ok(None) };
-    let stations = services.replica.read(move |view| Ok(view.whereabouts(id)?.stations)).await?;
-    if !stations.contains(&services.device) {
+pub(super) async fn recall(station: &Station, id: PackId) -> Result<Option<Arc<Pack>>> {
+    let stations =
+        station.local.replica.read(move |view| Ok(view.whereabouts(id)?.stations)).await?;
+    if !stations.contains(&station.local.device) {
         return Ok(None);
     }
     let mut recent = station.recall.recent.lock().await;
     if let Some(pack) = recent.iter().find(|pack| pack.id() == id) {
         return Ok(Some(pack.clone()));
     }
-    let store = services.store.clone();
+    let store = station.local.store.clone();
     let cached = move || {
         let bytes = store.source(FragmentId::whole(id)).map(|source| source.read(0..id.size()));
         Ok(bytes.and_then(|bytes| Pack::verified(id, bytes.ok()?).ok()))
@@ -54,10 +66,11 @@ pub(crate) async fn recall(services: &Arc<Services>, id: PackId) -> Result<Optio
     if let Some(pack) = blocking(cached).await? {
         return Ok(Some(Arc::new(pack)));
     }
-    let Some(pack) = download(services, station, id).await?.map(Arc::new) else { return Ok(None) };
-    let (shared, copy) = (services.clone(), pack.clone());
+    let Some(pack) = download(station, id).await?.map(Arc::new) else { return Ok(None) };
+    let (cache, copy) = (station.cache.clone(), pack.clone());
     let keep = move || {
-        Ok(cache::takes(&shared, id) && shared.store.cache_pack(id, copy.hash(), copy.bytes()))
+        Ok(cache::takes(&cache.peers, id)
+            && cache.local.store.cache_pack(id, copy.hash(), copy.bytes()))
     };
     if !blocking(keep).await? {
         recent.truncate(RECENT.0 - 1);
@@ -67,7 +80,7 @@ pub(crate) async fn recall(services: &Arc<Services>, id: PackId) -> Result<Optio
     Ok(Some(pack))
 }
 
-async fn download(services: &Services, station: &Station, id: PackId) -> Result<Option<Pack>> {
+async fn download(station: &Station, id: PackId) -> Result<Option<Pack>> {
     let bucket = &station.bucket;
     let down = |why: Option<String>| {
         let why = why.map(|why| format!(" ({why})")).unwrap_or_default();
@@ -90,25 +103,14 @@ async fn download(services: &Services, station: &Station, id: PackId) -> Result<
             _ = bucket.rename(&packs::name(id), &packs::damaged_name(id)).await;
         }
         station.link.send_modify(|link| link.forget(id));
-        packs::sign(services, vec![(id, false)]).await?;
+        packs::sign(&station.local, vec![(id, false)]).await?;
         station.check.notify_one();
     }
     Ok(pack)
 }
 
-/// Answers a request for a fragment that is not on the disk, if the bucket has its pack.
-pub(crate) fn send_later(services: &Services, order: Order) {
-    if let Some(Station { recall, .. }) = services.station.as_deref() {
-        let mut orders = lock(&recall.orders);
-        if orders.len() < MAX_ORDERS {
-            orders.push_back(order);
-            recall.wake.notify_one();
-        }
-    }
-}
-
 /// Sends what was ordered, and frees the packs in memory, until the agent stops.
-pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
+pub(super) async fn run(station: Arc<Station>, courier: Arc<Courier>) {
     let (recall, mut link) = (&station.recall, station.link.subscribe());
     loop {
         let next = lock(&recall.orders).pop_front();
@@ -120,7 +122,7 @@ pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
             continue;
         };
         _ = link.wait_for(|link| link.up).await;
-        match send(&services, order).await {
+        match send(&station, &courier, order).await {
             Ok(()) => {}
             Err(error) if matches!(error.kind, ErrorKind::NotYet | ErrorKind::Full) => {
                 lock(&recall.orders).push_back(order);
@@ -131,16 +133,13 @@ pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
     }
 }
 
-async fn send(services: &Arc<Services>, (options, fragment): Order) -> Result<()> {
-    let Some(pack) = recall(services, fragment.pack).await? else { return Ok(()) };
+async fn send(station: &Station, courier: &Courier, (options, fragment): Order) -> Result<()> {
+    let Some(pack) = recall(station, fragment.pack).await? else { return Ok(()) };
     let code = move || {
         let bytes = fetch::cut(&pack, fragment, 0..crate::state::store::fragment_len(fragment))?;
         Ok((packmule_bundle::Hash::of(&bytes), bytes))
     };
     let (hash, bytes) = blocking(code).await?;
     let cargo = Cargo::Reply(Payload { fragment, hash, len: bytes.len() as u32 });
-    services
-        .courier
-        .call(move |queue, services| queue.send(services, options, cargo, Some(&bytes)))
-        .await
+    courier.call(move |queue| queue.send(options, cargo, Some(&bytes))).await
 }

@@ -7,15 +7,18 @@ use super::{
     archive::{FOLDER, Series},
     bucket::Bucket,
 };
-use crate::{api::Result, daemon::Services, state::tasks::blocking};
+use crate::{
+    api::Result,
+    state::{Local, tasks::blocking},
+};
 
 /// Reads every series that this device's user can open.
-pub(super) async fn pull(services: &Services, bucket: &Bucket) -> Result<()> {
-    let (replica, mut whole) = (services.replica.clone(), false);
+pub(super) async fn pull(local: &Local, bucket: &Bucket) -> Result<()> {
+    let (replica, mut whole) = (local.replica.clone(), false);
     for folder in bucket.folders(FOLDER).await? {
-        let Some(series) = Series::open(services, bucket, &folder).await? else { continue };
+        let Some(series) = Series::open(local, bucket, &folder).await? else { continue };
         if replica.roster().team().is_none_or(|team| team == series.keys.team) {
-            let pulled = pull_series(services, bucket, &series).await;
+            let pulled = pull_series(local, bucket, &series).await;
             // The tree is brought up to date even if the uplink was cut.
             let replica = replica.clone();
             blocking(move || replica.ingest_blocking(&[], false)).await?;
@@ -26,10 +29,10 @@ pub(super) async fn pull(services: &Services, bucket: &Bucket) -> Result<()> {
 }
 
 /// Says whether this device now has all that the series had at the end of its last push.
-async fn pull_series(services: &Services, bucket: &Bucket, series: &Series) -> Result<bool> {
-    let has_all = |heads: Vec<_>| services.replica.read(move |view| Ok(view.has_all(&heads)?));
+async fn pull_series(local: &Local, bucket: &Bucket, series: &Series) -> Result<bool> {
+    let has_all = |heads: Vec<_>| local.replica.read(move |view| Ok(view.has_all(&heads)?));
     let (listed, mut from) = (series.list(bucket).await?, 0);
-    if services.replica.roster().joined() {
+    if local.replica.roster().joined() {
         for (at, &(number, _)) in listed.iter().enumerate().rev() {
             let level = series.segment(bucket, number).await?.and_then(|segment| segment.level);
             if let Some(level) = level
@@ -49,7 +52,7 @@ async fn pull_series(services: &Services, bucket: &Bucket, series: &Series) -> R
         };
         heads = segment.level.map(|level| level.heads).or(heads);
         let entries: Vec<_> = segment.entries.into_iter().map(ByteBuf::into_vec).collect();
-        let replica = services.replica.clone();
+        let replica = local.replica.clone();
         blocking(move || replica.ingest_blocking(&entries, true)).await?;
     }
     let Some(heads) = heads else { return Ok(from > 0) };

@@ -22,9 +22,13 @@ use super::{
 };
 use crate::{
     api::{Error, Result},
-    daemon::Services,
-    packs::fetch,
+    packs::{
+        cold::ColdStore,
+        fetch::{self, Fetcher},
+    },
+    peers::Peers,
     state::{
+        Local,
         records::table,
         tasks::{blocking, lock},
     },
@@ -48,7 +52,9 @@ const PARALLEL: usize = 8;
 const BEYOND_DISK: u64 = 1 << 40;
 
 struct Uplink {
-    services: Arc<Services>,
+    local: Arc<Local>,
+    peers: Arc<Peers>,
+    fetcher: Arc<Fetcher>,
     station: Arc<Station>,
     /// There is none until the bucket has been listed.
     archive: Option<Archive>,
@@ -64,28 +70,31 @@ struct Uplink {
     reclaim_due: bool,
 }
 
-fn memo(services: &Services) -> PathBuf {
-    services.home.path().join(MEMO)
+fn memo(local: &Local) -> PathBuf {
+    local.home.path().join(MEMO)
 }
 
 /// For a device that is no base station: if it was one, takes back what it said of its bucket.
-pub(super) async fn resign(services: Arc<Services>) {
-    if tokio::fs::try_exists(memo(&services)).await.unwrap_or(false) {
+pub(super) async fn resign(local: Arc<Local>) {
+    if tokio::fs::try_exists(memo(&local)).await.unwrap_or(false) {
         tracing::warn!("no bucket is named any more, so what was only there no longer counts");
-        match Listing::default().sign(&services).await {
-            Ok(()) => _ = tokio::fs::remove_file(memo(&services)).await,
+        match Listing::default().sign(&local).await {
+            Ok(()) => _ = tokio::fs::remove_file(memo(&local)).await,
             Err(error) => tracing::warn!("cannot say so in the log: {error}"),
         }
     }
 }
 
 /// Works until the agent stops.
-pub(super) async fn run(services: Arc<Services>, station: Arc<Station>) {
-    let (mut growth, mut reach) = (services.replica.growth(), services.peers.reach());
-    let (mut arrivals, records) = (services.courier.arrivals.subscribe(), services.records.clone());
+pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<Fetcher>) {
+    let local = station.local.clone();
+    let (mut growth, mut reach) = (local.replica.growth(), peers.reach());
+    let (mut arrivals, records) = (local.arrivals.subscribe(), local.records.clone());
     let down_since = blocking(move || records.read(|rows| Ok(rows.get(&DOWN_SINCE, &())?))).await;
     let mut uplink = Uplink {
-        services,
+        local,
+        peers,
+        fetcher,
         station: station.clone(),
         archive: None,
         listed: Instant::now(),
@@ -127,30 +136,31 @@ impl Uplink {
             let outcome = self.connect().await;
             self.note(outcome).await?;
         }
-        let (services, station) = (self.services.clone(), self.station.clone());
+        let (local, station) = (self.local.clone(), self.station.clone());
+        let fetcher = self.fetcher.clone();
         let Batch { packs, to_request, next } = blocking(move || {
             let mut backlog = lock(&station.backlog);
-            backlog.catch_up(&services)?;
-            services.replica.read_blocking(|view| backlog.next(&services, view, station.is_up()))
+            backlog.catch_up(&local)?;
+            local.replica.read_blocking(|view| backlog.next(&fetcher, view, station.is_up()))
         })
         .await?;
         let more = (!packs.is_empty()).then(Instant::now);
         if !self.station.is_up() {
             for pack in packs {
-                packs::gather(&self.services, &self.station, pack).await?;
+                packs::gather(&self.fetcher, &self.station, pack).await?;
             }
         } else if let Err(error) = self.send(packs).await {
             self.note(Err(error)).await?;
         }
-        let services = self.services.clone();
-        self.services.replica.read(move |view| packs::make_room(&services, view)).await?;
-        fetch::request_at(&self.services, to_request, Priority::Normal).await?;
+        let local = self.local.clone();
+        self.local.replica.read(move |view| packs::make_room(&local, view)).await?;
+        fetch::request_at(&self.fetcher, to_request, Priority::Normal).await?;
         Ok([more, next, recount].into_iter().flatten().fold(self.probe, Instant::min))
     }
 
     /// Gives the time of a recount that has to wait, since recounts take a tenth of the time at most.
     async fn recount_if_due(&mut self) -> Result<Option<Instant>> {
-        let releases = self.services.replica.read(|view| Ok(view.release_mark()?)).await?;
+        let releases = self.local.replica.read(|view| Ok(view.release_mark()?)).await?;
         let (began, needed) = (Instant::now(), lock(&self.station.backlog).needs_recount());
         match self.counted {
             Some((mark, at, _)) if !needed && mark == releases && at.elapsed() < RECOUNT => {
@@ -158,7 +168,7 @@ impl Uplink {
             }
             Some((.., rested)) if rested > began => Ok(Some(rested)),
             _ => {
-                packs::recount(&self.services, &self.station).await?;
+                packs::recount(&self.station).await?;
                 self.counted = Some((releases, began, began + 10 * began.elapsed()));
                 self.reclaim_due = true;
                 Ok(None)
@@ -168,15 +178,15 @@ impl Uplink {
 
     /// Checks that the bucket is the one that was written to, and lists it if that is due.
     async fn connect(&mut self) -> Result<()> {
-        let (services, station) = (self.services.clone(), self.station.clone());
+        let (local, station) = (self.local.clone(), self.station.clone());
         let (bucket, is_set_up) = (&station.bucket, self.has_marker().await?);
         if !is_set_up {
             self.disown().await?;
-            let known = tokio::fs::read(memo(&services)).await.unwrap_or_default();
+            let known = tokio::fs::read(memo(&local)).await.unwrap_or_default();
             if bucket.is_folder() && known == bucket.name().as_bytes() {
                 return Err(Error::failed(format!(
                     "it is missing or empty; mount its drive, or delete {} to fill it again",
-                    memo(&services).display()
+                    memo(&local).display()
                 )));
             }
         }
@@ -184,11 +194,11 @@ impl Uplink {
             return Ok(());
         }
         if is_set_up {
-            restore::pull(&services, bucket).await?;
+            restore::pull(&local, bucket).await?;
         }
         station.link.send_modify(|link| link.pulled = true);
-        let roster = services.replica.roster();
-        match roster.active(services.device).filter(|_| roster.joined()) {
+        let roster = local.replica.roster();
+        match roster.active(local.device).filter(|_| roster.joined()) {
             Some(me) if me.role.stores() => {}
             Some(me) => {
                 return Err(Error::failed(format!("a {} cannot be a base station", me.role)));
@@ -203,13 +213,13 @@ impl Uplink {
         if !is_set_up {
             bucket.put(MARKER.0, MARKER.1.into()).await?;
         }
-        let (path, name) = (memo(&services), bucket.name().to_owned());
+        let (path, name) = (memo(&local), bucket.name().to_owned());
         blocking(move || Ok(remember(&path, &name)?)).await?;
         let listing = Listing::take(&station).await?;
         let stored = (listing.len(), listing.bytes);
         self.vouching = true;
-        listing.sign(&services).await?;
-        let archive = Archive::open(&services, bucket).await?;
+        listing.sign(&local).await?;
+        let archive = Archive::open(&local, bucket).await?;
         station
             .link
             .send_modify(|link| (link.stored, link.heads) = (stored, archive.heads().into()));
@@ -231,8 +241,8 @@ impl Uplink {
 
     /// Uploads `batch` and the directory, and deletes what is reclaimable.
     async fn send(&mut self, batch: Vec<PackId>) -> Result<()> {
-        let (services, station) = (self.services.clone(), self.station.clone());
-        let is_level = station.link.borrow().heads == services.replica.heads();
+        let (local, station) = (self.local.clone(), self.station.clone());
+        let is_level = station.link.borrow().heads == local.replica.heads();
         if batch.is_empty() && is_level && !self.reclaim_due {
             return Ok(());
         }
@@ -240,7 +250,7 @@ impl Uplink {
             self.connect().await?;
         }
         self.push_directory().await?;
-        let uploads = stream::iter(batch).map(|pack| packs::upload(&services, &station, pack));
+        let uploads = stream::iter(batch).map(|pack| packs::upload(&self.fetcher, &station, pack));
         let outcomes: Vec<_> = uploads.buffer_unordered(PARALLEL).collect().await;
         let sent: Vec<_> = outcomes.iter().flatten().flatten().map(|&pack| (pack, true)).collect();
         let (count, bytes) = (sent.len(), sent.iter().map(|(pack, _)| pack.size()).sum::<usize>());
@@ -250,10 +260,10 @@ impl Uplink {
         station.link.send_modify(|Link { stored, .. }| {
             *stored = (stored.0 + count as u64, stored.1 + bytes as u64);
         });
-        packs::sign(&services, sent).await?;
+        packs::sign(&local, sent).await?;
         outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
         if self.reclaim_due {
-            packs::reclaim(&services, &station).await?;
+            packs::reclaim(&local, &station).await?;
             self.reclaim_due = false;
         }
         self.backoff = BACKOFF.0;
@@ -262,15 +272,14 @@ impl Uplink {
 
     async fn push_directory(&mut self) -> Result<()> {
         let Some(archive) = &mut self.archive else { return Ok(()) };
-        archive.push(&self.services, &self.station.bucket).await?;
+        archive.push(&self.local, &self.station.bucket).await?;
         self.station.link.send_modify(|link| link.heads = archive.heads().into());
         Ok(())
     }
 
     /// Takes in how an exchange with the bucket went.
     async fn note(&mut self, outcome: Result<()>) -> Result<()> {
-        let (services, station, up) =
-            (self.services.clone(), self.station.clone(), outcome.is_ok());
+        let (local, station, up) = (self.local.clone(), self.station.clone(), outcome.is_ok());
         let (name, trouble) = (station.bucket.name(), outcome.err().map(|error| error.message));
         match (&trouble, &*station.link.borrow()) {
             (None, Link { up: false, .. }) => tracing::info!("the uplink to {name} is up"),
@@ -278,14 +287,14 @@ impl Uplink {
             _ => {}
         }
         station.link.send_modify(|link| (link.up, link.trouble) = (up, trouble));
-        services.peers.set_room_beyond(if up { BEYOND_DISK } else { 0 });
-        let (clock, absent_after) = (&services.records.clock, services.config.absent_after());
+        self.peers.set_room_beyond(if up { BEYOND_DISK } else { 0 });
+        let (clock, absent_after) = (&local.records.clock, local.config.absent_after());
         self.probe = Instant::now() + if up { PROBE } else { self.backoff }.min(absent_after / 2);
         self.backoff = if up { self.backoff } else { BACKOFF.1.min(2 * self.backoff) };
 
         let since = (!up).then(|| self.down_since.unwrap_or(clock.now()));
         if std::mem::replace(&mut self.down_since, since) != since {
-            let records = services.records.clone();
+            let records = local.records.clone();
             let save =
                 move || records.write(true, |tx| Ok(tx.set(&DOWN_SINCE, &(), since.as_ref())?));
             blocking(save).await?;
@@ -302,7 +311,7 @@ impl Uplink {
         self.archive = None;
         self.station.link.send_modify(|link| (link.stored, link.heads) = Default::default());
         if self.vouching {
-            Listing::default().sign(&self.services).await?;
+            Listing::default().sign(&self.local).await?;
             self.vouching = false;
         }
         Ok(())

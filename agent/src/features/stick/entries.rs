@@ -12,7 +12,7 @@ use super::{
     drive::Drive,
     parcel::{PART, Packing, Parcel, Part, SEALING},
 };
-use crate::{api::Result, daemon::Services};
+use crate::{api::Result, peers::Peers};
 
 /// Readers that get a run of their own.
 const MAX_RUNS: usize = 8;
@@ -24,12 +24,8 @@ pub(super) struct Run {
 }
 
 /// The runs for the likely readers, and one for the rest of the team.
-pub(super) fn plan(
-    services: &Services,
-    view: &View,
-    parcels: &[Parcel],
-) -> Result<(Vec<Run>, Run)> {
-    let is_away = |device| device != services.device && !services.peers.is_in_reach(device);
+pub(super) fn plan(peers: &Peers, view: &View, parcels: &[Parcel]) -> Result<(Vec<Run>, Run)> {
+    let is_away = |device| device != peers.local.device && !peers.is_in_reach(device);
     let (mut likely, mut listed) = (Vec::new(), Vec::<DeviceId>::new());
     for parcel in parcels.iter().rev().filter(|parcel| is_away(parcel.writer)).take(MAX_RUNS) {
         let unseen = view.unseen_by(parcel.writer)?;
@@ -45,7 +41,7 @@ pub(super) fn plan(
     for device in view.roster().devices().filter(|device| !device.retired) {
         // A carrier writes no receipts, so the log says little of what it has.
         let counts = device.role.stores() || is_away(device.id);
-        if counts && device.id != services.device && !listed.contains(&device.id) {
+        if counts && device.id != peers.local.device && !listed.contains(&device.id) {
             let unseen = view.unseen_by(device.id)?;
             if device.role.stores() && is_away(device.id) {
                 holders = holders.or(&unseen);
@@ -91,7 +87,7 @@ impl Run {
     ) -> Result<Written> {
         let (mut lacked, mut written) = (self.lacked.clone(), Written::default());
         while !written.cut_short {
-            let mut entries = session.services.replica.read_blocking(|view| {
+            let mut entries = session.sticks.local.replica.read_blocking(|view| {
                 Ok(view.next_missing_but(&mut lacked, Some(&self.written), PART)?)
             })?;
             let (room, mut len) =

@@ -56,48 +56,49 @@ pub(crate) fn export(session: &Session, top: &Path, max_size: Option<u64>) -> Re
 }
 
 fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Exported> {
-    let services = &session.services;
-    let own = drive.folder_of(services.device);
+    let sticks = &session.sticks;
+    let own = drive.folder_of(sticks.local.device);
     own.make()?;
     let mut parcels = Parcel::all(session, drive, &mut Imported::default())?;
     let serial = parcels.last().map_or(0, |newest| newest.serial.saturating_add(1));
-    let earlier = parcels.extract_if(.., |parcel| parcel.writer == services.device).next();
-    let roster = services.replica.roster();
-    for retired in roster.devices().filter(|device| device.retired && device.id != services.device)
+    let earlier = parcels.extract_if(.., |parcel| parcel.writer == sticks.local.device).next();
+    let roster = sticks.local.replica.roster();
+    for retired in
+        roster.devices().filter(|device| device.retired && device.id != sticks.local.device)
     {
         _ = drive.folder_of(retired.id).retain(|_| false);
     }
 
-    let queue = queue::undelivered(services)?;
-    let carried = queue.iter().filter(|carried| carried.label.source != services.device);
+    let queue = queue::undelivered(&sticks.courier)?;
+    let carried = queue.iter().filter(|carried| carried.label.source != sticks.local.device);
     let mut contents = Contents {
         written_ms: wall_clock(),
-        behind: services.records.read(|rows| Ok(rows.get(&BEHIND, &())?))?.unwrap_or(false),
+        behind: sticks.local.records.read(|rows| Ok(rows.get(&BEHIND, &())?))?.unwrap_or(false),
         taken: carried.map(|carried| carried.label.id).collect(),
         ..Contents::default()
     };
     let told_before = earlier.as_ref().and_then(Parcel::contents).map(|told| told.taken.clone());
-    contents.taken.extend(queue::finished_with(services, told_before.unwrap_or_default())?);
+    contents.taken.extend(queue::finished_with(&sticks.courier, told_before.unwrap_or_default())?);
     take_over(session, drive, &parcels, &mut contents)?;
     contents.taken.sort_unstable();
     contents.taken.dedup();
     contents.taken.truncate(4 * MAX_BUNDLES);
-    let (likely, rest) = services.replica.read_blocking(|view| {
+    let (likely, rest) = sticks.local.replica.read_blocking(|view| {
         contents.summary = view.summary();
-        entries::plan(services, view, &parcels)
+        entries::plan(&sticks.peers, view, &parcels)
     })?;
     let active = roster.devices().filter(|device| !device.retired);
     let mut readers: BTreeMap<_, _> =
         parcels.iter().map(|other| (other.writer, other.sealing)).collect();
     readers.extend(active.map(|device| (device.id, device.sealing)));
-    let (mut news, mut gossip) = (Gossip::everything(&services.peers), Vec::new());
+    let (mut news, mut gossip) = (Gossip::everything(&sticks.peers), Vec::new());
     while !news.is_empty() {
         gossip.push(Part::Gossip(news.split_off(news.len().saturating_sub(PER_PART.1))));
     }
 
     // Room goes to the cover and gossip, the likely readers' entries, bundles, and other entries.
     let room = drive.room(&own, max_size)?;
-    let pass = services.replica.read_blocking(|view| Ok(view.pass(None).encode().len()))?;
+    let pass = sticks.local.replica.read_blocking(|view| Ok(view.pass(None).encode().len()))?;
     let part_names = 32 * (room / BLOCK as u64).min(MAX_PARTS as u64);
     let cover = (contents.encode().len() + pass + 128 * readers.len() + 1024) as u64 + part_names;
     let gossip_cost: u64 =
@@ -151,7 +152,7 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
         }
         if copied.get(&load.file) == Some(&false) {
             own.remove(&load.file);
-            queue::give_up(services, &load.bundle)?;
+            queue::give_up(&sticks.courier, &load.bundle)?;
         } else if u64::from(load.listed.start) + load.len == load.bundle.size() {
             outcome.bundles += 1;
         }
@@ -174,22 +175,22 @@ fn take_over(
     parcels: &[Parcel],
     contents: &mut Contents,
 ) -> Result<()> {
-    let services = &session.services;
+    let sticks = &session.sticks;
     let carrying: HashSet<BundleId> = contents.taken.iter().copied().collect();
     for parcel in parcels {
         let Some(told) = parcel.contents() else { continue };
         let bundles = parcel.bundles(&mut 0)?;
         let finished = tidy(session, drive, parcel, &bundles)?;
         parcel.remove_payloads(drive.team, &bundles, |listed, bundle| {
-            let (id, begun) = (bundle.id(), queue::arrived_so_far(services, bundle));
+            let (id, begun) = (bundle.id(), queue::arrived_so_far(&sticks.local, bundle));
             if begun > 0 && contents.begun.len() < MAX_BUNDLES {
                 contents.begun.push((id, begun));
             }
             let taken = carrying.contains(&id) || finished.contains(&id) || begun > listed.start;
-            Ok(taken || services.replica.read_blocking(|view| is_spent(view, bundle))?)
+            Ok(taken || sticks.local.replica.read_blocking(|view| is_spent(view, bundle))?)
         })?;
         contents.taken.extend(finished);
-        if services.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
+        if sticks.local.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
             parcel.remove_entries();
         }
     }
@@ -251,7 +252,7 @@ fn choose(
 /// Makes the file of `load` hold its part of the payload, and says whether that is sound.
 fn copy(session: &Session, folder: &Folder, load: &Load) -> Result<bool> {
     let (source, payload) =
-        (queue::payload(&session.services, &load.bundle), load.bundle.cargo().payload());
+        (queue::payload(&session.sticks.local, &load.bundle), load.bundle.cargo().payload());
     let Some((source, payload)) = source.zip(payload) else { return Ok(false) };
     let file = folder.edit(&load.file)?;
     let (start, len, had) = (load.listed.start as usize, load.len as usize, file.metadata()?.len());

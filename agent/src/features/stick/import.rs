@@ -30,13 +30,13 @@ pub(crate) fn import(session: &Session, top: &Path) -> Result<Imported> {
 }
 
 pub(super) fn team(session: &Session) -> Result<TeamId> {
-    session.services.replica.roster().team().ok_or_else(|| {
+    session.sticks.local.replica.roster().team().ok_or_else(|| {
         Error::failed("a recovered device must first meet one of its team over a network")
     })
 }
 
 fn read(session: &Session, drive: &Drive) -> Result<Imported> {
-    let (services, mut outcome) = (&session.services, Imported::default());
+    let (sticks, mut outcome) = (&session.sticks, Imported::default());
     let parcels = Parcel::all(session, drive, &mut outcome)?;
     if parcels.is_empty() {
         let none = "it holds no finished export; export again on the other device";
@@ -59,15 +59,15 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
         });
     }
 
-    let (roster, mut behind) = (services.replica.roster(), false);
+    let (roster, mut behind) = (sticks.local.replica.roster(), false);
     for ((parcel, contents), gap) in opened().zip(gaps) {
         let (name, tips) = (roster.device_name(parcel.writer), contents.summary.tips());
-        if parcel.writer == services.device {
+        if parcel.writer == sticks.local.device {
             continue;
         }
         outcome.from.push(Named::new(parcel.writer, &roster));
-        let level = services.replica.read_blocking(|view| {
-            services.safety.note_announced(view, &tips)?;
+        let level = sticks.local.replica.read_blocking(|view| {
+            sticks.peers.replicated.note_announced(view, &tips)?;
             Ok(view.has_all(&tips)?)
         })?;
         if !level {
@@ -85,9 +85,9 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
             .notes
             .push(format!("{name} had not heard of this device, or has removed it; {ANSWER}"));
     }
-    services.records.write(true, |tx| Ok(tx.put(&BEHIND, &(), &behind)?))?;
+    sticks.local.records.write(true, |tx| Ok(tx.put(&BEHIND, &(), &behind)?))?;
 
-    let others = || parcels.iter().filter(|parcel| parcel.writer != services.device);
+    let others = || parcels.iter().filter(|parcel| parcel.writer != sticks.local.device);
     let mut total = 0;
     for parcel in others() {
         total += parcel.folder.files()?.map(|(_, len)| len).sum::<u64>();
@@ -115,25 +115,28 @@ fn directory(
     contents: &Contents,
     outcome: &mut Imported,
 ) -> Result<bool> {
-    let (services, before) = (&session.services, outcome.entries);
+    let (sticks, before) = (&session.sticks, outcome.entries);
     let tips = contents.summary.tips();
     let mut gap = Ok(false);
-    if !services.replica.read_blocking(|view| Ok(view.has_all(&tips)?))? {
+    if !sticks.local.replica.read_blocking(|view| Ok(view.has_all(&tips)?))? {
         gap = entries(session, parcel, contents, outcome);
         // Brings the tree up to date, even if the drive has gone.
-        services.replica.ingest_blocking(&[], false)?;
+        sticks.local.replica.ingest_blocking(&[], false)?;
     }
-    if parcel.writer == services.device {
+    if parcel.writer == sticks.local.device {
         return gap;
     }
     // Either clock may be wrong, and a device that sends new entries is not to be written off.
     let by_clock = wall_clock().saturating_sub(contents.written_ms).try_into().unwrap_or(0);
-    let longest =
-        if outcome.entries > before { services.config.absent_after() / 2 } else { Duration::MAX };
+    let longest = if outcome.entries > before {
+        sticks.local.config.absent_after() / 2
+    } else {
+        Duration::MAX
+    };
     for &hash in &contents.gossip {
         if let Some(Part::Gossip(news)) = parcel.part(hash, &mut outcome.damaged)? {
             session.wait(Gossip::read(
-                services,
+                &sticks.peers,
                 news,
                 Duration::from_millis(by_clock).min(longest),
             ))?;
@@ -148,7 +151,7 @@ fn entries(
     contents: &Contents,
     outcome: &mut Imported,
 ) -> Result<bool> {
-    let (replica, mut gap) = (&session.services.replica, false);
+    let (replica, mut gap) = (&session.sticks.local.replica, false);
     let count = || replica.read_blocking(|view| Ok(view.log_size().0));
     for run in contents.runs.iter().rev() {
         for &hash in run {
@@ -200,7 +203,7 @@ fn take(
     };
     let path = [&listed.path[..], &[parcel.writer]].concat();
     let carried = Carried { bundle: Arc::new(bundle.clone()), label: listed.label, path };
-    let fate = queue::take_in(&session.services, carried, fill)?;
+    let fate = queue::take_in(&session.sticks.courier, carried, fill)?;
     outcome.bytes += read;
     *match fate {
         Fate::Arrived(Arrival::Delivered) => &mut outcome.delivered,
@@ -215,21 +218,21 @@ fn take(
 
 /// Waits for the receipts of the devices in reach that `bundles` are for, while those keep coming.
 fn hand_on(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
-    let services = &session.services;
+    let sticks = &session.sticks;
     let stores = bundles.iter().filter(|(_, bundle)| matches!(bundle.cargo(), Cargo::Store(_)));
     let mut awaited: Vec<_> = stores.map(|(_, bundle)| bundle).collect();
-    let (mut growth, mut progressed) = (services.replica.growth(), Instant::now());
+    let (mut growth, mut progressed) = (sticks.local.replica.growth(), Instant::now());
     while progressed.elapsed() < PATIENCE {
         let before = awaited.len();
         awaited.retain(|bundle| {
-            matches!(bundle.destination(), Destination::Device(holder) if services.peers.is_in_reach(holder))
+            matches!(bundle.destination(), Destination::Device(holder) if sticks.peers.is_in_reach(holder))
         });
         let ids: Vec<_> = awaited.iter().map(|bundle| bundle.id()).collect();
-        let queued = session.wait(services.courier.call(move |queue, _| {
+        let queued = session.wait(sticks.courier.call(move |queue| {
             Ok(Vec::from_iter(ids.into_iter().map(|id| queue.is_on_its_way(id))))
         }))?;
         let mut queued = queued.into_iter();
-        services.replica.read_blocking(|view| {
+        sticks.local.replica.read_blocking(|view| {
             awaited.retain(|bundle| {
                 queued.next() == Some(true) && matches!(is_spent(view, bundle), Ok(false))
             });
@@ -255,9 +258,9 @@ pub(super) fn tidy(
     bundles: &[(Listed, Bundle)],
 ) -> Result<HashSet<BundleId>> {
     let ids = bundles.iter().map(|(_, bundle)| bundle.id()).collect();
-    let mut finished = HashSet::from_iter(queue::finished_with(&session.services, ids)?);
+    let mut finished = HashSet::from_iter(queue::finished_with(&session.sticks.courier, ids)?);
     parcel.remove_payloads(drive.team, bundles, |_, bundle| {
-        let spent = session.services.replica.read_blocking(|view| is_spent(view, bundle))?;
+        let spent = session.sticks.local.replica.read_blocking(|view| is_spent(view, bundle))?;
         if spent {
             finished.remove(&bundle.id());
         }

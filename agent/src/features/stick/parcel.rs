@@ -21,8 +21,7 @@ use super::{
 };
 use crate::{
     api::{Error, ErrorKind, Imported, Result},
-    peers::News,
-    transport,
+    transport::{self, News},
 };
 
 pub(super) const COVER: &str = "cover";
@@ -160,7 +159,7 @@ impl Parcel {
         drive: &Drive,
         outcome: &mut Imported,
     ) -> Result<Vec<Self>> {
-        let identity = Identity::load(session.services.home.path())?;
+        let identity = Identity::load(session.sticks.local.home.path())?;
         let identity = identity.ok_or_else(|| Error::failed("this device's keys are gone"))?;
         let mut parcels = Vec::new();
         for folder in drive.folders()? {
@@ -198,7 +197,7 @@ impl Parcel {
         }
         if writer != identity.device() {
             let pass = Pass::decode(&cover.pass)?;
-            session.wait(transport::judge(&session.services, pass, cover.signer()))?;
+            session.wait(transport::judge(&session.sticks.local, pass, cover.signer()))?;
         }
         let open = |lock: &ByteBuf| {
             let key = Zeroizing::new(identity.opening_key().open(writer.as_bytes(), lock)?);
@@ -298,14 +297,17 @@ impl<'a> Packing<'a> {
         readers: &BTreeMap<DeviceId, SealingKey>,
         contents: &Contents,
     ) -> Result<()> {
-        let services = &session.services;
+        let sticks = &session.sticks;
         let lock = |(&reader, sealing): (&DeviceId, &SealingKey)| {
-            Some((reader, sealing.seal(services.device.as_bytes(), self.key.expose()).ok()?.into()))
+            Some((
+                reader,
+                sealing.seal(sticks.local.device.as_bytes(), self.key.expose()).ok()?.into(),
+            ))
         };
         let removed = || Error::new(ErrorKind::Denied, "this device was taken out of the team");
-        let cover = services.key.sign(Cover {
-            pass: services.replica.read_blocking(|view| Ok(view.pass(None).encode().into()))?,
-            sealing: *readers.get(&services.device).ok_or_else(removed)?,
+        let cover = sticks.local.key.sign(Cover {
+            pass: sticks.local.replica.read_blocking(|view| Ok(view.pass(None).encode().into()))?,
+            sealing: *readers.get(&sticks.local.device).ok_or_else(removed)?,
             serial,
             locks: readers.iter().filter_map(lock).collect(),
             contents: self.key.seal(b"contents", &contents.encode()).into(),

@@ -93,17 +93,17 @@ impl<'a> Batch<'a> {
     }
 
     fn is_large(&self, len: u64) -> bool {
-        len >= LARGE || len >= LARGE / 32 && len >= self.job.services.store.room() / 2
+        len >= LARGE || len >= LARGE / 32 && len >= self.job.watches.local.store.room() / 2
     }
 
     /// A try that fails fills the disk for nothing, so the next waits until things look better.
     fn store_large(&mut self, change: Change) -> Result<()> {
         self.flush()?;
         let (path, len, team) =
-            (change.path.clone(), change.found.len(), self.job.services.peers.team());
+            (change.path.clone(), change.found.len(), self.job.watches.peers.team());
         let others =
             team.devices().iter().filter(|device| device.id != team.me() && device.in_reach);
-        let room = others.fold(self.job.services.store.room(), |room, device| {
+        let room = others.fold(self.job.watches.local.store.room(), |room, device| {
             room.saturating_add(device.free.unwrap_or(len))
         });
         let refused =
@@ -124,7 +124,11 @@ impl<'a> Batch<'a> {
     }
 
     fn is_present(&self, path: &RawPath) -> Result<bool> {
-        self.job.services.replica.read_blocking(|view| Ok(self.job.finder()(view, path)?.is_some()))
+        self.job
+            .watches
+            .local
+            .replica
+            .read_blocking(|view| Ok(self.job.finder()(view, path)?.is_some()))
     }
 
     pub(super) fn unreadable(&mut self, path: &RawPath, error: io::Error) {
@@ -162,7 +166,7 @@ impl<'a> Batch<'a> {
         settle_claim(job)?;
         let new: Vec<_> =
             changes.iter().filter(|change| change.new).map(|change| change.path.clone()).collect();
-        let present = job.services.replica.read_blocking(|view| {
+        let present = job.watches.local.replica.read_blocking(|view| {
             let mut find = job.finder();
             changes
                 .iter()
@@ -176,7 +180,7 @@ impl<'a> Batch<'a> {
         let mut claimed = false;
         if !moves.is_empty() {
             claimed |= stake()?;
-            job.services.replica.edit_blocking(|editor| {
+            job.watches.local.replica.edit_blocking(|editor| {
                 moves
                     .iter()
                     .try_for_each(|(node, to)| moves::apply(job, editor, *node, to).map(drop))
@@ -188,7 +192,7 @@ impl<'a> Batch<'a> {
             acl: None,
         };
         let (mut intake, mut taken) =
-            (Intake::new(job.services, &put)?.into_existing(), Vec::new());
+            (Intake::new(&job.watches.files, &put)?.into_existing(), Vec::new());
         let moved: HashSet<_> = moves.iter().map(|(_, to)| to).collect();
         for (change, present) in changes.iter().zip(present) {
             let local = job.local(&change.path);
@@ -306,9 +310,9 @@ impl<'a> Batch<'a> {
 
     /// A nameless file in the home with one commit of a busy database, if that can be had.
     fn copy_database(&self, local: &Path, file: &File) -> Option<File> {
-        let Job { services, watch, .. } = self.job;
-        file.metadata().ok().filter(|found| found.len() <= services.store.room())?;
-        let copy = tempfile::tempfile_in(services.home.path()).ok()?;
+        let (watches, watch) = (self.job.watches, self.job.watch);
+        file.metadata().ok().filter(|found| found.len() <= watches.local.store.room())?;
+        let copy = tempfile::tempfile_in(watches.local.home.path()).ok()?;
         sqlite::follow(local, file, &copy, || !watch.stop.is_cancelled()).ok().map(|()| copy)
     }
 
@@ -324,7 +328,7 @@ impl<'a> Batch<'a> {
         content: impl Fn() -> io::Result<R>,
     ) -> Result<io::Result<()>> {
         let (job, path, attributes) = (self.job, &change.path, Attributes::from(found));
-        let stored = job.services.replica.read_blocking(|view| {
+        let stored = job.watches.local.replica.read_blocking(|view| {
             let item = if present && !change.lost { job.finder()(view, path)? } else { None };
             item.map(|item| Ok(Found::new(view, item)?.entry())).transpose()
         })?;
@@ -361,7 +365,7 @@ impl<'a> Batch<'a> {
             self.skipped.add(job, &path, problem.error);
             refused.insert(path);
         }
-        let rows = job.services.replica.read_blocking(|view| {
+        let rows = job.watches.local.replica.read_blocking(|view| {
             let (mut find, mut rows) = (job.finder(), Vec::new());
             for (change, row) in
                 taken.into_iter().filter(|(change, _)| !refused.contains(&change.path))
@@ -388,7 +392,7 @@ impl<'a> Batch<'a> {
 /// Takes what a batch wrote before it failed, or before a crash, as the watch's own.
 pub(super) fn settle_claim(job: &Job) -> Result<()> {
     let Some(paths) = job.index.claimed()? else { return Ok(()) };
-    let rows = job.services.replica.read_blocking(|view| {
+    let rows = job.watches.local.replica.read_blocking(|view| {
         let (mut find, mut rows) = (job.finder(), Vec::new());
         for path in &paths {
             if let Some(item) = find(view, path)?

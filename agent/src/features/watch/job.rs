@@ -14,13 +14,12 @@ use std::{
 use packmule_directory::{Item, View, When};
 
 use super::{
-    Running,
+    Running, Watches,
     index::{Index, Row},
     volume::{self, Identity},
 };
 use crate::{
     api::{Error, ErrorKind, Problem, Problems, RawPath, Result},
-    daemon::Services,
     files::Found,
     state::tasks::lock,
 };
@@ -33,7 +32,7 @@ const MAX_SKIPPED: usize = 1000;
 
 /// Paths are below the watched folder, whose own is empty. Every method blocks.
 pub(super) struct Job<'a> {
-    pub(super) services: &'a Arc<Services>,
+    pub(super) watches: &'a Arc<Watches>,
     pub(super) watch: &'a Running,
     pub(super) index: &'a Index,
     /// The backup's folder in the tree.
@@ -78,7 +77,8 @@ impl Job<'_> {
     /// What has `name` in `folder`, with its row.
     pub(super) fn child(&self, folder: &Item, name: &[u8]) -> Result<Option<(Item, Option<Row>)>> {
         let item = self
-            .services
+            .watches
+            .local
             .replica
             .read_blocking(|view| absent_if_refused(view.child(folder, name)))?;
         item.flatten().map(|item| Ok((item.clone(), self.index.row(&item)?))).transpose()
@@ -104,7 +104,7 @@ impl Job<'_> {
         let (mut folders, mut sought, mut found) = (VecDeque::from([folder.clone()]), 0, 0);
         for _ in 0..16 * SAMPLE {
             let Some(folder) = folders.pop_back().filter(|_| sought < SAMPLE) else { break };
-            let page = self.services.replica.read_blocking(|view| {
+            let page = self.watches.local.replica.read_blocking(|view| {
                 view.page(&folder, None, SAMPLE)?
                     .0
                     .into_iter()

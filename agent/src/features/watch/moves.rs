@@ -16,7 +16,8 @@ use crate::api::{RawPath, Result};
 pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Option<Item>> {
     let identity = volume::identity(found);
     let Some(node) = job.index.node(identity)? else { return Ok(None) };
-    let item = job.services.replica.read_blocking(|view| absent_if_refused(view.locate(node)))?;
+    let item =
+        job.watches.local.replica.read_blocking(|view| absent_if_refused(view.locate(node)))?;
     let Some(item) = item.flatten().filter(|item| item.is_folder() == found.is_dir()) else {
         return Ok(None);
     };
@@ -68,7 +69,7 @@ pub(super) fn folder(
             (&path.name()[..path.name().len().min(200)], Hash::of(other.as_bytes()).short());
         (other, path.parent().join([stem, b".replaced-", id.as_bytes()].concat()))
     });
-    job.services.replica.edit_blocking(|editor| {
+    job.watches.local.replica.edit_blocking(|editor| {
         aside.iter().try_for_each(|(other, to)| apply(job, editor, *other, to).map(drop))?;
         apply(job, editor, node, path)
     })?;

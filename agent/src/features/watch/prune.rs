@@ -94,8 +94,11 @@ impl Descent {
                 return Ok(self.0.pop().map(|(folder, ..)| Step::Left(folder)));
             };
             job.check_wanted()?;
-            let page =
-                job.services.replica.read_blocking(|view| Ok(view.page(folder, from, PAGE)?))?;
+            let page = job
+                .watches
+                .local
+                .replica
+                .read_blocking(|view| Ok(view.page(folder, from, PAGE)?))?;
             (*items, *next) = (page.0, page.1.map(Some));
         }
         Ok(None)
@@ -194,7 +197,7 @@ impl<'a> Removal<'a> {
             return Ok(());
         }
         job.check_present()?;
-        let dropped = job.services.replica.edit_blocking(|editor| {
+        let dropped = job.watches.local.replica.edit_blocking(|editor| {
             let (mut find, mut dropped) = (job.finder(), Vec::new());
             for (item, row) in items {
                 let (view, path) = (editor.view(), job.path_of(&item).unwrap_or_default());

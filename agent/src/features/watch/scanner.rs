@@ -11,7 +11,7 @@ use std::{
 use packmule_directory::{Item, When};
 
 use super::{
-    Running,
+    Running, Watches,
     batch::{self, Batch},
     events::Events,
     hints::Hint,
@@ -24,9 +24,7 @@ use super::{
 };
 use crate::{
     api::{Error, ErrorKind, Problems, RawPath, Result, WatchState},
-    daemon::Services,
-    features::retention,
-    files::{access, change},
+    files::{access, change, keep},
     state::tasks::lock,
 };
 
@@ -52,7 +50,7 @@ pub(super) struct Progress {
 }
 
 pub(super) struct Scanner {
-    services: Arc<Services>,
+    watches: Arc<Watches>,
     watch: Arc<Running>,
     /// The identity that the folder had when it was last accepted.
     found: Option<Identity>,
@@ -74,10 +72,10 @@ struct Session {
 }
 
 impl Scanner {
-    pub(super) fn new(services: Arc<Services>, watch: Arc<Running>) -> Self {
+    pub(super) fn new(watches: Arc<Watches>, watch: Arc<Running>) -> Self {
         Self {
             found: watch.settings.found,
-            services,
+            watches,
             watch,
             session: None,
             index: None,
@@ -134,7 +132,7 @@ impl Scanner {
                 self.next_scan = Instant::now() + wait.clamp(RETRY.0, RETRY.1);
                 self.paused = Some((since, error.message.clone()));
                 self.index.take_if(|_| {
-                    !self.watch.settings.index_path(self.services.home.path()).exists()
+                    !self.watch.settings.index_path(self.watches.local.home.path()).exists()
                 });
                 (WatchState::Paused, Some(error.message))
             }
@@ -160,7 +158,7 @@ impl Scanner {
     }
 
     fn pass(&mut self) -> Result<()> {
-        let (services, watch, began) = (self.services.clone(), self.watch.clone(), Instant::now());
+        let (watches, watch, began) = (self.watches.clone(), self.watch.clone(), Instant::now());
         let (dir, local): (_, &Path) = (&watch.settings.dir, watch.settings.dir.as_ref());
         let mut hints = watch.hints.take(began);
         let found = fs::read_dir(local).and_then(|_| fs::metadata(local)).map_err(|error| {
@@ -176,10 +174,10 @@ impl Scanner {
         lock(&watch.progress).path = Some(top.path().into());
         let index = match &mut self.index {
             Some(index) => index,
-            none => none.insert(Index::open(watch.settings.index_path(services.home.path()))?),
+            none => none.insert(Index::open(watch.settings.index_path(watches.local.home.path()))?),
         };
         let job = Job {
-            services: &services,
+            watches: &watches,
             watch: &watch,
             index,
             top,
@@ -199,7 +197,7 @@ impl Scanner {
                     self.found.is_none_or(|known| certain && known == place.1),
                 )?;
                 if self.found != Some(place.1) {
-                    services.watches.list.set_found(dir, place.1)?;
+                    watches.list.set_found(dir, place.1)?;
                     self.found = Some(place.1);
                 }
                 self.next_scan = began;
@@ -238,7 +236,7 @@ impl Scanner {
 
     /// The backup's folder in the tree, which is made if it is missing.
     fn top(&self) -> Result<Item> {
-        let (replica, settings) = (&self.services.replica, &self.watch.settings);
+        let (replica, settings) = (&self.watches.local.replica, &self.watch.settings);
         let (path, top) = replica.read_blocking(|view| {
             let path = change::absolute(view, &settings.path)?;
             access::check_writable(view, &path)?;
@@ -254,7 +252,7 @@ impl Scanner {
                 change::mkdir(editor, &path, settings.acl.as_deref())?;
                 let top = editor.make_folders(path.as_bytes())?;
                 if let (Some(keep), (_, true)) = (&settings.keep, editor.view().keep(&top)?) {
-                    editor.set_keep(&top, retention::parse(keep)?)?;
+                    editor.set_keep(&top, keep::parse(keep)?)?;
                 }
                 Ok(top)
             })
@@ -272,7 +270,8 @@ fn check_folder(job: &Job, volume: &Volume, is_same: bool) -> Result<()> {
     }
     let is_empty = fs::read_dir(dir)?.next().is_none();
     let had_any = job
-        .services
+        .watches
+        .local
         .replica
         .read_blocking(|view| Ok(!view.page(&job.top, None, 1)?.0.is_empty()))?;
     if !had_any || !is_empty && job.resembles(&job.top)? {

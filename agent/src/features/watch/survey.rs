@@ -59,8 +59,8 @@ impl<'a> Survey<'a> {
         events: &'a mut Events,
         batch: Batch<'a>,
     ) -> Self {
-        let home = job.services.home.path();
-        let inbox = job.services.config.inbox.as_ref().map(|inbox| home.join(inbox));
+        let home = job.watches.local.home.path();
+        let inbox = job.watches.local.config.inbox.as_ref().map(|inbox| home.join(inbox));
         let own = [(Some(home), "the agent's home folder"), (inbox.as_deref(), "the inbox")];
         let excluded = own.into_iter().filter_map(|(path, what)| {
             let found = fs::metadata(path?).ok()?;
@@ -217,7 +217,7 @@ impl<'a> Survey<'a> {
             // The folders above it must be in the tree, and known as the watch's own.
             self.batch.flush()?;
             moves::folder(job, &origin, &path, known.as_ref().map(|(item, _)| item))?;
-            let item = job.services.replica.read_blocking(|view| job.finder()(view, &path))?;
+            let item = job.watches.local.replica.read_blocking(|view| job.finder()(view, &path))?;
             known = item
                 .map(|item| Ok::<_, Error>((item.clone(), job.index.row(&item)?)))
                 .transpose()?;
@@ -311,7 +311,7 @@ impl<'a> Survey<'a> {
                 true => row.look == Some(sqlite::look(&level.volume, local, found).0),
                 false => row.look == Some(level.volume.look(found)) && !hint.written,
             };
-            lost = job.services.replica.read_blocking(|view| self.is_lost(view, item))?;
+            lost = job.watches.local.replica.read_blocking(|view| self.is_lost(view, item))?;
             if same && !lost {
                 return Ok(());
             }
@@ -370,11 +370,12 @@ impl<'a> Survey<'a> {
                 Some(lost) => *lost,
                 None => {
                     // Custody ends after the receipts are in, so these are read after the shelves.
-                    let here = self.job.services.store.has_pack(pack);
+                    let here = self.job.watches.local.store.has_pack(pack);
                     !here
                         && !self
                             .job
-                            .services
+                            .watches
+                            .local
                             .replica
                             .read_blocking(|view| is_signed_for(view, pack))?
                 }

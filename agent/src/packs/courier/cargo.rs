@@ -8,9 +8,9 @@ use packmule_vault::Shelf;
 use super::BundleQueue;
 use crate::{
     api::Result,
-    daemon::Services,
     packs::pushed,
     state::{
+        Local,
         pack_state::PackState,
         store::{Store, fragment_len, plain},
     },
@@ -47,25 +47,25 @@ pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
     })
 }
 
-pub(super) fn is_for(services: &Services, bundle: &Bundle) -> bool {
-    [Destination::Device(services.device), Destination::User(services.user)]
+pub(super) fn is_for(local: &Local, bundle: &Bundle) -> bool {
+    [Destination::Device(local.device), Destination::User(local.user)]
         .contains(&bundle.destination())
 }
 
 /// The verdict on `bundle`, if it is not the router's to give.
-pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<Verdict>> {
+pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict>> {
     let payload = bundle.cargo().payload();
     if payload.is_some_and(|payload| {
         payload.len as usize != fragment_len(payload.fragment) || payload.len == 0
     }) {
         return Ok(Some(Verdict::Refuse));
     }
-    services.replica.read_blocking(|view| {
-        if !is_for(services, bundle) {
+    local.replica.read_blocking(|view| {
+        if !is_for(local, bundle) {
             return Ok(is_spent(view, bundle)?.then_some(Verdict::Refuse));
         }
         let Some(&payload @ Payload { fragment, hash, .. }) = payload else { return Ok(None) };
-        let stores = view.roster().active(services.device).is_some_and(|me| me.role.stores());
+        let stores = view.roster().active(local.device).is_some_and(|me| me.role.stores());
         let pack_state = PackState::read(view, fragment.pack)?;
         let expected = pack_state.hash(fragment);
         // A whole pack is named after its hash, whatever the layouts say.
@@ -73,20 +73,20 @@ pub(super) fn objection(services: &Services, bundle: &Bundle) -> Result<Option<V
         if !stores || is_false_whole || expected.is_some_and(|expected| expected != hash) {
             return Ok(Some(Verdict::Refuse));
         }
-        pushed::discard_false(services, &pack_state)?;
+        pushed::discard_false(local, &pack_state)?;
         let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_))
             && (is_spent(view, bundle)?
-                || services.store.held.contains(&plain(fragment))
-                || pushed::is_readable(services, &pack_state));
+                || local.store.held.contains(&plain(fragment))
+                || pushed::is_readable(local, &pack_state));
         if matches!(bundle.cargo(), Cargo::Store(_)) {
-            _ = pushed::hold_from_here(services, payload);
+            _ = pushed::hold_from_here(local, payload);
         }
-        if !pushed_in_vain && !shelf(&services.store, bundle).contains(&plain(fragment)) {
+        if !pushed_in_vain && !shelf(&local.store, bundle).contains(&plain(fragment)) {
             return Ok(None);
         }
         match bundle.cargo() {
-            Cargo::Store(_) => services.work_queue.add_found(fragment),
-            _ => announce(services, bundle),
+            Cargo::Store(_) => local.work_queue.add_found(fragment),
+            _ => announce(local, bundle),
         }
         Ok(Some(Verdict::Have))
     })
@@ -103,60 +103,55 @@ pub(super) fn shelf<'a>(store: &'a Store, bundle: &Bundle) -> &'a Shelf<Fragment
 
 /// There is no room for a bundle that is for this device. Its sender may be a mule's ride away, so
 /// the log has to say so.
-pub(super) fn refuse_for_room(services: &Services, bundle: &Bundle) -> Verdict {
+pub(super) fn refuse_for_room(local: &Local, bundle: &Bundle) -> Verdict {
     let Cargo::Store(Payload { fragment, .. }) = *bundle.cargo() else { return Verdict::Later };
     let has_layout = |view: &View| Ok(view.whereabouts(fragment.pack)?.target().is_some());
     // A refusal counts only if it comes after the layout, which is on its way.
-    if services.replica.read_blocking(has_layout) == Ok(false) {
+    if local.replica.read_blocking(has_layout) == Ok(false) {
         return Verdict::Busy;
     }
-    services.work_queue.record(Record::Receipt(fragment, Receipt::Refused));
+    local.work_queue.record(Record::Receipt(fragment, Receipt::Refused));
     Verdict::Later
 }
 
 /// Acts on a bundle for this device, whose payload is on its shelf.
-pub(super) fn deliver(queue: &mut BundleQueue, services: &Services, bundle: &Bundle) -> Result<()> {
+pub(super) fn deliver(queue: &mut BundleQueue, bundle: &Bundle) -> Result<()> {
     match bundle.cargo() {
-        Cargo::Store(payload) => services.work_queue.add_arrived(payload.fragment),
+        Cargo::Store(payload) => queue.local.work_queue.add_arrived(payload.fragment),
         Cargo::Request(fragments) => {
-            reply(queue, services, bundle, fragments)?;
+            reply(queue, bundle, fragments)?;
             queue.must_persist();
-            announce(services, bundle);
+            announce(&queue.local, bundle);
         }
-        _ => announce(services, bundle),
+        _ => announce(&queue.local, bundle),
     }
     Ok(())
 }
 
-fn announce(services: &Services, bundle: &Bundle) {
+fn announce(local: &Local, bundle: &Bundle) {
     if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
-        services.work_queue.record(Record::Settled(bundle.id()));
+        local.work_queue.record(Record::Settled(bundle.id()));
     }
-    bundle.cargo().payload().inspect(|payload| services.arrived.add(payload.fragment.pack));
-    services.courier.arrivals.send_replace(());
+    local.arrivals.announce(bundle.cargo().payload().map(|payload| payload.fragment.pack));
 }
 
-fn reply(
-    queue: &mut BundleQueue,
-    services: &Services,
-    request: &Bundle,
-    fragments: &[FragmentId],
-) -> Result<()> {
-    if services.replica.roster().active(request.source()).is_none() {
+fn reply(queue: &mut BundleQueue, request: &Bundle, fragments: &[FragmentId]) -> Result<()> {
+    if queue.local.replica.roster().active(request.source()).is_none() {
         return Ok(());
     }
     let priority =
         if request.priority() == Priority::Bulk { Priority::Bulk } else { Priority::Normal };
     let options = (Destination::Device(request.source()), priority, request.ttl());
     for &fragment in fragments.iter().take(Cargo::MAX_REQUEST) {
-        let hash = services
+        let hash = queue
+            .local
             .replica
             .read_blocking(|view| Ok(PackState::read(view, fragment.pack)?.hash(fragment)))?;
-        if let Some(hash) = hash.filter(|_| services.store.source(fragment).is_some()) {
+        if let Some(hash) = hash.filter(|_| queue.local.store.source(fragment).is_some()) {
             let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
-            queue.send(services, options, Cargo::Reply(payload), None)?;
+            queue.send(options, Cargo::Reply(payload), None)?;
         } else if hash.is_some() {
-            crate::features::station::send_later(services, (options, fragment));
+            queue.cold.send_later(options, fragment);
         }
     }
     Ok(())

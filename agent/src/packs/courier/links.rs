@@ -9,7 +9,6 @@ use packmule_router::{ContactId, Hello, Link, Offer, Peer};
 use super::BundleQueue;
 use crate::{
     api::{Error, Result},
-    daemon::Services,
     transport::{Contact, Note},
 };
 
@@ -79,21 +78,25 @@ impl PeerLink {
 }
 
 impl BundleQueue {
-    pub(super) fn contact_up(&mut self, services: &Services, contact: Arc<Contact>) {
+    pub(super) fn contact_up(&mut self, contact: Arc<Contact>) {
         // One that has been replaced already must not take its successor's place.
-        if services.contacts.get(contact.peer.device).is_some_and(|now| Arc::ptr_eq(&now, &contact))
+        if self
+            .peers
+            .contacts
+            .get(contact.peer.device)
+            .is_some_and(|now| Arc::ptr_eq(&now, &contact))
         {
             self.open_link(contact.peer, Some(contact));
         }
     }
 
-    pub(super) fn contact_down(&mut self, services: &Services, contact: &Arc<Contact>) {
+    pub(super) fn contact_down(&mut self, contact: &Arc<Contact>) {
         let device = contact.peer.device;
         let is_this =
             |link: &PeerLink| link.contact.as_ref().is_some_and(|own| Arc::ptr_eq(own, contact));
         if self.links.0.get(&device).is_some_and(is_this) {
             self.close_link(device);
-            self.update_paths(services);
+            self.update_paths();
         }
     }
 
@@ -105,8 +108,8 @@ impl BundleQueue {
     }
 
     /// Keeps a link to each device at the end of a live path. Those cost nothing until used.
-    pub(super) fn update_paths(&mut self, services: &Services) {
-        let (roster, reach) = (services.replica.roster(), services.peers.reach().borrow().clone());
+    pub(super) fn update_paths(&mut self) {
+        let (roster, reach) = (self.local.replica.roster(), self.peers.reach().borrow().clone());
         let distant: BTreeMap<_, _> = (reach.iter())
             .filter(|(device, first_hop)| device != first_hop)
             .filter_map(|(&device, _)| {
@@ -150,16 +153,16 @@ impl BundleQueue {
     }
 
     /// Tells the router how much it may carry for others now.
-    pub(super) fn measure_spool(&mut self, services: &Services) {
-        let store = &services.store;
-        let role = services.replica.roster().device(services.device).map(|device| device.role);
+    pub(super) fn measure_spool(&mut self) {
+        let store = &self.local.store;
+        let role = self.local.replica.roster().device(self.local.device).map(|device| device.role);
         let all = store.spool.used() + store.room_for_others();
         let share = if role == Some(Role::Carrier) { all } else { all / 2 };
-        self.router.set_spool_bytes(services.config.spool.map_or(share, |limit| limit.min(all)));
+        self.router.set_spool_bytes(self.local.config.spool.map_or(share, |limit| limit.min(all)));
     }
 
     /// Sends the hellos that are due, and gives the offers that there is room for.
-    pub(super) fn next_transfers(&mut self, services: &Services) -> Vec<Transfer> {
+    pub(super) fn next_transfers(&mut self) -> Vec<Transfer> {
         let (now, mut transfers) = (self.clock.now(), Vec::new());
         let mut links = std::mem::take(&mut self.links.0);
         let sizes = links.values().flat_map(|link| &link.in_flight);
@@ -170,7 +173,7 @@ impl BundleQueue {
             {
                 contact.mention(Note::Hello(hello));
             }
-            let first_hop = || services.contacts.get(services.peers.next_hop(to)?);
+            let first_hop = || self.peers.contacts.get(self.peers.next_hop(to)?);
             if !link.contact.clone().or_else(first_hop).is_some_and(|contact| contact.is_ready()) {
                 continue;
             }

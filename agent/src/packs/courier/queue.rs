@@ -16,11 +16,13 @@ use packmule_router::{
 };
 use serde_bytes::ByteBuf;
 
-use super::{cargo, links::PeerLinks};
+use super::{Courier, cargo, links::PeerLinks};
 use crate::{
     api::{Error, ErrorKind, Result},
-    daemon::Services,
+    packs::cold::ColdStore,
+    peers::Peers,
     state::{
+        Local,
         clock::{Clock, millis},
         records::table,
     },
@@ -40,6 +42,9 @@ const STUCK: Millis = 15_000;
 const LAPSE_MEMORY: Millis = 60_000;
 
 pub(crate) struct BundleQueue {
+    pub(crate) local: Arc<Local>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) cold: Arc<dyn ColdStore>,
     pub(super) router: Router,
     pub(super) links: PeerLinks,
     pub(super) clock: Clock,
@@ -65,8 +70,8 @@ struct Unsaved {
 }
 
 impl BundleQueue {
-    pub(crate) fn open(services: &Services) -> Result<Self> {
-        let (routes, encounters, bundles, expired) = services.records.read(|rows| {
+    pub(crate) fn open(courier: &Courier) -> Result<Self> {
+        let (routes, encounters, bundles, expired) = courier.local.records.read(|rows| {
             Ok((
                 rows.scan(&ROUTES, &())?.map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?,
                 rows.scan(&ENCOUNTERS, &())?.map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?,
@@ -75,13 +80,16 @@ impl BundleQueue {
             ))
         })?;
         let mut config = Config::default();
-        config.strategy = services.config.router.unwrap_or(config.strategy);
-        config.copies = services.config.copies.unwrap_or(config.copies);
-        let own = Peer::new(services.device, services.user);
+        config.strategy = courier.local.config.router.unwrap_or(config.strategy);
+        config.copies = courier.local.config.copies.unwrap_or(config.copies);
+        let own = Peer::new(courier.local.device, courier.local.user);
         let mut queue = Self {
+            local: courier.local.clone(),
+            peers: courier.peers.clone(),
+            cold: courier.cold.clone(),
             router: Router::restore(own, config, routes, encounters),
             links: PeerLinks::default(),
-            clock: services.records.clock.clone(),
+            clock: courier.local.records.clock.clone(),
             bundles: HashMap::new(),
             by_pack: BTreeSet::new(),
             requests: BTreeSet::new(),
@@ -101,7 +109,7 @@ impl BundleQueue {
             }
         }
         // A crash may leave a payload with no record, or a record with no payload.
-        let spool = &services.store.spool;
+        let spool = &courier.local.store.spool;
         for item in spool.list()?.filter(|item| !queue.bundles.contains_key(&item.key)) {
             spool.remove(&item.key)?;
         }
@@ -112,7 +120,7 @@ impl BundleQueue {
         let broken: Vec<_> =
             queue.router.bundles(now).filter(is_broken).map(|q| q.label.id).collect();
         broken.into_iter().for_each(|id| queue.withdraw(id));
-        queue.review_all(services);
+        queue.review_all();
         Ok(queue)
     }
 
@@ -141,9 +149,9 @@ impl BundleQueue {
     }
 
     /// Removes what the spool has for the bundle `id`, unless that is queued or on its way in.
-    pub(super) fn clear_unused(&self, services: &Services, id: BundleId) {
+    pub(super) fn clear_unused(&self, id: BundleId) {
         if self.get(id).is_none() && !self.router.is_incoming(id) {
-            _ = services.store.spool.remove(&id);
+            _ = self.local.store.spool.remove(&id);
         }
     }
 
@@ -182,7 +190,6 @@ impl BundleQueue {
     /// Its payload is `bytes`, or else is made from the store each time it is sent.
     pub(crate) fn send(
         &mut self,
-        services: &Services,
         (destination, priority, ttl): (Destination, Priority, Duration),
         cargo: Cargo,
         bytes: Option<&[u8]>,
@@ -193,17 +200,17 @@ impl BundleQueue {
         if cargo.payload().is_some_and(|payload| self.of_pack(payload.fragment.pack).any(same)) {
             return Ok(());
         }
-        let bundle = Bundle::sign(&services.key, destination, priority, ttl, cargo);
-        if services.replica.read_blocking(|view| cargo::is_spent(view, &bundle))? {
+        let bundle = Bundle::sign(&self.local.key, destination, priority, ttl, cargo);
+        if self.local.replica.read_blocking(|view| cargo::is_spent(view, &bundle))? {
             return Ok(());
         }
         if let Some((payload, bytes)) = bundle.cargo().payload().zip(bytes) {
             let full = || Error::new(ErrorKind::Full, "there is no room to queue a fragment");
-            let _room = services.store.reserve_own(bytes.len() as u64).ok_or_else(full)?;
-            services.store.spool.put(&bundle.id(), payload.hash, bytes)?;
+            let _room = self.local.store.reserve_own(bytes.len() as u64).ok_or_else(full)?;
+            self.local.store.spool.put(&bundle.id(), payload.hash, bytes)?;
         }
         if let Err(refusal) = self.router.submit(label(&bundle), self.clock.now()) {
-            services.store.spool.remove(&bundle.id())?;
+            self.local.store.spool.remove(&bundle.id())?;
             return Err(Error::new(ErrorKind::Full, refusal.to_string()));
         }
         self.enter(Arc::new(bundle));
@@ -250,24 +257,24 @@ impl BundleQueue {
     }
 
     /// Clears the bundles that `changes` may have made needless.
-    pub(super) fn review_after(&mut self, services: &Services, changes: &Changes) {
+    pub(super) fn review_after(&mut self, changes: &Changes) {
         if changes.team || changes.more_packs {
-            return self.review_all(services);
+            return self.review_all();
         }
         let mut ids: Vec<_> = changes.packs.iter().flat_map(|&pack| self.ids_of(pack)).collect();
         ids.extend(self.requests.iter().filter(|_| changes.arrivals));
-        self.review(services, ids);
+        self.review(ids);
     }
 
-    pub(crate) fn review_all(&mut self, services: &Services) {
-        self.review(services, self.bundles.keys().copied().collect());
+    pub(crate) fn review_all(&mut self) {
+        self.review(self.bundles.keys().copied().collect());
     }
 
-    pub(super) fn review(&mut self, services: &Services, ids: Vec<BundleId>) {
+    pub(super) fn review(&mut self, ids: Vec<BundleId>) {
         if ids.is_empty() {
             return;
         }
-        let reviewed = services.replica.read_blocking(|view| {
+        let reviewed = self.local.replica.read_blocking(|view| {
             for id in ids {
                 if self
                     .bundles
@@ -283,7 +290,7 @@ impl BundleQueue {
     }
 
     /// Lets time pass.
-    pub(super) fn tick(&mut self, services: &Services) {
+    pub(super) fn tick(&mut self) {
         let now = self.clock.now();
         self.router.tick(now);
         if now < self.stuck.0 {
@@ -296,7 +303,7 @@ impl BundleQueue {
             queued.custody
                 && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_))
                 && matches!(bundle.cargo(), Cargo::Store(_))
-                && services.peers.is_in_reach(holder)
+                && self.peers.is_in_reach(holder)
         };
         let stuck: BTreeSet<_> = self.queued().filter(is_stuck).map(|(q, _)| q.label.id).collect();
         stuck.intersection(&self.stuck.1).for_each(|&id| _ = self.router.settle(id));
@@ -311,12 +318,12 @@ impl BundleQueue {
     }
 
     /// Saves what has changed, and deletes the payloads of bundles that have left.
-    pub(super) fn commit(&mut self, services: &Services) -> Result<()> {
+    pub(super) fn commit(&mut self) -> Result<()> {
         let (changes, now) = (self.router.take_changes(), self.clock.now());
         self.unsaved.routes.extend(changes.bundles);
         self.unsaved.encounters.extend(changes.peers);
         // The payloads go first, as they may be what has filled the disk.
-        changes.removed.iter().for_each(|removed| self.forget(services, removed));
+        changes.removed.iter().for_each(|removed| self.forget(removed));
 
         let Unsaved { routes, encounters, bundles, sync_at } = &self.unsaved;
         let durable = sync_at.is_some_and(|at| at <= now);
@@ -324,7 +331,7 @@ impl BundleQueue {
             return Ok(());
         }
         let later = Some(sync_at.filter(|_| !durable).unwrap_or(now + SYNC_DELAY));
-        let written = services.records.write(durable, |tx| {
+        let written = self.local.records.write(durable, |tx| {
             for id in bundles {
                 match self.bundles.get(id) {
                     Some(bundle) => tx.put(&BUNDLES, id, &bundle.encode().into())?,
@@ -351,12 +358,12 @@ impl BundleQueue {
         written
     }
 
-    fn forget(&mut self, services: &Services, removed: &Removed) {
+    fn forget(&mut self, removed: &Removed) {
         let (id, now) = (removed.label.id, self.clock.now());
         if self.router.bundle(id, now).is_some() {
             return;
         }
-        _ = services.store.spool.remove(&id);
+        _ = self.local.store.spool.remove(&id);
         self.unsaved.bundles.insert(id);
         self.requests.remove(&id);
         let Some(bundle) = self.bundles.remove(&id) else { return };
@@ -370,21 +377,20 @@ impl BundleQueue {
         self.by_pack.remove(&(pack, id));
         if let (Cargo::Store(_), Destination::Device(holder)) =
             (bundle.cargo(), bundle.destination())
-            && bundle.source() == services.device
+            && bundle.source() == self.local.device
         {
             if matches!(removed.why, Removal::Expired | Removal::Dropped) {
                 self.lapsed.insert((pack, holder), now);
             }
-            services.work_queue.add(pack);
+            self.local.work_queue.add(pack);
         }
     }
 
     /// Ends every contact, so that the history is whole, and saves.
-    pub(super) fn close(mut self, services: &Services) {
+    pub(super) fn close(mut self) {
         self.close_links();
         self.must_persist();
-        self.commit(services)
-            .unwrap_or_else(|error| tracing::warn!("cannot save the queue: {error}"));
+        self.commit().unwrap_or_else(|error| tracing::warn!("cannot save the queue: {error}"));
     }
 }
 

@@ -7,11 +7,11 @@ use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
 use packmule_vault::{Arriving, Shelf, Stored};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Ack, Answer, BundleQueue, Handed, Offered, StallTimer, cargo, queue::label};
+use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, StallTimer, cargo, queue::label};
 use crate::{
     api::{Error, Result},
-    daemon::Services,
     state::{
+        Local,
         store::{Claim, Reservation, plain},
         tasks::blocking,
     },
@@ -31,24 +31,24 @@ struct Admitted {
 
 /// Answers an offer by the device `from`, and takes in the bundle if it is wanted.
 pub(crate) async fn receive(
-    services: &Arc<Services>,
+    courier: &Arc<Courier>,
     from: DeviceId,
     stall_timer: &StallTimer,
     mut stream: Stream,
 ) -> Result<()> {
     let Offered { offer, bundle } = stall_timer.guard(stream.back.receive()).await?;
-    let shared = services.clone();
+    let shared = courier.clone();
     let checked = blocking(move || {
         let bundle = Bundle::decode(&bundle).ok().filter(|bundle| is_true_of(offer.label, bundle));
         let Some(bundle) = bundle else { return Ok(Err(Verdict::Refuse)) };
-        Ok(cargo::objection(&shared, &bundle)?.map_or(Ok(Arc::new(bundle)), Err))
+        Ok(cargo::objection(&shared.local, &bundle)?.map_or(Ok(Arc::new(bundle)), Err))
     });
     let decision = match checked.await? {
         Ok(bundle) => {
-            let admit = move |queue: &mut BundleQueue, services: &Services| {
-                Ok(admit(queue, services, from, &offer, &bundle).map(|admitted| (admitted, bundle)))
+            let admit = move |queue: &mut BundleQueue| {
+                Ok(admit(queue, from, &offer, &bundle).map(|admitted| (admitted, bundle)))
             };
-            services.courier.call(admit).await?
+            courier.call(admit).await?
         }
         Err(verdict) => Err(verdict),
     };
@@ -57,11 +57,11 @@ pub(crate) async fn receive(
         Err(verdict) => return stream.out.send(&Answer { verdict, offset: 0 }).await,
     };
     let (link, id) = (admitted.link, bundle.id());
-    let outcome = take_in(services, admitted, bundle, stall_timer, &mut stream).await;
+    let outcome = take_in(courier, admitted, bundle, stall_timer, &mut stream).await;
     if !matches!(outcome, Ok(Ack::OnDisk)) {
-        let failed = services.courier.tell(move |queue, services| {
+        let failed = courier.tell(move |queue| {
             queue.router.receive_failed(link, id);
-            queue.clear_unused(services, id);
+            queue.clear_unused(id);
         });
         failed.await;
     }
@@ -76,16 +76,16 @@ pub(super) fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
 
 fn admit(
     queue: &mut BundleQueue,
-    services: &Services,
     from: DeviceId,
     offer: &Offer,
     bundle: &Bundle,
 ) -> Result<Admitted, Verdict> {
+    let local = &queue.local.clone();
     let link = queue.links.id(from).ok_or(Verdict::Busy)?;
-    let for_here = cargo::is_for(services, bundle);
+    let for_here = cargo::is_for(local, bundle);
     if !for_here {
-        queue.measure_spool(services);
-    } else if crate::packs::pushed::can_wait(services, bundle) {
+        queue.measure_spool();
+    } else if crate::packs::pushed::can_wait(local, bundle) {
         return Err(Verdict::Busy);
     }
     match queue.router.offered(link, offer, queue.clock.now()) {
@@ -95,28 +95,28 @@ fn admit(
     let Some(payload) = bundle.cargo().payload() else {
         return Ok(Admitted { link, payload: None, twin: None });
     };
-    let set_aside = services.store.claim(payload.hash).ok_or(Verdict::Busy).and_then(|claim| {
-        Ok((claim, services.store.reserve(payload.len.into()).ok_or(Verdict::Later)?))
+    let set_aside = local.store.claim(payload.hash).ok_or(Verdict::Busy).and_then(|claim| {
+        Ok((claim, local.store.reserve(payload.len.into()).ok_or(Verdict::Later)?))
     });
     if let Err(verdict) = set_aside {
         queue.router.receive_failed(link, bundle.id());
         if for_here && verdict == Verdict::Later {
-            return Err(cargo::refuse_for_room(services, bundle));
+            return Err(cargo::refuse_for_room(local, bundle));
         }
     }
     Ok(Admitted { link, payload: Some(set_aside?), twin: queue.twin_of(bundle) })
 }
 
 async fn take_in(
-    services: &Arc<Services>,
+    courier: &Arc<Courier>,
     Admitted { link, payload, twin }: Admitted,
     bundle: Arc<Bundle>,
     stall_timer: &StallTimer,
     stream: &mut Stream,
 ) -> Result<Ack> {
-    let (len, shared, offered) = (bundle.size() as usize, services.clone(), bundle.clone());
+    let (len, shared, offered) = (bundle.size() as usize, courier.clone(), bundle.clone());
     let resume = move || {
-        let lacking = payload.as_ref().filter(|_| !shelve_from_here(&shared, &offered, twin));
+        let lacking = payload.as_ref().filter(|_| !shelve_from_here(&shared.local, &offered, twin));
         Ok((lacking.map(|(claim, _)| claim.resume(len)).transpose()?, payload))
     };
     let (arriving, _set_aside) = blocking(resume).await?;
@@ -125,22 +125,22 @@ async fn take_in(
     let Handed(handover) = stall_timer.guard(stream.back.receive()).await?;
 
     if let Some(arriving) = arriving {
-        let arriving = fill(services, arriving, len, stall_timer, stream).await?;
-        let (shared, bundle) = (services.clone(), bundle.clone());
-        if !blocking(move || shelve(&shared, &bundle, arriving)).await? {
+        let arriving = fill(&courier.local, arriving, len, stall_timer, stream).await?;
+        let (shared, bundle) = (courier.clone(), bundle.clone());
+        if !blocking(move || shelve(&shared.local, &bundle, arriving)).await? {
             return Ok(Ack::Damaged);
         }
     }
-    let enter = services.courier.call(move |queue, services| {
+    let enter = courier.call(move |queue| {
         let (id, now) = (bundle.id(), queue.clock.now());
         match queue.router.received(link, id, handover, now) {
             Ok(Arrival::Carried) => {
                 queue.enter(bundle);
-                queue.review(services, vec![id]);
+                queue.review(vec![id]);
                 queue.must_persist();
             }
             // Its payload is here, even if the link that brought it has just gone.
-            _ if cargo::is_for(services, &bundle) => cargo::deliver(queue, services, &bundle)?,
+            _ if cargo::is_for(&queue.local, &bundle) => cargo::deliver(queue, &bundle)?,
             _ => return Err(Error::failed("the bundle is no longer expected")),
         }
         Ok(Ack::OnDisk)
@@ -150,7 +150,7 @@ async fn take_in(
 
 /// Writes the rest of the payload as it comes. What came before a cut is kept for the next try.
 async fn fill(
-    services: &Services,
+    local: &Local,
     mut arriving: Arriving<Hash>,
     len: usize,
     stall_timer: &StallTimer,
@@ -168,7 +168,7 @@ async fn fill(
             }
         };
         _ = timeout_at(Instant::now() + FLUSH.1, rest).await;
-        services.counters.received.add(block.len());
+        local.counters.received.add(block.len());
         (arriving, block) = blocking(move || {
             arriving.append(&block)?;
             block.clear();
@@ -182,40 +182,33 @@ async fn fill(
 
 /// Gives a payload that is here already a further name, where `bundle` needs it, and says whether
 /// it could. Copies for several holders, or for a holder and a reader, are the same bytes.
-fn shelve_from_here(services: &Services, bundle: &Bundle, twin: Option<BundleId>) -> bool {
+fn shelve_from_here(local: &Local, bundle: &Bundle, twin: Option<BundleId>) -> bool {
     fn link<K: Display + FromStr>(
-        services: &Services,
+        local: &Local,
         bundle: &Bundle,
         from: &Shelf<K>,
         key: &K,
     ) -> bool {
-        let (store, Some(payload)) = (&services.store, bundle.cargo().payload()) else {
+        let (store, Some(payload)) = (&local.store, bundle.cargo().payload()) else {
             return false;
         };
         let is_sound = |stored: Stored| stored.hash() == payload.hash && stored.verify().is_ok();
         from.get(key).ok().flatten().is_some_and(is_sound)
-            && match cargo::is_for(services, bundle) {
+            && match cargo::is_for(local, bundle) {
                 true => cargo::shelf(store, bundle).link(&plain(payload.fragment), from, key),
                 false => store.spool.link(&bundle.id(), from, key),
             }
             .is_ok()
     }
-    let (store, Some(payload)) = (&services.store, bundle.cargo().payload()) else { return false };
-    twin.is_some_and(|twin| link(services, bundle, &store.spool, &twin))
-        || store
-            .shelves()
-            .iter()
-            .any(|shelf| link(services, bundle, shelf, &plain(payload.fragment)))
+    let (store, Some(payload)) = (&local.store, bundle.cargo().payload()) else { return false };
+    twin.is_some_and(|twin| link(local, bundle, &store.spool, &twin))
+        || store.shelves().iter().any(|shelf| link(local, bundle, shelf, &plain(payload.fragment)))
 }
 
 /// Puts a whole payload where it belongs, and says whether it matched its hash.
-pub(super) fn shelve(
-    services: &Services,
-    bundle: &Bundle,
-    arriving: Arriving<Hash>,
-) -> Result<bool> {
-    let store = &services.store;
-    let finished = match bundle.cargo().payload().filter(|_| cargo::is_for(services, bundle)) {
+pub(super) fn shelve(local: &Local, bundle: &Bundle, arriving: Arriving<Hash>) -> Result<bool> {
+    let store = &local.store;
+    let finished = match bundle.cargo().payload().filter(|_| cargo::is_for(local, bundle)) {
         Some(payload) => arriving.finish(cargo::shelf(store, bundle), &plain(payload.fragment)),
         None => arriving.finish(&store.spool, &bundle.id()),
     };

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use packmule_bundle::{Bundle, FragmentId, Priority};
 use packmule_router::{Verdict, Waiting};
 
-use super::{Ack, Answer, BundleQueue, Handed, Offered, links::Transfer};
+use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, links::Transfer};
 use crate::{
     api::{Error, Result},
-    daemon::Services,
-    peers::route::{MAX_HOPS, open_towards},
-    state::{store::Source, tasks::blocking},
-    transport::{Lane, Opening, Stream},
+    peers::route::open_towards,
+    state::{Local, store::Source, tasks::blocking},
+    transport::{Lane, MAX_HOPS, Opening, Stream},
 };
 
 /// Read from the disk, or coded, at a time.
@@ -24,16 +23,16 @@ enum Outcome {
     Unsendable,
 }
 
-pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
-    let outcome = attempt(&services, &transfer).await;
-    let finish = services.courier.tell(move |queue, services| {
+pub(super) async fn send(courier: Arc<Courier>, transfer: Transfer) {
+    let outcome = attempt(&courier, &transfer).await;
+    let finish = courier.tell(move |queue| {
         let (link, id) = (transfer.link, transfer.offer.label.id);
         queue.links.transfer_ended(&transfer);
         match outcome {
             Ok(Outcome::Declined) => {}
             Ok(Outcome::Acked) => {
                 queue.router.acked(link, id);
-                cool_if_sent(queue, services, &transfer.bundle);
+                cool_if_sent(queue, &transfer.bundle);
             }
             Ok(Outcome::Unsendable) => queue.withdraw(id),
             Err(error) => {
@@ -50,32 +49,32 @@ pub(super) async fn send(services: Arc<Services>, transfer: Transfer) {
 }
 
 /// A pack whose fragments are all delivered only waits for their receipts, and is not read again.
-fn cool_if_sent(queue: &BundleQueue, services: &Services, bundle: &Bundle) {
+fn cool_if_sent(queue: &BundleQueue, bundle: &Bundle) {
     let Some(pack) = bundle.cargo().payload().map(|payload| payload.fragment.pack) else { return };
     if queue.of_pack(pack).all(|(queued, _)| queued.waiting == Waiting::Receipt) {
-        services.store.custody.let_cool(&FragmentId::whole(pack));
+        queue.local.store.custody.let_cool(&FragmentId::whole(pack));
     }
 }
 
-async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcome> {
+async fn attempt(courier: &Arc<Courier>, transfer: &Transfer) -> Result<Outcome> {
     let &Transfer { link, to, offer, ref bundle, .. } = transfer;
-    let opening = Opening::Bundle { from: services.device, to, hops_left: MAX_HOPS };
+    let opening = Opening::Bundle { from: courier.local.device, to, hops_left: MAX_HOPS };
     let mut stream = match &transfer.contact {
         Some(contact) => contact.open(&opening).await?,
-        None => open_towards(services, to, &opening).await?,
+        None => open_towards(&courier.peers, to, &opening).await?,
     };
     stream.out.send(&Offered { offer, bundle: bundle.encode().into() }).await?;
     let Answer { verdict, offset } = stream.back.receive().await?;
 
     let mut source = None;
     if verdict == Verdict::Accept && bundle.size() > 0 {
-        let (shared, bundle) = (services.clone(), bundle.clone());
-        let Some(found) = blocking(move || Ok(payload(&shared, &bundle))).await? else {
+        let (shared, bundle) = (courier.clone(), bundle.clone());
+        let Some(found) = blocking(move || Ok(payload(&shared.local, &bundle))).await? else {
             return Ok(Outcome::Unsendable);
         };
         source = Some(Arc::new(found));
     }
-    let answered = services.courier.call(move |queue, _| {
+    let answered = courier.call(move |queue| {
         let handover = queue.router.answered(link, offer.label.id, verdict, queue.clock.now());
         // Copies that leave must be off the books first, or a crash would double them.
         if handover.is_some() && offer.label.copies > 0 {
@@ -87,15 +86,15 @@ async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcom
     stream.out.send(&Handed(handover)).await?;
     let readable = match source {
         Some(source) => {
-            send_payload(services, &mut stream, bundle, source, offset as usize).await?
+            send_payload(&courier.local, &mut stream, bundle, source, offset as usize).await?
         }
         None => true,
     };
     if readable && matches!(stream.back.receive().await?, Ack::OnDisk) {
         return Ok(Outcome::Acked);
     }
-    let (shared, bundle) = (services.clone(), bundle.clone());
-    if blocking(move || Ok(is_damaged(&shared, &bundle))).await? {
+    let (shared, bundle) = (courier.clone(), bundle.clone());
+    if blocking(move || Ok(is_damaged(&shared.local, &bundle))).await? {
         return Ok(Outcome::Unsendable);
     }
     Err(Error::failed("the payload was damaged on the way"))
@@ -103,7 +102,7 @@ async fn attempt(services: &Arc<Services>, transfer: &Transfer) -> Result<Outcom
 
 /// Sends the payload from `offset`, and says whether it could be read.
 async fn send_payload(
-    services: &Services,
+    local: &Local,
     stream: &mut Stream,
     bundle: &Bundle,
     source: Arc<Source>,
@@ -117,25 +116,25 @@ async fn send_payload(
     });
     for start in (offset..len).step_by(BLOCK) {
         let Ok(block) = source.block(start..len.min(start + BLOCK)).await else { return Ok(false) };
-        services.counters.sent.add(block.len());
+        local.counters.sent.add(block.len());
         stream.out.write(block).await?;
     }
     Ok(true)
 }
 
 /// The payload of `bundle`: from the spool, or else made from what the store has.
-pub(crate) fn payload(services: &Services, bundle: &Bundle) -> Option<Source> {
-    let spooled = services.store.spool.get(&bundle.id()).ok().flatten().map(Source::Exact);
-    spooled.or_else(|| services.store.source(bundle.cargo().payload()?.fragment))
+pub(crate) fn payload(local: &Local, bundle: &Bundle) -> Option<Source> {
+    let spooled = local.store.spool.get(&bundle.id()).ok().flatten().map(Source::Exact);
+    spooled.or_else(|| local.store.source(bundle.cargo().payload()?.fragment))
 }
 
-pub(super) fn is_damaged(services: &Services, bundle: &Bundle) -> bool {
+pub(super) fn is_damaged(local: &Local, bundle: &Bundle) -> bool {
     let Some(payload) = bundle.cargo().payload() else { return false };
-    match services.store.spool.get(&bundle.id()) {
+    match local.store.spool.get(&bundle.id()) {
         Ok(Some(spooled)) => spooled.verify().is_err(),
         Ok(None) => {
-            services.work_queue.add(payload.fragment.pack);
-            services.store.set_aside_damaged(payload.fragment)
+            local.work_queue.add(payload.fragment.pack);
+            local.store.set_aside_damaged(payload.fragment)
         }
         Err(_) => true,
     }

@@ -9,11 +9,11 @@ use tokio::runtime::Handle;
 
 pub(crate) use super::send::payload;
 use super::{
-    BundleQueue, cargo,
+    BundleQueue, Courier, cargo,
     receive::{is_true_of, shelve},
     send::is_damaged,
 };
-use crate::{api::Result, daemon::Services};
+use crate::{api::Result, state::Local};
 
 /// A bundle as a drive carries it.
 pub(crate) struct Carried {
@@ -33,16 +33,16 @@ pub(crate) enum Fate {
 }
 
 fn call<T: Send + 'static>(
-    services: &Services,
-    work: impl FnOnce(&mut BundleQueue, &Services) -> Result<T> + Send + 'static,
+    courier: &Courier,
+    work: impl FnOnce(&mut BundleQueue) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    Handle::current().block_on(services.courier.call(work))
+    Handle::current().block_on(courier.call(work))
 }
 
 /// The bundles that their destinations do not have yet, most urgent first and then oldest first,
 /// and those with a live path last. That path may be slow, or cut already.
-pub(crate) fn undelivered(services: &Services) -> Result<Vec<Carried>> {
-    call(services, |queue, _| {
+pub(crate) fn undelivered(courier: &Courier) -> Result<Vec<Carried>> {
+    call(courier, |queue| {
         let stranded: std::collections::HashSet<_> =
             queue.router.worth_writing(queue.clock.now()).map(|queued| queued.label.id).collect();
         let waiting = queue.queued().filter(|(queued, _)| queued.waiting != Waiting::Receipt);
@@ -67,18 +67,18 @@ impl BundleQueue {
 }
 
 /// Those of `ids` that have arrived here, or that this device has delivered or dropped.
-pub(crate) fn finished_with(services: &Services, mut ids: Vec<BundleId>) -> Result<Vec<BundleId>> {
-    call(services, |queue, _| {
+pub(crate) fn finished_with(courier: &Courier, mut ids: Vec<BundleId>) -> Result<Vec<BundleId>> {
+    call(courier, |queue| {
         ids.retain(|&id| queue.router.has_closed(id));
         Ok(ids)
     })
 }
 
 /// Takes a bundle whose payload cannot be read out of the queue, to be sent afresh.
-pub(crate) fn give_up(services: &Services, bundle: &Bundle) -> Result<()> {
-    is_damaged(services, bundle);
+pub(crate) fn give_up(courier: &Courier, bundle: &Bundle) -> Result<()> {
+    is_damaged(&courier.local, bundle);
     let id = bundle.id();
-    call(services, move |queue, _| {
+    call(courier, move |queue| {
         queue.withdraw(id);
         Ok(())
     })
@@ -86,17 +86,17 @@ pub(crate) fn give_up(services: &Services, bundle: &Bundle) -> Result<()> {
 
 /// Takes in a bundle if it is wanted. `fill` adds what it has of the payload.
 pub(crate) fn take_in(
-    services: &Services,
+    courier: &Courier,
     Carried { bundle, label, path }: Carried,
     mut fill: impl FnMut(&mut Arriving<Hash>) -> Result<()>,
 ) -> Result<Fate> {
     if !is_true_of(label, &bundle) {
         return Ok(Fate::Damaged);
     }
-    let verdict = match cargo::objection(services, &bundle)? {
+    let verdict = match cargo::objection(&courier.local, &bundle)? {
         Some(verdict) => verdict,
-        None => call(services, move |queue, services| {
-            queue.measure_spool(services);
+        None => call(courier, move |queue| {
+            queue.measure_spool();
             Ok(queue.router.wants(&label))
         })?,
     };
@@ -105,12 +105,12 @@ pub(crate) fn take_in(
     }
     let mut _claim = None;
     if let Some(payload) = bundle.cargo().payload() {
-        let Some(claim) = services.store.claim(payload.hash) else {
+        let Some(claim) = courier.local.store.claim(payload.hash) else {
             return Ok(Fate::Declined(Verdict::Busy));
         };
-        let Some(_room) = services.store.reserve(payload.len.into()) else {
-            if cargo::is_for(services, &bundle) {
-                cargo::refuse_for_room(services, &bundle);
+        let Some(_room) = courier.local.store.reserve(payload.len.into()) else {
+            if cargo::is_for(&courier.local, &bundle) {
+                cargo::refuse_for_room(&courier.local, &bundle);
             }
             return Ok(Fate::Declined(Verdict::Later));
         };
@@ -121,7 +121,7 @@ pub(crate) fn take_in(
             fill(&mut arriving)?;
             if arriving.offset() < payload.len as usize {
                 return Ok(Fate::Incomplete);
-            } else if shelve(services, &bundle, arriving)? {
+            } else if shelve(&courier.local, &bundle, arriving)? {
                 break;
             } else if last_try || !resumed {
                 return Ok(Fate::Damaged);
@@ -129,22 +129,22 @@ pub(crate) fn take_in(
         }
         _claim = Some(claim);
     }
-    call(services, move |queue, services| {
+    call(courier, move |queue| {
         let outcome = queue.router.take_in(label, &path, queue.clock.now());
         match outcome {
-            _ if cargo::is_for(services, &bundle) => cargo::deliver(queue, services, &bundle)?,
+            _ if cargo::is_for(&queue.local, &bundle) => cargo::deliver(queue, &bundle)?,
             Ok(_) => {
                 queue.enter(bundle);
                 queue.must_persist();
             }
-            Err(_) => queue.clear_unused(services, label.id),
+            Err(_) => queue.clear_unused(label.id),
         }
         Ok(outcome.map_or_else(Fate::Declined, Fate::Arrived))
     })
 }
 
 /// How much of the payload of `bundle` has arrived here on earlier trips.
-pub(crate) fn arrived_so_far(services: &Services, bundle: &Bundle) -> u32 {
-    let partial = bundle.cargo().payload().map(|payload| services.store.partial(payload.hash));
+pub(crate) fn arrived_so_far(local: &Local, bundle: &Bundle) -> u32 {
+    let partial = bundle.cargo().payload().map(|payload| local.store.partial(payload.hash));
     partial.unwrap_or(0) as u32
 }

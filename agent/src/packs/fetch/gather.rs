@@ -11,10 +11,9 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_vault::Buffer;
 
-use super::remote;
+use super::{Fetcher, remote};
 use crate::{
     api::{Error, Result},
-    daemon::Services,
     state::{counters::Counter, pack_state::PackState, tasks::blocking},
     transport::Lane,
 };
@@ -63,15 +62,14 @@ struct Running {
 
 /// The bytes by fragment index, or `None` if `candidates`, which share one k, cannot give enough.
 pub(super) async fn gather(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     candidates: &[Candidate],
     goal: Goal<'_>,
 ) -> Option<Vec<(u8, Buffer)>> {
     let k = usize::from(candidates.first()?.fragment.k);
     let is_enough = |candidate: &Candidate| k == 1 || goal.enough == Some(candidate.fragment.index);
-    let is_good = |candidate: &Candidate| {
-        !candidate.device.is_some_and(|id| services.fetcher.is_disfavoured(id))
-    };
+    let is_good =
+        |candidate: &Candidate| !candidate.device.is_some_and(|id| fetcher.is_disfavoured(id));
     let all_here = candidates.iter().filter(|candidate| candidate.device.is_none()).count() >= k;
     let mut untried: VecDeque<_> = candidates.iter().copied().collect();
     untried.make_contiguous().sort_by_key(|candidate| {
@@ -80,7 +78,7 @@ pub(super) async fn gather(
 
     let (mut parts, mut running) = (Vec::<(u8, Buffer)>::new(), Vec::<Running>::new());
     let (mut reads, start, mut quickest) = (FuturesUnordered::new(), Instant::now(), None);
-    let mut heard = (start, services.counters.fetched.get());
+    let mut heard = (start, fetcher.local.counters.fetched.get());
     let mut looks = tokio::time::interval_at((start + HEDGE_AFTER).into(), HEDGE_AFTER);
     loop {
         loop {
@@ -97,8 +95,7 @@ pub(super) async fn gather(
             let progress = Arc::<Counter>::default();
             running.push(Running { candidate, progress: progress.clone(), seen: 0, late: false });
             let goal = &goal;
-            reads
-                .push(async move { (candidate, read(services, candidate, goal, &progress).await) });
+            reads.push(async move { (candidate, read(fetcher, candidate, goal, &progress).await) });
         }
         let (candidate, outcome) = tokio::select! {
             done = reads.next() => done?,
@@ -110,12 +107,12 @@ pub(super) async fn gather(
                     read.late |= goal.lane != Lane::Spare && (behind || before == read.seen);
                 }
                 // While other reads bring bytes, these may only be waiting their turn.
-                let fetched = services.counters.fetched.get();
+                let fetched = fetcher.local.counters.fetched.get();
                 if fetched != heard.1 {
                     heard = (Instant::now(), fetched);
                 } else if heard.0.elapsed() >= goal.silence {
                     let silent = running.iter().filter_map(|read| read.candidate.device);
-                    silent.for_each(|device| services.fetcher.disfavour(device));
+                    silent.for_each(|device| fetcher.disfavour(device));
                     return None;
                 }
                 continue;
@@ -138,22 +135,22 @@ pub(super) async fn gather(
         if is_enough(&candidate) || parts.len() >= k {
             let beaten =
                 running.iter().filter(|read| read.late).filter_map(|read| read.candidate.device);
-            beaten.for_each(|device| services.fetcher.disfavour(device));
+            beaten.for_each(|device| fetcher.disfavour(device));
             return Some(parts);
         }
     }
 }
 
 async fn read(
-    services: &Arc<Services>,
+    fetcher: &Arc<Fetcher>,
     Candidate { fragment, device }: Candidate,
     goal: &Goal<'_>,
     progress: &Counter,
 ) -> Result<Buffer> {
-    let (store, range) = (services.store.clone(), goal.range.clone());
+    let (store, range) = (fetcher.local.store.clone(), goal.range.clone());
     let bytes = match device {
         Some(holder) => {
-            remote::read(services, holder, fragment, (range, goal.lane), progress).await?
+            remote::read(&fetcher.peers, holder, fragment, (range, goal.lane), progress).await?
         }
         None => {
             let gone = || Error::failed("it is no longer here");
@@ -165,7 +162,7 @@ async fn read(
         }
     };
     let Some(pack_state) = goal.check else { return Ok(bytes) };
-    let (expected, shared) = (pack_state.hash(fragment), services.clone());
+    let (expected, shared) = (pack_state.hash(fragment), fetcher.clone());
     blocking(move || {
         let hash = Hash::of(&bytes);
         let is_pack = || fragment.k == 1 && PackId::new(hash, bytes.len() as u32) == fragment.pack;
@@ -174,11 +171,11 @@ async fn read(
         }
         match device {
             Some(holder) => {
-                shared.fetcher.disfavour(holder);
-                shared.tasks.spawn(remote::complain(shared.clone(), holder, fragment));
+                shared.disfavour(holder);
+                shared.local.tasks.spawn(remote::complain(shared.peers.clone(), holder, fragment));
             }
-            None if shared.store.set_aside_damaged(fragment) => {
-                shared.work_queue.add(fragment.pack)
+            None if shared.local.store.set_aside_damaged(fragment) => {
+                shared.local.work_queue.add(fragment.pack)
             }
             None => {}
         }
@@ -197,13 +194,13 @@ mod tests {
         let site = tempfile::tempdir().unwrap();
         let ana = start(site.path(), "ana", None).await;
         let ben = start(site.path(), "ben", Some(&ana)).await;
-        let (services, holder) = (ben.0.services(), ana.0.services().device);
+        let (fetcher, holder) = (&ben.0.fetcher, ana.0.peers().local.device);
         let fragment = FragmentId::whole(PackId::new(Hash::of(b"pack"), 4));
         let candidates = [Candidate { fragment, device: Some(holder) }];
         let (_, silence) = in_turn(&["a copy", "the fragments"], Lane::Read)[0];
         let goal = Goal { range: 0..4, enough: None, check: None, lane: Lane::Read, silence };
-        let read = tokio::time::timeout(testing::PATIENCE, gather(services, &candidates, goal));
+        let read = tokio::time::timeout(testing::PATIENCE, gather(fetcher, &candidates, goal));
         assert!(clog(&ben.0, &ana.0, read).await.expect("the read still waits").is_none());
-        assert!(services.fetcher.is_disfavoured(holder));
+        assert!(fetcher.is_disfavoured(holder));
     }
 }

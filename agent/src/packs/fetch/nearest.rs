@@ -10,8 +10,8 @@ use futures_util::{StreamExt, stream::FuturesOrdered};
 use packmule_bundle::{DeviceId, PackId};
 use packmule_vault::caching::rank_sources;
 
-use super::{Stock, stock};
-use crate::{daemon::Services, state::tasks::lock};
+use super::{Fetcher, Stock, stock};
+use crate::state::tasks::lock;
 
 /// The devices asked when holders are in reach, and when none is.
 const MAX_ASKED: (usize, usize) = (8, 32);
@@ -23,12 +23,12 @@ pub(super) struct Answers(HashMap<PackId, (Instant, Option<DeviceId>)>);
 
 /// The best device with all of `pack`, of those that are better to ask than `rival`.
 pub(super) async fn whole_copy(
-    services: &Services,
+    fetcher: &Fetcher,
     pack: PackId,
     rival: Option<DeviceId>,
 ) -> Option<DeviceId> {
-    let (fetcher, team) = (&services.fetcher, services.peers.team());
-    let others = team.devices().iter().filter(|it| it.in_reach && it.id != services.device);
+    let team = fetcher.peers.team();
+    let others = team.devices().iter().filter(|it| it.in_reach && it.id != fetcher.local.device);
     let others = others.map(|device| device.id).filter(|&it| Some(it) != rival);
     // The sort is stable, so the rival stays ahead of its equals.
     let mut devices: Vec<_> = rival.into_iter().chain(others).collect();
@@ -44,7 +44,7 @@ pub(super) async fn whole_copy(
     {
         return found.filter(|found| devices.contains(found));
     }
-    let ask = |device| async move { (device, stock(services, device, pack).await) };
+    let ask = |device| async move { (device, stock(fetcher, device, pack).await) };
     let (mut answers, mut found) =
         (devices.into_iter().map(ask).collect::<FuturesOrdered<_>>(), None);
     while found.is_none()

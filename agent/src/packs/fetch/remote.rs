@@ -8,45 +8,19 @@ use packmule_vault::Buffer;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
+use super::Fetcher;
 use crate::{
     api::Result,
-    daemon::Services,
-    peers::route::{MAX_HOPS, open_towards},
+    peers::{Peers, route::open_towards},
     state::counters::Counter,
-    transport::{Lane, Opening, Stream},
+    transport::{
+        Lane, MAX_HOPS, Opening, Stream,
+        messages::{Purpose, Read, Wanted},
+    },
 };
 
 /// How long a question about a cache may take. Nothing depends on the answer.
 const TIMEOUT: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Wanted {
-    pub(super) holder: DeviceId,
-    pub(super) hops_left: u8,
-    pub(super) fragment: FragmentId,
-    pub(super) purpose: Purpose,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Purpose {
-    /// The answer is those bytes, or a stream that ends early.
-    Read(Read),
-    /// The asker got bad bytes, so each device on the way should check its copy.
-    Complain,
-    /// The answer is the holder's [`Stock`].
-    Stock,
-    /// The holder is to cache the pack. The answer is [`Stock::Room`] if it will try.
-    Keep,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Read {
-    pub(super) range: Range<u32>,
-    pub(super) reader: DeviceId,
-    pub(super) lane: Lane,
-    /// A relay nearer the reader sees to copies of this pack.
-    pub(super) claimed: bool,
-}
 
 /// What a device has of a pack beyond what the log says.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,58 +46,57 @@ impl Stock {
     }
 }
 
-impl Wanted {
-    fn new(holder: DeviceId, fragment: FragmentId, purpose: Purpose) -> Self {
-        Self { holder, hops_left: MAX_HOPS, fragment, purpose }
-    }
-
-    async fn send(self, services: &Services) -> Result<Stream> {
-        open_towards(services, self.holder, &Opening::Fetch(self)).await
-    }
+/// Starts a request to `holder`.
+async fn ask(
+    peers: &Peers,
+    holder: DeviceId,
+    fragment: FragmentId,
+    purpose: Purpose,
+) -> Result<Stream> {
+    let wanted = Wanted { holder, hops_left: MAX_HOPS, fragment, purpose };
+    open_towards(peers, holder, &Opening::Fetch(wanted)).await
 }
 
 pub(super) async fn read(
-    services: &Services,
+    peers: &Peers,
     holder: DeviceId,
     fragment: FragmentId,
     (range, lane): (Range<usize>, Lane),
     progress: &Counter,
 ) -> Result<Buffer> {
     let (len, range) = (range.len(), range.start as u32..range.end as u32);
-    let read = Read { range, reader: services.device, lane, claimed: false };
-    let mut stream = Wanted::new(holder, fragment, Purpose::Read(read)).send(services).await?;
+    let read = Read { range, reader: peers.local.device, lane, claimed: false };
+    let mut stream = ask(peers, holder, fragment, Purpose::Read(read)).await?;
     let mut bytes = Buffer::with_capacity(len);
     while bytes.len() < len {
         let before = bytes.len();
         stream.back.append_to(&mut bytes, len).await?;
         progress.add(bytes.len() - before);
-        services.counters.fetched.add(bytes.len() - before);
+        peers.local.counters.fetched.add(bytes.len() - before);
     }
     Ok(bytes)
 }
 
 /// Tells `holder` that its `fragment` came out wrong, so that it is mended before the next scrub.
-pub(super) async fn complain(services: Arc<Services>, holder: DeviceId, fragment: FragmentId) {
-    _ = Wanted::new(holder, fragment, Purpose::Complain).send(&services).await;
+pub(super) async fn complain(peers: Arc<Peers>, holder: DeviceId, fragment: FragmentId) {
+    _ = ask(&peers, holder, fragment, Purpose::Complain).await;
 }
 
 /// What `device` has of `pack`, as far as it says in time.
-pub(crate) async fn stock(services: &Services, device: DeviceId, pack: PackId) -> Stock {
-    enquire(services, Wanted::new(device, FragmentId::whole(pack), Purpose::Stock)).await
+pub(crate) async fn stock(fetcher: &Fetcher, device: DeviceId, pack: PackId) -> Stock {
+    enquire(fetcher, device, pack, Purpose::Stock).await
 }
 
 /// Asks `device` to cache `pack`, and says whether it will try, or has it.
-pub(crate) async fn ask_to_keep(services: &Services, device: DeviceId, pack: PackId) -> bool {
-    let wanted = Wanted::new(device, FragmentId::whole(pack), Purpose::Keep);
-    enquire(services, wanted).await != Stock::Neither
+pub(crate) async fn ask_to_keep(fetcher: &Fetcher, device: DeviceId, pack: PackId) -> bool {
+    enquire(fetcher, device, pack, Purpose::Keep).await != Stock::Neither
 }
 
-async fn enquire(services: &Services, wanted: Wanted) -> Stock {
-    let device = wanted.holder;
-    let answer =
-        timeout(TIMEOUT, async { wanted.send(services).await?.back.receive().await }).await;
+async fn enquire(fetcher: &Fetcher, device: DeviceId, pack: PackId, purpose: Purpose) -> Stock {
+    let request = ask(&fetcher.peers, device, FragmentId::whole(pack), purpose);
+    let answer = timeout(TIMEOUT, async { request.await?.back.receive().await }).await;
     if answer.is_err() {
-        services.fetcher.disfavour(device);
+        fetcher.disfavour(device);
     }
     answer.ok().and_then(Result::ok).unwrap_or(Stock::Neither)
 }

@@ -2,15 +2,18 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Priority};
 
-use super::sources::{Sources, is_away};
+use super::{
+    Fetcher,
+    sources::{Sources, is_away},
+};
 use crate::{
     api::Result,
-    daemon::Services,
     state::{pack_state::PackState, policy::DEFAULT_TTL, tasks::lock},
 };
 
@@ -24,26 +27,28 @@ const REMEMBERED: usize = 50_000;
 pub(super) struct Asked(HashMap<FragmentId, (Instant, Priority)>);
 
 /// Sends requests for enough fragments to read those of `packs` that cannot be read now. Asking
-/// again for the same packs sends nothing more. `courier.arrivals` tells when fragments come.
-pub(crate) async fn request(services: &Services, packs: Vec<PackId>) -> Result<()> {
-    request_at(services, packs, Priority::Urgent).await
+/// again for the same packs sends nothing more. `Local::arrivals` tells when fragments come.
+pub(crate) async fn request(fetcher: &Arc<Fetcher>, packs: Vec<PackId>) -> Result<()> {
+    request_at(fetcher, packs, Priority::Urgent).await
 }
 
 /// As [`request`], for what may be less urgent.
 pub(crate) async fn request_at(
-    services: &Services,
+    fetcher: &Arc<Fetcher>,
     packs: Vec<PackId>,
     priority: Priority,
 ) -> Result<()> {
     for packs in packs.chunks(1024).map(<[PackId]>::to_vec) {
-        let work = services.courier.call(move |queue, services| {
+        let shared = fetcher.clone();
+        let work = fetcher.courier.call(move |queue| {
+            let fetcher = &shared;
             let under_way: HashSet<_> = queue.requested().collect();
             let mut wanted = BTreeMap::<_, Vec<_>>::new();
-            for pack in packs.into_iter().filter(|&pack| !services.store.has_pack(pack)) {
+            for pack in packs.into_iter().filter(|&pack| !fetcher.local.store.has_pack(pack)) {
                 let pack_state =
-                    services.replica.read_blocking(|view| PackState::read(view, pack))?;
+                    fetcher.local.replica.read_blocking(|view| PackState::read(view, pack))?;
                 for (fragment, holder) in
-                    choose(services, &Sources::of(services, pack_state), &under_way, priority)
+                    choose(fetcher, &Sources::of(fetcher, pack_state), &under_way, priority)
                 {
                     wanted.entry(holder).or_default().push(fragment);
                 }
@@ -51,8 +56,8 @@ pub(crate) async fn request_at(
             for (holder, fragments) in wanted {
                 for fragments in fragments.chunks(Cargo::MAX_REQUEST) {
                     let options = (Destination::Device(holder), priority, DEFAULT_TTL);
-                    queue.send(services, options, Cargo::Request(fragments.to_vec()), None)?;
-                    let Asked(asked) = &mut *lock(&services.fetcher.asked);
+                    queue.send(options, Cargo::Request(fragments.to_vec()), None)?;
+                    let Asked(asked) = &mut *lock(&fetcher.asked);
                     if asked.len() >= REMEMBERED {
                         asked.clear();
                     }
@@ -70,7 +75,7 @@ pub(crate) async fn request_at(
 
 /// What is lacking and one to spare, from the holders most lately heard of.
 fn choose(
-    services: &Services,
+    fetcher: &Fetcher,
     sources: &Sources,
     under_way: &HashSet<FragmentId>,
     priority: Priority,
@@ -79,7 +84,7 @@ fn choose(
     let Some(target) = pack_state.target().filter(|_| sources.usable().is_empty()) else {
         return Vec::new();
     };
-    let is_away = |device| is_away(services, device);
+    let is_away = |device| is_away(&fetcher.peers, device);
     let indices = |k| {
         let held = pack_state.whereabouts.held.iter().filter(|(fragment, _)| fragment.k == k);
         held.map(|(fragment, _)| fragment.index).collect::<BTreeSet<_>>().len()
@@ -106,9 +111,9 @@ fn choose(
     }
 
     offers
-        .sort_by_cached_key(|&(_, holder)| services.peers.silence(holder).unwrap_or(Duration::MAX));
+        .sort_by_cached_key(|&(_, holder)| fetcher.peers.silence(holder).unwrap_or(Duration::MAX));
 
-    let Asked(asked) = &*lock(&services.fetcher.asked);
+    let Asked(asked) = &*lock(&fetcher.asked);
     let since = |fragment: &FragmentId| match asked.get(fragment) {
         None => under_way.contains(fragment).then_some(Duration::ZERO),
         // Somebody now waits for what was only being prefetched.

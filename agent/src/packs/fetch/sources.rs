@@ -8,10 +8,10 @@ use std::{
 use packmule_bundle::{DeviceId, FragmentId, PackId};
 use packmule_vault::caching::rank_sources;
 
-use super::{gather::Candidate, nearest};
+use super::{Fetcher, gather::Candidate, nearest};
 use crate::{
     api::{Error, ErrorKind, Result},
-    daemon::Services,
+    peers::Peers,
     state::pack_state::PackState,
 };
 
@@ -26,29 +26,33 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    pub(super) async fn find(services: &Arc<Services>, pack: PackId) -> Result<Self> {
-        let shared = services.clone();
-        services.replica.read(move |view| Ok(Self::of(&shared, PackState::read(view, pack)?))).await
+    pub(super) async fn find(fetcher: &Arc<Fetcher>, pack: PackId) -> Result<Self> {
+        let shared = fetcher.clone();
+        fetcher
+            .local
+            .replica
+            .read(move |view| Ok(Self::of(&shared, PackState::read(view, pack)?)))
+            .await
     }
 
     /// This blocks.
-    pub(super) fn of(services: &Services, pack_state: PackState) -> Self {
-        let (whereabouts, team) = (&pack_state.whereabouts, services.peers.team());
+    pub(super) fn of(fetcher: &Fetcher, pack_state: PackState) -> Self {
+        let (whereabouts, team) = (&pack_state.whereabouts, fetcher.peers.team());
         let mut devices: Vec<_> = whereabouts.held.iter().map(|(_, device)| *device).collect();
-        devices.retain(|&device| services.peers.is_in_reach(device));
+        devices.retain(|&device| fetcher.peers.is_in_reach(device));
         rank_sources(&team, &mut devices);
-        devices.sort_by_key(|&device| services.fetcher.is_disfavoured(device));
+        devices.sort_by_key(|&device| fetcher.is_disfavoured(device));
 
         let mut codes = BTreeMap::<_, Vec<_>>::new();
         let assigned = whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
         for fragment in assigned.map(|(fragment, ..)| fragment).collect::<BTreeSet<_>>() {
-            if services.store.has_fragment(fragment) {
+            if fetcher.local.store.has_fragment(fragment) {
                 codes.entry(fragment.k).or_default().push(Candidate { fragment, device: None });
             }
         }
         let mut held: Vec<_> = (whereabouts.held.iter())
             .filter_map(|&(fragment, holder)| {
-                let slow = services.fetcher.is_disfavoured(holder);
+                let slow = fetcher.is_disfavoured(holder);
                 let battery_and_hops = devices.iter().position(|&device| device == holder)?;
                 Some((slow, battery_and_hops, fragment, holder))
             })
@@ -61,13 +65,13 @@ impl Sources {
         let publishers = whereabouts.layouts.iter().rev().map(|(publisher, _)| *publisher);
         if pack_state.unsigned().next().is_some() {
             let whole = FragmentId::whole(pack_state.pack);
-            for publisher in publishers.filter(|&device| services.peers.is_in_reach(device)) {
+            for publisher in publishers.filter(|&device| fetcher.peers.is_in_reach(device)) {
                 let candidate = Candidate { fragment: whole, device: Some(publisher) };
                 let wholes = codes.entry(1).or_default();
                 wholes.extend((!wholes.contains(&candidate)).then_some(candidate));
             }
         }
-        let stations = whereabouts.stations.iter().filter(|&&it| services.peers.is_in_reach(it));
+        let stations = whereabouts.stations.iter().filter(|&&it| fetcher.peers.is_in_reach(it));
         let whole = |&device| Candidate {
             fragment: FragmentId::whole(pack_state.pack),
             device: Some(device),
@@ -82,10 +86,10 @@ impl Sources {
     }
 
     /// Looks for a cached copy that is nearer than the holders.
-    pub(super) async fn with_nearest_copy(mut self, services: &Services) -> Self {
+    pub(super) async fn with_nearest_copy(mut self, fetcher: &Fetcher) -> Self {
         if !self.is_all_here() {
             let rival = self.usable().first().and_then(|&(k, all)| farthest(k, all));
-            let device = nearest::whole_copy(services, self.pack_state.pack, rival).await;
+            let device = nearest::whole_copy(fetcher, self.pack_state.pack, rival).await;
             self.copy = device
                 .map(|_| Candidate { fragment: FragmentId::whole(self.pack_state.pack), device });
         }
@@ -102,10 +106,9 @@ impl Sources {
     }
 
     /// Whether a read is likely to work.
-    pub(super) fn is_readable(&self, services: &Services) -> bool {
-        let works = |station: &Candidate| {
-            !station.device.is_some_and(|it| services.fetcher.is_disfavoured(it))
-        };
+    pub(super) fn is_readable(&self, fetcher: &Fetcher) -> bool {
+        let works =
+            |station: &Candidate| !station.device.is_some_and(|it| fetcher.is_disfavoured(it));
         !self.usable().is_empty() || self.stations.iter().any(works)
     }
 
@@ -125,25 +128,25 @@ impl Sources {
     }
 
     /// The devices out of reach that have, or are in charge of, some of the pack.
-    pub(super) fn absent(&self, services: &Services) -> Vec<DeviceId> {
+    pub(super) fn absent(&self, peers: &Peers) -> Vec<DeviceId> {
         let holders = self.pack_state.whereabouts.held.iter().map(|(_, device)| *device);
         let custodian =
             self.pack_state.publisher().filter(|_| self.pack_state.unsigned().next().is_some());
         let stations = self.pack_state.whereabouts.stations.iter().copied();
         let all: BTreeSet<_> = holders.chain(custodian).chain(stations).collect();
 
-        all.into_iter().filter(|&device| is_away(services, device)).collect()
+        all.into_iter().filter(|&device| is_away(peers, device)).collect()
     }
 
     /// What to say when no way has worked.
-    pub(super) fn failure(&self, services: &Services) -> Error {
+    pub(super) fn failure(&self, fetcher: &Fetcher) -> Error {
         self.stations
             .iter()
             .filter_map(|station| station.device)
-            .for_each(|it| services.fetcher.disfavour(it));
-        let roster = services.replica.roster();
+            .for_each(|it| fetcher.disfavour(it));
+        let roster = fetcher.local.replica.roster();
         let names: Vec<_> =
-            self.absent(services).into_iter().map(|id| roster.device_name(id)).collect();
+            self.absent(&fetcher.peers).into_iter().map(|id| roster.device_name(id)).collect();
         Error::new(
             ErrorKind::NotYet,
             match names[..] {
@@ -160,9 +163,9 @@ impl Sources {
 }
 
 /// Whether `device` is out of reach, and may come back.
-pub(super) fn is_away(services: &Services, device: DeviceId) -> bool {
-    let is_retired = services.replica.roster().device(device).is_some_and(|it| it.retired);
-    !is_retired && device != services.device && !services.peers.is_in_reach(device)
+pub(super) fn is_away(peers: &Peers, device: DeviceId) -> bool {
+    let is_retired = peers.local.replica.roster().device(device).is_some_and(|it| it.retired);
+    !is_retired && device != peers.local.device && !peers.is_in_reach(device)
 }
 
 /// The last device that a read of the best `k` of `candidates` needs, unless they are all here.

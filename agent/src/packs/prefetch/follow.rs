@@ -3,88 +3,31 @@
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeSet, HashMap, HashSet},
-    sync::{Arc, Mutex},
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
     time::Duration,
 };
 
 use packmule_bundle::{DeviceId, FragmentId, PackId, Priority};
-use packmule_directory::{NodeId, View, db::Table};
-use packmule_router::Millis;
+use packmule_directory::View;
 use packmule_vault::caching::{Usage, prefetch};
-use tokio::{
-    sync::Notify,
-    time::{Instant, sleep, sleep_until},
-};
+use tokio::time::{Instant, sleep, sleep_until};
 
+use super::Prefetcher;
 use crate::{
     api::{ErrorKind, Result},
-    daemon::Services,
     packs::{cache::now, fetch, prefetch},
-    state::{
-        pack_state::PackState,
-        records::{Records, table},
-        tasks::{blocking, lock},
-    },
+    state::{pack_state::PackState, tasks::lock},
 };
 
-const HABITS: Table<(), HashMap<NodeId, FileUse>> = Table::new(table::HABITS);
-/// Past this many files, the less used half is forgotten.
-const MAX_FILES: usize = 2048;
 const DEFAULT_SETTLE: Duration = Duration::from_secs(5 * 60);
-/// The counts are saved this long after a read, and never while there is none.
-const SAVE_DELAY: Duration = Duration::from_secs(30);
-
-/// How often a file was read, and when last.
-type FileUse = (u32, Millis);
-
-/// The files that this device's user reads.
-pub(crate) struct ReadHistory {
-    files: Mutex<HashMap<NodeId, FileUse>>,
-    changed: Notify,
-}
-
-impl ReadHistory {
-    pub(crate) fn open(records: &Records) -> Result<Self> {
-        let files = records.read(|rows| Ok(rows.get(&HABITS, &())?))?.unwrap_or_default();
-        Ok(Self { files: Mutex::new(files), changed: Notify::new() })
-    }
-
-    /// Counts a read of `file`.
-    pub(crate) fn note(&self, file: NodeId, now: Millis) {
-        let mut files = lock(&self.files);
-        if files.len() >= MAX_FILES {
-            let mut all: Vec<_> = files.drain().collect();
-            all.select_nth_unstable_by_key(MAX_FILES / 2, |(_, file_use)| Reverse(*file_use));
-            files.extend(all.into_iter().take(MAX_FILES / 2));
-        }
-        let (uses, last) = files.entry(file).or_default();
-        (*uses, *last) = (uses.saturating_add(1), now);
-        self.changed.notify_one();
-    }
-}
-
-/// Saves the counts, so that they outlast the restart that a journey usually brings.
-pub(crate) async fn save(services: Arc<Services>) {
-    let history = &services.cache.history;
-    loop {
-        tokio::select! {
-            biased;
-            () = history.changed.notified() => {}
-            () = services.tasks.stopping() => return,
-        }
-        _ = tokio::time::timeout(SAVE_DELAY, services.tasks.stopping()).await;
-        let (records, files) = (services.records.clone(), lock(&history.files).clone());
-        _ = blocking(move || records.write(true, |tx| Ok(tx.put(&HABITS, &(), &files)?))).await;
-    }
-}
 
 /// Prefetches, until the agent stops.
-pub(crate) async fn run(services: Arc<Services>) {
-    let settle = services.config.settle_after.unwrap_or(DEFAULT_SETTLE);
-    let (mut contacts, mut reach) = (services.contacts.changes(), services.peers.reach());
+pub(crate) async fn run(prefetcher: Arc<Prefetcher>) {
+    let settle = prefetcher.local.config.settle_after.unwrap_or(DEFAULT_SETTLE);
+    let (mut contacts, mut reach) = (prefetcher.peers.contacts.changes(), prefetcher.peers.reach());
     let (mut directory, mut arrivals) =
-        (services.replica.subscribe(), services.courier.arrivals.subscribe());
+        (prefetcher.local.replica.subscribe(), prefetcher.local.arrivals.subscribe());
     let (mut company, mut since) = (Vec::new(), Instant::now());
     let mut due = None;
     loop {
@@ -92,7 +35,7 @@ pub(crate) async fn run(services: Arc<Services>) {
         tokio::select! {
             () = sleep_until(due.unwrap_or(look_again)), if due.is_some() => {
                 let began = Instant::now();
-                if let Err(error) = fetch_ahead(&services, since.elapsed(), settle).await {
+                if let Err(error) = fetch_ahead(&prefetcher, since.elapsed(), settle).await {
                     tracing::debug!("cannot prefetch: {error}");
                 }
                 sleep(began.elapsed().min(settle)).await;
@@ -105,7 +48,7 @@ pub(crate) async fn run(services: Arc<Services>) {
             _ = arrivals.changed() => {}
             () = async { while !directory.next().await.tree {} } => {}
         }
-        let neighbours = services.contacts.neighbours();
+        let neighbours = prefetcher.peers.contacts.neighbours();
         let stayed_on = company.iter().filter(|device| neighbours.contains(device)).count();
         if 2 * stayed_on <= company.len() && neighbours != company {
             (company, since) = (neighbours, Instant::now());
@@ -115,30 +58,35 @@ pub(crate) async fn run(services: Arc<Services>) {
     }
 }
 
-async fn fetch_ahead(services: &Arc<Services>, stayed: Duration, settle: Duration) -> Result<()> {
-    let shared = services.clone();
-    let packs = services.replica.read(move |view| choose(&shared, view, stayed, settle)).await?;
+async fn fetch_ahead(
+    prefetcher: &Arc<Prefetcher>,
+    stayed: Duration,
+    settle: Duration,
+) -> Result<()> {
+    let shared = prefetcher.clone();
+    let packs =
+        prefetcher.local.replica.read(move |view| choose(&shared, view, stayed, settle)).await?;
     let mut out_of_reach = Vec::new();
     for pack in packs {
-        match prefetch::copy(services, pack).await {
+        match prefetch::copy(prefetcher, pack).await {
             Err(error) if error.kind == ErrorKind::NotYet => out_of_reach.push(pack),
             outcome => outcome?,
         }
     }
-    fetch::request_at(services, out_of_reach, Priority::Bulk).await
+    fetch::request_at(&prefetcher.fetcher, out_of_reach, Priority::Bulk).await
 }
 
 /// The packs to fetch, best first. Half the cache is left to what is being read now.
 fn choose(
-    services: &Services,
+    prefetcher: &Prefetcher,
     view: &View,
     stayed: Duration,
     settle: Duration,
 ) -> Result<Vec<PackId>> {
-    let mut history: Vec<_> = lock(&services.cache.history.files).clone().into_iter().collect();
+    let mut history: Vec<_> = lock(&prefetcher.cache.history.files).clone().into_iter().collect();
     history.sort_unstable_by_key(|(_, file_use)| Reverse(*file_use));
-    let (store, mut edge) = (&services.store, services.contacts.neighbours());
-    edge.push(services.device);
+    let (store, mut edge) = (&prefetcher.local.store, prefetcher.peers.contacts.neighbours());
+    edge.push(prefetcher.local.device);
 
     let (mut seen, mut files, mut usages) = (HashSet::new(), Vec::new(), Vec::new());
     for (node, (uses, last)) in history {
@@ -154,16 +102,18 @@ fn choose(
             key: files.len(),
             uses,
             size,
-            idle: services.records.clock.since(last),
+            idle: prefetcher.local.records.clock.since(last),
         });
         files.push(packs);
     }
     // What is here already takes its share of the room, so that later files do not displace it.
     let room = store.index.limit().min(store.room_for_others()) / 2;
-    let chosen = prefetch(&services.peers.team(), stayed, settle, &usages, room);
+    let chosen = prefetch(&prefetcher.peers.team(), stayed, settle, &usages, room);
     let mut packs: Vec<_> = chosen.into_iter().flat_map(|file| &files[file]).copied().collect();
     packs.retain(|&pack| !store.has_pack(pack));
-    packs.iter().for_each(|&pack| store.index.request(now(services), FragmentId::whole(pack)));
+    packs
+        .iter()
+        .for_each(|&pack| store.index.request(now(&prefetcher.local), FragmentId::whole(pack)));
     Ok(packs)
 }
 

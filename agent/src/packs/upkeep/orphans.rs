@@ -5,10 +5,11 @@ use std::time::Duration;
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Need, View};
 
+use super::Upkeep;
 use crate::{
     api::Result,
-    daemon::Services,
-    state::{pack_state::PackState, store::plain},
+    peers::Peers,
+    state::{Local, pack_state::PackState, store::plain},
 };
 
 /// By then old reports of who is in reach have been corrected, and relays have passed the log on.
@@ -22,18 +23,18 @@ pub(super) enum Verdict {
 }
 
 /// Judges a pack that was unclaimed, and whose lease has ended since.
-pub(super) fn judge(services: &Services, pack: PackId) -> Result<Verdict> {
+pub(super) fn judge(upkeep: &Upkeep, pack: PackId) -> Result<Verdict> {
     // Asked before the view is taken, so that the view has whatever they told.
-    let may_be_named = !services.leases.knows(pack) && awaits_news(services);
-    services.replica.read_blocking(|view: &View| {
+    let may_be_named = !upkeep.leases.knows(pack) && awaits_news(&upkeep.peers);
+    upkeep.local.replica.read_blocking(|view: &View| {
         if view.need(pack)? != Need::Unclaimed {
             return Ok(Verdict::Claimed);
         } else if may_be_named {
             return Ok(Verdict::TooEarly);
         }
-        if services.leases.take_ended(pack) {
+        if upkeep.leases.take_ended(pack) {
             // No version ever named it, so no absent device can be reusing it.
-            discard(services, &PackState::read(view, pack)?)?;
+            discard(&upkeep.local, &PackState::read(view, pack)?)?;
         }
         Ok(Verdict::Abandon)
     })
@@ -41,8 +42,8 @@ pub(super) fn judge(services: &Services, pack: PackId) -> Result<Verdict> {
 
 /// Whether a keeper or carrier may have a version that this device wrote in an earlier run, and has
 /// lost with the end of its log. Reclaiming waits only for devices that write.
-fn awaits_news(services: &Services) -> bool {
-    let Services { replica, peers, .. } = services;
+fn awaits_news(peers: &Peers) -> bool {
+    let replica = &peers.local.replica;
     let is_beyond = |device| {
         peers.next_hop(device) != Some(device) && peers.stay(device).is_some_and(|it| it > SETTLED)
     };
@@ -53,11 +54,11 @@ fn awaits_news(services: &Services) -> bool {
 }
 
 /// Frees this device's disk of a pack whose write has failed.
-fn discard(services: &Services, pack_state: &PackState) -> Result<()> {
+fn discard(local: &Local, pack_state: &PackState) -> Result<()> {
     let named = pack_state.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
     for name in named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(pack_state.pack)]) {
-        services.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
+        local.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
     }
-    services.work_queue.add(pack_state.pack);
+    local.work_queue.add(pack_state.pack);
     Ok(())
 }

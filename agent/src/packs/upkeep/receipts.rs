@@ -8,8 +8,8 @@ use packmule_directory::{Receipt, Record, View};
 use super::receipt_batcher::ReceiptBatcher;
 use crate::{
     api::Result,
-    daemon::Services,
     state::{
+        Local,
         pack_state::PackState,
         store::{fragment_len, plain},
     },
@@ -17,13 +17,13 @@ use crate::{
 
 /// The receipts that are due for one pack: for fragments that have come, and that have gone.
 pub(super) fn due(
-    services: &Services,
+    local: &Local,
     view: &View,
     pack_state: &PackState,
     found: &BTreeMap<FragmentId, bool>,
     batcher: &ReceiptBatcher,
 ) -> Result<Vec<Record>> {
-    let (me, store, whereabouts) = (services.device, &services.store, &pack_state.whereabouts);
+    let (me, store, whereabouts) = (local.device, &local.store, &pack_state.whereabouts);
     let signed: BTreeSet<_> =
         whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
     let mut records = Vec::new();

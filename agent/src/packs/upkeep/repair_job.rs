@@ -6,12 +6,11 @@ use packmule_bundle::{Cargo, Destination, FragmentId, Hash, PackId, Payload};
 use packmule_directory::{Layout, Receipt, Record};
 use packmule_vault::{Buffer, Coding, Pack, placement};
 
-use super::round::SendOptions;
+use super::Upkeep;
 use crate::{
     api::{Error, ErrorKind, Result},
-    daemon::Services,
-    packs::{custody, fetch},
-    state::{pack_state::PackState, store::plain, tasks::blocking},
+    packs::{courier::Courier, custody, fetch},
+    state::{Local, pack_state::PackState, policy::SendOptions, store::plain, tasks::blocking},
 };
 
 pub(super) enum RepairJob {
@@ -29,30 +28,30 @@ impl RepairJob {
     }
 
     /// A failed job is thought of again when its pack is next looked at.
-    pub(super) async fn run(self, services: Arc<Services>) -> PackId {
+    pub(super) async fn run(self, upkeep: Arc<Upkeep>) -> PackId {
         let pack = self.pack();
-        let outcome = match self.attempt(&services).await {
+        let outcome = match self.attempt(&upkeep).await {
             Err(error) if error.kind == ErrorKind::NotYet => {
-                fetch::request(&services, vec![pack]).await
+                fetch::request(&upkeep.fetcher, vec![pack]).await
             }
             outcome => outcome,
         };
         outcome
             .unwrap_or_else(|error| tracing::warn!("cannot mend pack {}: {error}", pack.short()));
-        services.work_queue.resume();
+        upkeep.local.work_queue.resume();
         pack
     }
 
-    async fn attempt(self, services: &Arc<Services>) -> Result<()> {
+    async fn attempt(self, upkeep: &Arc<Upkeep>) -> Result<()> {
         match self {
             Self::Recode { pack, old, layout } => {
-                let (pack, services) =
-                    (fetch::whole_for_upkeep(services, pack).await?, services.clone());
+                let (pack, upkeep) =
+                    (fetch::whole_for_upkeep(&upkeep.fetcher, pack).await?, upkeep.clone());
                 blocking(move || {
                     // As they were written, which a later release may have done.
                     let storage = old.as_ref().map(|old| old.policy.clone()).unwrap_or_default();
                     let new = custody::coded(&pack, &layout, storage)?;
-                    services.replica.edit_blocking(|editor| {
+                    upkeep.local.replica.edit_blocking(|editor| {
                         let unchanged =
                             editor.view().whereabouts(pack.id())?.target() == old.as_ref();
                         if unchanged {
@@ -60,73 +59,70 @@ impl RepairJob {
                         }
                         Ok(())
                     })?;
-                    take_custody(&services, &pack)
+                    take_custody(&upkeep.local, &pack)
                 })
                 .await
             }
-            Self::Supply { pack, fragments } => supply(services, pack, fragments).await,
+            Self::Supply { pack, fragments } => supply(upkeep, pack, fragments).await,
         }
     }
 }
 
 async fn supply(
-    services: &Arc<Services>,
+    upkeep: &Arc<Upkeep>,
     pack: PackId,
     fragments: Vec<(SendOptions, Payload)>,
 ) -> Result<()> {
     let mut undone = Vec::new();
     for (options, payload) in fragments {
-        match fetch::fragment(services, payload.fragment).await? {
-            Some((_, bytes)) => pass_on(services, options, payload, bytes).await?,
+        match fetch::fragment(&upkeep.fetcher, payload.fragment).await? {
+            Some((_, bytes)) => pass_on(&upkeep.courier, options, payload, bytes).await?,
             None => undone.push((options, payload)),
         }
     }
     if undone.is_empty() {
         return Ok(());
     }
-    let whole = Arc::new(fetch::whole_for_upkeep(services, pack).await?);
+    let whole = Arc::new(fetch::whole_for_upkeep(&upkeep.fetcher, pack).await?);
     for (options, payload) in undone {
         let (whole, fragment) = (whole.clone(), payload.fragment);
         let code = move || {
             Ok(Coding::new(fragment.k, pack.size())?.fragment(whole.bytes(), fragment.index)?)
         };
-        pass_on(services, options, payload, blocking(code).await?.into()).await?;
+        pass_on(&upkeep.courier, options, payload, blocking(code).await?.into()).await?;
     }
     Ok(())
 }
 
 async fn pass_on(
-    services: &Arc<Services>,
+    courier: &Arc<Courier>,
     options: SendOptions,
     payload: Payload,
     bytes: Buffer,
 ) -> Result<()> {
-    if options.0 == Destination::Device(services.device) {
-        let services = services.clone();
-        return blocking(move || hold(&services, payload, &bytes)).await;
+    if options.0 == Destination::Device(courier.local.device) {
+        let courier = courier.clone();
+        return blocking(move || hold(&courier.local, payload, &bytes)).await;
     }
     let cargo = Cargo::Store(payload);
-    services
-        .courier
-        .call(move |queue, services| queue.send(services, options, cargo, Some(&bytes)))
-        .await
+    courier.call(move |queue| queue.send(options, cargo, Some(&bytes))).await
 }
 
 /// Keeps a pack at hand while its new layout is filled, if there is room.
-fn take_custody(services: &Services, pack: &Pack) -> Result<()> {
-    let store = &services.store;
+fn take_custody(local: &Local, pack: &Pack) -> Result<()> {
+    let store = &local.store;
     let Some(_room) = store.reserve_own(pack.bytes().len() as u64) else { return Ok(()) };
     let whole = FragmentId::whole(pack.id());
     if !store.custody.contains(&whole) {
         store.custody.put(&whole, pack.hash(), pack.bytes())?;
     }
-    services.work_queue.add(pack.id());
+    local.work_queue.add(pack.id());
     Ok(())
 }
 
 /// Makes a fragment of this device's own from the pack, which is here.
-pub(super) fn keep_own(services: &Services, payload: Payload) -> Result<()> {
-    let (store, name) = (&services.store, plain(payload.fragment));
+pub(super) fn keep_own(upkeep: &Upkeep, payload: Payload) -> Result<()> {
+    let (store, name) = (&upkeep.local.store, plain(payload.fragment));
     // With k = 1 the pack is the fragment, and needs only a second name.
     if payload.fragment.k == 1
         && store.custody.contains(&name)
@@ -134,20 +130,20 @@ pub(super) fn keep_own(services: &Services, payload: Payload) -> Result<()> {
     {
         store.held.link(&name, &store.custody, &name)?;
         // One that is still being written was hashed a moment ago.
-        match services.leases.covers(name.pack) {
-            true => services.work_queue.add_arrived(payload.fragment),
-            false => services.work_queue.add_found(payload.fragment),
+        match upkeep.leases.covers(name.pack) {
+            true => upkeep.local.work_queue.add_arrived(payload.fragment),
+            false => upkeep.local.work_queue.add_found(payload.fragment),
         }
         return Ok(());
     }
     let source = store.source(name).ok_or_else(|| Error::failed("the pack is no longer here"))?;
-    hold(services, payload, &source.read(0..payload.len as usize)?)
+    hold(&upkeep.local, payload, &source.read(0..payload.len as usize)?)
 }
 
-fn hold(services: &Services, Payload { fragment, hash, len }: Payload, bytes: &[u8]) -> Result<()> {
-    let store = &services.store;
+fn hold(local: &Local, Payload { fragment, hash, len }: Payload, bytes: &[u8]) -> Result<()> {
+    let store = &local.store;
     let Some(_room) = store.reserve(len.into()) else {
-        services.work_queue.record(Record::Receipt(fragment, Receipt::Refused));
+        local.work_queue.record(Record::Receipt(fragment, Receipt::Refused));
         return Ok(());
     };
     if Hash::of(bytes) != hash {
@@ -158,7 +154,7 @@ fn hold(services: &Services, Payload { fragment, hash, len }: Payload, bytes: &[
     }
     store.held.put(&plain(fragment), hash, bytes)?;
     store.held.let_cool(&plain(fragment));
-    services.work_queue.add_arrived(fragment);
+    local.work_queue.add_arrived(fragment);
     Ok(())
 }
 

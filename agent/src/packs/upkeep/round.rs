@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{DefaultHasher, Hash, Hasher},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Payload, Priority};
@@ -11,21 +11,22 @@ use packmule_directory::{Editor, Layout, Need, Receipt, Record, View};
 use packmule_router::Waiting;
 use packmule_vault::{
     placement::{self, Team},
-    repair::{self, Action, HAND_OVER_BATTERY, Local, Source, Supply},
+    repair::{self, Action, HAND_OVER_BATTERY, Source, Supply},
 };
 
 use super::{
-    Schedule,
+    Schedule, Upkeep,
     orphans::{self, Verdict},
     receipts,
     repair_job::{self, RepairJob},
 };
 use crate::{
     api::Result,
-    daemon::Services,
     packs::courier::BundleQueue,
     state::{
+        Local,
         pack_state::{PackState, receipt},
+        policy::SendOptions,
         store::{fragment_len, plain},
         work_queue::Round,
     },
@@ -52,9 +53,6 @@ impl QueuedFragments {
     }
 }
 
-/// Where a bundle goes, how soon, and for how long it tries.
-pub(super) type SendOptions = (Destination, Priority, Duration);
-
 /// What is left to do after a round.
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -74,7 +72,7 @@ enum Step {
 }
 
 struct RoundState<'a> {
-    services: &'a Services,
+    upkeep: &'a Upkeep,
     schedule: &'a mut Schedule,
     team: &'a Team,
     steps: Vec<Step>,
@@ -84,20 +82,20 @@ struct RoundState<'a> {
 }
 
 pub(super) fn round(
-    services: &Services,
+    upkeep: &Upkeep,
     schedule: &mut Schedule,
     round: Round,
     queued_fragments: &QueuedFragments,
 ) -> Result<Outcome> {
-    let team = services.peers.team();
+    let team = upkeep.peers.team();
     let (steps, orphans, outcome) = Default::default();
-    let mut state = RoundState { services, schedule, team: &team, steps, orphans, outcome };
-    services.replica.read_blocking(|view| {
-        let Some(me) = view.roster().active(services.device) else { return Ok(()) };
+    let mut state = RoundState { upkeep, schedule, team: &team, steps, orphans, outcome };
+    upkeep.local.replica.read_blocking(|view| {
+        let Some(me) = view.roster().active(upkeep.local.device) else { return Ok(()) };
         for record in round.records {
             // A base station that is full has room again as soon as it has uploaded.
-            let is_passing = matches!(record, Record::Receipt(_, Receipt::Refused))
-                && crate::features::station::is_draining(services);
+            let is_passing =
+                matches!(record, Record::Receipt(_, Receipt::Refused)) && upkeep.cold.is_up();
             if !is_passing && receipts::is_news(view, &record)? {
                 state.steps.push(Step::Record(record));
             }
@@ -118,12 +116,12 @@ pub(super) fn round(
     let RoundState { mut steps, orphans, mut outcome, .. } = state;
     // A version may have been written since that view was taken.
     for (pack, mark) in orphans {
-        match orphans::judge(services, pack) {
+        match orphans::judge(upkeep, pack) {
             Ok(Verdict::Abandon) => {
                 schedule.waiting.remove(&pack);
                 steps.push(Step::Abandon(pack));
             }
-            Ok(Verdict::Claimed) => services.work_queue.add(pack),
+            Ok(Verdict::Claimed) => upkeep.local.work_queue.add(pack),
             Ok(Verdict::TooEarly) => schedule.wait(pack, mark),
             Err(error) => {
                 tracing::warn!("cannot look after pack {}: {error}", pack.short());
@@ -133,20 +131,21 @@ pub(super) fn round(
     }
     if !steps.is_empty() {
         // A fragment may have been seen between its rename and the sync of its folder.
-        services.store.held.sync()?;
-        let dropped = services.replica.edit_blocking(|editor| write(services, editor, steps))?;
+        upkeep.local.store.held.sync()?;
+        let dropped =
+            upkeep.local.replica.edit_blocking(|editor| write(&upkeep.local, editor, steps))?;
         for name in dropped {
-            crate::packs::pushed::keep_if_got(services, name);
-            services.store.held.remove(&name)?;
+            crate::packs::pushed::keep_if_got(&upkeep.local, name);
+            upkeep.local.store.held.remove(&name)?;
         }
-        services.peers.set_room(services.store.room_for_others(), services.store.held.used());
+        upkeep.peers.set_room(upkeep.local.store.room_for_others(), upkeep.local.store.held.used());
         outcome.wrote = true;
     }
     Ok(outcome)
 }
 
 /// Writes `steps`, and gives the files that may be deleted once they are durable.
-fn write(services: &Services, editor: &mut Editor, steps: Vec<Step>) -> Result<Vec<FragmentId>> {
+fn write(local: &Local, editor: &mut Editor, steps: Vec<Step>) -> Result<Vec<FragmentId>> {
     let mut dropped = Vec::new();
     for step in steps {
         let target = |editor: &Editor, pack| {
@@ -167,7 +166,7 @@ fn write(services: &Services, editor: &mut Editor, steps: Vec<Step>) -> Result<V
                 }
                 let held = editor.view().whereabouts(old.pack)?.held;
                 let is_kept =
-                    |name| held.iter().any(|&(id, by)| by == services.device && plain(id) == name);
+                    |name| held.iter().any(|&(id, by)| by == local.device && plain(id) == name);
                 dropped.extend(fragments.into_iter().map(plain).filter(|&name| !is_kept(name)));
             }
             Step::Publish(..) | Step::Drop(..) => {}
@@ -190,14 +189,14 @@ impl RoundState<'_> {
         pack_state: &PackState,
         found: &BTreeMap<FragmentId, bool>,
     ) -> Result<bool> {
-        let (services, batcher) = (self.services, &mut self.schedule.batcher);
-        let due = receipts::due(services, view, pack_state, found, batcher)?;
+        let (upkeep, batcher) = (self.upkeep, &mut self.schedule.batcher);
+        let due = receipts::due(&upkeep.local, view, pack_state, found, batcher)?;
         let fresh = found.iter().filter(|&(id, &checked)| id.pack == pack_state.pack && checked);
         let fresh: Vec<_> = fresh.map(|(&id, _)| id).collect();
         if batcher.admits(pack_state.pack) && !fresh.is_empty() {
             let mid_write = view.need(pack_state.pack)? == Need::Unclaimed;
             // One that is ahead of its layout waits too, which mostly spares it a second check.
-            if mid_write || services.store.is_receiving() {
+            if mid_write || upkeep.local.store.is_receiving() {
                 fresh.into_iter().for_each(|id| batcher.add(id, mid_write, Instant::now()));
             }
         }
@@ -213,17 +212,16 @@ impl RoundState<'_> {
         pack_state: &PackState,
         queued_fragments: &QueuedFragments,
     ) -> Result<()> {
-        let (services, pack, whereabouts) =
-            (self.services, pack_state.pack, &pack_state.whereabouts);
-        let (me, mark) = (services.device, mark(pack_state));
+        let (upkeep, pack, whereabouts) = (self.upkeep, pack_state.pack, &pack_state.whereabouts);
+        let (me, mark) = (upkeep.local.device, mark(pack_state));
         let waited = self.schedule.waited(pack, mark);
         let need = view.need(pack)?;
         if need != Need::Unclaimed {
-            services.leases.take_ended(pack);
+            upkeep.leases.take_ended(pack);
         }
         // With no layout, the log is being fetched again, and the pack is left as it is.
         let writer = whereabouts.layouts.first().map(|(writer, _)| *writer);
-        if need == Need::Unclaimed && writer == Some(me) && !services.leases.covers(pack) {
+        if need == Need::Unclaimed && writer == Some(me) && !upkeep.leases.covers(pack) {
             self.orphans.push((pack, mark));
             return Ok(());
         } else if writer.is_none() || matches!(need, Need::Released | Need::Reclaimable) {
@@ -235,7 +233,7 @@ impl RoundState<'_> {
             return Ok(());
         }
         if pack_state.health(self.team).ends_custody {
-            release(services, pack_state)?;
+            release(&upkeep.local, pack_state)?;
         }
 
         let none = Default::default();
@@ -243,7 +241,7 @@ impl RoundState<'_> {
         let mut refused = refused.clone();
         // Whoever publishes a layout is the first to supply it, which takes room.
         let is_full = whereabouts.refused.iter().any(|(_, device)| *device == me);
-        if !is_full || services.store.has_pack(pack) {
+        if !is_full || upkeep.local.store.has_pack(pack) {
             refused.extend(whereabouts.refused.iter().map(|(_, device)| device));
         }
         let mine: Vec<_> =
@@ -251,9 +249,9 @@ impl RoundState<'_> {
         let has_surplus =
             whereabouts.held.len() > pack_state.target().map_or(0, placement::Layout::n);
         let seen = if has_surplus { view.seen_target(whereabouts)? } else { Vec::new() };
-        let mut local = Local::default();
+        let mut local = repair::Local::default();
         (local.has_pack, local.publisher) = (
-            services.store.has_pack(pack) || whereabouts.stations.contains(&me),
+            upkeep.local.store.has_pack(pack) || whereabouts.stations.contains(&me),
             pack_state.publisher(),
         );
         (local.seen_target, local.sending, local.refused) = (&seen, sending, &refused);
@@ -295,13 +293,13 @@ impl RoundState<'_> {
     }
 
     fn supply(&mut self, pack_state: &PackState, mut supplies: Vec<Supply>) -> Result<()> {
-        let (services, me) = (self.services, self.team.device(self.team.me()));
+        let (upkeep, me) = (self.upkeep, self.team.device(self.team.me()));
         let going_flat = me.is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
         let is_margin =
             pack_state.health(self.team).tolerates > 0 && pack_state.whereabouts.layouts.len() > 1;
         let priority = if is_margin && !going_flat { Priority::Bulk } else { Priority::Normal };
         // Peers can be sent theirs while this device writes its own.
-        supplies.sort_by_key(|supply| supply.fragment.device == services.device);
+        supplies.sort_by_key(|supply| supply.fragment.device == upkeep.local.device);
         let mut out_of_reach = Vec::new();
         for Supply { fragment: wanted, source } in supplies {
             let fragment = pack_state.fragment(wanted);
@@ -310,12 +308,12 @@ impl RoundState<'_> {
             let options = (Destination::Device(wanted.device), priority, pack_state.storage.ttl);
             // A base station may have it only in its bucket.
             let is_here = (matches!(source, Source::Pack)
-                || source == Source::Holder(services.device))
-                && services.store.source(fragment).is_some();
-            if is_here && wanted.device != services.device {
+                || source == Source::Holder(upkeep.local.device))
+                && upkeep.local.store.source(fragment).is_some();
+            if is_here && wanted.device != upkeep.local.device {
                 self.outcome.sends.push((options, Cargo::Store(payload)));
             } else if is_here {
-                repair_job::keep_own(services, payload)?;
+                repair_job::keep_own(upkeep, payload)?;
             } else {
                 out_of_reach.push((options, payload));
             }
@@ -330,8 +328,8 @@ impl RoundState<'_> {
 }
 
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.
-fn release(services: &Services, pack_state: &PackState) -> Result<()> {
-    let (store, whole) = (&services.store, FragmentId::whole(pack_state.pack));
+fn release(local: &Local, pack_state: &PackState) -> Result<()> {
+    let (store, whole) = (&local.store, FragmentId::whole(pack_state.pack));
     if store.custody.contains(&whole) {
         store.demote(&store.custody, pack_state.pack)?;
         store.make_way(0);

@@ -13,11 +13,11 @@ use packmule_vault::{
     repair::{self, HAND_OVER_BATTERY},
 };
 
-use super::Schedule;
+use super::{Schedule, Upkeep};
 use crate::{
     api::Result,
-    daemon::Services,
-    state::{pack_state::PackState, store::plain, tasks::blocking},
+    peers::Peers,
+    state::{Local, pack_state::PackState, store::plain, tasks::blocking},
 };
 
 /// Packs put on the work queue at a time.
@@ -43,10 +43,10 @@ pub(super) struct Sweep {
 }
 
 impl Sweep {
-    pub(super) fn new(services: &Services) -> Self {
+    pub(super) fn new(local: &Local) -> Self {
         let now = Instant::now();
         let interval =
-            (services.config.absent_after() / 20).clamp(POLL_INTERVAL, Duration::from_secs(10));
+            (local.config.absent_after() / 20).clamp(POLL_INTERVAL, Duration::from_secs(10));
         Self {
             cursor: None,
             began: now,
@@ -82,38 +82,41 @@ impl Sweep {
     /// Begins a sweep if one is due, and feeds the work queue while one is under way.
     pub(super) async fn advance(
         &mut self,
-        services: &Arc<Services>,
+        upkeep: &Arc<Upkeep>,
         schedule: &mut Schedule,
     ) -> Result<()> {
-        self.overdue |= services.work_queue.take_overflow();
+        self.overdue |= upkeep.local.work_queue.take_overflow();
         self.stale = true;
         if self.cursor.is_none() && self.due() <= Instant::now() {
             (self.polled, self.stale) = (Instant::now(), false);
-            self.consider(services, schedule).await?;
+            self.consider(upkeep, schedule).await?;
         }
-        if let Some(after) = self.cursor.take_if(|_| services.work_queue.is_short()) {
-            let shared = services.clone();
-            let last = services.replica.read(move |view| feed(&shared, view, after)).await?;
+        if let Some(after) = self.cursor.take_if(|_| upkeep.local.work_queue.is_short()) {
+            let shared = upkeep.clone();
+            let last =
+                upkeep.local.replica.read(move |view| feed(&shared.peers, view, after)).await?;
             self.cursor = last.map(Some);
             self.rested = Instant::now() + 9 * self.began.elapsed().min(ROUTINE / 60);
         }
         Ok(())
     }
 
-    async fn consider(&mut self, services: &Arc<Services>, schedule: &mut Schedule) -> Result<()> {
-        let shared = services.clone();
+    async fn consider(&mut self, upkeep: &Arc<Upkeep>, schedule: &mut Schedule) -> Result<()> {
+        let shared = upkeep.clone();
         let look = move |view: &View| {
-            Ok((shape(&shared.peers.team()), view.release_mark()?, shared.store.excess()))
+            Ok((shape(&shared.peers.team()), view.release_mark()?, shared.local.store.excess()))
         };
-        let (team, releases, excess) = services.replica.read(look).await?;
+        let (team, releases, excess) = upkeep.local.replica.read(look).await?;
         let since = self.began.elapsed();
         let routine = self.overdue || since > ROUTINE || (excess > 0 && since > self.interval);
         let before = self.basis.replace((team, releases));
         if routine || before.is_none_or(|(_, earlier)| earlier != releases) {
-            let shared = services.clone();
-            blocking(move || shared.replica.read_blocking(|view| clear_shelves(&shared, view)))
-                .await?;
-            services.courier.tell(|queue, services| queue.review_all(services)).await;
+            let shared = upkeep.clone();
+            blocking(move || {
+                shared.local.replica.read_blocking(|view| clear_shelves(&shared.local, view))
+            })
+            .await?;
+            upkeep.courier.tell(|queue| queue.review_all()).await;
         }
         if routine || before.is_none_or(|(earlier, _)| earlier != team) {
             (self.cursor, self.began, self.overdue) = (Some(None), Instant::now(), false);
@@ -137,41 +140,41 @@ fn shape(team: &Team) -> u64 {
 }
 
 /// Puts the next packs on the work queue, and gives the last of them unless that was the end.
-fn feed(services: &Services, view: &View, after: Option<PackId>) -> Result<Option<PackId>> {
-    let (team, mut packs) = (services.peers.team(), view.packs(after, PAGE)?);
+fn feed(peers: &Peers, view: &View, after: Option<PackId>) -> Result<Option<PackId>> {
+    let (team, mut packs) = (peers.team(), view.packs(after, PAGE)?);
     let last = packs.last().copied().filter(|_| packs.len() == PAGE);
     let going_flat =
         team.device(team.me()).is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
-    if going_flat || services.store.excess() > 0 {
+    if going_flat || peers.local.store.excess() > 0 {
         let urgency = |pack| {
             PackState::read(view, pack)
                 .map(|pack_state| repair::urgency(&team, &pack_state.as_pack()))
         };
         packs.sort_by_cached_key(|&pack| urgency(pack).unwrap_or(0));
     }
-    packs.into_iter().for_each(|pack| services.work_queue.add(pack));
+    packs.into_iter().for_each(|pack| peers.local.work_queue.add(pack));
     Ok(last)
 }
 
 /// Deletes what no device can refer to any more, and finds fragments that lack a receipt.
-fn clear_shelves(services: &Services, view: &View) -> Result<()> {
-    let store = &services.store;
+fn clear_shelves(local: &Local, view: &View) -> Result<()> {
+    let store = &local.store;
     for shelf in store.shelves().into_iter().chain([&store.damaged]) {
         for name in shelf.names()? {
             if view.need(name.pack)? == Need::Reclaimable {
                 // Deleted before it is signed for, so that a full disk can be emptied.
                 shelf.remove(&name)?;
-                services.work_queue.add(name.pack);
+                local.work_queue.add(name.pack);
             } else if std::ptr::eq(shelf, &store.held) {
                 let held = view.whereabouts(name.pack)?.held;
-                if !held.iter().any(|&(id, by)| by == services.device && plain(id) == name) {
-                    services.work_queue.add_found(name);
+                if !held.iter().any(|&(id, by)| by == local.device && plain(id) == name) {
+                    local.work_queue.add_found(name);
                 }
             }
         }
     }
     store.clear_stale();
     store.make_way(0);
-    services.home.adjust_ballast();
+    local.home.adjust_ballast();
     Ok(())
 }

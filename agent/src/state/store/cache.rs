@@ -8,6 +8,9 @@ use packmule_vault::{Shelf, caching::Cache};
 use super::Store;
 use crate::state::tasks::lock;
 
+/// A cached pack up to this size is written without a sync, and the read waits for it. A larger
+/// one is written in the background.
+pub(crate) const SMALL_PACK: usize = 2 << 20;
 /// A copy is charged at least this, which bounds the index however small the packs are.
 const LEAST: u64 = 16 << 10;
 /// What a shelf adds to a payload, and a little more.
@@ -48,7 +51,7 @@ impl Store {
     /// Keeps a copy of `pack`, whose `bytes` were checked, if it is worth its room.
     pub(crate) fn cache_pack(&self, pack: PackId, hash: Hash, bytes: &[u8]) -> bool {
         self.admit(pack, |id| match bytes.len() {
-            ..=crate::packs::cache::SMALL => self.cache.put_unsynced(id, hash, bytes),
+            ..=SMALL_PACK => self.cache.put_unsynced(id, hash, bytes),
             _ => self.cache.put(id, hash, bytes).map(|()| self.cache.let_cool(id)),
         })
     }

@@ -15,7 +15,8 @@ use packmule_vault::{
 use super::{floor, open, read};
 use crate::{
     api::Result,
-    daemon::Services,
+    features::retention::Retention,
+    packs::fetch::Fetcher,
     state::{pack_state::PackState, policy::StoragePolicy},
 };
 
@@ -53,18 +54,20 @@ struct Weight {
 
 /// Packs that are not worth it join `passed_over`, until their use changes.
 pub(super) fn next(
-    services: &Arc<Services>,
+    retention: &Arc<Retention>,
     passed_over: &mut HashMap<PackId, u64>,
 ) -> Result<Option<Plan>> {
-    let team = services.peers.team();
-    while !services.tasks.is_stopping() {
+    let team = retention.peers.team();
+    while !retention.local.tasks.is_stopping() {
         let known = passed_over.len();
-        let Some(plan) =
-            services.replica.read_blocking(|view| draft(services, view, &team, passed_over))?
+        let Some(plan) = retention
+            .local
+            .replica
+            .read_blocking(|view| draft(&retention.fetcher, view, &team, passed_over))?
         else {
             return Ok(None);
         };
-        let (live, pages) = measure(services, &plan).unwrap_or_else(|error| {
+        let (live, pages) = measure(&retention.fetcher, &plan).unwrap_or_else(|error| {
             tracing::debug!("cannot weigh some packs: {error}");
             (HashMap::new(), u64::MAX / 2)
         });
@@ -78,7 +81,7 @@ pub(super) fn next(
         } else if cost >= size / 2 {
             passed_over.extend(plan.packs);
         } else {
-            return Ok((cost < services.store.room()).then_some(plan));
+            return Ok((cost < retention.local.store.room()).then_some(plan));
         }
         if passed_over.len() > super::MAX_PASSED_OVER.max(known) {
             break;
@@ -89,14 +92,14 @@ pub(super) fn next(
 
 /// The emptiest packs by what the directory alone can tell.
 fn draft(
-    services: &Services,
+    fetcher: &Fetcher,
     view: &View,
     team: &Team,
     passed_over: &mut HashMap<PackId, u64>,
 ) -> Result<Option<Plan>> {
     // While a device that may be gone for good holds reclaiming up, copies only take more space.
     let holding_up = view.holding_up_reclaim()?;
-    let me = view.roster().active(services.device).filter(|me| me.role.uses_files());
+    let me = view.roster().active(fetcher.local.device).filter(|me| me.role.uses_files());
     let is_held_up = holding_up.iter().any(|&device| !team.is_live(device));
     if me.is_none() || is_held_up || !view.newer_writers()?.is_empty() {
         return Ok(None);
@@ -109,7 +112,7 @@ fn draft(
         for (pack, usage) in page {
             if pack.size() >= MIN_SIZE
                 && passed_over.get(&pack) != Some(&usage)
-                && suit(services, view, team, pack)?.is_some()
+                && suit(fetcher, view, team, pack)?.is_some()
             {
                 weights.insert(pack, Weight { usage, ..Weight::default() });
             }
@@ -150,7 +153,7 @@ fn draft(
 
     let (mut plan, mut bytes, mut versions, mut slots) = (None::<Plan>, 0, 0, 0);
     for (pack, weight) in sparse {
-        let Some((storage, state)) = suit(services, view, team, pack)? else { continue };
+        let Some((storage, state)) = suit(fetcher, view, team, pack)? else { continue };
         let plan =
             plan.get_or_insert(Plan { packs: Vec::new(), storage, state, versions: Vec::new() });
         if (plan.storage, plan.state) == (storage, state) {
@@ -174,12 +177,12 @@ fn draft(
 
 /// The terms of `pack` and the state that a copy must reach, if this device should make one now.
 fn suit(
-    services: &Services,
+    fetcher: &Fetcher,
     view: &View,
     team: &Team,
     pack: PackId,
 ) -> Result<Option<(StoragePolicy, State)>> {
-    let (pack_state, me) = (PackState::read(view, pack)?, services.device);
+    let (pack_state, me) = (PackState::read(view, pack)?, fetcher.local.device);
     let health = pack_state.health(team);
     // It falls to the writer, and if that is gone, to whichever device may.
     let writer = pack_state.as_pack().writer;
@@ -188,18 +191,18 @@ fn suit(
     let alone = others().next().is_none() && health.holders == [me];
     let in_reach = alone
         || others().any(|device| device.in_reach)
-            && crate::packs::fetch::waits_for(services, PackState::read(view, pack)?).is_none();
+            && crate::packs::fetch::waits_for(fetcher, PackState::read(view, pack)?).is_none();
     let mine = writer == me || !team.is_live(writer);
     let suits = mine && in_reach && !pack_state.has_newer_policy;
     Ok(floor(health.state, alone).filter(|_| suits).map(|state| (pack_state.storage, state)))
 }
 
 /// The live bytes in each pack by the manifests, and the bytes of pages that must be written anew.
-fn measure(services: &Arc<Services>, plan: &Plan) -> Result<(HashMap<PackId, u64>, u64)> {
+fn measure(fetcher: &Arc<Fetcher>, plan: &Plan) -> Result<(HashMap<PackId, u64>, u64)> {
     let mut live: HashMap<_, _> = plan.packs.iter().map(|(pack, _)| (*pack, 0)).collect();
     let (mut seen, mut pages) = (HashSet::new(), 0);
     for version in &plan.versions {
-        let mut steps = open(services, version)?.1.0.walk(0)?;
+        let mut steps = open(&fetcher.local, version)?.1.0.walk(0)?;
         let pack_in = |slot: usize| {
             version.packs.get(slot).map(|(pack, _)| *pack).ok_or(packmule_vault::Error::Chunk)
         };
@@ -209,7 +212,7 @@ fn measure(services: &Arc<Services>, plan: &Plan) -> Result<(HashMap<PackId, u64
                     pages += page.chunk().range().len() as u64;
                     steps.enter(
                         &page,
-                        read(services, pack_in(page.chunk().slot())?, page.chunk().range())?,
+                        read(fetcher, pack_in(page.chunk().slot())?, page.chunk().range())?,
                     )?;
                 }
                 Step::Data(piece) => {

@@ -1,0 +1,34 @@
+//! Storage behind this device that is not on its disk, such as a base station's bucket.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use packmule_bundle::{FragmentId, PackId};
+use packmule_vault::Pack;
+
+use crate::{api::Result, state::policy::SendOptions};
+
+/// What this layer asks of such storage. The defaults are those of a device that has none.
+pub(crate) trait ColdStore: Send + Sync {
+    /// Whether it can be reached now. The device then makes room by moving what it holds there.
+    fn is_up(&self) -> bool {
+        false
+    }
+
+    /// Whether it has a copy of the directory that this device has yet to take in.
+    fn is_pulling(&self) -> bool {
+        false
+    }
+
+    /// The pack, checked, or `None` if the log does not say that it is there.
+    fn recall(&self, _pack: PackId) -> BoxFuture<'_, Result<Option<Arc<Pack>>>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Has a fragment that is not on the disk sent as a reply, once its pack has been recalled.
+    fn send_later(&self, _options: SendOptions, _fragment: FragmentId) {}
+}
+
+pub(crate) struct NoColdStore;
+
+impl ColdStore for NoColdStore {}

@@ -1,0 +1,80 @@
+//! Turning connections, whichever end made them, into contacts.
+
+use std::{sync::Arc, time::Duration};
+
+use packmule_bundle::PublicKey;
+use quinn::Connection;
+use tokio::{sync::mpsc, time::timeout};
+
+use super::Peers;
+use crate::{
+    api::{ErrorKind, Result},
+    transport::{
+        Contact, Note, Stream, endpoint::CONTACT_WINDOW, handshake,
+        handshake_limiter::HandshakeLimiter, tls, wire::cut,
+    },
+};
+
+/// Enough for a pass of the largest size on a slow radio link.
+const HANDSHAKE: Duration = Duration::from_secs(30);
+
+const QUEUED_NOTES: usize = 16;
+
+/// A contact that has just been made, for whoever serves it.
+pub(crate) struct NewContact {
+    pub(crate) contact: Arc<Contact>,
+    /// The stream of notes in both directions.
+    pub(crate) notes: Stream,
+    /// The notes that wait to be sent on it.
+    pub(crate) queued: mpsc::Receiver<Note>,
+}
+
+/// Takes the contacts that others make.
+pub(crate) async fn accept(peers: Arc<Peers>) {
+    let limiter = HandshakeLimiter::default();
+    while let Some(incoming) = peers.contacts.endpoint.quic.accept().await {
+        let host = incoming.remote_address().ip();
+        if limiter.is_busy_for(host) && !incoming.remote_address_validated() {
+            _ = incoming.retry();
+            continue;
+        }
+        let Some(place) = limiter.enter(host) else { continue };
+        let peers = peers.clone();
+        peers.local.tasks.clone().spawn(async move {
+            let Ok(connecting) = peers.contacts.endpoint.accept(incoming) else { return };
+            let Ok(Ok(connection)) = timeout(HANDSHAKE, connecting).await else { return };
+            let key =
+                tls::peer_key(&connection).filter(|key| key.device_id() != peers.local.device);
+            if let Some(key) = key
+                && let Err(error) = establish(&peers, connection, key).await
+            {
+                tracing::debug!("{error}");
+                if error.kind == ErrorKind::Denied && !peers.local.replica.roster().joined() {
+                    peers.contacts.note_refusal(error.message);
+                }
+            }
+            drop(place);
+        });
+    }
+}
+
+/// Makes a contact of a connection, if each end accepts the other.
+pub(crate) async fn establish(
+    peers: &Arc<Peers>,
+    connection: Connection,
+    key: PublicKey,
+) -> Result<()> {
+    let shaken =
+        timeout(HANDSHAKE, handshake::shake(&peers.local, peers.contacts.run, &connection, key))
+            .await;
+    let accepted = shaken.map_err(cut)??;
+    connection.set_receive_window(CONTACT_WINDOW.into());
+    // Reserved first, so that a contact is never listed with nobody to serve it.
+    let handover = peers.new_contacts.reserve().await.map_err(cut)?;
+    let (notes, queued) = mpsc::channel(QUEUED_NOTES);
+    let contact = Arc::new(Contact::new(connection, &accepted, notes));
+    if peers.contacts.add(&contact) {
+        handover.send(NewContact { contact, notes: accepted.notes, queued });
+    }
+    Ok(())
+}
