@@ -11,13 +11,7 @@ pub(super) mod team;
 pub(super) mod upkeep;
 pub(super) mod watch;
 
-use std::{
-    fs::{self, Permissions},
-    io,
-    os::unix::fs::PermissionsExt,
-    path::Path,
-    time::Duration,
-};
+use std::{path::Path, time::Duration};
 
 use axum::{
     Json, Router,
@@ -27,72 +21,55 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use packmule_env::{
+    net::local::Listener,
+    task::{self, JoinSet},
+    time::sleep,
+};
 use serde::de::DeserializeOwned;
-use tokio::{net::UnixListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::remote::answer_peer;
-use crate::api::{Error, ErrorKind, Result, frames, socket::SocketPath};
+use crate::api::{Error, ErrorKind, Result, frames, socket};
 
 /// More callers than this wait in the socket's backlog. It keeps uploads and downloads from taking
 /// all of the agent's descriptors and blocking threads.
 const MAX_CONNECTIONS: usize = 256;
 
 /// The API's socket. Callers that come before [`serve`](Self::serve) wait.
-pub(crate) struct Server {
-    listener: UnixListener,
-    path: SocketPath,
-}
+pub(crate) struct Server(Listener);
 
 impl Server {
     /// The caller holds the lock on `home`, so a socket that is there was left by a crash.
     pub(crate) fn bind(home: &Path) -> Result<Self> {
-        let bind = || {
-            let path = SocketPath::new(home)?;
-            _ = fs::remove_file(&path);
-            let listener = UnixListener::bind(&path)?;
-            fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-            Ok(Self { listener, path })
-        };
-        bind().map_err(|error: io::Error| {
+        Listener::bind(&socket::path(home)).map(Self).map_err(|error| {
             Error::from(error).during(format_args!("cannot make a socket in {}", home.display()))
         })
     }
 
     /// Answers until `stop`, which cuts the requests that are under way.
-    pub(crate) async fn serve(self, routes: Router, stop: CancellationToken) {
+    pub(crate) async fn serve(mut self, routes: Router, stop: CancellationToken) {
         let routes = routes.fallback(unknown).method_not_allowed_fallback(unknown);
-        let (owner, mut connections) = (rustix::process::geteuid().as_raw(), JoinSet::new());
+        let mut connections = JoinSet::new();
         loop {
             let accepted = tokio::select! {
                 () = stop.cancelled() => break,
                 Some(_) = connections.join_next() => continue,
-                accepted = self.listener.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
+                accepted = self.0.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
             };
             match accepted {
-                // The socket's mode was set a moment after it was made, so ask who calls too.
-                Ok((socket, _))
-                    if socket.peer_cred().is_ok_and(|by| [owner, 0].contains(&by.uid())) =>
-                {
-                    crate::api::socket::widen(&socket);
+                Ok(socket) => {
                     let service = TowerToHyperService::new(routes.clone());
                     let http = hyper::server::conn::http1::Builder::new();
                     connections.spawn(http.serve_connection(TokioIo::new(socket), service));
                 }
-                Ok(_) => {}
                 Err(error) => {
                     tracing::warn!("cannot take a call on the local API: {error}");
-                    tokio::time::sleep(Duration::from_millis(200)).await;
+                    sleep(Duration::from_millis(200)).await;
                 }
             }
         }
         connections.shutdown().await;
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        _ = fs::remove_file(&self.path);
     }
 }
 
@@ -125,7 +102,7 @@ where
     W: Send + 'static,
 {
     let (mut writer, body) = frames::Writer::new();
-    tokio::spawn(async move {
+    task::spawn(async move {
         let abandoned = writer.abandoned();
         tokio::select! {
             outcome = work(&mut writer) => drop(writer.finish(outcome).await),

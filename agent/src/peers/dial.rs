@@ -8,11 +8,11 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, PublicKey};
-use quinn::Connection;
-use tokio::{
-    net::lookup_host,
+use packmule_env::{
+    net, task,
     time::{sleep, timeout},
 };
+use quinn::Connection;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Peers, establish::establish};
@@ -46,7 +46,7 @@ pub(crate) async fn run(peers: Arc<Peers>) {
         dialling.retain(|target, _| targets.contains(target));
         for target in targets {
             dialling.entry(target.clone()).or_insert_with(|| {
-                AbortOnDropHandle::new(tokio::spawn(keep_dialling(peers.clone(), target)))
+                AbortOnDropHandle::new(task::spawn(keep_dialling(peers.clone(), target)))
             });
         }
         if news.changed().await.is_err() {
@@ -115,7 +115,7 @@ async fn resolve(peers: &Peers, target: &Target, attempt: usize) -> Option<Socke
         Target::Named(host, port) => (host.as_str(), *port),
     };
     let dual_stack = peers.contacts.endpoint.address().is_ipv6();
-    let found = lookup_host((host, port)).await.ok()?;
+    let found = net::lookup(host, port).await.ok()?.into_iter();
     let usable: Vec<_> = found.filter(|address| dual_stack || address.is_ipv4()).collect();
     usable.get(attempt % usable.len().max(1)).copied()
 }

@@ -14,7 +14,10 @@ use futures_util::{
     future::{maybe_done, select_ok},
 };
 use mdns_sd::{IfKind, IfPredicate, ServiceDaemon, ServiceEvent};
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
+use packmule_env::{
+    net, task,
+    time::{Instant, MissedTickBehavior, interval, sleep},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::beacon::{Beacon, Run, SERVICE};
@@ -60,7 +63,7 @@ impl Drop for Daemon {
 
 /// Speaks and listens until the agent stops.
 pub(crate) async fn run(peers: Arc<Peers>) {
-    loop {
+    while net::has_multicast() {
         if let Err(error) = discover(&peers).await {
             tracing::warn!("discovery is not working ({error}); name other devices with --peer");
         }
@@ -70,6 +73,7 @@ pub(crate) async fn run(peers: Arc<Peers>) {
 
 async fn discover(peers: &Arc<Peers>) -> mdns_sd::Result<()> {
     let (contacts, listen) = (&peers.contacts, peers.contacts.endpoint.address());
+    #[allow(clippy::disallowed_methods, reason = "`run` has checked that this machine is real")]
     let daemon = Daemon(ServiceDaemon::new()?);
     daemon.0.set_ip_check_interval(1)?;
     daemon.0.disable_interface(IfKind::Predicate(IfPredicate::new(
@@ -149,7 +153,7 @@ fn hear(peers: &Arc<Peers>, heard: &mut HashMap<Run, Heard>, beacon: Beacon) {
     dialling.take_if(|task| task.is_finished());
     if moved || (dialling.is_none() && (is_back || peers.contacts.with_run(run).is_none())) {
         let meeting = meet(peers.clone(), run, beacon.addresses.clone(), moved);
-        dialling = Some(AbortOnDropHandle::new(tokio::spawn(meeting)));
+        dialling = Some(AbortOnDropHandle::new(task::spawn(meeting)));
     }
     heard.insert(run, Heard { beacon, earlier, at: Instant::now(), dialling });
 }

@@ -3,8 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::PublicKey;
+use packmule_env::time::timeout;
 use quinn::Connection;
-use tokio::{sync::mpsc, time::timeout};
+use tokio::sync::mpsc;
 
 use super::Peers;
 use crate::{

@@ -3,9 +3,10 @@
 use std::{
     net::SocketAddr,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
+use packmule_env::time::{Instant, sleep};
 use packmule_router::Peer;
 use quinn::Connection;
 use tokio::sync::mpsc;
@@ -74,7 +75,7 @@ impl Contact {
         let heard = || self.connection.stats().udp_rx.datagrams;
         let before = heard();
         self.mention(Note::Ping);
-        tokio::time::sleep(patience.max(4 * self.connection.rtt())).await;
+        sleep(patience.max(4 * self.connection.rtt())).await;
         heard() != before
     }
 

@@ -2,14 +2,17 @@
 
 use std::{
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
 use packmule_bundle::{Hash, SigningKey};
+use packmule_env::{
+    net::{self, UdpSocket},
+    time::timeout,
+};
 use quinn::crypto::{CryptoError, HmacKey};
-use rustix::net::sockopt;
 
 use super::{congestion, mtu, outage::OutageRecovery, tls, wire::cut};
 use crate::{
@@ -43,7 +46,7 @@ pub(crate) struct Endpoint {
 impl Endpoint {
     /// Takes the port, so that a clash is found before anything else is done.
     pub(crate) fn bind(listen: Option<SocketAddr>) -> Result<UdpSocket> {
-        let everywhere = |ip: IpAddr| UdpSocket::bind((ip, DEFAULT_PORT));
+        let everywhere = |ip: IpAddr| UdpSocket::bind((ip, DEFAULT_PORT).into());
         let bound = match listen {
             Some(address) => UdpSocket::bind(address),
             None => everywhere(Ipv6Addr::UNSPECIFIED.into())
@@ -61,9 +64,8 @@ impl Endpoint {
     }
 
     pub(crate) fn new(socket: UdpSocket, key: &SigningKey, congestion: Congestion) -> Result<Self> {
-        // The kernel caps these at its own limit, and smaller ones only cost speed.
-        _ = sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER);
-        _ = sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER);
+        // The kernel may grant smaller buffers, which only costs speed.
+        socket.request_buffers(SOCKET_BUFFER);
         let (client, server) = tls::configs(key)
             .map_err(|error| Error::failed(format!("cannot set up TLS: {error}")))?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
@@ -80,8 +82,7 @@ impl Endpoint {
         });
 
         let address = socket.local_addr()?;
-        let runtime = Arc::new(quinn::TokioRuntime);
-        let quic = quinn::Endpoint::new(config, Some(server.clone()), socket, runtime)?;
+        let quic = socket.into_endpoint(config, Some(server.clone()))?;
         Ok(Self { quic, client, server, address, congestion })
     }
 
@@ -107,8 +108,7 @@ impl Endpoint {
         if !self.address.ip().is_unspecified() {
             return vec![self.address];
         }
-        let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-        let mut ips: Vec<IpAddr> = interfaces.iter().map(if_addrs::Interface::ip).collect();
+        let mut ips = net::addresses();
         ips.retain(|ip| match ip {
             IpAddr::V4(ip) => !ip.is_loopback(),
             // A link-local address means nothing without the other end's interface number.
@@ -125,7 +125,7 @@ impl Endpoint {
     /// Ends every contact, and gives the peers a moment to hear of it.
     pub(crate) async fn close(&self) {
         self.quic.close(0u32.into(), b"the agent is stopping");
-        _ = tokio::time::timeout(Duration::from_millis(300), self.quic.wait_idle()).await;
+        _ = timeout(Duration::from_millis(300), self.quic.wait_idle()).await;
     }
 }
 

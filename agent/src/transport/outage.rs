@@ -11,9 +11,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use packmule_env::time::{self, sleep};
 use quinn::congestion::{Controller, ControllerFactory, ControllerMetrics};
 use quinn_proto::RttEstimator;
-use tokio::time::sleep;
 
 use super::{Contact, Note};
 use crate::api::Result;
@@ -75,7 +75,7 @@ impl ControllerFactory for OutageRecovery<Arc<dyn ControllerFactory + Send + Syn
 
 impl Controller for OutageRecovery<Box<dyn Controller>> {
     fn window(&self) -> u64 {
-        match self.from.map_or(0, |from| from.elapsed().as_millis() as u64) {
+        match self.from.map_or(0, |from| time::Instant::from(from).elapsed().as_millis() as u64) {
             0 => self.inner.window(),
             silent => self.inner.window().max(self.in_flight).saturating_add(silent * BYTES_PER_MS),
         }

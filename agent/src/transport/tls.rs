@@ -29,11 +29,7 @@ const KEY_HEADER: [u8; 12] = [0x30, 0x2a, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 0x
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 pub(crate) fn configs(key: &SigningKey) -> Result<(QuicClientConfig, QuicServerConfig), Failure> {
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum exchange, but is small and builds everywhere"
-    )]
-    let mut provider = ring::default_provider();
+    let mut provider = packmule_env::net::tls_provider();
     if !has_fast_aes() {
         provider
             .cipher_suites

@@ -42,6 +42,8 @@ use crate::sim::disk;
 const SPIN: u32 = 50_000;
 /// The most virtual time that passes before blocking work starts, in milliseconds.
 const MAX_LATENCY: u64 = 2;
+/// The same for looking up a name. Two peers that meet thus dial together only some of the time.
+const MAX_LOOKUP: u64 = 500;
 const ETHERNET_MTU: u32 = 1500;
 /// Calls that a local socket holds before they are accepted, and bytes that a call holds unread.
 const BACKLOG: usize = 1024;
@@ -211,13 +213,16 @@ impl net::Network for Process {
     /// that is free, whereas dialling an absent address takes a key exchange every few seconds.
     fn lookup<'a>(&'a self, host: &'a str) -> Pin<Box<dyn Future<Output = IpAddr> + Send + 'a>> {
         Box::pin(async move {
-            loop {
+            let ip = loop {
                 let found = self.machine.world().network().resolve(self.machine.ip(), host);
                 match found {
-                    Ok(ip) => return ip,
+                    Ok(ip) => break ip,
                     Err(change) => change.await,
                 }
-            }
+            };
+            let delay = self.machine.random().random_range(1..=MAX_LOOKUP);
+            sleep(Duration::from_millis(delay)).await;
+            ip
         })
     }
 
