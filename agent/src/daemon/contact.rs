@@ -5,11 +5,9 @@ mod tests;
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
+use packmule_env::time::timeout;
 use packmule_router::Peer;
-use tokio::{
-    sync::{Semaphore, mpsc},
-    time::timeout,
-};
+use tokio::sync::{Semaphore, mpsc};
 
 use super::server;
 use crate::{

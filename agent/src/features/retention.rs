@@ -6,12 +6,10 @@
 mod compact;
 mod expire;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use packmule_directory::Keep;
+use packmule_env::time::{Instant, sleep, sleep_until};
 
 use self::compact::Compactor;
 use crate::{
@@ -67,10 +65,10 @@ async fn expire_for_ever(peers: &Arc<Peers>) {
             // This timer stands still while the machine sleeps, and the clock of the marks does not.
             let until = next.unwrap_or(earliest + INTERVAL.1).max(Instant::now() + INTERVAL.0);
             tokio::select! {
-                () = tokio::time::sleep_until(until.into()) => {}
+                () = sleep_until(until) => {}
                 news = changes.next() => {
                     changed |= news.tree;
-                    tokio::time::sleep(GLANCE).await;
+                    sleep(GLANCE).await;
                 }
             }
             continue;

@@ -13,12 +13,15 @@ mod scan;
 use std::{
     collections::{BTreeSet, HashSet},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::Changes;
-use tokio::{task::JoinSet, time::sleep_until};
+use packmule_env::{
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until},
+};
 
 use self::{awaited::Awaited, owed::Owed, scan::ShareScan};
 use crate::{
@@ -115,7 +118,7 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
             Ok(done) => done,
             Err(error) => {
                 tracing::warn!("cannot see to what is shared and sent: {error}");
-                tokio::time::sleep(RETRY).await;
+                sleep(RETRY).await;
                 work = ShareWork::default();
                 continue;
             }
@@ -132,7 +135,7 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
         if jobs.is_empty() {
             flushing.clear();
         }
-        tokio::time::sleep(ROUND_PAUSE).await;
+        sleep(ROUND_PAUSE).await;
         tokio::select! {
             Some(Ok((pack, collected))) = jobs.join_next() => {
                 busy.remove(&pack);
@@ -145,7 +148,7 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
                 work.owed.reach_changed();
                 work.awaited.postpone_fetching();
             }
-            () = sleep_until(work.due().into()) => {}
+            () = sleep_until(work.due()) => {}
         }
     }
 }

@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use packmule_env::{task, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{api::VersionId, state::tasks::lock};
@@ -35,8 +36,8 @@ impl ChunkTailCache {
             tails.pop_front();
         }
         let all = Arc::downgrade(&self.0);
-        let _expiry = AbortOnDropHandle::new(tokio::spawn(async move {
-            tokio::time::sleep(KEPT_FOR).await;
+        let _expiry = AbortOnDropHandle::new(task::spawn(async move {
+            sleep(KEPT_FOR).await;
             if let Some(all) = all.upgrade() {
                 lock(&all).retain(|tail| (tail.version, tail.offset) != (version, offset));
             }

@@ -12,8 +12,11 @@ use std::{
 };
 
 use packmule_bundle::{Hash, PackId};
+use packmule_env::{
+    task,
+    time::{Instant, sleep},
+};
 use packmule_vault::{Piece, Step};
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
@@ -224,7 +227,7 @@ impl<'a> Download<'a> {
     }
 
     fn read(&self, pack: PackId, run: &Run) -> Reading {
-        AbortOnDropHandle::new(tokio::spawn(ChunkRun::fetch(
+        AbortOnDropHandle::new(task::spawn(ChunkRun::fetch(
             self.files.fetcher.clone(),
             pack,
             run.pieces.clone(),
@@ -315,7 +318,7 @@ impl<'a> Download<'a> {
         if Instant::now() >= *self.deadline.get_or_insert_with(|| Instant::now() + wait) {
             return Ok(false);
         }
-        tokio::time::sleep(RETRY).await;
+        sleep(RETRY).await;
         Ok(true)
     }
 

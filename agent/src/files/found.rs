@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use packmule_bundle::PackId;
 use packmule_directory::{Item, Version, View, When};
-use tokio::time::Instant;
+use packmule_env::time::{Instant, sleep};
 
 use super::{
     Files,
@@ -153,6 +153,6 @@ pub(crate) async fn find_patiently(files: &Files, get: &mut Get) -> Result<Found
             get.wait_s = wait.map(|wait| wait.saturating_sub(started.elapsed()).into());
             return found;
         }
-        tokio::time::sleep(RETRY).await;
+        sleep(RETRY).await;
     }
 }

@@ -4,11 +4,11 @@ use std::{
     collections::{BTreeMap, VecDeque},
     io::{self, Read},
     sync::Arc,
-    time::SystemTime,
 };
 
 use packmule_bundle::PackId;
 use packmule_directory::{Editor, Grants, Item, When};
+use packmule_env::time;
 use packmule_vault::{Draft, Pack, Packer};
 
 use super::{
@@ -235,7 +235,7 @@ impl Intake {
         let same_kind =
             |old: &Description| std::mem::discriminant(&old.form) == std::mem::discriminant(&form);
         let mode = old.filter(|(_, old)| same_kind(old)).and_then(|(_, old)| old.attributes().mode);
-        let defaults = Attributes::new(mode, Some(SystemTime::now().into()));
+        let defaults = Attributes::new(mode, Some(time::wall().into()));
         let mut description = Description::new(form, defaults).with(attributes);
         if let Some((_, old)) = old.filter(|(_, old)| old.form.is_like(&description.form)) {
             description.extra.clone_from(&old.extra);

@@ -1,11 +1,9 @@
 //! Takes one pack into custody while the next is being filled.
 
-use std::{
-    sync::{Arc, Mutex},
-    thread::{self, JoinHandle},
-};
+use std::sync::{Arc, Mutex};
 
 use packmule_bundle::{DeviceId, PackId};
+use packmule_env::task::{self, Thread};
 use packmule_vault::Pack;
 
 use super::Files;
@@ -25,14 +23,14 @@ pub(super) struct PackPipeline {
 
 #[derive(Default)]
 struct State {
-    moving: Option<JoinHandle<Result<(PackId, Lease)>>>,
+    moving: Option<Thread<Result<(PackId, Lease)>>>,
     arrived: Vec<(PackId, Lease)>,
     failure: Option<Error>,
 }
 
 impl State {
     fn wait(&mut self) -> Result<()> {
-        match self.moving.take().map(JoinHandle::join) {
+        match self.moving.take().map(Thread::join) {
             Some(Ok(Ok(accepted))) => self.arrived.push(accepted),
             Some(Ok(Err(error))) => self.failure = Some(error),
             Some(Err(_)) => self.failure = Some(Error::failed("a pack could not be stored")),
@@ -54,7 +52,7 @@ impl PackPipeline {
         let (files, storage, readers) = (self.files.clone(), self.storage, self.readers.clone());
         let accept =
             move || Ok((pack.id(), custody::accept(&files.custody, &pack, storage, &readers)?));
-        state.moving = Some(thread::Builder::new().spawn(accept)?);
+        state.moving = Some(task::spawn_thread(accept)?);
         Ok(())
     }
 
@@ -66,7 +64,7 @@ impl PackPipeline {
     /// The packs that have gone into custody since the last call.
     pub(super) fn arrived(&self) -> Vec<(PackId, Lease)> {
         let mut state = lock(&self.state);
-        if state.moving.as_ref().is_some_and(JoinHandle::is_finished) {
+        if state.moving.as_ref().is_some_and(Thread::is_finished) {
             _ = state.wait();
         }
         std::mem::take(&mut state.arrived)

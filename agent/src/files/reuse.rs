@@ -4,8 +4,8 @@ use std::{collections::HashMap, sync::Arc};
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::Need;
+use packmule_env::task;
 use packmule_vault::{Reusable, Step, placement::Policy};
-use tokio::runtime::Handle;
 
 use super::{Files, Found, reading};
 use crate::{api::Result, state::pack_state::PackState};
@@ -45,7 +45,7 @@ impl Reuse {
             let Ok(pack) = reading::pack_of(old, &step) else { break };
             match step {
                 Step::Page(page) => {
-                    _ = Handle::current().block_on(reading::enter(
+                    _ = task::block_on(reading::enter(
                         &self.files.fetcher,
                         pack,
                         &mut steps,

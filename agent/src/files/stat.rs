@@ -8,7 +8,7 @@ use std::{
 
 use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Unshared, View};
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use packmule_env::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::{Files, Found, Walk, access, find};
 use crate::{

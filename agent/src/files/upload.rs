@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
-use tokio::runtime::Handle;
+use packmule_env::task;
 
 use super::Intake;
 use crate::api::{
@@ -13,16 +13,14 @@ use crate::api::{
 
 /// Stores all that `frames` brings. It blocks.
 pub(crate) fn receive(mut intake: Intake, frames: &mut frames::Reader) -> Result<Stored> {
-    let runtime = Handle::current();
-    while let Some(sent) = runtime.block_on(frames.item())? {
+    while let Some(sent) = task::block_on(frames.item())? {
         match sent {
             Sent::Folder { path, attributes } => intake.folder(&path, attributes)?,
             Sent::Symlink { path, target, attributes } => {
                 intake.symlink(&path, &target, attributes)?
             }
             Sent::File { path, attributes } => {
-                let mut content =
-                    Content { frames, runtime: &runtime, data: Bytes::new(), discarded: false };
+                let mut content = Content { frames, data: Bytes::new(), discarded: false };
                 match intake.file(&path, attributes, &mut content)? {
                     Err(error) if !content.discarded => return Err(error.into()),
                     _ => {}
@@ -37,7 +35,7 @@ pub(crate) fn receive(mut intake: Intake, frames: &mut frames::Reader) -> Result
 /// The data of one file, which ends well only at its `Close`.
 struct Content<'a> {
     frames: &'a mut frames::Reader,
-    runtime: &'a Handle,
+
     data: Bytes,
     discarded: bool,
 }
@@ -45,7 +43,7 @@ struct Content<'a> {
 impl Read for Content<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.data.is_empty() {
-            match self.runtime.block_on(self.frames.next()).map_err(io::Error::other)? {
+            match task::block_on(self.frames.next()).map_err(io::Error::other)? {
                 Some(Frame::Data(data)) => self.data = data,
                 Some(Frame::Item(Sent::Close)) => return Ok(0),
                 other => {

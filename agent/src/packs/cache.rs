@@ -17,6 +17,7 @@ use std::{
 
 use bytes::Bytes;
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
+use packmule_env::{task, time::timeout};
 use packmule_vault::caching::{self, Passing, Relay, Verdict};
 
 use self::{
@@ -127,12 +128,12 @@ pub(crate) fn wants_whole(peers: &Peers, pack: PackId, range: &Range<usize>) -> 
 pub(crate) async fn keep_passing(cache: &Arc<Cache>, pack: PackId, bytes: Bytes) {
     let mut turn = None;
     if bytes.len() > SMALL_PACK {
-        let free = tokio::time::timeout(WRITE_TURN, cache.writing.clone().lock_owned());
+        let free = timeout(WRITE_TURN, cache.writing.clone().lock_owned());
         let Ok(free) = free.await else { return };
         turn = Some(free);
     }
     let (cache, is_behind) = (cache.clone(), turn.is_some());
-    let write = tokio::task::spawn_blocking(move || {
+    let write = task::spawn_blocking(move || {
         keep(&cache.local, pack, &bytes);
         drop((bytes, turn));
     });

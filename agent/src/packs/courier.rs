@@ -14,6 +14,7 @@ pub(crate) mod stick;
 use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::{DeviceId, Format};
+use packmule_env::{task, time::sleep};
 use packmule_router::{Handover, Hello, Offer, Verdict};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -168,10 +169,10 @@ pub(crate) async fn run(
             next = directory.next() => changes = Some(next),
             _ = reach.changed() => moved = true,
             () = courier.wake.notified() => {}
-            () = tokio::time::sleep(queue.idle_for().max(Duration::from_millis(10))) => {}
+            () = sleep(queue.idle_for().max(Duration::from_millis(10))) => {}
             () = courier.local.tasks.stopping() => break,
         }
-        let round = tokio::task::spawn_blocking(move || {
+        let round = task::spawn_blocking(move || {
             if moved || changes.as_ref().is_some_and(|changes| changes.team) {
                 queue.update_paths();
             }
@@ -192,5 +193,5 @@ pub(crate) async fn run(
             courier.local.tasks.spawn(send::send(courier.clone(), transfer));
         }
     }
-    _ = tokio::task::spawn_blocking(move || queue.close()).await;
+    _ = task::spawn_blocking(move || queue.close()).await;
 }

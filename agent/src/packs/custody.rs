@@ -3,11 +3,12 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
 use packmule_directory::Layout;
+use packmule_env::{task, time::Instant};
 use packmule_vault::{
     Coding, Pack,
     placement::{self, Request},
@@ -139,6 +140,6 @@ fn wait_for_room(custody: &Custody, bytes: u64) -> Result<Reservation> {
                 ),
             ));
         }
-        std::thread::sleep(Duration::from_millis(20));
+        task::sleep_blocking(Duration::from_millis(20));
     }
 }

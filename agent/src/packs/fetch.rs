@@ -12,11 +12,12 @@ use std::{
     collections::HashMap,
     ops::Range,
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
+use packmule_env::time::Instant;
 use packmule_vault::{Buffer, Coding, Pack};
 
 use self::{

@@ -6,7 +6,7 @@ mod group;
 use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::{DeviceId, PackId};
-use tokio::time::sleep;
+use packmule_env::time::sleep;
 
 use crate::{
     api::Result,

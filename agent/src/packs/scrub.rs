@@ -2,16 +2,13 @@
 //!
 //! What fails is only set aside here. Upkeep then signs that it is gone, and has it made again.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Need, View, db::Table};
+use packmule_env::time::{Instant, sleep, timeout};
 use packmule_router::Millis;
-use packmule_vault::caching::has_battery_to_spare;
-use tokio::time::sleep;
+use packmule_vault::{Stored, caching::has_battery_to_spare};
 
 use crate::{
     api::{Error, ErrorKind, Result, Verified},
@@ -100,7 +97,7 @@ pub(crate) async fn verify(peers: &Arc<Peers>, wait: Duration) -> Result<Verifie
         });
         packs = unmended.await?;
         let left = wait.saturating_sub(began.elapsed());
-        if packs.is_empty() || tokio::time::timeout(left, growth.changed()).await.is_err() {
+        if packs.is_empty() || timeout(left, growth.changed()).await.is_err() {
             report.mended = (watched - packs.len()) as u64;
             return Ok(report);
         }
@@ -152,12 +149,7 @@ async fn check(
         let sound = blocking(move || {
             let shelf = store.lasting()[at];
             // The point is to read the disk, and not to push others' pages out of memory.
-            let forget = || {
-                #[cfg(target_os = "linux")]
-                if let Ok(Some(stored)) = shelf.get(&id) {
-                    _ = rustix::fs::fadvise(&stored, 0, None, rustix::fs::Advice::DontNeed);
-                }
-            };
+            let forget = || _ = shelf.get(&id).map(|stored| stored.inspect(Stored::drop_cache));
             forget();
             let sound = is_sound(shelf, id);
             forget();

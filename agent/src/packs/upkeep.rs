@@ -14,12 +14,15 @@ mod sweep;
 use std::{
     collections::{HashMap, HashSet},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::PackId;
 use packmule_directory::Changes;
-use tokio::{task::JoinSet, time::sleep};
+use packmule_env::{
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until, timeout},
+};
 
 use self::{
     receipt_batcher::ReceiptBatcher, repair_job::RepairJob, round::QueuedFragments, sweep::Sweep,
@@ -164,7 +167,7 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
                 changes = directory.next() => schedule.note(&upkeep.local.work_queue, &changes),
                 Some(Ok(pack)) = jobs.join_next() => drop(schedule.busy.remove(&pack)),
                 _ = news.changed() => {}
-                () = tokio::time::sleep_until(wake.into()) => {}
+                () = sleep_until(wake) => {}
             }
             continue;
         };
@@ -182,8 +185,7 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
         for job in wanted.drain(..) {
             // A job that finds no place is thought of again when its pack is next looked at.
             if jobs.len() >= MAX_JOBS
-                && let Ok(Some(Ok(pack))) =
-                    tokio::time::timeout(LOOK_AGAIN.0 / 10, jobs.join_next()).await
+                && let Ok(Some(Ok(pack))) = timeout(LOOK_AGAIN.0 / 10, jobs.join_next()).await
             {
                 schedule.busy.remove(&pack);
             }

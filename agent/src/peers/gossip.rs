@@ -8,6 +8,7 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, Signed};
+use packmule_env::time::sleep;
 use packmule_router::Millis;
 use tokio::sync::Notify;
 
@@ -86,7 +87,7 @@ impl Gossip {
                     .await?;
             }
             first = false;
-            tokio::time::sleep(Duration::from_millis(10) * peers.contacts.count() as u32).await;
+            sleep(Duration::from_millis(10) * peers.contacts.count() as u32).await;
             changes.changed().await.map_err(|_| Error::failed("the agent is stopping"))?;
         }
     }

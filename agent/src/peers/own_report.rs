@@ -1,17 +1,17 @@
 //! Taking this device's own figures, signing them when they are news, and saving what is known of peers.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::{DeviceId, Signed};
 use packmule_directory::{db::Table, wall_clock};
+use packmule_env::{
+    task,
+    time::{Instant, sleep},
+};
 use packmule_router::Millis;
 use packmule_vault::placement::Company;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use tokio::time::sleep;
 
 use super::{Known, Peers, Report, State, report::MAX_NAMED};
 use crate::{
@@ -100,7 +100,7 @@ async fn keep_current(peers: &Arc<Peers>) {
     loop {
         let (shared, elapsed) = (peers.clone(), observed.elapsed());
         observed = Instant::now();
-        _ = tokio::task::spawn_blocking(move || measure(&shared, elapsed, team_changed)).await;
+        _ = task::spawn_blocking(move || measure(&shared, elapsed, team_changed)).await;
         // In a large edge, many contacts come up together, and one report serves for them all.
         sleep(Duration::from_millis(5) * peers.contacts.count() as u32).await;
         team_changed = tokio::select! {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use packmule_directory::{EntryId, Unshared, View, db::Table};
+use packmule_env::time::timeout;
 use tokio::sync::watch;
 
 use crate::{
@@ -40,7 +41,7 @@ impl Replicated {
             }
             let shared = sharing.borrow_and_update().clone();
             _ = local.records.save(&SHARED, shared).await;
-            _ = tokio::time::timeout(SAVE_INTERVAL, local.tasks.stopping()).await;
+            _ = timeout(SAVE_INTERVAL, local.tasks.stopping()).await;
         }
     }
 

@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::DeviceId;
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use packmule_env::time::timeout;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::Peers;
 use crate::{

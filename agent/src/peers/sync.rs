@@ -5,12 +5,13 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use packmule_bundle::Format;
 use packmule_directory::{EntryId, MAX_ENTRY, Summary};
-use serde::{Deserialize, Serialize};
-use serde_bytes::ByteBuf;
-use tokio::{
-    sync::watch,
+use packmule_env::{
+    task,
     time::{Instant, sleep, timeout, timeout_at},
 };
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use tokio::sync::watch;
 
 use super::Peers;
 use crate::{
@@ -141,9 +142,8 @@ struct Unfolded(Option<crate::state::replica::Replica>);
 
 impl Drop for Unfolded {
     fn drop(&mut self) {
-        if let (Some(replica), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn_blocking(move || replica.ingest_blocking(&[], false));
+        if let Some(replica) = self.0.take().filter(|_| task::can_spawn()) {
+            task::spawn_blocking(move || replica.ingest_blocking(&[], false));
         }
     }
 }

@@ -1,12 +1,12 @@
 //! How long this device can run: what the operator says, or else what the operating system does.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::Mutex,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
+use packmule_env::{fs, time::Instant};
 use packmule_vault::placement::Battery;
 
 use super::tasks::lock;

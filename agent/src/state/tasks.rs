@@ -2,6 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use packmule_env::task;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -17,12 +18,12 @@ pub(crate) struct Tasks {
 impl Tasks {
     /// Runs `work` until it ends or the agent stops.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work));
+        task::spawn(self.tracker.track_future(self.stop.clone().run_until_cancelled_owned(work)));
     }
 
     /// Runs `work` to its end. It must watch [`Self::stopping`] itself, and may then tidy up.
     pub(crate) fn spawn_to_end(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(work);
+        task::spawn(self.tracker.track_future(work));
     }
 
     pub(crate) async fn stopping(&self) {
@@ -82,7 +83,7 @@ impl Flush {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    tokio::task::spawn_blocking(work).await?
+    task::spawn_blocking(work).await?
 }
 
 /// Locks state that stays usable if another holder of the lock has panicked.

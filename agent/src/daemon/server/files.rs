@@ -4,6 +4,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use axum::{Json, Router, body::Body, extract::State, routing::post};
 use packmule_directory::View;
+use packmule_env::task;
 
 use super::{Asked, streamed};
 use crate::{
@@ -49,10 +50,10 @@ async fn put(State(files): Agent, body: Body) -> Result<Json<Stored>> {
     let store = move || {
         let stored =
             Intake::new(&files, &put).and_then(|intake| files::receive(intake, &mut frames));
-        tokio::spawn(frames.drain());
+        task::spawn(frames.drain());
         stored
     };
-    tokio::task::spawn_blocking(store).await?.map(Json)
+    task::spawn_blocking(store).await?.map(Json)
 }
 
 async fn get(State(files): Agent, body: Body) -> Result<Body> {

@@ -15,6 +15,7 @@ use axum::{
     routing::any,
 };
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use packmule_env::task;
 use packmule_router::Peer;
 
 use crate::{
@@ -99,7 +100,7 @@ pub(crate) async fn answer_peer(
         async move {
             let Err(refusal) = allowed else { return next.run(request).await };
             // A caller who is still writing would not get to see the answer.
-            tokio::spawn(crate::api::frames::Reader::new(request.into_body()).drain());
+            task::spawn(crate::api::frames::Reader::new(request.into_body()).drain());
             refusal.into_response()
         }
     });

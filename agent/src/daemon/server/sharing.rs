@@ -8,7 +8,10 @@ use axum::{
     extract::State,
     routing::{get, post},
 };
-use tokio::time::{Instant, sleep, timeout_at};
+use packmule_env::{
+    task,
+    time::{Instant, sleep, timeout_at},
+};
 
 use super::Asked;
 use crate::{
@@ -45,7 +48,7 @@ async fn send(State(files): Agent, body: Body) -> Result<Json<Posted>> {
     let request: Parcel = frames.item().await?.ok_or_else(frames::out_of_order)?;
     blocking(move || {
         let posted = parcels::post(&files, &request, &mut frames);
-        tokio::spawn(frames.drain());
+        task::spawn(frames.drain());
         posted.map(Json)
     })
     .await

@@ -3,6 +3,7 @@
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
 
 use axum::{Router, body::Body, extract::State, routing::post};
+use packmule_env::task;
 use serde::Serialize;
 use tokio::sync::mpsc;
 
@@ -45,7 +46,7 @@ fn run<T: Serialize + Send + Sync + 'static>(
     streamed(move |out| {
         Box::pin(async move {
             let (progress, mut news) = mpsc::channel(16);
-            let work = tokio::task::spawn_blocking(move || work(&Session::new(sticks, progress)));
+            let work = task::spawn_blocking(move || work(&Session::new(sticks, progress)));
             while let Some(news) = news.recv().await {
                 out.item(&news).await?;
                 out.flush().await?;

@@ -7,6 +7,7 @@ use axum::{
     extract::State,
     routing::{get, post},
 };
+use packmule_env::task;
 use packmule_vault::placement::Battery;
 
 use super::Asked;
@@ -51,6 +52,6 @@ async fn set_battery(
         (false, left) => left.map(|left| Battery::Left(left.into())),
     };
     let shared = peers.clone();
-    tokio::task::spawn_blocking(move || shared.power.state(stated)).await?;
+    task::spawn_blocking(move || shared.power.state(stated)).await?;
     battery(State(peers)).await
 }

@@ -8,6 +8,7 @@ use axum::{
     routing::{get, post},
 };
 use packmule_directory::When;
+use packmule_env::task;
 
 use super::Asked;
 use crate::{
@@ -33,14 +34,14 @@ async fn list(State(watches): Agent) -> Json<Vec<Watch>> {
 
 // These two are tasks of their own, so that a caller who goes away leaves nothing half done.
 async fn add(State(watches): Agent, Asked(new): Asked<NewWatch>) -> Result<Json<Watch>> {
-    tokio::spawn(watch::add(watches, new)).await?.map(Json)
+    task::spawn(watch::add(watches, new)).await?.map(Json)
 }
 
 async fn remove(
     State(watches): Agent,
     Asked(request): Asked<UnwatchRequest>,
 ) -> Result<Json<Watch>> {
-    tokio::spawn(watch::remove(watches, request.dir)).await?.map(Json)
+    task::spawn(watch::remove(watches, request.dir)).await?.map(Json)
 }
 
 async fn retention(

@@ -5,18 +5,15 @@
 
 mod choose;
 
-use std::{
-    collections::HashMap,
-    io,
-    ops::Range,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, io, ops::Range, sync::Arc, time::Duration};
 
 use packmule_bundle::PackId;
 use packmule_directory::{Version, View};
+use packmule_env::{
+    task,
+    time::{Instant, sleep, timeout_at},
+};
 use packmule_vault::{Leaving, Manifest, Packer, placement::State};
-use tokio::runtime::Handle;
 
 use self::choose::Plan;
 use super::Retention;
@@ -58,7 +55,7 @@ impl Compactor {
             (retention.local.replica.subscribe(), retention.peers.reach());
         let (mut pause, mut cleared) = (PAUSE.0, Instant::now());
         loop {
-            tokio::time::sleep(pause).await;
+            sleep(pause).await;
             changes.take();
             if cleared.elapsed() > 24 * ROUTINE || self.passed_over.len() > MAX_PASSED_OVER {
                 (self.passed_over, cleared) = (HashMap::new(), Instant::now());
@@ -78,7 +75,7 @@ impl Compactor {
                 tokio::select! {
                     _ = changes.next() => {}
                     _ = reach.changed() => {}
-                    () = tokio::time::sleep(ROUTINE) => {}
+                    () = sleep(ROUTINE) => {}
                 }
                 continue;
             };
@@ -107,7 +104,7 @@ async fn compact(retention: &Arc<Retention>, plan: Plan) -> Result<()> {
         let (shared, is_safe) = (retention.clone(), is_safe.clone());
         if retention.local.replica.read(move |view| is_safe(&shared, view)).await? {
             break;
-        } else if tokio::time::timeout_at(deadline.into(), growth.changed()).await.is_err() {
+        } else if timeout_at(deadline, growth.changed()).await.is_err() {
             return Err(Error::new(
                 ErrorKind::NotYet,
                 "their holders have not signed for the copies",
@@ -170,7 +167,7 @@ fn read(fetcher: &Arc<Fetcher>, pack: PackId, range: Range<usize>) -> io::Result
     if fetcher.local.tasks.is_stopping() || range.end > pack.size() {
         return Err(io::Error::other("a chunk cannot be read now"));
     }
-    let read = Handle::current().block_on(fetch::read(fetcher, pack, range));
+    let read = task::block_on(fetch::read(fetcher, pack, range));
     read.map(Vec::from).map_err(io::Error::other)
 }
 

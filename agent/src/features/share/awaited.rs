@@ -2,11 +2,12 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Record, View};
+use packmule_env::time::Instant;
 
 use super::{MAX_PACKS, Sharing, keep};
 use crate::{

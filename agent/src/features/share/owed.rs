@@ -2,13 +2,14 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::{
     BundleId, Cargo, Destination, FragmentId, PackId, Payload, Priority, UserId,
 };
 use packmule_directory::{Push, View};
+use packmule_env::time::Instant;
 use packmule_router::Waiting;
 
 use super::{MAX_PACKS, Sharing, keep};

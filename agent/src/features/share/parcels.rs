@@ -7,6 +7,7 @@ use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::UserId;
 use packmule_directory::{Editor, Grants, NodeId, Push, Right, View, db::Table};
+use packmule_env::time::{sleep, timeout};
 use packmule_router::Millis;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -136,8 +137,8 @@ pub(crate) async fn run(local: Arc<Local>) {
             RETRY
         });
         let news = async { while !directory.next().await.pushes {} };
-        _ = tokio::time::timeout(pause, news).await;
-        tokio::time::sleep(Duration::from_millis(100)).await;
+        _ = timeout(pause, news).await;
+        sleep(Duration::from_millis(100)).await;
     }
 }
 

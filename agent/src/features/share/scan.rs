@@ -3,13 +3,11 @@
 //! A change costs a look at the rnodes that it names. Going through all that is shared is needed
 //! only to find what is no longer current, which is in no hurry.
 
-use std::{
-    collections::HashSet,
-    time::{Duration, Instant},
-};
+use std::{collections::HashSet, time::Duration};
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Changes, NodeId, Push, View};
+use packmule_env::time::Instant;
 
 use super::{Awaited, Owed};
 use crate::{api::Result, state::Local};

@@ -1,13 +1,11 @@
 //! The packs that wait for the uplink. The log says which they are, so this queue is never saved,
 //! and nothing in it can be lost. Every method may block.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use packmule_bundle::PackId;
 use packmule_directory::{Need, View};
+use packmule_env::time::Instant;
 
 use crate::{
     api::Result,

@@ -7,6 +7,7 @@ use std::{
 };
 
 use packmule_bundle::{Cargo, FragmentId, PackId, Payload};
+use packmule_env::time::{sleep, timeout};
 use packmule_vault::Pack;
 use tokio::sync::Notify;
 
@@ -115,7 +116,7 @@ pub(super) async fn run(station: Arc<Station>, courier: Arc<Courier>) {
     loop {
         let next = lock(&recall.orders).pop_front();
         let Some(order) = next else {
-            if tokio::time::timeout(RECENT.1, recall.wake.notified()).await.is_err() {
+            if timeout(RECENT.1, recall.wake.notified()).await.is_err() {
                 recall.recent.lock().await.clear();
                 recall.wake.notified().await;
             }
@@ -126,7 +127,7 @@ pub(super) async fn run(station: Arc<Station>, courier: Arc<Courier>) {
             Ok(()) => {}
             Err(error) if matches!(error.kind, ErrorKind::NotYet | ErrorKind::Full) => {
                 lock(&recall.orders).push_back(order);
-                tokio::time::sleep(RECENT.1).await;
+                sleep(RECENT.1).await;
             }
             Err(error) => tracing::warn!("cannot send fragment {}: {error}", order.1),
         }

@@ -1,17 +1,19 @@
 //! The station's round of work, whether the uplink is up or down.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use futures_util::{StreamExt, stream};
 use packmule_bundle::{Hash, PackId, Priority};
 use packmule_directory::db::Table;
+use packmule_env::{
+    fs,
+    time::{Instant, sleep, sleep_until},
+};
 use packmule_router::Millis;
-use tokio::time::{sleep, sleep_until};
 
 use super::{
     Link, Station,
@@ -76,10 +78,11 @@ fn memo(local: &Local) -> PathBuf {
 
 /// For a device that is no base station: if it was one, takes back what it said of its bucket.
 pub(super) async fn resign(local: Arc<Local>) {
-    if tokio::fs::try_exists(memo(&local)).await.unwrap_or(false) {
+    let (path, probe) = (memo(&local), memo(&local));
+    if blocking(move || Ok(fs::exists(probe))).await == Ok(true) {
         tracing::warn!("no bucket is named any more, so what was only there no longer counts");
         match Listing::default().sign(&local).await {
-            Ok(()) => _ = tokio::fs::remove_file(memo(&local)).await,
+            Ok(()) => _ = blocking(move || Ok(fs::remove_file(path)?)).await,
             Err(error) => tracing::warn!("cannot say so in the log: {error}"),
         }
     }
@@ -115,7 +118,7 @@ pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<F
             _ = reach.changed() => lock(&station.backlog).revive(true),
             _ = arrivals.changed() => lock(&station.backlog).revive(false),
             () = station.check.notified(), if station.is_up() => uplink.probe = Instant::now(),
-            () = sleep_until(due.into()) => {}
+            () = sleep_until(due) => {}
             _ = growth.changed() => sleep(GATHER).await,
         }
     }
@@ -182,7 +185,8 @@ impl Uplink {
         let (bucket, is_set_up) = (&station.bucket, self.has_marker().await?);
         if !is_set_up {
             self.disown().await?;
-            let known = tokio::fs::read(memo(&local)).await.unwrap_or_default();
+            let path = memo(&local);
+            let known = blocking(move || Ok(fs::read(path)?)).await.unwrap_or_default();
             if bucket.is_folder() && known == bucket.name().as_bytes() {
                 return Err(Error::failed(format!(
                     "it is missing or empty; mount its drive, or delete {} to fill it again",
@@ -213,8 +217,8 @@ impl Uplink {
         if !is_set_up {
             bucket.put(MARKER.0, MARKER.1.into()).await?;
         }
-        let (path, name) = (memo(&local), bucket.name().to_owned());
-        blocking(move || Ok(remember(&path, &name)?)).await?;
+        let (home, name) = (local.home.clone(), bucket.name().to_owned());
+        blocking(move || Ok(remember(home.path(), &name)?)).await?;
         let listing = Listing::take(&station).await?;
         let stored = (listing.len(), listing.bytes);
         self.vouching = true;
@@ -318,10 +322,9 @@ impl Uplink {
     }
 }
 
-fn remember(memo: &Path, bucket: &str) -> std::io::Result<()> {
-    if fs::read(memo).is_ok_and(|known| known == bucket.as_bytes()) {
+fn remember(home: &Path, bucket: &str) -> std::io::Result<()> {
+    if fs::read(home.join(MEMO)).is_ok_and(|known| known == bucket.as_bytes()) {
         return Ok(());
     }
-    fs::write(memo, bucket)?;
-    fs::File::open(memo)?.sync_all()
+    fs::replace(home, MEMO, 0o600, bucket.as_bytes())
 }

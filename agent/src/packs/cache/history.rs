@@ -8,6 +8,7 @@ use std::{
 };
 
 use packmule_directory::{NodeId, db::Table};
+use packmule_env::time::timeout;
 use packmule_router::Millis;
 use tokio::sync::Notify;
 
@@ -66,7 +67,7 @@ pub(crate) async fn save(cache: Arc<Cache>) {
             () = history.changed.notified() => {}
             () = cache.local.tasks.stopping() => return,
         }
-        _ = tokio::time::timeout(SAVE_DELAY, cache.local.tasks.stopping()).await;
+        _ = timeout(SAVE_DELAY, cache.local.tasks.stopping()).await;
         let files = lock(&history.files).clone();
         _ = cache.local.records.save(&HABITS, files).await;
     }

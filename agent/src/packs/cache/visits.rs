@@ -1,12 +1,10 @@
 //! Telling reads apart. One read of a pack may be many requests, for several ranges of several
 //! fragments, and must count as demand only once.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, time::Duration};
 
 use packmule_bundle::{DeviceId, PackId};
+use packmule_env::time::Instant;
 
 use super::Request;
 

@@ -3,9 +3,9 @@
 use std::{fmt::Display, str::FromStr, sync::Arc, time::Duration};
 
 use packmule_bundle::{Bundle, BundleId, DeviceId, Hash};
+use packmule_env::time::{Instant, timeout_at};
 use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
 use packmule_vault::{Arriving, Shelf, Stored};
-use tokio::time::{Instant, timeout_at};
 
 use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, StallTimer, cargo, queue::label};
 use crate::{

@@ -2,7 +2,7 @@
 
 use std::{sync::Mutex, time::Duration};
 
-use tokio::time::{Instant, timeout_at};
+use packmule_env::time::{Instant, timeout_at};
 
 use crate::{
     api::{Error, Result},

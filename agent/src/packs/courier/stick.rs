@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use packmule_bundle::{Bundle, BundleId, DeviceId, Hash};
+use packmule_env::task;
 use packmule_router::{Arrival, Label, Verdict, Waiting};
 use packmule_vault::Arriving;
-use tokio::runtime::Handle;
 
 pub(crate) use super::send::payload;
 use super::{
@@ -36,7 +36,7 @@ fn call<T: Send + 'static>(
     courier: &Courier,
     work: impl FnOnce(&mut BundleQueue) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    Handle::current().block_on(courier.call(work))
+    task::block_on(courier.call(work))
 }
 
 /// The bundles that their destinations do not have yet, most urgent first and then oldest first,

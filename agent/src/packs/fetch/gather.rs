@@ -1,14 +1,10 @@
 //! Getting the same range of enough fragments, where a slow or bad one is replaced by another.
 
-use std::{
-    collections::VecDeque,
-    ops::Range,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
+use packmule_env::time::{Instant, interval_at};
 use packmule_vault::Buffer;
 
 use super::{Fetcher, remote};
@@ -79,7 +75,7 @@ pub(super) async fn gather(
     let (mut parts, mut running) = (Vec::<(u8, Buffer)>::new(), Vec::<Running>::new());
     let (mut reads, start, mut quickest) = (FuturesUnordered::new(), Instant::now(), None);
     let mut heard = (start, fetcher.local.counters.fetched.get());
-    let mut looks = tokio::time::interval_at((start + HEDGE_AFTER).into(), HEDGE_AFTER);
+    let mut looks = interval_at(start + HEDGE_AFTER, HEDGE_AFTER);
     loop {
         loop {
             let pending = || running.iter().filter(|read| !read.late).map(|read| read.candidate);

@@ -1,13 +1,11 @@
 //! Finding a whole copy of a pack that is nearer than its holders. The log does not say who has
 //! one, so the devices that would be nearer are asked. Among neighbours there are none to ask.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesOrdered};
 use packmule_bundle::{DeviceId, PackId};
+use packmule_env::time::Instant;
 use packmule_vault::caching::rank_sources;
 
 use super::{Fetcher, Stock, stock};

@@ -4,9 +4,9 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
+use packmule_env::time::timeout;
 use packmule_vault::Buffer;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
 
 use super::Fetcher;
 use crate::{

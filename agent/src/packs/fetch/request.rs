@@ -3,10 +3,11 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Priority};
+use packmule_env::time::Instant;
 
 use super::{
     Fetcher,

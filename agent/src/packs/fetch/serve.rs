@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use packmule_bundle::DeviceId;
+use packmule_env::task;
 use packmule_vault::Pack;
 use tokio::sync::Semaphore;
 
@@ -159,7 +160,7 @@ async fn send(
     if let Bytes::OnDisk(source) = bytes
         && range.len() > BLOCK
     {
-        tokio::task::spawn_blocking(move || source.done_with(range));
+        task::spawn_blocking(move || source.done_with(range));
     }
     Ok(())
 }

@@ -10,8 +10,8 @@ use std::{
 
 use packmule_bundle::{DeviceId, FragmentId, PackId, Priority};
 use packmule_directory::View;
+use packmule_env::time::{Instant, sleep, sleep_until};
 use packmule_vault::caching::{Usage, prefetch};
-use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Prefetcher;
 use crate::{

@@ -3,12 +3,10 @@
 //! An entry costs every device in reach a signature check and an fsync. So receipts wait, briefly,
 //! while it is plain that more are to come.
 
-use std::{
-    collections::BTreeSet,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use packmule_bundle::{FragmentId, PackId};
+use packmule_env::time::Instant;
 
 /// The longest wait.
 const LONGEST: Duration = Duration::from_secs(1);

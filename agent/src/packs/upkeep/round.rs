@@ -3,11 +3,11 @@
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{DefaultHasher, Hash, Hasher},
-    time::Instant,
 };
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Payload, Priority};
 use packmule_directory::{Editor, Layout, Need, Receipt, Record, View};
+use packmule_env::time::Instant;
 use packmule_router::Waiting;
 use packmule_vault::{
     placement::{self, Team},

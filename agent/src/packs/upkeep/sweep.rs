@@ -3,11 +3,12 @@
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::PackId;
 use packmule_directory::{Need, View};
+use packmule_env::time::Instant;
 use packmule_vault::{
     placement::Team,
     repair::{self, HAND_OVER_BATTERY},

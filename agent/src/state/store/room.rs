@@ -150,7 +150,11 @@ impl Store {
         fn clear<K: Display + FromStr>(shelf: &Shelf<K>, may: impl Fn(&K) -> bool) {
             let month = std::time::Duration::from_secs(30 * 86_400);
             for item in shelf.list().into_iter().flatten() {
-                if item.modified.elapsed().is_ok_and(|age| age > month) && may(&item.key) {
+                if packmule_env::time::wall()
+                    .duration_since(item.modified)
+                    .is_ok_and(|age| age > month)
+                    && may(&item.key)
+                {
                     _ = shelf.remove(&item.key);
                 }
             }
