@@ -1,6 +1,8 @@
 //! A team's log in a form that survives mutation. Hashes and signatures would hide everything
 //! behind them from a fuzzer, so they are left out, and made again as the story is told.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "no agent runs this")]
+
 use std::{ops::ControlFlow, sync::LazyLock, time::Duration};
 
 use packmule_bundle::{
