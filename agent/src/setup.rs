@@ -1,14 +1,10 @@
 //! Making a device in an empty home folder. None of this needs an agent or a network.
 
-use std::{
-    fs::{self, DirBuilder, File},
-    io::{self, Write},
-    os::unix::fs::DirBuilderExt,
-    path::Path,
-};
+use std::{io, path::Path};
 
 use packmule_bundle::{Format, Phrase};
 use packmule_directory::{Identity, Rescue, Token, wall_clock};
+use packmule_env::fs::{self, File};
 use serde::{Serialize, Serializer};
 use zeroize::Zeroizing;
 
@@ -78,7 +74,7 @@ pub fn is_set_up(home: &Path) -> Result<bool> {
 pub fn check_unused(home: &Path) -> Result<()> {
     let holds = if is_set_up(home)? {
         "a device; start it with `packmule run`, or"
-    } else if home.join("log").is_file() && home.join("directory.redb").exists() {
+    } else if fs::is_file(home.join("log")) && fs::exists(home.join("directory.redb")) {
         "the data of a device whose keys are gone; put its `identity` file back, or"
     } else {
         return Ok(());
@@ -100,7 +96,7 @@ pub fn init_if_empty(home: &Path, config: &Config) -> Result<Option<Created>> {
     if is_set_up(home)? {
         return Ok(None);
     }
-    if home.join(RESCUE).exists() {
+    if fs::exists(home.join(RESCUE)) {
         return Err(Error::failed(format!(
             "{} waits for guardians' shares; give them to `packmule recover --shares`",
             home.display()
@@ -141,14 +137,8 @@ pub fn rescue_code(home: &Path) -> Result<String> {
         return Ok(rescue.code());
     }
     let rescue = Rescue::generate();
-    let save = || {
-        let mut file = tempfile::NamedTempFile::new_in(home)?;
-        file.write_all(&Zeroizing::new(rescue.encode()))?;
-        file.as_file().sync_all()?;
-        file.persist(home.join(RESCUE))?;
-        File::open(home)?.sync_all()
-    };
-    save().map_err(|error| unusable(home, error))?;
+    fs::replace(home, RESCUE, 0o600, &Zeroizing::new(rescue.encode()))
+        .map_err(|error| unusable(home, error))?;
     Ok(rescue.code())
 }
 
@@ -194,9 +184,9 @@ fn claim(home: &Path) -> Result<File> {
     let open = || {
         let above = std::path::absolute(home)?.parent().map(Path::to_owned);
         above.as_ref().map(fs::create_dir_all).transpose()?;
-        DirBuilder::new().recursive(true).mode(0o700).create(home)?;
+        fs::create_dir_all_with_mode(home, 0o700)?;
         // The folder's own name has to outlast a power cut, like the keys in it.
-        _ = above.map(|above| File::open(above).and_then(|above| above.sync_all()));
+        _ = above.map(fs::sync);
         File::open(home)
     };
     let folder = open().map_err(|error| unusable(home, error))?;
@@ -216,8 +206,7 @@ fn refused(error: packmule_directory::Error) -> Error {
 }
 
 fn computer() -> String {
-    let system = rustix::system::uname();
-    let name = system.nodename().to_string_lossy();
+    let name = packmule_env::net::host_name();
     tidied(name.split('.').next().unwrap_or_default()).unwrap_or_else(|| "device".into())
 }
 

@@ -10,11 +10,15 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     path::PathBuf,
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_bundle::{PackId, UserId};
 use packmule_directory::{NodeId, Push, Record, View, db::Table, wall_clock};
+use packmule_env::{
+    fs,
+    time::{Instant, sleep},
+};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -68,7 +72,7 @@ impl Inbox {
                 Error::from(error)
                     .during(format_args!("cannot use {} as the inbox", folder.display()))
             };
-            std::fs::create_dir_all(&folder).map_err(unusable)?;
+            fs::create_dir_all(&folder).map_err(unusable)?;
         }
         Ok(Self {
             local: files.local.clone(),
@@ -147,7 +151,7 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
         }
 
         drop(flushing);
-        tokio::time::sleep((4 * took).max(Duration::from_millis(20))).await;
+        sleep((4 * took).max(Duration::from_millis(20))).await;
         let waits = stale || !pending.is_empty();
         tokio::select! {
             // A parcel that is dropped shows only as a change of the tree.
@@ -155,7 +159,7 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
             () = inbox.flush.asked() => {}
             _ = arrivals.changed(), if waits => {}
             _ = reach.changed(), if waits => {}
-            () = tokio::time::sleep(LOOK_AGAIN), if waits => {}
+            () = sleep(LOOK_AGAIN), if waits => {}
         }
     }
 }

@@ -10,10 +10,8 @@ use std::{
 };
 
 use packmule_bundle::{FragmentId, PackId};
-use tokio::{
-    sync::{Notify, watch},
-    time::{Instant, sleep, timeout_at},
-};
+use packmule_env::time::{Instant, sleep, timeout, timeout_at};
+use tokio::sync::{Notify, watch};
 
 use self::list::{List, Mark};
 use crate::{
@@ -71,7 +69,7 @@ impl Pins {
 
     /// How each pin stands. One that is being fetched does not count as whole.
     pub(crate) async fn all(&self) -> Vec<Pin> {
-        if let Ok(all) = tokio::time::timeout(GLANCE, self.settled()).await {
+        if let Ok(all) = timeout(GLANCE, self.settled()).await {
             return all.into_iter().map(|(_, pin)| pin).collect();
         }
         let (marks, last) = (lock(&self.list).marks().1, self.outcome.borrow().1.clone());

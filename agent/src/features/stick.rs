@@ -16,7 +16,8 @@ mod parcel;
 use std::{sync::Arc, time::Duration};
 
 use packmule_directory::db::Table;
-use tokio::{runtime::Handle, sync::mpsc};
+use packmule_env::{task, time::timeout};
+use tokio::sync::mpsc;
 
 pub(crate) use self::{
     export::export,
@@ -73,8 +74,8 @@ impl Session {
 
     /// Fails once nobody waits for the outcome any more.
     fn report(&self, news: StickNews<()>) -> Result<()> {
-        let heard =
-            !self.sticks.local.tasks.is_stopping() && self.progress.blocking_send(news).is_ok();
+        let heard = !self.sticks.local.tasks.is_stopping()
+            && task::block_on(self.progress.send(news)).is_ok();
         heard.then_some(()).ok_or_else(|| Error::failed("it was stopped"))
     }
 
@@ -83,7 +84,7 @@ impl Session {
     }
 
     fn wait<T>(&self, work: impl Future<Output = T>) -> T {
-        Handle::current().block_on(work)
+        task::block_on(work)
     }
 
     /// Lets the other services sign the receipts and queue the bundles that are due, after `bytes`
@@ -97,7 +98,7 @@ impl Session {
         };
         self.wait(async {
             let stop = self.sticks.local.tasks.token();
-            _ = tokio::time::timeout(limit, stop.run_until_cancelled(all)).await;
+            _ = timeout(limit, stop.run_until_cancelled(all)).await;
         });
     }
 }

@@ -21,13 +21,13 @@ mod survey;
 mod volume;
 
 use std::{
-    fs,
     path::Path,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
 use packmule_directory::{View, db::Db};
+use packmule_env::{fs, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use self::{
@@ -79,7 +79,7 @@ impl Watches {
             let dir = own.unwrap_or_else(|| dir.clone());
             check_whole(&dir)?;
             // Its drive may be unplugged now.
-            let dir = dir.canonicalize().unwrap_or_else(|_| dir.components().collect());
+            let dir = fs::canonicalize(&dir).unwrap_or_else(|_| dir.components().collect());
             check_place(home, &dir)?;
             let dir = RawPath::from(dir.as_path());
             if list.all().iter().all(|known| known.dir != dir) {
@@ -167,7 +167,7 @@ fn launch(watches: &Arc<Watches>, settings: Settings) -> Watch {
         let _ended = watch.ended.clone().drop_guard();
         let hung = async {
             watch.stop.cancelled().await;
-            tokio::time::sleep(STOPPING).await;
+            sleep(STOPPING).await;
         };
         tokio::select! {
             () = scanner.run() => {}
@@ -188,7 +188,7 @@ pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
 fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
     let (list, given): (_, &Path) = (&watches.list, new.dir.as_ref());
     check_whole(given)?;
-    let dir = given.canonicalize().and_then(|dir| fs::read_dir(&dir).map(|_| dir));
+    let dir = fs::canonicalize(given).and_then(|dir| fs::read_dir(&dir).map(|_| dir));
     let dir =
         dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
     check_place(watches.local.home.path(), &dir)?;
@@ -270,7 +270,7 @@ fn check_place(home: &Path, dir: &Path) -> Result<()> {
         Err(Error::invalid(format!(
             "{shown} is part of the agent's home folder, and cannot be watched"
         )))
-    } else if dir.is_file() {
+    } else if fs::is_file(dir) {
         Err(Error::new(
             ErrorKind::NotAFolder,
             format!("{shown} is not a folder; watch the one that it is in"),

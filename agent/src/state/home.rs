@@ -1,11 +1,11 @@
 //! The home folder, which one agent has to itself.
 
 use std::{
-    fs::{self, File, TryLockError},
     io,
     path::{Path, PathBuf},
 };
 
+use packmule_env::fs::{self, File, Space, TryLockError};
 use tokio_util::sync::CancellationToken;
 
 use crate::api::{Error, Result};
@@ -19,13 +19,6 @@ pub(crate) struct Home {
     lock: File,
     /// Set when a database is found damaged. It is mended at the next start.
     pub(crate) damage: CancellationToken,
-}
-
-/// The size of a disk, and what is left of it.
-#[derive(Clone, Copy)]
-pub(crate) struct Disk {
-    pub(crate) total: u64,
-    pub(crate) free: u64,
 }
 
 impl Home {
@@ -45,26 +38,15 @@ impl Home {
             }
             Err(TryLockError::Error(error)) => return Err(during(error)),
         }
-        Ok(Self { path: path.canonicalize().map_err(during)?, lock, damage: Default::default() })
+        Ok(Self { path: fs::canonicalize(path).map_err(during)?, lock, damage: Default::default() })
     }
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
     }
 
-    pub(crate) fn disk(&self) -> Disk {
-        let (total, free) = rustix::fs::fstatvfs(&self.lock).map_or((0, 0), |disk| {
-            (
-                disk.f_blocks.saturating_mul(disk.f_frsize),
-                disk.f_bavail.saturating_mul(disk.f_frsize),
-            )
-        });
-        // Some file systems cannot tell. Their writes fail when they are full.
-        if total == 0 {
-            Disk { total: u64::MAX / 4, free: u64::MAX / 4 }
-        } else {
-            Disk { total, free }
-        }
+    pub(crate) fn disk(&self) -> Space {
+        self.lock.space().unwrap_or(Space::UNKNOWN)
     }
 
     /// Sets space aside while there is plenty, and frees it when the disk is about full.
@@ -74,8 +56,7 @@ impl Home {
             _ = fs::remove_file(path);
         } else if free > 4 * BALLAST && !fs::metadata(&path).is_ok_and(|file| file.len() == BALLAST)
         {
-            let flags = rustix::fs::FallocateFlags::empty();
-            _ = File::create(path).map(|file| rustix::fs::fallocate(file, flags, 0, BALLAST));
+            _ = File::create(path).map(|file| file.allocate(BALLAST));
         }
     }
 }

@@ -2,8 +2,9 @@
 //!
 //! It holds nothing that a file depends on, so a damaged one is thrown away and begun again.
 
+use packmule_env::fs;
 use serde::{Serialize, de::DeserializeOwned};
-use std::{fs, sync::Arc};
+use std::sync::Arc;
 
 use packmule_directory::db::{Db, Rows, Table, Tx};
 
@@ -51,7 +52,7 @@ pub(crate) struct Records {
 impl Records {
     pub(crate) fn open(home: Arc<Home>) -> Result<Self> {
         let marker = home.path().join(DAMAGED);
-        if !marker.exists() {
+        if !fs::exists(&marker) {
             match Self::load(home.clone()) {
                 Err(error) if error.kind == ErrorKind::Damaged => {}
                 loaded => return loaded,

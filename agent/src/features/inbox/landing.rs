@@ -6,7 +6,6 @@
 
 use std::{
     ffi::{OsStr, OsString},
-    fs::{self, File},
     io,
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::{Path, PathBuf},
@@ -14,6 +13,7 @@ use std::{
 
 use packmule_bundle::DeviceId;
 use packmule_directory::NodeId;
+use packmule_env::fs::{self, FileType, Space};
 
 use crate::api::{Error, RawPath, Result};
 
@@ -49,7 +49,7 @@ impl Landing {
     }
 
     pub(super) fn is_whole(&self) -> bool {
-        self.whole.is_dir()
+        fs::is_dir(&self.whole)
     }
 
     /// Whether nothing is left to hand over.
@@ -67,12 +67,8 @@ impl Landing {
 
     /// How much can be written to the inbox without going below `floor`, or its default.
     pub(super) fn room(&self, floor: Option<u64>) -> u64 {
-        let disk = rustix::fs::statvfs(&self.inbox).ok().filter(|disk| disk.f_blocks > 0);
-        disk.map_or(u64::MAX, |disk| {
-            let [total, free] =
-                [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
-            free.saturating_sub(floor.unwrap_or((total / 20).min(1 << 30)))
-        })
+        let Space { total, free, .. } = fs::space(&self.inbox).unwrap_or(Space::UNKNOWN);
+        free.saturating_sub(floor.unwrap_or((total / 20).min(1 << 30)))
     }
 
     /// Marks the parcel as written, once all of it is on the disk. Its sender is about to purge it.
@@ -83,15 +79,15 @@ impl Landing {
                 for entry in fs::read_dir(&folder)? {
                     let entry = entry?;
                     match entry.file_type()? {
-                        kind if kind.is_dir() => folders.push(entry.path()),
-                        kind if kind.is_file() => sync(&entry.path())?,
+                        FileType::Dir => folders.push(entry.path()),
+                        FileType::File => fs::sync(entry.path())?,
                         _ => {}
                     }
                 }
-                sync(&folder)?;
+                fs::sync(&folder)?;
             }
             fs::rename(&self.part, &self.whole)?;
-            sync(&self.inbox)
+            fs::sync(&self.inbox)
         };
         seal().map_err(|error| self.failed(error))
     }
@@ -110,15 +106,17 @@ impl Landing {
             }
             let mut local = folder.clone();
             for entry in fs::read_dir(&self.whole)?.collect::<io::Result<Vec<_>>>()? {
-                let is_folder = entry.file_type()?.is_dir();
+                let is_folder = entry.file_type()? == FileType::Dir;
                 for nth in 1.. {
                     local = folder.join(numbered(&entry.file_name(), nth, is_folder));
-                    if move_unless_taken(&entry.path(), &local)? {
-                        break;
+                    match fs::rename_no_replace(entry.path(), &local) {
+                        Ok(()) => break,
+                        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                        Err(error) => return Err(error),
                     }
                 }
             }
-            [&folder, &self.whole, &self.inbox].into_iter().try_for_each(|folder| sync(folder))?;
+            [&folder, &self.whole, &self.inbox].into_iter().try_for_each(fs::sync)?;
             Ok(local)
         };
         hand_over().map_err(|error| self.failed(error))
@@ -138,31 +136,6 @@ impl Landing {
             "cannot write to the inbox {}",
             RawPath::from(self.inbox.as_path())
         ))
-    }
-}
-
-fn sync(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-fn move_unless_taken(from: &Path, to: &Path) -> io::Result<bool> {
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::{
-            fs::{CWD, RenameFlags, renameat_with},
-            io::Errno,
-        };
-        match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
-            Err(Errno::INVAL | Errno::NOSYS) => {}
-            Err(Errno::EXIST) => return Ok(false),
-            moved => return Ok(moved.map(|()| true)?),
-        }
-    }
-    match fs::symlink_metadata(to) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            fs::rename(from, to).map(|()| true)
-        }
-        taken => taken.map(|_| false),
     }
 }
 
@@ -234,7 +207,7 @@ mod tests {
         let (inbox, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let local = written(inbox.path(), 1, "config").hand_over(".ssh").unwrap();
         assert_eq!(local, inbox.path().join("_ssh/config"));
-        std::os::unix::fs::symlink(outside.path(), inbox.path().join("ana")).unwrap();
+        fs::symlink(outside.path(), inbox.path().join("ana")).unwrap();
         assert!(written(inbox.path(), 2, "x").hand_over("ana").is_err());
         assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
     }

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, path::Path, sync::Arc};
 
 use packmule_directory::{NodeId, View};
-use tokio::runtime::Handle;
+use packmule_env::task;
 
 use super::{Inbox, Landing};
 use crate::{
@@ -46,9 +46,9 @@ pub(super) async fn unpack(inbox: &Arc<Inbox>, parcel: NodeId, landing: &Landing
 
 /// A few chunks can stand for any length, so no more is written than the `size` that was declared.
 fn write(top: &Entry, local: &Path, mut size: u64, mut frames: frames::Reader) -> Result<()> {
-    let (site, runtime) = (Site::new(top, local)?, Handle::current());
+    let site = Site::new(top, local)?;
     let (mut restorer, mut missing) = (Restorer::new(&site, false)?, Missing::default());
-    while let Some(frame) = runtime.block_on(frames.next())? {
+    while let Some(frame) = task::block_on(frames.next())? {
         match frame {
             Frame::Data(data) => {
                 size = size

@@ -1,13 +1,13 @@
 //! What is pinned. It has a file of its own, since `agent.redb` may be thrown away.
 
 use std::{
-    fs::{self, File},
-    io::{self, Write},
+    io,
     path::{Path, PathBuf},
 };
 
 use packmule_bundle::Format;
 use packmule_directory::{Item, NodeId, View, When};
+use packmule_env::fs;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{Error, ErrorKind, RawPath, Result};
@@ -126,14 +126,8 @@ impl List {
 
     fn save(&mut self, marks: Vec<Mark>) -> Result<()> {
         let saved = Saved(marks);
-        let write = || {
-            let mut file = tempfile::NamedTempFile::new_in(&self.home)?;
-            file.write_all(&saved.encode())?;
-            file.as_file().sync_all()?;
-            file.persist(self.home.join(FILE))?;
-            File::open(&self.home)?.sync_all()
-        };
-        write().map_err(|error| Error::from(error).during("cannot save the list of pins"))?;
+        fs::replace(&self.home, FILE, 0o600, &saved.encode())
+            .map_err(|error| Error::from(error).during("cannot save the list of pins"))?;
         self.marks = saved.0;
         Ok(())
     }

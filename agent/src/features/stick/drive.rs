@@ -4,13 +4,13 @@
 //! FAT32 can hold them. Anyone may have written to the drive, so links are never followed.
 
 use std::{
-    fs::{self, File, TryLockError},
-    io::{self, Read, Write},
+    io::{self, Write},
     path::{Path, PathBuf},
 };
 
 use packmule_bundle::{DeviceId, Hash, TeamId};
-use rustix::fs::{Mode, OFlags};
+use packmule_env::fs::{self, File, TryLockError};
+use rustix::io::Errno;
 
 use crate::api::{Error, ErrorKind, Result};
 
@@ -39,7 +39,7 @@ impl Drive {
     /// Opens the folder of `team` under `top`, or makes it.
     pub(super) fn create(top: &Path, team: TeamId) -> Result<Self> {
         // With more of the path missing, the drive is probably not mounted.
-        if !top.is_dir() {
+        if !fs::is_dir(top) {
             fs::create_dir(top)?;
         }
         make_folder(&top.join(TOP))?;
@@ -63,7 +63,7 @@ impl Drive {
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::failed("another export or import is using it; wait for that one"));
         }
-        let cluster = rustix::fs::fstatvfs(&lock)?.f_frsize.clamp(4 << 10, 1 << 20);
+        let cluster = lock.space()?.block.clamp(4 << 10, 1 << 20);
         Ok(Self { team, path, lock, cluster })
     }
 
@@ -93,10 +93,7 @@ impl Drive {
             let used: u64 = folder.files()?.map(|(_, len)| self.cost(len)).sum();
             *(if folder.0 == own.0 { &mut ours } else { &mut others }) += used + self.cluster;
         }
-        let disk = rustix::fs::fstatvfs(&self.lock)?;
-        // Some file systems cannot tell. Their writes fail when they are full.
-        let free =
-            if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) };
+        let free = self.lock.space()?.free;
         let allowed = max_size.unwrap_or(u64::MAX).saturating_sub(others);
         Ok(free.saturating_add(ours).saturating_sub(2 * self.cluster).min(allowed))
     }
@@ -121,7 +118,7 @@ impl Folder {
 
     /// The file `name`, if it is there.
     pub(super) fn open(&self, name: &str) -> Result<Option<File>> {
-        match self.open_with(name, OFlags::RDONLY) {
+        match self.open_with(name, false) {
             // With its folder gone too, the drive has been pulled out.
             Err(error) if error.kind() == io::ErrorKind::NotFound && is_folder(&self.0) => Ok(None),
             Err(error) if error.kind() == io::ErrorKind::InvalidData => Ok(None),
@@ -131,17 +128,17 @@ impl Folder {
 
     /// The file `name`, to read and to write. It is made if need be.
     pub(super) fn edit(&self, name: &str) -> Result<File> {
-        let open = || self.open_with(name, OFlags::RDWR | OFlags::CREATE);
+        let open = || self.open_with(name, true);
         Ok(open().or_else(|error| if self.remove(name) { open() } else { Err(error) })?)
     }
 
-    fn open_with(&self, name: &str, flags: OFlags) -> io::Result<File> {
-        let flags = flags | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    fn open_with(&self, name: &str, write: bool) -> io::Result<File> {
         let odd = || io::Error::new(io::ErrorKind::InvalidData, format!("{name} is not a file"));
-        let file = rustix::fs::open(self.0.join(name), flags, Mode::from_raw_mode(0o666));
-        let file = File::from(file.map_err(|errno| {
-            if errno == rustix::io::Errno::LOOP { odd() } else { errno.into() }
-        })?);
+        let mut options = File::options();
+        options.read(true).write(write).create(write).no_follow(true);
+        let file = options.open(self.0.join(name)).map_err(|error| {
+            if Errno::from_io_error(&error) == Some(Errno::LOOP) { odd() } else { error }
+        })?;
         file.metadata()?.is_file().then_some(file).ok_or_else(odd)
     }
 
@@ -149,7 +146,7 @@ impl Folder {
     pub(super) fn read(&self, name: &str, limit: usize) -> Result<Option<Vec<u8>>> {
         let Some(file) = self.open(name)? else { return Ok(None) };
         let mut bytes = Vec::new();
-        file.take(limit as u64).read_to_end(&mut bytes)?;
+        file.read_up_to(limit as u64, &mut bytes)?;
         Ok(Some(bytes))
     }
 
@@ -180,7 +177,7 @@ impl Folder {
     /// Makes its names durable, where the file system can.
     pub(super) fn sync(&self) {
         for folder in self.0.ancestors().take(4) {
-            _ = File::open(folder).and_then(|folder| folder.sync_all());
+            _ = fs::sync(folder);
         }
     }
 }

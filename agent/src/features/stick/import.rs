@@ -4,10 +4,10 @@ use std::{collections::HashSet, os::unix::fs::FileExt, path::Path, sync::Arc, ti
 
 use packmule_bundle::{Bundle, BundleId, Cargo, Destination, Hash, TeamId};
 use packmule_directory::wall_clock;
+use packmule_env::time::{Instant, timeout};
 use packmule_router::{Arrival, Verdict};
 use packmule_vault::Arriving;
 use serde_bytes::ByteBuf;
-use tokio::time::{Instant, timeout};
 
 use super::{
     BEHIND, BLOCK, PATIENCE, Session,

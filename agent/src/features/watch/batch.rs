@@ -1,14 +1,13 @@
 //! Storing what a survey has queued, and noting in the index how each file looked.
 
-use std::{
-    collections::HashSet,
-    fs::{self, File, Metadata},
-    io,
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{collections::HashSet, io, path::Path, time::Duration};
 
 use packmule_directory::{Item, NodeId};
+use packmule_env::{
+    fs::{self, File, Metadata},
+    task,
+    time::Instant,
+};
 
 use super::{
     hints::{Hint, SETTLE},
@@ -250,12 +249,12 @@ impl<'a> Batch<'a> {
         let row = Row { identity, look, mount: change.mount, ..Row::default() };
         let Some(file) = file else {
             if found.is_dir() {
-                return intake.folder(path, found.into()).map(|()| Ok(row));
+                return intake.folder(path, Attributes::of(found)).map(|()| Ok(row));
             }
             return match fs::read_link(local) {
-                Ok(target) => {
-                    intake.symlink(path, &target.as_path().into(), found.into()).map(|()| Ok(row))
-                }
+                Ok(target) => intake
+                    .symlink(path, &target.as_path().into(), Attributes::of(found))
+                    .map(|()| Ok(row)),
                 Err(error) => Ok(Err(error)),
             };
         };
@@ -266,7 +265,7 @@ impl<'a> Batch<'a> {
             return Ok(stored.map(|()| Row { look: rests.then_some(look), database: true, ..row }));
         } else if change.manner == Manner::Growing {
             let stored = match Prefix::new(&file, now.len(), job) {
-                Ok(prefix) => intake.file(path, (&now).into(), job.meter(prefix))?,
+                Ok(prefix) => intake.file(path, Attributes::of(&now), job.meter(prefix))?,
                 Err(error) => Err(error),
             };
             return Ok(stored.map(|()| Row { look: None, ..row }));
@@ -298,11 +297,15 @@ impl<'a> Batch<'a> {
         if is_torn(&stored)
             && let Some(copy) = self.copy_database(local, file)
         {
-            return intake.file(&change.path, (&file.metadata()?).into(), self.job.meter(copy));
+            return intake.file(
+                &change.path,
+                Attributes::of(&file.metadata()?),
+                self.job.meter(copy),
+            );
         }
         let (began, mut attempts) = (Instant::now(), 1);
         while is_torn(&stored) && (attempts < 3 || began.elapsed() < DATABASE_PATIENCE) {
-            std::thread::sleep(Duration::from_millis(1));
+            task::sleep_blocking(Duration::from_millis(1));
             (stored, attempts) = (read(intake, false)?, attempts + 1);
         }
         Ok(stored)
@@ -312,7 +315,7 @@ impl<'a> Batch<'a> {
     fn copy_database(&self, local: &Path, file: &File) -> Option<File> {
         let (watches, watch) = (self.job.watches, self.job.watch);
         file.metadata().ok().filter(|found| found.len() <= watches.local.store.room())?;
-        let copy = tempfile::tempfile_in(watches.local.home.path()).ok()?;
+        let copy = fs::tempfile_in(watches.local.home.path()).ok()?;
         sqlite::follow(local, file, &copy, || !watch.stop.is_cancelled()).ok().map(|()| copy)
     }
 
@@ -327,7 +330,7 @@ impl<'a> Batch<'a> {
         present: bool,
         content: impl Fn() -> io::Result<R>,
     ) -> Result<io::Result<()>> {
-        let (job, path, attributes) = (self.job, &change.path, Attributes::from(found));
+        let (job, path, attributes) = (self.job, &change.path, Attributes::of(found));
         let stored = job.watches.local.replica.read_blocking(|view| {
             let item = if present && !change.lost { job.finder()(view, path)? } else { None };
             item.map(|item| Ok(Found::new(view, item)?.entry())).transpose()

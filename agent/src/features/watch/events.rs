@@ -5,10 +5,8 @@
 
 use std::{path::Path, sync::Arc};
 
-use notify::{
-    Config, ErrorKind, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher,
-    event::{AccessKind, AccessMode, CreateKind, ModifyKind, RenameMode},
-};
+use packmule_env::fs::{Change, Event, Watcher};
+use rustix::io::Errno;
 
 use super::{
     hints::{Hint, Hints},
@@ -20,7 +18,7 @@ use crate::api::RawPath;
 const MAX_FOLDERS: usize = 32_768;
 
 pub(super) struct Events {
-    watcher: Option<RecommendedWatcher>,
+    watcher: Option<Watcher>,
     /// Watched since the last scan of the whole began.
     folders: usize,
     /// Why some changes bring no event.
@@ -30,22 +28,20 @@ pub(super) struct Events {
 
 impl Events {
     pub(super) fn new(top: &Path, hints: Arc<Hints>) -> Self {
-        let (top, kinds) = (top.to_owned(), EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
-        let config = Config::default().with_follow_symlinks(false).with_event_kinds(kinds);
-        let handle = move |event: notify::Result<Event>| match event {
-            Ok(event) if !event.need_rescan() => note(&hints, &top, &event),
-            Ok(_) => {
+        let top = top.to_owned();
+        let watcher = Watcher::new(move |event| match event {
+            Event::Changed(path, change) => note(&hints, &top, &path, change),
+            Event::Overflow => {
                 tracing::info!(
                     "the kernel's queue of events overflowed (fs.inotify.max_queued_events); scanning {}",
                     RawPath::from(top.as_path())
                 );
                 hints.scan();
             }
-            Err(_) => hints.scan(),
-        };
-        let watcher = RecommendedWatcher::new(handle, config);
-        let gap = watcher.as_ref().err().map(|error| match &error.kind {
-            ErrorKind::Io(error) if error.raw_os_error() == Some(libc::EMFILE) => {
+            Event::Failed => hints.scan(),
+        });
+        let gap = watcher.as_ref().err().map(|error| match Errno::from_io_error(error) {
+            Some(Errno::MFILE) => {
                 "the kernel allows no more watchers (raise fs.inotify.max_user_instances, or the limit on open files)".into()
             }
             _ => format!("the kernel gives no events ({error})"),
@@ -78,42 +74,28 @@ impl Events {
         self.folders += 1;
         let gap = if self.folders > MAX_FOLDERS {
             format!("it has more than {MAX_FOLDERS} folders")
-        } else if let Err(notify::Error { kind: ErrorKind::MaxFilesWatch, .. }) =
-            watcher.watch(folder, RecursiveMode::NonRecursive)
-        {
+        } else if watcher.watch(folder).is_err() {
             "the kernel's watches have run out (raise fs.inotify.max_user_watches)".into()
         } else {
-            // A folder that is gone or unreadable cannot be listed either, and is reported there.
             return;
         };
         (self.gap, self.exhausted) = (Some(gap), true);
     }
 }
 
-fn note(hints: &Hints, top: &Path, event: &Event) {
-    let hint = match event.kind {
-        EventKind::Access(AccessKind::Close(AccessMode::Write)) => {
-            Hint { written: true, closed: Some(true), deep: false }
-        }
-        EventKind::Access(_) => return,
-        EventKind::Modify(ModifyKind::Data(_)) => {
-            Hint { written: true, closed: Some(false), deep: false }
-        }
-        EventKind::Modify(ModifyKind::Name(RenameMode::To)) => {
-            Hint { deep: true, closed: Some(true), written: false }
-        }
-        EventKind::Modify(ModifyKind::Metadata(_)) | EventKind::Create(CreateKind::File) => {
-            Hint::default()
-        }
-        _ => Hint { deep: true, ..Hint::default() },
+fn note(hints: &Hints, top: &Path, path: &Path, change: Change) {
+    let Ok(path) = path.strip_prefix(top).map(RawPath::from) else { return };
+    let hint = match change {
+        Change::Closed => Hint { written: true, closed: Some(true), deep: false },
+        Change::Written => Hint { written: true, closed: Some(false), deep: false },
+        Change::MovedHere => Hint { deep: true, closed: Some(true), written: false },
+        Change::Attributes | Change::Created => Hint::default(),
+        Change::Other => Hint { deep: true, ..Hint::default() },
     };
-    for path in event.paths.iter().filter_map(|path| path.strip_prefix(top).ok()) {
-        let path = RawPath::from(path);
-        if path.name() == rules::FILE.as_bytes() {
-            hints.event(path.parent(), Hint { deep: true, ..Hint::default() });
-        } else if let Some(database) = sqlite::database_of(&path) {
-            hints.event(database, Hint::default());
-        }
-        hints.event(path, hint);
+    if path.name() == rules::FILE.as_bytes() {
+        hints.event(path.parent(), Hint { deep: true, ..Hint::default() });
+    } else if let Some(database) = sqlite::database_of(&path) {
+        hints.event(database, Hint::default());
     }
+    hints.event(path, hint);
 }

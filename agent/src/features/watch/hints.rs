@@ -1,11 +1,8 @@
 //! Where a watch should look, and when. It is bounded: what does not fit is found by a scan.
 
-use std::{
-    collections::BTreeMap,
-    sync::Mutex,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 
+use packmule_env::time::Instant;
 use tokio::sync::Notify;
 
 use crate::{api::RawPath, state::tasks::lock};

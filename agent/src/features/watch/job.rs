@@ -3,15 +3,14 @@
 use std::{
     cell::Cell,
     collections::{BTreeMap, VecDeque},
-    fs,
     io::{self, Read},
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use packmule_directory::{Item, View, When};
+use packmule_env::{fs, time::Instant};
 
 use super::{
     Running, Watches,

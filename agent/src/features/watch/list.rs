@@ -1,14 +1,14 @@
 //! The list of watches, in a file of its own that outlives any database.
 
 use std::{
-    fs::{self, File},
-    io::{self, Write},
+    io,
     path::{Path, PathBuf},
     sync::Mutex,
     time::Duration,
 };
 
 use packmule_bundle::Hash;
+use packmule_env::fs;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -157,12 +157,8 @@ impl List {
             )));
         }
         let save = || {
-            let draft = self.home.join(FILE).with_extension("new");
-            let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec(&Saved { version: VERSION, watches: &watches })?)?;
-            file.sync_all()?;
-            fs::rename(draft, self.home.join(FILE))?;
-            File::open(&self.home)?.sync_all()
+            let saved = serde_json::to_vec(&Saved { version: VERSION, watches: &watches })?;
+            fs::replace(&self.home, FILE, 0o666, &saved)
         };
         save().map_err(|error| Error::from(error).during("cannot save the list of watches"))?;
         (*kept, *lock(&self.damage)) = (watches, None);

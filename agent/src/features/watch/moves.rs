@@ -1,9 +1,8 @@
 //! Following files and folders that were moved, so that they keep their history and send nothing.
 
-use std::{fs, fs::Metadata, os::unix::fs::MetadataExt};
-
 use packmule_bundle::Hash;
 use packmule_directory::{Editor, Item, NodeId, When};
+use packmule_env::fs::{self, Metadata};
 
 use super::{
     hints::Hint,

@@ -1,14 +1,12 @@
 //! When a file that has changed is read: once it rests, or else at bounded intervals.
 
-use std::{
-    collections::HashMap,
-    fs::{File, Metadata},
-    os::unix::fs::{FileExt, MetadataExt},
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, os::unix::fs::FileExt, path::Path, time::Duration};
 
 use packmule_bundle::Hash;
+use packmule_env::{
+    fs::{File, Metadata},
+    time::Instant,
+};
 
 use super::{
     hints::{Hint, REST},

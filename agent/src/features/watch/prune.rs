@@ -1,13 +1,10 @@
 //! Recording deletions, on good evidence only: the watch wrote the thing itself, nobody has edited
 //! it since, its drive is there, and it has been gone for a moment.
 
-use std::{
-    collections::BTreeMap,
-    fs, io,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, io, time::Duration};
 
 use packmule_directory::{Cursor, Item};
+use packmule_env::{fs, time::Instant};
 
 use super::{
     index::Row,
@@ -48,7 +45,7 @@ fn presence(job: &Job, item: &Item) -> Result<Presence> {
     Ok(match (found, job.index.row(item)?) {
         (found, Some(row)) if row.mount => {
             let same = |found| {
-                volume::is_mount(&local, &found) && row.identity == Some(volume::identity(&found))
+                fs::is_mount_point(&local, &found) && row.identity == Some(volume::identity(&found))
             };
             if found.is_some_and(same) { Presence::Here } else { Presence::Unknown }
         }

@@ -1,12 +1,13 @@
 //! What a watch leaves out: `.packmuleignore` files, with the rules of gitignore.
 
 use std::{
-    fs, io,
+    io,
     path::Path,
     sync::{Arc, LazyLock},
 };
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use packmule_env::fs;
 
 use crate::{
     api::{Error, RawPath, Result},
@@ -44,7 +45,8 @@ impl Rules {
         let text = match fs::metadata(&file) {
             Ok(found) if found.is_file() => read_text(&file),
             Err(error)
-                if error.kind() != io::ErrorKind::NotFound && file.symlink_metadata().is_ok() =>
+                if error.kind() != io::ErrorKind::NotFound
+                    && fs::symlink_metadata(&file).is_ok() =>
             {
                 Err(error)
             }

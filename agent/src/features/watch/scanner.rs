@@ -1,14 +1,12 @@
 //! One watch's loop: when it makes a pass, and when it pauses.
 
-use std::{
-    fs,
-    os::unix::fs::MetadataExt,
-    path::Path,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use packmule_directory::{Item, When};
+use packmule_env::{
+    fs, task,
+    time::{Instant, sleep_until},
+};
 
 use super::{
     Running, Watches,
@@ -96,9 +94,9 @@ impl Scanner {
             tokio::select! {
                 () = watch.stop.cancelled() => break,
                 () = watch.hints.wake.notified() => continue,
-                () = tokio::time::sleep_until(due.into()) => earliest = Instant::now() + SPACING,
+                () = sleep_until(due) => earliest = Instant::now() + SPACING,
             }
-            let step = tokio::task::spawn_blocking(move || {
+            let step = task::spawn_blocking(move || {
                 self.step();
                 self
             });
@@ -132,7 +130,7 @@ impl Scanner {
                 self.next_scan = Instant::now() + wait.clamp(RETRY.0, RETRY.1);
                 self.paused = Some((since, error.message.clone()));
                 self.index.take_if(|_| {
-                    !self.watch.settings.index_path(self.watches.local.home.path()).exists()
+                    !fs::exists(self.watch.settings.index_path(self.watches.local.home.path()))
                 });
                 (WatchState::Paused, Some(error.message))
             }

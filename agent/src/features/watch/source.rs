@@ -2,11 +2,15 @@
 //! vouch for that ends in [`torn`], and nothing of it is stored.
 
 use std::{
-    fs::{File, Metadata},
     io::{self, Read, Seek, SeekFrom},
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    os::unix::fs::FileExt,
     path::Path,
     time::Duration,
+};
+
+use packmule_env::{
+    fs::{File, Metadata},
+    task,
 };
 
 use super::{hints::Hints, job::Job};
@@ -38,17 +42,9 @@ pub(super) fn is_torn(error: &io::Error) -> bool {
 
 /// Opens a plain file. What was one a moment ago may be a symlink or a FIFO by now.
 pub(super) fn open(local: &Path) -> io::Result<File> {
-    let open = |more| {
-        File::options()
-            .read(true)
-            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK | more)
-            .open(local)
-    };
+    let open = |no_atime| File::options().read(true).no_follow(true).no_atime(no_atime).open(local);
     // Only its owner may leave the time of access as it is.
-    #[cfg(target_os = "linux")]
-    let file = open(libc::O_NOATIME).or_else(|_| open(0))?;
-    #[cfg(not(target_os = "linux"))]
-    let file = open(0)?;
+    let file = open(true).or_else(|_| open(false))?;
     if file.metadata()?.is_file() { Ok(file) } else { Err(torn()) }
 }
 
@@ -92,7 +88,7 @@ impl Read for Steady<'_> {
             return Err(torn());
         }
         if let Some((hints, path)) = self.closed.filter(|_| len == 0) {
-            std::thread::sleep(EVENT_DELAY);
+            task::sleep_blocking(EVENT_DELAY);
             let open = hints.newer(path).is_some_and(|hint| hint.closed == Some(false));
             if open || !is_unchanged(self.file, self.before)? {
                 return Err(torn());
@@ -149,7 +145,7 @@ mod tests {
 
     #[test]
     fn a_write_in_the_middle_of_a_read_fails_it() {
-        let file = tempfile::tempfile().unwrap();
+        let file = File::from(tempfile::tempfile().unwrap());
         file.write_all_at(&[1; 10_000], 0).unwrap();
         file.set_modified(std::time::UNIX_EPOCH).unwrap();
         let before = file.metadata().unwrap();

@@ -7,15 +7,14 @@ mod follow;
 mod overlay;
 
 use std::{
-    fs::{self, File, Metadata},
     io::{self, Read},
-    os::{fd::AsRawFd, unix::fs::FileExt},
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use packmule_bundle::Hash;
-use rustix::process::{Flock, FlockType, fcntl_getlk};
+use packmule_env::fs::{self, File, Metadata};
 
 pub(super) use self::follow::follow;
 use self::overlay::{Overlay, hot_journal};
@@ -28,7 +27,7 @@ use crate::api::RawPath;
 
 const MAGIC: &[u8; 16] = b"SQLite format 3\0";
 /// The byte of the `-shm` file that a checkpoint must lock before it writes to the database.
-const CHECKPOINT_BYTE: u8 = 123;
+const CHECKPOINT_BYTE: u32 = 123;
 /// One of the bytes that a writer locks before it changes a database with a rollback journal.
 const LOCKED_BYTE: u64 = (1 << 30) + 2;
 /// This much of a database is copied to memory before any of it is sealed.
@@ -75,13 +74,12 @@ fn has_rollback_journal(file: &File) -> bool {
 }
 
 fn is_locked(file: &File) -> bool {
-    let read = Flock { start: LOCKED_BYTE, length: 1, ..FlockType::ReadLock.into() };
-    !matches!(fcntl_getlk(file, &read), Ok(None))
+    file.is_byte_write_locked(LOCKED_BYTE)
 }
 
 /// Whether a writer that keeps no journal file may have left pages that are not committed.
 fn is_written_blind(local: &Path, file: &File) -> bool {
-    has_rollback_journal(file) && is_locked(file) && !beside(local, "-journal").exists()
+    has_rollback_journal(file) && is_locked(file) && !fs::exists(beside(local, "-journal"))
 }
 
 /// Holds checkpoints back while it lives, as any reader of the database does. Writers go on.
@@ -95,15 +93,9 @@ impl Hold {
     }
 
     /// This fails while a checkpoint is under way. The read notices that, and is tried again.
-    #[expect(unsafe_code, reason = "neither std nor rustix locks a range of bytes")]
     pub(super) fn take(&self) {
-        let Some(file) = &self.shared_memory else { return };
-        // SAFETY: `flock` is plain numbers, and `fcntl` only reads it, for a descriptor that is open.
-        unsafe {
-            let mut range: libc::flock = std::mem::zeroed();
-            (range.l_type, range.l_whence) = (libc::F_RDLCK as _, libc::SEEK_SET as _);
-            (range.l_start, range.l_len) = (CHECKPOINT_BYTE.into(), 1);
-            libc::fcntl(file.as_raw_fd(), libc::F_SETLK, &raw const range);
+        if let Some(file) = &self.shared_memory {
+            file.try_read_lock_byte(CHECKPOINT_BYTE);
         }
     }
 }

@@ -2,15 +2,16 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
-    fs::{self, Metadata, ReadDir},
     io,
-    os::unix::fs::{FileTypeExt, MetadataExt},
     path::Path,
-    time::Instant,
 };
 
 use packmule_bundle::PackId;
 use packmule_directory::{Item, View};
+use packmule_env::{
+    fs::{self, FileType, Metadata, ReadDir},
+    time::Instant,
+};
 
 use super::{
     batch::{Batch, Change},
@@ -167,15 +168,13 @@ impl<'a> Survey<'a> {
                 return Ok(None);
             }
         };
-        let kind = found.file_type();
-        if !(kind.is_dir() || kind.is_file() || kind.is_symlink()) {
-            let what = if kind.is_fifo() {
-                "FIFO"
-            } else if kind.is_socket() {
-                "socket"
-            } else {
-                "device"
-            };
+        let special = match found.file_type() {
+            FileType::File | FileType::Dir | FileType::Symlink => None,
+            FileType::Fifo => Some("FIFO"),
+            FileType::Socket => Some("socket"),
+            FileType::Device => Some("device"),
+        };
+        if let Some(what) = special {
             self.skip(&path, format_args!("is a {what}, which has no content to store"));
             return Ok(None);
         }
@@ -185,7 +184,7 @@ impl<'a> Survey<'a> {
             )
         };
         let mut known = look_up()?;
-        if let Some((other, _)) = known.take_if(|(item, _)| item.is_folder() != kind.is_dir()) {
+        if let Some((other, _)) = known.take_if(|(item, _)| item.is_folder() != found.is_dir()) {
             let mut removal = Removal::new(job);
             removal.add(other)?;
             removal.finish()?;
@@ -200,10 +199,10 @@ impl<'a> Survey<'a> {
                 return Ok(None);
             }
         }
-        if !kind.is_dir() {
+        if !found.is_dir() {
             return self.file(level, path, &local, &found, known).map(|()| None);
         }
-        let mount = volume::is_mount(&local, &found);
+        let mount = fs::is_mount_point(&local, &found);
         if let Some(why) = self.bars(&local, &found, mount, known.as_ref())? {
             self.skip(&path, why);
             return Ok(None);

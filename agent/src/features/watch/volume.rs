@@ -1,14 +1,12 @@
 //! What the file system says of a file or folder without its being read.
 
-use std::{
-    ffi::OsStr,
-    fs::{self, Metadata},
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
-    path::Path,
-    time::{Duration, SystemTime},
-};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, time::Duration};
 
 use packmule_bundle::Hash;
+use packmule_env::{
+    fs::{self, Metadata},
+    time,
+};
 
 use crate::api::Mtime;
 
@@ -36,24 +34,10 @@ pub(super) fn identity(of: &Metadata) -> Identity {
 /// Whether it changed within `span`. A write in the same tick of the clock would not show.
 pub(super) fn is_recent(of: &Metadata, span: Duration) -> bool {
     let coarse = of.mtime_nsec() % 10_000_000 == 0 && of.ctime_nsec() % 10_000_000 == 0;
-    let (span, now) = (if coarse { span.max(COARSE_STEP) } else { span }, SystemTime::now());
+    let (span, now) = (if coarse { span.max(COARSE_STEP) } else { span }, time::wall());
     let times = [(of.ctime(), of.ctime_nsec()), (of.mtime(), of.mtime_nsec())];
     let mut times = times.into_iter().filter_map(|(s, ns)| Mtime { s, ns: ns as u32 }.to_system());
     times.any(|time| now.duration_since(time).unwrap_or_else(|ahead| ahead.duration()) < span)
-}
-
-/// Whether a drive is mounted on the folder at `local`.
-pub(super) fn is_mount(local: &Path, of: &Metadata) -> bool {
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
-        if let Ok(found) = statx(CWD, local, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty())
-            && found.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT)
-        {
-            return found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
-        }
-    }
-    fs::metadata(local.join("..")).is_ok_and(|above| above.dev() != of.dev())
 }
 
 /// A kind of file system.
@@ -66,7 +50,7 @@ pub(super) struct Volume {
 impl Volume {
     /// The one that `local` lies on.
     pub(super) fn of(local: &Path) -> Self {
-        Self::among(&fs::read("/proc/self/mounts").unwrap_or_default(), local)
+        Self::among(&fs::mount_table(), local)
     }
 
     fn among(mounts: &[u8], local: &Path) -> Self {

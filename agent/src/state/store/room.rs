@@ -2,14 +2,11 @@
 
 use std::{fmt::Display, str::FromStr, sync::Arc};
 
+use packmule_env::fs;
 use packmule_vault::{Pack, Shelf};
 
 use super::Store;
-use crate::{
-    Config,
-    api::Space,
-    state::{home::Disk, tasks::lock},
-};
+use crate::{Config, api::Space, state::tasks::lock};
 
 /// Kept from others' fragments, so that a full device can still stream its own files out.
 const CUSTODY_RESERVE: u64 = 3 * Pack::MAX_LEN as u64;
@@ -20,7 +17,7 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    pub(super) fn new(config: &Config, disk: Disk) -> Self {
+    pub(super) fn new(config: &Config, disk: fs::Space) -> Self {
         Self {
             quota: config.quota.unwrap_or(u64::MAX / 4).min(u64::MAX / 4),
             floor: config.min_free.unwrap_or((disk.total / 20).clamp(4 << 20, 1 << 30)),

@@ -4,13 +4,12 @@
 //! time between commits. The journal of each commit names the pages that it changes, and those are
 //! copied again. If a commit goes by unseen, the copy starts over.
 
-use std::{
-    collections::BTreeSet,
+use std::{collections::BTreeSet, io, os::unix::fs::FileExt, path::Path, time::Duration};
+
+use packmule_env::{
     fs::{File, Metadata},
-    io,
-    os::unix::fs::FileExt,
-    path::Path,
-    time::{Duration, Instant},
+    task,
+    time::Instant,
 };
 
 use super::{
@@ -45,7 +44,7 @@ pub(in crate::features::watch) fn follow(
         match follower.step()? {
             Step::Done => return Ok(()),
             Step::Copied => moved = Instant::now(),
-            Step::Waiting => std::thread::sleep(POLL),
+            Step::Waiting => task::sleep_blocking(POLL),
         }
     }
     Err(torn())
@@ -242,7 +241,7 @@ mod tests {
             content[PAGE_LEN_AT..][..3].copy_from_slice(&[0x10, 0, 1]);
             fs::write(&local, content).unwrap();
             let file = File::options().read(true).write(true).open(&local).unwrap();
-            Self { _dir: dir, local, file, copy: tempfile::tempfile().unwrap() }
+            Self { _dir: dir, local, file, copy: tempfile::tempfile().unwrap().into() }
         }
 
         fn follower(&self) -> Follower<'_> {

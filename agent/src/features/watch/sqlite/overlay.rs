@@ -1,6 +1,8 @@
 //! Reading a database's `-wal` or `-journal` file.
 
-use std::{collections::BTreeMap, fs::File, io, os::unix::fs::FileExt, path::Path};
+use std::{collections::BTreeMap, io, os::unix::fs::FileExt, path::Path};
+
+use packmule_env::fs::File;
 
 use super::{beside, bytes, number};
 use crate::features::watch::source;
