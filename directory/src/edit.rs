@@ -4,6 +4,7 @@
 mod files;
 mod history;
 mod keys;
+mod level;
 mod team;
 
 use std::collections::HashMap;
@@ -16,7 +17,7 @@ use crate::{
     Error, NodeId, Record, View,
     error::Result,
     keys::KeyRef,
-    log::{Body, Clock, Context, Entry, EntryId, MAX_ENTRY, MAX_OPS, MAX_PARENTS, Op, Stamp},
+    log::{Body, Context, Entry, EntryId, MAX_ENTRY, MAX_OPS, MAX_PARENTS, Op, Stamp},
     tables::UNDO,
     tree::{Applier, Journal, TreeOp, Undo},
     writer::Writer,
@@ -64,9 +65,10 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
         self.emit(Op::Tree(TreeOp::Abandon(pack))).map(drop)
     }
 
-    /// Does what the team needs of this device after news: hands out keys, and shows that it has
-    /// seen packs released.
+    /// Does what the team needs of this device after news: follows the format level, hands out
+    /// keys, and shows that it has seen packs released.
     pub(crate) fn tend(&mut self) -> Result<()> {
+        self.keep_up_with_level()?;
         self.hand_user_key()?;
         self.hand_out_keys()?;
         // Heads are announced to every peer, so a flood of forks is gathered under one entry.
@@ -82,10 +84,9 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     }
 
     fn begin(&self, parents: Vec<EntryId>) -> Result<Open> {
-        let (state, mut clock) = (&self.writer.state, Clock::default());
-        for parent in &parents {
-            clock.join(&self.view().meta(*parent)?.clock);
-        }
+        let (state, past) = (&self.writer.state, self.view().past_of(&parents)?);
+        let (mut clock, level) =
+            past.ok_or_else(|| Error::Damaged("a head of the log is not in the index".into()))?;
         let dot = state.frontier.next_dot(state.author, &clock);
         clock.add(dot);
         let body = Body {
@@ -95,7 +96,7 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
             salt: random(),
             ops: Vec::new(),
         };
-        let context = body.context(state.author.device, dot, clock);
+        let context = body.context(state.author.device, dot, clock, level);
         Ok(Open { body, context, undo: Undo::default(), ops: 0, in_tree: false })
     }
 

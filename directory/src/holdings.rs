@@ -7,13 +7,13 @@ use packmule_bundle::{BundleId, Destination, DeviceId, FragmentId, Hash, PackId,
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    EntryId, NodeId, View,
+    EntryId, Level, NodeId, View,
     db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, GOT, GROUPS, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, TEAM_ENTRIES,
-        UPLOADED, USAGE,
+        DELIVERED, GOT, GROUPS, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED,
+        TEAM_ENTRIES, UPLOADED, USAGE,
     },
 };
 
@@ -85,6 +85,8 @@ pub enum Record {
     Delivered(NodeId),
     /// Whether the whole pack is in the bucket of this device, a base station.
     Uploaded(PackId, bool),
+    /// This device can work at this format level. The directory reports that by itself.
+    Supports(Level),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -101,7 +103,7 @@ impl Record {
             | Self::Receipt(FragmentId { pack, .. }, _)
             | Self::Got(pack)
             | Self::Uploaded(pack, _) => Some(*pack),
-            Self::Settled(_) | Self::Delivered(_) => None,
+            Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) => None,
         }
     }
 
@@ -123,6 +125,7 @@ impl Record {
             Self::Uploaded(pack, there) => {
                 tx.put_max(&UPLOADED, &(*pack, device), &(stamp, *there))
             }
+            Self::Supports(level) => tx.put_max(&SUPPORTED, &device, level),
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
             // A chain's entries come in order, and its first word counts if any does.
@@ -385,10 +388,14 @@ impl View<'_> {
     }
 
     /// The devices that can write files, and whose latest entry had not seen all of `entries`.
+    /// A device that is behind the format level may have misread them, so it has not seen them.
     fn yet_to_see(&self, entries: &Clock) -> Result<Vec<DeviceId>> {
         let mut behind: BTreeSet<_> = self.writers().collect();
         for tip in &self.state.frontier.chains {
-            if behind.contains(&tip.author.device) && self.meta(tip.id)?.clock.covers_all(entries) {
+            if behind.contains(&tip.author.device)
+                && self.meta(tip.id)?.clock.covers_all(entries)
+                && self.knows_own_level(tip)?
+            {
                 behind.remove(&tip.author.device);
             }
         }

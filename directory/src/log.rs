@@ -19,7 +19,7 @@ pub use self::{
     entry::{EntryId, MAX_ENTRY},
     sync::{Missing, Summary},
 };
-use crate::db::Be;
+use crate::{Level, db::Be};
 
 /// A device, and the user that it writes for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -96,6 +96,8 @@ pub(crate) struct Context {
     pub(crate) dot: Dot,
     /// Includes the entry itself.
     pub(crate) clock: Clock,
+    /// The format level whose rules apply to it. Once it is signed, nothing changes this.
+    pub(crate) level: Level,
     pub(crate) mark: [u8; 12],
     pub(crate) time: i64,
 }
@@ -111,6 +113,7 @@ impl Context {
 pub(crate) struct Meta {
     pub(crate) dot: Dot,
     pub(crate) clock: Clock,
+    pub(crate) level: Level,
     pub(crate) place: Place,
 }
 
@@ -133,6 +136,8 @@ pub(crate) struct Frontier {
     pub(crate) heads: Vec<EntryId>,
     /// The first entry that the tree does not yet reflect.
     pub(crate) unfolded: Option<Order>,
+    /// The highest level of any entry.
+    pub(crate) level: Level,
 }
 
 impl Frontier {

@@ -9,7 +9,7 @@ use std::{
 use packmule_env::{fs, time};
 
 use crate::{
-    Changes, Editor, Error, Identity, Roster, View,
+    Changes, Editor, Error, Identity, Level, Roster, View,
     db::{Db, Snapshot, guarded, lock},
     error::Result,
     keys::Keyring,
@@ -47,6 +47,7 @@ pub struct Directory {
     db: Db,
     log: LogFile,
     keyring: Keyring,
+    supported: Level,
     writing: Mutex<Unsynced>,
     /// The state in memory, and the rows that it belongs to. Those are let go after a failure,
     /// since the database cannot be opened again while anyone reads it.
@@ -58,19 +59,24 @@ impl Directory {
     /// Opens the directory of the device `identity`, which was saved in `home`. An index that is
     /// missing, damaged or from another release is built again from the log.
     pub fn open(home: &Path, identity: Identity) -> Result<Self> {
+        Self::open_at(home, identity, Level::NEWEST)
+    }
+
+    /// As a device that works at no level above `supported`, so that tests can make an older team.
+    pub(crate) fn open_at(home: &Path, identity: Identity, supported: Level) -> Result<Self> {
         let identity = Arc::new(identity);
         let opened = match fs::exists(home.join(DAMAGED)) {
             true => Err(Error::Damaged("found in the last run".into())),
-            false => guarded(|| Self::load(home, identity.clone())),
+            false => guarded(|| Self::load(home, identity.clone(), supported)),
         };
         let Err(Error::Damaged(why)) = opened else { return opened };
         tracing::warn!("building the directory's index again from the log ({why})");
         Db::remove(&home.join(INDEX))?;
         crate::db::remove_if_there(&home.join(DAMAGED))?;
-        Self::load(home, identity)
+        Self::load(home, identity, supported)
     }
 
-    fn load(home: &Path, identity: Arc<Identity>) -> Result<Self> {
+    fn load(home: &Path, identity: Arc<Identity>, supported: Level) -> Result<Self> {
         let (db, version) = Db::open(home.join(INDEX), CACHE, tables::VERSION)?;
         if version != tables::VERSION {
             return Err(Error::Damaged(format!("its index has version {version}")));
@@ -83,6 +89,7 @@ impl Directory {
             db,
             log,
             keyring: Keyring::default(),
+            supported,
             writing: Mutex::new(Unsynced { doubtful: true, ..Unsynced::default() }),
             current: Mutex::new((Arc::new(state), Some(Arc::new(snapshot)))),
             changes: Mutex::default(),
@@ -134,6 +141,7 @@ impl Directory {
         self.write(|writer| {
             writer.fold()?;
             let mut editor = Editor::new(writer, time);
+            editor.keep_up_with_level()?;
             let result = edit(&mut editor)?;
             editor.finish()?;
             Ok(result)
@@ -273,6 +281,7 @@ impl Directory {
                 tx,
                 log: &self.log,
                 keyring: &self.keyring,
+                supported: self.supported,
                 state,
                 changes: Changes::default(),
                 roster_due: false,

@@ -4,6 +4,7 @@
 use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 
 use crate::{
+    Level,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
@@ -12,7 +13,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 5;
+pub(crate) const VERSION: u8 = 6;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -67,6 +68,10 @@ pub(crate) const UPLOADED: Table<(PackId, DeviceId), Uploaded> = Table::new(49);
 pub(crate) const DELIVERED: Table<(NodeId, DeviceId, Be), (Author, Be)> = Table::new(45);
 /// Devices that have written changes which this release does not know.
 pub(crate) const NEWER: Table<DeviceId, ()> = Table::new(46);
+/// The highest format level that each device has said it can work at.
+pub(crate) const SUPPORTED: Table<DeviceId, Level> = Table::new(47);
+/// The highest that each has said it works at.
+pub(crate) const DECLARED: Table<DeviceId, Level> = Table::new(48);
 
 /// Rnodes whose keys may not have reached all who should have them.
 pub(crate) const UNTENDED: Table<NodeId, ()> = Table::new(50);

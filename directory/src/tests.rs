@@ -4,6 +4,7 @@ mod access;
 mod convergence;
 mod forgery;
 mod history;
+mod levels;
 mod members;
 mod pushes;
 
@@ -13,7 +14,8 @@ use packmule_bundle::{Format, Phrase, UserId};
 use tempfile::TempDir;
 
 use crate::{
-    Content, Directory, Editor, Error, Grants, Identity, Item, Pass, Role, Verdict, View, When,
+    Content, Directory, Editor, Error, Grants, Identity, Item, Level, Pass, Role, Verdict, View,
+    When,
     db::encode,
     error::Result,
     tables::{NODES, VERSIONS},
@@ -34,8 +36,12 @@ fn scratch() -> TempDir {
 
 impl Replica {
     fn open(home: TempDir, identity: Identity, phrase: Rc<Phrase>) -> Self {
+        Self::open_at(home, identity, phrase, Level::NEWEST)
+    }
+
+    fn open_at(home: TempDir, identity: Identity, phrase: Rc<Phrase>, supported: Level) -> Self {
         identity.save(home.path()).unwrap();
-        let directory = Directory::open(home.path(), identity.clone()).unwrap();
+        let directory = Directory::open_at(home.path(), identity.clone(), supported).unwrap();
         Self { directory, identity, phrase, clock: Cell::new(1_000_000), home }
     }
 

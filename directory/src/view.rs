@@ -19,11 +19,11 @@ pub use self::{
     versions::{Version, VersionId},
 };
 use crate::{
-    Acl, Error, NodeId, Right, Roster,
+    Acl, Error, Level, NodeId, Right, Roster,
     db::Rows,
     error::Result,
     keys::Keyring,
-    log::{Context, Entry, EntryId, LogFile, Meta, Stamp},
+    log::{Clock, Context, Entry, EntryId, LogFile, Meta, Stamp},
     tables::ENTRIES,
     tree::{Anchor, Node, Rules},
     writer::State,
@@ -220,10 +220,22 @@ impl<'a> View<'a> {
             .ok_or_else(|| Error::Damaged(format!("entry {id} is not in the index")))
     }
 
+    /// What an entry with these `parents` has seen, and the level that it inherits. `None` if one of
+    /// them is missing.
+    pub(crate) fn past_of(&self, parents: &[EntryId]) -> Result<Option<(Clock, Level)>> {
+        let (mut clock, mut level) = (Clock::default(), Level::FIRST);
+        for parent in parents {
+            let Some(meta) = self.rows.get(&ENTRIES, parent)? else { return Ok(None) };
+            clock.join(&meta.clock);
+            level = level.max(meta.level);
+        }
+        Ok(Some((clock, level)))
+    }
+
     pub(crate) fn entry(&self, id: EntryId) -> Result<(Entry, Context)> {
         let meta = self.meta(id)?;
         let entry = self.log.entry(id, meta.place)?;
-        let context = entry.0.context(entry.author().device, meta.dot, meta.clock);
+        let context = entry.0.context(entry.author().device, meta.dot, meta.clock, meta.level);
         Ok((entry, context))
     }
 }

@@ -5,14 +5,15 @@ use std::{collections::BTreeSet, sync::Arc};
 use packmule_bundle::PackId;
 
 use crate::{
-    Error, Identity, Roster, View,
+    Error, Identity, Level, Roster, View,
     db::{Be, Rows, Tx},
     error::Result,
     holdings::Record,
     keys::Keyring,
-    log::{Clock, Context, Entry, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest},
+    log::{Context, Entry, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest},
     tables::{
-        CHAINS, ENTRIES, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES, UNTENDED,
+        CHAINS, DECLARED, ENTRIES, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES,
+        UNTENDED,
     },
     team::{Credential, Event},
     tree::{NodeId, TreeOp},
@@ -141,6 +142,8 @@ pub(crate) struct Writer<'a, 't> {
     pub(crate) tx: &'a mut Tx<'t>,
     pub(crate) log: &'a LogFile,
     pub(crate) keyring: &'a Keyring,
+    /// The highest format level that this device works at.
+    pub(crate) supported: Level,
     pub(crate) state: State,
     pub(crate) changes: Changes,
     /// The roster does not yet reflect every team entry.
@@ -158,14 +161,11 @@ impl Writer<'_, '_> {
         if self.tx.rows().get(&ENTRIES, &entry.id())?.is_some() {
             return Ok(false);
         }
-        let mut clock = Clock::default();
-        for parent in &entry.0.parents {
-            clock.join(&self.tx.rows().get(&ENTRIES, parent)?.ok_or(Error::Gap)?.clock);
-        }
+        let (mut clock, inherited) = self.view().past_of(&entry.0.parents)?.ok_or(Error::Gap)?;
+        let level = inherited.max(entry.declared_level().unwrap_or_default().min(Level::NEWEST));
         let dot = self.state.frontier.next_dot(entry.author(), &clock);
-
         clock.add(dot);
-        let context = entry.0.context(entry.author().device, dot, clock);
+        let context = entry.0.context(entry.author().device, dot, clock, level);
         let mut in_tree = false;
         for (index, bytes) in entry.frames() {
             match Op::decode(bytes) {
@@ -187,14 +187,14 @@ impl Writer<'_, '_> {
     /// Applies an operation of a kind that holds in any order.
     pub(crate) fn note(&mut self, op: &Op, context: &Context, index: u16) -> Result<()> {
         match op {
-            Op::Team(_) | Op::Tree(_) => Ok(()),
+            Op::Team(_) | Op::Tree(_) | Op::Level(_) => Ok(()),
             Op::Wrap(wrap) => {
                 self.changes.tree = true;
                 wrap.note(self.tx, context, context.stamp(index))
             }
             Op::Record(record) => {
                 record.pack().into_iter().for_each(|pack| self.changes.add_pack(pack));
-                self.changes.arrivals |= !matches!(record, Record::Layout(_));
+                self.changes.arrivals |= !matches!(record, Record::Layout(_) | Record::Supports(_));
                 self.changes.pushes |= matches!(record, Record::Delivered(_));
                 record.note(self.tx, context, context.stamp(index))
             }
@@ -214,6 +214,7 @@ impl Writer<'_, '_> {
             place.map_or_else(|| self.log.write(frontier.indexed, &entry.0.encode()), Ok)?;
         frontier.indexed = frontier.indexed.max(place.end());
         frontier.entries += 1;
+        frontier.level = frontier.level.max(context.level);
         frontier.heads.retain(|head| !entry.0.parents.contains(head));
         frontier.heads.push(id);
         frontier.heads.sort_unstable();
@@ -224,10 +225,17 @@ impl Writer<'_, '_> {
         }
 
         let order = Order(Be(dot.lamport), id);
-        self.tx.put(&ENTRIES, &id, &Meta { dot, clock: context.clock.clone(), place })?;
+        let meta = Meta { dot, clock: context.clock.clone(), level: context.level, place };
+        self.tx.put(&ENTRIES, &id, &meta)?;
         self.tx.put(&CHAINS, &(Be(dot.chain.into()), order.0), &id)?;
         if in_tree {
             self.tx.put(&TREE_ENTRIES, &order, &())?;
+        }
+        if let Some(level) = entry.declared_level() {
+            self.tx.put_max(&DECLARED, &context.author.device, &level)?;
+            if level > Level::NEWEST {
+                self.tx.put(&NEWER, &context.author.device, &())?;
+            }
         }
         let events: Vec<_> = team_events(entry, context).collect();
         if !events.is_empty() {

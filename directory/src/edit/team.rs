@@ -46,7 +46,7 @@ impl Editor<'_, '_, '_> {
         }
     }
 
-    fn as_admin(&self, to: &str) -> Result<()> {
+    pub(super) fn as_admin(&self, to: &str) -> Result<()> {
         let state = &self.writer.state;
         match state.roster.active(state.author.device) {
             _ if !state.roster.joined => {

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Author, Clock, Context, Dot};
 use crate::{
-    Error, db::encode, error::Result, holdings::Record, keys::Wrap, team::TeamOp, tree::TreeOp,
+    Error, Level, db::encode, error::Result, holdings::Record, keys::Wrap, team::TeamOp,
+    tree::TreeOp,
 };
 
 id_type!(
@@ -17,6 +18,8 @@ id_type!(
 pub const MAX_ENTRY: usize = 6 << 20;
 pub(crate) const MAX_OPS: usize = 1024;
 pub(crate) const MAX_PARENTS: usize = 256;
+/// The first byte of an [`Op::Level`].
+const LEVEL_TAG: u8 = 4;
 
 /// One change. New kinds go at the end of their enum; a replica passes over those it cannot decode.
 #[derive(Clone, Serialize, Deserialize)]
@@ -25,6 +28,8 @@ pub(crate) enum Op {
     Tree(TreeOp),
     Wrap(Wrap),
     Record(Record),
+    /// The author works at this format level from this entry on. It counts only as the first.
+    Level(Level),
 }
 
 impl Op {
@@ -70,11 +75,18 @@ impl Body {
         self.ops.extend(encode(&serde_bytes::ByteBuf::from(encode(op))));
     }
 
-    pub(crate) fn context(&self, device: DeviceId, dot: Dot, clock: Clock) -> Context {
+    pub(crate) fn context(
+        &self,
+        device: DeviceId,
+        dot: Dot,
+        clock: Clock,
+        level: Level,
+    ) -> Context {
         Context {
             author: Author { device, user: self.user },
             dot,
             clock,
+            level,
             mark: self.mark(device),
             time: self.time,
         }
@@ -106,6 +118,15 @@ impl Entry {
 
     pub(crate) fn author(&self) -> Author {
         Author { device: self.0.signer().device_id(), user: self.0.user }
+    }
+
+    /// The format level that it declares, which may be one that this release does not know.
+    pub(crate) fn declared_level(&self) -> Option<Level> {
+        // Matched as bytes, since decoding another kind of operation may check signatures.
+        match self.frames().next()? {
+            (_, &[LEVEL_TAG, level]) => Some(Level(level)),
+            _ => None,
+        }
     }
 
     /// The operations that this release knows, each with its position.

@@ -1,0 +1,221 @@
+//! Teams whose devices are upgraded one at a time.
+
+use packmule_bundle::{DeviceId, PackId};
+
+use super::*;
+use crate::{
+    EntryId, Need,
+    log::{Entry, Op},
+};
+
+impl Replica {
+    /// A device that neither reports nor declares a level, like the first release.
+    fn old(identity: Identity, phrase: Rc<Phrase>) -> Self {
+        Self::open_at(scratch(), identity, phrase, Level::FIRST)
+    }
+
+    fn invite_old(&self, name: &str, role: Role) -> Self {
+        let token = self.edit(|editor| editor.invite(role, 1, None, &[])).unwrap();
+        let phrase = Rc::new(Phrase::generate());
+        let new = Self::old(Identity::join(&phrase, &token, name, name).unwrap(), phrase);
+        self.meet(&new).unwrap();
+        new
+    }
+
+    fn restart_at(self, supported: Level) -> Self {
+        let Self { directory, identity, phrase, home, .. } = self;
+        drop(directory);
+        Self::open_at(home, identity, phrase, supported)
+    }
+
+    fn upgrade(self) -> Self {
+        self.restart_at(Level::NEWEST)
+    }
+
+    fn id(&self) -> DeviceId {
+        self.identity.device()
+    }
+
+    /// The level, the devices that hold it back, and those that are behind it.
+    fn levels(&self) -> (u8, Vec<DeviceId>, Vec<DeviceId>) {
+        self.read(|view| {
+            Ok((view.level().number(), view.holding_back_level()?, view.behind_level()?))
+        })
+        .unwrap()
+    }
+
+    /// The level that the fold sees for each entry.
+    fn entry_levels(&self) -> BTreeMap<EntryId, Level> {
+        let ids = self.entries().into_iter().map(|bytes| Entry::decode(&bytes).unwrap().id());
+        ids.map(|id| (id, self.read(|view| Ok(view.entry(id)?.1.level)).unwrap())).collect()
+    }
+
+    fn latest_level(&self) -> Level {
+        self.entry_levels()[&self.heads()[0]]
+    }
+
+    fn purge_a_file_on(&self, pack: PackId) {
+        let content = Content::new(1, vec![(pack, 1)], Vec::new());
+        self.edit(|editor| editor.write(&editor.view().root(When::Now), b"f", content, None))
+            .unwrap();
+        self.on("/f", |editor, item| editor.remove(item, true)).unwrap();
+    }
+}
+
+/// An admin, a member and a carrier, all on the first release.
+fn old_team() -> [Replica; 3] {
+    let phrase = Rc::new(Phrase::generate());
+    let ana = Replica::old(Identity::found(&phrase, "ana", "ana").unwrap(), phrase);
+    let (ben, mule) = (ana.invite_old("ben", Role::Member), ana.invite_old("mule", Role::Carrier));
+    settle(&[&ana, &ben, &mule]);
+    [ana, ben, mule]
+}
+
+#[test]
+fn a_new_team_starts_at_the_newest_level() {
+    assert_eq!(Replica::found("ana").levels(), (2, vec![], vec![]));
+    assert!(team().iter().all(|replica| replica.levels() == (2, vec![], vec![])));
+}
+
+#[test]
+fn the_level_rises_when_the_last_device_has_reported() {
+    let [ana, ben, mule] = old_team();
+    let (ana, ben) = (ana.upgrade(), ben.upgrade());
+    for device in [&ben, &ana] {
+        mule.sync(device);
+    }
+    assert_eq!(ana.levels(), (1, vec![mule.id()], vec![]));
+    // The first release passes over unknown records, and over no other unknown operation.
+    for bytes in mule.entries() {
+        for (_, frame) in Entry::decode(&bytes).unwrap().frames() {
+            assert!(frame[0] < 2 || Op::is_fact(frame));
+        }
+    }
+
+    let mule = mule.upgrade();
+    assert_eq!(mule.levels(), (2, vec![], vec![]));
+    settle(&[&mule, &ana, &ben]);
+    assert_eq!(ben.levels(), (2, vec![], vec![]));
+}
+
+#[test]
+fn a_retired_device_does_not_hold_the_level_back() {
+    let [ana, ben, mule] = old_team();
+    let (ana, ben) = (ana.upgrade(), ben.upgrade());
+    ana.sync(&ben);
+    ana.edit(|editor| editor.retire_device(mule.id(), None)).unwrap();
+    assert_eq!(ana.levels(), (2, vec![], vec![]));
+}
+
+#[test]
+fn a_newcomer_does_not_raise_an_old_team() {
+    let [ana, ..] = old_team();
+    let (invited, recovered) = (ana.invitee("new", Role::Admin), ana.recovered("spare"));
+    invited.put("/early", "1").unwrap();
+    for new in [invited, recovered] {
+        ana.meet(&new).unwrap();
+        let (level, waits_for, _) = new.levels();
+        assert_eq!((level, waits_for.len()), (1, 3));
+    }
+}
+
+#[test]
+fn only_an_admin_forces_the_rise() {
+    let [ana, ben, mule] = old_team();
+    let (ana, ben) = (ana.upgrade(), ben.upgrade());
+    assert_denied(ben.edit(|editor| editor.raise_level()));
+    ana.edit(|editor| editor.raise_level()).unwrap();
+    ana.sync(&ben);
+    assert_eq!(ben.levels(), (2, vec![], vec![mule.id()]));
+    let heads = ben.heads();
+    ben.edit(|editor| editor.raise_level()).unwrap();
+    assert_eq!(ben.heads(), heads);
+}
+
+#[test]
+fn an_entry_has_the_level_that_it_had_seen_on_every_replica() {
+    let [ana, ben, mule] = old_team();
+    let (ana, ben) = (ana.upgrade(), ben.upgrade());
+    ana.edit(|editor| editor.raise_level()).unwrap();
+    ana.put("/after", "1").unwrap();
+    // Folded after the rise, but written without having seen it.
+    (0..5).for_each(|_| _ = ben.put("/apart", "2").unwrap());
+    let apart = ben.heads()[0];
+    assert_eq!((ana.latest_level(), ben.latest_level()), (Level::NEWEST, Level::FIRST));
+
+    settle(&[&ben, &ana, &mule]);
+    ben.put("/later", "3").unwrap();
+    assert_eq!(ben.latest_level(), Level::NEWEST);
+    // Retiring the device that raised the level, with a retirement that had not seen the rise.
+    let spare = ana.recovered("spare");
+    let first = ana
+        .entries()
+        .into_iter()
+        .take_while(|bytes| Entry::decode(bytes).unwrap().declared_level().is_none());
+    spare.directory.ingest(&first.collect::<Vec<_>>(), false).unwrap();
+    spare.edit(|editor| editor.retire_device(ana.id(), Some(&ana.phrase))).unwrap();
+    assert_eq!(spare.latest_level(), Level::FIRST);
+    let before = ben.entry_levels();
+    settle(&[&ben, &spare, &mule]);
+
+    let levels = ben.entry_levels();
+    assert_eq!(levels[&apart], Level::FIRST);
+    assert!(before.iter().all(|(id, level)| levels[id] == *level));
+    let rebuilt = ben.fork();
+    assert!([&spare, &mule, &rebuilt].iter().all(|other| other.entry_levels() == levels));
+    assert_eq!(spare.levels().0, 2);
+}
+
+#[test]
+fn a_device_declares_the_level_before_its_first_change_at_it() {
+    let [ana, ben, _] = old_team();
+    let (ana, ben) = (ana.upgrade(), ben.upgrade());
+    ana.edit(|editor| editor.raise_level()).unwrap();
+    // The contact is cut before its last batch.
+    ben.directory.ingest(&ana.entries(), true).unwrap();
+    ben.put("/f", "1").unwrap();
+    assert_eq!(ben.read(|view| view.declared_by(ben.id())).unwrap(), Level::NEWEST);
+}
+
+#[test]
+fn nothing_is_reclaimed_on_the_word_of_a_writer_that_is_behind() {
+    let (ana, pack) = (Replica::found("ana"), PackId::from_bytes([1; 32]));
+    let (ben, keeper) = (ana.invite_old("ben", Role::Member), ana.invite_old("k", Role::Keeper));
+    ana.purge_a_file_on(pack);
+    settle(&[&ana, &ben, &keeper]);
+    ben.put("/seen", "1").unwrap();
+    ana.sync(&ben);
+    let state = || ana.read(|view| Ok((view.need(pack)?, view.holding_up_reclaim()?))).unwrap();
+    assert_eq!(state(), (Need::Released, vec![ben.id()]));
+
+    let ben = ben.upgrade();
+    ana.sync(&ben);
+    assert_eq!(state(), (Need::Reclaimable, vec![]));
+    assert_eq!(ana.levels(), (2, vec![], vec![keeper.id()]));
+}
+
+#[test]
+fn a_device_that_went_back_to_the_first_release_after_reporting_is_behind() {
+    let [ana, ben, mule] = old_team();
+    let (ana, ben, mule) = (ana.upgrade(), ben.upgrade().restart_at(Level::FIRST), mule.upgrade());
+    settle(&[&ana, &ben, &mule]);
+    ben.put("/f", "1").unwrap();
+    ana.sync(&ben);
+    assert_eq!(ana.levels(), (2, vec![], vec![ben.id()]));
+}
+
+#[test]
+fn nothing_is_reclaimed_while_a_writer_works_at_a_later_level() {
+    let ([ana, ben, cy], pack) = (team(), PackId::from_bytes([1; 32]));
+    ana.purge_a_file_on(pack);
+    settle(&[&ana, &ben, &cy]);
+    let later = ben.edit(|editor| Ok(editor.forge(ben.heads(), |_| vec![Op::Level(Level(3))])));
+    ana.directory.ingest(&[later.unwrap()], false).unwrap();
+    let state = || ana.read(|view| Ok((view.need(pack)?, view.newer_writers()?))).unwrap();
+    assert_eq!(state(), (Need::Released, vec![ben.id()]));
+    assert_eq!(ana.levels(), (2, vec![], vec![]));
+
+    ana.edit(|editor| editor.retire_device(ben.id(), None)).unwrap();
+    ana.sync(&cy);
+    assert_eq!(state(), (Need::Reclaimable, vec![]));
+}
