@@ -16,6 +16,7 @@ mod storage;
 mod team;
 mod time;
 mod transfer;
+mod upgrade;
 mod upkeep;
 mod watch;
 
@@ -27,5 +28,5 @@ pub use packmule_vault::placement::{Code, State};
 pub(crate) use self::error::Result;
 pub use self::{
     bundles::*, copies::*, error::*, files::*, path::*, sharing::*, status::*, stick::*,
-    storage::*, team::*, time::*, transfer::*, upkeep::*, watch::*,
+    storage::*, team::*, time::*, transfer::*, upgrade::*, upkeep::*, watch::*,
 };

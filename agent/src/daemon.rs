@@ -148,6 +148,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::sharing::routes(files, inbox.clone()))
         .merge(server::stick::routes(sticks))
         .merge(server::team::routes(peers.clone()))
+        .merge(server::upgrade::routes(local.replica.clone()))
         .merge(server::upkeep::routes(peers.clone()))
         .merge(server::watch::routes(watches.clone()));
 

@@ -6,4 +6,5 @@ pub(crate) mod retention;
 pub(crate) mod share;
 pub(crate) mod station;
 pub(crate) mod stick;
+pub(crate) mod upgrade;
 pub(crate) mod watch;

@@ -49,6 +49,8 @@ pub struct Status {
     /// The devices that have made changes which need a later release. Until this one is upgraded, it
     /// leaves those out and frees no space.
     pub newer_devices: Vec<Named>,
+    /// The team's format level. `None` from an agent of the first release.
+    pub format: Option<super::FormatLevel>,
     /// The folders that this device backs up.
     pub watches: Vec<super::Watch>,
     /// This replica of the directory.
@@ -105,6 +107,8 @@ pub struct Peer {
     pub name: String,
     /// Whether there is a contact with it now.
     pub connected: bool,
+    /// The version of the protocol that this contact has agreed on.
+    pub protocol: Option<u16>,
     /// Whether a live path of any length leads to it now.
     pub in_reach: bool,
     /// How long ago news of it last came, by any way.

@@ -3,8 +3,8 @@
 
 use super::Client;
 use crate::api::{
-    Device, GuardiansRequest, Invitation, Invite, Member, Plan, PlanRequest, ReleaseRequest,
-    Released, Result, RetireRequest, Status, Storage, UserRequest,
+    Device, FormatLevel, GuardiansRequest, Invitation, Invite, Member, Plan, PlanRequest,
+    ReleaseRequest, Released, Result, RetireRequest, Status, Storage, UpgradeRequest, UserRequest,
 };
 
 impl Client {
@@ -48,6 +48,16 @@ impl Client {
     pub async fn retire_device(&self, device: &str, phrase: Option<&str>) -> Result<Device> {
         let phrase = phrase.map(|phrase| phrase.to_owned().into());
         self.call("/v1/devices/retire", &RetireRequest { device: device.into(), phrase }).await
+    }
+
+    /// The team's format level, and the devices that hold it back.
+    pub async fn format_level(&self) -> Result<FormatLevel> {
+        self.call("/v1/upgrade", &UpgradeRequest { force: false }).await
+    }
+
+    /// Raises the team's format level without waiting for any device. It takes an admin.
+    pub async fn raise_format_level(&self) -> Result<FormatLevel> {
+        self.call("/v1/upgrade", &UpgradeRequest { force: true }).await
     }
 
     /// Splits the user's recovery secret among `users`, of whom `threshold` can restore it.

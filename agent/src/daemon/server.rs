@@ -8,6 +8,7 @@ pub(super) mod sharing;
 pub(super) mod status;
 pub(super) mod stick;
 pub(super) mod team;
+pub(super) mod upgrade;
 pub(super) mod upkeep;
 pub(super) mod watch;
 

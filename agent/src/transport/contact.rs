@@ -21,6 +21,8 @@ pub(crate) struct Contact {
     pub(crate) peer: Peer,
     pub(crate) connection: Connection,
     pub(crate) run: [u8; 8],
+    /// The highest version of the protocol that both ends speak. Send nothing that is newer.
+    pub(crate) protocol: u16,
     pub(crate) relay_slots: RelaySlots,
     session: [u8; 32],
     since: Instant,
@@ -34,11 +36,12 @@ impl Contact {
         accepted: &Accepted,
         notes: mpsc::Sender<Note>,
     ) -> Self {
-        let &Accepted { peer, run, session, .. } = accepted;
+        let &Accepted { peer, run, protocol, session, .. } = accepted;
         Self {
             peer,
             connection,
             run,
+            protocol,
             relay_slots: RelaySlots::default(),
             session,
             since: Instant::now(),

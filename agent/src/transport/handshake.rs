@@ -15,7 +15,7 @@ use crate::{
     state::Local,
 };
 
-/// The versions of the contact protocol that this release speaks.
+/// The oldest and the newest version of the contact protocol that this release speaks.
 const PROTOCOLS: (u16, u16) = (1, 1);
 /// The close code that comes with a reason for the operator.
 const REFUSED: u32 = 1;
@@ -47,6 +47,7 @@ impl Format for Welcome {
 pub(crate) struct Accepted {
     pub(crate) peer: Peer,
     pub(crate) run: [u8; 8],
+    pub(crate) protocol: u16,
     /// The same at both ends, and different for each connection.
     pub(crate) session: [u8; 32],
     pub(crate) notes: Stream,
@@ -101,13 +102,7 @@ async fn exchange(
     let own = Greeting { protocols: PROTOCOLS, team: proof(side), run };
     notes.out.send(&own).await?;
     let greeting: Greeting = notes.back.receive().await?;
-    let (oldest, newest) = greeting.protocols;
-    if oldest > PROTOCOLS.1 || newest < PROTOCOLS.0 {
-        return Err(refusal(format!(
-            "it speaks contact protocols {oldest} to {newest}, and the other end {} to {}; upgrade the older Packmule",
-            PROTOCOLS.0, PROTOCOLS.1
-        )));
-    }
+    let protocol = agree(PROTOCOLS, greeting.protocols)?;
     match (proof(!side), greeting.team) {
         (Some(expected), Some(shown)) if expected != shown => {
             return Err(refusal("it is in another team"));
@@ -126,7 +121,25 @@ async fn exchange(
     }
     notes.out.send(&Welcome).await?;
     notes.back.receive::<Welcome>().await?;
-    Ok(Accepted { peer: Peer::new(key.device_id(), user), run: greeting.run, session, notes })
+    Ok(Accepted {
+        peer: Peer::new(key.device_id(), user),
+        run: greeting.run,
+        protocol,
+        session,
+        notes,
+    })
+}
+
+/// The highest version in both ranges. Both ends come to the same answer.
+fn agree(own: (u16, u16), peer: (u16, u16)) -> Result<u16> {
+    let highest = own.1.min(peer.1);
+    if highest < own.0.max(peer.0) {
+        return Err(refusal(format!(
+            "it speaks contact protocols {} to {}, and the other end {} to {}; upgrade the older Packmule",
+            peer.0, peer.1, own.0, own.1
+        )));
+    }
+    Ok(highest)
 }
 
 /// The user of the device that has `key` and shows `pass`. An invitation in it is honoured.
@@ -155,4 +168,22 @@ fn team_proof(team: TeamId, session: &[u8], side: Side) -> Hash {
 
 fn refusal(reason: impl Into<String>) -> Error {
     Error::new(ErrorKind::Denied, reason)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ends_settle_on_the_highest_common_protocol() {
+        for (one, other, expected) in [
+            (PROTOCOLS, (1, 1), Some(1)),
+            ((1, 3), (1, 2), Some(2)),
+            ((1, 4), (2, 9), Some(4)),
+            ((1, 1), (2, 3), None),
+            ((1, 9), (5, 2), None),
+        ] {
+            assert_eq!((agree(one, other).ok(), agree(other, one).ok()), (expected, expected));
+        }
+    }
 }

@@ -19,6 +19,7 @@ use crate::{
     api::{Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, Result, Status},
     features::{
         station::{self, Station},
+        upgrade,
         watch::Watches,
     },
     packs::{cache::Cache, courier::Courier, safety::Safety},
@@ -94,12 +95,16 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
     let (member, tally) = (roster.member(sources.local.user), sources.safety.tally(view, peers)?);
     let others =
         roster.devices().filter(|device| !device.retired && device.id != sources.local.device);
-    let peers = others.map(|device| Peer {
-        device: device.id,
-        name: device.name.clone(),
-        connected: sources.peers.contacts.get(device.id).is_some(),
-        in_reach: peers.is_in_reach(device.id),
-        heard_s: peers.silence(device.id).map(|silence| silence.as_secs()),
+    let peers = others.map(|device| {
+        let contact = peers.contacts.get(device.id);
+        Peer {
+            device: device.id,
+            name: device.name.clone(),
+            connected: contact.is_some(),
+            protocol: contact.map(|contact| contact.protocol),
+            in_reach: peers.is_in_reach(device.id),
+            heard_s: peers.silence(device.id).map(|silence| silence.as_secs()),
+        }
     });
     let waiting = tally.awaited.iter().map(|(&device, &(fragments, bytes))| Awaited {
         device,
@@ -136,6 +141,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
             .map(|device| Named::new(device, roster))
             .collect(),
         newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
+        format: Some(upgrade::describe(view)?),
         watches: sources.watches.describe(),
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: sources.local.store.space(),
