@@ -16,6 +16,7 @@ mod status;
 mod stick;
 mod team;
 mod tree;
+mod upgrade;
 mod upkeep;
 mod watch;
 mod web;
@@ -55,6 +56,7 @@ pub(crate) enum Command {
     Members(team::Members),
     Devices(team::Devices),
     Guardians(guardians::Guardians),
+    Upgrade(upgrade::Upgrade),
     Plan(plan::Plan),
     Web(web::Web),
     Mount(web::Mount),
@@ -120,6 +122,7 @@ impl Command {
             Self::Members(command) => command.run(session).await,
             Self::Devices(command) => command.run(session).await,
             Self::Guardians(command) => command.run(session).await,
+            Self::Upgrade(command) => command.run(session).await,
             Self::Plan(command) => command.run(session).await,
             Self::Web(command) => command.run(session).await,
             Self::Mount(command) => command.run(session).await,
