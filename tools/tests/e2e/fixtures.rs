@@ -9,6 +9,7 @@ use std::{
     process::Command,
 };
 
+use packmule_directory::Level;
 use zip::{ZipArchive, ZipWriter, write::SimpleFileOptions};
 
 use crate::{
@@ -152,7 +153,16 @@ fn make(site: &Site) {
     rewrite_watches(&ana, site.path("").to_str().unwrap(), SITE);
 }
 
-fn check(site: &Site) {
+/// A team stays at the `level` of its archive until both of its devices have reported.
+fn check_level(ben: &Device, level: u8) {
+    let format = ben.json("upgrade");
+    assert_eq!(format["level"], level);
+    let waits_for = format["waits_for"].as_array().unwrap().iter().map(|device| &device["name"]);
+    let expected = if level < Level::NEWEST.number() { &["ana"][..] } else { &[] };
+    assert_eq!(waits_for.collect::<Vec<_>>(), expected);
+}
+
+fn check(site: &Site, level: u8) {
     let (mut ana, mut ben) = (site.device("ana"), site.device("ben"));
     ben.start();
     assert_eq!(ben.cat("/camp/table.csv"), table().as_bytes());
@@ -169,6 +179,7 @@ fn check(site: &Site) {
     let made = rescued.run_with_input("recover --shares --json", share).exits(0).json();
     assert_eq!(made["recovery_phrase"].as_str().unwrap().as_bytes(), site.read("phrase"));
     check_team(&ben);
+    check_level(&ben, level);
     ben.stop();
 
     rescued.flags = flags("--bucket bucket");
@@ -201,6 +212,10 @@ fn check(site: &Site) {
         wait_until("it has joined", || device.status().joined);
         assert_eq!(device.cat(path), text.as_bytes());
     }
+    ben.visit([&ana]);
+    wait_until("the level is the newest", || {
+        [&ana, &ben].iter().all(|it| it.json("upgrade")["level"] == Level::NEWEST.number())
+    });
 }
 
 fn pack(site: &Site, archive: &Path) {
@@ -225,17 +240,20 @@ fn pack(site: &Site, archive: &Path) {
     zip.finish().unwrap();
 }
 
-fn open(archive: &Path) {
+fn open(archive: &Path, level: u8) {
     let site = Site::new();
     ZipArchive::new(File::open(archive).unwrap()).unwrap().extract(site.path("")).unwrap();
-    check(&site);
+    check(&site, level);
 }
 
 #[test]
 fn what_every_release_wrote_still_opens() {
     let archives = files_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
     assert!(!archives.is_empty());
-    archives.iter().for_each(|archive| open(archive));
+    for archive in archives {
+        let name = archive.file_stem().unwrap().to_str().unwrap();
+        open(&archive, name.strip_prefix("format-").unwrap().parse().unwrap());
+    }
 }
 
 /// With `PACKMULE_NEW_FIXTURE` set, this keeps its archive in the fixtures under that name.
@@ -247,5 +265,5 @@ fn what_this_build_writes_opens() {
         Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/{name}.zip"))
     });
     pack(&site, &archive);
-    open(&archive);
+    open(&archive, Level::NEWEST.number());
 }
