@@ -18,7 +18,7 @@ use std::{
 #[allow(unused_imports, reason = "it offers more than any one topic needs")]
 pub(crate) use self::{
     command::{Line, Outcome},
-    device::Device,
+    device::{Device, todays_binary},
     relay::Relay,
     tree::{assert_same_tree, disk_usage, files_under, find_bytes, noise},
 };
@@ -81,11 +81,24 @@ impl Site {
     /// A running team in which all are connected to all. The first is its admin, and the others
     /// are members unless they are named like `mule:carrier`.
     pub(crate) fn team<const N: usize>(&self, names: [&str; N]) -> [Device; N] {
-        let mut team = vec![self.founder(names[0])];
-        for name in &names[1..] {
+        self.team_with(names, |_| {})
+    }
+
+    /// Like [`team`](Self::team), with a change to each device before it is set up.
+    pub(crate) fn team_with<const N: usize>(
+        &self,
+        names: [&str; N],
+        adjust: impl Fn(&mut Device),
+    ) -> [Device; N] {
+        let mut team = Vec::<Device>::new();
+        for name in names {
             let (name, role) = name.split_once(':').unwrap_or((name, "member"));
             let mut device = self.device(name);
-            device.join(&team[0], role);
+            adjust(&mut device);
+            match team.first() {
+                Some(admin) => device.join(admin, role),
+                None => device.init(),
+            }
             device.peers = team.iter().map(|earlier| earlier.address).collect();
             device.start();
             team.push(device);

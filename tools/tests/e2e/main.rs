@@ -15,6 +15,7 @@ mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
+mod mixed;
 mod pins;
 mod queue;
 mod reclaiming;

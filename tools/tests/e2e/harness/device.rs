@@ -17,6 +17,8 @@ use super::{Line, Outcome, PATIENCE, block_on, tree, wait_for, wait_until};
 pub(crate) struct Device {
     pub(crate) name: String,
     pub(crate) home: PathBuf,
+    /// The build that runs its commands, and its agent from the next start on.
+    pub(crate) binary: PathBuf,
     /// Where it listens, at every start.
     pub(crate) address: SocketAddr,
     /// Whom it dials from the next start on.
@@ -41,12 +43,17 @@ fn reserve_port() -> (SocketAddr, TcpListener) {
     })
 }
 
+pub(crate) fn todays_binary() -> PathBuf {
+    std::env::var_os("PACKMULE_BINARY").unwrap_or(env!("CARGO_BIN_EXE_packmule").into()).into()
+}
+
 impl Device {
     pub(super) fn new(site: &Path, name: &str) -> Self {
         let (address, _reservation) = reserve_port();
         Self {
             name: name.into(),
             home: site.join("homes").join(name),
+            binary: todays_binary(),
             address,
             peers: Vec::new(),
             flags: Vec::new(),
@@ -61,8 +68,7 @@ impl Device {
 
     /// `packmule` with these arguments in this home, not yet started.
     pub(crate) fn command(&self, line: impl Line) -> Command {
-        let binary = std::env::var_os("PACKMULE_BINARY");
-        let mut command = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_packmule").into()));
+        let mut command = Command::new(&self.binary);
         command.current_dir(&self.site).arg("--home").arg(&self.home).args(line.words());
         command
     }
