@@ -45,24 +45,31 @@ impl Custody {
     }
 }
 
-/// The packs of this run's writes, and whether each write is still under way.
+/// How the write that made one of this device's packs stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Write {
+    UnderWay,
+    /// It ended in this run, so the log has every version that it wrote.
+    Ended,
+    /// It may have been cut by a crash.
+    EarlierRun,
+}
+
+/// The packs of this run's writes.
 #[derive(Default)]
-pub(crate) struct Leases(Mutex<HashMap<PackId, bool>>);
+pub(crate) struct Leases(Mutex<HashMap<PackId, Write>>);
 
 impl Leases {
-    pub(crate) fn covers(&self, pack: PackId) -> bool {
-        lock(&self.0).get(&pack) == Some(&true)
+    pub(crate) fn write_of(&self, pack: PackId) -> Write {
+        lock(&self.0).get(&pack).copied().unwrap_or(Write::EarlierRun)
     }
 
-    /// Whether `pack` was made since the agent started.
-    pub(crate) fn knows(&self, pack: PackId) -> bool {
-        lock(&self.0).contains_key(&pack)
-    }
-
-    /// Whether the write of `pack` was seen to end. It is told once.
-    pub(crate) fn take_ended(&self, pack: PackId) -> bool {
+    /// Forgets `pack`, if its write has ended.
+    pub(crate) fn forget(&self, pack: PackId) {
         let mut leases = lock(&self.0);
-        leases.get(&pack) == Some(&false) && leases.remove(&pack).is_some()
+        if leases.get(&pack) == Some(&Write::Ended) {
+            leases.remove(&pack);
+        }
     }
 }
 
@@ -73,7 +80,7 @@ pub(crate) struct Lease(PackId, Arc<Leases>, Arc<PackWorkQueue>);
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        lock(&self.1.0).insert(self.0, false);
+        lock(&self.1.0).insert(self.0, Write::Ended);
         self.2.add(self.0);
     }
 }
@@ -90,7 +97,7 @@ pub(crate) fn accept(
 ) -> Result<Lease> {
     let (id, store) = (pack.id(), &custody.local.store);
     let _room = wait_for_room(custody, id.size() as u64)?;
-    lock(&custody.leases.0).insert(id, true);
+    lock(&custody.leases.0).insert(id, Write::UnderWay);
     let lease = Lease(id, custody.leases.clone(), custody.local.work_queue.clone());
 
     custody.peers.set_room(store.room_for_others(), store.held.used());

@@ -4,12 +4,13 @@
 //! The vault decides; this asks it about each pack that something has happened to, and does as it
 //! says. One task does all the signing and deleting, so the two never race.
 
-mod orphans;
+mod deletion;
 mod receipt_batcher;
 mod receipts;
 mod repair_job;
 mod round;
 mod sweep;
+mod unfinished;
 
 use std::{
     collections::{HashMap, HashSet},

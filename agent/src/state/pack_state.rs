@@ -4,7 +4,7 @@ use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
 use packmule_directory::{View, Whereabouts};
 use packmule_vault::placement::{self, Health, Layout, Receipt, Team};
 
-use super::policy::StoragePolicy;
+use super::{policy::StoragePolicy, store::plain};
 use crate::api::Result;
 
 pub(crate) struct PackState {
@@ -73,6 +73,12 @@ impl PackState {
     /// The hash that `fragment` should have, by the newest layout that names it.
     pub(crate) fn hash(&self, fragment: FragmentId) -> Option<Hash> {
         self.whereabouts.hashes(fragment).last()
+    }
+
+    /// The names that its whole copy and the fragments of all its layouts have on a shelf.
+    pub(crate) fn file_names(&self) -> impl Iterator<Item = FragmentId> {
+        let named = self.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
+        named.map(|(id, ..)| plain(id)).chain([FragmentId::whole(self.pack)])
     }
 
     pub(crate) fn fragment(&self, receipt: Receipt) -> FragmentId {

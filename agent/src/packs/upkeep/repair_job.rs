@@ -9,7 +9,11 @@ use packmule_vault::{Buffer, Coding, Pack, placement};
 use super::Upkeep;
 use crate::{
     api::{Error, ErrorKind, Result},
-    packs::{courier::Courier, custody, fetch},
+    packs::{
+        courier::Courier,
+        custody::{self, Write},
+        fetch,
+    },
     state::{Local, pack_state::PackState, policy::SendOptions, store::plain, tasks::blocking},
 };
 
@@ -130,9 +134,9 @@ pub(super) fn keep_own(upkeep: &Upkeep, payload: Payload) -> Result<()> {
     {
         store.held.link(&name, &store.custody, &name)?;
         // One that is still being written was hashed a moment ago.
-        match upkeep.leases.covers(name.pack) {
-            true => upkeep.local.work_queue.add_arrived(payload.fragment),
-            false => upkeep.local.work_queue.add_found(payload.fragment),
+        match upkeep.leases.write_of(name.pack) {
+            Write::UnderWay => upkeep.local.work_queue.add_arrived(payload.fragment),
+            _ => upkeep.local.work_queue.add_found(payload.fragment),
         }
         return Ok(());
     }

@@ -16,18 +16,19 @@ use packmule_vault::{
 
 use super::{
     Schedule, Upkeep,
-    orphans::{self, Verdict},
+    deletion::{self, Deletion, Facts, Writer},
     receipts,
     repair_job::{self, RepairJob},
+    unfinished,
 };
 use crate::{
     api::Result,
-    packs::courier::BundleQueue,
+    packs::{courier::BundleQueue, custody::Write},
     state::{
         Local,
         pack_state::{PackState, receipt},
         policy::SendOptions,
-        store::{fragment_len, plain},
+        store::fragment_len,
         work_queue::Round,
     },
 };
@@ -76,8 +77,9 @@ struct RoundState<'a> {
     schedule: &'a mut Schedule,
     team: &'a Team,
     steps: Vec<Step>,
-    /// This device's packs that no version uses and no write holds, each with its mark.
-    orphans: Vec<(PackId, u64)>,
+    /// How each pack's write stood before the view was taken. The view has whatever an ended one wrote.
+    writes: HashMap<PackId, Write>,
+    awaits_news: bool,
     outcome: Outcome,
 }
 
@@ -88,8 +90,12 @@ pub(super) fn round(
     queued_fragments: &QueuedFragments,
 ) -> Result<Outcome> {
     let team = upkeep.peers.team();
-    let (steps, orphans, outcome) = Default::default();
-    let mut state = RoundState { upkeep, schedule, team: &team, steps, orphans, outcome };
+    let (steps, outcome) = Default::default();
+    let writes = round.packs.iter().map(|&pack| (pack, upkeep.leases.write_of(pack))).collect();
+    // Asked before the view is taken, so that the view has all that those devices have told.
+    let awaits_news = unfinished::awaits_news(&upkeep.peers);
+    let mut state =
+        RoundState { upkeep, schedule, team: &team, steps, writes, awaits_news, outcome };
     upkeep.local.replica.read_blocking(|view| {
         let Some(me) = view.roster().active(upkeep.local.device) else { return Ok(()) };
         for record in round.records {
@@ -103,8 +109,11 @@ pub(super) fn round(
         for &pack in round.packs.iter().filter(|_| me.role.stores()) {
             let pack_state = PackState::read(view, pack)?;
             let outcome = state.sign(view, &pack_state, &round.found).and_then(|was_due| {
-                // The new receipts bring the pack back, to be judged on the truth.
-                if was_due { Ok(()) } else { state.pack(view, &pack_state, queued_fragments) }
+                // New receipts put the pack on the queue again, and it is judged with them then.
+                if !was_due && state.delete(view, &pack_state)? {
+                    state.repair(view, &pack_state, queued_fragments)?;
+                }
+                Ok(())
             });
             if let Err(error) = outcome {
                 tracing::warn!("cannot look after pack {}: {error}", pack.short());
@@ -113,22 +122,7 @@ pub(super) fn round(
         }
         Ok(())
     })?;
-    let RoundState { mut steps, orphans, mut outcome, .. } = state;
-    // A version may have been written since that view was taken.
-    for (pack, mark) in orphans {
-        match orphans::judge(upkeep, pack) {
-            Ok(Verdict::Abandon) => {
-                schedule.waiting.remove(&pack);
-                steps.push(Step::Abandon(pack));
-            }
-            Ok(Verdict::Claimed) => upkeep.local.work_queue.add(pack),
-            Ok(Verdict::TooEarly) => schedule.wait(pack, mark),
-            Err(error) => {
-                tracing::warn!("cannot look after pack {}: {error}", pack.short());
-                schedule.wait(pack, mark);
-            }
-        }
-    }
+    let RoundState { steps, mut outcome, .. } = state;
     if !steps.is_empty() {
         // A fragment may have been seen between its rename and the sync of its folder.
         upkeep.local.store.held.sync()?;
@@ -157,17 +151,17 @@ fn write(local: &Local, editor: &mut Editor, steps: Vec<Step>) -> Result<Vec<Fra
             Step::Publish(old, new) if target(editor, new.pack)? == old => {
                 editor.record(Record::Layout(new))?
             }
-            // A newer target may count on these, and this device may have vouched for it since.
-            Step::Drop(Some(old), fragments)
-                if target(editor, old.pack)?.as_ref() == Some(&old) =>
-            {
-                for &fragment in &fragments {
-                    editor.record(Record::Receipt(fragment, Receipt::Dropped))?;
+            Step::Drop(Some(old), surplus) => {
+                let now = editor.view().whereabouts(old.pack)?;
+                let own = now.held.iter().filter(|(_, by)| *by == local.device).map(|(id, _)| *id);
+                if let Some(files) =
+                    deletion::trim(&old, now.target(), &surplus, &Vec::from_iter(own))
+                {
+                    for fragment in surplus {
+                        editor.record(Record::Receipt(fragment, Receipt::Dropped))?;
+                    }
+                    dropped.extend(files);
                 }
-                let held = editor.view().whereabouts(old.pack)?.held;
-                let is_kept =
-                    |name| held.iter().any(|&(id, by)| by == local.device && plain(id) == name);
-                dropped.extend(fragments.into_iter().map(plain).filter(|&name| !is_kept(name)));
             }
             Step::Publish(..) | Step::Drop(..) => {}
         }
@@ -206,7 +200,47 @@ impl RoundState<'_> {
         Ok(was_due)
     }
 
-    fn pack(
+    /// Deletes what may go of a pack, and says whether the pack is to be kept in repair.
+    fn delete(&mut self, view: &View, pack_state: &PackState) -> Result<bool> {
+        let (Upkeep { local, leases, .. }, pack) = (self.upkeep, pack_state.pack);
+        // A write that began or ended since the view was taken counts as still under way.
+        let write = Some(leases.write_of(pack)).filter(|now| self.writes.get(&pack) == Some(now));
+        let facts = Facts {
+            need: view.need(pack)?,
+            writer: match pack_state.whereabouts.layouts.first() {
+                None => Writer::Unknown,
+                Some((writer, _)) if *writer != local.device => Writer::Other,
+                Some(_) => Writer::Me(write.unwrap_or(Write::UnderWay)),
+            },
+            ends_custody: pack_state.health(self.team).ends_custody,
+            is_being_repaired: self.schedule.busy.contains(&pack),
+            awaits_news: self.awaits_news,
+        };
+        let deletion = deletion::decide(facts);
+        if facts.need != Need::Unclaimed || deletion == Deletion::Discard {
+            leases.forget(pack);
+        }
+        match deletion {
+            Deletion::Keep => return Ok(true),
+            Deletion::EndCustody => return end_custody(local, pack_state).map(|()| true),
+            Deletion::Wait => {
+                self.schedule.wait(pack, mark(pack_state));
+                return Ok(false);
+            }
+            // The sweep reclaims, since it also finds the files that no layout names.
+            Deletion::Leave | Deletion::Reclaim => {}
+            Deletion::Abandon => self.steps.push(Step::Abandon(pack)),
+            Deletion::Discard => {
+                discard(local, pack_state)?;
+                self.steps.push(Step::Abandon(pack));
+            }
+        }
+        self.schedule.waiting.remove(&pack);
+        Ok(false)
+    }
+
+    /// Does what the vault says that this device should do for a pack.
+    fn repair(
         &mut self,
         view: &View,
         pack_state: &PackState,
@@ -215,26 +249,6 @@ impl RoundState<'_> {
         let (upkeep, pack, whereabouts) = (self.upkeep, pack_state.pack, &pack_state.whereabouts);
         let (me, mark) = (upkeep.local.device, mark(pack_state));
         let waited = self.schedule.waited(pack, mark);
-        let need = view.need(pack)?;
-        if need != Need::Unclaimed {
-            upkeep.leases.take_ended(pack);
-        }
-        // With no layout, the log is being fetched again, and the pack is left as it is.
-        let writer = whereabouts.layouts.first().map(|(writer, _)| *writer);
-        if need == Need::Unclaimed && writer == Some(me) && !upkeep.leases.covers(pack) {
-            self.orphans.push((pack, mark));
-            return Ok(());
-        } else if writer.is_none() || matches!(need, Need::Released | Need::Reclaimable) {
-            self.schedule.waiting.remove(&pack);
-            return Ok(());
-        }
-        if self.schedule.busy.contains(&pack) {
-            self.schedule.wait(pack, mark);
-            return Ok(());
-        }
-        if pack_state.health(self.team).ends_custody {
-            release(&upkeep.local, pack_state)?;
-        }
 
         let none = Default::default();
         let (sending, refused) = queued_fragments.0.get(&pack).unwrap_or(&none);
@@ -328,18 +342,25 @@ impl RoundState<'_> {
 }
 
 /// Ends custody of a pack whose holders have all signed. It stays as cache if there is room.
-fn release(local: &Local, pack_state: &PackState) -> Result<()> {
+fn end_custody(local: &Local, pack_state: &PackState) -> Result<()> {
     let (store, whole) = (&local.store, FragmentId::whole(pack_state.pack));
     if store.custody.contains(&whole) {
         store.demote(&store.custody, pack_state.pack)?;
         store.make_way(0);
     }
     if store.damaged.used() > 0 {
-        let named =
-            pack_state.whereabouts.layouts.iter().flat_map(|(_, layout)| layout.assignments());
-        for name in named.map(|(id, ..)| plain(id)).chain([whole]) {
+        for name in pack_state.file_names() {
             store.damaged.remove(&name)?;
         }
     }
+    Ok(())
+}
+
+/// Frees this device's disk of a pack whose write has failed.
+fn discard(local: &Local, pack_state: &PackState) -> Result<()> {
+    for name in pack_state.file_names() {
+        local.store.shelves().iter().try_for_each(|shelf| shelf.remove(&name).map(drop))?;
+    }
+    local.work_queue.add(pack_state.pack);
     Ok(())
 }

@@ -7,14 +7,14 @@ use std::{
 };
 
 use packmule_bundle::PackId;
-use packmule_directory::{Need, View};
+use packmule_directory::View;
 use packmule_env::time::Instant;
 use packmule_vault::{
     placement::Team,
     repair::{self, HAND_OVER_BATTERY},
 };
 
-use super::{Schedule, Upkeep};
+use super::{Schedule, Upkeep, deletion};
 use crate::{
     api::Result,
     peers::Peers,
@@ -162,7 +162,7 @@ fn clear_shelves(local: &Local, view: &View) -> Result<()> {
     let store = &local.store;
     for shelf in store.shelves().into_iter().chain([&store.damaged]) {
         for name in shelf.names()? {
-            if view.need(name.pack)? == Need::Reclaimable {
+            if deletion::is_reclaimable(view.need(name.pack)?) {
                 // Deleted before it is signed for, so that a full disk can be emptied.
                 shelf.remove(&name)?;
                 local.work_queue.add(name.pack);
