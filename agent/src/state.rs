@@ -4,6 +4,7 @@ pub(crate) mod arrivals;
 pub(crate) mod clock;
 pub(crate) mod counters;
 pub(crate) mod home;
+pub(crate) mod jobs;
 pub(crate) mod pack_state;
 pub(crate) mod policy;
 pub(crate) mod power;

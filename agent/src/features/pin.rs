@@ -21,7 +21,7 @@ use crate::{
     peers::Peers,
     state::{
         Local,
-        store::is_sound,
+        store::Reason,
         tasks::{blocking, lock},
     },
 };
@@ -209,8 +209,13 @@ impl Round<'_> {
         }
         let (began, mut out_of_reach) = (Instant::now(), Vec::new());
         for pack in lacking {
-            match bring(&pins.fetcher, pack).await {
-                Ok(()) => pin.bytes_missing -= pack.size() as u64,
+            match fetch::bring(&pins.fetcher, pack, Reason::Pinned).await {
+                Ok(true) => pin.bytes_missing -= pack.size() as u64,
+                Ok(false) => {
+                    let store = pins.local.store.clone();
+                    let room = blocking(move || Ok(store.room_for_others())).await?;
+                    return Err(no_room(pack.size() as u64, room));
+                }
                 Err(error) if error.kind == ErrorKind::NotYet => out_of_reach.push(pack),
                 Err(error) => return Err(error),
             }
@@ -231,24 +236,6 @@ impl Round<'_> {
         })
         .await
     }
-}
-
-async fn bring(fetcher: &Arc<Fetcher>, id: PackId) -> Result<()> {
-    let pack = fetch::whole_for_upkeep(fetcher, id).await?;
-    let (store, whole, size) =
-        (fetcher.local.store.clone(), FragmentId::whole(id), id.size() as u64);
-    blocking(move || {
-        let _room = store.reserve(size).ok_or_else(|| no_room(size, store.room_for_others()))?;
-        let on_disk = [&store.held, &store.custody].into_iter().any(|shelf| {
-            is_sound(shelf, whole) && store.pinned.link(&whole, shelf, &whole).is_ok()
-        });
-        if !on_disk {
-            store.pinned.put(&whole, pack.hash(), pack.bytes())?;
-        }
-        store.uncache(id);
-        Ok(())
-    })
-    .await
 }
 
 fn no_room(needed: u64, room: u64) -> Error {

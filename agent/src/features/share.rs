@@ -10,18 +10,11 @@ mod owed;
 pub(crate) mod parcels;
 mod scan;
 
-use std::{
-    collections::{BTreeSet, HashSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use packmule_bundle::{FragmentId, PackId};
-use packmule_directory::Changes;
-use packmule_env::{
-    task::JoinSet,
-    time::{Instant, sleep, sleep_until},
-};
+use packmule_directory::{Changes, View};
+use packmule_env::time::{Instant, sleep, sleep_until};
 
 use self::{awaited::Awaited, owed::Owed, scan::ShareScan};
 use crate::{
@@ -33,12 +26,13 @@ use crate::{
     peers::Peers,
     state::{
         Local,
+        jobs::PackJobs,
+        pack_state::PackState,
+        store::Reason,
         tasks::{Flush, blocking},
     },
 };
 
-/// Packs being fetched or rebuilt, each in memory.
-const MAX_JOBS: usize = 2;
 /// The packs that are followed for one user at a time. Others get their turn as these arrive.
 const MAX_PACKS: usize = 4096;
 /// Lets changes gather between two rounds.
@@ -103,7 +97,7 @@ impl ShareWork {
 pub(crate) async fn run(sharing: Arc<Sharing>) {
     let (mut directory, mut reach) = (sharing.local.replica.subscribe(), sharing.peers.reach());
     let (mut work, mut changes) = (ShareWork::default(), Changes::default());
-    let (mut jobs, mut busy) = (JoinSet::new(), HashSet::new());
+    let mut jobs = PackJobs::new();
     let (mut flushing, mut arrivals) = (Vec::new(), sharing.local.arrivals.subscribe());
     loop {
         sharing.flush.gather(&mut flushing);
@@ -124,12 +118,11 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
             }
         };
         work.owed.queue(&sharing, orders).await;
-        work.to_collect.retain(|pack| !busy.contains(pack));
-        while jobs.len() < MAX_JOBS
+        jobs.packs().iter().for_each(|pack| _ = work.to_collect.remove(pack));
+        while jobs.has_room()
             && let Some(pack) = work.to_collect.pop_first()
         {
-            busy.insert(pack);
-            jobs.spawn(collect_or_request(sharing.fetcher.clone(), pack));
+            jobs.start(pack, collect_or_request(sharing.fetcher.clone(), pack));
         }
 
         if jobs.is_empty() {
@@ -137,10 +130,7 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
         }
         sleep(ROUND_PAUSE).await;
         tokio::select! {
-            Some(Ok((pack, collected))) = jobs.join_next() => {
-                busy.remove(&pack);
-                changes.packs.extend(collected.then_some(pack));
-            }
+            (pack, collected) = jobs.next() => changes.packs.extend((collected == Some(true)).then_some(pack)),
             next = directory.next() => changes = next,
             _ = arrivals.changed() => {}
             () = sharing.flush.asked() => {}
@@ -154,7 +144,7 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
 }
 
 /// Says whether the pack is here now. If not, it is thought of again at the next full look.
-async fn collect_or_request(fetcher: Arc<Fetcher>, pack: PackId) -> (PackId, bool) {
+async fn collect_or_request(fetcher: Arc<Fetcher>, pack: PackId) -> bool {
     let outcome = match collect(&fetcher, pack).await {
         Err(error) if error.kind == ErrorKind::NotYet => {
             fetch::request(&fetcher, vec![pack]).await.map(|()| false)
@@ -162,31 +152,22 @@ async fn collect_or_request(fetcher: Arc<Fetcher>, pack: PackId) -> (PackId, boo
         outcome => outcome,
     };
     let failed = |error: &_| tracing::warn!("cannot collect pack {}: {error}", pack.short());
-    (pack, outcome.inspect_err(failed).unwrap_or(false))
+    outcome.inspect_err(failed).unwrap_or(false)
 }
 
 /// Puts the whole of `id`, checked, on the shelf in place of its fragments.
 async fn collect(fetcher: &Arc<Fetcher>, id: PackId) -> Result<bool> {
-    let store = fetcher.local.store.clone();
-    let Some(room) = blocking(move || Ok(store.reserve_own(id.size() as u64))).await? else {
+    if !fetch::bring(fetcher, id, Reason::Pushed).await? {
         return Ok(false);
-    };
-    let (pack, fetcher) = (fetch::whole(fetcher, id).await?, fetcher.clone());
-    blocking(move || {
-        let (_room, pushed, whole) = (room, &fetcher.local.store.pushed, FragmentId::whole(id));
-        if !pushed.contains(&whole) {
-            pushed.put(&whole, pack.hash(), pack.bytes())?;
-        }
-        let layouts =
-            fetcher.local.replica.read_blocking(|view| Ok(view.whereabouts(id)?.layouts))?;
-        for (fragment, ..) in layouts.iter().flat_map(|(_, layout)| layout.assignments()) {
-            if fragment.k > 1 {
-                pushed.remove(&fragment)?;
-            }
+    }
+    let store = fetcher.local.store.clone();
+    let clear = move |view: &View| {
+        for fragment in PackState::read(view, id)?.file_names().filter(|name| name.k > 1) {
+            store.pushed.remove(&fragment)?;
         }
         Ok(true)
-    })
-    .await
+    };
+    fetcher.local.replica.read(clear).await
 }
 
 /// Keeps a pack that is here from being evicted, unless it is held. This blocks.

@@ -40,6 +40,7 @@ use crate::{
     state::{
         Local,
         pack_state::PackState,
+        store::Reason,
         tasks::{blocking, lock},
     },
     transport::Lane,
@@ -257,6 +258,18 @@ pub(crate) async fn whole(fetcher: &Arc<Fetcher>, pack: PackId) -> Result<Pack> 
 /// As [`whole`], but behind the reads of users, and not counted as demand.
 pub(crate) async fn whole_for_upkeep(fetcher: &Arc<Fetcher>, pack: PackId) -> Result<Pack> {
     whole_in(fetcher, pack, Lane::Payload).await
+}
+
+/// Fetches all of `pack` and keeps it on this device. Says whether there was room.
+pub(crate) async fn bring(fetcher: &Arc<Fetcher>, pack: PackId, reason: Reason) -> Result<bool> {
+    let store = fetcher.local.store.clone();
+    if blocking(move || Ok(store.room() < pack.size() as u64)).await? {
+        return Ok(false);
+    }
+    let lane = if reason == Reason::Pushed { Lane::Read } else { Lane::Payload };
+    // Room is reserved only afterwards, since making it could evict the fragments that are needed.
+    let (pack, store) = (whole_in(fetcher, pack, lane).await?, fetcher.local.store.clone());
+    blocking(move || store.keep_whole(&pack, reason)).await
 }
 
 async fn whole_in(fetcher: &Arc<Fetcher>, pack: PackId, lane: Lane) -> Result<Pack> {

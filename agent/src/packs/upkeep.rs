@@ -12,18 +12,11 @@ mod round;
 mod sweep;
 mod unfinished;
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use packmule_bundle::PackId;
 use packmule_directory::Changes;
-use packmule_env::{
-    task::JoinSet,
-    time::{Instant, sleep, sleep_until, timeout},
-};
+use packmule_env::time::{Instant, sleep, sleep_until, timeout};
 
 use self::{
     receipt_batcher::ReceiptBatcher, repair_job::RepairJob, round::QueuedFragments, sweep::Sweep,
@@ -39,13 +32,12 @@ use crate::{
     peers::Peers,
     state::{
         Local,
+        jobs::PackJobs,
         tasks::blocking,
         work_queue::{PackWorkQueue, Round},
     },
 };
 
-/// Jobs under way, each with a pack in memory.
-const MAX_JOBS: usize = 2;
 /// Packs whose waiting is timed. Others start to wait when there is room.
 const MAX_WAITING: usize = 50_000;
 /// Bounds on the time until a waiting pack is looked at again, which is a quarter of its wait.
@@ -90,7 +82,7 @@ struct Wait {
 struct Schedule {
     waiting: HashMap<PackId, Wait>,
     /// Packs that a job is under way for.
-    busy: HashSet<PackId>,
+    busy: Vec<PackId>,
     /// Bytes still to hand over in this sweep, for lack of space.
     excess: u64,
     batcher: ReceiptBatcher,
@@ -134,12 +126,9 @@ impl Schedule {
 pub(crate) async fn run(upkeep: Arc<Upkeep>) {
     let mut directory = upkeep.local.replica.subscribe();
     let (mut schedule, mut sweep) = (Schedule::default(), Sweep::new(&upkeep.local));
-    let (mut jobs, mut flushing) = (JoinSet::new(), Vec::new());
+    let (mut jobs, mut flushing) = (PackJobs::new(), Vec::new());
     let (mut news, mut due) = (upkeep.peers.changes(), Instant::now());
     loop {
-        while let Some(Ok(pack)) = jobs.try_join_next() {
-            schedule.busy.remove(&pack);
-        }
         if due <= Instant::now() {
             let next = schedule.enqueue_due(&upkeep.local.work_queue);
             due = next
@@ -166,14 +155,16 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
                 () = upkeep.local.work_queue.wait() => {}
                 () = upkeep.local.work_queue.flush.asked() => {}
                 changes = directory.next() => schedule.note(&upkeep.local.work_queue, &changes),
-                Some(Ok(pack)) = jobs.join_next() => drop(schedule.busy.remove(&pack)),
+                _ = jobs.next() => {}
                 _ = news.changed() => {}
                 () = sleep_until(wake) => {}
             }
             continue;
         };
+        jobs.clear_ended();
+        schedule.busy = jobs.packs();
         let packs = round.packs.clone();
-        let mut wanted = match work(&upkeep, &mut schedule, round).await {
+        let wanted = match work(&upkeep, &mut schedule, round).await {
             Ok(wanted) => wanted,
             Err(error) => {
                 tracing::warn!("upkeep is held up: {error}");
@@ -183,16 +174,13 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
             }
         };
         due = due.min(Instant::now() + LOOK_AGAIN.0);
-        for job in wanted.drain(..) {
+        for job in wanted {
             // A job that finds no place is thought of again when its pack is next looked at.
-            if jobs.len() >= MAX_JOBS
-                && let Ok(Some(Ok(pack))) = timeout(LOOK_AGAIN.0 / 10, jobs.join_next()).await
-            {
-                schedule.busy.remove(&pack);
+            if !jobs.has_room() {
+                _ = timeout(LOOK_AGAIN.0 / 10, jobs.next()).await;
             }
-            if jobs.len() < MAX_JOBS {
-                schedule.busy.insert(job.pack());
-                jobs.spawn(job.run(upkeep.clone()));
+            if jobs.has_room() {
+                jobs.start(job.pack(), job.run(upkeep.clone()));
             } else {
                 upkeep.local.work_queue.put_off(job.pack());
             }

@@ -2,6 +2,7 @@
 
 pub(crate) mod cache;
 pub(crate) mod room;
+mod whole;
 
 use std::{
     collections::HashSet,
@@ -13,7 +14,7 @@ use packmule_bundle::{BundleId, FragmentId, Hash, PackId};
 use packmule_vault::{Arriving, Buffer, Coding, Shelf, Stored};
 
 use self::cache::Index;
-pub(crate) use self::room::Reservation;
+pub(crate) use self::{room::Reservation, whole::Reason};
 use super::{
     home::Home,
     tasks::{blocking, lock},

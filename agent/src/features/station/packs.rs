@@ -13,6 +13,8 @@ use crate::{
     packs::fetch::{self, Fetcher},
     state::{
         Local,
+        pack_state::PackState,
+        store::Reason,
         tasks::{blocking, lock},
     },
 };
@@ -40,10 +42,10 @@ impl AsRef<[u8]> for Body {
     }
 }
 
-/// The pack, checked, or `None` if it cannot be had just now.
-async fn read(fetcher: &Arc<Fetcher>, station: &Station, pack: PackId) -> Option<Pack> {
-    let error = match fetch::whole_for_upkeep(fetcher, pack).await {
-        Ok(pack) => return Some(pack),
+/// Passes on what was read of `pack`. If that failed, the pack is tried again later.
+fn or_retry<T>(station: &Station, pack: PackId, read: Result<T>) -> Option<T> {
+    let error = match read {
+        Ok(read) => return Some(read),
         Err(error) => error,
     };
     if error.kind != ErrorKind::NotYet {
@@ -59,7 +61,8 @@ pub(super) async fn upload(
     station: &Station,
     id: PackId,
 ) -> Result<Option<PackId>> {
-    let Some(pack) = read(fetcher, station, id).await else { return Ok(None) };
+    let read = fetch::whole_for_upkeep(fetcher, id).await;
+    let Some(pack) = or_retry(station, id, read) else { return Ok(None) };
     station.bucket.put(&name(id), Bytes::from_owner(Body(pack))).await?;
     Ok(Some(id))
 }
@@ -71,14 +74,10 @@ pub(super) async fn gather(fetcher: &Arc<Fetcher>, station: &Station, id: PackId
         let here = store.lasting().into_iter().chain([&store.asked]).any(|it| it.contains(&whole));
         Ok(!here && store.asked.used() + id.size() as u64 <= store.room_for_others())
     };
-    if blocking(is_worth_it).await? {
-        let Some(pack) = read(fetcher, station, id).await else { return Ok(()) };
-        let store = fetcher.local.store.clone();
-        let put = move || {
-            let room = store.reserve(id.size() as u64);
-            Ok(room.map(|_room| store.asked.put(&whole, pack.hash(), pack.bytes())).transpose()?)
-        };
-        blocking(put).await?;
+    if blocking(is_worth_it).await?
+        && or_retry(station, id, fetch::bring(fetcher, id, Reason::Upload).await).is_none()
+    {
+        return Ok(());
     }
     lock(&station.backlog).gathered(id);
     Ok(())
@@ -94,9 +93,7 @@ pub(super) async fn sign(local: &Local, packs: Vec<(PackId, bool)>) -> Result<()
         for (pack, there) in packs {
             editor.record(Record::Uploaded(pack, there))?;
             if there && store.asked.used() > 0 {
-                let layouts = editor.view().whereabouts(pack)?.layouts;
-                let named = layouts.iter().flat_map(|(_, layout)| layout.assignments());
-                for id in named.map(|(id, ..)| id).chain([FragmentId::whole(pack)]) {
+                for id in PackState::read(&editor.view(), pack)?.file_names() {
                     _ = store.asked.remove(&id);
                 }
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use packmule_bundle::{Cargo, Destination, FragmentId, Hash, PackId, Payload};
+use packmule_bundle::{Cargo, Destination, Hash, PackId, Payload};
 use packmule_directory::{Layout, Receipt, Record};
 use packmule_vault::{Buffer, Coding, Pack, placement};
 
@@ -14,7 +14,13 @@ use crate::{
         custody::{self, Write},
         fetch,
     },
-    state::{Local, pack_state::PackState, policy::SendOptions, store::plain, tasks::blocking},
+    state::{
+        Local,
+        pack_state::PackState,
+        policy::SendOptions,
+        store::{Reason, plain},
+        tasks::blocking,
+    },
 };
 
 pub(super) enum RepairJob {
@@ -32,7 +38,7 @@ impl RepairJob {
     }
 
     /// A failed job is thought of again when its pack is next looked at.
-    pub(super) async fn run(self, upkeep: Arc<Upkeep>) -> PackId {
+    pub(super) async fn run(self, upkeep: Arc<Upkeep>) {
         let pack = self.pack();
         let outcome = match self.attempt(&upkeep).await {
             Err(error) if error.kind == ErrorKind::NotYet => {
@@ -43,7 +49,6 @@ impl RepairJob {
         outcome
             .unwrap_or_else(|error| tracing::warn!("cannot mend pack {}: {error}", pack.short()));
         upkeep.local.work_queue.resume();
-        pack
     }
 
     async fn attempt(self, upkeep: &Arc<Upkeep>) -> Result<()> {
@@ -114,13 +119,9 @@ async fn pass_on(
 
 /// Keeps a pack at hand while its new layout is filled, if there is room.
 fn take_custody(local: &Local, pack: &Pack) -> Result<()> {
-    let store = &local.store;
-    let Some(_room) = store.reserve_own(pack.bytes().len() as u64) else { return Ok(()) };
-    let whole = FragmentId::whole(pack.id());
-    if !store.custody.contains(&whole) {
-        store.custody.put(&whole, pack.hash(), pack.bytes())?;
+    if local.store.keep_whole(pack, Reason::Custody)? {
+        local.work_queue.add(pack.id());
     }
-    local.work_queue.add(pack.id());
     Ok(())
 }
 
