@@ -14,6 +14,8 @@ mod process;
 mod socket;
 mod task;
 #[cfg(test)]
+mod team_tests;
+#[cfg(test)]
 mod tests;
 mod tls;
 
