@@ -3,6 +3,8 @@
 //! [`setup`] makes a home folder, an [`Agent`] serves it, and a [`Client`] talks to that agent,
 //! from the same process or another.
 
+#![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::disallowed_types))]
+
 pub mod api;
 pub mod client;
 mod config;

@@ -15,6 +15,8 @@
 //! # Ok::<(), packmule_bundle::Error>(())
 //! ```
 
+#![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod bounded;
 mod bundle;
 mod envelope;

@@ -22,6 +22,8 @@
 //! # Ok::<(), Error>(())
 //! ```
 
+#![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod acl;
 #[doc(hidden)]
 pub mod db;

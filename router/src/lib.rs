@@ -64,6 +64,8 @@
 //! - **Check labels.** The router sees no signatures, so compare an offer's [`Label`] with what the
 //!   source signed before asking for a verdict.
 
+#![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod config;
 mod contact;
 mod error;

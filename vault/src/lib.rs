@@ -20,6 +20,8 @@
 //! # Ok::<(), packmule_vault::Error>(())
 //! ```
 
+#![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod buffer;
 pub mod caching;
 mod chunk;
