@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::{
     Client, Progress, json,
-    restore::{Restorer, Site, Survey},
+    restore::{DiskCheck, Restorer, Target},
 };
 use crate::api::{
     Entry, Fetched, Get, Kind, Missing, Problems, ReadRequest, Restored, Result,
@@ -122,8 +122,8 @@ impl<W: FnMut(Progress)> Download<W> {
     fn run(&mut self, local: &Path) -> Result<Restored> {
         let (client, get) = (self.client.clone(), self.get.clone());
         let top = self.wait(client.wait_for_entry(&get))?;
-        let site = Site::new(&top, local)?;
-        let (present, unchanged) = self.survey(&site, &top)?;
+        let site = Target::new(&top, local)?;
+        let (present, unchanged) = self.check_disk(&site, &top)?;
 
         let (mut request, body) = frames::Writer::new();
         task::spawn(async move {
@@ -156,17 +156,17 @@ impl<W: FnMut(Progress)> Download<W> {
     }
 
     /// The ids of the versions that are on the disk already, end to end, and their number.
-    fn survey(&mut self, site: &Site, top: &Entry) -> Result<(Vec<u8>, u64)> {
+    fn check_disk(&mut self, site: &Target, top: &Entry) -> Result<(Vec<u8>, u64)> {
         let client = self.client.clone();
         let mut listing = match top.kind {
             Kind::Folder => Some(self.wait(client.ls_recursive(self.get.select.clone()))?),
             _ => None,
         };
-        let mut survey = Survey::new(site, self.replace);
+        let mut check = DiskCheck::new(site, self.replace);
         let (mut present, mut count, mut total) = (Vec::new(), 0, 0u64);
         let mut next = Some(top.clone());
         while let Some(entry) = next {
-            match (survey.is_there(&entry)?, entry.version) {
+            match (check.is_there(&entry)?, entry.version) {
                 _ if entry.kind == Kind::Folder => {}
                 (true, Some(version)) => {
                     present.extend(version.as_bytes());

@@ -8,7 +8,7 @@ use super::place::{Folder, Partial, Present};
 use crate::api::{Attributes, Entry, Error, ErrorKind, Kind, RawPath, Restored, Result};
 
 /// Where the top of a download goes.
-pub(crate) struct Site {
+pub(crate) struct Target {
     /// The top's path in the tree.
     top: RawPath,
     local: RawPath,
@@ -16,7 +16,7 @@ pub(crate) struct Site {
     name: Vec<u8>,
 }
 
-impl Site {
+impl Target {
     pub(crate) fn new(top: &Entry, local: &Path) -> Result<Self> {
         // A symlink that the user names stands for its folder. Those further down never do.
         let real = if top.kind == Kind::Folder && fs::is_dir(local) {
@@ -46,9 +46,9 @@ impl Site {
 }
 
 /// The open folders from the top down to the latest entry.
-struct Descent<T>(Vec<(RawPath, T)>);
+struct OpenFolders<T>(Vec<(RawPath, T)>);
 
-impl<T> Descent<T> {
+impl<T> OpenFolders<T> {
     /// Takes off the innermost folder, unless `entry` is directly in it.
     fn leave(&mut self, entry: Option<&Entry>) -> Option<(RawPath, T)> {
         let is_in = |folder: &RawPath| {
@@ -60,7 +60,11 @@ impl<T> Descent<T> {
     }
 
     /// The folder that `entry` goes in, which is `None` for the top, and its name there.
-    fn place<'a>(&'a self, site: &'a Site, entry: &'a Entry) -> Result<(Option<&'a T>, &'a [u8])> {
+    fn place<'a>(
+        &'a self,
+        site: &'a Target,
+        entry: &'a Entry,
+    ) -> Result<(Option<&'a T>, &'a [u8])> {
         match self.0.last() {
             Some((_, folder)) => Ok((Some(folder), entry.path.name())),
             None if entry.path == site.top => Ok((None, &site.name)),
@@ -70,33 +74,33 @@ impl<T> Descent<T> {
 }
 
 /// Compares a listing with the disk, before anything is written.
-pub(crate) struct Survey<'a> {
-    site: &'a Site,
+pub(crate) struct DiskCheck<'a> {
+    site: &'a Target,
     replace: bool,
     parent: Option<Folder>,
-    descent: Descent<Option<Folder>>,
+    folders: OpenFolders<Option<Folder>>,
 }
 
-impl<'a> Survey<'a> {
-    pub(crate) fn new(site: &'a Site, replace: bool) -> Self {
+impl<'a> DiskCheck<'a> {
+    pub(crate) fn new(site: &'a Target, replace: bool) -> Self {
         Self {
             site,
             replace,
             parent: Folder::open(&site.parent).ok(),
-            descent: Descent(Vec::new()),
+            folders: OpenFolders(Vec::new()),
         }
     }
 
     /// Whether `entry` is there already. Fails if something else is in its way.
     pub(crate) fn is_there(&mut self, entry: &Entry) -> Result<bool> {
-        while self.descent.leave(Some(entry)).is_some() {}
-        let (folder, name) = self.descent.place(self.site, entry)?;
+        while self.folders.leave(Some(entry)).is_some() {}
+        let (folder, name) = self.folders.place(self.site, entry)?;
         let folder = folder.unwrap_or(&self.parent).as_ref();
         // What cannot be looked at shows as an error when it is written.
         let present = folder.and_then(|folder| folder.compare(name, entry).ok());
         if entry.kind == Kind::Folder {
             let child = folder.and_then(|folder| folder.child(name).ok());
-            self.descent.0.push((entry.path.clone(), child));
+            self.folders.0.push((entry.path.clone(), child));
         }
         let local = || self.site.local_path(entry);
         match present.unwrap_or(Present::Nothing) {
@@ -121,23 +125,23 @@ impl<'a> Survey<'a> {
 
 /// Writes entries as they come. What fails is noted, and the rest goes on.
 pub(crate) struct Restorer<'a> {
-    site: &'a Site,
+    site: &'a Target,
     replace: bool,
     parent: Folder,
     /// A folder gets its attributes when it is left. It is `None` if it could not be made.
-    descent: Descent<Option<(Folder, Attributes)>>,
+    folders: OpenFolders<Option<(Folder, Attributes)>>,
     file: Option<(Entry, Partial)>,
     restored: Restored,
 }
 
 impl<'a> Restorer<'a> {
-    pub(crate) fn new(site: &'a Site, replace: bool) -> Result<Self> {
+    pub(crate) fn new(site: &'a Target, replace: bool) -> Result<Self> {
         let parent = fs::create_dir_all(&site.parent).and_then(|()| Folder::open(&site.parent));
         Ok(Self {
             site,
             replace,
             parent: parent.map_err(|error| cannot_write(&site.local, error))?,
-            descent: Descent(Vec::new()),
+            folders: OpenFolders(Vec::new()),
             file: None,
             restored: Restored {
                 path: site.top.clone(),
@@ -150,7 +154,7 @@ impl<'a> Restorer<'a> {
     pub(crate) fn entry(&mut self, entry: Entry) -> Result<()> {
         self.discard();
         self.leave(Some(&entry))?;
-        let (folder, name) = self.descent.place(self.site, &entry)?;
+        let (folder, name) = self.folders.place(self.site, &entry)?;
         let folder = folder.map_or(Some(&self.parent), |open| open.as_ref().map(|open| &open.0));
         let mut entered = None;
         let done = match (folder, entry.kind) {
@@ -169,7 +173,7 @@ impl<'a> Restorer<'a> {
             }
         };
         if entry.kind == Kind::Folder {
-            self.descent.0.push((entry.path.clone(), entered));
+            self.folders.0.push((entry.path.clone(), entered));
         }
         self.note(self.site.local_path(&entry), done)
     }
@@ -202,7 +206,7 @@ impl<'a> Restorer<'a> {
     }
 
     fn leave(&mut self, next: Option<&Entry>) -> Result<()> {
-        while let Some((path, open)) = self.descent.leave(next) {
+        while let Some((path, open)) = self.folders.leave(next) {
             let done = open.map_or(Ok(()), |(folder, attributes)| folder.set(attributes));
             self.note(self.site.local.join(path.below(&self.site.top).unwrap_or_default()), done)?;
         }
@@ -263,7 +267,7 @@ mod tests {
         for (nth, stream) in streams.iter().enumerate() {
             for replace in [false, true] {
                 let site =
-                    Site::new(&top, &scratch.path().join(format!("{nth}{replace}"))).unwrap();
+                    Target::new(&top, &scratch.path().join(format!("{nth}{replace}"))).unwrap();
                 let mut restorer = Restorer::new(&site, replace).unwrap();
                 restorer.entry(top.clone()).unwrap();
                 for entry in stream {

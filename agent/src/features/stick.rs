@@ -10,8 +10,8 @@
 mod drive;
 mod entries;
 mod export;
+mod format;
 mod import;
-mod parcel;
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,8 +21,8 @@ use tokio::sync::mpsc;
 
 pub(crate) use self::{
     export::export,
+    format::{Contents, Cover, Part, SealedCover},
     import::import,
-    parcel::{Contents, Cover, Part, Wrapper},
 };
 use crate::{
     api::{Error, Result, StickNews},

@@ -1,7 +1,7 @@
 //! Watched folders: continuous backups, which never write to the folder.
 //!
 //! Each has a [`Scanner`]. The kernel's [`events`] leave [`hints`] of where to look, and the
-//! scanner goes by what it then finds: a [`survey`] of the local side queues what is new, changed
+//! scanner goes by what it then finds: a [`local_scan`] of the local side queues what is new, changed
 //! or moved for a [`batch`], and [`prune`] goes through the tree's side for what is gone.
 
 mod batch;
@@ -10,14 +10,14 @@ mod hints;
 mod index;
 mod job;
 mod list;
+mod local_scan;
 mod moves;
-mod pace;
 mod prune;
 mod rules;
 mod scanner;
+mod schedule;
 mod source;
 mod sqlite;
-mod survey;
 mod volume;
 
 use std::{
@@ -77,7 +77,7 @@ impl Watches {
             let own =
                 dir.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
             let dir = own.unwrap_or_else(|| dir.clone());
-            check_whole(&dir)?;
+            check_absolute(&dir)?;
             // Its drive may be unplugged now.
             let dir = fs::canonicalize(&dir).unwrap_or_else(|_| dir.components().collect());
             check_place(home, &dir)?;
@@ -187,7 +187,7 @@ pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
 
 fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
     let (list, given): (_, &Path) = (&watches.list, new.dir.as_ref());
-    check_whole(given)?;
+    check_absolute(given)?;
     let dir = fs::canonicalize(given).and_then(|dir| fs::read_dir(&dir).map(|_| dir));
     let dir =
         dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
@@ -254,7 +254,7 @@ pub(crate) async fn remove(watches: Arc<Watches>, dir: RawPath) -> Result<Watch>
     Ok(watch.unwrap_or_default())
 }
 
-fn check_whole(dir: &Path) -> Result<()> {
+fn check_absolute(dir: &Path) -> Result<()> {
     let partial = || {
         Error::invalid(format!(
             "cannot watch {}; give its whole path, from / down",

@@ -11,7 +11,7 @@ use crate::{
         Entry, Error, ErrorKind, Fetched, Kind, Missing, Result,
         frames::{self, Frame},
     },
-    client::restore::{Restorer, Site},
+    client::restore::{Restorer, Target},
     files::{Download, Found, parcel::contents},
     state::tasks::blocking,
 };
@@ -46,7 +46,7 @@ pub(super) async fn unpack(inbox: &Arc<Inbox>, parcel: NodeId, landing: &Landing
 
 /// A few chunks can stand for any length, so no more is written than the `size` that was declared.
 fn write(top: &Entry, local: &Path, mut size: u64, mut frames: frames::Reader) -> Result<()> {
-    let site = Site::new(top, local)?;
+    let site = Target::new(top, local)?;
     let (mut restorer, mut missing) = (Restorer::new(&site, false)?, Missing::default());
     while let Some(frame) = task::block_on(frames.next())? {
         match frame {

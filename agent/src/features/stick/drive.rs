@@ -16,7 +16,7 @@ use crate::api::{Error, ErrorKind, Result};
 
 const TOP: &str = "packmule";
 /// Parcels that are looked at.
-const MAX_PARCELS: usize = 256;
+const MAX_EXPORTS: usize = 256;
 
 /// A team's folder on a drive, locked against other exports and imports.
 pub(super) struct Drive {
@@ -73,7 +73,7 @@ impl Drive {
 
     pub(super) fn folders(&self) -> Result<Vec<Folder>> {
         let paths = fs::read_dir(&self.path)?.flatten().map(|entry| entry.path());
-        Ok(paths.filter(|path| is_folder(path)).take(MAX_PARCELS).map(Folder).collect())
+        Ok(paths.filter(|path| is_folder(path)).take(MAX_EXPORTS).map(Folder).collect())
     }
 
     /// What a file of `len` bytes takes, with its line in its folder.

@@ -10,7 +10,7 @@ use serde_bytes::ByteBuf;
 use super::{
     Session,
     drive::Drive,
-    parcel::{PART, Packing, Parcel, Part, SEALING},
+    format::{Export, ExportWriter, PART, Part, SEALING},
 };
 use crate::{api::Result, peers::Peers};
 
@@ -24,17 +24,19 @@ pub(super) struct Run {
 }
 
 /// The runs for the likely readers, and one for the rest of the team.
-pub(super) fn plan(peers: &Peers, view: &View, parcels: &[Parcel]) -> Result<(Vec<Run>, Run)> {
+pub(super) fn plan(peers: &Peers, view: &View, exports: &[Export]) -> Result<(Vec<Run>, Run)> {
     let is_away = |device| device != peers.local.device && !peers.is_in_reach(device);
     let (mut likely, mut listed) = (Vec::new(), Vec::<DeviceId>::new());
-    for parcel in parcels.iter().rev().filter(|parcel| is_away(parcel.writer)).take(MAX_RUNS) {
-        let unseen = view.unseen_by(parcel.writer)?;
-        likely.push(match parcel.contents() {
-            Some(told) if told.behind => view.missing(&told.summary.clone().cautious())?,
-            Some(told) => view.missing(&told.summary)?.and(&unseen),
+    for export in exports.iter().rev().filter(|export| is_away(export.writer)).take(MAX_RUNS) {
+        let unseen = view.unseen_by(export.writer)?;
+        likely.push(match export.contents() {
+            Some(reported) if reported.behind => {
+                view.missing(&reported.summary.clone().cautious())?
+            }
+            Some(reported) => view.missing(&reported.summary)?.and(&unseen),
             None => unseen,
         });
-        listed.push(parcel.writer);
+        listed.push(export.writer);
     }
     let nothing = view.missing(&view.summary())?;
     let (mut holders, mut rest) = (nothing.clone(), nothing.clone());
@@ -83,7 +85,7 @@ impl Run {
         session: &Session,
         drive: &Drive,
         budget: &mut Budget,
-        packing: Option<&Packing>,
+        output: Option<&ExportWriter>,
     ) -> Result<Written> {
         let (mut lacked, mut written) = (self.lacked.clone(), Written::default());
         while !written.cut_short {
@@ -107,7 +109,7 @@ impl Run {
                 Budget { bytes: budget.bytes - drive.cost(len as u64), parts: budget.parts - 1 };
             written.entries += fitting as u64;
             let part = Part::Entries(entries.into_iter().map(ByteBuf::from).collect());
-            written.parts.extend(packing.map(|packing| packing.add(&part)).transpose()?);
+            written.parts.extend(output.map(|output| output.add(&part)).transpose()?);
             session.moved(0)?;
         }
         Ok(written)

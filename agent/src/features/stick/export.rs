@@ -16,8 +16,8 @@ use super::{
     BEHIND, BLOCK, Session,
     drive::{Drive, Folder},
     entries::{self, Budget},
-    import::tidy,
-    parcel::{COVER, Contents, Listed, MAX_BUNDLES, MAX_PARTS, Packing, Parcel, Part},
+    format::{COVER, Contents, Export, ExportWriter, Listed, MAX_BUNDLES, MAX_PARTS, Part},
+    import::remove_arrived,
 };
 use crate::{
     api::{Error, ErrorKind, Exported, Imported, Result, StickNews},
@@ -38,7 +38,7 @@ const MAX_HEADROOM: u64 = 16 << 20;
 const MIN_SLICE: u64 = 16 << 10;
 
 /// A bundle that goes on the drive, with `len` bytes of its payload.
-struct Load {
+struct PlannedBundle {
     listed: Listed,
     bundle: std::sync::Arc<Bundle>,
     len: u64,
@@ -59,9 +59,9 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     let sticks = &session.sticks;
     let own = drive.folder_of(sticks.local.device);
     own.make()?;
-    let mut parcels = Parcel::all(session, drive, &mut Imported::default())?;
-    let serial = parcels.last().map_or(0, |newest| newest.serial.saturating_add(1));
-    let earlier = parcels.extract_if(.., |parcel| parcel.writer == sticks.local.device).next();
+    let mut exports = Export::all(session, drive, &mut Imported::default())?;
+    let serial = exports.last().map_or(0, |newest| newest.serial.saturating_add(1));
+    let earlier = exports.extract_if(.., |export| export.writer == sticks.local.device).next();
     let roster = sticks.local.replica.roster();
     for retired in
         roster.devices().filter(|device| device.retired && device.id != sticks.local.device)
@@ -77,19 +77,22 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
         taken: carried.map(|carried| carried.label.id).collect(),
         ..Contents::default()
     };
-    let told_before = earlier.as_ref().and_then(Parcel::contents).map(|told| told.taken.clone());
-    contents.taken.extend(queue::finished_with(&sticks.courier, told_before.unwrap_or_default())?);
-    take_over(session, drive, &parcels, &mut contents)?;
+    let reported_before =
+        earlier.as_ref().and_then(Export::contents).map(|reported| reported.taken.clone());
+    contents
+        .taken
+        .extend(queue::finished_with(&sticks.courier, reported_before.unwrap_or_default())?);
+    clear_taken(session, drive, &exports, &mut contents)?;
     contents.taken.sort_unstable();
     contents.taken.dedup();
     contents.taken.truncate(4 * MAX_BUNDLES);
     let (likely, rest) = sticks.local.replica.read_blocking(|view| {
         contents.summary = view.summary();
-        entries::plan(&sticks.peers, view, &parcels)
+        entries::plan(&sticks.peers, view, &exports)
     })?;
     let active = roster.devices().filter(|device| !device.retired);
     let mut readers: BTreeMap<_, _> =
-        parcels.iter().map(|other| (other.writer, other.sealing)).collect();
+        exports.iter().map(|other| (other.writer, other.sealing)).collect();
     readers.extend(active.map(|device| (device.id, device.sealing)));
     let (mut news, mut gossip) = (Gossip::everything(&sticks.peers), Vec::new());
     while !news.is_empty() {
@@ -114,9 +117,9 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     }
     left.bytes = (bytes - (first.bytes - left.bytes)).saturating_sub(headroom);
     let mut outcome = Exported::default();
-    let loads = choose(drive, queue, &parcels, &mut left.bytes, &mut outcome);
+    let items = choose(drive, queue, &exports, &mut left.bytes, &mut outcome);
 
-    let lens: HashMap<_, _> = loads.iter().map(|load| (load.file.clone(), load.len)).collect();
+    let lens: HashMap<_, _> = items.iter().map(|item| (item.file.clone(), item.len)).collect();
     own.retain(|name| name == COVER || lens.contains_key(name))?;
     for (name, len) in own.files()? {
         if let Some(&wanted) = lens.get(&name).filter(|&&wanted| wanted < len) {
@@ -124,36 +127,36 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
         }
     }
     session.report(StickNews::Total(lens.values().sum()))?;
-    let packing = Packing::new(&own);
+    let output = ExportWriter::new(&own);
     for run in &likely {
-        let written = run.write(session, drive, &mut first, Some(&packing))?;
+        let written = run.write(session, drive, &mut first, Some(&output))?;
         contents.cut_short |= written.cut_short;
         contents.runs.push(written.parts);
         outcome.entries += written.entries;
     }
-    let written = rest.write(session, drive, &mut left, Some(&packing))?;
+    let written = rest.write(session, drive, &mut left, Some(&output))?;
     contents.runs.push(written.parts);
     outcome.entries += written.entries;
     outcome.entries_left = contents.cut_short || written.cut_short;
 
-    contents.gossip = gossip.iter().map(|part| packing.add(part)).collect::<Result<_>>()?;
-    for some in loads.chunks(PER_PART.0) {
-        let listed = some.iter().map(|load| load.listed.clone()).collect();
-        contents.bundles.push(packing.add(&Part::Bundles(listed))?);
+    contents.gossip = gossip.iter().map(|part| output.add(part)).collect::<Result<_>>()?;
+    for some in items.chunks(PER_PART.0) {
+        let listed = some.iter().map(|item| item.listed.clone()).collect();
+        contents.bundles.push(output.add(&Part::Bundles(listed))?);
     }
-    packing.close(session, drive.team, serial, &readers, &contents)?;
+    output.close(session, drive.team, serial, &readers, &contents)?;
 
     let mut copied = HashMap::new();
-    for load in &loads {
-        if load.len > 0 && !copied.contains_key(&load.file) {
-            let sound = copy(session, &own, load)?;
-            outcome.bytes += if sound { load.len } else { 0 };
-            copied.insert(&load.file, sound);
+    for item in &items {
+        if item.len > 0 && !copied.contains_key(&item.file) {
+            let sound = copy(session, &own, item)?;
+            outcome.bytes += if sound { item.len } else { 0 };
+            copied.insert(&item.file, sound);
         }
-        if copied.get(&load.file) == Some(&false) {
-            own.remove(&load.file);
-            queue::give_up(&sticks.courier, &load.bundle)?;
-        } else if u64::from(load.listed.start) + load.len == load.bundle.size() {
+        if copied.get(&item.file) == Some(&false) {
+            own.remove(&item.file);
+            queue::give_up(&sticks.courier, &item.bundle)?;
+        } else if u64::from(item.listed.start) + item.len == item.bundle.size() {
             outcome.bundles += 1;
         }
     }
@@ -169,19 +172,19 @@ fn too_small(short: u64) -> Error {
 
 /// Clears the other parcels of what this device has taken in, and so now answers for. Notes in
 /// `contents` what it has, whole or in part.
-fn take_over(
+fn clear_taken(
     session: &Session,
     drive: &Drive,
-    parcels: &[Parcel],
+    exports: &[Export],
     contents: &mut Contents,
 ) -> Result<()> {
     let sticks = &session.sticks;
     let carrying: HashSet<BundleId> = contents.taken.iter().copied().collect();
-    for parcel in parcels {
-        let Some(told) = parcel.contents() else { continue };
-        let bundles = parcel.bundles(&mut 0)?;
-        let finished = tidy(session, drive, parcel, &bundles)?;
-        parcel.remove_payloads(drive.team, &bundles, |listed, bundle| {
+    for export in exports {
+        let Some(reported) = export.contents() else { continue };
+        let bundles = export.bundles(&mut 0)?;
+        let finished = remove_arrived(session, drive, export, &bundles)?;
+        export.remove_payloads(drive.team, &bundles, |listed, bundle| {
             let (id, begun) = (bundle.id(), queue::arrived_so_far(&sticks.local, bundle));
             if begun > 0 && contents.begun.len() < MAX_BUNDLES {
                 contents.begun.push((id, begun));
@@ -190,8 +193,8 @@ fn take_over(
             Ok(taken || sticks.local.replica.read_blocking(|view| is_spent(view, bundle))?)
         })?;
         contents.taken.extend(finished);
-        if sticks.local.replica.read_blocking(|view| Ok(view.has_all(&told.summary.tips())?))? {
-            parcel.remove_entries();
+        if sticks.local.replica.read_blocking(|view| Ok(view.has_all(&reported.summary.tips())?))? {
+            export.remove_entries();
         }
     }
     Ok(())
@@ -202,21 +205,22 @@ fn take_over(
 fn choose(
     drive: &Drive,
     mut queue: Vec<Carried>,
-    parcels: &[Parcel],
+    exports: &[Export],
     room: &mut u64,
     outcome: &mut Exported,
-) -> Vec<Load> {
-    let told = || parcels.iter().filter_map(Parcel::contents);
-    let taken: HashSet<_> = told().flat_map(|told| &told.taken).collect();
-    let begun: HashMap<_, _> = told().flat_map(|told| told.begun.iter().copied()).collect();
+) -> Vec<PlannedBundle> {
+    let reported = || exports.iter().filter_map(Export::contents);
+    let taken: HashSet<_> = reported().flat_map(|reported| &reported.taken).collect();
+    let begun: HashMap<_, _> =
+        reported().flat_map(|reported| reported.begun.iter().copied()).collect();
     let is_across = |Carried { label, path, .. }: &Carried| {
         let came_from =
-            |other: &Parcel| other.writer == label.source || path.contains(&other.writer);
-        taken.contains(&label.id) || parcels.iter().any(came_from)
+            |other: &Export| other.writer == label.source || path.contains(&other.writer);
+        taken.contains(&label.id) || exports.iter().any(came_from)
     };
     queue
         .sort_by_cached_key(|carried| (is_across(carried), !begun.contains_key(&carried.label.id)));
-    let (mut loads, mut stretches) = (Vec::new(), HashMap::new());
+    let (mut items, mut stretches) = (Vec::new(), HashMap::new());
     for carried in queue {
         let (across, Carried { bundle, label, path }) = (is_across(&carried), carried);
         let encoded = bundle.encode();
@@ -231,7 +235,7 @@ fn choose(
         });
         let cost = line + if shared.is_some() { 0 } else { drive.cost(len) };
         let to_the_end = start + len == label.size;
-        let goes = loads.len() < MAX_BUNDLES
+        let goes = items.len() < MAX_BUNDLES
             && cost <= *room
             && (to_the_end || (len >= MIN_SLICE && !across));
         let is_dealt_with = across || (goes && to_the_end);
@@ -243,19 +247,24 @@ fn choose(
             *room -= cost;
             stretches.insert(hash, (start, len));
             let listed = Listed { bundle: encoded.into(), label, path, start: start as u32 };
-            loads.push(Load { file: listed.file(drive.team, &bundle), listed, bundle, len });
+            items.push(PlannedBundle {
+                file: listed.file(drive.team, &bundle),
+                listed,
+                bundle,
+                len,
+            });
         }
     }
-    loads
+    items
 }
 
 /// Makes the file of `load` hold its part of the payload, and says whether that is sound.
-fn copy(session: &Session, folder: &Folder, load: &Load) -> Result<bool> {
+fn copy(session: &Session, folder: &Folder, item: &PlannedBundle) -> Result<bool> {
     let (source, payload) =
-        (queue::payload(&session.sticks.local, &load.bundle), load.bundle.cargo().payload());
+        (queue::payload(&session.sticks.local, &item.bundle), item.bundle.cargo().payload());
     let Some((source, payload)) = source.zip(payload) else { return Ok(false) };
-    let file = folder.edit(&load.file)?;
-    let (start, len, had) = (load.listed.start as usize, load.len as usize, file.metadata()?.len());
+    let file = folder.edit(&item.file)?;
+    let (start, len, had) = (item.listed.start as usize, item.len as usize, file.metadata()?.len());
     let (mut hasher, mut old, mut changed) = (blake3::Hasher::new(), Vec::new(), false);
     for at in (0..len).step_by(BLOCK) {
         let Ok(block) = source.read(start + at..start + len.min(at + BLOCK)) else {

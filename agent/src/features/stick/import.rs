@@ -12,7 +12,7 @@ use serde_bytes::ByteBuf;
 use super::{
     BEHIND, BLOCK, PATIENCE, Session,
     drive::Drive,
-    parcel::{Contents, Listed, Parcel, Part},
+    format::{Contents, Export, Listed, Part},
 };
 use crate::{
     api::{Error, ErrorKind, Imported, Named, Result, StickNews},
@@ -37,18 +37,18 @@ pub(super) fn team(session: &Session) -> Result<TeamId> {
 
 fn read(session: &Session, drive: &Drive) -> Result<Imported> {
     let (sticks, mut outcome) = (&session.sticks, Imported::default());
-    let parcels = Parcel::all(session, drive, &mut outcome)?;
-    if parcels.is_empty() {
+    let exports = Export::all(session, drive, &mut outcome)?;
+    if exports.is_empty() {
         let none = "it holds no finished export; export again on the other device";
         return Err(match outcome.notes.pop() {
             Some(why) if outcome.damaged == 0 => Error::new(ErrorKind::Denied, why),
             why => Error::failed(why.unwrap_or(none.into())),
         });
     }
-    let opened = || parcels.iter().filter_map(|parcel| Some((parcel, parcel.contents()?)));
+    let opened = || exports.iter().filter_map(|export| Some((export, export.contents()?)));
     let mut gaps = Vec::new();
-    for (parcel, contents) in opened() {
-        gaps.push(match directory(session, parcel, contents, &mut outcome) {
+    for (export, contents) in opened() {
+        gaps.push(match directory(session, export, contents, &mut outcome) {
             // The other parcels, and this one's bundles, may still be good.
             Err(error) if !matches!(error.kind, ErrorKind::Full | ErrorKind::Damaged) => {
                 outcome.damaged += 1;
@@ -60,48 +60,48 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
     }
 
     let (roster, mut behind) = (sticks.local.replica.roster(), false);
-    for ((parcel, contents), gap) in opened().zip(gaps) {
-        let (name, tips) = (roster.device_name(parcel.writer), contents.summary.tips());
-        if parcel.writer == sticks.local.device {
+    for ((export, contents), gap) in opened().zip(gaps) {
+        let (name, tips) = (roster.device_name(export.writer), contents.summary.tips());
+        if export.writer == sticks.local.device {
             continue;
         }
-        outcome.from.push(Named::new(parcel.writer, &roster));
-        let level = sticks.local.replica.read_blocking(|view| {
+        outcome.from.push(Named::new(export.writer, &roster));
+        let is_up_to_date = sticks.local.replica.read_blocking(|view| {
             sticks.peers.replicated.note_announced(view, &tips)?;
             Ok(view.has_all(&tips)?)
         })?;
-        if !level {
+        if !is_up_to_date {
             behind |= gap || !contents.cut_short;
             // The drive is full of entries that are now here, and the answer needs the room.
             if contents.cut_short && !gap {
-                parcel.remove_entries();
+                export.remove_entries();
             }
             outcome.notes.push(format!("{name} has further entries; {ANSWER}"));
         }
     }
-    for parcel in parcels.iter().filter(|parcel| parcel.contents().is_none()) {
-        let name = roster.device_name(parcel.writer);
+    for export in exports.iter().filter(|export| export.contents().is_none()) {
+        let name = roster.device_name(export.writer);
         outcome
             .notes
             .push(format!("{name} had not heard of this device, or has removed it; {ANSWER}"));
     }
     sticks.local.records.write(true, |tx| Ok(tx.put(&BEHIND, &(), &behind)?))?;
 
-    let others = || parcels.iter().filter(|parcel| parcel.writer != sticks.local.device);
+    let others = || exports.iter().filter(|export| export.writer != sticks.local.device);
     let mut total = 0;
-    for parcel in others() {
-        total += parcel.folder.files()?.map(|(_, len)| len).sum::<u64>();
+    for export in others() {
+        total += export.folder.files()?.map(|(_, len)| len).sum::<u64>();
     }
     session.report(StickNews::Total(total))?;
-    for parcel in others().rev() {
-        let bundles = parcel.bundles(&mut outcome.damaged)?;
+    for export in others().rev() {
+        let bundles = export.bundles(&mut outcome.damaged)?;
         for (listed, bundle) in &bundles {
-            take(session, drive, parcel, listed, bundle, &mut outcome)?;
+            take(session, drive, export, listed, bundle, &mut outcome)?;
         }
         session.let_services_finish(outcome.bytes);
-        hand_on(session, &bundles)?;
-        tidy(session, drive, parcel, &bundles)?;
-        parcel.folder.sync();
+        wait_for_receipts(session, &bundles)?;
+        remove_arrived(session, drive, export, &bundles)?;
+        export.folder.sync();
     }
     Ok(outcome)
 }
@@ -111,7 +111,7 @@ const ANSWER: &str = "export here, take the drive back, and export there again";
 /// Takes in a parcel's entries and gossip. Says whether some entries built on missing ones.
 fn directory(
     session: &Session,
-    parcel: &Parcel,
+    export: &Export,
     contents: &Contents,
     outcome: &mut Imported,
 ) -> Result<bool> {
@@ -119,11 +119,11 @@ fn directory(
     let tips = contents.summary.tips();
     let mut gap = Ok(false);
     if !sticks.local.replica.read_blocking(|view| Ok(view.has_all(&tips)?))? {
-        gap = entries(session, parcel, contents, outcome);
+        gap = entries(session, export, contents, outcome);
         // Brings the tree up to date, even if the drive has gone.
         sticks.local.replica.ingest_blocking(&[], false)?;
     }
-    if parcel.writer == sticks.local.device {
+    if export.writer == sticks.local.device {
         return gap;
     }
     // Either clock may be wrong, and a device that sends new entries is not to be written off.
@@ -134,7 +134,7 @@ fn directory(
         Duration::MAX
     };
     for &hash in &contents.gossip {
-        if let Some(Part::Gossip(news)) = parcel.part(hash, &mut outcome.damaged)? {
+        if let Some(Part::Gossip(news)) = export.part(hash, &mut outcome.damaged)? {
             session.wait(Gossip::read(
                 &sticks.peers,
                 news,
@@ -147,7 +147,7 @@ fn directory(
 
 fn entries(
     session: &Session,
-    parcel: &Parcel,
+    export: &Export,
     contents: &Contents,
     outcome: &mut Imported,
 ) -> Result<bool> {
@@ -156,7 +156,7 @@ fn entries(
     for run in contents.runs.iter().rev() {
         for &hash in run {
             session.moved(0)?;
-            let Some(Part::Entries(entries)) = parcel.part(hash, &mut outcome.damaged)? else {
+            let Some(Part::Entries(entries)) = export.part(hash, &mut outcome.damaged)? else {
                 continue;
             };
             let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
@@ -175,7 +175,7 @@ fn entries(
 fn take(
     session: &Session,
     drive: &Drive,
-    parcel: &Parcel,
+    export: &Export,
     listed: &Listed,
     bundle: &Bundle,
     outcome: &mut Imported,
@@ -184,7 +184,7 @@ fn take(
         (listed.file(drive.team, bundle), listed.start as usize, bundle.size() as usize);
     let (mut read, mut unreadable) = (0, false);
     let fill = |arriving: &mut Arriving<Hash>| {
-        let Some(file) = parcel.folder.open(&name)? else { return Ok(()) };
+        let Some(file) = export.folder.open(&name)? else { return Ok(()) };
         let end = len.min(start.saturating_add(file.metadata()?.len() as usize));
         let mut block = Vec::new();
         while (start..end).contains(&arriving.offset()) {
@@ -201,7 +201,7 @@ fn take(
         }
         Ok(())
     };
-    let path = [&listed.path[..], &[parcel.writer]].concat();
+    let path = [&listed.path[..], &[export.writer]].concat();
     let carried = Carried { bundle: Arc::new(bundle.clone()), label: listed.label, path };
     let fate = queue::take_in(&session.sticks.courier, carried, fill)?;
     outcome.bytes += read;
@@ -217,7 +217,7 @@ fn take(
 }
 
 /// Waits for the receipts of the devices in reach that `bundles` are for, while those keep coming.
-fn hand_on(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
+fn wait_for_receipts(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
     let sticks = &session.sticks;
     let stores = bundles.iter().filter(|(_, bundle)| matches!(bundle.cargo(), Cargo::Store(_)));
     let mut awaited: Vec<_> = stores.map(|(_, bundle)| bundle).collect();
@@ -251,15 +251,15 @@ fn hand_on(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<()> {
 
 /// Removes the payloads of a parcel's bundles that have arrived. Gives those of which only this
 /// device knows that.
-pub(super) fn tidy(
+pub(super) fn remove_arrived(
     session: &Session,
     drive: &Drive,
-    parcel: &Parcel,
+    export: &Export,
     bundles: &[(Listed, Bundle)],
 ) -> Result<HashSet<BundleId>> {
     let ids = bundles.iter().map(|(_, bundle)| bundle.id()).collect();
     let mut finished = HashSet::from_iter(queue::finished_with(&session.sticks.courier, ids)?);
-    parcel.remove_payloads(drive.team, bundles, |_, bundle| {
+    export.remove_payloads(drive.team, bundles, |_, bundle| {
         let spent = session.sticks.local.replica.read_blocking(|view| is_spent(view, bundle))?;
         if spent {
             finished.remove(&bundle.id());

@@ -13,11 +13,10 @@ use super::{
     hints::{Hint, SETTLE},
     index::Row,
     job::{Job, Skipped},
-    moves,
-    pace::Pace,
-    prune,
-    source::{self, Manner, Prefix, Steady},
-    sqlite::{self, Hold},
+    moves, prune,
+    schedule::ReadSchedule,
+    source::{self, PrefixReader, ReadMode, UnchangedReader},
+    sqlite::{self, CheckpointLock},
     volume::{self, Volume},
 };
 use crate::{
@@ -40,7 +39,7 @@ pub(super) struct Change {
     pub(super) path: RawPath,
     pub(super) volume: Volume,
     pub(super) found: Metadata,
-    pub(super) manner: Manner,
+    pub(super) read_mode: ReadMode,
     /// Whether the index has no row for it.
     pub(super) new: bool,
     pub(super) mount: bool,
@@ -50,7 +49,7 @@ pub(super) struct Change {
 
 pub(super) struct Batch<'a> {
     job: &'a Job<'a>,
-    pub(super) pace: &'a mut Pace,
+    pub(super) schedule: &'a mut ReadSchedule,
     pub(super) skipped: &'a mut Skipped,
     moves: Vec<(NodeId, RawPath)>,
     changes: Vec<Change>,
@@ -59,10 +58,14 @@ pub(super) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(job: &'a Job<'a>, pace: &'a mut Pace, skipped: &'a mut Skipped) -> Self {
+    pub(super) fn new(
+        job: &'a Job<'a>,
+        schedule: &'a mut ReadSchedule,
+        skipped: &'a mut Skipped,
+    ) -> Self {
         Self {
             job,
-            pace,
+            schedule,
             skipped,
             moves: Vec::new(),
             changes: Vec::new(),
@@ -140,7 +143,7 @@ impl<'a> Batch<'a> {
     }
 
     pub(super) fn note_if_overdue(&mut self, path: &RawPath) {
-        if self.pace.is_overdue(path) {
+        if self.schedule.is_overdue(path) {
             let shown = self.job.watch.settings.dir.join(path);
             let message =
                 format!("{shown} keeps being rewritten; it is stored as soon as it rests");
@@ -162,7 +165,7 @@ impl<'a> Batch<'a> {
             return Ok(());
         }
         job.check_present()?;
-        settle_claim(job)?;
+        adopt_claimed(job)?;
         let new: Vec<_> =
             changes.iter().filter(|change| change.new).map(|change| change.path.clone()).collect();
         let present = job.watches.local.replica.read_blocking(|view| {
@@ -174,11 +177,11 @@ impl<'a> Batch<'a> {
         })?;
         // What cannot be read must not cost a write at every scan.
         let mut claim = Some(new).filter(|new| !new.is_empty());
-        let mut stake =
+        let mut write_claim =
             || claim.take().map_or(Ok(false), |new| job.index.claim(new).map(|()| true));
         let mut claimed = false;
         if !moves.is_empty() {
-            claimed |= stake()?;
+            claimed |= write_claim()?;
             job.watches.local.replica.edit_blocking(|editor| {
                 moves
                     .iter()
@@ -198,7 +201,7 @@ impl<'a> Batch<'a> {
             let outcome = match change.found.is_file().then(|| source::open(&local)).transpose() {
                 Err(error) => Err(error),
                 Ok(file) => {
-                    claimed |= stake()?;
+                    claimed |= write_claim()?;
                     self.take(
                         &mut intake,
                         change,
@@ -212,7 +215,7 @@ impl<'a> Batch<'a> {
             match outcome {
                 Ok(row) => taken.push((change, row)),
                 Err(error) if source::is_torn(&error) => {
-                    self.pace.torn(&change.path, Instant::now());
+                    self.schedule.torn(&change.path, Instant::now());
                     self.note_if_overdue(&change.path);
                     self.again(&change.path, SETTLE);
                 }
@@ -245,8 +248,9 @@ impl<'a> Batch<'a> {
         present: bool,
     ) -> Result<io::Result<Row>> {
         let Change { path, volume, found, .. } = change;
-        let (identity, look) = (Some(volume::identity(found)), Some(volume.look(found)));
-        let row = Row { identity, look, mount: change.mount, ..Row::default() };
+        let (identity, fingerprint) =
+            (Some(volume::identity(found)), Some(volume.fingerprint(found)));
+        let row = Row { identity, fingerprint, mount: change.mount, ..Row::default() };
         let Some(file) = file else {
             if found.is_dir() {
                 return intake.folder(path, Attributes::of(found)).map(|()| Ok(row));
@@ -260,22 +264,26 @@ impl<'a> Batch<'a> {
         };
         let (job, now) = (self.job, file.metadata()?);
         if sqlite::is_database(&file) {
-            let (look, rests) = sqlite::look(volume, local, &now);
+            let (fingerprint, rests) = sqlite::fingerprint(volume, local, &now);
             let stored = self.take_database(intake, change, local, &file, present)?;
-            return Ok(stored.map(|()| Row { look: rests.then_some(look), database: true, ..row }));
-        } else if change.manner == Manner::Growing {
-            let stored = match Prefix::new(&file, now.len(), job) {
+            return Ok(stored.map(|()| Row {
+                fingerprint: rests.then_some(fingerprint),
+                database: true,
+                ..row
+            }));
+        } else if change.read_mode == ReadMode::Growing {
+            let stored = match PrefixReader::new(&file, now.len(), job) {
                 Ok(prefix) => intake.file(path, Attributes::of(&now), job.meter(prefix))?,
                 Err(error) => Err(error),
             };
-            return Ok(stored.map(|()| Row { look: None, ..row }));
-        } else if Some(volume.look(&now)) != look {
+            return Ok(stored.map(|()| Row { fingerprint: None, ..row }));
+        } else if Some(volume.fingerprint(&now)) != fingerprint {
             return Ok(Err(source::torn()));
         }
-        let closed = (change.manner == Manner::Closed).then_some((&*job.watch.hints, path));
-        let content = || Ok(Steady::new(&file, &now, closed));
+        let closed = (change.read_mode == ReadMode::Closed).then_some((&*job.watch.hints, path));
+        let content = || Ok(UnchangedReader::new(&file, &now, closed));
         let stored = self.take_content(intake, change, &now, Some(now.len()), present, content)?;
-        Ok(stored.map(|()| Row { look: look.filter(|_| closed.is_none()), ..row }))
+        Ok(stored.map(|()| Row { fingerprint: fingerprint.filter(|_| closed.is_none()), ..row }))
     }
 
     fn take_database(
@@ -286,9 +294,9 @@ impl<'a> Batch<'a> {
         file: &File,
         present: bool,
     ) -> Result<io::Result<()>> {
-        let hold = Hold::new(local);
+        let checkpoint_lock = CheckpointLock::new(local);
         let read = |intake: &mut Intake, known| {
-            hold.take();
+            checkpoint_lock.take();
             let content = || sqlite::read(local, file);
             self.take_content(intake, change, &file.metadata()?, None, known, content)
         };
@@ -374,16 +382,20 @@ impl<'a> Batch<'a> {
                 taken.into_iter().filter(|(change, _)| !refused.contains(&change.path))
             {
                 let Some(item) = find(view, &change.path)? else { continue };
-                if row.look.is_none() {
+                if row.fingerprint.is_none() {
                     self.again(&change.path, SETTLE);
                 }
                 if !change.new || volume::is_recent(&change.found, Duration::from_secs(60)) {
-                    self.pace.stored(&change.path, now);
+                    self.schedule.stored(&change.path, now);
                 }
                 let version = view.version(&item)?.map(|version| version.id);
                 rows.push((
                     item,
-                    Some(Row { version, look: row.look.filter(|_| !doubtful), ..row }),
+                    Some(Row {
+                        version,
+                        fingerprint: row.fingerprint.filter(|_| !doubtful),
+                        ..row
+                    }),
                 ));
             }
             Ok(rows)
@@ -393,7 +405,7 @@ impl<'a> Batch<'a> {
 }
 
 /// Takes what a batch wrote before it failed, or before a crash, as the watch's own.
-pub(super) fn settle_claim(job: &Job) -> Result<()> {
+pub(super) fn adopt_claimed(job: &Job) -> Result<()> {
     let Some(paths) = job.index.claimed()? else { return Ok(()) };
     let rows = job.watches.local.replica.read_blocking(|view| {
         let (mut find, mut rows) = (job.finder(), Vec::new());

@@ -11,7 +11,7 @@ use packmule_directory::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::volume::{Identity, Look};
+use super::volume::{Fingerprint, Identity};
 use crate::api::{Error, RawPath, Result};
 
 const VERSION: u8 = 1;
@@ -26,7 +26,7 @@ const CLAIMED: Table<(), Vec<RawPath>> = Table::new(3);
 pub(super) struct Row {
     pub(super) identity: Option<Identity>,
     /// While it looks like this, it is stored. `None` has it read again.
-    pub(super) look: Option<Look>,
+    pub(super) fingerprint: Option<Fingerprint>,
     /// The version that was found to hold it.
     pub(super) version: Option<VersionId>,
     /// Whether it is an SQLite database, part of which is in other files.

@@ -16,7 +16,7 @@ use crate::api::{RawPath, Result};
 /// Time for the other half of a move to be seen, or for an editor to put its new file in place.
 const GRACE: Duration = Duration::from_secs(1);
 /// Beyond this many, a deletion is plainly meant, and does not wait.
-const MAX_DOOMED: usize = 16_384;
+const MAX_PENDING: usize = 16_384;
 const PAGE: usize = 1024;
 
 pub(super) fn is_absence(error: &io::Error) -> bool {
@@ -69,7 +69,7 @@ fn descend(job: &Job, path: &RawPath) -> Result<Option<(Item, Presence)>> {
 }
 
 /// A walk through the tree that holds a page for each level.
-struct Descent(Vec<(Item, Vec<Item>, Option<Option<Cursor>>)>);
+struct TreeWalk(Vec<(Item, Vec<Item>, Option<Option<Cursor>>)>);
 
 enum Step {
     Child(Item),
@@ -77,7 +77,7 @@ enum Step {
     Left(Item),
 }
 
-impl Descent {
+impl TreeWalk {
     fn enter(&mut self, folder: Item) {
         self.0.push((folder, Vec::new(), Some(None)));
     }
@@ -104,26 +104,26 @@ impl Descent {
 
 /// The paths that were found gone, and when each may be deleted.
 #[derive(Default)]
-pub(super) struct Doomed(BTreeMap<RawPath, Instant>);
+pub(super) struct PendingDeletions(BTreeMap<RawPath, Instant>);
 
-impl Doomed {
+impl PendingDeletions {
     pub(super) fn due(&self) -> Option<Instant> {
         self.0.values().min().copied()
     }
 
     /// Looks whether `path` is gone or, if `deep`, anything under it.
     pub(super) fn search(&mut self, job: &Job, path: &RawPath, deep: bool) -> Result<()> {
-        let mut descent = Descent(Vec::new());
+        let mut walk = TreeWalk(Vec::new());
         match descend(job, path)? {
             Some((item, Presence::Gone)) => return self.add(job, &item),
-            Some((item, Presence::Here)) if deep && item.is_folder() => descent.enter(item),
+            Some((item, Presence::Here)) if deep && item.is_folder() => walk.enter(item),
             _ => {}
         }
-        while let Some(step) = descent.next(job)? {
+        while let Some(step) = walk.next(job)? {
             let Step::Child(item) = step else { continue };
             match presence(job, &item)? {
                 Presence::Gone => self.add(job, &item)?,
-                Presence::Here if item.is_folder() => descent.enter(item),
+                Presence::Here if item.is_folder() => walk.enter(item),
                 _ => {}
             }
         }
@@ -131,8 +131,8 @@ impl Doomed {
     }
 
     fn add(&mut self, job: &Job, item: &Item) -> Result<()> {
-        if self.0.len() >= MAX_DOOMED {
-            self.carry_out(job, Instant::now() + GRACE)?;
+        if self.0.len() >= MAX_PENDING {
+            self.delete_due(job, Instant::now() + GRACE)?;
         }
         if let Some(path) = job.path_of(item) {
             self.0.entry(path).or_insert(Instant::now() + GRACE);
@@ -141,7 +141,7 @@ impl Doomed {
     }
 
     /// Deletes what was due at `now` and is still gone.
-    pub(super) fn carry_out(&mut self, job: &Job, now: Instant) -> Result<()> {
+    pub(super) fn delete_due(&mut self, job: &Job, now: Instant) -> Result<()> {
         let mut removal = Removal::new(job);
         let due: Vec<_> =
             self.0.extract_if(.., |_, due| *due <= now).map(|(path, _)| path).collect();
@@ -172,18 +172,18 @@ impl<'a> Removal<'a> {
     }
 
     pub(super) fn add(&mut self, item: Item) -> Result<()> {
-        let (mut descent, mut next) = (Descent(Vec::new()), Some(Step::Child(item)));
+        let (mut walk, mut next) = (TreeWalk(Vec::new()), Some(Step::Child(item)));
         while let Some(step) = next {
             let (Step::Child(item) | Step::Left(item)) = &step;
             match (self.job.index.row(item)?.filter(|row| !row.mount), step) {
                 (None, _) => {}
-                (Some(_), Step::Child(item)) if item.is_folder() => descent.enter(item),
+                (Some(_), Step::Child(item)) if item.is_folder() => walk.enter(item),
                 (Some(row), Step::Child(item) | Step::Left(item)) => self.items.push((item, row)),
             }
             if self.items.len() >= PAGE {
                 self.finish()?;
             }
-            next = descent.next(self.job)?;
+            next = walk.next(self.job)?;
         }
         Ok(())
     }

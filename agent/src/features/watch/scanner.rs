@@ -15,9 +15,9 @@ use super::{
     hints::Hint,
     index::Index,
     job::{self, Job, Skipped},
-    pace::Pace,
-    prune::{self, Doomed},
-    survey::Survey,
+    local_scan::LocalScan,
+    prune::{self, PendingDeletions},
+    schedule::ReadSchedule,
     volume::{self, Identity, Volume},
 };
 use crate::{
@@ -55,7 +55,7 @@ pub(super) struct Scanner {
     /// `None` while the folder is away.
     session: Option<Session>,
     index: Option<Index>,
-    pace: Pace,
+    schedule: ReadSchedule,
     skipped: Skipped,
     next_scan: Instant,
     paused: Option<(Instant, String)>,
@@ -66,7 +66,7 @@ struct Session {
     place: (u64, Identity),
     volume: Volume,
     events: Events,
-    doomed: Doomed,
+    deletions: PendingDeletions,
 }
 
 impl Scanner {
@@ -77,7 +77,7 @@ impl Scanner {
             watch,
             session: None,
             index: None,
-            pace: Pace::default(),
+            schedule: ReadSchedule::default(),
             skipped: Skipped::default(),
             next_scan: Instant::now(),
             paused: None,
@@ -87,9 +87,11 @@ impl Scanner {
     pub(super) async fn run(mut self) {
         let (watch, mut earliest) = (self.watch.clone(), Instant::now());
         while !watch.stop.is_cancelled() {
-            let doomed = self.session.as_ref().and_then(|session| session.doomed.due());
-            let sooner =
-                [watch.hints.due(), doomed].into_iter().flatten().filter(|_| self.paused.is_none());
+            let deletions = self.session.as_ref().and_then(|session| session.deletions.due());
+            let sooner = [watch.hints.due(), deletions]
+                .into_iter()
+                .flatten()
+                .filter(|_| self.paused.is_none());
             let due = sooner.fold(self.next_scan, Instant::min).max(earliest);
             tokio::select! {
                 () = watch.stop.cancelled() => break,
@@ -140,7 +142,7 @@ impl Scanner {
                 }
                 let session = self.session.as_ref();
                 let gap = session.and_then(|session| session.events.gap());
-                let busy = session.is_some_and(|session| session.doomed.due().is_some());
+                let busy = session.is_some_and(|session| session.deletions.due().is_some());
                 let state = if busy { WatchState::Working } else { WatchState::Idle };
                 (state, gap.map(|gap| format!("{gap}, so changes are found by scanning")))
             }
@@ -182,7 +184,7 @@ impl Scanner {
             identity: place.1,
             storing: Default::default(),
         };
-        batch::settle_claim(&job)?;
+        batch::adopt_claimed(&job)?;
 
         let session = match &mut self.session {
             Some(session) => session,
@@ -200,7 +202,12 @@ impl Scanner {
                 }
                 self.next_scan = began;
                 let events = Events::new(local, watch.hints.clone());
-                none.insert(Session { place, volume, events, doomed: Doomed::default() })
+                none.insert(Session {
+                    place,
+                    volume,
+                    events,
+                    deletions: PendingDeletions::default(),
+                })
             }
         };
         if self.next_scan <= began {
@@ -213,15 +220,16 @@ impl Scanner {
             session.events.begin_again();
         }
 
-        let batch = Batch::new(&job, &mut self.pace, &mut self.skipped);
-        let scanned = Survey::new(&job, &hints, &mut session.events, batch).run(&session.volume)?;
+        let batch = Batch::new(&job, &mut self.schedule, &mut self.skipped);
+        let scanned =
+            LocalScan::new(&job, &hints, &mut session.events, batch).run(&session.volume)?;
         for path in &scanned {
-            session.doomed.search(&job, path, true)?;
+            session.deletions.search(&job, path, true)?;
         }
         for path in hints.keys().filter(|path| !whole && !scanned.contains(path)) {
-            session.doomed.search(&job, path, false)?;
+            session.deletions.search(&job, path, false)?;
         }
-        session.doomed.carry_out(&job, began)?;
+        session.deletions.delete_due(&job, began)?;
 
         let (least, times) = if session.events.gap().is_some() { POLLING } else { ROUTINE };
         let pause =

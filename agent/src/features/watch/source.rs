@@ -23,7 +23,7 @@ const EVENT_DELAY: Duration = Duration::from_millis(30);
 
 /// Why a file can be read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Manner {
+pub(super) enum ReadMode {
     /// It has not changed for a while.
     AtRest,
     /// It never rests, but its writer closes it between writes.
@@ -60,7 +60,7 @@ pub(super) fn header_len(len: u64) -> u64 {
 }
 
 /// A file that stays as it is from first byte to last.
-pub(super) struct Steady<'a> {
+pub(super) struct UnchangedReader<'a> {
     file: &'a File,
     before: &'a Metadata,
     /// Where to ask whether its writer had finished.
@@ -68,7 +68,7 @@ pub(super) struct Steady<'a> {
     offset: u64,
 }
 
-impl<'a> Steady<'a> {
+impl<'a> UnchangedReader<'a> {
     pub(super) fn new(
         file: &'a File,
         before: &'a Metadata,
@@ -78,7 +78,7 @@ impl<'a> Steady<'a> {
     }
 }
 
-impl Read for Steady<'_> {
+impl Read for UnchangedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (len, from) = (self.file.read_at(buffer, self.offset)?, self.offset);
         self.offset += len as u64;
@@ -100,14 +100,14 @@ impl Read for Steady<'_> {
 
 /// The first `len` bytes of a file that grows. They are read twice, and the header in between: if
 /// both reads agree, the file began with exactly these bytes at that moment.
-pub(super) struct Prefix<'a> {
+pub(super) struct PrefixReader<'a> {
     header: io::Cursor<Vec<u8>>,
     body: io::Take<&'a File>,
     expected: blake3::Hash,
     hasher: blake3::Hasher,
 }
 
-impl<'a> Prefix<'a> {
+impl<'a> PrefixReader<'a> {
     pub(super) fn new(mut file: &'a File, len: u64, job: &Job) -> io::Result<Self> {
         let start = header_len(len);
         file.seek(SeekFrom::Start(start))?;
@@ -125,7 +125,7 @@ impl<'a> Prefix<'a> {
     }
 }
 
-impl Read for Prefix<'_> {
+impl Read for PrefixReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if let len @ 1.. = self.header.read(buffer)? {
             return Ok(len);
@@ -150,10 +150,10 @@ mod tests {
         file.set_modified(std::time::UNIX_EPOCH).unwrap();
         let before = file.metadata().unwrap();
         assert_eq!(
-            io::copy(&mut Steady::new(&file, &before, None), &mut io::sink()).unwrap(),
+            io::copy(&mut UnchangedReader::new(&file, &before, None), &mut io::sink()).unwrap(),
             10_000
         );
-        let mut source = Steady::new(&file, &before, None);
+        let mut source = UnchangedReader::new(&file, &before, None);
         source.read_exact(&mut [0; 5000]).unwrap();
         file.write_all_at(&[2; 10_000], 0).unwrap();
         assert!(is_torn(&io::copy(&mut source, &mut io::sink()).unwrap_err()));

@@ -21,7 +21,7 @@ use self::overlay::{Overlay, hot_journal};
 use super::{
     hints::REST,
     source::{self, CHECK_EVERY, torn},
-    volume::{self, Look, Volume},
+    volume::{self, Fingerprint, Volume},
 };
 use crate::api::RawPath;
 
@@ -53,11 +53,11 @@ fn beside(local: &Path, suffix: &str) -> PathBuf {
 }
 
 /// The look of a database with its side files, and whether all of them are at rest.
-pub(super) fn look(volume: &Volume, local: &Path, of: &Metadata) -> (Look, bool) {
+pub(super) fn fingerprint(volume: &Volume, local: &Path, of: &Metadata) -> (Fingerprint, bool) {
     let sides = ["-wal", "-journal"].map(|suffix| fs::symlink_metadata(beside(local, suffix)));
     let all = || sides.iter().flatten().filter(|side| side.len() > 0).chain([of]);
-    let looks: Vec<_> = all().flat_map(|file| volume.look(file)).collect();
-    (Hash::of(&looks).prefix(), !all().any(|file| volume::is_recent(file, REST)))
+    let fingerprints: Vec<_> = all().flat_map(|file| volume.fingerprint(file)).collect();
+    (Hash::of(&fingerprints).prefix(), !all().any(|file| volume::is_recent(file, REST)))
 }
 
 fn bytes<const N: usize>(file: &File, offset: u64) -> Option<[u8; N]> {
@@ -78,16 +78,16 @@ fn is_locked(file: &File) -> bool {
 }
 
 /// Whether a writer that keeps no journal file may have left pages that are not committed.
-fn is_written_blind(local: &Path, file: &File) -> bool {
+fn is_written_without_journal(local: &Path, file: &File) -> bool {
     has_rollback_journal(file) && is_locked(file) && !fs::exists(beside(local, "-journal"))
 }
 
 /// Holds checkpoints back while it lives, as any reader of the database does. Writers go on.
-pub(super) struct Hold {
+pub(super) struct CheckpointLock {
     shared_memory: Option<File>,
 }
 
-impl Hold {
+impl CheckpointLock {
     pub(super) fn new(local: &Path) -> Self {
         Self { shared_memory: source::open(&beside(local, "-shm")).ok() }
     }
@@ -130,7 +130,7 @@ impl<'a> Snapshot<'a> {
         if journal.is_some() && volume::is_recent(&before, TICK) {
             return Err(torn());
         }
-        if is_written_blind(local, file) {
+        if is_written_without_journal(local, file) {
             let locked = "its writer keeps no journal, and has it locked; close it there";
             let is_passing = volume::is_recent(&file.metadata()?, REST);
             return Err(if is_passing { torn() } else { io::Error::other(locked) });
@@ -146,8 +146,8 @@ impl<'a> Snapshot<'a> {
         Ok(Self { local, file, before, header, journal, overlay, offset: 0 })
     }
 
-    fn has_held(&self) -> io::Result<bool> {
-        Ok(self.overlay.as_ref().is_none_or(Overlay::has_held)
+    fn is_still_valid(&self) -> io::Result<bool> {
+        Ok(self.overlay.as_ref().is_none_or(Overlay::is_still_valid)
             && hot_journal(self.local)? == self.journal
             && bytes(self.file, 0) == self.header
             && source::is_unchanged(self.file, &self.before)?)
@@ -158,7 +158,7 @@ impl Read for Snapshot<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut end = self.overlay.as_ref().map_or(self.before.len(), |it| it.database_len);
         if self.offset >= end {
-            return if self.has_held()? { Ok(0) } else { Err(torn()) };
+            return if self.is_still_valid()? { Ok(0) } else { Err(torn()) };
         }
         let (mut file, mut from) = (self.file, self.offset);
         if let Some(overlay) = &self.overlay {
@@ -175,7 +175,7 @@ impl Read for Snapshot<'_> {
         }
         let wanted = (end - self.offset).min(buffer.len() as u64) as usize;
         let len = match file.read_at(&mut buffer[..wanted], from)? {
-            0 if !self.has_held()? => return Err(torn()),
+            0 if !self.is_still_valid()? => return Err(torn()),
             // A page that was never written reads as zeros.
             0 => {
                 buffer[..wanted].fill(0);
@@ -185,7 +185,7 @@ impl Read for Snapshot<'_> {
         };
         let from = self.offset;
         self.offset += len as u64;
-        if from / CHECK_EVERY != self.offset / CHECK_EVERY && !self.has_held()? {
+        if from / CHECK_EVERY != self.offset / CHECK_EVERY && !self.is_still_valid()? {
             return Err(torn());
         }
         Ok(len)

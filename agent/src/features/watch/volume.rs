@@ -13,7 +13,7 @@ use crate::api::Mtime;
 /// Stays the same through a move. An inode's number alone would not do, since it is reused.
 pub(super) type Identity = [u8; 12];
 /// Changes with any write. It includes the ctime, which no program can set back.
-pub(super) type Look = [u8; 12];
+pub(super) type Fingerprint = [u8; 12];
 
 /// FAT keeps times in steps of two seconds.
 const COARSE_STEP: Duration = Duration::from_millis(2200);
@@ -67,11 +67,11 @@ impl Volume {
     /// Whether inodes keep their numbers from one mount to the next.
     pub(super) fn keeps_inodes(&self) -> bool {
         !matches!(&self.kind[..], "vfat" | "msdos" | "exfat" | "fuseblk")
-            && self.silence().is_none()
+            && self.why_events_are_missed().is_none()
     }
 
     /// Why its changes may bring no events.
-    pub(super) fn silence(&self) -> Option<String> {
+    pub(super) fn why_events_are_missed(&self) -> Option<String> {
         let remote =
             ["nfs", "nfs4", "cifs", "smb3", "9p", "ceph", "afs", "virtiofs", "vboxsf", "fuse"];
         let family = self.kind.split('.').next().unwrap_or_default();
@@ -90,7 +90,7 @@ impl Volume {
         kernel.contains(&&self.kind[..]).then_some("a view of the kernel")
     }
 
-    pub(super) fn look(&self, of: &Metadata) -> Look {
+    pub(super) fn fingerprint(&self, of: &Metadata) -> Fingerprint {
         let (mode, mtime) = (of.mode().into(), [of.mtime(), of.mtime_nsec()]);
         if of.is_dir() {
             return digest(&[mode, mtime[0], mtime[1]]);
@@ -122,8 +122,11 @@ mod tests {
     fn a_folder_is_judged_by_the_nearest_mount_above_it() {
         let mounts = b"/dev/sda1 / ext4 rw 0 0\ntruck:/x /mnt/field\\040data nfs4 rw 0 0\n/dev/sdb1 /mnt/card vfat rw 0 0\n";
         let volume = |local: &str| Volume::among(mounts, Path::new(local));
-        assert!(volume("/mnt/field data/day 1").silence().unwrap().contains("nfs4"));
-        assert!(volume("/mnt/field").silence().is_none() && volume("/mnt/cards").keeps_inodes());
+        assert!(volume("/mnt/field data/day 1").why_events_are_missed().unwrap().contains("nfs4"));
+        assert!(
+            volume("/mnt/field").why_events_are_missed().is_none()
+                && volume("/mnt/cards").keeps_inodes()
+        );
         assert!(!volume("/mnt/card/DCIM").keeps_inodes());
     }
 }

@@ -13,7 +13,7 @@ use packmule_env::{
 };
 
 use super::{
-    bytes, has_rollback_journal, is_locked, is_written_blind, number,
+    bytes, has_rollback_journal, is_locked, is_written_without_journal, number,
     overlay::{MAX_PAGES, Overlay, hot_journal},
 };
 use crate::features::watch::source::{self, torn};
@@ -95,22 +95,22 @@ impl<'a> Follower<'a> {
 
     fn step(&mut self) -> io::Result<Step> {
         self.phase = self.observe()?;
-        let (Phase::Settled(looked), page_len) = (&self.phase, self.page_len) else {
+        let (Phase::Settled(last_seen), page_len) = (&self.phase, self.page_len) else {
             return Ok(Step::Waiting);
         };
-        let pages = looked.len() / page_len;
+        let pages = last_seen.len() / page_len;
         let run = self.stale.next(pages, STEP as u64 / page_len);
         let buffer = &mut self.buffer[..((run.end - run.start) * page_len) as usize];
         let read = self.file.read_exact_at(buffer, run.start * page_len);
         // A transaction that ends between two of these checks fails a later one.
         let is_written = || -> io::Result<bool> {
             Ok(hot_journal(self.local)?.is_some()
-                || is_written_blind(self.local, self.file)
+                || is_written_without_journal(self.local, self.file)
                 || header(self.file)?.0 != self.commits)
         };
         if is_written()? {
             return Ok(Step::Waiting);
-        } else if !source::is_unchanged(self.file, looked)? {
+        } else if !source::is_unchanged(self.file, last_seen)? {
             if !is_written()? {
                 self.phase = Phase::Lost;
             }
@@ -138,8 +138,10 @@ impl<'a> Follower<'a> {
                 Phase::Committing(journal, now)
             }
             (ending @ Phase::Committing(..), 0) if is_locked(self.file) => ending,
-            (Phase::Committing(_, looked), 0) if source::is_unchanged(self.file, &looked)? => {
-                Phase::Settled(looked)
+            (Phase::Committing(_, last_seen), 0)
+                if source::is_unchanged(self.file, &last_seen)? =>
+            {
+                Phase::Settled(last_seen)
             }
             _ if is_locked(self.file) => Phase::Lost,
             _ => {

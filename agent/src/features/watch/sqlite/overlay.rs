@@ -44,7 +44,7 @@ impl Overlay {
     }
 
     /// Whether the side file is still the one that was read.
-    pub(super) fn has_held(&self) -> bool {
+    pub(super) fn is_still_valid(&self) -> bool {
         bytes(&self.file, 0) == Some(self.header)
     }
 

@@ -22,7 +22,7 @@ use super::{
     moves,
     prune::{self, Removal},
     rules::{self, Rules},
-    source::{self, Manner},
+    source::{self, ReadMode},
     sqlite,
     volume::{self, Volume},
 };
@@ -43,7 +43,7 @@ struct Level {
     fresh: bool,
 }
 
-pub(super) struct Survey<'a> {
+pub(super) struct LocalScan<'a> {
     job: &'a Job<'a>,
     hints: &'a BTreeMap<RawPath, Hint>,
     events: &'a mut Events,
@@ -53,7 +53,7 @@ pub(super) struct Survey<'a> {
     lost: HashMap<PackId, bool>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> LocalScan<'a> {
     pub(super) fn new(
         job: &'a Job<'a>,
         hints: &'a BTreeMap<RawPath, Hint>,
@@ -88,7 +88,7 @@ impl<'a> Survey<'a> {
             fresh: false,
         };
         let (found, row) = (fs::metadata(job.local(&top))?, job.index.row(&job.top)?);
-        self.events.note_gap(volume.silence());
+        self.events.note_gap(volume.why_events_are_missed());
         let mut levels =
             vec![self.enter(&above, top, &found, Some((job.top.clone(), row)), false)?];
         let mut scanned = HashSet::new();
@@ -203,7 +203,7 @@ impl<'a> Survey<'a> {
             return self.file(level, path, &local, &found, known).map(|()| None);
         }
         let mount = fs::is_mount_point(&local, &found);
-        if let Some(why) = self.bars(&local, &found, mount, known.as_ref())? {
+        if let Some(why) = self.reason_to_skip(&local, &found, mount, known.as_ref())? {
             self.skip(&path, why);
             return Ok(None);
         }
@@ -224,16 +224,16 @@ impl<'a> Survey<'a> {
         }
         match self.enter(level, path.clone(), &found, known, mount) {
             Ok(level) => Ok(Some(Level { fresh: level.fresh || moved, ..level })),
-            Err(Barred::Rules(error)) => {
+            Err(EnterError::Rules(error)) => {
                 self.batch.skipped.add(job, &path, error);
                 Ok(None)
             }
-            Err(Barred::Pass(error)) => Err(error),
+            Err(EnterError::Pass(error)) => Err(error),
         }
     }
 
     /// Why a folder is not gone into, if it is not.
-    fn bars(
+    fn reason_to_skip(
         &self,
         local: &Path,
         found: &Metadata,
@@ -262,29 +262,29 @@ impl<'a> Survey<'a> {
         found: &Metadata,
         known: Option<(Item, Option<Row>)>,
         mount: bool,
-    ) -> Result<Level, Barred> {
+    ) -> Result<Level, EnterError> {
         let local = self.job.local(&path);
-        let (rules, flaw) = above.rules.enter(&local).map_err(Barred::Rules)?;
+        let (rules, flaw) = above.rules.enter(&local).map_err(EnterError::Rules)?;
         if let Some(flaw) = flaw {
             self.batch.skipped.add(self.job, &path.join(rules::FILE), flaw);
         }
         let volume = if mount { Volume::of(&local) } else { above.volume.clone() };
-        self.events.note_gap(volume.silence());
+        self.events.note_gap(volume.why_events_are_missed());
         let (item, row) = known.map_or((None, None), |(item, row)| (Some(item), row));
         let fresh = row
             .is_none_or(|row| row.identity != Some(volume::identity(found)) || row.mount != mount);
-        let changed = row.is_some_and(|row| row.look != Some(volume.look(found)));
+        let changed = row.is_some_and(|row| row.fingerprint != Some(volume.fingerprint(found)));
         if fresh || changed && !self.is_held(&path, Hint::default()) {
             let change = Change {
                 path: path.clone(),
                 volume: volume.clone(),
                 found: found.clone(),
-                manner: Manner::AtRest,
+                read_mode: ReadMode::AtRest,
                 new: row.is_none(),
                 mount,
                 lost: false,
             };
-            self.batch.push(change).map_err(Barred::Pass)?;
+            self.batch.push(change).map_err(EnterError::Pass)?;
         }
         Ok(Level { path, item, rules, volume, fresh })
     }
@@ -307,8 +307,8 @@ impl<'a> Survey<'a> {
         if let Some((item, Some(row))) = &known {
             // Whoever only reads a database still opens it for writing.
             let same = match row.database {
-                true => row.look == Some(sqlite::look(&level.volume, local, found).0),
-                false => row.look == Some(level.volume.look(found)) && !hint.written,
+                true => row.fingerprint == Some(sqlite::fingerprint(&level.volume, local, found).0),
+                false => row.fingerprint == Some(level.volume.fingerprint(found)) && !hint.written,
             };
             lost = job.watches.local.replica.read_blocking(|view| self.is_lost(view, item))?;
             if same && !lost {
@@ -326,12 +326,12 @@ impl<'a> Survey<'a> {
             closed: job.watch.hints.newer(&path).and_then(|it| it.closed).or(hint.closed),
             ..hint
         };
-        let manner = if found.is_file() {
-            self.batch.pace.judge(&path, local, found, hint)
+        let read_mode = if found.is_file() {
+            self.batch.schedule.choose_mode(&path, local, found, hint)
         } else {
-            Some(Manner::AtRest)
+            Some(ReadMode::AtRest)
         };
-        let Some(manner) = manner else {
+        let Some(read_mode) = read_mode else {
             self.batch.note_if_overdue(&path);
             job.watch.hints.again(path, Hint { deep: false, ..hint }, Instant::now() + SETTLE);
             return Ok(());
@@ -340,7 +340,7 @@ impl<'a> Survey<'a> {
             path,
             volume: level.volume.clone(),
             found: found.clone(),
-            manner,
+            read_mode,
             new: row.is_none(),
             mount: false,
             lost,
@@ -348,7 +348,7 @@ impl<'a> Survey<'a> {
     }
 
     fn is_held(&self, path: &RawPath, hint: Hint) -> bool {
-        let until = self.batch.pace.held_until(path, Instant::now());
+        let until = self.batch.schedule.held_until(path, Instant::now());
         until
             .inspect(|until| {
                 self.job.watch.hints.again(path.clone(), Hint { deep: false, ..hint }, *until)
@@ -395,15 +395,15 @@ fn is_signed_for(view: &View, pack: PackId) -> Result<bool> {
 }
 
 /// Why a folder cannot be entered.
-enum Barred {
+enum EnterError {
     /// Its rules cannot be read.
     Rules(Error),
     /// The whole pass has failed.
     Pass(Error),
 }
 
-impl From<Barred> for Error {
-    fn from((Barred::Rules(error) | Barred::Pass(error)): Barred) -> Self {
+impl From<EnterError> for Error {
+    fn from((EnterError::Rules(error) | EnterError::Pass(error)): EnterError) -> Self {
         error
     }
 }

@@ -10,7 +10,7 @@ use packmule_env::{
 
 use super::{
     hints::{Hint, REST},
-    source::{self, Manner},
+    source::{self, ReadMode},
     sqlite,
     volume::is_recent,
 };
@@ -27,7 +27,7 @@ const MAX_FILES: usize = 4096;
 
 /// The files that have changed lately.
 #[derive(Default)]
-pub(super) struct Pace(HashMap<RawPath, Busy>);
+pub(super) struct ReadSchedule(HashMap<RawPath, Busy>);
 
 struct Busy {
     began: Instant,
@@ -35,14 +35,14 @@ struct Busy {
     stored: Instant,
     /// How much of its allowance was used then, and since when all of it has been.
     used: Duration,
-    beyond: Option<Instant>,
-    restless: Option<Restless>,
+    exhausted_since: Option<Instant>,
+    samples: Option<Samples>,
     /// Whether the last interval passed with no read that held.
     overdue: bool,
 }
 
 /// What has been seen of a file in the current interval.
-struct Restless {
+struct Samples {
     since: Instant,
     /// Its inode, its length, and the hash of what came before that.
     end: Option<(u64, u64, Hash)>,
@@ -50,7 +50,7 @@ struct Restless {
     rewritten: bool,
 }
 
-impl Restless {
+impl Samples {
     fn new(since: Instant) -> Self {
         Self { since, end: None, grew: false, rewritten: false }
     }
@@ -69,51 +69,51 @@ impl Restless {
     }
 }
 
-impl Pace {
+impl ReadSchedule {
     /// When `path` may get its next version, if not now.
     pub(super) fn held_until(&self, path: &RawPath, now: Instant) -> Option<Instant> {
         let busy = self.0.get(path)?;
-        let until = busy.stored + ((busy.stored - busy.beyond?) / 10).min(ALLOWANCE.1);
+        let until = busy.stored + ((busy.stored - busy.exhausted_since?) / 10).min(ALLOWANCE.1);
         (until > now).then_some(until)
     }
 
     /// How the file can be read now, if it can.
-    pub(super) fn judge(
+    pub(super) fn choose_mode(
         &mut self,
         path: &RawPath,
         local: &Path,
         found: &Metadata,
         hint: Hint,
-    ) -> Option<Manner> {
+    ) -> Option<ReadMode> {
         let rests =
             !is_recent(found, if hint.closed == Some(false) { REST_WHILE_OPEN } else { REST });
-        if rests && self.0.get(path).is_none_or(|busy| busy.restless.is_none()) {
-            return Some(Manner::AtRest);
+        if rests && self.0.get(path).is_none_or(|busy| busy.samples.is_none()) {
+            return Some(ReadMode::AtRest);
         }
         // Why it does not open is reported by the read, and a database has its own way.
         let Some(file) = source::open(local).ok().filter(|file| !sqlite::is_database(file)) else {
-            return Some(Manner::AtRest);
+            return Some(ReadMode::AtRest);
         };
         let now = Instant::now();
-        let Some(busy) = self.busy(path, now) else { return rests.then_some(Manner::AtRest) };
-        let restless = busy.restless.get_or_insert(Restless::new(now));
-        restless.sample(&file, found);
-        let due = now - restless.since >= ((now - busy.began) / 10).clamp(INTERVAL.0, INTERVAL.1);
-        let growing = restless.grew && !restless.rewritten;
+        let Some(busy) = self.busy(path, now) else { return rests.then_some(ReadMode::AtRest) };
+        let samples = busy.samples.get_or_insert(Samples::new(now));
+        samples.sample(&file, found);
+        let due = now - samples.since >= ((now - busy.began) / 10).clamp(INTERVAL.0, INTERVAL.1);
+        let growing = samples.grew && !samples.rewritten;
         if due && growing {
-            *restless = Restless::new(now);
+            *samples = Samples::new(now);
             busy.overdue = true;
-            return Some(Manner::Growing);
+            return Some(ReadMode::Growing);
         } else if due && !rests && hint.closed == Some(true) {
             // The next write may come before the read ends, so this is tried at every look.
-            return Some(Manner::Closed);
+            return Some(ReadMode::Closed);
         }
         busy.overdue |= due;
         // One that was cut back, as a log is, may have gone on growing since.
-        if due && restless.rewritten && now - restless.since >= 2 * INTERVAL.0 {
-            *restless = Restless::new(now);
+        if due && samples.rewritten && now - samples.since >= 2 * INTERVAL.0 {
+            *samples = Samples::new(now);
         }
-        rests.then_some(Manner::AtRest)
+        rests.then_some(ReadMode::AtRest)
     }
 
     pub(super) fn is_overdue(&self, path: &RawPath) -> bool {
@@ -123,7 +123,7 @@ impl Pace {
     /// It changed while it was read.
     pub(super) fn torn(&mut self, path: &RawPath, now: Instant) {
         if let Some(busy) = self.busy(path, now) {
-            let since = busy.restless.get_or_insert(Restless::new(now)).since;
+            let since = busy.samples.get_or_insert(Samples::new(now)).since;
             busy.overdue |= now - since >= INTERVAL.0;
         }
     }
@@ -134,9 +134,10 @@ impl Pace {
                 ALLOWANCE.1 * ALLOWANCE.0,
                 busy.used.saturating_sub(now - busy.stored) + ALLOWANCE.1,
             );
-            busy.beyond = (used > all - ALLOWANCE.1).then(|| busy.beyond.unwrap_or(now));
+            busy.exhausted_since =
+                (used > all - ALLOWANCE.1).then(|| busy.exhausted_since.unwrap_or(now));
             (busy.used, busy.stored) = (used.min(all), now);
-            (busy.restless, busy.overdue) = (None, false);
+            (busy.samples, busy.overdue) = (None, false);
         }
     }
 
@@ -156,9 +157,9 @@ impl Pace {
                 began: now,
                 seen: now,
                 used: Duration::ZERO,
-                beyond: None,
+                exhausted_since: None,
                 stored: now,
-                restless: None,
+                samples: None,
                 overdue: false,
             };
             self.0.insert(path.clone(), busy);
@@ -175,28 +176,30 @@ mod tests {
 
     #[test]
     fn a_file_that_changes_every_second_for_a_day_gets_few_versions_and_no_long_gap() {
-        let (mut pace, path, start) = (Pace::default(), RawPath::from("log"), Instant::now());
+        let (mut schedule, path, start) =
+            (ReadSchedule::default(), RawPath::from("log"), Instant::now());
         let mut stored = Vec::new();
         for second in 0..86_400 {
             let now = start + Duration::from_secs(second);
-            if pace.held_until(&path, now).is_none() {
-                pace.stored(&path, now);
+            if schedule.held_until(&path, now).is_none() {
+                schedule.stored(&path, now);
                 stored.push(second);
             }
-            pace.stored(&format!("photo {second}").into(), now);
+            schedule.stored(&format!("photo {second}").into(), now);
         }
         assert_eq!(stored[..20], Vec::from_iter(0..20));
         assert!(stored.len() < 850 && stored.windows(2).all(|pair| pair[1] - pair[0] <= 120));
-        assert!(pace.0.len() <= MAX_FILES);
+        assert!(schedule.0.len() <= MAX_FILES);
     }
 
     #[test]
     fn someone_who_saves_twice_every_five_minutes_never_waits() {
-        let (mut pace, path, start) = (Pace::default(), RawPath::from("report"), Instant::now());
+        let (mut schedule, path, start) =
+            (ReadSchedule::default(), RawPath::from("report"), Instant::now());
         for second in (0..86_400).filter(|second| second % 300 < 2) {
             let now = start + Duration::from_secs(second);
-            assert_eq!(pace.held_until(&path, now), None);
-            pace.stored(&path, now);
+            assert_eq!(schedule.held_until(&path, now), None);
+            schedule.stored(&path, now);
         }
     }
 }

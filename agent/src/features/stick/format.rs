@@ -35,9 +35,9 @@ pub(super) const SEALING: usize = 64;
 
 /// A signed [`Cover`], sealed under the team's id.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Wrapper(ByteBuf);
+pub(crate) struct SealedCover(ByteBuf);
 
-impl Format for Wrapper {
+impl Format for SealedCover {
     const NAME: &'static str = "export";
     const LIMIT: usize = Cover::LIMIT + 1024;
 }
@@ -50,7 +50,7 @@ pub(crate) struct Cover {
     /// Above that of every other parcel on the drive when it was written.
     serial: u64,
     /// The parcel's key, sealed to each reader.
-    locks: BTreeMap<DeviceId, ByteBuf>,
+    sealed_keys: BTreeMap<DeviceId, ByteBuf>,
     contents: ByteBuf,
 }
 
@@ -143,7 +143,7 @@ fn part_file(hash: Hash) -> String {
 }
 
 /// A parcel whose writer is in the team.
-pub(super) struct Parcel {
+pub(super) struct Export {
     pub(super) folder: Folder,
     pub(super) writer: DeviceId,
     pub(super) sealing: SealingKey,
@@ -152,7 +152,7 @@ pub(super) struct Parcel {
     opened: Option<(Key, Contents)>,
 }
 
-impl Parcel {
+impl Export {
     /// The parcels on `drive`, oldest first. What is wrong with any others is put in `outcome`.
     pub(super) fn all(
         session: &Session,
@@ -161,18 +161,18 @@ impl Parcel {
     ) -> Result<Vec<Self>> {
         let identity = Identity::load(session.sticks.local.home.path())?;
         let identity = identity.ok_or_else(|| Error::failed("this device's keys are gone"))?;
-        let mut parcels = Vec::new();
+        let mut exports = Vec::new();
         for folder in drive.folders()? {
             match Self::read(session, drive, &identity, folder) {
-                Ok(parcel) => parcels.extend(parcel),
+                Ok(export) => exports.extend(export),
                 Err(error) => {
                     outcome.damaged += u64::from(error.kind != ErrorKind::Denied);
                     outcome.notes.push(format!("one device's export was passed over: {error}"));
                 }
             }
         }
-        parcels.sort_by_key(|parcel| parcel.serial);
-        Ok(parcels)
+        exports.sort_by_key(|export| export.serial);
+        Ok(exports)
     }
 
     fn read(
@@ -181,14 +181,14 @@ impl Parcel {
         identity: &Identity,
         folder: Folder,
     ) -> Result<Option<Self>> {
-        let Some(bytes) = folder.read(COVER, Wrapper::LIMIT + 1)? else { return Ok(None) };
+        let Some(bytes) = folder.read(COVER, SealedCover::LIMIT + 1)? else { return Ok(None) };
         let damaged = |error| match error {
             packmule_bundle::Error::Newer { .. } | packmule_bundle::Error::TooLarge { .. } => {
                 Error::from(error)
             }
             _ => Error::failed("it is damaged; export again on that device"),
         };
-        let Wrapper(sealed) = Wrapper::decode(&bytes).map_err(damaged)?;
+        let SealedCover(sealed) = SealedCover::decode(&bytes).map_err(damaged)?;
         let signed = team_key(drive.team)?.open(&[], &sealed).map_err(damaged)?;
         let cover = Signed::<Cover>::decode(&signed).map_err(damaged)?;
         let writer = cover.signer().device_id();
@@ -199,13 +199,14 @@ impl Parcel {
             let pass = Pass::decode(&cover.pass)?;
             session.wait(transport::judge(&session.sticks.local, pass, cover.signer()))?;
         }
-        let open = |lock: &ByteBuf| {
-            let key = Zeroizing::new(identity.opening_key().open(writer.as_bytes(), lock)?);
+        let open = |seal_key: &ByteBuf| {
+            let key = Zeroizing::new(identity.opening_key().open(writer.as_bytes(), seal_key)?);
             let key = Key::from_slice(&key)?;
             let contents = Contents::decode(&key.open(b"contents", &cover.contents)?)?;
             Ok((key, contents))
         };
-        let opened = cover.locks.get(&identity.device()).map(open).transpose().map_err(damaged)?;
+        let opened =
+            cover.sealed_keys.get(&identity.device()).map(open).transpose().map_err(damaged)?;
         opened.iter().try_for_each(|(_, contents)| contents.check_parts())?;
         Ok(Some(Self { folder, writer, sealing: cover.sealing, serial: cover.serial, opened }))
     }
@@ -271,12 +272,12 @@ impl Parcel {
 }
 
 /// A parcel that is being written. The earlier one stands until its cover is replaced.
-pub(super) struct Packing<'a> {
+pub(super) struct ExportWriter<'a> {
     pub(super) folder: &'a Folder,
     key: Key,
 }
 
-impl<'a> Packing<'a> {
+impl<'a> ExportWriter<'a> {
     pub(super) fn new(folder: &'a Folder) -> Self {
         Self { folder, key: Key::generate() }
     }
@@ -298,7 +299,7 @@ impl<'a> Packing<'a> {
         contents: &Contents,
     ) -> Result<()> {
         let sticks = &session.sticks;
-        let lock = |(&reader, sealing): (&DeviceId, &SealingKey)| {
+        let seal_key = |(&reader, sealing): (&DeviceId, &SealingKey)| {
             Some((
                 reader,
                 sealing.seal(sticks.local.device.as_bytes(), self.key.expose()).ok()?.into(),
@@ -309,11 +310,11 @@ impl<'a> Packing<'a> {
             pass: sticks.local.replica.read_blocking(|view| Ok(view.pass(None).encode().into()))?,
             sealing: *readers.get(&sticks.local.device).ok_or_else(removed)?,
             serial,
-            locks: readers.iter().filter_map(lock).collect(),
+            sealed_keys: readers.iter().filter_map(seal_key).collect(),
             contents: self.key.seal(b"contents", &contents.encode()).into(),
         });
-        let wrapper = Wrapper(team_key(team)?.seal(&[], &cover.encode()).into());
-        self.folder.write("cover.new", &wrapper.encode())?;
+        let sealed_cover = SealedCover(team_key(team)?.seal(&[], &cover.encode()).into());
+        self.folder.write("cover.new", &sealed_cover.encode())?;
         self.folder.rename("cover.new", COVER)
     }
 }
@@ -343,15 +344,15 @@ mod tests {
         let drive = Drive::create(top.path(), TeamId::from_bytes([2; 16])).unwrap();
         let folder = drive.folder_of(device);
         folder.make().unwrap();
-        let packing = Packing::new(&folder);
-        let sealed = packing.key.seal(b"part", &[u8::MAX; 9]);
+        let output = ExportWriter::new(&folder);
+        let sealed = output.key.seal(b"part", &[u8::MAX; 9]);
         folder.write(&part_file(Hash::of(&sealed)), &sealed).unwrap();
-        let bundles = vec![Hash::of(&sealed), packing.add(&Part::Bundles(vec![])).unwrap()];
-        let opened = Some((packing.key, Contents { bundles, ..Contents::default() }));
+        let bundles = vec![Hash::of(&sealed), output.add(&Part::Bundles(vec![])).unwrap()];
+        let opened = Some((output.key, Contents { bundles, ..Contents::default() }));
         let sealing = packmule_bundle::OpeningKey::from_seed(&Key::generate()).public();
-        let (parcel, mut damaged) =
-            (Parcel { folder, writer: device, sealing, serial: 0, opened }, 0);
-        assert!(parcel.bundles(&mut damaged).is_ok());
+        let (export, mut damaged) =
+            (Export { folder, writer: device, sealing, serial: 0, opened }, 0);
+        assert!(export.bundles(&mut damaged).is_ok());
         assert_eq!(damaged, 1);
     }
 }
