@@ -1,9 +1,9 @@
 //! A contact through a removable drive.
 //!
-//! Each device that exports keeps one [parcel] on the drive, and replaces it at its next export.
-//! A parcel holds entries, gossip and bundles, and says what its writer has, so that the other
-//! parcels can leave that out. The drive is never the only place where anything is, so any file on
-//! it may be missing, cut short or wrong.
+//! Each device keeps one [export](mod@format) on the drive, and replaces it each time. An export
+//! holds entries, gossip and bundles, and says what its writer has, so that other devices can leave
+//! that out. The drive never has the only copy of anything, so any file on it may be missing, cut
+//! short or wrong.
 //!
 //! All of this blocks, on a thread of its own.
 
@@ -31,14 +31,14 @@ use crate::{
     state::{Local, records::table, tasks::Flush},
 };
 
-/// Whether the last import lacked entries that its writer took this device to have.
+/// Whether the last import left out entries because its writer thought that this device had them.
 const BEHIND: Table<(), bool> = Table::new(table::BEHIND);
 /// Read or written at a time.
 const BLOCK: usize = 1 << 20;
 /// How long to wait for upkeep, or for a neighbour's receipts, with nothing happening.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Bytes a second that even a slow disk unpacks.
+/// The speed of a slow disk in bytes a second, for time limits.
 const SLOW_DISK: u64 = 2 << 20;
 
 /// What exports and imports work with.

@@ -1,8 +1,8 @@
 //! Watched folders: continuous backups, which never write to the folder.
 //!
-//! Each has a [`Scanner`]. The kernel's [`events`] leave [`hints`] of where to look, and the
-//! scanner goes by what it then finds: a [`local_scan`] of the local side queues what is new, changed
-//! or moved for a [`batch`], and [`prune`] goes through the tree's side for what is gone.
+//! Each has a [`Scanner`]. The kernel's [`events`] become [`hints`]: paths to check. A
+//! [`local_scan`] of those paths queues what is new, changed or moved in a [`batch`], and [`prune`]
+//! walks the backup to find what was deleted locally.
 
 mod batch;
 mod events;
@@ -78,7 +78,7 @@ impl Watches {
                 dir.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
             let dir = own.unwrap_or_else(|| dir.clone());
             check_absolute(&dir)?;
-            // Its drive may be unplugged now.
+            // This may fail, because its drive may be unplugged now.
             let dir = fs::canonicalize(&dir).unwrap_or_else(|_| dir.components().collect());
             check_place(home, &dir)?;
             let dir = RawPath::from(dir.as_path());
@@ -129,7 +129,8 @@ impl Watches {
 
 impl Running {
     fn describe(&self) -> Watch {
-        // A scanner says that it works before it takes its hints, so none is missed between these.
+        // A scanner sets its state to working before it takes its hints. Reading in this order
+        // therefore never shows a watch as idle while it has work.
         let (waiting, progress) = (self.hints.due().is_some(), lock(&self.progress).clone());
         Watch {
             dir: self.settings.dir.clone(),
@@ -177,7 +178,8 @@ fn launch(watches: &Arc<Watches>, settings: Settings) -> Watch {
     described
 }
 
-/// Adds a watch, or gives one new settings. Whatever is in the folder now is taken to be it.
+/// Adds a watch, or changes its settings. The folder at that path is accepted as the one to back
+/// up, even if it is on another drive than before.
 pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
     let (_changing, shared) = (watches.changing.lock().await, watches.clone());
     let settings = blocking(move || admit(&shared, new)).await?;

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use crate::api::{Error, ErrorKind, Result};
 
 const TOP: &str = "packmule";
-/// Parcels that are looked at.
+/// Exports that are looked at.
 const MAX_EXPORTS: usize = 256;
 
 /// A team's folder on a drive, locked against other exports and imports.
@@ -26,7 +26,7 @@ pub(super) struct Drive {
     cluster: u64,
 }
 
-/// The folder of one parcel.
+/// The folder of one export.
 pub(super) struct Folder(PathBuf);
 
 /// Sixteen hex digits that stand for `parts`, to those who know the team's id.
@@ -86,7 +86,7 @@ impl Drive {
         room.saturating_sub(128) / self.cluster * self.cluster
     }
 
-    /// What the parcel in `own` may take in all, with the team's folder under `max_size`.
+    /// What the export in `own` may take in all, with the team's folder under `max_size`.
     pub(super) fn room(&self, own: &Folder, max_size: Option<u64>) -> Result<u64> {
         let (mut ours, mut others) = (0, 4 * self.cluster);
         for folder in self.folders()? {

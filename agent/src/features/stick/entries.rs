@@ -1,7 +1,7 @@
-//! Choosing the entries for a drive, whose reader cannot be asked.
+//! Choosing which entries to write to a drive, without knowing who will read it.
 //!
 //! They are written in runs. The first has what the likeliest reader lacks, and each further one
-//! adds what the next readers lack besides, so a small drive still brings somebody forward.
+//! adds what the next reader also lacks. So even a small drive brings some device up to date.
 
 use packmule_bundle::{DeviceId, Hash};
 use packmule_directory::{Missing, View};
@@ -63,14 +63,14 @@ pub(super) fn plan(peers: &Peers, view: &View, exports: &[Export]) -> Result<(Ve
     Ok((likely, run(rest)))
 }
 
-/// What runs may still take.
+/// The space that is left for runs.
 #[derive(Clone, Copy)]
 pub(super) struct Budget {
     pub(super) bytes: u64,
     pub(super) parts: usize,
 }
 
-/// What a run came to.
+/// What was written of a run.
 #[derive(Default)]
 pub(super) struct Written {
     pub(super) parts: Vec<Hash>,

@@ -1,7 +1,7 @@
-//! Writing this device's parcel.
+//! Writing this device's export.
 //!
-//! The cover goes on before the payloads, and those go most urgent first, so a drive that is pulled
-//! out early is good for as much as it has. The next export keeps what is there and right.
+//! The cover is written before the payloads, and those most urgent first, so a drive that is pulled
+//! out early is still usable. The next export keeps the files that are already right.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -30,8 +30,8 @@ use crate::{
 
 /// Bundles, and devices' news, in one part.
 const PER_PART: (usize, usize) = (2048, 512);
-/// A sixteenth of the room is left for the answer: at least this many clusters, and at most this
-/// many bytes.
+/// A sixteenth of the room is left for the reader's own export: at least this many clusters, and at
+/// most this many bytes.
 const MIN_HEADROOM: u64 = 16;
 const MAX_HEADROOM: u64 = 16 << 20;
 /// The start of a payload is not worth carrying if it is shorter than this.
@@ -45,7 +45,7 @@ struct PlannedBundle {
     file: String,
 }
 
-/// Replaces this device's parcel under `top`.
+/// Replaces this device's export under `top`.
 pub(crate) fn export(session: &Session, top: &Path, max_size: Option<u64>) -> Result<Exported> {
     let write = || {
         let drive = Drive::create(top, super::import::team(session)?)?;
@@ -109,7 +109,7 @@ fn write(session: &Session, drive: &Drive, max_size: Option<u64>) -> Result<Expo
     let least = 2 * drive.cost(cover) + gossip_cost + 2 * drive.cost(1);
     let bytes = room.checked_sub(least).ok_or_else(|| too_small(least - room))?;
     let headroom = (room / 16).min(MAX_HEADROOM).max(MIN_HEADROOM * drive.cost(1));
-    // Receipts are what the headroom is for, so entries may use some of it.
+    // The headroom is for receipts, which are entries, so entries may use some of it.
     let mut first = Budget { bytes: bytes - headroom.min(bytes / 2), parts: MAX_PARTS - 32 };
     let mut left = first;
     for run in &likely {
@@ -170,8 +170,8 @@ fn too_small(short: u64) -> Error {
     Error::new(ErrorKind::Full, format!("it needs at least {short} more room; {next}"))
 }
 
-/// Clears the other parcels of what this device has taken in, and so now answers for. Notes in
-/// `contents` what it has, whole or in part.
+/// Removes from other devices' exports what this device has imported. Notes in `contents` the
+/// bundles that it has, whole or in part.
 fn clear_taken(
     session: &Session,
     drive: &Drive,
@@ -200,8 +200,8 @@ fn clear_taken(
     Ok(())
 }
 
-/// The bundles that fit in `room`. Those that are across already go last, since the drive may be
-/// bound for a third edge.
+/// The bundles that fit in `room`. Those that another exporter already has go last: they help only
+/// if the drive goes to a third edge.
 fn choose(
     drive: &Drive,
     mut queue: Vec<Carried>,

@@ -25,7 +25,7 @@ use crate::{
 };
 
 pub(super) const COVER: &str = "cover";
-/// The most bundles and the most parts in a parcel. FAT32 has room for their names in one folder.
+/// The most bundles and the most parts in an export. FAT32 has room for their names in one folder.
 pub(super) const MAX_BUNDLES: usize = 16_384;
 pub(super) const MAX_PARTS: usize = 4_096;
 /// A part is closed when it has this many bytes.
@@ -45,11 +45,11 @@ impl Format for SealedCover {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Cover {
     pass: ByteBuf,
-    /// Lets a device that has not heard of the writer answer it.
+    /// Lets a device that does not know the writer seal a reply to it.
     sealing: SealingKey,
-    /// Above that of every other parcel on the drive when it was written.
+    /// Above that of every other export on the drive when it was written.
     serial: u64,
-    /// The parcel's key, sealed to each reader.
+    /// The export's key, sealed to each reader.
     sealed_keys: BTreeMap<DeviceId, ByteBuf>,
     contents: ByteBuf,
 }
@@ -63,11 +63,11 @@ impl Statement for Cover {}
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Contents {
-    /// By the writer's clock. It is used only to make gossip older.
+    /// By the writer's clock. It is used only to work out the age of the gossip.
     pub(super) written_ms: i64,
     /// The entries that the writer has.
     pub(super) summary: Summary,
-    /// Its last import presumed too much of it, so nothing but `summary` is to be believed.
+    /// Its last import lacked entries, so the next writer must go by `summary` alone.
     pub(super) behind: bool,
     /// There was no room for all the entries that the likeliest readers lack.
     pub(super) cut_short: bool,
@@ -121,7 +121,7 @@ impl Format for Part {
     const LIMIT: usize = MAX_ENTRY + 2 * PART;
 }
 
-/// A bundle in a parcel. Its file has its payload from `start` on, as far as that goes.
+/// A bundle in an export. Its file has its payload from `start` on, as far as that goes.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Listed {
     pub(super) bundle: ByteBuf,
@@ -142,7 +142,7 @@ fn part_file(hash: Hash) -> String {
     format!("{:016x}.p", u64::from_be_bytes(hash.prefix()))
 }
 
-/// A parcel whose writer is in the team.
+/// An export whose writer is in the team.
 pub(super) struct Export {
     pub(super) folder: Folder,
     pub(super) writer: DeviceId,
@@ -153,7 +153,7 @@ pub(super) struct Export {
 }
 
 impl Export {
-    /// The parcels on `drive`, oldest first. What is wrong with any others is put in `outcome`.
+    /// The exports on `drive`, oldest first. What is wrong with any others is put in `outcome`.
     pub(super) fn all(
         session: &Session,
         drive: &Drive,
@@ -254,7 +254,7 @@ impl Export {
         let mut bundles = Vec::new();
         for &hash in self.contents().map_or(&[][..], |contents| &contents.bundles) {
             let Some(plain) = self.unseal(hash, damaged)? else { continue };
-            // The other parts and parcels may still be good.
+            // The other parts and exports may still be good.
             let Ok(Part::Bundles(some)) = Part::decode(&plain) else {
                 *damaged += 1;
                 continue;
@@ -271,7 +271,7 @@ impl Export {
     }
 }
 
-/// A parcel that is being written. The earlier one stands until its cover is replaced.
+/// Writes an export. The previous one stays valid until its cover is replaced.
 pub(super) struct ExportWriter<'a> {
     pub(super) folder: &'a Folder,
     key: Key,

@@ -1,4 +1,4 @@
-//! Taking in the other devices' parcels.
+//! Taking in the other devices' exports.
 
 use std::{collections::HashSet, os::unix::fs::FileExt, path::Path, sync::Arc, time::Duration};
 
@@ -49,7 +49,7 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
     let mut gaps = Vec::new();
     for (export, contents) in opened() {
         gaps.push(match directory(session, export, contents, &mut outcome) {
-            // The other parcels, and this one's bundles, may still be good.
+            // The other exports, and this one's bundles, may still be good.
             Err(error) if !matches!(error.kind, ErrorKind::Full | ErrorKind::Damaged) => {
                 outcome.damaged += 1;
                 outcome.notes.push(format!("some entries were passed over: {error}"));
@@ -72,7 +72,7 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
         })?;
         if !is_up_to_date {
             behind |= gap || !contents.cut_short;
-            // The drive is full of entries that are now here, and the answer needs the room.
+            // The drive is full of entries that are now imported. Free it for the reply.
             if contents.cut_short && !gap {
                 export.remove_entries();
             }
@@ -108,7 +108,7 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
 
 const ANSWER: &str = "export here, take the drive back, and export there again";
 
-/// Takes in a parcel's entries and gossip. Says whether some entries built on missing ones.
+/// Takes in an export's entries and gossip. Says whether some entries built on missing ones.
 fn directory(
     session: &Session,
     export: &Export,
@@ -126,7 +126,8 @@ fn directory(
     if export.writer == sticks.local.device {
         return gap;
     }
-    // Either clock may be wrong, and a device that sends new entries is not to be written off.
+    // Either clock may be wrong. Cap the gossip's age, so that a device that has just sent new
+    // entries is not taken to be absent.
     let by_clock = wall_clock().saturating_sub(contents.written_ms).try_into().unwrap_or(0);
     let longest = if outcome.entries > before {
         sticks.local.config.absent_after() / 2
@@ -249,8 +250,8 @@ fn wait_for_receipts(session: &Session, bundles: &[(Listed, Bundle)]) -> Result<
     Ok(())
 }
 
-/// Removes the payloads of a parcel's bundles that have arrived. Gives those of which only this
-/// device knows that.
+/// Removes the payloads of an export's bundles that have arrived. Gives those whose arrival is not
+/// yet in the log.
 pub(super) fn remove_arrived(
     session: &Session,
     drive: &Drive,

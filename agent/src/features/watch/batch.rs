@@ -1,4 +1,4 @@
-//! Storing what a survey has queued, and noting in the index how each file looked.
+//! Storing what a scan has queued, and recording each file's fingerprint in the index.
 
 use std::{collections::HashSet, io, path::Path, time::Duration};
 
@@ -25,13 +25,13 @@ use crate::{
 };
 
 const MAX_CHANGES: usize = 4096;
-/// A crash costs reading this much again.
+/// The size of a batch, and so the most that is read again after a crash.
 const MAX_BYTES: u64 = 128 << 20;
 /// A file this large is stored on its own, so that others still are if it finds no room.
 const LARGE: u64 = 32 << 20;
 /// How long a busy database is tried before the rest gets its turn.
 const DATABASE_PATIENCE: Duration = Duration::from_secs(1);
-/// A file that the tree refused may only have met a purge.
+/// When to retry a file that the tree refused. The cause may be a concurrent purge.
 const REFUSED_RETRY: Duration = Duration::from_secs(5);
 
 /// A file, folder or symlink that may differ from its backup.
@@ -98,7 +98,7 @@ impl<'a> Batch<'a> {
         len >= LARGE || len >= LARGE / 32 && len >= self.job.watches.local.store.room() / 2
     }
 
-    /// A try that fails fills the disk for nothing, so the next waits until things look better.
+    /// A failed try fills the disk for nothing, so it is repeated only when there is more room.
     fn store_large(&mut self, change: Change) -> Result<()> {
         self.flush()?;
         let (path, len, team) =
@@ -175,7 +175,8 @@ impl<'a> Batch<'a> {
                 .map(|change| Ok(find(view, &change.path)?.is_some()))
                 .collect::<Result<Vec<_>>>()
         })?;
-        // What cannot be read must not cost a write at every scan.
+        // The claim is written only once a file has opened. Otherwise an unreadable file would cost
+        // a write at every scan.
         let mut claim = Some(new).filter(|new| !new.is_empty());
         let mut write_claim =
             || claim.take().map_or(Ok(false), |new| job.index.claim(new).map(|()| true));
@@ -319,7 +320,7 @@ impl<'a> Batch<'a> {
         Ok(stored)
     }
 
-    /// A nameless file in the home with one commit of a busy database, if that can be had.
+    /// Copies one commit of a busy database to a temporary file in the home folder, if it can.
     fn copy_database(&self, local: &Path, file: &File) -> Option<File> {
         let (watches, watch) = (self.job.watches, self.job.watch);
         file.metadata().ok().filter(|found| found.len() <= watches.local.store.room())?;
@@ -327,8 +328,8 @@ impl<'a> Batch<'a> {
         sqlite::follow(local, file, &copy, || !watch.stop.is_cancelled()).ok().map(|()| copy)
     }
 
-    /// A file that seems to be `present` in the tree as it is, is compared and not stored again,
-    /// even if its packs are out of reach or under another policy.
+    /// Stores the content, unless the tree has the same content and attributes at this path. That
+    /// holds even if the stored packs are out of reach or under another policy.
     fn take_content<R: io::Read>(
         &self,
         intake: &mut Intake,
@@ -365,7 +366,7 @@ impl<'a> Batch<'a> {
     /// Writes the rows of what is in the tree now.
     fn confirm(&mut self, taken: Vec<(&Change, Row)>, failed: crate::api::Problems) -> Result<()> {
         let (job, now) = (self.job, Instant::now());
-        // If more failed than are named, any of them may have, and all are read again.
+        // The list of failures is capped. If it is incomplete, every file is read again.
         let doubtful = failed.count > failed.first.len() as u64;
         let mut refused = HashSet::new();
         for problem in failed.first {
@@ -404,7 +405,8 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// Takes what a batch wrote before it failed, or before a crash, as the watch's own.
+/// Marks the files that an interrupted batch wrote as written by this watch, so that the watch may
+/// later delete them.
 pub(super) fn adopt_claimed(job: &Job) -> Result<()> {
     let Some(paths) = job.index.claimed()? else { return Ok(()) };
     let rows = job.watches.local.replica.read_blocking(|view| {

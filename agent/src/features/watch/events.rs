@@ -1,7 +1,7 @@
 //! The kernel's events, turned into hints.
 //!
-//! Each folder is watched on its own as the survey comes to it, so that ignored ones and the
-//! agent's home cost nothing.
+//! Each folder is added when a scan reaches it, so that ignored ones and the agent's home cost
+//! nothing.
 
 use std::{path::Path, sync::Arc};
 
@@ -19,7 +19,7 @@ const MAX_FOLDERS: usize = 32_768;
 
 pub(super) struct Events {
     watcher: Option<Watcher>,
-    /// Watched since the last scan of the whole began.
+    /// How many were added since the last full scan began.
     folders: usize,
     /// Why some changes bring no event.
     gap: Option<String>,
@@ -61,7 +61,7 @@ impl Events {
         self.gap = self.gap.take().or(gap);
     }
 
-    /// A scan of the whole begins, which asks for every folder again.
+    /// A full scan begins, which adds every folder again.
     pub(super) fn begin_again(&mut self) {
         if self.is_working() {
             (self.folders, self.gap, self.exhausted) = (0, None, false);

@@ -1,4 +1,4 @@
-//! Where a watch should look, and when. It is bounded: what does not fit is found by a scan.
+//! The paths that a watch should check, and when. If there are too many, a full scan replaces them.
 
 use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 
@@ -9,18 +9,18 @@ use crate::{api::RawPath, state::tasks::lock};
 
 /// A file that has not changed for this long is taken to be complete.
 pub(super) const REST: Duration = Duration::from_millis(400);
-/// File times lag the clock by up to a tick, and events come a moment after them.
+/// The wait after an event. It is longer than [`REST`] because file times lag the clock by a tick.
 pub(super) const SETTLE: Duration = REST.saturating_add(Duration::from_millis(20));
-/// Further events put a look off no longer than this.
+/// Further events delay the check of a path by at most this.
 const MAX_DELAY: Duration = Duration::from_secs(2);
 const LIMIT: usize = 16_384;
 
-/// What is known of a path that needs a look.
+/// What is known of a path that needs checking.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Hint {
-    /// It came, went or moved, so all that is under it needs one too.
+    /// It was created, removed or moved, so all that is under it needs checking too.
     pub(super) deep: bool,
-    /// It was written to, so it is read even if it looks the same.
+    /// It was written to, so it is read even if its fingerprint is the same.
     pub(super) written: bool,
     /// Whether its latest writer has closed it, if that is known.
     pub(super) closed: Option<bool>,
@@ -93,7 +93,7 @@ impl Hints {
         lock(&self.state).due
     }
 
-    /// What has been heard of `path` since its hint was taken.
+    /// The hint from events for `path` that came after its last hint was taken.
     pub(super) fn newer(&self, path: &RawPath) -> Option<Hint> {
         lock(&self.state).waiting.get(path).map(|waiting| waiting.hint)
     }

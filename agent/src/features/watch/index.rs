@@ -1,4 +1,4 @@
-//! What a watch knows of each rnode that it wrote: how its file looked then.
+//! For each rnode that a watch wrote, the identity and fingerprint that its local file had then.
 //!
 //! The tree itself says where everything is, so a move changes nothing here. An rnode with no row
 //! is compared by content and never deleted, which makes the index safe to lose.
@@ -19,15 +19,16 @@ const CACHE: usize = 2 << 20;
 
 const ROWS: Table<NodeId, Row> = Table::new(1);
 const NODES: Table<Identity, NodeId> = Table::new(2);
-/// The new paths of a batch that is being written. After a crash they are still the watch's own.
+/// The new paths of a batch that is being written. They show after a crash that the watch wrote
+/// them.
 const CLAIMED: Table<(), Vec<RawPath>> = Table::new(3);
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Row {
     pub(super) identity: Option<Identity>,
-    /// While it looks like this, it is stored. `None` has it read again.
+    /// The backup is current while the file has this fingerprint. With `None` it is read again.
     pub(super) fingerprint: Option<Fingerprint>,
-    /// The version that was found to hold it.
+    /// The version that has its content.
     pub(super) version: Option<VersionId>,
     /// Whether it is an SQLite database, part of which is in other files.
     pub(super) database: bool,
@@ -42,7 +43,7 @@ pub(super) struct Index {
 }
 
 impl Index {
-    /// One that is damaged, or from another release, is begun again.
+    /// An index that is damaged, or from another release, is replaced by an empty one.
     pub(super) fn open(path: PathBuf) -> Result<Self> {
         let load = || match Db::open(path.clone(), CACHE, VERSION)? {
             (db, VERSION) => Ok(db),
@@ -85,8 +86,9 @@ impl Index {
         self.checked(self.db.write(true, |tx| {
             for (item, row) in rows {
                 for node in item.nodes() {
-                    // A folder that made way for a new one of its name may yet turn up elsewhere. Once
-                    // it has taken its rnode back, the new one has no claim to that.
+                    // A folder that was replaced by a new one of the same name may have been moved,
+                    // so its identity keeps pointing at the rnode. Once it is found and has the
+                    // rnode back, the replacement's identity is dropped.
                     let new = row.and_then(|row| row.identity);
                     let returned = new.map(|new| tx.rows().get(&NODES, &new)).transpose()?
                         == Some(Some(*node));

@@ -98,7 +98,7 @@ impl Job<'_> {
         }
     }
 
-    /// Whether the local side of `folder` has at least half of the files that came from there.
+    /// Whether at least half of a sample of the files backed up from `folder` are there locally.
     pub(super) fn resembles(&self, folder: &Item) -> Result<bool> {
         let (mut folders, mut sought, mut found) = (VecDeque::from([folder.clone()]), 0, 0);
         for _ in 0..16 * SAMPLE {
@@ -150,7 +150,7 @@ pub(super) fn missing(dir: &RawPath) -> Error {
     )
 }
 
-/// `None` for what concerns one path alone, and an error if the directory itself fails.
+/// Turns an error about one path into `None`. I/O errors and damage stay errors.
 pub(super) fn absent_if_refused<T>(
     result: Result<T, packmule_directory::Error>,
 ) -> Result<Option<T>> {
@@ -180,8 +180,8 @@ impl Skipped {
         }
     }
 
-    /// `path` is about to be looked at again, and if `deep`, all that is under it. Says whether
-    /// it was itself skipped.
+    /// Forgets that `path` was skipped, and if `deep` all that is under it, before it is checked
+    /// again. Says whether `path` itself was listed.
     pub(super) fn clear(&mut self, path: &RawPath, deep: bool) -> bool {
         let was_skipped = self.listed.remove(path).is_some();
         if deep && path.is_empty() {
@@ -200,7 +200,7 @@ impl Skipped {
         }
     }
 
-    /// The room that was too little for `path` a short while ago.
+    /// How much room there was when `path` recently did not fit.
     pub(super) fn refused(&self, path: &RawPath) -> Option<u64> {
         self.refused.get(path).filter(|(when, _)| when.elapsed() < REFUSAL).map(|(_, room)| *room)
     }

@@ -1,4 +1,4 @@
-//! Going through the local side, and queueing what is new, changed or moved. It reads no content.
+//! Scanning the local folder, and queueing what is new, changed or moved. It reads no content.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -31,7 +31,7 @@ use crate::api::{Error, RawPath, Result};
 /// Names that are sorted at a time. In order, files lie in their packs as a restore reads them.
 const RUN: usize = 16_384;
 
-/// A local folder that is being gone through.
+/// A local folder that is being scanned.
 #[derive(Clone)]
 struct Level {
     path: RawPath,
@@ -39,7 +39,7 @@ struct Level {
     item: Option<Item>,
     rules: Rules,
     volume: Volume,
-    /// Whether it is new at this path, so that all of it needs a look.
+    /// Whether it is new at this path, so that all of it must be scanned.
     fresh: bool,
 }
 
@@ -70,8 +70,7 @@ impl<'a> LocalScan<'a> {
         Self { job, hints, events, batch, excluded: excluded.collect(), lost: HashMap::new() }
     }
 
-    /// Looks at each hinted path and the folders above it, and gives those whose contents it went
-    /// through as well.
+    /// Checks each hinted path and the folders above it. Gives the folders that it scanned in full.
     pub(super) fn run(mut self, volume: &Volume) -> Result<HashSet<RawPath>> {
         let (job, top) = (self.job, RawPath::default());
         // A folder that could not be entered may be open now.
@@ -213,7 +212,7 @@ impl<'a> LocalScan<'a> {
             && (known.is_none() || row.is_some())
             && let Some(origin) = moves::origin(job, &path, &found)?
         {
-            // The folders above it must be in the tree, and known as the watch's own.
+            // The flush puts the folders above it in the tree and in the index.
             self.batch.flush()?;
             moves::folder(job, &origin, &path, known.as_ref().map(|(item, _)| item))?;
             let item = job.watches.local.replica.read_blocking(|view| job.finder()(view, &path))?;
@@ -232,7 +231,7 @@ impl<'a> LocalScan<'a> {
         }
     }
 
-    /// Why a folder is not gone into, if it is not.
+    /// Why a folder must not be entered, if it must not.
     fn reason_to_skip(
         &self,
         local: &Path,
@@ -305,7 +304,7 @@ impl<'a> LocalScan<'a> {
         }
         let (row, mut lost) = (known.as_ref().and_then(|(_, row)| *row), false);
         if let Some((item, Some(row))) = &known {
-            // Whoever only reads a database still opens it for writing.
+            // SQLite opens a database for writing even to read it, so `hint.written` means nothing.
             let same = match row.database {
                 true => row.fingerprint == Some(sqlite::fingerprint(&level.volume, local, found).0),
                 false => row.fingerprint == Some(level.volume.fingerprint(found)) && !hint.written,
@@ -356,7 +355,8 @@ impl<'a> LocalScan<'a> {
             .is_some()
     }
 
-    /// Whether too little is left, here and on the team's devices, of a version written here.
+    /// Whether this device wrote the current version, and too few of its fragments are left
+    /// anywhere.
     fn is_lost(&mut self, view: &View, item: &Item) -> Result<bool> {
         let Some(version) = view.version(item)?.filter(|it| it.device == view.device()) else {
             return Ok(false);
@@ -368,7 +368,8 @@ impl<'a> LocalScan<'a> {
             let lost = match self.lost.get(&pack) {
                 Some(lost) => *lost,
                 None => {
-                    // Custody ends after the receipts are in, so these are read after the shelves.
+                    // The store is checked first: it drops a pack only after the receipts are in,
+                    // so this order cannot miss both.
                     let here = self.job.watches.local.store.has_pack(pack);
                     !here
                         && !self

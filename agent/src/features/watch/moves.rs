@@ -11,7 +11,7 @@ use super::{
 };
 use crate::api::{RawPath, Result};
 
-/// Where in the backup the thing that is now at `path` came from, if it has left that place.
+/// The item in the backup that the local file or folder at `path` was moved from, if any.
 pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Option<Item>> {
     let identity = volume::identity(found);
     let Some(node) = job.index.node(identity)? else { return Ok(None) };
@@ -30,7 +30,8 @@ pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Opti
         Ok(there) if volume::identity(&there) == identity => {
             lower(&old) == lower(path) && (found.is_dir() || found.nlink() == 1)
         }
-        // A file that has a successor keeps its history there: editors save that way.
+        // If a new file has the old name, the history stays with that name, because editors save by
+        // renaming the old file away.
         Ok(there) => found.is_dir() || there.is_dir(),
     };
     Ok(has_left.then_some(item))
@@ -49,8 +50,8 @@ pub(super) fn apply(job: &Job, editor: &mut Editor, node: NodeId, path: &RawPath
     Ok(absent_if_refused(attempt())? == Some(true))
 }
 
-/// Moves the folder `origin` to `path`. One that is `in_the_way` gets another name, under which it
-/// is either found to have moved too, or deleted.
+/// Moves the folder `origin` to `path`. A folder that is `in_the_way` is renamed. The next scan
+/// then either finds where it was moved to, or deletes it.
 pub(super) fn folder(
     job: &Job,
     origin: &Item,

@@ -1,5 +1,5 @@
-//! Recording deletions, on good evidence only: the watch wrote the thing itself, nobody has edited
-//! it since, its drive is there, and it has been gone for a moment.
+//! Deleting from the backup what was deleted locally. An item is deleted only if this watch wrote
+//! it, nobody has edited it since, its drive is mounted, and it has been missing for a moment.
 
 use std::{collections::BTreeMap, io, time::Duration};
 
@@ -15,7 +15,7 @@ use crate::api::{RawPath, Result};
 
 /// Time for the other half of a move to be seen, or for an editor to put its new file in place.
 const GRACE: Duration = Duration::from_secs(1);
-/// Beyond this many, a deletion is plainly meant, and does not wait.
+/// With this many pending, deletions go ahead without waiting, which bounds memory.
 const MAX_PENDING: usize = 16_384;
 const PAGE: usize = 1024;
 
@@ -159,7 +159,7 @@ impl PendingDeletions {
     }
 }
 
-/// Deletes the watch's own part of some items.
+/// Deletes items, except for those in them that the watch did not write.
 pub(super) struct Removal<'a> {
     job: &'a Job<'a>,
     /// Each folder comes after what is in it.
@@ -211,7 +211,7 @@ impl<'a> Removal<'a> {
                 if ours {
                     absent_if_refused(editor.remove(&item, false))?;
                 }
-                // What others have edited or added to is theirs from now on.
+                // The row is dropped either way, so the watch never deletes what others changed.
                 dropped.push((item, None));
             }
             Ok(dropped)

@@ -28,15 +28,15 @@ use crate::{
 
 /// Changes gather for this long between passes, so that many small files share a pack.
 const SPACING: Duration = Duration::from_millis(500);
-/// The least pause between scans, and how many times a scan's own length it is: with events, and
-/// without them.
+/// The pause between full scans: at least this long, and this many times what the last scan took.
+/// `ROUTINE` applies while events arrive, and `POLLING` when some are missed.
 const ROUTINE: (Duration, u32) = (Duration::from_secs(60), 200);
 const POLLING: (Duration, u32) = (Duration::from_secs(1), 10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// Bounds on the time until a paused watch tries again.
 const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
 
-/// What a scanner says of itself.
+/// A scanner's state, for `watch list`.
 #[derive(Clone, Default)]
 pub(super) struct Progress {
     pub(super) state: WatchState,
@@ -61,7 +61,7 @@ pub(super) struct Scanner {
     paused: Option<(Instant, String)>,
 }
 
-/// What lasts while the same folder is there.
+/// State that is valid until the watched folder is unmounted or replaced.
 struct Session {
     place: (u64, Identity),
     volume: Volume,
@@ -126,7 +126,8 @@ impl Scanner {
                 if said != error.message {
                     tracing::warn!("the backup of {dir} is paused: {error}");
                 }
-                // Looking for a drive costs nothing, but a write that fails again does.
+                // Checking for a missing drive is cheap. Other failures cost writes, so they back
+                // off.
                 let wait =
                     if self.session.is_some() { since.elapsed() / 4 } else { Duration::ZERO };
                 self.next_scan = Instant::now() + wait.clamp(RETRY.0, RETRY.1);

@@ -1,4 +1,4 @@
-//! When a file that has changed is read: once it rests, or else at bounded intervals.
+//! When to read a changed file: once it stops changing, or at intervals if it never does.
 
 use std::{collections::HashMap, os::unix::fs::FileExt, path::Path, time::Duration};
 
@@ -16,12 +16,13 @@ use super::{
 };
 use crate::api::RawPath;
 
-/// A writer that still has the file open may only be drawing breath.
+/// The longer wait for a file that its writer still has open, and may soon write to again.
 const REST_WHILE_OPEN: Duration = Duration::from_millis(1500);
-/// A file that never rests is stored after a tenth of the time that it has been busy, within these.
+/// The least and most time between versions of a file that keeps changing. Between these it is a
+/// tenth of the time that the file has been changing.
 const INTERVAL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(300));
-/// A file gets this many versions as fast as it changes, and earns one more in this time. Beyond
-/// that, the gap between them is a tenth of the time that it has been beyond, up to the same time.
+/// Rate limit for a file's versions: a burst of this many, refilled at one in this time. Once that
+/// is used up, the gap between versions is a tenth of the time since then, up to the same time.
 const ALLOWANCE: (u32, Duration) = (20, Duration::from_secs(120));
 const MAX_FILES: usize = 4096;
 
@@ -33,11 +34,12 @@ struct Busy {
     began: Instant,
     seen: Instant,
     stored: Instant,
-    /// How much of its allowance was used then, and since when all of it has been.
+    /// How much of its allowance was used when it was last stored.
     used: Duration,
+    /// Since when all of its allowance has been used.
     exhausted_since: Option<Instant>,
     samples: Option<Samples>,
-    /// Whether the last interval passed with no read that held.
+    /// Whether a whole interval has passed without a consistent read.
     overdue: bool,
 }
 
@@ -90,7 +92,7 @@ impl ReadSchedule {
         if rests && self.0.get(path).is_none_or(|busy| busy.samples.is_none()) {
             return Some(ReadMode::AtRest);
         }
-        // Why it does not open is reported by the read, and a database has its own way.
+        // The read reports a file that does not open, and it handles a busy database by itself.
         let Some(file) = source::open(local).ok().filter(|file| !sqlite::is_database(file)) else {
             return Some(ReadMode::AtRest);
         };
@@ -105,11 +107,11 @@ impl ReadSchedule {
             busy.overdue = true;
             return Some(ReadMode::Growing);
         } else if due && !rests && hint.closed == Some(true) {
-            // The next write may come before the read ends, so this is tried at every look.
+            // The next write may spoil the read, so this is tried at every check.
             return Some(ReadMode::Closed);
         }
         busy.overdue |= due;
-        // One that was cut back, as a log is, may have gone on growing since.
+        // Sample afresh: a truncated log may have only grown since.
         if due && samples.rewritten && now - samples.since >= 2 * INTERVAL.0 {
             *samples = Samples::new(now);
         }

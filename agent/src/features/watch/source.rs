@@ -1,5 +1,5 @@
-//! Reading a local file so that what comes out is a state that it really had. A read that cannot
-//! vouch for that ends in [`torn`], and nothing of it is stored.
+//! Reading a consistent state of a local file. If it may have changed meanwhile, the read ends in
+//! [`torn`], and nothing of it is stored.
 
 use std::{
     io::{self, Read, Seek, SeekFrom},
@@ -16,17 +16,17 @@ use packmule_env::{
 use super::{hints::Hints, job::Job};
 use crate::api::RawPath;
 
-/// A long read looks this often whether it is worth going on.
+/// A long read checks after this many bytes that the file has not changed.
 pub(super) const CHECK_EVERY: u64 = 4 << 20;
 /// Enough for the event of a write to have come in.
 const EVENT_DELAY: Duration = Duration::from_millis(30);
 
-/// Why a file can be read.
+/// Why a read can be expected to be consistent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum ReadMode {
     /// It has not changed for a while.
     AtRest,
-    /// It never rests, but its writer closes it between writes.
+    /// It keeps changing, but its writer closes it between writes.
     Closed,
     /// It is only ever added to.
     Growing,
@@ -59,11 +59,11 @@ pub(super) fn header_len(len: u64) -> u64 {
     (len / 2).min(4096)
 }
 
-/// A file that stays as it is from first byte to last.
+/// Reads a file, and fails if that changes before the end.
 pub(super) struct UnchangedReader<'a> {
     file: &'a File,
     before: &'a Metadata,
-    /// Where to ask whether its writer had finished.
+    /// If set, the read also fails if these hints show that a writer has the file open.
     closed: Option<(&'a Hints, &'a RawPath)>,
     offset: u64,
 }

@@ -52,7 +52,7 @@ fn beside(local: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-/// The look of a database with its side files, and whether all of them are at rest.
+/// The fingerprint of a database with its side files, and whether all of them are at rest.
 pub(super) fn fingerprint(volume: &Volume, local: &Path, of: &Metadata) -> (Fingerprint, bool) {
     let sides = ["-wal", "-journal"].map(|suffix| fs::symlink_metadata(beside(local, suffix)));
     let all = || sides.iter().flatten().filter(|side| side.len() > 0).chain([of]);
@@ -82,7 +82,7 @@ fn is_written_without_journal(local: &Path, file: &File) -> bool {
     has_rollback_journal(file) && is_locked(file) && !fs::exists(beside(local, "-journal"))
 }
 
-/// Holds checkpoints back while it lives, as any reader of the database does. Writers go on.
+/// Blocks checkpoints until it is dropped, as any reader of the database does. Writers go on.
 pub(super) struct CheckpointLock {
     shared_memory: Option<File>,
 }

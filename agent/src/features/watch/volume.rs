@@ -80,7 +80,7 @@ impl Volume {
             .then(|| format!("its file system ({}) does not report every change", self.kind))
     }
 
-    /// What it is, if it has nothing to back up.
+    /// A description of it, if it is a virtual file system that must not be backed up.
     pub(super) fn is_not_storage(&self) -> Option<&'static str> {
         if self.source == "packmule" || self.kind == "fuse.packmule" {
             return Some("Packmule's own tree");

@@ -69,13 +69,14 @@ struct Follower<'a> {
     buffer: Vec<u8>,
 }
 
-/// Not every write is counted, so each one must be explained by a commit that was noted.
+/// The header counts commits and not writes. A change that no noted commit explains restarts the
+/// copy.
 enum Phase {
     /// The copy has to start over.
     Lost,
-    /// The header of a noted commit's journal, and how the file last looked while that was there.
+    /// The header of a noted commit's journal, and the file's last metadata while that existed.
     Committing([u8; 32], Metadata),
-    /// How the file looked while nobody had it locked. The next commit after that is counted.
+    /// The file's metadata while nobody had it locked. The next commit will raise the count.
     Settled(Metadata),
 }
 
