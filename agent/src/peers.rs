@@ -52,7 +52,7 @@ pub(crate) struct Peers {
     state: Mutex<State>,
     reach: watch::Sender<Arc<Reach>>,
     changed: watch::Sender<()>,
-    /// Has this device's own figures taken again.
+    /// Wakes the task that measures this device's own figures.
     remeasure: Notify,
 }
 
@@ -211,7 +211,7 @@ impl Peers {
 
     /// The storing devices, as the chooser and repair take them.
     pub(crate) fn team(&self) -> Arc<Team> {
-        /// Silence grows by itself, so even a team that nothing has changed goes stale.
+        /// How long a built team is reused. Times of silence grow even when nothing else changes.
         const FRESH: Millis = 200;
         let (roster, now) = (self.local.replica.roster(), self.clock.now());
         let mut state = lock(&self.state);

@@ -4,10 +4,11 @@ use packmule_directory::Member;
 
 use crate::api::{Error, Result};
 
-/// A shorter start of a GUID could be a name as well, and fit a stranger by chance.
+/// The shortest GUID prefix that is accepted. A shorter one could be a name, or match a stranger by
+/// chance.
 const MIN_PREFIX: usize = 6;
 
-/// Each includes those before it.
+/// What a caller may do. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Level {
     Status,

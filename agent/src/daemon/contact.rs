@@ -27,7 +27,7 @@ use crate::{
     },
 };
 
-/// How long the directory has the link to itself. After that it still goes first.
+/// How long log sync has a new contact to itself. Afterwards it only has the higher priority.
 const HEAD_START: Duration = Duration::from_secs(5);
 /// Pulls that one peer may have under way, since each holds a batch of entries in memory.
 const MAX_PULLS: usize = 2;

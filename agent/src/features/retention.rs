@@ -1,7 +1,7 @@
 //! Forgetting history that has been kept long enough, and winning back its space.
 //!
-//! No wall clock is asked. A device notes on its own [clock](crate::state::clock) when it first saw a
-//! version replaced or deleted, and counts from there, so whatever goes wrong makes it late.
+//! The wall clock is not used. A device notes on its own [clock](crate::state::clock) when it first
+//! saw a version replaced or deleted, and counts from there. So a fault can only delay an expiry.
 
 mod compact;
 mod expire;
@@ -22,7 +22,7 @@ use crate::{
 const INTERVAL: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(3600));
 /// A pass is followed by a pause of this many times its length.
 const REST: u32 = 20;
-/// How long the log is left to grow before it is looked at again.
+/// The pause after a change to the log, which lets further changes collect.
 const GLANCE: Duration = Duration::from_secs(1);
 
 /// What expiring and compacting work with.
@@ -62,7 +62,8 @@ async fn expire_for_ever(peers: &Arc<Peers>) {
         let earliest = last.map_or(rested, |last| rested.max(last + interval));
         let next = if changed { Some(earliest) } else { due.map(|due| due.max(earliest)) };
         if next.is_none_or(|next| next > Instant::now()) {
-            // This timer stands still while the machine sleeps, and the clock of the marks does not.
+            // The wait is capped, because timers stop while the machine is suspended and the ages
+            // of versions do not.
             let until = next.unwrap_or(earliest + INTERVAL.1).max(Instant::now() + INTERVAL.0);
             tokio::select! {
                 () = sleep_until(until) => {}

@@ -1,8 +1,8 @@
 //! Carrying what is shared with or sent to a user, so that they can read it with no peer.
 //!
-//! The log holds the wish (a push) and its fulfilment (a `Got` for each pack), so all that is here
-//! can be worked out again after a crash. The sender queues each pack's fragments as bundles for
-//! the user. The recipient rebuilds the pack from any k of them and keeps it while it is current.
+//! The log holds each push, and a `Got` for each pack that has arrived, so all the state here can
+//! be rebuilt after a crash. The sender queues each pack's fragments as bundles for the user. The
+//! recipient rebuilds the pack from any k of them and keeps it while it is current.
 
 mod awaited;
 pub(crate) mod grant;
@@ -33,7 +33,7 @@ use crate::{
     },
 };
 
-/// The packs that are followed for one user at a time. Others get their turn as these arrive.
+/// The most packs that are tracked for one user at a time. Others are added as these arrive.
 const MAX_PACKS: usize = 4096;
 /// Lets changes gather between two rounds.
 const ROUND_PAUSE: Duration = Duration::from_millis(10);
@@ -61,7 +61,7 @@ impl Sharing {
     }
 }
 
-/// What is to go out and to come in.
+/// The packs that this device has to send and to receive.
 #[derive(Default)]
 struct ShareWork {
     scan: ShareScan,
@@ -143,7 +143,7 @@ pub(crate) async fn run(sharing: Arc<Sharing>) {
     }
 }
 
-/// Says whether the pack is here now. If not, it is thought of again at the next full look.
+/// Says whether the pack is here now. If not, the next full scan tries again.
 async fn collect_or_request(fetcher: Arc<Fetcher>, pack: PackId) -> bool {
     let outcome = match collect(&fetcher, pack).await {
         Err(error) if error.kind == ErrorKind::NotYet => {

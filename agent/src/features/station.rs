@@ -1,8 +1,8 @@
 //! A base station: an agent that copies every pack, and the directory, to a bucket.
 //!
-//! It says in the log which packs the bucket has. That makes it a source for each of them, and
-//! lets it take its own fragments of them off its disk when that fills. The bucket stands behind
-//! this one device: it never counts as a further holder.
+//! It records in the log which packs the bucket has. That makes it a source for each of them, and
+//! lets it delete its own fragments of them when its disk fills. The bucket never counts as a
+//! holder of its own.
 
 pub(crate) mod archive;
 mod backlog;
@@ -38,7 +38,7 @@ pub(crate) struct Station {
     link: watch::Sender<Link>,
     backlog: Mutex<Backlog>,
     recall: Recall,
-    /// Has the bucket looked at now.
+    /// Wakes the uplink to check the bucket now.
     check: Notify,
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct Station {
 struct Link {
     up: bool,
     trouble: Option<String>,
-    /// Whether its directory has been taken in, as far as that can be read.
+    /// Whether this device has taken in all that it can read of the bucket's directory.
     pulled: bool,
     /// The heads of the directory that it has.
     heads: Vec<EntryId>,

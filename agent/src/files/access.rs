@@ -82,8 +82,8 @@ pub(super) fn readers(
     Ok(devices.map(|device| device.id).collect())
 }
 
-/// Refuses a write at the absolute `path` before its content is taken in. The directory has the
-/// last word.
+/// Refuses a write at the absolute `path` early, before its content is taken in. The directory
+/// checks again when the version is written.
 pub(crate) fn check_writable(view: &View, path: &RawPath) -> Result<()> {
     let nearest = nearest(view, path)?;
     if view.acl(&nearest)?.0.right(view.me()) == Some(Right::Write) {

@@ -1,7 +1,7 @@
-//! The rest of the chunks in which ranges have just ended.
+//! A cache of the unread ends of chunks, for ranged reads that stop inside a chunk.
 //!
-//! A mount or a player asks for one range after another. Fetching the chunk between them twice would
-//! also pass for a second read, and have the whole pack cached.
+//! A mount or a player asks for one range after another. Without this, the chunk that two ranges
+//! share would be fetched twice, which also counts as a repeated read and caches the whole pack.
 
 use std::{
     collections::VecDeque,

@@ -1,4 +1,4 @@
-//! What a version says to its readers alone.
+//! The part of a version that only its readers can decrypt.
 
 use packmule_bundle::{Format, Hash, PackId};
 use packmule_directory::{Content, Version, View};
@@ -13,7 +13,8 @@ pub(crate) struct Description {
     mode: Option<u32>,
     mtime: Option<(i64, u32)>,
     pub(crate) form: Form,
-    /// What a later release keeps of a file besides, such as its owner. This one only passes it on.
+    /// Further attributes that a later release may store, such as the owner. This release keeps
+    /// them unchanged.
     #[serde(with = "serde_bytes")]
     pub(super) extra: Vec<u8>,
 }
@@ -40,7 +41,8 @@ impl Description {
 
     pub(crate) fn open(view: &View, version: &Version) -> Result<Self> {
         let mut description = Self::decode(&view.open(version)?)?;
-        // Nobody gets to plant a program that runs with the rights of whoever restores it.
+        // The setuid, setgid and sticky bits of other users' files are dropped, so that nobody can
+        // plant a program that runs with the reader's rights.
         if version.user != view.me() && !matches!(description.form, Form::Folder) {
             description.mode = description.mode.map(|mode| mode & 0o777);
         }

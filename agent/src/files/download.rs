@@ -35,7 +35,7 @@ use crate::{
 const RUN_PARTS: usize = 16_384;
 /// Runs that are read while one is sent. This bounds a download's memory.
 const AHEAD: usize = 2;
-/// What lies between two chunks is read too, up to this, rather than ask twice.
+/// Two chunks are fetched in one request if the gap between them is no larger than this.
 const GAP: usize = 16 << 10;
 const LISTED: usize = 5;
 
@@ -294,7 +294,7 @@ impl<'a> Download<'a> {
         {
             chunks = self.read(pack, run).await?;
         }
-        // A long read that nobody set a limit for gets its few seconds at each hitch.
+        // With no wait given, each stall of a long read gets the default wait anew.
         self.deadline.take_if(|_| chunks.is_ok() && self.wait.is_none() && self.missing.files == 0);
         Ok(Some(chunks))
     }

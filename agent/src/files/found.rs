@@ -13,8 +13,8 @@ use super::{
 };
 use crate::api::{Attributes, Entry, Error, ErrorKind, Get, Kind, RawPath, Result, Select};
 
-/// A path that is unknown is most likely mistyped, so it gets only the time that a contact which
-/// is under way needs to bring news of it.
+/// The longest wait for an unknown path. It is probably mistyped, so it gets only the time that an
+/// open contact needs to bring its entry.
 const NEWS: Duration = Duration::from_secs(3);
 
 /// A file, folder or symlink in one of its versions.
@@ -121,7 +121,8 @@ pub(crate) fn find(view: &View, select: &Select) -> Result<Found> {
     }
 }
 
-/// A tree that is fetched from half a directory would seem complete, and lack files.
+/// Refuses while the directory is still arriving, since a tree fetched then would look complete and
+/// lack files.
 fn find_in_whole(view: &View, select: &Select, has_source: bool) -> Result<Found> {
     if has_source && view.is_recovering() {
         let message = "this device is still taking in the team's directory; see `packmule status`, and try again";
@@ -130,7 +131,8 @@ fn find_in_whole(view: &View, select: &Select, has_source: bool) -> Result<Found
     find(view, select)
 }
 
-/// Like [`find`], giving the directory and the keys time to arrive. That comes off the wait.
+/// Like [`find`], but waits for the directory and the keys to arrive. The time taken is subtracted
+/// from the wait in `get`.
 pub(crate) async fn find_patiently(files: &Files, get: &mut Get) -> Result<Found> {
     let (started, wait) = (Instant::now(), get.wait_s.map(Duration::from));
     loop {

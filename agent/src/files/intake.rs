@@ -33,15 +33,15 @@ type Sink = Box<dyn FnMut(Pack) -> io::Result<()> + Send>;
 /// Stores one file, or any files of one tree, under one policy. Every method blocks, and
 /// belongs on one of the runtime's blocking threads.
 ///
-/// Paths are relative to the top, whose own is empty, and missing folders are made. What goes wrong
-/// with one file below the top is listed in the result; an error ends the whole. Files become
-/// visible as their packs fill, and all are durable once [`finish`](Self::finish) returns.
+/// Paths are relative to the top, which has the empty path, and missing folders are made. A failure
+/// of one file below the top is listed in the result, while an error ends the whole intake. Files
+/// become visible as their packs fill, and all are durable once [`finish`](Self::finish) returns.
 pub(crate) struct Intake {
     files: Arc<Files>,
     grants: Option<Grants>,
     packer: Packer<Sink>,
     pipeline: Arc<PackPipeline>,
-    /// Packs in custody that no version uses yet. What is left here in the end is given up.
+    /// Packs in custody that no version uses yet. Any that are left at the end are abandoned.
     unclaimed: BTreeMap<PackId, Lease>,
     pending: VecDeque<Pending>,
     reuse: Reuse,
@@ -114,7 +114,8 @@ impl Intake {
         })
     }
 
-    /// Fails if the top is removed meanwhile. Made again, it would lack an ACL that it had.
+    /// Makes the intake fail if its top is removed meanwhile. A top that was made again would lack
+    /// its ACL.
     pub(crate) fn into_existing(self) -> Self {
         Self { makes_top: false, ..self }
     }
@@ -145,8 +146,8 @@ impl Intake {
         self.version(path, previous, Form::Symlink(target.into()), attributes, None)
     }
 
-    /// Reads `source` to its end. If that fails, nothing of the file is stored and the inner result
-    /// says why, so a source that finds that it was torn has only to end in an error.
+    /// Reads `source` to its end. If reading fails, nothing of the file is stored and the inner
+    /// result says why. So a source that notices a concurrent change only has to return an error.
     pub(crate) fn file(
         &mut self,
         path: &RawPath,
@@ -219,7 +220,7 @@ impl Intake {
             let is_untouched = new.attributes() == old.attributes()
                 && !found.item.is_deleted()
                 && !found.item.is_conflict();
-            // With no new version, nothing comes to rest on those packs that does not already.
+            // If no new version is written, nothing new comes to depend on those packs.
             let needed = if is_untouched { Standing::Presumed } else { Standing::Sure };
             if self.reuse.all_of(found, needed)? {
                 if draft.is_some() {

@@ -13,7 +13,8 @@ use crate::{
     state::{policy::StoragePolicy, tasks::lock},
 };
 
-/// Every method may block. Once a pack has failed, they all do, so no version can name it.
+/// Every method may block. After one pack has failed every method fails, so that no version can
+/// name that pack.
 pub(super) struct PackPipeline {
     files: Arc<Files>,
     storage: StoragePolicy,

@@ -20,7 +20,7 @@ use crate::{
 
 /// How long a read waits if nobody says: enough for a contact that is being made.
 pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(5);
-/// The pause between tries. One that fails asks no other device, so it costs little.
+/// The pause between tries. A try that fails sends nothing, so it is cheap.
 pub(super) const RETRY: Duration = Duration::from_millis(100);
 /// Plaintext that is opened in one go.
 const OPEN_AT_ONCE: u64 = 1 << 20;
@@ -46,7 +46,7 @@ pub(super) fn pack_of(file: &Found, step: &Step) -> Result<PackId> {
     Ok(pack.filter(|pack| chunk.range().end <= pack.size()).ok_or(vault::Error::Chunk)?)
 }
 
-/// Fetches `page`, and has `steps` go into it.
+/// Fetches the manifest page `page`, and makes `steps` continue inside it.
 pub(super) async fn enter(
     fetcher: &Arc<Fetcher>,
     pack: PackId,

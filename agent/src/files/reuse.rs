@@ -37,7 +37,8 @@ impl Reuse {
         old.packs().try_fold(true, |all, pack| Ok(all && self.judge(pack)? >= needed))
     }
 
-    /// The chunks of `old` that can. Those whose part of the manifest is out of reach are left out.
+    /// The chunks of `old` that can be reused. Those whose manifest page is out of reach are left
+    /// out.
     pub(super) fn chunks_of(&mut self, old: &Found) -> Result<Reusable> {
         let mut reusable = Reusable::default();
         let Ok(mut steps) = reading::steps(old, 0) else { return Ok(reusable) };
@@ -63,7 +64,7 @@ impl Reuse {
         Ok(reusable)
     }
 
-    /// A write is acknowledged as durable, so it must not come to hang on one other device, which
+    /// A write is acknowledged as durable, so it must not depend on a single other device, which
     /// may be lost already.
     fn judge(&mut self, pack: PackId) -> Result<Standing> {
         if let Some(known) = self.judged.get(&pack) {

@@ -18,13 +18,14 @@ use crate::{
 };
 
 const MAX_LAYOUTS: usize = 8;
-/// A wait rests this many times as long as it has looked, and so leaves time for making things safe.
+/// The pause between checks, as a multiple of a check's length. It leaves processor time for making
+/// files safe.
 const REST: u32 = 4;
 
 /// The files under a path, by the packs that they use.
 #[derive(Default)]
 struct TreePacks {
-    /// With the packs goes whether only this device knows of the version.
+    /// File counts, by their packs and by whether only this device knows of the version.
     groups: HashMap<(Vec<PackId>, bool), u64>,
     /// Whether only this device knows of any of the folders.
     untold_folder: bool,
@@ -66,7 +67,8 @@ pub(crate) async fn stat(files: &Arc<Files>, select: Select, wait: Duration) -> 
             if timeout_at(deadline, must_walk).await.unwrap_or(true) {
                 break;
             }
-            // Which versions have reached a peer takes a walk to tell, unless all have.
+            // Finding out which versions have reached a peer takes another walk, unless all of them
+            // had.
             is_behind = tree.has_untold();
         }
         sleep_until(next_walk.min(deadline)).await;
@@ -144,12 +146,14 @@ impl TreePacks {
             files.add(state, *count);
             parts.push(state);
         }
-        // A folder without attributes has no version to tell by, so an empty one goes by the log.
+        // A folder without attributes has no version, so an empty one is judged by whether the
+        // whole log has reached a peer.
         let untold_folder = any_untold && (self.untold_folder || parts.is_empty());
         parts.extend(untold_folder.then_some(State::LocalOnly));
         let state = whole(parts).unwrap_or(State::Safe);
         let untold = untold_folder || any_untold && self.has_untold();
-        // What has no content lives in the directory, which at least one other device has.
+        // Anything without content lives only in the directory, which at least one other device
+        // has.
         let (tolerates, _, k, n) = weakest.unwrap_or((1, state, 0, 0));
 
         let holdings = shares.into_iter().map(|(device, (held, awaited))| Holding {

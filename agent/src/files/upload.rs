@@ -32,7 +32,7 @@ pub(crate) fn receive(mut intake: Intake, frames: &mut frames::Reader) -> Result
     intake.finish()
 }
 
-/// The data of one file, which ends well only at its `Close`.
+/// The data of one file. It ends in an error unless a `Close` follows it.
 struct Content<'a> {
     frames: &'a mut frames::Reader,
 

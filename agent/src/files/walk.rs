@@ -19,7 +19,7 @@ pub(crate) struct Walk {
 
 struct Level {
     folder: Item,
-    /// Last name first.
+    /// In reverse order, so that the next can be popped.
     items: Vec<Item>,
     /// Where the next page starts, if there is one.
     next: Option<Option<Cursor>>,

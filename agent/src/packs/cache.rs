@@ -1,7 +1,7 @@
 //! Keeping spare copies of packs near their readers. `vault::caching` makes the decisions.
 //!
-//! What a read brings anyway is kept at once. Every other copy is a [`Job`], done one at a time
-//! when the links have nothing better to do.
+//! A whole pack that a read brings is kept at once. Every other copy is a [`Job`], done one at a
+//! time while the links are idle.
 
 mod active_reads;
 mod history;
@@ -33,11 +33,12 @@ use crate::{
     state::{Local, counters::Counter, store::cache::SMALL_PACK, tasks::lock},
 };
 
-/// A read is widened to its whole pack, which can be checked and kept, if that adds no more than
-/// this or half of it.
+/// A read is widened to its whole pack, which can then be checked and cached, if that adds at most
+/// this many bytes or half the read's length.
 const NEGLIGIBLE: usize = 64 << 10;
 
-/// How long a read waits for the last of those to be written, before it goes on uncached.
+/// How long a read waits for the previous large pack to be written to the cache. After that its own
+/// pack is not cached.
 const WRITE_TURN: Duration = Duration::from_millis(25);
 
 /// What this device knows of the demand for packs.
@@ -123,8 +124,8 @@ pub(crate) fn wants_whole(peers: &Peers, pack: PackId, range: &Range<usize>) -> 
     pack.size() - range.len() <= NEGLIGIBLE.max(range.len() / 2) && takes(peers, pack)
 }
 
-/// Offers the cache a whole pack that a read has brought. A slow disk costs copies, and not the
-/// read's time or more memory than one pack.
+/// Offers the cache a whole pack that a read has brought. On a slow disk the pack is not cached, so
+/// that the read is not delayed and at most one pack waits in memory.
 pub(crate) async fn keep_passing(cache: &Arc<Cache>, pack: PackId, bytes: Bytes) {
     let mut turn = None;
     if bytes.len() > SMALL_PACK {

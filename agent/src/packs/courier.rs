@@ -33,11 +33,11 @@ use crate::{
 
 const QUEUED_WORK: usize = 256;
 
-/// Does something at the queue, and gives back what to do once that is committed.
+/// Runs on the queue, and returns what to do once the round is committed.
 type Work = Box<dyn FnOnce(&mut BundleQueue) -> Reply + Send>;
 type Reply = Box<dyn FnOnce(&Result<()>) + Send>;
 
-/// The way to the queue.
+/// A handle to the task that owns the bundle queue.
 pub(crate) struct Courier {
     pub(crate) local: Arc<Local>,
     pub(crate) peers: Arc<Peers>,
@@ -46,28 +46,28 @@ pub(crate) struct Courier {
     wake: Notify,
 }
 
-/// The queue's end of that.
+/// That task's end of the handle.
 pub(crate) struct CommandReceiver(mpsc::Receiver<Work>);
 
-/// A transfer, in order: this from the sender,
+/// The first message of a transfer, from the sender.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Offered {
     offer: Offer,
     bundle: ByteBuf,
 }
 
-/// this from the receiver, with how much of the payload it has from an earlier try,
+/// The receiver's answer, with how much of the payload it has from an earlier try.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Answer {
     verdict: Verdict,
     offset: u32,
 }
 
-/// this and the rest of the payload from the sender,
+/// The sender's second message. The rest of the payload follows it.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Handed(Handover);
 
-/// and this from the receiver.
+/// The receiver's last message.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Ack {
     OnDisk,
@@ -107,8 +107,8 @@ impl Courier {
         )
     }
 
-    /// Does `work` at the queue, where it may block briefly. If it calls [`BundleQueue::must_persist`],
-    /// this returns only once the queue is on disk.
+    /// Runs `work` on the queue, where it may block briefly. If it calls
+    /// [`BundleQueue::must_persist`], this returns only once the queue is on disk.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut BundleQueue) -> Result<T> + Send + 'static,
@@ -154,7 +154,7 @@ impl Courier {
     }
 }
 
-/// Works at the queue until the agent stops.
+/// Runs the queue until the agent stops.
 pub(crate) async fn run(
     courier: Arc<Courier>,
     mut queue: BundleQueue,

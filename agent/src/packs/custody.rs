@@ -1,4 +1,4 @@
-//! Taking a new pack into this device's care. Upkeep does the rest.
+//! Taking a new pack into custody. Upkeep then sends its fragments to their holders.
 
 use std::{
     collections::HashMap,
@@ -104,7 +104,8 @@ pub(crate) fn accept(
     let request = Request::for_pack(id, id.size() as u64, storage.policy).read_by(readers);
     let plan = placement::plan(&custody.peers.team(), &request);
     let layout = coded(pack, &plan.layout, storage.encode())?;
-    // The layout goes first: a crash then leaves an entry to give up, and no file that nothing names.
+    // The layout is written first. A crash then leaves a layout that can be abandoned, and never a
+    // file that the log does not name.
     custody.local.replica.add_first_layout_blocking(layout)?;
     store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
     custody.local.work_queue.add(id);

@@ -1,5 +1,5 @@
-//! Which offers a recipient can do without, so that it is sent a pack's bytes only once: not n/k
-//! times, nor once as a holder and once more as a reader. All of it blocks.
+//! Pushed fragments at their recipient. These checks let it decline offers, so that it receives a
+//! pack's bytes only once, even if it is both a holder and a reader. Every function blocks.
 
 use std::collections::BTreeSet;
 
@@ -28,8 +28,8 @@ pub(crate) fn is_readable(local: &Local, pack_state: &PackState) -> bool {
     local.store.has_pack(pack_state.pack) || codes.into_iter().any(has_enough)
 }
 
-/// Removes the fragments that came ahead of their layout and do not match it, since they would
-/// keep the true ones out.
+/// Removes fragments that arrived before their layout and do not match it, since they would block
+/// the correct ones.
 pub(crate) fn discard_false(local: &Local, pack_state: &PackState) -> Result<()> {
     let pushed = &local.store.pushed;
     for (id, _, hash) in
@@ -87,7 +87,8 @@ pub(crate) fn hold_from_here(
     Ok(())
 }
 
-/// A pushed pack that is also held has no second copy, so it moves over when the holding ends.
+/// Links a pushed pack to the `pushed` shelf before its held copy is deleted, since the two share
+/// one file.
 pub(crate) fn keep_if_got(local: &Local, name: FragmentId) {
     let got = local.replica.read_blocking(|view| Ok(view.whereabouts(name.pack)?.got));
     if name.k == 1 && got.is_ok_and(|got| got.contains(&local.device)) {

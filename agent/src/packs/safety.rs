@@ -1,7 +1,7 @@
 //! How safe files are, going only by what other devices have said that they have.
 //!
-//! A version is no safer than its least safe pack, nor than the entry that tells of it: fragments
-//! are of no use to the team while only this device knows what they are.
+//! A version is no safer than its least safe pack, or than its log entry. The team cannot use
+//! fragments while only this device knows which file they belong to.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -100,7 +100,8 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
         files.add(state_of(packs)?, count);
         Ok(())
     })?;
-    // A file written twice since is taken off twice, which errs on the side of caution.
+    // A file with two unshared versions is subtracted twice, which can only understate how many are
+    // safe.
     let (mut untold, mut untold_packless) = (0, 0);
     let all_seen = files.safe == 0
         || view.each_unshared_write(unshared, |packs| -> Result<()> {

@@ -38,7 +38,8 @@ pub(crate) async fn run(peers: Arc<Peers>) {
     let rate = config.scrub_rate.unwrap_or(DEFAULT_RATE).max(1);
     let clock = records.clock.clone();
     let saved = blocking(move || records.read(|rows| Ok(rows.get(&PROGRESS, &())?))).await;
-    // With no record, a random start lets a device that is never on for long still cover it all.
+    // With no saved progress it starts at a random slice, so that a device with short uptimes still
+    // covers them all.
     let fresh = (packmule_bundle::random::<1>()[0], clock.now().saturating_add(millis(pause) / 8));
     let (mut slice, mut due) = saved.ok().flatten().unwrap_or(fresh);
     loop {
@@ -148,7 +149,8 @@ async fn check(
         let (store, len) = (local.store.clone(), fragment_len(id) as u64);
         let sound = blocking(move || {
             let shelf = store.lasting()[at];
-            // The point is to read the disk, and not to push others' pages out of memory.
+            // Dropping the cached pages forces a read from the disk, and leaves the page cache to
+            // other data.
             let forget = || _ = shelf.get(&id).map(|stored| stored.inspect(Stored::drop_cache));
             forget();
             let sound = is_sound(shelf, id);
@@ -197,7 +199,8 @@ fn missing_in(local: &Local, view: &View, slice: u8) -> Result<Vec<FragmentId>> 
         let mut packs = view.packs(after, 64)?;
         packs.retain(|&pack| pack <= last_of(slice));
         for &pack in &packs {
-            // What is being reclaimed is deleted first and signed for after.
+            // A pack that is being reclaimed is skipped, since its files are deleted before its
+            // receipts say so.
             if view.need(pack)? != Need::Reclaimable {
                 let pack_state = PackState::read(view, pack)?;
                 gone.extend(missing(local, &pack_state));

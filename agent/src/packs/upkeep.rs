@@ -38,9 +38,9 @@ use crate::{
     },
 };
 
-/// Packs whose waiting is timed. Others start to wait when there is room.
+/// The most packs whose wait is timed. Others start to wait when there is room.
 const MAX_WAITING: usize = 50_000;
-/// Bounds on the time until a waiting pack is looked at again, which is a quarter of its wait.
+/// Bounds on the time until a waiting pack is checked again, which is a quarter of its wait so far.
 const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(300));
 
 /// What upkeep works with.
@@ -72,7 +72,7 @@ impl Upkeep {
 
 /// A pack for which work is due, by this device or another.
 struct Wait {
-    /// Stands for its layouts and receipts. The wait starts again when they change.
+    /// A hash of its layouts and receipts. The wait starts again when they change.
     mark: u64,
     since: Instant,
     next: Option<Instant>,
@@ -175,7 +175,7 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
         };
         due = due.min(Instant::now() + LOOK_AGAIN.0);
         for job in wanted {
-            // A job that finds no place is thought of again when its pack is next looked at.
+            // If no job ends soon, the pack is queued again when one does.
             if !jobs.has_room() {
                 _ = timeout(LOOK_AGAIN.0 / 10, jobs.next()).await;
             }
@@ -216,7 +216,7 @@ async fn work(
         sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a fragment: {error}"));
     }
     if outcome.wrote {
-        // Every entry costs each device in reach an fsync, so they never follow close on each other.
+        // Every entry costs each device in reach an fsync, so entries are spaced out.
         sleep(Duration::from_millis(5) * (1 + upkeep.peers.contacts.count() as u32)).await;
     }
     Ok(outcome.jobs)

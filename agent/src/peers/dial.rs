@@ -22,9 +22,9 @@ use crate::{
     transport::{tls, wire::cut},
 };
 
-/// A try that gets no answer in this time is begun again, since QUIC's own retries slow down.
+/// An attempt with no answer in this time is started again, since QUIC's own retries back off.
 const TIMEOUT: Duration = Duration::from_secs(3);
-/// For the rest of TLS, once the other end has answered.
+/// The time allowed for the rest of TLS, once the other end has answered.
 const HANDSHAKE: Duration = Duration::from_secs(30);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);

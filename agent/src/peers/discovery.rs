@@ -1,9 +1,9 @@
 //! Finding the team's devices on every link, with mDNS.
 //!
 //! A radio can come into range with no sign from the kernel, and mDNS's own queries slow down to
-//! one an hour, so somebody has to keep speaking. On each link that is the agent with the lowest
-//! name among those in contact; the others speak seldom, and briefly whenever contacts change.
-//! A beacon can only begin a contact. Its absence ends none.
+//! one an hour, so some agent has to keep announcing. On each link, the agent with the lowest name
+//! among those in contact does. The others announce rarely, and for a short time whenever contacts
+//! change. A beacon can start a contact, but missing beacons never end one.
 
 mod beacon;
 
@@ -26,9 +26,9 @@ use crate::api::ErrorKind;
 
 /// mDNS lets a record be sent once a second.
 const BEAT: Duration = Duration::from_millis(1050);
-/// Beats between the beacons of an agent that another speaks for.
+/// Beats between beacons, on a link where another agent does the announcing.
 const SELDOM: u16 = 20;
-/// Beats for which it speaks everywhere after contacts have changed.
+/// Beats for which it announces on every link after contacts have changed.
 const EAGER: u16 = 3;
 /// Beats after which the daemon's records are cleared. Otherwise, when an agent leaves, all the
 /// others would ask for it again and again as its records ran out.
@@ -38,15 +38,16 @@ const MAX_HEARD: usize = 256;
 const FORGET: Duration = Duration::from_secs(60);
 /// Between the tries at one agent's several addresses.
 const STAGGER: Duration = Duration::from_millis(100);
-/// How long a contact has to show that it is alive, when a beacon casts doubt on that.
+/// How long a contact has to answer when a beacon suggests that it is dead.
 const PROOF: Duration = Duration::from_millis(400);
-/// How long an agent that has turned this one away, or was turned away, is left alone.
+/// How long an agent is not dialled after either end has refused the other.
 const SHUN: Duration = Duration::from_secs(10);
 const RESTART: Duration = Duration::from_secs(30);
 
 struct Heard {
     beacon: Beacon,
-    /// The addresses in the beacon before. IPv4 and IPv6 come apart, so one may lack some.
+    /// The addresses in the previous beacon. IPv4 and IPv6 arrive separately, so one beacon may
+    /// lack some.
     earlier: Vec<SocketAddr>,
     at: Instant,
     dialling: Option<AbortOnDropHandle<()>>,
@@ -120,7 +121,7 @@ async fn discover(peers: &Arc<Peers>) -> mdns_sd::Result<()> {
     }
 }
 
-/// The interfaces on which no agent that this one is in contact with does the speaking.
+/// The interfaces on which no agent in contact with this one does the announcing.
 fn unspoken_for(peers: &Peers, heard: &HashMap<Run, Heard>) -> IfKind {
     let contacts = &peers.contacts;
     let speakers = heard.values().map(|heard| &heard.beacon);
@@ -128,7 +129,7 @@ fn unspoken_for(peers: &Peers, heard: &HashMap<Run, Heard>) -> IfKind {
         .filter(|beacon| beacon.run < contacts.run && contacts.with_run(beacon.run).is_some())
         .flat_map(|beacon| beacon.interfaces.iter().copied())
         .collect();
-    // Another agent on this machine speaks when it starts, so loopback needs no more than that.
+    // Loopback is left out: another agent on this machine announces itself when it starts.
     IfKind::Predicate(IfPredicate::new(move |interface| {
         !interface.is_loopback() && interface.index.is_none_or(|index| !spoken_for.contains(&index))
     }))

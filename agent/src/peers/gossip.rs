@@ -68,7 +68,7 @@ impl Gossip {
         contact.tell(Note::Known(serials)).await
     }
 
-    /// The peer has asked the same.
+    /// Notes the serials that the peer has, which starts the gossip.
     pub(crate) fn known(&self, serials: Vec<(DeviceId, u64)>) {
         let has = serials.into_iter().map(|(device, serial)| (device, Has { serial, heard: None }));
         *lock(&self.theirs) = Some(has.take(MAX_DEVICES).collect());
@@ -101,7 +101,8 @@ impl Gossip {
             let has = theirs.entry(device).or_default();
             let in_reach = device == peers.me || reach.contains_key(&device);
             let heard = if in_reach { Some(now) } else { known.heard };
-            // A device tells its own neighbours itself.
+            // A device sends its report to its own neighbours, so that report is not forwarded to
+            // them.
             let told_directly =
                 |report: &Report| device != peers.me && report.neighbours.contains(&peer);
             let report = (known.report.as_ref())
@@ -140,7 +141,8 @@ impl Gossip {
             known.heard = known.heard.max(heard);
             if serial > known.serial() {
                 known.report = report;
-                // Its own, from before a home was restored. The next one goes on from that serial.
+                // This device's own report from before its home was restored. The next one
+                // continues from that serial.
                 if device == peers.me {
                     peers.remeasure.notify_one();
                 }

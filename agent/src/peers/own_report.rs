@@ -24,7 +24,7 @@ use crate::{
 
 const REPORTS: Table<DeviceId, Saved> = Table::new(table::REPORTS);
 const COMPANY: Table<(), Company> = Table::new(table::COMPANY);
-/// The census is saved this long after news, and never while there is none.
+/// The peers' state is saved this long after a change, and never while there is none.
 const SAVE_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub(super) fn load(records: &Records) -> Result<State> {
         for row in rows.scan(&REPORTS, &())? {
             let (device, saved) = row?;
             let report = saved.report.and_then(|bytes| Signed::decode_own(&bytes).ok());
-            // It was in reach for as long as this device could tell.
+            // It was in reach when this device stopped, so it counts as heard of now.
             let now = saved.in_reach.then(|| records.clock.now());
             let (heard, reached) = (now.or(saved.heard), now.or(saved.reached));
             let known = Known { report: report.map(Arc::new), heard, reached, since: saved.since };

@@ -85,7 +85,8 @@ pub(crate) async fn relay(
         }
         Ok::<_, Error>(())
     };
-    // The exchange is over when the far end has said its last, even if it stopped listening first.
+    // The exchange is over when the far end has finished sending, even if it stopped reading
+    // earlier.
     let back = onward.back.copy_to(&mut stream.out, u64::MAX);
     tokio::pin!(back);
     tokio::select! {

@@ -1,4 +1,4 @@
-//! Keeping the directory level with a peer's: each end announces its heads, and pulls what it
+//! Keeping the directory in step with a peer's: each end announces its heads, and pulls what it
 //! lacks.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
@@ -23,12 +23,13 @@ use crate::{
 /// The first batch is small and each is twice the last, so that the shortest contact on the
 /// slowest link still moves some entries, and a fast one needs few fsyncs.
 const BATCH: (usize, usize) = (8 << 10, 1 << 20);
-/// Twice as many of the shortest entries as a batch has room for.
+/// The most entries in a batch: twice as many as the shortest entries could fill it with.
 pub(crate) const MAX_BATCHED: usize = 16_384;
 /// How long a pull waits for one from another peer, which may be on a slow link.
 const TURN: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
-/// Growth that is no news is announced at most this often, so a fragment may outrun its layout.
+/// Rate limit for announcing entries that are not urgent. A fragment can therefore arrive before
+/// its layout.
 const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Serialize, Deserialize)]

@@ -29,7 +29,8 @@ impl Clock {
     fn resume_at(saved: &Reading, boot: String, uptime: Millis) -> Self {
         let same_boot = !boot.is_empty() && boot == saved.boot;
         let passed = if same_boot { uptime.saturating_sub(saved.uptime) } else { 0 };
-        // Starting far from zero leaves room for news that is older than this device.
+        // The clock starts far from zero, so that events from before this device's first start can
+        // be dated.
         let now = saved.now.max(1 << 36).saturating_add(passed);
         Self(Reading { boot, uptime, now })
     }

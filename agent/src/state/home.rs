@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::api::{Error, Result};
 
-/// Given up when the disk fills, so that `rm` and reclaiming can still write their entries.
+/// The size of a reserve file. It is deleted when the disk fills, so that `rm` and reclaiming can
+/// still write their entries.
 const BALLAST: u64 = 2 << 20;
 
 /// A home folder, locked against other agents.

@@ -10,7 +10,7 @@ use crate::api::Result;
 pub(crate) struct PackState {
     pub(crate) pack: PackId,
     pub(crate) storage: StoragePolicy,
-    /// The real terms are of a later release, and `storage` only stands in for them.
+    /// Whether a later release wrote the policy. `storage` is then only a stand-in for it.
     pub(crate) has_newer_policy: bool,
     pub(crate) whereabouts: Whereabouts,
     writer: DeviceId,

@@ -12,11 +12,11 @@ use crate::api::{Result, Storage};
 /// Long enough for a mule's round trip. When it runs out, custody sends again.
 pub(crate) const DEFAULT_TTL: Duration = Duration::from_secs(72 * 3600);
 
-/// Only files with equal terms share a pack.
+/// Only files with the same policy share a pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct StoragePolicy {
     pub(crate) policy: Policy,
-    /// Of the bundles that carry its fragments.
+    /// The TTL of the bundles that carry its fragments.
     pub(crate) ttl: Duration,
 }
 
@@ -36,7 +36,8 @@ impl StoragePolicy {
         Ok(Self { policy: storage.policy()?, ttl: storage.ttl_s.map_or(DEFAULT_TTL, Into::into) })
     }
 
-    /// The terms of `layout`, and whether they are too new to read. Its code is then held as it is.
+    /// The policy in `layout`, and whether it is too new to read. A policy that is too new is
+    /// replaced by one that keeps the layout's code.
     pub(crate) fn of(layout: &Layout) -> (Self, bool) {
         match Self::decode(&layout.policy) {
             Err(packmule_bundle::Error::Newer { .. }) => {

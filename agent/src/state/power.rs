@@ -1,4 +1,4 @@
-//! How long this device can run: what the operator says, or else what the operating system does.
+//! How long this device can run: as the operator states, or else as the operating system reports.
 
 use std::{
     path::{Path, PathBuf},
@@ -14,7 +14,7 @@ use super::tasks::lock;
 /// The discharge rate is averaged over about this long, so that a burst of work does not start a
 /// hand-over.
 const SMOOTHING: Duration = Duration::from_secs(300);
-/// Asking a battery's controller can itself take power.
+/// How long a reading is reused, since asking a battery's controller can itself take power.
 const INTERVAL: Duration = Duration::from_secs(30);
 
 pub(crate) struct Power {
@@ -50,7 +50,8 @@ impl Power {
     fn read_at(&self, now: Instant) -> (Battery, bool) {
         let mut state = lock(&self.state);
         match state.stated {
-            // A device that outlives the time has shown it to be wrong.
+            // Once the stated time has run out with the device still running, the battery is
+            // unknown.
             Some((Battery::Left(left), at)) => {
                 return (left.checked_sub(now - at).map_or(Battery::Unknown, Battery::Left), true);
             }

@@ -97,8 +97,8 @@ impl Replica {
         self.0.grown.subscribe()
     }
 
-    /// The same, except for the layouts of new packs and what others say of packs. A large write
-    /// adds those many times a second, and nobody is waiting for this device to pass them on.
+    /// Like [`Self::growth`], but not for the layouts of new packs or other devices' receipts. A
+    /// large write adds those many times a second, and they need not be passed on quickly.
     pub(crate) fn news(&self) -> watch::Receiver<()> {
         self.0.news.subscribe()
     }
@@ -131,7 +131,7 @@ impl Replica {
         self.write(true, |directory| directory.edit(edit))
     }
 
-    /// Publishes the layout of a new pack, which nobody is in a hurry to hear of.
+    /// Publishes the layout of a new pack. Peers are told of it with a delay.
     pub(crate) fn add_first_layout_blocking(&self, layout: Layout) -> Result<()> {
         self.write(false, |directory| {
             Ok(directory.edit(|editor| editor.record(Record::Layout(layout)))?)
@@ -164,9 +164,10 @@ impl Replica {
         lock(&self.0.heard_out).contains(&device)
     }
 
-    /// Whether another writer has told it all that it knew, since the agent started: in a contact, or
-    /// by an entry that answers one of this run. Until then the home may be an old copy, which
-    /// nothing on a disk can tell. Only a writer will do, as reclaiming waits for no others.
+    /// Whether this device has caught up with another writer since the agent started, in a contact
+    /// or through an entry that has seen one of this run. Until then the home may be an old copy,
+    /// which nothing on its disk would show. Only writers count, because reclaiming waits only for
+    /// them.
     pub(crate) fn is_current(&self, view: &View) -> Result<bool> {
         let is_answered = |first: &Vec<_>| view.is_seen_by_another_writer(first);
         let mut writers = view.roster().devices().filter(|device| device.role.uses_files());

@@ -1,4 +1,5 @@
-//! The sealed bytes on this device's disk, by why they are kept. Every method may block.
+//! The encrypted data on this device's disk, on a shelf for each reason to keep it. Every method
+//! may block.
 
 pub(crate) mod cache;
 pub(crate) mod room;
@@ -28,21 +29,23 @@ const MAX_QUICK_K: u8 = 4;
 pub(crate) struct Store {
     /// Fragments that this device signs for.
     pub(crate) held: Shelf<FragmentId>,
-    /// Whole packs that it answers for until their holders have signed.
+    /// Whole packs that it keeps until their holders have signed.
     pub(crate) custody: Shelf<FragmentId>,
     /// Fragments of what was shared with or sent to its user.
     pub(crate) pushed: Shelf<FragmentId>,
     /// Whole packs that its user wants readable with no peer.
     pub(crate) pinned: Shelf<FragmentId>,
-    /// Fragments that came in answer to a request. They yield to everything but the cache.
+    /// Fragments that came in answer to a request. They are evicted after the cache, and before
+    /// anything else.
     pub(crate) asked: Shelf<FragmentId>,
-    /// Spare copies, which yield to everything.
+    /// Spare copies, which are evicted first.
     pub(crate) cache: Shelf<FragmentId>,
     /// Which of those are worth their room.
     pub(crate) index: Index,
     /// What failed its check. Most of its chunks are sound, so it stays until the pack is mended.
     pub(crate) damaged: Shelf<FragmentId>,
-    /// Held for a move to or from there. Two at once could remove both names of a copy.
+    /// Held while a file moves to or from `damaged`. Two moves at once could remove both of its
+    /// names.
     moving: Mutex<()>,
     /// The payloads of bundles.
     pub(crate) spool: Shelf<BundleId>,
@@ -81,7 +84,8 @@ impl Source {
         blocking(move || source.read(range)).await
     }
 
-    /// Says that `range` has been read. One who reads a whole fragment does not come back for it.
+    /// Says that `range` has been read. A fragment that was read whole is dropped from the page
+    /// cache.
     pub(crate) fn done_with(&self, range: Range<usize>) {
         if let Self::Exact(stored) = self
             && range == (0..stored.size())

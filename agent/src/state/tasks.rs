@@ -58,7 +58,7 @@ pub(crate) struct Flush {
 }
 
 impl Flush {
-    /// A busy service may never get there, so set a limit.
+    /// Waits for the service to catch up. A busy one may never do so, so use a timeout.
     pub(crate) async fn wait(&self) {
         let (done, flushed) = oneshot::channel();
         lock(&self.waiters).push(done);

@@ -1,4 +1,5 @@
-//! What upkeep has yet to look at, in bounded space. What does not fit is found by a sweep.
+//! The packs that upkeep has yet to check, in bounded space. Any that do not fit are found by a
+//! sweep.
 
 use std::{
     collections::{BTreeMap, HashSet, VecDeque},
@@ -44,7 +45,7 @@ pub(crate) struct Round {
 }
 
 impl PackWorkQueue {
-    /// Has `pack` looked at soon.
+    /// Queues `pack` for a check.
     pub(crate) fn add(&self, pack: PackId) {
         let mut state = lock(&self.state);
         if state.listed.len() >= LIMIT {
@@ -55,8 +56,8 @@ impl PackWorkQueue {
         self.wake.notify_one();
     }
 
-    /// Has a fragment signed for that has just been checked and synced. Somebody waits for that
-    /// receipt, so it goes first.
+    /// Queues a receipt for a fragment that has just been checked and synced. Its sender waits for
+    /// that, so it goes first.
     pub(crate) fn add_arrived(&self, fragment: FragmentId) {
         self.note_found(fragment, true);
         let mut state = lock(&self.state);
@@ -66,7 +67,8 @@ impl PackWorkQueue {
         self.wake.notify_one();
     }
 
-    /// Has a fragment on the disk checked and signed for, unless it is signed for already.
+    /// Queues a check and a receipt for a fragment that was found on the disk, unless it is signed
+    /// for already.
     pub(crate) fn add_found(&self, fragment: FragmentId) {
         self.note_found(fragment, false);
         self.add(fragment.pack);
@@ -81,7 +83,7 @@ impl PackWorkQueue {
         }
     }
 
-    /// Has `record` written with the next receipts. It must be one that can be done without.
+    /// Queues `record` to be written with the next receipts. It is dropped if the queue is full.
     pub(crate) fn record(&self, record: Record) {
         let mut state = lock(&self.state);
         if state.records.len() < LIMIT {
@@ -95,7 +97,7 @@ impl PackWorkQueue {
         lock(&self.state).overflowed |= changes.more_packs;
     }
 
-    /// Has `pack` looked at when a repair job ends.
+    /// Queues `pack` again when a repair job ends.
     pub(crate) fn put_off(&self, pack: PackId) {
         let mut state = lock(&self.state);
         if state.put_off.len() < 1024 && !state.put_off.contains(&pack) {

@@ -1,8 +1,9 @@
 //! BBR, under a ceiling that keeps it from flooding a slow link.
 //!
 //! Radio links lose packets without being full, which loss-based controllers misread, so contacts
-//! use BBR unless told otherwise. But quinn's BBR overrates a narrow link, and goes on sending about
-//! twice what it carries. Heavy loss while a queue stands is a flood, and neither sign alone is.
+//! use BBR by default. But quinn's BBR overrates a narrow link, and sends about twice what it
+//! carries. So the ceiling drops when there is both heavy loss and a standing queue. Either sign
+//! alone is not enough.
 
 use std::{
     any::Any,

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use super::{Note, Opening, Stream, handshake::Accepted, relay_slots::RelaySlots, wire::cut};
 use crate::api::Result;
 
-/// Two connections made within this time of each other are taken to have crossed.
+/// Two connections made within this time of each other count as both ends having dialled at once.
 const CROSSING: Duration = Duration::from_secs(5);
 
 pub(crate) struct Contact {
@@ -68,7 +68,7 @@ impl Contact {
         self.notes.send(note).await.map_err(cut)
     }
 
-    /// Tells a note that can be done without, unless the peer is far behind with reading.
+    /// Sends a note that may be lost. It is dropped if the peer is far behind with reading.
     pub(crate) fn mention(&self, note: Note) {
         _ = self.notes.try_send(note);
     }

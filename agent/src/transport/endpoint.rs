@@ -25,9 +25,10 @@ const IDLE: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// Unread bytes on one stream: four times what 100 Mbit/s with a 20 ms round trip keeps in flight.
 const STREAM_WINDOW: u32 = 1 << 20;
-/// Above what a contact's payloads can fill, so that a note never waits behind them.
+/// A contact's receive window. It is larger than its payloads can fill, so that a note never waits
+/// behind them.
 pub(crate) const CONTACT_WINDOW: u32 = 12 << 20;
-/// The same until the other end has shown a good pass: room for the largest.
+/// The receive window until the other end has shown a good pass. The largest pass fits.
 pub(crate) const STRANGER_WINDOW: u32 = 128 << 10;
 /// Requests that one peer may have open.
 const STREAMS: u32 = 128;

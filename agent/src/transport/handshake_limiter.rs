@@ -9,7 +9,8 @@ use std::{
 use crate::state::tasks::lock;
 
 const SLOTS: usize = 64;
-/// So that no one host can keep the others out. Several devices may share an address.
+/// The slots that one host may take, so that it cannot keep others out. Several devices may share
+/// an address.
 const PER_HOST: usize = 16;
 
 #[derive(Clone, Default)]

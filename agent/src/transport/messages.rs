@@ -44,7 +44,7 @@ pub(crate) enum Note {
     News(Vec<News>),
     /// Whom it meets, for the router.
     Hello(packmule_router::Hello),
-    /// Nothing, so that QUIC has something to acknowledge.
+    /// An empty note, which gives QUIC something to acknowledge.
     Ping,
 }
 
@@ -88,6 +88,6 @@ pub(crate) struct Read {
     pub(crate) range: Range<u32>,
     pub(crate) reader: DeviceId,
     pub(crate) lane: Lane,
-    /// A relay nearer the reader sees to copies of this pack.
+    /// Whether a relay nearer the reader already places copies of this pack.
     pub(crate) claimed: bool,
 }

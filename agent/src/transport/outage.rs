@@ -1,8 +1,8 @@
-//! Going on promptly when a link comes back within one contact.
+//! Recovering quickly when a link comes back during a contact.
 //!
 //! A sender whose whole window was lost may send only probes, and QUIC doubles the time between
-//! those, so after an outage of five seconds it could idle for five more. So while nothing is
-//! acknowledged it keeps sending a little, and the window creeps open to let that out.
+//! those. After an outage of five seconds it could idle for five more. So while nothing is
+//! acknowledged, it keeps sending a little, and its window grows slowly to allow that.
 
 use std::{
     any::Any,
@@ -26,7 +26,7 @@ const BYTES_PER_MS: u64 = 24;
 /// How often a contact is looked at, and how often it is prompted in an outage.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const PROMPT: Duration = Duration::from_millis(250);
-/// Fewer frames than this between two glances are talk, which is not worth hurrying.
+/// Fewer frames than this between two polls are only notes, which need no quick recovery.
 const BURST: u64 = 8;
 
 /// Prompts the peer whenever acknowledgements stop after a burst of sending.
@@ -48,7 +48,7 @@ pub(crate) async fn watch(contact: &Contact) -> Result<Infallible> {
     }
 }
 
-/// Another controller, or its factory, with that added.
+/// Wraps a congestion controller, or its factory, so that it recovers quickly after an outage.
 pub(crate) struct OutageRecovery<T> {
     inner: T,
     /// When the window begins to open, unless something is acknowledged first.

@@ -14,7 +14,7 @@ use crate::{api::Result, state::tasks::lock};
 /// How many of a contact's open requests may be relayed ones, and how many of those for one neighbour.
 const RELAY_SLOTS: (usize, usize) = (96, 64);
 
-/// The places among one contact's open requests that neighbours may use, in all and each.
+/// The slots for relayed requests on one contact: in total, and for each neighbour.
 pub(crate) struct RelaySlots(Arc<Semaphore>, Mutex<HashMap<DeviceId, Arc<Semaphore>>>);
 
 impl Default for RelaySlots {

@@ -1,5 +1,5 @@
-//! TLS in which each end proves that it holds a device key. Whether that device is in the team is
-//! for the handshake to judge, since it takes the directory.
+//! TLS in which each end proves that it holds a device key. The handshake then checks in the
+//! directory whether that device is in the team.
 
 use std::sync::Arc;
 

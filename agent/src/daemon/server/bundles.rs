@@ -16,7 +16,7 @@ use crate::{
     packs::courier::{BundleQueue, Courier},
 };
 
-/// Bundles described in one visit to the queue, which has transfers to see to as well.
+/// Bundles described in one call to the queue. Short calls keep transfers moving.
 const PAGE: usize = 512;
 const KINDS: [&str; 4] = ["store", "push", "request", "reply"];
 

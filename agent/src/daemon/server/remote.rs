@@ -45,7 +45,7 @@ fn needed_for(route: &str) -> Option<Level> {
 pub(super) struct RemoteCaller;
 
 impl RemoteCaller {
-    /// Takes out all that tells of this device's own disk or of its user's files.
+    /// Removes local paths and the names of this user's files from `status`.
     pub(super) fn withhold(status: &mut Status) {
         status.watches.clear();
         status.conflicts.clear();
@@ -99,7 +99,7 @@ pub(crate) async fn answer_peer(
         let allowed = check(&shared, peer, request.uri().path());
         async move {
             let Err(refusal) = allowed else { return next.run(request).await };
-            // A caller who is still writing would not get to see the answer.
+            // Drains the body, since a caller that is still sending would not see the refusal.
             task::spawn(crate::api::frames::Reader::new(request.into_body()).drain());
             refusal.into_response()
         }
@@ -120,7 +120,8 @@ fn check(local: &Local, peer: Peer, route: &str) -> Result<()> {
     };
     let caller = roster.member(peer.user).filter(|_| roster.active(peer.device).is_some());
     let allowances = local.config.allow.iter().filter_map(|text| Allowance::parse(text).ok());
-    // What fits two users allows neither, or one could name themselves after another's GUID.
+    // An allowance that matches two users is ignored. Otherwise a user could take another's GUID as
+    // their name.
     let granted = allowances.filter(|allowance| {
         caller.is_some_and(|caller| allowance.names(caller))
             && roster.members().filter(|member| allowance.names(member)).count() == 1

@@ -78,7 +78,8 @@ async fn status(
     });
     let (bundles, shared) = (bundles.await?, sources.clone());
     let mut status = blocking(move || {
-        // It reads the directory itself, and one read inside another can hold up a reopening.
+        // This opens its own view of the directory. Nested views can block the database from
+        // reopening.
         let uplink = shared.station.as_deref().map(station::describe).transpose()?;
         let status = shared.local.replica.read_blocking(|view| describe(&shared, view, bundles))?;
         Ok(Status { uplink, ..status })

@@ -27,9 +27,10 @@ use crate::{
     state::{Local, pack_state::PackState, tasks::blocking},
 };
 
-/// Purges are left to gather for this long, and for this many times the last round's length.
+/// The pause between rounds: at least this long, and this many times the length of the last round.
 const PAUSE: (Duration, u32) = (Duration::from_secs(2), 20);
-/// What could not be done is thought of again after this, or when the devices in reach change.
+/// Packs that could not be compacted are tried again after this, or when the devices in reach
+/// change.
 const ROUTINE: Duration = Duration::from_secs(3600);
 /// New packs that are not safe after this are given up.
 const TIMEOUT: Duration = Duration::from_secs(600);
@@ -37,7 +38,7 @@ const MAX_PASSED_OVER: usize = 50_000;
 
 #[derive(Default)]
 pub(super) struct Compactor {
-    /// Packs that were not worth it or failed, each with its use at the time.
+    /// Packs that were not worth compacting or failed, each with the bytes in use at that time.
     passed_over: HashMap<PackId, u64>,
 }
 
@@ -111,7 +112,7 @@ async fn compact(retention: &Arc<Retention>, plan: Plan) -> Result<()> {
             ));
         }
     }
-    // The leases go with `copied`, and a new pack that no version took is then given up.
+    // The leases are dropped with `copied`. A new pack that no version uses is then abandoned.
     let moved = retention.local.replica.edit(move |editor| {
         let Copied { packs: _leases, versions } = &copied;
         for (old, description, packs) in versions {
@@ -171,7 +172,7 @@ fn read(fetcher: &Arc<Fetcher>, pack: PackId, range: Range<usize>) -> io::Result
     read.map(Vec::from).map_err(io::Error::other)
 }
 
-/// The state that a copy must reach. Only a team with nowhere else to put it may do with less.
+/// The state that the new packs must reach. It is `Safe`, unless the team has no other device.
 fn floor(old: State, alone: bool) -> Option<State> {
     (old == State::Safe || alone).then_some(old)
 }

@@ -1,4 +1,5 @@
-//! One pass over the tree, which notes what has become history and purges what has been for long.
+//! One pass over the tree. It notes which versions have become history, and purges those whose
+//! retention has ended.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -18,7 +19,8 @@ use crate::{
 
 type Mark = (NodeId, [u8; 8]);
 
-/// When this device first saw each former version or rnode. If this is lost, all start again.
+/// When this device first saw each former version or rnode. If this table is lost, every retention
+/// starts again.
 const SINCE: Table<Mark, Millis> = Table::new(table::FORMER);
 const PAGE: usize = 4096;
 
@@ -56,8 +58,8 @@ pub(super) fn pass(peers: &Peers) -> Result<Option<Duration>> {
     Ok(soonest)
 }
 
-/// How long each of `formers` has been known. They are all that is former in the rnodes behind
-/// `after` and up to `last`, so any other mark there is stale.
+/// How long this device has known each of `formers`. They are all the former versions of the rnodes
+/// after `after` and up to `last`, so any other mark in that range is stale and is removed.
 fn ages(
     local: &Local,
     formers: &[Former],
@@ -90,7 +92,7 @@ fn ages(
             known.keys().try_for_each(|stale| tx.remove(&SINCE, stale))?;
             Ok(new.iter().try_for_each(|mark| tx.put(&SINCE, mark, &now))?)
         });
-        // A full disk must not keep what is due from going.
+        // A failure is ignored, so that versions still expire when the disk is full.
         written.unwrap_or_else(|error| tracing::debug!("cannot note new history: {error}"));
     }
     Ok(ages)
@@ -103,8 +105,8 @@ struct States<'a> {
 }
 
 impl States<'_> {
-    /// Whether what took the place of `former` is as safe as it is. A new version that never left
-    /// its device must not cost the team the last one that did.
+    /// Whether the version that replaced `former` is at least as safe. Otherwise a new version that
+    /// never left its device could cost the team its last safe one.
     fn is_succeeded(&mut self, former: &Former) -> Result<bool> {
         let (old, current) = self.view.succession(former)?;
         let new =

@@ -1,4 +1,4 @@
-//! The recipient's side: the packs that are to come, and what to do as they do, or do not.
+//! The recipient's side: the packs that it expects, and fetching them if they do not arrive.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,7 +18,7 @@ use crate::{
 
 /// With no bundle coming for this long, a pack whose sender is away is read from its holders.
 const SENDER_AWAY: Duration = Duration::from_secs(3);
-/// And after this long, any pack is.
+/// After this long, a pack is read from its holders even if its sender is in reach.
 const OVERDUE: Duration = Duration::from_secs(30);
 const AGAIN: Duration = Duration::from_secs(300);
 
@@ -78,7 +78,8 @@ impl Awaited {
         self.crowded && self.packs.len() < 3 * MAX_PACKS
     }
 
-    /// Has the packs looked at that have `changed` in the log, or of which something has `arrived`.
+    /// Marks for a check the packs that have `changed` in the log, or of which a fragment has
+    /// `arrived`.
     pub(super) fn note(&mut self, changed: &BTreeSet<PackId>, arrived: BTreeSet<PackId>) {
         if !arrived.is_empty() {
             self.postpone_fetching();

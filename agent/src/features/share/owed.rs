@@ -23,13 +23,13 @@ use crate::{
     },
 };
 
-/// How often bundles that have expired or gone astray are queued afresh.
+/// How often bundles that have expired or been lost are queued again.
 const AGAIN: Duration = Duration::from_secs(60);
-/// How soon that is done when a device has come or gone.
+/// The delay before that is done when a device has come or gone.
 const SOON: Duration = Duration::from_millis(500);
 /// Pushes leave half of the queue to storing and carrying.
 const MAX_CUSTODY: u64 = 25_000;
-/// Bundles queued in one visit to the queue, which has transfers to see to as well.
+/// Bundles queued in one call to the queue. Short calls keep transfers moving.
 const VISIT: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -50,11 +50,12 @@ pub(super) struct Owed {
     full_look: Option<Instant>,
     scanned: bool,
     shrunk: bool,
-    /// Bundles that their recipient has taken or refused with no word of it in the log, and since when.
+    /// Bundles that their recipient has accepted or refused while the log shows no `Got`, and since
+    /// when.
     stuck: HashMap<BundleId, Instant>,
 }
 
-/// What to do at the queue.
+/// The changes to make to the bundle queue.
 #[derive(Default)]
 pub(super) struct Orders {
     sends: Vec<(UserId, OwedPack, Payload)>,
@@ -106,7 +107,7 @@ impl Owed {
         std::mem::take(&mut self.shrunk)
     }
 
-    /// Has the owed packs of `packs` looked at.
+    /// Marks `packs` for a check, if they are owed to anyone.
     pub(super) fn note(&mut self, packs: &BTreeSet<PackId>) {
         for &pack in packs {
             let all = (pack, UserId::from_bytes([0; 20]))..=(pack, UserId::from_bytes([!0; 20]));
@@ -173,12 +174,14 @@ impl Owed {
                 }
             }
         }
-        // A contact that is cut short should have carried k of as many packs as it could.
+        // Parity fragments go last, so that a short contact carries k fragments of as many packs as
+        // it can.
         orders.sends.append(&mut spare);
         Ok(orders)
     }
 
-    /// How many more bytes may wait here for their recipients: with those that do, half of the room.
+    /// How many more bytes may be kept here for recipients. In total they may take half of the
+    /// room.
     fn allowance(&self, local: &Local, to_collect: &BTreeSet<PackId>) -> u64 {
         let packs: BTreeSet<_> = self.packs_owed.keys().map(|(pack, _)| *pack).collect();
         let kept =
@@ -213,7 +216,7 @@ impl Owed {
 
 fn send(queue: &mut BundleQueue, user: UserId, owed: OwedPack, payload: Payload) -> Result<()> {
     let to = Destination::User(user);
-    // Fragments of two codes do not add up, so a journey keeps to the code that it began with.
+    // Fragments of different codes cannot be combined, so a push keeps the code that it began with.
     let other_code = queue.of_pack(payload.fragment.pack).any(|(queued, bundle)| {
         let differs =
             matches!(bundle.cargo(), Cargo::Push(other) if other.fragment.k != payload.fragment.k);

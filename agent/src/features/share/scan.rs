@@ -1,7 +1,7 @@
 //! From the pushes in the log to the packs that this device owes and awaits.
 //!
-//! A change costs a look at the rnodes that it names. Going through all that is shared is needed
-//! only to find what is no longer current, which is in no hurry.
+//! After a change, only the rnodes that it names are checked. A full scan is needed only to find
+//! packs that are no longer current, and that is not urgent.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -16,7 +16,8 @@ use crate::{api::Result, state::Local};
 const ROUTINE: Duration = Duration::from_secs(3600);
 /// The least time from a change to the scan that tidies up after it.
 const TIDY: Duration = Duration::from_secs(2);
-/// How many times its own length a scan waits, when it is for tidying and when work may be missed.
+/// The pause after a scan, as a multiple of its length: when the next only tidies up, and when it
+/// may find work.
 const REST: (u32, u32) = (100, 4);
 
 pub(super) struct ShareScan {
@@ -95,8 +96,8 @@ impl ShareScan {
     }
 }
 
-/// Enters the packs that `push` covers under `top`, tells `keep` of those that belong on the shelf,
-/// and says whether the push concerns this device.
+/// Adds the packs that `push` covers under `top` to `owed` or `awaited`, and calls `keep` for those
+/// that belong on the shelf. Says whether the push concerns this device.
 fn follow(
     view: &View,
     push: &Push,
@@ -133,8 +134,8 @@ fn follow(
     Ok(concerned)
 }
 
-/// Lets a copy yield its room. One that nothing explains may only be ahead of its entry, so it is
-/// the last to go.
+/// Makes a copy evictable. One that the log does not explain may have arrived before its entry, so
+/// it goes to the shelf that is evicted last.
 fn give_up(local: &Local, view: &View, name: FragmentId) -> Result<()> {
     let store = &local.store;
     if name.k == 1 && !view.whereabouts(name.pack)?.got.is_empty() {

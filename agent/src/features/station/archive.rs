@@ -20,7 +20,8 @@ use crate::{
 pub(super) const FOLDER: &str = "directory";
 /// Entries in one segment, in bytes.
 const SEGMENT: usize = 1 << 20;
-/// Once this many segments have gathered they are written again as one, until that is this large.
+/// When this many small segments have collected they are merged into one, until that one has this
+/// size.
 const MERGE: (usize, u64) = (32, 256 << 10);
 /// How far back to look for a segment that ended a push, before starting the series again.
 const LOOK_BACK: usize = 64;
@@ -33,7 +34,8 @@ pub(crate) struct Segment {
     pub(super) entries: Vec<ByteBuf>,
     /// Set in the last segment of a push.
     pub(super) level: Option<Level>,
-    /// The size of the earlier segments that it builds on, by which a loss is noticed.
+    /// The total size of the earlier segments that it builds on. It shows when one of those is
+    /// lost.
     before: u64,
 }
 
@@ -52,7 +54,7 @@ pub(super) struct Level {
 /// A segment's number and size.
 type Listed = (u64, u64);
 
-/// The way to read any station's series.
+/// Reads any station's series.
 pub(super) struct Series {
     folder: String,
     pub(super) keys: Arc<Keys>,
@@ -93,11 +95,12 @@ impl Series {
     }
 }
 
-/// The way to add to this station's series.
+/// Appends to this station's series.
 pub(super) struct Archive {
     series: Series,
     next: u64,
-    /// The size of the segments that stay as they are, and how far they come.
+    /// The total size of the segments that are no longer merged, and the part of the log that they
+    /// cover.
     settled: (u64, Level),
     /// The segments after those.
     recent: Vec<Listed>,
@@ -201,7 +204,8 @@ impl Archive {
             self.needless.append(&mut self.recent);
             self.level = self.settled.1.clone();
         }
-        // A home that was restored from an old copy has forked, so nothing is presumed.
+        // A home that was restored from an old copy has forked its log, so the cautious summary is
+        // used.
         let (from, before) =
             (self.level.summary.clone().cautious(), self.settled.0 + size(&self.recent));
         let cut = local.replica.read(move |view| {

@@ -15,7 +15,7 @@ use crate::{
 
 /// Packs that are listed. Any more are counted, and listed once there is room.
 const MAX_LISTED: usize = 32_768;
-/// What is taken on together: so many packs, or so many bytes.
+/// The limits of one batch: packs, and bytes.
 const BATCH: (usize, usize) = (64, 8 << 20);
 /// A fragment that is on its way here is waited for this long, so that it does not cross twice.
 const ARRIVAL: Duration = Duration::from_secs(30);
@@ -27,7 +27,7 @@ pub(super) struct Backlog {
     listed: BTreeMap<PackId, Waiting>,
     /// How many more there are, and their size.
     unlisted: (u64, u64),
-    /// Whether those two cover all that the log names.
+    /// Whether `listed` and `unlisted` cover every pack in the log.
     complete: bool,
 }
 
@@ -42,7 +42,7 @@ enum Stage {
     Resting(Instant),
     /// Its holders are out of reach.
     OutOfReach,
-    /// And it has been sent for.
+    /// Its holders are out of reach, and a request has been sent.
     Requested,
     /// It is whole on this device, and needs only the uplink.
     Gathered,
@@ -53,7 +53,7 @@ enum Stage {
 pub(super) struct Batch {
     pub(super) packs: Vec<PackId>,
     pub(super) to_request: Vec<PackId>,
-    /// When a pack that rests is due.
+    /// When the next postponed pack is due.
     pub(super) next: Option<Instant>,
 }
 
@@ -117,7 +117,8 @@ impl Backlog {
         Ok(())
     }
 
-    /// Has the packs that were out of reach looked at again: `all`, or those that were sent for.
+    /// Marks packs that were out of reach as due again: `all` of them, or only those that were
+    /// requested.
     pub(super) fn revive(&mut self, all: bool) {
         for waiting in self.listed.values_mut() {
             if waiting.stage == Stage::Requested || all && waiting.stage == Stage::OutOfReach {

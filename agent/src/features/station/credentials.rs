@@ -59,7 +59,7 @@ impl Credentials {
     fn from(value: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
         let get = |name| match value(name).map(Zeroizing::new).as_ref().map(|value| value.trim()) {
             None | Some("") => Ok(None),
-            // It would not fit in a header.
+            // Such a value cannot be sent in an HTTP header.
             Some(value) if !value.bytes().all(|byte| byte.is_ascii_graphic()) => {
                 Err(format!("{name} has a character that no key has"))
             }
@@ -69,7 +69,7 @@ impl Credentials {
         Ok(Self { id: need(ID)?, secret: need(SECRET)?, token: get(TOKEN)? })
     }
 
-    /// `text` without them. A server's refusal may quote the request.
+    /// `text` with the credentials removed. A server's refusal may quote the request.
     pub(super) fn redact(&self, text: String) -> String {
         let all = [Some(&self.secret), self.token.as_ref(), Some(&self.id)].into_iter().flatten();
         all.fold(text, |text, secret| text.replace(secret.as_str(), "..."))

@@ -30,7 +30,7 @@ impl Format for SealedKeys {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Keys {
     pub(super) team: TeamId,
-    /// Stands for those to whom the last key was sealed.
+    /// A hash of the readers to whom the last key was sealed.
     readers: Hash,
     /// Oldest first, behind `dummies` that seal nothing.
     keys: Vec<Key>,
@@ -60,7 +60,8 @@ impl Keys {
         self.readers == digest(readers)
     }
 
-    /// These keys and a new one, which whoever has left `readers` never gets; and their object.
+    /// Adds a new key, which only `readers` get. Returns the keys, and the object that holds them
+    /// sealed.
     pub(super) fn renewed(mut self, readers: &[SealingKey]) -> Result<(Self, Vec<u8>)> {
         if self.dummies == 0 {
             self.keys.splice(..0, std::iter::repeat_with(Key::generate).take(PADDED));
@@ -112,7 +113,8 @@ impl Keys {
     }
 }
 
-/// What a later release wrote is refused by name, and never taken for damage and replaced.
+/// Turns damage into `None`. Data from a later release stays an error, so that it is never
+/// overwritten.
 pub(super) fn unless_damaged<T>(decoded: Result<T, packmule_bundle::Error>) -> Result<Option<T>> {
     match decoded {
         Err(newer @ packmule_bundle::Error::Newer { .. }) => Err(newer.into()),

@@ -133,7 +133,7 @@ impl Listing {
         self.ids.len() as u64
     }
 
-    /// Makes the log say of every pack what this listing does.
+    /// Corrects the log wherever it differs from this listing.
     pub(super) async fn sign(self, local: &Local) -> Result<()> {
         let (ids, mut pages) = (Arc::new(self.ids), Pages::default());
         loop {

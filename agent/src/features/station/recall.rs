@@ -24,7 +24,7 @@ use crate::{
 /// Packs that the cache would not take stay in memory, this many for this long, since one read
 /// comes as several requests.
 const RECENT: (usize, Duration) = (3, Duration::from_secs(5));
-/// Whoever gets no answer asks again.
+/// Further orders are dropped. A device that gets no answer asks again.
 const MAX_ORDERS: usize = 16_384;
 
 /// A fragment to send in answer to a bundle: to whom, how soon, and with what TTL.
@@ -100,7 +100,7 @@ async fn download(station: &Station, id: PackId) -> Result<Option<Pack>> {
         let flaw = if is_there { "damaged in" } else { "missing from" };
         tracing::warn!("pack {} is {flaw} {}", id.short(), bucket.name());
         if is_there {
-            // Under its own name, the next listing would take it for sound.
+            // It is renamed, or the next listing would count it as sound.
             _ = bucket.rename(&packs::name(id), &packs::damaged_name(id)).await;
         }
         station.link.send_modify(|link| link.forget(id));

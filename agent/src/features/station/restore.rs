@@ -1,5 +1,5 @@
-//! Taking in what the bucket has of the directory and this device lacks. For a device made from a
-//! phrase when all others are gone, that is all of it.
+//! Taking in the directory entries that the bucket has and this device lacks. A device recovered
+//! from a phrase after all others are lost gets the whole directory this way.
 
 use serde_bytes::ByteBuf;
 

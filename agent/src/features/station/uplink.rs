@@ -67,7 +67,7 @@ struct Uplink {
     down_since: Option<Millis>,
     /// Whether the log may say that the bucket has packs.
     vouching: bool,
-    /// The releases that the last recount went by, when it was, and when the next may be.
+    /// The release mark that the last recount saw, when it ran, and the earliest time for the next.
     counted: Option<(Hash, Instant, Instant)>,
     reclaim_due: bool,
 }
@@ -161,7 +161,8 @@ impl Uplink {
         Ok([more, next, recount].into_iter().flatten().fold(self.probe, Instant::min))
     }
 
-    /// Gives the time of a recount that has to wait, since recounts take a tenth of the time at most.
+    /// Recounts the backlog if that is due. Recounts take at most a tenth of the time, so this
+    /// returns the time of one that has to wait.
     async fn recount_if_due(&mut self) -> Result<Option<Instant>> {
         let releases = self.local.replica.read(|view| Ok(view.release_mark()?)).await?;
         let (began, needed) = (Instant::now(), lock(&self.station.backlog).needs_recount());
@@ -281,7 +282,7 @@ impl Uplink {
         Ok(())
     }
 
-    /// Takes in how an exchange with the bucket went.
+    /// Records the outcome of an exchange with the bucket.
     async fn note(&mut self, outcome: Result<()>) -> Result<()> {
         let (local, station, up) = (self.local.clone(), self.station.clone(), outcome.is_ok());
         let (name, trouble) = (station.bucket.name(), outcome.err().map(|error| error.message));
@@ -303,7 +304,7 @@ impl Uplink {
                 move || records.write(true, |tx| Ok(tx.set(&DOWN_SINCE, &(), since.as_ref())?));
             blocking(save).await?;
         }
-        // A bucket that stays silent is given up on like a device that does.
+        // A bucket that has been down for absent-after stops counting, as an absent device does.
         if since.is_some_and(|since| clock.since(since) > absent_after) {
             self.disown().await?;
         }

@@ -9,7 +9,7 @@ pub(crate) struct ActiveReads {
     pub(crate) ended: Counter,
 }
 
-/// Holds copying back while it lives.
+/// Spare copies wait until this is dropped.
 pub(crate) struct ActiveRead<'a>(&'a ActiveReads);
 
 impl ActiveReads {

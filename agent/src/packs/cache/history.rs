@@ -58,7 +58,7 @@ impl ReadHistory {
     }
 }
 
-/// Saves the counts, so that they outlast the restart that a journey usually brings.
+/// Saves the counts, since a device is usually restarted when it travels.
 pub(crate) async fn save(cache: Arc<Cache>) {
     let history = &cache.history;
     loop {

@@ -7,14 +7,14 @@ use tokio::sync::Notify;
 
 use crate::state::tasks::lock;
 
-/// A job that finds no place is dropped. If the demand lasts, it comes up again.
+/// A job is dropped if the queue is full. Continued demand adds it again.
 const MAX_JOBS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Job {
     /// Bring the pack into this device's cache.
     Copy(PackId),
-    /// Have that device keep it, or else this one.
+    /// Ask that device to cache the pack, and cache it here if it will not.
     Place(PackId, DeviceId),
     /// See whether its readers would gain by further copies.
     Group(PackId),

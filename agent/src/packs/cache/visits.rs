@@ -12,7 +12,7 @@ use super::Request;
 const PAUSE: Duration = Duration::from_secs(60);
 /// Past this many, the older half is forgotten.
 const MAX_READS: usize = 4096;
-/// A read is known by its first requests.
+/// How many of a read's first requests are remembered, to recognise a repeat.
 const MAX_MARKS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -35,7 +35,7 @@ pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
                     layout.assignments().any(|(id, by, _)| (id, by) == (*fragment, holder))
                 })
                 .collect();
-            // One that no layout names may be ahead of the entry that explains it.
+            // A fragment that no layout names is kept, since it may have arrived before its layout.
             let superseded = named.contains(&true) && named.last() == Some(&false);
             superseded || whereabouts.held.contains(&(*fragment, holder))
         }
@@ -52,7 +52,7 @@ pub(super) fn is_for(local: &Local, bundle: &Bundle) -> bool {
         .contains(&bundle.destination())
 }
 
-/// The verdict on `bundle`, if it is not the router's to give.
+/// The verdict on `bundle` if the log or the store decides it. `None` leaves it to the router.
 pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict>> {
     let payload = bundle.cargo().payload();
     if payload.is_some_and(|payload| {
@@ -101,8 +101,8 @@ pub(super) fn shelf<'a>(store: &'a Store, bundle: &Bundle) -> &'a Shelf<Fragment
     }
 }
 
-/// There is no room for a bundle that is for this device. Its sender may be a mule's ride away, so
-/// the log has to say so.
+/// Refuses a bundle for this device for lack of room. The refusal goes in the log too, because the
+/// sender may be out of reach.
 pub(super) fn refuse_for_room(local: &Local, bundle: &Bundle) -> Verdict {
     let Cargo::Store(Payload { fragment, .. }) = *bundle.cargo() else { return Verdict::Later };
     let has_layout = |view: &View| Ok(view.whereabouts(fragment.pack)?.target().is_some());

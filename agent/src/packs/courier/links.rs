@@ -12,16 +12,17 @@ use crate::{
     transport::{Contact, Note},
 };
 
-/// Transfers under way on a link: enough to cover the wait for a verdict and for an fsync.
+/// Large transfers under way on one link: enough to keep it busy while one waits for a verdict or
+/// an fsync.
 const LARGE: usize = 3;
-/// Small ones go in greater numbers, up to this many and this many bytes.
+/// Small transfers may be more: up to this many, with this many bytes in total.
 const SMALL: (usize, u64) = (32, 2 << 20);
 /// What one transfer can keep in memory.
 const BUFFERED: u64 = 1 << 20;
 /// Beyond this many bytes in memory, each link gets one transfer at a time.
 const ALL_BUFFERED: u64 = 16 << 20;
-/// Offers made beyond the limit in search of an urgent bundle, since the router lets others have a
-/// turn now and then.
+/// Extra offers that may be made to reach an urgent bundle. The router sometimes offers a less
+/// urgent one first.
 const OVERTAKING: u8 = 3;
 
 #[derive(Default)]
@@ -46,7 +47,7 @@ pub(super) struct Transfer {
 }
 
 impl PeerLinks {
-    /// The router's name for the way to `device`.
+    /// The router's id for the link to `device`.
     pub(super) fn id(&self, device: DeviceId) -> Option<ContactId> {
         self.0.get(&device).map(|link| link.id)
     }
@@ -79,7 +80,7 @@ impl PeerLink {
 
 impl BundleQueue {
     pub(super) fn contact_up(&mut self, contact: Arc<Contact>) {
-        // One that has been replaced already must not take its successor's place.
+        // A contact that has already been replaced must not displace its successor.
         if self
             .peers
             .contacts

@@ -35,8 +35,8 @@ const EXPIRED: Table<(), u64> = Table::new(table::EXPIRED);
 
 /// A commit that nobody waits for is synced within this time.
 const SYNC_DELAY: Millis = 2_000;
-/// A bundle that its destination has taken or refused, with no receipt in sight although that
-/// device is in reach, is sent afresh after between one and two of these.
+/// A bundle is sent again if its destination is in reach and has accepted or refused it, but no
+/// receipt has come after one to two of these intervals.
 const STUCK: Millis = 15_000;
 /// How long an expired bundle counts against its destination as a holder.
 const LAPSE_MEMORY: Millis = 60_000;
@@ -52,7 +52,8 @@ pub(crate) struct BundleQueue {
     by_pack: BTreeSet<(PackId, BundleId)>,
     /// Requests and replies, which the log settles by their ids.
     requests: BTreeSet<BundleId>,
-    /// Own fragments whose journey has ended in vain lately, and when.
+    /// The packs and holders for which one of this device's bundles lately expired or was dropped,
+    /// and when.
     lapsed: BTreeMap<(PackId, DeviceId), Millis>,
     stuck: (Millis, BTreeSet<BundleId>),
     expired: u64,
@@ -222,7 +223,7 @@ impl BundleQueue {
         self.router.settle(id);
     }
 
-    /// Takes a bundle out of the queue on the operator's word, and declines it from now on.
+    /// Removes a bundle at the operator's request, and declines it from now on.
     pub(crate) fn drop_bundle(&mut self, id: BundleId) {
         self.router.drop_bundle(id);
         self.must_persist();
@@ -246,7 +247,8 @@ impl BundleQueue {
         self.bundles.insert(id, bundle);
     }
 
-    /// Has the current work's caller wait until the queue is on disk, and hear if that fails.
+    /// Makes the caller of the current work wait until the queue is on disk, and get the error if
+    /// that fails.
     pub(crate) fn must_persist(&mut self) {
         self.persists_asked += 1;
         self.unsaved.sync_at = Some(0);
@@ -289,7 +291,7 @@ impl BundleQueue {
         reviewed.unwrap_or_else(|error| tracing::warn!("cannot check the queue: {error}"));
     }
 
-    /// Lets time pass.
+    /// Expires bundles, and withdraws those that are stuck so that they are sent again.
     pub(super) fn tick(&mut self) {
         let now = self.clock.now();
         self.router.tick(now);
@@ -297,7 +299,8 @@ impl BundleQueue {
             return;
         }
         self.lapsed.retain(|_, at| now.saturating_sub(*at) < LAPSE_MEMORY);
-        // The holder has lost it, or lost its log, since it said that it had it.
+        // In these cases the holder has lost the fragment, or its log, after it acknowledged the
+        // bundle.
         let is_stuck = |(queued, bundle): &(Queued, &Arc<Bundle>)| {
             let Destination::Device(holder) = queued.label.destination else { return false };
             queued.custody

@@ -68,7 +68,7 @@ pub(crate) async fn receive(
     stream.out.send(&outcome?).await
 }
 
-/// Whether what the sender says of a bundle is what its source signed.
+/// Whether the sender's label for a bundle matches what the bundle's source signed.
 pub(super) fn is_true_of(mut told: Label, bundle: &Bundle) -> bool {
     (told.age, told.hops, told.copies) = (0, 0, 0);
     told == label(bundle)
@@ -180,8 +180,8 @@ async fn fill(
     Ok(arriving)
 }
 
-/// Gives a payload that is here already a further name, where `bundle` needs it, and says whether
-/// it could. Copies for several holders, or for a holder and a reader, are the same bytes.
+/// Hard-links a payload that is already on this device to where `bundle` needs it, and says whether
+/// it could. Bundles for different holders or readers often have the same payload.
 fn shelve_from_here(local: &Local, bundle: &Bundle, twin: Option<BundleId>) -> bool {
     fn link<K: Display + FromStr>(
         local: &Local,

@@ -19,7 +19,8 @@ const BLOCK: usize = 256 << 10;
 enum Outcome {
     Declined,
     Acked,
-    /// The payload is missing or damaged here. Whoever needs it sent will see to that again.
+    /// The payload is missing or damaged here. The service that queued the bundle will queue it
+    /// again.
     Unsendable,
 }
 
@@ -48,7 +49,8 @@ pub(super) async fn send(courier: Arc<Courier>, transfer: Transfer) {
     finish.await;
 }
 
-/// A pack whose fragments are all delivered only waits for their receipts, and is not read again.
+/// Drops a pack from the page cache once all its fragments are delivered, since it is not read
+/// again.
 fn cool_if_sent(queue: &BundleQueue, bundle: &Bundle) {
     let Some(pack) = bundle.cargo().payload().map(|payload| payload.fragment.pack) else { return };
     if queue.of_pack(pack).all(|(queued, _)| queued.waiting == Waiting::Receipt) {
@@ -76,7 +78,7 @@ async fn attempt(courier: &Arc<Courier>, transfer: &Transfer) -> Result<Outcome>
     }
     let answered = courier.call(move |queue| {
         let handover = queue.router.answered(link, offer.label.id, verdict, queue.clock.now());
-        // Copies that leave must be off the books first, or a crash would double them.
+        // The lower count of copies is saved before any leave, or a crash would duplicate them.
         if handover.is_some() && offer.label.copies > 0 {
             queue.must_persist();
         }

@@ -11,8 +11,8 @@ use crate::{
 
 const SILENCE: Duration = Duration::from_secs(600);
 
-/// When anything last came of the bundles on one contact. They share it, because on a slow link one
-/// may wait for hours behind the others.
+/// When payload bytes last arrived on one contact. Its transfers share the timer, because on a slow
+/// link one may wait for hours behind the others.
 pub(crate) struct StallTimer(Mutex<Instant>);
 
 impl Default for StallTimer {

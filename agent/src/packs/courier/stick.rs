@@ -114,7 +114,8 @@ pub(crate) fn take_in(
             }
             return Ok(Fate::Declined(Verdict::Later));
         };
-        // The fault may lie in what came earlier, which a failed check throws away.
+        // The damage may be in the part that came earlier. A failed check discards that, so a
+        // second try starts afresh.
         for last_try in [false, true] {
             let mut arriving = claim.resume(payload.len as usize)?;
             let resumed = arriving.offset() > 0;

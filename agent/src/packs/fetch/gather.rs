@@ -14,13 +14,16 @@ use crate::{
     transport::Lane,
 };
 
-/// A read that has brought nothing for this long, or is this far behind three times what the
-/// others took, gets a rival. It goes on itself, in case the whole link is slow.
+/// A second holder is asked when a read has brought nothing for this long, or has taken this much
+/// more than three times the quickest one. The first read continues, in case the whole link is
+/// slow.
 const HEDGE_AFTER: Duration = Duration::from_millis(1500);
 
-/// How long a user's read may be silent while there are other ways to try: enough for one rival.
+/// How long a user's read may be silent while there are other ways to try. It is long enough to ask
+/// one more holder.
 const BRIEF_SILENCE: Duration = Duration::from_secs(4);
-/// And when there are none. It may be behind others on a radio, or waiting for an uplink.
+/// The same when there is no other way. The read may be queued on a radio link, or waiting for an
+/// uplink.
 pub(super) const LONG_SILENCE: Duration = Duration::from_secs(600);
 
 /// Each of `ways` with the silence that it is allowed, in the order to try them.
@@ -99,7 +102,8 @@ pub(super) async fn gather(
                 let behind = quickest.is_some_and(|took| start.elapsed() > 3 * took + HEDGE_AFTER);
                 for read in &mut running {
                     let before = std::mem::replace(&mut read.seen, read.progress.get());
-                    // A spare copy gets no rival: it is slow because it gives way.
+                    // No second holder is asked for a spare copy, which is slow only because it has
+                    // the lowest priority.
                     read.late |= goal.lane != Lane::Spare && (behind || before == read.seen);
                 }
                 // While other reads bring bytes, these may only be waiting their turn.

@@ -1,5 +1,5 @@
-//! Finding a whole copy of a pack that is nearer than its holders. The log does not say who has
-//! one, so the devices that would be nearer are asked. Among neighbours there are none to ask.
+//! Finding a cached copy of a pack that is nearer than its holders. The log does not record caches,
+//! so the nearer devices are asked. If the holders are neighbours, nobody is asked.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -11,9 +11,9 @@ use packmule_vault::caching::rank_sources;
 use super::{Fetcher, Stock, stock};
 use crate::state::tasks::lock;
 
-/// The devices asked when holders are in reach, and when none is.
+/// The most devices that are asked: when holders are in reach, and when none is.
 const MAX_ASKED: (usize, usize) = (8, 32);
-/// How long an answer is good for, which spares the ranges of one read from each asking again.
+/// How long an answer is reused, so that the ranges of one read do not each ask again.
 const FRESH: Duration = Duration::from_secs(1);
 
 #[derive(Default)]

@@ -20,7 +20,7 @@ use crate::{
 
 /// If what was sent for has not come in this time, other holders are asked as well.
 const ASK_OTHERS_AFTER: Duration = Duration::from_secs(3600);
-/// Forgetting a request costs no more than making it again.
+/// The most requests that are remembered. A forgotten one is only sent again.
 const REMEMBERED: usize = 50_000;
 
 /// When each fragment was sent for.
@@ -74,7 +74,8 @@ pub(crate) async fn request_at(
     Ok(())
 }
 
-/// What is lacking and one to spare, from the holders most lately heard of.
+/// The fragments to request: those that are lacking and one spare, from the holders that were heard
+/// of most recently.
 fn choose(
     fetcher: &Fetcher,
     sources: &Sources,
@@ -96,7 +97,8 @@ fn choose(
     let mut offers = pack_state.whereabouts.held.clone();
     offers.retain(|&(fragment, holder)| fragment.k == k && is_away(holder));
 
-    // What nobody has signed for yet, its publisher can make.
+    // The layout's publisher has the whole pack, so it can make the fragments that nobody has
+    // signed for yet.
     if let Some(custodian) =
         pack_state.publisher().filter(|&device| is_away(device) && k == target.k)
     {

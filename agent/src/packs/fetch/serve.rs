@@ -120,7 +120,8 @@ async fn serve_read(
     if let Some(source) = source.await? {
         return send(&fetcher.local, Bytes::OnDisk(source.into()), &wanted, range, stream).await;
     }
-    // A holder or a bucket that has stalled must not keep this peer from what is here.
+    // The slot is freed first, so that a stalled holder or bucket does not block this peer's reads
+    // of local data.
     drop(turn);
     if wanted.holder != fetcher.local.device {
         return relay(fetcher, asker, wanted, read, demand, stream).await;

@@ -20,7 +20,8 @@ use crate::{
     state::{pack_state::PackState, tasks::lock},
 };
 
-/// Asks the devices in reach what they have and would take, and has the copies made that pay.
+/// Asks the devices in reach what they have and would take, and places the copies that save enough
+/// traffic.
 pub(crate) async fn place_copies(prefetcher: &Arc<Prefetcher>, pack: PackId) -> Result<()> {
     let reads = lock(&prefetcher.cache.readers).0.get(&pack).cloned();
     let Some(reads) = reads.filter(|_| has_battery_to_spare(&prefetcher.peers)) else {

@@ -1,7 +1,7 @@
 //! Letting the receipts of a stream of fragments share an entry.
 //!
-//! An entry costs every device in reach a signature check and an fsync. So receipts wait, briefly,
-//! while it is plain that more are to come.
+//! An entry costs every device in reach a signature check and an fsync. So receipts are held back
+//! briefly while more fragments are arriving.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -14,7 +14,7 @@ const LONGEST: Duration = Duration::from_secs(1);
 const WRITER_IDLE: Duration = Duration::from_millis(150);
 /// How often to look whether the transfers have ended.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-/// Few enough for one round.
+/// The most fragments that wait: as many as one round takes.
 const MOST: usize = crate::state::work_queue::ROUND;
 
 /// Fragments that are checked and synced, and not yet signed for.
@@ -24,7 +24,7 @@ pub(super) struct ReceiptBatcher {
     deadline: Option<Instant>,
     /// Until when more is expected of a file that is still being written.
     expected: Option<Instant>,
-    /// What has gathered is signed in this round, and any others with it.
+    /// Whether the batch is signed in this round. New fragments then join it without waiting.
     is_signing: bool,
     /// The packs whose receipts have waited long enough, until their round comes.
     due_now: BTreeSet<PackId>,

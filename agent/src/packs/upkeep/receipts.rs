@@ -1,4 +1,4 @@
-//! Keeping this device's receipts true to its disk.
+//! Keeping this device's receipts in step with the fragments on its disk.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -45,7 +45,8 @@ pub(super) fn due(
     let assigned = whereabouts.target().into_iter().flat_map(|target| target.assignments());
     let mut unsigned: BTreeSet<_> =
         assigned.filter(|(_, holder, _)| *holder == me).map(|(id, ..)| id).collect();
-    // A stray is signed for too, so that the team can use it and then have it trimmed.
+    // A fragment that no layout assigns here is signed for too, so that the team can use it and
+    // later trim it.
     for &stray in found.keys().filter(|fragment| fragment.pack == pack_state.pack) {
         if !signed.iter().chain(&unsigned).any(|&known| plain(known) == plain(stray)) {
             unsigned.insert(stray);

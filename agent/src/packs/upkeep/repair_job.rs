@@ -37,7 +37,7 @@ impl RepairJob {
         }
     }
 
-    /// A failed job is thought of again when its pack is next looked at.
+    /// A failed job is tried again when its pack is next checked.
     pub(super) async fn run(self, upkeep: Arc<Upkeep>) {
         let pack = self.pack();
         let outcome = match self.attempt(&upkeep).await {
@@ -57,7 +57,8 @@ impl RepairJob {
                 let (pack, upkeep) =
                     (fetch::whole_for_upkeep(&upkeep.fetcher, pack).await?, upkeep.clone());
                 blocking(move || {
-                    // As they were written, which a later release may have done.
+                    // The policy's bytes are copied unchanged, since a later release may have
+                    // written them.
                     let storage = old.as_ref().map(|old| old.policy.clone()).unwrap_or_default();
                     let new = custody::coded(&pack, &layout, storage)?;
                     upkeep.local.replica.edit_blocking(|editor| {
@@ -134,7 +135,7 @@ pub(super) fn keep_own(upkeep: &Upkeep, payload: Payload) -> Result<()> {
         && store.may_hold_in_place(payload.len.into())
     {
         store.held.link(&name, &store.custody, &name)?;
-        // One that is still being written was hashed a moment ago.
+        // A pack whose write is still under way was hashed a moment ago, and needs no second check.
         match upkeep.leases.write_of(name.pack) {
             Write::UnderWay => upkeep.local.work_queue.add_arrived(payload.fragment),
             _ => upkeep.local.work_queue.add_found(payload.fragment),

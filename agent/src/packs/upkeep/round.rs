@@ -66,7 +66,7 @@ pub(super) struct Outcome {
 /// A change to the log.
 enum Step {
     Record(Record),
-    /// Holds only while the pack's target is the one given.
+    /// Applies only if the pack's target is still the first layout.
     Publish(Option<Layout>, Layout),
     Drop(Option<Layout>, Vec<FragmentId>),
     Abandon(PackId),
@@ -189,7 +189,8 @@ impl RoundState<'_> {
         let fresh: Vec<_> = fresh.map(|(&id, _)| id).collect();
         if batcher.admits(pack_state.pack) && !fresh.is_empty() {
             let mid_write = view.need(pack_state.pack)? == Need::Unclaimed;
-            // One that is ahead of its layout waits too, which mostly spares it a second check.
+            // A fragment that arrived before its layout waits too, which usually saves checking it
+            // again.
             if mid_write || upkeep.local.store.is_receiving() {
                 fresh.into_iter().for_each(|id| batcher.add(id, mid_write, Instant::now()));
             }
@@ -253,7 +254,8 @@ impl RoundState<'_> {
         let none = Default::default();
         let (sending, refused) = queued_fragments.0.get(&pack).unwrap_or(&none);
         let mut refused = refused.clone();
-        // Whoever publishes a layout is the first to supply it, which takes room.
+        // A full device counts refusals only if it has the pack, since publishing a new layout
+        // means supplying it, which takes room.
         let is_full = whereabouts.refused.iter().any(|(_, device)| *device == me);
         if !is_full || upkeep.local.store.has_pack(pack) {
             refused.extend(whereabouts.refused.iter().map(|(_, device)| device));

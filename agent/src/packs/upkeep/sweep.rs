@@ -35,7 +35,7 @@ pub(super) struct Sweep {
     /// No sweep begins before this, which keeps sweeping to a tenth of the time.
     rested: Instant,
     polled: Instant,
-    /// Whether something may have changed since that glance.
+    /// Whether something may have changed since the last poll.
     stale: bool,
     /// The team and the releases that the last sweep went by.
     basis: Option<(u64, packmule_bundle::Hash)>,
@@ -127,7 +127,8 @@ impl Sweep {
     }
 }
 
-/// Stands for all about the team that repair goes by, except figures that drift.
+/// A hash of the facts about the team that repair depends on, without the figures that change all
+/// the time.
 fn shape(team: &Team) -> u64 {
     let mut hasher = DefaultHasher::new();
     for device in team.devices() {
@@ -163,7 +164,8 @@ fn clear_shelves(local: &Local, view: &View) -> Result<()> {
     for shelf in store.shelves().into_iter().chain([&store.damaged]) {
         for name in shelf.names()? {
             if deletion::is_reclaimable(view.need(name.pack)?) {
-                // Deleted before it is signed for, so that a full disk can be emptied.
+                // The file is deleted before the receipt says so, so that a full disk can be
+                // emptied.
                 shelf.remove(&name)?;
                 local.work_queue.add(name.pack);
             } else if std::ptr::eq(shelf, &store.held) {

@@ -1,4 +1,4 @@
-//! What an agent says of itself over mDNS. It means nothing to one that lacks the team's id.
+//! This agent's mDNS announcement. It reveals nothing to a listener without the team's id.
 
 use std::net::{SocketAddr, SocketAddrV6};
 

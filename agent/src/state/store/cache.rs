@@ -1,4 +1,4 @@
-//! Keeping the cache's shelf to what its index wants on it. Every method of the store may block.
+//! The cache's index, and keeping the cache's shelf in step with it. Every method may block.
 
 use std::{collections::HashSet, io, sync::Mutex, time::Duration};
 
@@ -79,7 +79,7 @@ impl Store {
         self.delete(displaced);
         let written =
             write(&id).inspect_err(|error| tracing::debug!("cannot cache a pack: {error}"));
-        // It may have had to yield while it was being written.
+        // It may have been evicted while it was being written.
         let kept = written.is_ok() && lock(&self.index.cache).contains(&id);
         if !kept {
             self.uncache(pack);
@@ -87,7 +87,7 @@ impl Store {
         kept
     }
 
-    /// Calls `ask` once the index has been told what room the rest of the store leaves it.
+    /// Resizes the cache to the room that the rest of the store leaves, and then calls `ask`.
     fn fitted<T>(&self, ask: impl FnOnce(&mut Cache<FragmentId>) -> T) -> T {
         let room = self.room_for_cache().min(self.index.limit);
         let (evicted, answer) = {

@@ -8,7 +8,8 @@ use packmule_vault::{Pack, Shelf};
 use super::Store;
 use crate::{Config, api::Space, state::tasks::lock};
 
-/// Kept from others' fragments, so that a full device can still stream its own files out.
+/// Room that others' fragments may not take, so that a full device can still send out its own
+/// files.
 const CUSTODY_RESERVE: u64 = 3 * Pack::MAX_LEN as u64;
 
 pub(super) struct Limits {
@@ -62,7 +63,7 @@ impl Store {
         in_custody > 0 && self.slack() + i128::from(self.evictable() + in_custody) >= bytes.into()
     }
 
-    /// How much of that is open to fragments and to others' bundles.
+    /// The part of [`Self::room`] that fragments and others' bundles may take.
     pub(crate) fn room_for_others(&self) -> u64 {
         self.room().saturating_sub(self.kept_back())
     }

@@ -20,7 +20,7 @@ use crate::{
     state::{pack_state::PackState, policy::StoragePolicy},
 };
 
-/// A smaller pack costs more in entries than it can give back.
+/// Compacting a smaller pack adds more to the log than it frees.
 const MIN_SIZE: usize = 128 << 10;
 /// Candidates that are weighed in one reading of all versions.
 const CANDIDATES: usize = 16_384;
@@ -31,9 +31,9 @@ const MAX_VERSIONS: u64 = 16_384;
 /// Bounds the memory that the versions' lists of packs take.
 const MAX_SLOTS: u64 = 1 << 17;
 
-/// Packs of equal terms, and every version that uses them.
+/// Packs with the same storage policy, and every version that uses them.
 pub(super) struct Plan {
-    /// Each with its use when it was chosen.
+    /// Each pack, with the bytes in use when it was chosen.
     pub(super) packs: Vec<(PackId, u64)>,
     pub(super) storage: StoragePolicy,
     /// What the copies must reach.
@@ -97,7 +97,7 @@ fn draft(
     team: &Team,
     passed_over: &mut HashMap<PackId, u64>,
 ) -> Result<Option<Plan>> {
-    // While a device that may be gone for good holds reclaiming up, copies only take more space.
+    // While a device that may never return blocks reclaiming, compacting would only use more space.
     let holding_up = view.holding_up_reclaim()?;
     let me = view.roster().active(fetcher.local.device).filter(|me| me.role.uses_files());
     let is_held_up = holding_up.iter().any(|&device| !team.is_live(device));
@@ -175,7 +175,8 @@ fn draft(
     Ok(Some(plan))
 }
 
-/// The terms of `pack` and the state that a copy must reach, if this device should make one now.
+/// If this device should compact `pack` now: its storage policy, and the state that the copy must
+/// reach.
 fn suit(
     fetcher: &Fetcher,
     view: &View,
@@ -184,7 +185,7 @@ fn suit(
 ) -> Result<Option<(StoragePolicy, State)>> {
     let (pack_state, me) = (PackState::read(view, pack)?, fetcher.local.device);
     let health = pack_state.health(team);
-    // It falls to the writer, and if that is gone, to whichever device may.
+    // The pack's writer compacts it. If the writer is gone, any device that may do so does.
     let writer = pack_state.as_pack().writer;
     let others =
         || team.devices().iter().filter(|device| device.id != me && team.is_live(device.id));
