@@ -1,0 +1,235 @@
+//! From a seed to a plan.
+//!
+//! Each seed switches on its own few operations and faults, on its own few names. A bug that takes
+//! four particular steps is far likelier in such a run than in one that mixes everything.
+
+mod commands;
+mod faults;
+
+use std::collections::BTreeSet;
+
+use packmule_agent::api::Role;
+use rand::{
+    RngExt, SeedableRng,
+    seq::{IndexedRandom, SliceRandom},
+};
+use rand_chacha::ChaCha8Rng;
+
+use super::plan::{Content, MAX_DEVICES, NetworkChange, Plan, Settings, Slot, Step, TeamCommand};
+
+/// A relative path starts in the user's private folder.
+const FOLDERS: [&[&str]; 5] =
+    [&["/team"], &["/team", "/team/own"], &["/old"], &["survey"], &["notes", "notes/day"]];
+const FILES: [&str; 3] = ["a.txt", "b.txt", "c.jpg"];
+
+/// Adds the steps of one operation or fault.
+type Generator = fn(&mut Draw);
+
+/// Generators that are switched on together, each with its weight.
+struct Group {
+    /// The share of seeds that have it.
+    percent: u32,
+    generators: &'static [(u32, Generator)],
+}
+
+/// What a device is expected to be when the plan is played.
+#[derive(Clone, Copy)]
+struct Planned {
+    /// The user's first device.
+    user: Slot,
+    role: Role,
+    token: Option<usize>,
+    is_gone: bool,
+}
+
+struct Draw {
+    rng: ChaCha8Rng,
+    steps: Vec<Step>,
+    devices: Vec<Planned>,
+    tokens: Vec<Role>,
+    folders: Vec<&'static str>,
+    files: &'static [&'static str],
+    sizes: BTreeSet<u64>,
+    large_percent: u32,
+    /// The devices that have a watch, and those that have a copy of their home.
+    watching: Vec<Slot>,
+    copied: Vec<Slot>,
+    is_split: bool,
+    /// The device of the last fault, if the next command is to run into that.
+    just_hit: Option<Slot>,
+}
+
+pub(super) fn plan(seed: u64) -> Plan {
+    let mut draw = Draw::new(seed);
+    let settings = Settings {
+        cache: draw.chance(40).then_some(0),
+        quota: draw.chance(8).then_some(2 << 20),
+        absent_after_s: draw.chance(20).then_some(30),
+    };
+    let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
+    let (fault_percent, sync_percent) = (draw.pick(&[5, 15, 40, 70]), draw.pick(&[15, 40, 70]));
+    let splits = draw.chance(75);
+    draw.found_team();
+    for _ in 0..draw.rng.random_range(20..70) {
+        if splits && draw.chance(14) {
+            draw.split_or_heal();
+        }
+        // Faults come in runs, so that a device may be hit again while it recovers.
+        while draw.chance(fault_percent) && draw.one_of(&faults) {}
+        draw.one_of(&operations);
+        if draw.chance(sync_percent) {
+            draw.steps.push(Step::Sync);
+        }
+    }
+    Plan { seed, settings, steps: draw.steps }
+}
+
+impl Draw {
+    fn new(seed: u64) -> Self {
+        let (mut rng, mut groups) = (ChaCha8Rng::seed_from_u64(seed), FOLDERS);
+        groups.shuffle(&mut rng);
+        Self {
+            folders: groups[..rng.random_range(1..=3)].concat(),
+            files: &FILES[..rng.random_range(1..=3)],
+            large_percent: [0, 0, 0, 5, 30][rng.random_range(0..5)],
+            rng,
+            steps: Vec::new(),
+            devices: vec![Planned { user: 0, role: Role::Admin, token: None, is_gone: false }],
+            tokens: Vec::new(),
+            sizes: BTreeSet::new(),
+            watching: Vec::new(),
+            copied: Vec::new(),
+            is_split: false,
+            just_hit: None,
+        }
+    }
+
+    fn chance(&mut self, percent: u32) -> bool {
+        self.rng.random_ratio(percent, 100)
+    }
+
+    fn pick<T: Copy>(&mut self, among: &[T]) -> T {
+        among[self.rng.random_range(0..among.len())]
+    }
+
+    fn choose(&mut self, groups: &[Group]) -> Vec<(u32, Generator)> {
+        let chosen = groups.iter().filter(|group| self.chance(group.percent));
+        chosen.flat_map(|group| group.generators).copied().collect()
+    }
+
+    /// Says whether there was any to choose from.
+    fn one_of(&mut self, generators: &[(u32, Generator)]) -> bool {
+        let chosen = generators.choose_weighted(&mut self.rng, |(weight, _)| *weight);
+        chosen.map(|(_, generate)| generate(self)).is_ok()
+    }
+
+    /// Most teams are small, since few devices collide more often and cost less.
+    fn found_team(&mut self) {
+        let size = self.pick(&[3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6, 7, 9, MAX_DEVICES]);
+        while self.devices.len() < size {
+            if self.chance(30) {
+                let user = self.writer();
+                self.recover(user, None);
+            } else {
+                let token = self.invite(0);
+                self.join(token, None);
+            }
+        }
+        self.steps.push(Step::Sync);
+    }
+
+    fn invite(&mut self, on: Slot) -> usize {
+        use Role::{Admin, Carrier, Keeper, Member};
+        let role = self.pick(&[Admin, Member, Member, Member, Member, Member, Keeper, Keeper]);
+        let role = if self.devices.len() > 2 && self.chance(15) { Carrier } else { role };
+        let (token, uses) = (self.tokens.len(), self.pick(&[1, 1, 5]));
+        self.tokens.push(role);
+        self.steps.push(Step::Team(on, TeamCommand::Invite { token, role, uses }));
+        token
+    }
+
+    fn join(&mut self, token: usize, name_of: Option<Slot>) -> Option<Slot> {
+        let (user, role) = (self.devices.len(), self.tokens[token]);
+        let slot = self.add(Planned { user, role, token: Some(token), is_gone: false })?;
+        self.steps.push(Step::Team(slot, TeamCommand::Join { token, name_of }));
+        Some(slot)
+    }
+
+    fn recover(&mut self, of: Slot, guardian: Option<Slot>) -> Option<Slot> {
+        let slot = self.add(Planned { is_gone: false, ..self.devices[of] })?;
+        let user = self.devices[of].user;
+        self.steps.push(Step::Team(slot, TeamCommand::Recover { user, guardian }));
+        Some(slot)
+    }
+
+    fn add(&mut self, device: Planned) -> Option<Slot> {
+        (self.devices.len() < MAX_DEVICES).then(|| {
+            self.devices.push(device);
+            self.devices.len() - 1
+        })
+    }
+
+    fn split_or_heal(&mut self) {
+        if self.is_split {
+            self.steps.extend([Step::Network(NetworkChange::Heal), Step::Sync]);
+        } else {
+            // Devices that are yet to be made get a camp too.
+            let alone = self.writer();
+            let far = (0..MAX_DEVICES).filter(|slot| *slot == alone || self.chance(35)).collect();
+            self.steps.extend([Step::Sync, Step::Network(NetworkChange::Split { far })]);
+        }
+        self.is_split = !self.is_split;
+    }
+
+    /// A device that fits. One that was taken out goes on being used now and then.
+    fn device_where(&mut self, fits: impl Fn(Slot, &Planned) -> bool) -> Option<Slot> {
+        let (also_gone, devices) = (self.chance(10), &self.devices);
+        let slots = (0..devices.len()).filter(|&slot| also_gone || !devices[slot].is_gone);
+        let slots: Vec<_> = slots.filter(|&slot| fits(slot, &devices[slot])).collect();
+        slots.choose(&mut self.rng).copied()
+    }
+
+    fn any_device(&mut self) -> Slot {
+        self.device_where(|_, _| true).unwrap_or(0)
+    }
+
+    fn writer(&mut self) -> Slot {
+        let hit = self.just_hit.take().filter(|slot| self.devices[*slot].role.uses_files());
+        hit.or_else(|| self.device_where(|_, device| device.role.uses_files())).unwrap_or(0)
+    }
+
+    fn admin(&mut self) -> Slot {
+        self.device_where(|_, device| device.role == Role::Admin).unwrap_or(0)
+    }
+
+    /// A user who has files, other than that of `slot`.
+    fn colleague(&mut self, slot: Slot) -> Slot {
+        let user = self.devices[slot].user;
+        let other = self.device_where(|_, other| other.role.uses_files() && other.user != user);
+        self.devices[other.unwrap_or(0)].user
+    }
+
+    fn content(&mut self) -> Content {
+        let is_large = self.chance(self.large_percent);
+        let mut size = self.rng.random_range(if is_large { 100_000..900_000 } else { 16..900 });
+        while !self.sizes.insert(size) {
+            size += 1;
+        }
+        Content(size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_seed_gives_one_plan_which_survives_being_saved() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for seed in 0..50 {
+            plan(seed).save(file.path()).unwrap();
+            assert_eq!(Plan::load(file.path()).unwrap(), plan(seed));
+            assert_ne!(plan(seed).steps, plan(seed + 1).steps);
+        }
+    }
+}

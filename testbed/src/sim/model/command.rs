@@ -1,0 +1,241 @@
+//! Recording a command on the tree, and checking that it did what it named and no more (K3, K5).
+
+use super::{
+    Audience, CommandId, Model, Row, Screen,
+    keeping::{FolderRemoval, ShortRetention, Want},
+    names::{self, Reach},
+    screen::{has_suffix, is_within},
+};
+use crate::sim::plan::{Content, Slot};
+
+/// A command that was not refused: it succeeded, or was cut short and may have taken effect.
+pub(in crate::sim) struct Command<'a> {
+    pub(in crate::sim) device: Slot,
+    /// The absolute path that it named.
+    pub(in crate::sim) path: &'a str,
+    pub(in crate::sim) action: Action,
+    /// The users that an ACL or a share named, if it had one.
+    pub(in crate::sim) named_readers: Option<Audience>,
+    pub(in crate::sim) is_acknowledged: bool,
+    pub(in crate::sim) before: &'a Screen,
+    /// `None` if the agent did not answer any more.
+    pub(in crate::sim) after: Option<&'a Screen>,
+}
+
+pub(in crate::sim) enum Action {
+    /// Each content, with its absolute path.
+    Put(Vec<(String, Content)>),
+    Mkdir,
+    Mv {
+        to: String,
+    },
+    Rm {
+        recursive: bool,
+        purge: bool,
+    },
+    Undelete,
+    Chmod,
+    Retention {
+        is_short: bool,
+    },
+    Setfacl,
+    Share,
+    Watch,
+}
+
+impl Model {
+    pub(in crate::sim) fn record(&mut self, command: &Command) {
+        let (id, Command { device, path, before, .. }) = (self.next_command(), command);
+        let reach = Reach::of(before, path);
+        if command.is_acknowledged && !self.has_lost_data(*device) {
+            self.devices.entry(*device).or_default().knows.insert(id);
+        }
+        self.record_access(id, command);
+        match &command.action {
+            Action::Put(files) => {
+                files.iter().for_each(|(path, content)| self.record_put(command, path, *content));
+            }
+            Action::Mv { to } => self.record_move(command, to),
+            Action::Rm { recursive, purge } => self.record_rm(command, *recursive, *purge),
+            Action::Undelete => self.record_undelete(command, reach),
+            Action::Chmod => self.change(reach.contents, |write| write.is_superseded = true),
+            Action::Retention { is_short: true } => {
+                self.short_retentions.push(ShortRetention { id, reach });
+            }
+            Action::Watch => self.watches.push(reach),
+            Action::Mkdir | Action::Retention { .. } | Action::Setfacl | Action::Share => {}
+        }
+        if let Some(after) = command.after {
+            self.check_other_rows(command, after);
+            self.see(*device, after);
+            self.remember_folders(command, after);
+        }
+    }
+
+    fn change(
+        &mut self,
+        contents: impl IntoIterator<Item = Content>,
+        mut change: impl FnMut(&mut super::Write),
+    ) {
+        for content in contents {
+            self.writes.get_mut(&content).map(&mut change);
+        }
+    }
+
+    fn record_put(&mut self, command: &Command, path: &str, content: Content) {
+        let limit = self.limit_of_put(command, path, content);
+        let listed = command.after.and_then(|after| after.keeping(content));
+        // News may come while a put is under way, so the listing after it counts too.
+        let rows = [command.before.row(path), listed].into_iter().flatten();
+        let older: Vec<_> = rows.flat_map(|row| &row.versions).copied().collect();
+        self.change(older.iter().copied().filter(|old| *old != content), |write| {
+            write.is_superseded = true;
+        });
+        let write = self.add_write(command.device, content, path);
+        write.is_acknowledged = command.is_acknowledged;
+        write.limits.extend(limit);
+        self.join_files(&[older, vec![content]].concat());
+        let is_missing = command.is_acknowledged && command.after.is_some() && listed.is_none();
+        if is_missing && self.is_sound(command.device) && self.short_retentions.is_empty() {
+            let text = format!("d{} stored {path}, and then did not list it", command.device);
+            self.report("K5", "put-is-not-listed", text);
+        }
+    }
+
+    fn record_move(&mut self, command: &Command, to: &str) {
+        let Command { path: from, before, device, .. } = *command;
+        let Some(row) = before.live_row(from) else { return };
+        let reach = Reach::of(before, from);
+        self.note_retentions_escaped(device, &reach);
+        self.change(reach.contents.clone(), |write| {
+            write.folders.extend(names::above(to));
+            (write.moves, write.want) = (write.moves + 1, None);
+        });
+        let replaced = before.live_row(to).filter(|_| to != from);
+        let Some(content) = row.content else {
+            self.folders.note_move(from, to);
+            self.forget_folder(device, from);
+            if replaced.is_some() {
+                self.note_folder_removal(device, Reach::of(before, to), false);
+            }
+            return;
+        };
+        if replaced.is_some() || has_suffix(from) || is_within(from, "/shelved") {
+            let older = replaced.map(|row| row.versions.clone()).unwrap_or_default();
+            let kept = command.after.and_then(|after| after.row(to));
+            let older = [older, kept.map(|row| row.versions.clone()).unwrap_or_default()].concat();
+            self.change(older.iter().copied(), |write| write.is_superseded = true);
+            self.change(reach.contents, |write| (write.is_copied, write.is_deleted) = (true, true));
+            self.join_files(&[older, vec![content]].concat());
+        } else if command.is_acknowledged && to != from && !row.is_conflict {
+            let want = Want::Moved { device, from: from.into() };
+            self.change([content], |write| write.want = Some(want.clone()));
+        }
+    }
+
+    fn record_rm(&mut self, command: &Command, recursive: bool, purge: bool) {
+        let Command { path, before, device, is_acknowledged, .. } = *command;
+        let purge = purge || is_within(path, "/shelved");
+        let other_rows: Vec<_> =
+            before.files("/").filter(|(row, _)| !is_within(&row.path, path)).collect();
+        for row in before.within(path) {
+            let is_named = |content: &Content| other_rows.iter().all(|(_, other)| other != content);
+            let named = row.versions.iter().filter(|it| is_named(it) || Some(**it) == row.content);
+            self.change(named.copied(), |write| {
+                (write.is_deleted, write.is_purged) = (true, write.is_purged || purge);
+                write.want.take_if(|want| !want.was_missed_by(row));
+            });
+            let is_plain = is_acknowledged && !row.is_deleted && !row.is_conflict;
+            self.change(row.content.filter(|_| is_plain), |write| write.deleted_on = Some(device));
+        }
+        if before.row(path).is_none_or(|row| row.content.is_none()) {
+            self.note_folder_removal(device, Reach::of(before, path), recursive);
+            self.forget_folder(device, path);
+        }
+    }
+
+    fn note_folder_removal(&mut self, device: Slot, reach: Reach, is_recursive: bool) {
+        let reach = Reach { folder: reach.folder, ..Reach::default() };
+        self.folder_removals.push(FolderRemoval { device, reach, is_recursive });
+    }
+
+    fn record_undelete(&mut self, command: &Command, reach: Reach) {
+        let Command { path, before, device, .. } = *command;
+        self.undeletes.push(reach);
+        let Some(after) = command.after.filter(|_| command.is_acknowledged) else { return };
+        let Some(content) = before.row(path).filter(|row| row.is_deleted).and_then(|it| it.content)
+        else {
+            return;
+        };
+        let Some(row) = after.showing(content) else { return };
+        self.change([content], |write| write.want = Some(Want::Undeleted { device }));
+        if row.path != path && before.live_row(&row.path).is_some() {
+            let text = format!(
+                "undeleting {path} on d{device} gave it the name {}, which a live file had",
+                row.path
+            );
+            self.report("K3", "undelete-takes-live-files-name", text);
+        }
+    }
+
+    /// A live file that the command did not name must still be listed.
+    fn check_other_rows(&mut self, command: &Command, after: &Screen) {
+        let Command { path, before, device, .. } = *command;
+        let is_sibling = |row: &Row| {
+            row.is_conflict && before.row(path).is_some_and(|named| named.versions == row.versions)
+        };
+        for (row, content) in before.files("/").filter(|(row, _)| !is_within(&row.path, path)) {
+            let Some(write) = self.writes.get(&content) else { continue };
+            let is_gone = after.showing(content).is_none();
+            let (kind, purged) = match command.action {
+                _ if !is_gone || self.is_watched(write) => continue,
+                Action::Rm { purge: true, .. } if is_sibling(row) => {
+                    ("purge-takes-conflict-row", true)
+                }
+                Action::Rm { .. } if is_sibling(row) => ("rm-takes-conflict-row", false),
+                // It may have gone by news that came while a put was under way.
+                _ if write.is_superseded || write.is_deleted => continue,
+                Action::Put(_) => continue,
+                _ => ("command-takes-other-row", false),
+            };
+            self.change([content], |write| (write.is_deleted, write.want) = (true, None));
+            self.change([content], |write| write.is_purged |= purged);
+            let text = format!("a command on d{device} named {path}, and {} went too", row.path);
+            self.report("K3", kind, text);
+        }
+    }
+
+    /// A watch on `device` has a new content to store at `path`.
+    pub(in crate::sim) fn record_watched(
+        &mut self,
+        device: Slot,
+        path: &str,
+        content: Content,
+        readers: Option<Audience>,
+    ) {
+        let limit = readers.map(|readers| self.limit_of_watch(device, readers));
+        let write = self.add_write(device, content, path);
+        write.is_from_watch = true;
+        write.limits.extend(limit);
+    }
+
+    /// A watch says that it is idle, and `content` is in its folder.
+    pub(in crate::sim) fn record_backed_up(&mut self, content: Content) {
+        self.change([content], |write| write.is_acknowledged = true);
+    }
+
+    pub(in crate::sim) fn record_safe(&mut self, content: Content) {
+        self.change([content], |write| write.was_called_safe = true);
+    }
+
+    fn note_retentions_escaped(&mut self, device: Slot, moved: &Reach) {
+        let knows = self.knows(device);
+        for content in &moved.contents {
+            let Some(write) = self.writes.get(content) else { continue };
+            let outside = self.short_retentions.iter().filter(|it| !self.reaches(&it.reach, write));
+            let known: Vec<CommandId> =
+                outside.map(|it| it.id).filter(|id| knows.contains(id)).collect();
+            self.change([*content], |write| write.moved_under.extend(&known));
+        }
+    }
+}
