@@ -107,15 +107,10 @@ impl World {
     }
 
     /// Brings up both directions of a link.
-    pub(crate) fn connect(&self, a: &Machine, b: &Machine, shape: Shape) {
+    #[cfg(test)]
+    fn connect(&self, a: &Machine, b: &Machine, shape: Shape) {
         self.set_link(a, b, Some(shape));
         self.set_link(b, a, Some(shape));
-    }
-
-    /// Takes down both directions of a link.
-    pub(crate) fn cut(&self, a: &Machine, b: &Machine) {
-        self.set_link(a, b, None);
-        self.set_link(b, a, None);
     }
 
     /// The virtual time since the world began.
@@ -131,11 +126,6 @@ impl World {
     /// A hash of every datagram and every note so far.
     pub(crate) fn trace(&self) -> u64 {
         lock(&self.0.trace).finish()
-    }
-
-    /// How many datagrams have been sent, including those that were lost.
-    pub(crate) fn datagrams(&self) -> u64 {
-        self.network().sent()
     }
 
     /// The findings since the last call.

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    net::{IpAddr, SocketAddr},
+    net::IpAddr,
     path::{Path, PathBuf},
     sync::{
         Arc, Mutex, MutexGuard, Weak,
@@ -25,8 +25,6 @@ use crate::sim::disk::Disk;
 const EPOCH: i64 = 1_893_456_000_000;
 /// The uptime at which a machine starts its first process.
 const BOOT_TIME: Duration = Duration::from_secs(20);
-/// Where an agent listens unless it is told otherwise.
-const AGENT_PORT: u16 = 7337;
 
 #[derive(Clone)]
 pub(crate) struct Machine(Arc<Shared>);
@@ -80,11 +78,6 @@ impl Machine {
         &self.0.name
     }
 
-    /// Where its agent listens by default.
-    pub(crate) fn address(&self) -> SocketAddr {
-        SocketAddr::new(self.0.ip, AGENT_PORT)
-    }
-
     pub(crate) fn disk(&self) -> &Disk {
         &self.0.disk
     }
@@ -106,7 +99,8 @@ impl Machine {
 
     /// Runs `work` at once, even if the machine is off or suspended. It may use the disk, but must
     /// not wait.
-    pub(crate) fn enter<T>(&self, work: impl FnOnce() -> T) -> T {
+    #[cfg(test)]
+    pub(super) fn enter<T>(&self, work: impl FnOnce() -> T) -> T {
         packmule_env::machine::enter(self.new_process(), work)
     }
 

@@ -174,10 +174,6 @@ impl Network {
         self.host(address.ip()).ports.get_mut(&address.port()).expect("the port has been bound")
     }
 
-    pub(super) fn sent(&self) -> u64 {
-        self.sent
-    }
-
     pub(super) fn send(&mut self, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
         self.sent += 1;
         let now = Instant::now();

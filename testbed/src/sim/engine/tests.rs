@@ -4,6 +4,7 @@ use std::{
     collections::hash_map::RandomState,
     hash::BuildHasher,
     io::ErrorKind,
+    net::SocketAddr,
     path::Path,
     sync::{
         Arc,
@@ -129,19 +130,20 @@ fn a_panic_and_a_busy_loop_are_findings() {
 fn sockets_belong_to_one_machine_and_end_with_their_process() {
     on_one_machine(async |world, ana| {
         let (ben, path) = (world.add_machine("ben"), Path::new("/socket"));
-        let listen = || (net::UdpSocket::bind(ana.address()), local::Listener::bind(path));
+        let address = SocketAddr::new(ana.ip(), 7337);
+        let listen = || (net::UdpSocket::bind(address), local::Listener::bind(path));
         let call = async |from: &Machine| {
             from.run(local::Stream::connect(path)).await.unwrap().map(drop).map_err(|e| e.kind())
         };
         let _first = ana.enter(listen);
         assert_eq!(call(&ana).await, Ok(()));
         assert_eq!(call(&ben).await, Err(ErrorKind::NotFound));
-        assert!(ana.enter(|| net::UdpSocket::bind(ana.address())).is_err());
+        assert!(ana.enter(|| net::UdpSocket::bind(address)).is_err());
 
-        let mut lookup = std::pin::pin!(ben.run(net::lookup("ana", ana.address().port())));
+        let mut lookup = std::pin::pin!(ben.run(net::lookup("ana", address.port())));
         assert!(tokio::time::timeout(HOUR, &mut lookup).await.is_err());
         world.connect(&ana, &ben, Shape::default());
-        assert_eq!(lookup.await.unwrap().unwrap(), [ana.address()]);
+        assert_eq!(lookup.await.unwrap().unwrap(), [address]);
 
         ana.kill_all();
         assert_eq!(call(&ana).await, Err(ErrorKind::ConnectionRefused));

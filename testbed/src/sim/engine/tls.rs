@@ -1,5 +1,5 @@
-//! TLS with a machine's seeded randomness. ring asks the kernel directly, so its X25519 is replaced
-//! by another implementation of the same exchange.
+//! TLS with a machine's seeded randomness. ring asks the kernel directly, so its key exchanges
+//! are replaced by another implementation of one of them, X25519.
 
 use packmule_env::random;
 use rustls::{
@@ -13,11 +13,7 @@ use x25519_dalek::{PublicKey, StaticSecret};
 
 pub(super) fn seed(provider: &mut CryptoProvider) {
     provider.secure_random = &Seeded;
-    for group in &mut provider.kx_groups {
-        if group.name() == NamedGroup::X25519 {
-            *group = &Seeded;
-        }
-    }
+    provider.kx_groups = vec![&Seeded];
 }
 
 #[derive(Debug)]
