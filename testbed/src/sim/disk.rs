@@ -3,6 +3,8 @@
 //! Each process reaches it through a [`Process`] of its own, which is fenced when the process dies.
 //! Paths are absolute. Permissions are kept but not enforced, as for root.
 
+#[cfg(test)]
+mod agent_tests;
 mod events;
 mod handle;
 mod outside;
