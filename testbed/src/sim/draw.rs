@@ -18,8 +18,8 @@ use rand_chacha::ChaCha8Rng;
 use super::plan::{Content, MAX_DEVICES, NetworkChange, Plan, Settings, Slot, Step, TeamCommand};
 
 /// A relative path starts in the user's private folder.
-const FOLDERS: [&[&str]; 5] =
-    [&["/team"], &["/team", "/team/own"], &["/old"], &["survey"], &["notes", "notes/day"]];
+const FOLDERS: [&[&str]; 4] =
+    [&["/old"], &["/team", "/team/own"], &["/maps"], &["survey", "survey/day"]];
 const FILES: [&str; 3] = ["a.txt", "b.txt", "c.jpg"];
 
 /// Adds the steps of one operation or fault.
@@ -27,7 +27,7 @@ type Generator = fn(&mut Draw);
 
 /// Generators that are switched on together, each with its weight.
 struct Group {
-    /// The share of seeds that have it.
+    /// The share of the most varied seeds that have it.
     percent: u32,
     generators: &'static [(u32, Generator)],
 }
@@ -55,8 +55,8 @@ struct Draw {
     watching: Vec<Slot>,
     copied: Vec<Slot>,
     is_split: bool,
-    /// The device of the last fault, if the next command is to run into that.
-    just_hit: Option<Slot>,
+    /// The device of the last command or fault, if the next command is to be there too.
+    next_on: Option<Slot>,
 }
 
 pub(super) fn plan(seed: u64) -> Plan {
@@ -67,17 +67,18 @@ pub(super) fn plan(seed: u64) -> Plan {
         absent_after_s: draw.chance(20).then_some(30),
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
-    let (fault_percent, sync_percent) = (draw.pick(&[5, 15, 40, 70]), draw.pick(&[15, 40, 70]));
-    let splits = draw.chance(75);
+    let (fault_percent, sync_percent) = (draw.pick(&[5, 15, 40, 70]), draw.pick(&[20, 50, 80]));
+    let split_percent = draw.pick(&[0, 12, 25, 25, 35]);
     draw.found_team();
+    draw.furnish();
     for _ in 0..draw.rng.random_range(20..70) {
-        if splits && draw.chance(14) {
+        if draw.chance(split_percent) {
             draw.split_or_heal();
         }
         // Faults come in runs, so that a device may be hit again while it recovers.
         while draw.chance(fault_percent) && draw.one_of(&faults) {}
         draw.one_of(&operations);
-        if draw.chance(sync_percent) {
+        if !draw.is_split && draw.chance(sync_percent) {
             draw.steps.push(Step::Sync);
         }
     }
@@ -89,7 +90,7 @@ impl Draw {
         let (mut rng, mut groups) = (ChaCha8Rng::seed_from_u64(seed), FOLDERS);
         groups.shuffle(&mut rng);
         Self {
-            folders: groups[..rng.random_range(1..=3)].concat(),
+            folders: groups[..rng.random_range(1..=2)].concat(),
             files: &FILES[..rng.random_range(1..=3)],
             large_percent: [0, 0, 0, 5, 30][rng.random_range(0..5)],
             rng,
@@ -100,7 +101,7 @@ impl Draw {
             watching: Vec::new(),
             copied: Vec::new(),
             is_split: false,
-            just_hit: None,
+            next_on: None,
         }
     }
 
@@ -113,7 +114,10 @@ impl Draw {
     }
 
     fn choose(&mut self, groups: &[Group]) -> Vec<(u32, Generator)> {
-        let chosen = groups.iter().filter(|group| self.chance(group.percent));
+        let share = self.pick(&[50, 70, 100]);
+        let is_on =
+            |group: &&Group| group.percent == 100 || self.chance(group.percent * share / 100);
+        let chosen = groups.iter().filter(is_on);
         chosen.flat_map(|group| group.generators).copied().collect()
     }
 
@@ -125,7 +129,8 @@ impl Draw {
 
     /// Most teams are small, since few devices collide more often and cost less.
     fn found_team(&mut self) {
-        let size = self.pick(&[3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6, 7, 9, MAX_DEVICES]);
+        let size = self.pick(&[3, 3, 3, 3, 4, 4, 5]);
+        let size = if self.chance(6) { self.rng.random_range(6..=MAX_DEVICES) } else { size };
         while self.devices.len() < size {
             if self.chance(30) {
                 let user = self.writer();
@@ -140,8 +145,10 @@ impl Draw {
 
     fn invite(&mut self, on: Slot) -> usize {
         use Role::{Admin, Carrier, Keeper, Member};
-        let role = self.pick(&[Admin, Member, Member, Member, Member, Member, Keeper, Keeper]);
-        let role = if self.devices.len() > 2 && self.chance(15) { Carrier } else { role };
+        let role = match self.tokens.is_empty() {
+            true => self.pick(&[Admin, Member, Member]),
+            false => self.pick(&[Admin, Member, Member, Member, Keeper, Keeper, Carrier]),
+        };
         let (token, uses) = (self.tokens.len(), self.pick(&[1, 1, 5]));
         self.tokens.push(role);
         self.steps.push(Step::Team(on, TeamCommand::Invite { token, role, uses }));
@@ -174,8 +181,10 @@ impl Draw {
             self.steps.extend([Step::Network(NetworkChange::Heal), Step::Sync]);
         } else {
             // Devices that are yet to be made get a camp too.
-            let alone = self.writer();
-            let far = (0..MAX_DEVICES).filter(|slot| *slot == alone || self.chance(35)).collect();
+            let leaves = self.writer();
+            let stays = self.device_where(|slot, it| slot != leaves && it.role.uses_files());
+            let is_far = |slot: &Slot| *slot == leaves || Some(*slot) != stays && self.chance(40);
+            let far = (0..MAX_DEVICES).filter(is_far).collect();
             self.steps.extend([Step::Sync, Step::Network(NetworkChange::Split { far })]);
         }
         self.is_split = !self.is_split;
@@ -194,8 +203,8 @@ impl Draw {
     }
 
     fn writer(&mut self) -> Slot {
-        let hit = self.just_hit.take().filter(|slot| self.devices[*slot].role.uses_files());
-        hit.or_else(|| self.device_where(|_, device| device.role.uses_files())).unwrap_or(0)
+        let same = self.next_on.take().filter(|slot| self.devices[*slot].role.uses_files());
+        same.or_else(|| self.device_where(|_, device| device.role.uses_files())).unwrap_or(0)
     }
 
     fn admin(&mut self) -> Slot {

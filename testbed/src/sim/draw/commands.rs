@@ -6,7 +6,7 @@ use super::{Draw, Group};
 use crate::sim::plan::{Acl, DeviceCommand, Place, RowClass, Slot, Step, TeamCommand, TreeCommand};
 
 pub(super) const GROUPS: &[Group] = &[
-    Group { percent: 100, generators: &[(12, Draw::put), (1, Draw::stat), (1, Draw::get)] },
+    Group { percent: 100, generators: &[(11, Draw::put), (1, Draw::stat), (1, Draw::get)] },
     Group { percent: 35, generators: &[(4, Draw::put_folder)] },
     Group { percent: 50, generators: &[(5, Draw::mkdir)] },
     Group { percent: 60, generators: &[(9, Draw::move_file)] },
@@ -35,7 +35,26 @@ pub(super) const GROUPS: &[Group] = &[
 impl Draw {
     fn tree(&mut self, command: TreeCommand) {
         let on = self.writer();
+        self.tree_on(on, command);
+    }
+
+    /// Users often give several commands in a row.
+    fn tree_on(&mut self, on: Slot, command: TreeCommand) {
         self.steps.push(Step::Tree(on, command));
+        self.next_on = Some(on).filter(|_| self.chance(35));
+    }
+
+    /// Most teams start with some of the folders and a few files.
+    pub(super) fn furnish(&mut self) {
+        for folder in self.folders.clone() {
+            if self.chance(60) {
+                let acl =
+                    self.chance(if folder == "/team/own" { 70 } else { 15 }).then_some(Acl::Owner);
+                self.tree(TreeCommand::Mkdir { path: Place::Path(folder.into()), acl });
+                self.steps.push(Step::Sync);
+            }
+        }
+        (0..self.rng.random_range(0..4)).for_each(|_| self.put());
     }
 
     fn file_name(&mut self) -> String {
@@ -89,7 +108,7 @@ impl Draw {
 
     fn put(&mut self) {
         let command = TreeCommand::Put {
-            path: if self.chance(30) { self.file() } else { self.new_file() },
+            path: if self.chance(35) { self.file() } else { self.new_file() },
             content: self.content(),
             acl: self.chance(4).then(|| self.acl()),
             code: self.chance(8).then(|| self.pick(&["1/2", "2/3"]).into()),
@@ -120,7 +139,12 @@ impl Draw {
     }
 
     fn move_file(&mut self) {
-        let (from, to, force) = (self.file(), self.new_file(), self.chance(20));
+        let (from, force) = (self.file(), self.chance(15));
+        let to = match self.rng.random_range(0..10) {
+            0..=2 => Place::Path(String::new()),
+            3..=5 => self.row(RowClass::Folder),
+            _ => self.new_file(),
+        };
         self.tree(TreeCommand::Mv { from, to, force });
     }
 
@@ -132,10 +156,10 @@ impl Draw {
     }
 
     fn remove(&mut self, purge: bool) {
-        let is_folder = self.chance(35);
+        let is_folder = self.chance(30);
         let path = if is_folder { self.folder() } else { self.file() };
         let path = if purge && self.chance(15) { self.row(RowClass::Deleted) } else { path };
-        let recursive = is_folder && self.chance(60);
+        let recursive = is_folder && self.chance(50);
         self.tree(TreeCommand::Rm { path, recursive, purge });
     }
 
@@ -172,7 +196,7 @@ impl Draw {
     fn share(&mut self) {
         let (on, path) = (self.writer(), self.file_or_folder());
         let (to, write) = (self.colleague(on), self.chance(50));
-        self.steps.push(Step::Tree(on, TreeCommand::Share { path, to, write }));
+        self.tree_on(on, TreeCommand::Share { path, to, write });
     }
 
     fn pin(&mut self) {

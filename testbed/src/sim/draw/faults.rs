@@ -29,7 +29,7 @@ impl Draw {
     fn fault(&mut self, fault: Fault) {
         let on = self.any_device();
         self.steps.push(Step::Fault(on, fault));
-        self.just_hit = Some(on).filter(|_| self.chance(50));
+        self.next_on = Some(on).filter(|_| self.chance(50));
     }
 
     /// Small numbers are likelier, as a put is acknowledged after about a dozen changes.

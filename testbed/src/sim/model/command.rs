@@ -128,7 +128,7 @@ impl Model {
             self.change(reach.contents, |write| (write.is_copied, write.is_deleted) = (true, true));
             self.join_files(&[older, vec![content]].concat());
         } else if command.is_acknowledged && to != from && !row.is_conflict {
-            let want = Want::Moved { device, from: from.into() };
+            let want = Want { device, knew: self.knows(device), moved_from: Some(from.into()) };
             self.change([content], |write| write.want = Some(want.clone()));
         }
     }
@@ -168,7 +168,8 @@ impl Model {
             return;
         };
         let Some(row) = after.showing(content) else { return };
-        self.change([content], |write| write.want = Some(Want::Undeleted { device }));
+        let want = Want { device, knew: self.knows(device), moved_from: None };
+        self.change([content], |write| write.want = Some(want.clone()));
         if row.path != path && before.live_row(&row.path).is_some() {
             let text = format!(
                 "undeleting {path} on d{device} gave it the name {}, which a live file had",

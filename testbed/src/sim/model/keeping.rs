@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{CommandId, Model, Row, Write, describe, names::Reach};
+use super::{CommandId, Knowledge, Model, Row, Write, describe, names::Reach};
 use crate::sim::plan::{Content, Slot};
 
 const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
@@ -41,18 +41,17 @@ pub(super) struct FolderRemoval {
 
 /// The last thing that showed a file to be wanted, as long as no delete has seen it.
 #[derive(Clone)]
-pub(super) enum Want {
-    Moved { device: Slot, from: String },
-    Undeleted { device: Slot },
+pub(super) struct Want {
+    pub(super) device: Slot,
+    pub(super) knew: Knowledge,
+    /// `None` for an undelete.
+    pub(super) moved_from: Option<String>,
 }
 
 impl Want {
     /// Whether someone who is shown `row` cannot have heard of it.
     pub(super) fn was_missed_by(&self, row: &Row) -> bool {
-        match self {
-            Self::Moved { from, .. } => row.path == *from,
-            Self::Undeleted { .. } => row.is_deleted,
-        }
+        self.moved_from.as_ref().map_or(row.is_deleted, |from| row.path == *from)
     }
 }
 
@@ -155,12 +154,10 @@ impl Model {
         }
         let (kind, text) = match self.unseen_want(write) {
             _ if write.is_superseded => return None,
-            Some(Want::Moved { .. }) => {
+            Some(Want { moved_from: Some(_), .. }) => {
                 ("rm-beats-concurrent-move", "moved on one edge, deleted on another")
             }
-            Some(Want::Undeleted { .. }) => {
-                ("rm-beats-concurrent-undelete", "its undelete was undone")
-            }
+            Some(_) => ("rm-beats-concurrent-undelete", "its undelete was undone"),
             None if write.is_deleted => return None,
             None => match self.hidden_removal(write) {
                 Some(removal) if removal.is_recursive => return None,
@@ -186,10 +183,10 @@ impl Model {
             || self.hidden_removal(write).is_some();
         let mut short = self.short_retentions.iter().filter(|it| self.reaches(&it.reach, write));
         let (rule, kind, text) = match self.unseen_want(write) {
-            Some(Want::Moved { .. }) if write.is_purged => {
+            Some(Want { moved_from: Some(_), .. }) if write.is_purged => {
                 ("K2", "purge-beats-concurrent-move", "moved on one edge, purged on another")
             }
-            Some(Want::Undeleted { .. }) if write.is_purged => (
+            Some(_) if write.is_purged => (
                 "K2",
                 "purge-beats-concurrent-undelete",
                 "undeleted on one edge, purged on another",
@@ -222,13 +219,10 @@ impl Model {
     /// What showed the file to be wanted, if nothing else can have voided that.
     fn unseen_want<'a>(&self, write: &'a Write) -> Option<&'a Want> {
         let want = write.want.as_ref()?;
-        let (Want::Moved { device, .. } | Want::Undeleted { device }) = want;
-        let own_grants = usize::from(matches!(want, Want::Moved { .. }));
-        let grants = self.grants.iter().filter(|grant| self.reaches(&grant.reach, write));
+        let mut grants = self.grants.iter().filter(|grant| self.reaches(&grant.reach, write));
         let is_plain = !write.is_superseded && !write.is_copied && !self.is_watched(write);
-        let is_alone =
-            grants.filter(|grant| !write.writer_knew.contains(&grant.id)).count() <= own_grants;
-        (is_plain && is_alone && write.is_deleted && self.is_sound(*device)).then_some(want)
+        let is_alone = grants.all(|grant| want.knew.contains(&grant.id));
+        (is_plain && is_alone && write.is_deleted && self.is_sound(want.device)).then_some(want)
     }
 
     /// The removal of a folder above it, by someone from whom it may have been hidden.
