@@ -1,6 +1,12 @@
 """Turns rustdoc's JSON into lines of the form `PATH fact`, with every item under a public path."""
 
-from signature import Printer
+from collections.abc import Iterator, Set
+from functools import partial
+
+from signature import Json, Printer, tagged
+
+# An item's kind, and the path of its definition.
+Key = tuple[str, tuple[str, ...]]
 
 FORMAT = 57
 STABLE_AUTO_TRAITS = {"Send", "Sync", "Unpin", "UnwindSafe", "RefUnwindSafe"}
@@ -8,15 +14,15 @@ STABLE_AUTO_TRAITS = {"Send", "Sync", "Unpin", "UnwindSafe", "RefUnwindSafe"}
 IGNORED_TRAITS = {"Drop", "StructuralPartialEq"}
 
 
-def kind_of(item):
-    return next(iter(item["inner"].items()))
+def kind_of(item: Json) -> tuple[str, Json]:
+    return tagged(item["inner"])
 
 
-def subject(fact):
+def subject(fact: str) -> str:
     return fact.split(" ", 1)[0]
 
 
-def compare(released, crates):
+def compare(released: set[str], crates: list[Json]) -> tuple[set[str], set[str]]:
     """The `released` facts that `crates` have lost, and those that they have added."""
     names = {subject(fact) for fact in released if " = use " not in fact}
     today = Api(crates, preferred=names).facts()
@@ -24,11 +30,13 @@ def compare(released, crates):
 
 
 class Api:
-    """The public items of some crates. An item's key is its kind and the path of its definition."""
+    """The public items of some crates."""
 
-    def __init__(self, crates, preferred=frozenset()):
+    def __init__(self, crates: list[Json], preferred: Set[str] = frozenset()) -> None:
         """An item with several public paths goes by one in `preferred`, or else the shortest."""
-        self.items, self.paths, self.foreign = {}, {}, {}
+        self.items: dict[Key, tuple[Json, Json]] = {}
+        self.paths: dict[Key, set[str]] = {}
+        self.foreign: dict[str, Key] = {}
         for crate in crates:
             if crate["format_version"] != FORMAT:
                 found = crate["format_version"]
@@ -39,18 +47,18 @@ class Api:
         for crate in crates:
             root = crate["index"][str(crate["root"])]
             self.export(self.key(crate, root["id"]), root["name"].removeprefix("packmule_"))
-        self.names = {}
+        self.names: dict[Key, str] = {}
         for key, paths in self.paths.items():
             home = key[1][0].removeprefix("packmule_")
-            rank = lambda path: (path not in preferred, not path.startswith(home), len(path), path)
-            self.names[key] = min(paths, key=rank)
+            ranks = ((it not in preferred, not it.startswith(home), len(it), it) for it in paths)
+            self.names[key] = min(ranks)[-1]
 
     @staticmethod
-    def key(crate, id):
+    def key(crate: Json, id: int) -> Key:
         summary = crate["paths"][str(id)]
         return summary["kind"], tuple(summary["path"])
 
-    def export(self, key, path):
+    def export(self, key: Key, path: str) -> None:
         if key not in self.items:
             self.foreign[path] = key
             return
@@ -58,7 +66,7 @@ class Api:
         if key[0] == "module":
             self.export_children(*self.items[key], path)
 
-    def export_children(self, crate, parent, path):
+    def export_children(self, crate: Json, parent: Json, path: str) -> None:
         inner = kind_of(parent)[1]
         for id in inner.get("items") or inner.get("variants") or []:
             item = crate["index"][str(id)]
@@ -73,7 +81,7 @@ class Api:
             else:
                 self.export(self.key(crate, inner["id"]), f"{path}::{inner['name']}")
 
-    def name(self, key):
+    def name(self, key: Key) -> str:
         """What to call an item in a signature, in a way that survives moves of private modules."""
         if key in self.names:
             return self.names[key]
@@ -82,12 +90,15 @@ class Api:
             return "::".join(["std", *path[1:-1][:1], path[-1]])
         return f"{path[0]}::{path[-1]}"
 
-    def facts(self):
+    def name_in(self, crate: Json, id: int) -> str:
+        return self.name(self.key(crate, id))
+
+    def facts(self) -> set[str]:
         facts = {f"{path} = use {self.name(key)}" for path, key in self.foreign.items()}
         for key, paths in self.paths.items():
             facts |= {f"{path} = use {self.name(key)}" for path in paths - {self.name(key)}}
             crate, item = self.items[key]
-            printer = Printer(lambda id: self.name(self.key(crate, id)))
+            printer = Printer(partial(self.name_in, crate))
             facts |= set(Describer(crate, printer).item(self.name(key), item))
         return facts
 
@@ -95,13 +106,13 @@ class Api:
 class Describer:
     """Lists the facts about the items of one crate."""
 
-    def __init__(self, crate, printer):
+    def __init__(self, crate: Json, printer: Printer) -> None:
         self.index, self.print = crate["index"], printer
 
-    def get(self, ids):
+    def get(self, ids: list[int | None]) -> list[Json]:
         return [self.index[str(id)] for id in ids if id is not None]
 
-    def item(self, path, item, context=""):
+    def item(self, path: str, item: Json, context: str = "") -> Iterator[str]:
         kind, inner = kind_of(item)
         is_open = "non_exhaustive" in item["attrs"]
         match kind:
@@ -132,7 +143,8 @@ class Describer:
             for impl in self.get(inner.get("impls") or inner.get("implementations") or []):
                 yield from self.impl(path, impl["inner"]["impl"], of_trait=kind == "trait")
 
-    def fields(self, path, shape, is_open):
+    def fields(self, path: str, shape: Json, is_open: bool) -> Iterator[str]:
+        ids: list[int | None]
         if isinstance(shape, str):
             ids, has_private, form = [], False, "no fields"
         elif "tuple" in shape:
@@ -147,7 +159,7 @@ class Describer:
             names = ", ".join(sorted(field["name"] for field in fields))
             yield f"{path} has exactly {form.format(names)}"
 
-    def variants(self, path, enum, is_open):
+    def variants(self, path: str, enum: Json, is_open: bool) -> Iterator[str]:
         variants = self.get(enum["variants"])
         # Casts, derived orders and postcard all depend on a variant's number.
         number = -1
@@ -159,7 +171,7 @@ class Describer:
         if not (is_open or enum["has_stripped_variants"]):
             yield f"{path} has exactly {' | '.join(variant['name'] for variant in variants)}"
 
-    def trait(self, path, trait):
+    def trait(self, path: str, trait: Json) -> Iterator[str]:
         head = "unsafe trait" if trait["is_unsafe"] else "trait"
         head += self.print.generics(trait["generics"])
         yield f"{path} {self.print.bounded(head, trait['bounds'])}"
@@ -174,7 +186,7 @@ class Describer:
                 required.append(member["name"])
         yield f"{path} requires exactly {{{', '.join(sorted(required))}}}"
 
-    def impl(self, path, impl, of_trait):
+    def impl(self, path: str, impl: Json, of_trait: bool) -> Iterator[str]:
         # A blanket impl follows from the others, and is listed once, with its trait.
         if impl["is_negative"] or impl["blanket_impl"]:
             return

@@ -1,18 +1,24 @@
 """Prints the types and signatures in rustdoc's JSON much as Rust writes them."""
 
+from collections.abc import Callable
+from typing import Any
 
-def tagged(value):
+# A value of rustdoc's format, which has no schema for Python.
+Json = Any
+
+
+def tagged(value: Json) -> tuple[str, Json]:
     return (value, None) if isinstance(value, str) else next(iter(value.items()))
 
 
 class Printer:
-    def __init__(self, name_of):
+    def __init__(self, name_of: Callable[[int], str]) -> None:
         self.name_of = name_of
 
-    def type(self, type):
+    def type(self, type: Json) -> str:
         match tagged(type):
             case "generic" | "primitive", name:
-                return name
+                return str(name)
             case "resolved_path", path:
                 return self.path(path)
             case "tuple", types:
@@ -38,10 +44,10 @@ class Printer:
                 return f"<{self.type(it['self_type'])}{trait}>::{it['name']}"
         raise NotImplementedError(type)
 
-    def types(self, types):
+    def types(self, types: Json) -> str:
         return ", ".join(map(self.type, types))
 
-    def path(self, path):
+    def path(self, path: Json) -> str:
         name = self.name_of(path["id"])
         match tagged(path["args"] or "none"):
             case "parenthesized", call:
@@ -51,39 +57,39 @@ class Printer:
                 return f"{name}<{', '.join(parts)}>"
         return name
 
-    def argument(self, argument):
+    def argument(self, argument: Json) -> str:
         match tagged(argument):
             case "type", type:
                 return self.type(type)
             case "lifetime", name:
-                return name
+                return str(name)
             case "const" | "constant", constant:
-                return constant["expr"]
+                return str(constant["expr"])
         raise NotImplementedError(argument)
 
-    def constraint(self, constraint):
+    def constraint(self, constraint: Json) -> str:
         kind, value = tagged(constraint["binding"])
         if kind == "equality":
             return f"{constraint['name']} = {self.argument(value)}"
         return self.bounded(constraint["name"], value)
 
-    def bound(self, bound):
+    def bound(self, bound: Json) -> str:
         match tagged(bound):
             case "trait_bound", it:
-                return "?" * (it["modifier"] == "maybe") + self.path(it["trait"])
+                return ("?" if it["modifier"] == "maybe" else "") + self.path(it["trait"])
             case "outlives", lifetime:
-                return lifetime
+                return str(lifetime)
             case "use", captured:
                 return f"use<{', '.join(tagged(it)[1] for it in captured)}>"
         raise NotImplementedError(bound)
 
-    def bounds(self, bounds):
+    def bounds(self, bounds: Json) -> str:
         return " + ".join(sorted(map(self.bound, bounds)))
 
-    def bounded(self, name, bounds):
+    def bounded(self, name: str, bounds: Json) -> str:
         return f"{name}: {self.bounds(bounds)}" if bounds else name
 
-    def generics(self, generics):
+    def generics(self, generics: Json) -> str:
         """The parameters and then their bounds, the same whether inline or after `where`."""
         names, bounds = [], set()
         for parameter in generics["params"]:
@@ -110,16 +116,16 @@ class Printer:
         where = f" where {', '.join(sorted(bounds))}" if bounds else ""
         return f"<{', '.join(names)}{where}>" if names or bounds else ""
 
-    def returns(self, type):
+    def returns(self, type: Json) -> str:
         return f" -> {self.type(type)}" if type else ""
 
-    def call(self, signature):
+    def call(self, signature: Json) -> str:
         inputs = [
             "self: " * (name == "self") + self.type(type) for name, type in signature["inputs"]
         ]
         return f"({', '.join(inputs)}){self.returns(signature['output'])}"
 
-    def function(self, function):
+    def function(self, function: Json) -> str:
         header = function["header"]
         words = "async " * header["is_async"] + "unsafe " * header["is_unsafe"]
         return f"{words}fn{self.generics(function['generics'])}{self.call(function['sig'])}"
