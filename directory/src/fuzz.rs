@@ -1,5 +1,7 @@
-//! Ways into this crate's decoders for fuzzing. Not a stable interface.
+//! Ways into this crate's decoders for fuzzing, and past its rules for the simulator. Not a
+//! stable interface.
 
+mod ciphertexts;
 mod story;
 
 use packmule_bundle::{
@@ -7,6 +9,7 @@ use packmule_bundle::{
     fuzz::{Decoder, decode, signed},
 };
 
+pub use self::ciphertexts::{Ciphertexts, user_key};
 use self::story::{Story, World};
 use crate::{
     Error, Grants, Identity, Pass, Rescue, Summary, Token,

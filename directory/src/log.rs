@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
     entry::{Body, Entry, MAX_OPS, MAX_PARENTS, Op, parents_digest},
-    file::{LogFile, Place},
+    file::{LogFile, Place, entries_in},
 };
 pub use self::{
     entry::{EntryId, MAX_ENTRY},

@@ -119,6 +119,14 @@ impl LogFile {
     }
 }
 
+/// All that looks like an entry in the bytes of a log file. No signature is checked.
+pub(crate) fn entries_in(file: &[u8]) -> impl Iterator<Item = Entry> {
+    (0..file.len()).filter_map(|at| {
+        let (len, rest) = file[at..].strip_prefix(&MAGIC)?.split_first_chunk()?;
+        Signed::decode_own(rest.get(..u32::from_le_bytes(*len) as usize)?).ok().map(Entry)
+    })
+}
+
 fn damaged(place: Place) -> Error {
     Error::Damaged(format!("the log entry at byte {} does not match its signature", place.offset))
 }

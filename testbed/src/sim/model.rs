@@ -117,6 +117,11 @@ impl Model {
         &self.violations
     }
 
+    /// All that was ever given to the team as a file.
+    pub(super) fn contents(&self) -> impl Iterator<Item = Content> {
+        self.writes.keys().copied()
+    }
+
     pub(super) fn report(&mut self, rule: &str, kind: &str, text: impl Into<String>) {
         if self.violations.iter().all(|known| known.kind != kind) {
             self.violations.push(Violation::new(rule, kind, text));

@@ -300,10 +300,17 @@ impl Content {
     }
 
     pub(super) fn bytes(self) -> Vec<u8> {
-        let mut bytes = vec![0; self.0 as usize];
-        let shared = if self.is_large() { bytes.len() - 1024 } else { 0 };
-        ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut bytes[..shared]);
-        ChaCha8Rng::seed_from_u64(self.0).fill_bytes(&mut bytes[shared..]);
+        let own = self.own_bytes();
+        let mut bytes = vec![0; self.0 as usize - own.len()];
+        ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut bytes);
+        bytes.extend(own);
+        bytes
+    }
+
+    /// The bytes that it ends in, which no other content has.
+    pub(super) fn own_bytes(self) -> Vec<u8> {
+        let mut bytes = vec![0; if self.is_large() { 1024 } else { self.0 as usize }];
+        ChaCha8Rng::seed_from_u64(self.0).fill_bytes(&mut bytes);
         bytes
     }
 }

@@ -42,6 +42,11 @@ enum Cause {
 }
 
 impl Cause {
+    /// Whether it came after the write, which stays under the keys that it had.
+    fn is_later(self) -> bool {
+        matches!(self, Self::MovedToPrivate | Self::NarrowedAcl)
+    }
+
     /// The rule and the kind of a violation, and why the reader should not be one.
     fn violation(self) -> (&'static str, &'static str, &'static str) {
         match self {
@@ -203,8 +208,7 @@ impl Model {
         for content in listed {
             let Some(write) = self.writes.get(content) else { continue };
             let broken = write.limits.iter().filter(|limit| {
-                let is_later = matches!(limit.cause, Cause::MovedToPrivate | Cause::NarrowedAcl);
-                let applies = !is_later
+                let applies = !limit.cause.is_later()
                     || knows.is_superset(&limit.knew) && !write.is_copied && !write.is_from_watch;
                 applies && !limit.readers.has(reader) && !self.is_admitted(reader, write, limit)
             });
@@ -215,6 +219,23 @@ impl Model {
             let (rule, kind, why) = earlier.map(|it| it.cause).min().unwrap_or(cause).violation();
             let (name, what) = (self.user_name(reader), describe(*content, write));
             self.report(rule, kind, format!("{name} can read {what}, although {why}"));
+        }
+    }
+
+    /// The keys of `user` open these versions, in the log of one device or another.
+    pub(in crate::sim) fn judge_keys(&mut self, user: Slot, may_read: bool, opened: &[Content]) {
+        for content in opened {
+            let Some(write) = self.writes.get(content) else { continue };
+            let shuts_out = |limit: &Limit| {
+                !limit.cause.is_later()
+                    && !limit.readers.has(user)
+                    && !self.is_admitted(user, write, limit)
+            };
+            if !may_read || write.limits.iter().any(shuts_out) {
+                let (name, what) = (self.user_name(user), describe(*content, write));
+                let text = format!("the keys of {name} open {what}, which nobody gave them");
+                self.report("A1", "keys-open-private-version", text);
+            }
         }
     }
 

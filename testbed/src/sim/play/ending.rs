@@ -1,17 +1,17 @@
 //! The end of a run: faults stop, everyone meets, and each user reads all that they can list.
 
 mod progress;
+mod secrecy;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::Path,
     time::Duration,
 };
 
 use packmule_agent::api::{Get, Select, State, Status};
 use tokio::time::sleep;
 
-use super::{Answer, Device, HOME, Player, Presence, look::everything};
+use super::{Answer, Device, HOME, Player, Presence};
 use crate::sim::{
     model::{Ending, Roll, Screen},
     plan::{Content, MAX_DEVICES, Slot},
@@ -65,7 +65,13 @@ impl Player {
         self.model.judge(&ending);
         self.compare_listings(&team).await;
         self.check_progress(&team, &ending).await;
-        self.check_excluded(&team).await;
+        let excluded = self.excluded(&team).await;
+        for &on in &excluded {
+            self.check_told(on).await;
+        }
+        self.devices.values().for_each(|device| device.machine.power_off());
+        self.check_disks();
+        self.check_keys(&team, &excluded).await;
     }
 
     async fn stop_faults(&mut self) {
@@ -242,37 +248,17 @@ impl Player {
         }
     }
 
-    /// Devices that are out must know it (K4), and must lack the keys to later files (A5).
-    async fn check_excluded(&mut self, team: &Team) -> Option<()> {
-        let witness = *team.devices.first()?;
-        let listed = self.call(witness, async |client| client.devices().await).await.ok()?;
-        let is_out = |device: &Device| listed.iter().any(|it| it.device == device.id && it.retired);
-        let mut excluded = self.slots(|it| is_out(it) && self.users[&it.user].role.uses_files());
+    /// The devices that had files, were named in a removal or a retirement, and are out.
+    async fn excluded(&self, team: &Team) -> Vec<Slot> {
+        let Some(&witness) = team.devices.first() else { return Vec::new() };
+        let listed = self.call(witness, async |client| client.devices().await).await;
+        let is_out = |id| listed.iter().flatten().any(|it| it.device == id && it.retired);
+        let mut excluded = self.slots(|it| is_out(it.id) && self.users[&it.user].role.uses_files());
         excluded.retain(|slot| self.model.is_named(*slot));
-        for &on in &excluded {
-            self.check_told(on).await;
-        }
-        let log = Path::new(HOME).join("log");
-        let entries = self.devices[&witness].machine.disk().read(&log).ok()?;
-        self.devices.values().for_each(|device| device.machine.power_off());
-        for on in
-            excluded.into_iter().filter(|on| self.model.should_lack_keys(*on)).collect::<Vec<_>>()
-        {
-            let (machine, config) = (self.devices[&on].machine.clone(), self.config(on));
-            machine.boot();
-            machine.disk().write(&log, &entries).ok()?;
-            _ = machine.disk().remove(&Path::new(HOME).join("directory.redb"));
-            let Ok(_agent) = machine.start_agent(HOME, config).await else { continue };
-            let rows = self.call(on, everything).await.unwrap_or_default();
-            let opened =
-                rows.iter().filter(|row| row.digest.is_some()).map(|row| Content(row.size));
-            self.tell(format!("d{on} gets hold of the team's log"));
-            self.model.judge_opened(on, &opened.collect::<Vec<_>>());
-            machine.power_off();
-        }
-        Some(())
+        excluded
     }
 
+    /// K4: a device that was told that it is out takes no writes.
     async fn check_told(&mut self, on: Slot) -> Option<()> {
         let status = self.status(on).await.ok()?;
         status.refusal.filter(|why| why.contains("removed"))?;

@@ -89,7 +89,7 @@ impl Player {
 }
 
 /// `ls -R --deleted /`
-pub(super) async fn everything(client: &Client) -> Answer<Vec<api::Entry>> {
+async fn everything(client: &Client) -> Answer<Vec<api::Entry>> {
     let mut select = Select::from("/");
     select.deleted = true;
     client.ls_recursive(select).await?.collect().await
