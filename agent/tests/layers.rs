@@ -63,6 +63,7 @@ fn scan(module: &Name, code: TokenStream, found: &mut Vec<Name>) {
     let (tokens, mut in_test) = (Vec::from_iter(code), false);
     for (at, token) in tokens.iter().enumerate() {
         let follows_colon = at > 0 && is_punct(&tokens[at - 1], ':');
+        let precedes_colon = tokens.get(at + 1).is_some_and(|next| is_punct(next, ':'));
         match token {
             TokenTree::Group(group) if in_test => in_test = group.delimiter() != Delimiter::Brace,
             _ if in_test => in_test = !is_punct(token, ';') && !is_punct(token, ','),
@@ -70,10 +71,10 @@ fn scan(module: &Name, code: TokenStream, found: &mut Vec<Name>) {
                 in_test = true
             }
             TokenTree::Group(group) => scan(module, group.stream(), found),
-            TokenTree::Ident(word) if word == "crate" || word == "super" && !follows_colon => {
-                if tokens.get(at + 1).is_some_and(|next| is_punct(next, ':')) {
-                    follow(module.clone(), &tokens[at..], found);
-                }
+            TokenTree::Ident(word)
+                if precedes_colon && (word == "crate" || word == "super" && !follows_colon) =>
+            {
+                follow(module.clone(), &tokens[at..], found);
             }
             _ => {}
         }
