@@ -54,6 +54,11 @@ impl Grants {
         Ok(grants)
     }
 
+    /// Gives `user` at least `right`.
+    pub(crate) fn add(&mut self, user: UserId, right: Right) {
+        self.users.entry(user).and_modify(|had| *had = right.max(*had)).or_insert(right);
+    }
+
     /// Applies the change from `from` to `to`. Where a concurrent change touched the same user,
     /// the lesser right holds, so no grant undoes a revocation that it had not seen.
     pub(crate) fn merged(&self, from: &Self, to: &Self) -> Self {
@@ -90,5 +95,46 @@ impl Acl {
 
     pub(crate) fn writes(&self, user: UserId) -> bool {
         self.right(user) == Some(Right::Write)
+    }
+
+    /// Whether everyone who may read under `other` may read under this.
+    pub fn admits_readers_of(&self, other: &Self) -> bool {
+        self.grants.world.is_some()
+            || other.grants.world.is_none() && other.named().all(|user| self.right(user).is_some())
+    }
+
+    /// Whether nobody may do more under `other` than under this.
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        self.grants.world >= other.grants.world
+            && other.named().all(|user| self.right(user) >= other.right(user))
+    }
+
+    /// How many may read, with the whole team counting as more than any list.
+    pub(crate) fn breadth(&self) -> usize {
+        self.grants.world.map_or_else(|| BTreeSet::from_iter(self.named()).len(), |_| usize::MAX)
+    }
+
+    pub(crate) fn named(&self) -> impl Iterator<Item = UserId> {
+        self.owner.into_iter().chain(self.grants.users.keys().copied())
+    }
+
+    /// This ACL, but with no more than `after` gives to those who had more `before`.
+    pub(crate) fn narrowed_like(&self, before: &Self, after: &Self) -> Self {
+        let limit = |before, after| if after < before { after } else { Some(Right::Write) };
+        let limit_of = |user| limit(before.right(user), after.right(user));
+        // Nobody can be left out of a right that the whole team has.
+        let limits =
+            before.named().map(limit_of).chain([limit(before.grants.world, after.grants.world)]);
+        let world = limits.fold(self.grants.world, Ord::min);
+        let owner = match self.owner {
+            Some(owner) if limit_of(owner) == Some(Right::Write) => Some(owner),
+            _ => after.owner,
+        };
+        let users = self.named().chain(after.named()).filter_map(|user| {
+            let right = self.right(user).min(limit_of(user))?;
+            let is_needed = Some(right) > world && Some(user) != owner;
+            (is_needed || self.grants.users.contains_key(&user)).then_some((user, right))
+        });
+        Self { owner, grants: Grants { world, users: users.collect() } }
     }
 }

@@ -1,10 +1,12 @@
 //! Changes made on this device. Each operation goes through the same checks as one from a peer,
 //! and takes effect at once, so later ones in the same edit see it.
 
+mod access;
 mod files;
 mod history;
 mod keys;
 mod level;
+mod removal;
 mod team;
 
 use std::collections::HashMap;
@@ -19,7 +21,7 @@ use crate::{
     keys::KeyRef,
     log::{Body, Context, Entry, EntryId, MAX_ENTRY, MAX_OPS, MAX_PARENTS, Op, Stamp},
     tables::UNDO,
-    tree::{Applier, Journal, TreeOp, Undo},
+    tree::{Applier, Cause, Journal, TreeOp, Undo},
     writer::Writer,
 };
 
@@ -33,6 +35,8 @@ struct Open {
     undo: Undo,
     ops: u16,
     in_tree: bool,
+    /// Of the removals that are added next.
+    cause: Option<Cause>,
 }
 
 /// Writes to the directory as this device. A method that fails may be followed by others.
@@ -97,7 +101,7 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
             ops: Vec::new(),
         };
         let context = body.context(state.author.device, dot, clock, level);
-        Ok(Open { body, context, undo: Undo::default(), ops: 0, in_tree: false })
+        Ok(Open { body, context, undo: Undo::default(), ops: 0, in_tree: false, cause: None })
     }
 
     /// The entry being filled. It has seen all others, so it is the last in the order.
@@ -140,7 +144,10 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
             let mut undo = Undo::default();
             let journal =
                 Journal { tx: writer.tx, undo: &mut undo, context: &open.context, index: open.ops };
-            if (Applier { journal, role }).apply(op)? {
+            if (Applier { journal, role, cause: open.cause }).apply(op)? {
+                if let TreeOp::Cause(cause) = op {
+                    open.cause = Some(*cause);
+                }
                 open.undo.extend(undo);
                 (open.in_tree, writer.changes.tree) = (true, true);
                 writer.changes.add_applied(op);

@@ -371,7 +371,8 @@ impl View<'_> {
     }
 
     /// A writer that lacks a removal may judge any entry otherwise, and so find the pack in use.
-    fn yet_to_see_release(&self, mut released: Clock) -> Result<Vec<DeviceId>> {
+    fn yet_to_see_release(&self, released: Clock) -> Result<Vec<DeviceId>> {
+        let mut released = self.with_rivals(released)?;
         self.roster().cuts.iter().for_each(|cut| released.join(&cut.seen));
         self.yet_to_see(&released)
     }

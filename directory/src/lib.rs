@@ -53,5 +53,8 @@ pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
 pub use replica::{Directory, wall_clock};
 pub use team::{Applicant, Device, Identity, Member, Pass, Rescue, Role, Roster, Token, Verdict};
 pub use tree::NodeId;
-pub use view::{Cursor, Former, Item, Keep, Push, Unshared, Version, VersionId, View, When};
+pub use view::{
+    Cursor, Destination, Former, Grant, History, Item, Keep, Kept, Push, Unshared, Version,
+    VersionId, View, When,
+};
 pub use writer::Changes;

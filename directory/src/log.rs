@@ -68,6 +68,12 @@ impl Clock {
         (0..).zip(&mut self.0).for_each(|(chain, time)| *time = other.get(chain).min(*time));
     }
 
+    /// For each chain in which this has more than `other`, the earliest dot that `other` lacks.
+    pub(crate) fn beyond(&self, other: &Self) -> impl Iterator<Item = Dot> {
+        let further = self.dots().filter(|dot| !other.covers(*dot));
+        further.map(|dot| Dot { lamport: other.get(dot.chain) + 1, ..dot })
+    }
+
     pub(crate) fn latest(&self) -> u64 {
         self.0.iter().copied().max().unwrap_or(0)
     }

@@ -4,16 +4,19 @@
 use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 
 use crate::{
-    Level,
+    Acl, Level,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
-    log::{Author, Clock, EntryId, Frontier, Meta, Order, Place, Stamp},
-    tree::{Group, Keeps, Node, NodeId, Past, PushRow, Tag, Undo, Usage, VersionRow},
+    log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
+    tree::{
+        Group, Keeps, KeptRow, Node, NodeId, Past, PushRow, Removal, RemovalKey, Tag, Undo, Usage,
+        Vacated, VersionRow, Want,
+    },
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 6;
+pub(crate) const VERSION: u8 = 7;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -37,8 +40,9 @@ pub(crate) const NODES: Table<NodeId, Node> = Table::new(20);
 pub(crate) const CHILDREN: Table<(NodeId, bool, Tag, NodeId), ()> = Table::new(21);
 pub(crate) const VERSIONS: Table<(NodeId, Stamp), VersionRow> = Table::new(22);
 pub(crate) const PASTS: Table<(NodeId, Stamp), Past> = Table::new(23);
-/// A folder, and an rnode that was moved out of it.
+/// A folder, and an rnode that was moved out of it or purged in it.
 pub(crate) const FORMER: Table<(NodeId, NodeId), ()> = Table::new(24);
+/// The rnodes with an ACL or shares of their own.
 pub(crate) const OWN_ACLS: Table<NodeId, ()> = Table::new(25);
 pub(crate) const SHELVED: Table<(UserId, NodeId, Stamp), ()> = Table::new(26);
 pub(crate) const CONFLICTS: Table<NodeId, ()> = Table::new(27);
@@ -53,6 +57,25 @@ pub(crate) const KEEPS: Table<NodeId, Keeps> = Table::new(32);
 pub(crate) const HEIGHTS: Table<NodeId, usize> = Table::new(33);
 /// Covers every entry that may decide whether a later purge is allowed.
 pub(crate) const DECISIVE: Table<(), Clock> = Table::new(34);
+/// For an entry that had not seen some release: what it had seen, and what decided its effect.
+pub(crate) const RIVALS: Table<Order, (Clock, Clock)> = Table::new(60);
+/// By rnode and chain.
+pub(crate) const WANTED: Table<(NodeId, Be), Want> = Table::new(61);
+pub(crate) const REMOVALS: Table<RemovalKey, Removal> = Table::new(62);
+/// Covers every entry in [`REMOVALS`].
+pub(crate) const LAST_REMOVALS: Table<(), Clock> = Table::new(63);
+/// Versions as they were when they were purged, in case the purge gives way.
+pub(crate) const PURGED: Table<(NodeId, Stamp), VersionRow> = Table::new(64);
+/// A user whose removal gave way, and the rnode that was wanted.
+pub(crate) const KEPT: Table<(UserId, NodeId), KeptRow> = Table::new(65);
+/// The access that an rnode had before each change that took some of it away.
+pub(crate) const NARROWED: Table<(NodeId, Stamp), (Dot, Acl)> = Table::new(66);
+/// By chain and Lamport time: an rnode, and the folder whose ACL it ceased to inherit.
+pub(crate) const DETACHED: Table<(Be, Be, NodeId), NodeId> = Table::new(67);
+/// Covers every entry in [`DETACHED`].
+pub(crate) const LAST_DETACHED: Table<(), Clock> = Table::new(68);
+/// By folder and tag: the folders, and the files with ACLs of their own, that once had that name.
+pub(crate) const VACATED: Table<(NodeId, Tag, NodeId), Vacated> = Table::new(69);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.

@@ -6,7 +6,9 @@ mod forgery;
 mod history;
 mod levels;
 mod members;
+mod merges;
 mod pushes;
+mod removals;
 
 use std::{cell::Cell, collections::BTreeMap, fs, ops::ControlFlow, rc::Rc};
 
@@ -14,8 +16,8 @@ use packmule_bundle::{Format, Phrase, UserId};
 use tempfile::TempDir;
 
 use crate::{
-    Content, Directory, Editor, Error, Grants, Identity, Item, Level, Pass, Role, Verdict, View,
-    When,
+    Content, Directory, Editor, Error, Grants, Identity, Item, Keep, Level, Pass, Right, Role,
+    Verdict, View, When,
     db::encode,
     error::Result,
     tables::{NODES, VERSIONS},
@@ -162,6 +164,38 @@ impl Replica {
         self.on(path, |editor, item| editor.remove(item, false))
     }
 
+    fn purge(&self, path: &str) -> Result<()> {
+        self.on_deleted(path, |editor, item| editor.remove(item, true))
+    }
+
+    fn undelete(&self, path: &str) -> Result<u64> {
+        self.on_deleted(path, |editor, item| editor.restore(item))
+    }
+
+    fn on_deleted<T>(
+        &self,
+        path: &str,
+        edit: impl FnOnce(&mut Editor, &Item) -> Result<T>,
+    ) -> Result<T> {
+        self.edit(|editor| {
+            edit(editor, &editor.view().resolve(path.as_bytes(), When::WithDeleted)?)
+        })
+    }
+
+    fn share(&self, path: &str, with: &Self, right: Right) -> Result<()> {
+        self.on(path, |editor, item| editor.share(item, &[with.user()], right))
+    }
+
+    fn keep(&self, path: &str, keep: Keep) -> Result<()> {
+        self.on(path, |editor, item| editor.set_keep(item, Some(keep)))
+    }
+
+    /// Has its next entries folded after the few that others have written apart from it.
+    fn get_ahead(&self) {
+        (0..8).for_each(|_| _ = self.put("padding", "").unwrap());
+        self.purge("padding").unwrap();
+    }
+
     fn mv(&self, path: &str, folder: &str, name: &str) -> Result<()> {
         self.on(path, |editor, item| {
             editor.rename(
@@ -225,6 +259,8 @@ impl Replica {
             for row in view.rows.scan(&NODES, &())? {
                 let (id, mut node) = row?;
                 node.heads.iter_mut().for_each(|head| head.since.chain = 0);
+                node.dropped.iter_mut().for_each(|dropped| dropped.head.since.chain = 0);
+                node.carried.iter_mut().for_each(|carried| carried.since.chain = 0);
                 rows.push(encode(&(id, node)));
             }
             view.rows
@@ -269,6 +305,12 @@ fn team() -> [Replica; 3] {
     let (ben, cy) = (ana.invite("ben", Role::Member), ana.invite("cy", Role::Member));
     settle(&[&ana, &ben, &cy]);
     [ana, ben, cy]
+}
+
+/// Runs `story` twice: with the changes of the first of two edges folded last, and then first.
+fn in_either_order(story: impl Fn(&dyn Fn(&Replica, &Replica))) {
+    story(&|first, _| first.get_ahead());
+    story(&|_, second| second.get_ahead());
 }
 
 #[track_caller]

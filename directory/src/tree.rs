@@ -3,10 +3,16 @@
 //! Every replica applies the operations in one order, and checks each against the tree as it then
 //! is. An entry that arrives late is put in its place by undoing those behind it.
 
+mod access;
 mod apply;
 mod fold;
 mod journal;
+mod removal;
+mod retention;
+mod reversal;
 mod rules;
+
+use std::collections::BTreeMap;
 
 use packmule_bundle::{Hash, PackId, Priority, UserId, id_type};
 use serde::{Deserialize, Serialize};
@@ -14,6 +20,8 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::{
     apply::Applier,
     journal::{Journal, Undo},
+    removal::{Cause, KeptRow, Removal, RemovalKey, Want},
+    retention::{Carried, Keeps},
     rules::Rules,
 };
 use crate::{
@@ -119,7 +127,7 @@ pub(crate) enum TreeOp {
         node: NodeId,
         only: Option<Stamp>,
     },
-    /// It repeats the version, which retention may have purged on another edge meanwhile.
+    /// From level 2 it supersedes nothing. It repeats the version, which retention may have purged on another edge meanwhile.
     Restore {
         node: NodeId,
         version: Option<(Stamp, Sealed)>,
@@ -154,13 +162,22 @@ pub(crate) enum TreeOp {
         node: NodeId,
         keep: Option<Keep>,
     },
+    /// From level 2: the cause of the deletes and purges that follow in this entry. Without one,
+    /// each names its own rnode.
+    Cause(Cause),
+    /// From level 2: gives `user` a right on top of those that the rnode has from elsewhere.
+    Share {
+        node: NodeId,
+        user: UserId,
+        right: Right,
+    },
 }
 
 impl TreeOp {
     /// The rnode that it is about.
     pub(crate) fn node(&self, stamp: Stamp) -> Option<NodeId> {
         match self {
-            Self::Anchor(_) | Self::Abandon(_) => None,
+            Self::Anchor(_) | Self::Abandon(_) | Self::Cause(_) => None,
             Self::Create { link, folder, grants } => {
                 Some(NodeId::created(stamp, link.parent, *folder, grants.as_ref()))
             }
@@ -173,6 +190,7 @@ impl TreeOp {
             | Self::Repack { node, .. }
             | Self::SetAcl { node, .. }
             | Self::Keep { node, .. }
+            | Self::Share { node, .. }
             | Self::Push { node, .. } => Some(*node),
         }
     }
@@ -192,7 +210,9 @@ pub(crate) enum Life {
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Seniority {
     time: i64,
-    lamport: u64,
+    pub(crate) lamport: u64,
+    /// Who gave the name.
+    pub(crate) by: Option<UserId>,
 }
 
 impl Seniority {
@@ -201,7 +221,7 @@ impl Seniority {
 
     fn of(context: &Context) -> Self {
         let time = if context.time < Self::EARLIEST { i64::MAX } else { context.time };
-        Self { time, lamport: context.dot.lamport }
+        Self { time, lamport: context.dot.lamport, by: Some(context.author.user) }
     }
 }
 
@@ -210,6 +230,13 @@ impl Seniority {
 pub(crate) struct Head {
     pub(crate) version: Stamp,
     pub(crate) since: crate::log::Dot,
+}
+
+/// A version that was current until a delete, and that no later write has superseded.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Dropped {
+    pub(crate) head: Head,
+    pub(crate) time: i64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -225,9 +252,14 @@ pub(crate) struct Node {
     /// When it took its name. Of two with one name, the earlier keeps it.
     pub(crate) named: Seniority,
     pub(crate) acl: Option<Acl>,
+    /// Rights on top of those that it inherits. It has none while it has an ACL of its own.
+    pub(crate) shares: BTreeMap<UserId, Right>,
+    pub(crate) carried: Option<Carried>,
     pub(crate) keys: Vec<(KeyId, KeyOrigin)>,
     /// Oldest first. More than one is a conflict.
     pub(crate) heads: Vec<Head>,
+    /// In the order of their deletion. Some may have been purged since.
+    pub(crate) dropped: Vec<Dropped>,
 }
 
 impl Node {
@@ -243,9 +275,17 @@ impl Node {
             taken_by: None,
             named: Seniority::default(),
             acl: Some(Acl { owner, grants }),
+            shares: BTreeMap::new(),
+            carried: None,
             keys: Vec::new(),
             heads: Vec::new(),
+            dropped: Vec::new(),
         }
+    }
+
+    /// Whether its access may differ from its folder's.
+    pub(crate) fn has_own_access(&self) -> bool {
+        self.acl.is_some() || !self.shares.is_empty()
     }
 
     pub(crate) fn has_key(&self, key: KeyId) -> bool {
@@ -290,15 +330,11 @@ pub(crate) struct PushRow {
     pub(crate) priority: Priority,
 }
 
-/// The retentions of a folder that no later one had seen. More than one were set apart.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Keeps(pub(crate) Vec<(crate::log::Dot, Option<Keep>)>);
-
-impl Keeps {
-    /// The longest of them, with `None` for inheriting.
-    pub(crate) fn own(&self) -> Option<Keep> {
-        self.0.iter().map(|(_, keep)| *keep).max_by_key(|keep| keep.unwrap_or_default()).flatten()
-    }
+/// Who last took a name from an rnode, by a move or a delete.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Vacated {
+    pub(crate) by: UserId,
+    pub(crate) lamport: u64,
 }
 
 #[derive(Default, Serialize, Deserialize)]

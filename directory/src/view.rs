@@ -1,9 +1,12 @@
 //! The directory as this device's user sees it.
 
+mod access;
+mod destination;
 mod history;
 mod listing;
 mod names;
 mod pushes;
+mod removals;
 mod sharing;
 mod unshared;
 mod versions;
@@ -12,9 +15,12 @@ use packmule_bundle::{DeviceId, UserId};
 
 pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
+    access::{Grant, History},
+    destination::Destination,
     history::{Former, Keep},
     listing::Cursor,
     pushes::Push,
+    removals::Kept,
     unshared::Unshared,
     versions::{Version, VersionId},
 };
@@ -189,11 +195,11 @@ impl<'a> View<'a> {
         })
     }
 
-    /// The ACL in force for `item`, and whether it comes from a folder above.
+    /// The ACL in force for `item`, and whether all of it comes from a folder above.
     pub fn acl(&self, item: &Item) -> Result<(Acl, bool)> {
         let Some(&id) = item.nodes().first() else { return Ok((Acl::default(), false)) };
-        let own = self.node(id)?.and_then(|node| node.acl);
-        own.map_or_else(|| Ok((self.rules().acl(id)?, true)), |acl| Ok((acl, false)))
+        let Some(node) = self.node(id)? else { return Ok((Acl::default(), true)) };
+        Ok((self.rules().acl_for(&node)?, !node.has_own_access()))
     }
 
     pub(crate) fn rules(&self) -> Rules<'a> {

@@ -116,6 +116,7 @@ impl Changes {
             | TreeOp::Restore { node, .. }
             | TreeOp::Repack { node, .. }
             | TreeOp::SetAcl { node, .. }
+            | TreeOp::Share { node, .. }
             | TreeOp::Push { node, .. } => self.add_node(*node),
             _ => {}
         }

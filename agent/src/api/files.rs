@@ -186,7 +186,7 @@ pub struct Access {
     pub path: RawPath,
     /// In the form that `setfacl` reads.
     pub acl: String,
-    /// Whether it comes from a folder above.
+    /// Whether all of it comes from a folder above.
     pub inherited: bool,
     /// Whether this device's user may write.
     pub writable: bool,
@@ -196,6 +196,48 @@ pub struct Access {
     pub owner_name: Option<String>,
     /// Named users that this device has not heard of. Their access waits for their keys.
     pub unknown: Vec<UserId>,
+    /// Each right in `acl`, and where it was given. A user can have several.
+    #[serde(default)]
+    pub rights: Vec<Grant>,
+    /// For a folder, the first twenty things under it that are open to more than it is.
+    #[serde(default)]
+    pub opened_within: Vec<RawPath>,
+}
+
+/// One right, and where it comes from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Grant {
+    /// A user's name, or `WORLD`.
+    pub who: String,
+    /// Whether they may also write.
+    pub write: bool,
+    /// The file or folder where it was given. `None` for a folder that this user may not see.
+    pub from: Option<RawPath>,
+    /// Whether `share` added it. Otherwise it is part of an ACL.
+    pub shared: bool,
+}
+
+/// What new readers of a file or a folder can open besides its present content.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct History {
+    /// Earlier versions of files.
+    pub versions: u64,
+    /// Deleted files and folders.
+    pub deleted: u64,
+}
+
+/// What `mv` moved.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Moved {
+    /// What it is now.
+    #[serde(flatten)]
+    pub entry: Entry,
+    /// The history that went along, if it has new readers there.
+    #[serde(default)]
+    pub history: History,
 }
 
 /// What one write stored.
@@ -289,4 +331,7 @@ pub struct Undeleted {
     pub path: RawPath,
     /// How many files and folders.
     pub restored: u64,
+    /// How many stay deleted because they are private to others, who can undelete them.
+    #[serde(default)]
+    pub private: u64,
 }

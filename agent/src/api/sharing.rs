@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Access, NodeId, Priority, Problems, RawPath, Seconds, UserId};
+use super::{Access, History, NodeId, Priority, Problems, RawPath, Seconds, UserId};
 
 /// What to share with whom.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +43,9 @@ pub struct Shared {
     /// What is shut to them by an ACL of its own, but was first stored under this folder's keys.
     /// With a changed client they can read the versions from before that ACL.
     pub exposed: Vec<RawPath>,
+    /// The history that goes along to those who could not read it before.
+    #[serde(default)]
+    pub history: History,
 }
 
 /// How to address a file or a tree.

@@ -36,6 +36,10 @@ pub struct Status {
     pub files: FileCounts,
     /// The first hundred files that have concurrent versions.
     pub conflicts: Vec<RawPath>,
+    /// The first hundred things that the user deleted or purged, and that stayed because someone
+    /// changed them meanwhile. Each is listed for 30 days from the later of the two.
+    #[serde(default)]
+    pub kept: Vec<Kept>,
     /// How many writes are in `/shelved`, because they were made while the user lost access.
     pub shelved: usize,
     /// The bundle queue.
@@ -63,6 +67,16 @@ pub struct Status {
     pub cache: CacheCounts,
     /// Its way to its bucket, if it is a base station.
     pub uplink: Option<Uplink>,
+}
+
+/// Something for which a delete or a purge gave way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Kept {
+    /// Where it is now.
+    pub path: RawPath,
+    /// The name of the user who changed, moved, shared or undeleted it, or added to it.
+    pub by: String,
 }
 
 /// Bytes on a device's disk, by why they are there.

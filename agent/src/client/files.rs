@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::{Client, Listing};
 use crate::api::{
     Access, AclRequest, Attributes, AttributesRequest, Entry, Get, ListRequest, MkdirRequest,
-    MoveRequest, RawPath, Remove, Result, Select, Stat, StatRequest, Taken, Undeleted, Version,
+    MoveRequest, Moved, RawPath, Remove, Result, Select, Stat, StatRequest, Taken, Undeleted,
+    Version,
 };
 
 impl Client {
@@ -52,10 +53,21 @@ impl Client {
         to: impl Into<RawPath>,
         taken: Taken,
     ) -> Result<Entry> {
+        Ok(self.mv_reporting(from, to, taken).await?.entry)
+    }
+
+    /// Like [`mv`](Self::mv), and says what history has gone along to new readers.
+    pub async fn mv_reporting(
+        &self,
+        from: impl Into<RawPath>,
+        to: impl Into<RawPath>,
+        taken: Taken,
+    ) -> Result<Moved> {
         self.call("/v1/mv", &MoveRequest { from: from.into(), to: to.into(), taken }).await
     }
 
-    /// Deletes a file or a folder, and returns what it was.
+    /// Deletes a file or a folder, and returns what it was. For one side of a conflict, the path
+    /// is the one that [`undelete`](Self::undelete) now takes.
     pub async fn rm(&self, remove: impl Into<Remove>) -> Result<Entry> {
         self.call("/v1/rm", &remove.into()).await
     }

@@ -1,9 +1,11 @@
 //! ACLs as people read and write them.
 
 use packmule_bundle::DeviceId;
-use packmule_directory::{Editor, Grants, Item, Right, View, When};
+use packmule_directory::{Acl, Editor, Grants, Item, Right, View, When};
 
-use crate::api::{Access, Error, ErrorKind, RawPath, Result};
+use crate::api::{Access, Error, ErrorKind, Grant, History, RawPath, Result};
+
+const MAX_OPENED: usize = 20;
 
 pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
     let ((acl, inherited), roster) = (view.acl(item)?, view.roster());
@@ -13,6 +15,7 @@ pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
     let users =
         acl.grants.users.iter().map(|(user, right)| grant(&roster.user_name(*user), *right));
     let grants: Vec<_> = world.into_iter().chain(users).collect();
+    let opened = view.opened_within(item, MAX_OPENED)?;
     Ok(Access {
         path: item.path().into(),
         acl: if grants.is_empty() { "OWNER".into() } else { grants.join(",") },
@@ -26,7 +29,30 @@ pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
             .into_keys()
             .filter(|user| roster.member(*user).is_none())
             .collect(),
+        rights: rights(view, item)?,
+        opened_within: opened.iter().map(|item| item.path().into()).collect(),
     })
+}
+
+fn rights(view: &View, item: &Item) -> Result<Vec<Grant>> {
+    let describe = |grant: packmule_directory::Grant| {
+        let from = match item.nodes().contains(&grant.node) {
+            true => Some(item.path().into()),
+            false => view.locate(grant.node)?.map(|folder| folder.path().into()),
+        };
+        let who = grant.user.map_or("WORLD".into(), |user| view.roster().user_name(user));
+        Ok(Grant { who, write: grant.right == Right::Write, from, shared: grant.is_share })
+    };
+    view.grants(item)?.into_iter().map(describe).collect()
+}
+
+/// The history that `item` shows to readers whom it did not have `before`.
+pub(crate) fn history_gained(view: &View, item: &Item, before: &Acl) -> Result<History> {
+    if before.admits_readers_of(&view.acl(item)?.0) {
+        return Ok(History::default());
+    }
+    let history = view.history(item)?;
+    Ok(History { versions: history.versions, deleted: history.deleted })
 }
 
 /// What `acl` grants, or `None` if it is to follow its folder's.

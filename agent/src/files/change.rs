@@ -1,11 +1,17 @@
 //! Changes to the tree that bring no new content.
 
-use std::ops::ControlFlow;
+use std::{ops::ControlFlow, time::Duration};
 
-use packmule_directory::{Editor, Item, View, When};
+use packmule_directory::{Editor, Item, View, When, wall_clock};
 
 use super::{Found, access, find};
-use crate::api::{Attributes, Entry, Error, ErrorKind, RawPath, Remove, Result, Taken, Undeleted};
+use crate::api::{
+    Attributes, Entry, Error, ErrorKind, Kept, Moved, RawPath, Remove, Result, Taken, Undeleted,
+};
+
+/// How long `status` tells of a delete that gave way. News can take weeks to arrive.
+const KEPT_FOR: Duration = Duration::from_secs(30 * 86_400);
+const MAX_KEPT: usize = 100;
 
 /// `path` from `/` down, with `.` and `..` worked out.
 pub(crate) fn absolute(view: &View, path: &RawPath) -> Result<RawPath> {
@@ -15,13 +21,42 @@ pub(crate) fn absolute(view: &View, path: &RawPath) -> Result<RawPath> {
 
 pub(crate) fn mkdir(editor: &mut Editor, path: &RawPath, acl: Option<&str>) -> Result<Entry> {
     let (path, grants) = (absolute(&editor.view(), path)?, access::parse(&editor.view(), acl)?);
+    // An ACL, even `INHERIT`, is the user's choice of readers for this folder, and for none above.
+    check_destination(&editor.view(), &if acl.is_some() { path.parent() } else { path.clone() })?;
     let mut folder = editor.make_folders(path.parent().as_bytes())?;
     if !path.name().is_empty() {
         folder = editor.make_folder(&folder, path.name(), grants.as_ref())?;
     } else if grants.is_some() {
         editor.set_acl(&folder, grants.as_ref())?;
     }
+    if check_destination(&editor.view(), &path).is_err() {
+        editor.confirm(&folder)?;
+    }
     Ok(Found::new(&editor.view(), folder)?.entry())
+}
+
+/// Refuses a write at `path` if someone else has made that path mean something more open.
+pub(crate) fn check_destination(view: &View, path: &RawPath) -> Result<()> {
+    Ok(view.check_destination(&view.destination(path.as_bytes())?)?)
+}
+
+pub(crate) fn mv_reporting(
+    editor: &mut Editor,
+    from: &RawPath,
+    to: &RawPath,
+    taken: Taken,
+) -> Result<Moved> {
+    let source = find(&editor.view(), &from.into())?.item;
+    let before = editor.view().acl(&source)?.0;
+    let entry = mv(editor, from, to, taken)?;
+    let view = editor.view();
+    // What replaces a file, or leaves a conflict, is a copy with no history.
+    let moved = view.resolve(entry.path.as_bytes(), When::Now)?;
+    let history = match moved.nodes().iter().any(|node| source.nodes().contains(node)) {
+        true => access::history_gained(&view, &moved, &before)?,
+        false => Default::default(),
+    };
+    Ok(Moved { entry, history })
 }
 
 pub(crate) fn mv(editor: &mut Editor, from: &RawPath, to: &RawPath, taken: Taken) -> Result<Entry> {
@@ -31,10 +66,13 @@ pub(crate) fn mv(editor: &mut Editor, from: &RawPath, to: &RawPath, taken: Taken
         return Ok(from.entry());
     }
     let folder = view.resolve(to.parent().as_bytes(), When::Now)?;
+    if from.path().parent() != to.parent() {
+        check_destination(&view, &to)?;
+    }
     let other =
         if to.name().is_empty() { Some(folder.clone()) } else { view.child(&folder, to.name())? };
     match other.map(|other| (other.is_folder(), from.item.is_folder(), other)) {
-        None => editor.rename(&from.item, &folder, to.name())?,
+        None => editor.rename_row(&from.item, &folder, to.name())?,
         Some(_) if taken == Taken::Refuse => {
             return Err(Error::new(
                 ErrorKind::Exists,
@@ -52,7 +90,7 @@ pub(crate) fn mv(editor: &mut Editor, from: &RawPath, to: &RawPath, taken: Taken
             }
         }
         Some((true, true, other)) => {
-            check_empty(&view, &other, "it cannot be replaced")?;
+            check_empty(&view, &other, false, "it cannot be replaced")?;
             editor.remove(&other, false)?;
             editor.rename(&from.item, &folder, to.name())?;
         }
@@ -70,30 +108,62 @@ pub(crate) fn rm(editor: &mut Editor, remove: &Remove) -> Result<Entry> {
     let (view, when) = (editor.view(), if remove.purge { When::WithDeleted } else { When::Now });
     let found = Found::new(&view, view.resolve(remove.path.as_bytes(), when)?)?;
     if found.item.is_folder() && !remove.recursive {
-        check_empty(&view, &found.item, "with -r, all that is in it goes too")?;
+        check_empty(&view, &found.item, remove.purge, "with -r, all that is in it goes too")?;
     }
     editor.remove(&found.item, remove.purge)?;
-    Ok(Entry { deleted: true, ..found.entry() })
+    // The name may have passed to another row of a conflict.
+    let path = row_of(&editor.view(), &found, When::WithDeleted)?.unwrap_or_else(|| found.path());
+    Ok(Entry { deleted: true, path, ..found.entry() })
 }
 
-fn check_empty(view: &View, folder: &Item, so: &str) -> Result<()> {
-    view.each(folder, |_| {
-        Err::<ControlFlow<()>, _>(Error::new(
-            ErrorKind::NotEmpty,
-            format!("{} is not empty; {so}", folder.shown()),
-        ))
-    })
+/// The path of the row that now shows what `found` did, in the same folder.
+fn row_of(view: &View, found: &Found, when: When) -> Result<Option<RawPath>> {
+    let folder = view.resolve(found.path().parent().as_bytes(), when).ok();
+    let Some((folder, node)) = folder.zip(found.item.nodes().first()) else { return Ok(None) };
+    let wanted = found.version.as_ref().map(|version| version.id);
+    for row in view.rows_of(&folder, *node)? {
+        if row.is_folder() || view.version(&row)?.map(|version| version.id) == wanted {
+            return Ok(Some(row.path().into()));
+        }
+    }
+    Ok(None)
+}
+
+/// With `deleted`, what was deleted in it counts too.
+fn check_empty(view: &View, folder: &Item, deleted: bool, so: &str) -> Result<()> {
+    let refusal =
+        |is: &str| Error::new(ErrorKind::NotEmpty, format!("{} {is}; {so}", folder.shown()));
+    view.each(folder, |_| Err::<ControlFlow<()>, _>(refusal("is not empty")))?;
+    match view.has_children(folder, deleted)? {
+        true => Err(refusal("holds files or folders that you cannot see")),
+        false => Ok(()),
+    }
 }
 
 pub(crate) fn undelete(editor: &mut Editor, path: &RawPath) -> Result<Undeleted> {
-    let item = editor.view().resolve(path.as_bytes(), When::WithDeleted)?;
-    match editor.restore(&item)? {
-        0 => Err(Error::failed(format!(
-            "there is nothing to undelete at {}; see `packmule ls --deleted` and `packmule versions`",
-            item.shown()
-        ))),
-        restored => Ok(Undeleted { path: item.path().into(), restored }),
+    let view = editor.view();
+    let found = Found::new(&view, view.resolve(path.as_bytes(), When::WithDeleted)?)?;
+    let restored = editor.restore(&found.item)?;
+    if restored == 0 {
+        return Err(Error::failed(format!(
+            "there is nothing for you to undelete at {}; see `packmule ls --deleted` and `packmule versions`",
+            found.path()
+        )));
     }
+    let view = editor.view();
+    let path = row_of(&view, &found, When::Now)?.unwrap_or_else(|| found.path());
+    Ok(Undeleted { path, restored, private: view.deleted_out_of_sight(&found.item)? })
+}
+
+/// What the user deleted or purged lately, and stayed because someone changed it meanwhile.
+pub(crate) fn kept(view: &View) -> Result<Vec<Kept>> {
+    let now = wall_clock();
+    let period = now.saturating_sub(KEPT_FOR.as_millis() as i64)..=now;
+    let describe = |kept: packmule_directory::Kept| Kept {
+        path: kept.item.path().into(),
+        by: view.roster().user_name(kept.by),
+    };
+    Ok(view.kept(period, MAX_KEPT)?.into_iter().map(describe).collect())
 }
 
 pub(crate) fn set_attributes(

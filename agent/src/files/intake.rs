@@ -7,7 +7,7 @@ use std::{
 };
 
 use packmule_bundle::PackId;
-use packmule_directory::{Editor, Grants, Item, When};
+use packmule_directory::{Destination, Editor, Grants, Item, View, When};
 use packmule_env::time;
 use packmule_vault::{Draft, Pack, Packer};
 
@@ -52,6 +52,15 @@ pub(crate) struct Intake {
     stored: Stored,
     /// Whether the top may be made if it is missing.
     makes_top: bool,
+    /// Whether the user has said who may read the top, if only that it is to inherit.
+    names_readers: bool,
+}
+
+/// The folder of the latest write in a batch.
+struct Parent {
+    item: Item,
+    /// `None` in a parcel, which no other user can change.
+    destination: Option<Destination>,
 }
 
 struct Pending {
@@ -74,11 +83,14 @@ impl Intake {
         let (path, grants, readers) = files.local.replica.read_blocking(|view| {
             let path = change::absolute(view, &put.path)?;
             access::check_writable(view, &path)?;
+            let unchosen = if put.acl.is_some() { path.parent() } else { path.clone() };
+            change::check_destination(view, &unchosen)?;
             let grants = access::parse(view, put.acl.as_deref())?;
             let readers = access::readers(view, &path, grants.as_ref())?;
             Ok((path, grants, readers))
         })?;
-        Self::begin(files, path, grants, storage, readers)
+        let intake = Self::begin(files, path, grants, storage, readers)?;
+        Ok(Self { names_readers: put.acl.is_some(), ..intake })
     }
 
     /// Stores its top as `name` in a new `parcel`.
@@ -109,6 +121,7 @@ impl Intake {
             reuse: Reuse::new(files, storage.policy),
             folder: None,
             makes_top: true,
+            names_readers: false,
             parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
@@ -341,24 +354,52 @@ impl Intake {
         outcomes.collect()
     }
 
+    /// The folder at `path`, made if it is missing and has not come to mean something more open.
+    fn open_parent(
+        &self,
+        editor: &mut Editor,
+        path: &RawPath,
+    ) -> Result<Parent, packmule_directory::Error> {
+        if let Some(top) = self.parcel.clone() {
+            let mut names = path.names().skip(1);
+            let item =
+                names.try_fold(top, |folder, name| editor.make_folder(&folder, name, None))?;
+            return Ok(Parent { item, destination: None });
+        }
+        let destination = self.destination(&editor.view(), path)?;
+        editor.view().check_destination(&destination)?;
+        Ok(Parent { item: editor.make_folders(path.as_bytes())?, destination: Some(destination) })
+    }
+
+    fn destination(
+        &self,
+        view: &View,
+        path: &RawPath,
+    ) -> Result<Destination, packmule_directory::Error> {
+        path.names().try_fold(view.destination(b"/")?, |folder, name| {
+            let mut next = view.destination_in(&folder, name)?;
+            if self.names_readers && next.path() == self.stored.path.as_bytes() {
+                next.confirm();
+            }
+            Ok(next)
+        })
+    }
+
     fn write(
         &self,
         editor: &mut Editor,
         Pending { path, change }: &Pending,
-        parent: &mut Option<Item>,
+        parent: &mut Option<Parent>,
     ) -> Result<(), packmule_directory::Error> {
         let (grants, above) =
             (self.grants.as_ref().filter(|_| *path == self.stored.path), path.parent());
-        let folder = match parent.take().filter(|folder| folder.path() == above.as_bytes()) {
-            Some(folder) => parent.insert(folder),
-            None => parent.insert(match self.parcel.clone() {
-                Some(top) => above
-                    .names()
-                    .skip(1)
-                    .try_fold(top, |folder, name| editor.make_folder(&folder, name, None))?,
-                None => editor.make_folders(above.as_bytes())?,
-            }),
-        };
+        let known = parent.take().filter(|parent| parent.item.path() == above.as_bytes());
+        let Parent { item: folder, destination } =
+            parent.insert(known.map_or_else(|| self.open_parent(editor, &above), Ok)?);
+        let is_chosen = self.names_readers && *path == self.stored.path;
+        if let Some(destination) = destination.as_ref().filter(|_| !is_chosen) {
+            editor.view().check_destination_in(destination, path.name())?;
+        }
         match change {
             Change::Version(description, packs, _) => editor
                 .write(folder, path.name(), description.content(packs.clone()), grants)

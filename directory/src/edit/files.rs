@@ -1,24 +1,20 @@
-//! Changes to files, folders and who has access to them.
+//! Making, writing and moving files and folders.
 
 use std::time::Duration;
 
 use packmule_bundle::{Key, PackId, Priority, UserId};
 use zeroize::Zeroizing;
 
-use super::Editor;
+use super::{Editor, access::check_size};
 use crate::{
-    Error, Grants, Item, NodeId, Version, When,
-    acl::MAX_USERS,
+    Error, Grants, Item, NodeId, Right, Version, When,
     error::Result,
     keys::{KeyId, KeyRef, Purpose, first_key, tag},
     log::Op,
-    tables::{CHILDREN, USAGE, VERSIONS},
-    tree::{Anchor, Life, Link, MAX_DEPTH, Sealed, TreeOp},
+    tables::USAGE,
+    tree::{Anchor, Link, MAX_DEPTH, Sealed, TreeOp},
     view::{Spot, check_name, join},
 };
-
-/// Undeleting a folder brings back what was deleted in it up to this long before the folder was.
-const SAME_DELETION_MS: i64 = 60_000;
 
 /// A version to be written.
 pub struct Content {
@@ -36,7 +32,7 @@ impl Content {
 }
 
 impl Editor<'_, '_, '_> {
-    fn denied(&self, to: &str, item: &Item) -> Error {
+    pub(super) fn denied(&self, to: &str, item: &Item) -> Error {
         let state = &self.writer.state;
         Error::Denied(match state.roster.is_current(state.author) {
             true => format!("you may not {to} {}; `packmule getfacl` shows who may", item.shown()),
@@ -46,7 +42,7 @@ impl Editor<'_, '_, '_> {
         })
     }
 
-    fn must(&mut self, op: TreeOp, to: &str, item: &Item) -> Result<()> {
+    pub(super) fn must(&mut self, op: TreeOp, to: &str, item: &Item) -> Result<()> {
         if self.emit(Op::Tree(op))? { Ok(()) } else { Err(self.denied(to, item)) }
     }
 
@@ -137,7 +133,8 @@ impl Editor<'_, '_, '_> {
             .child(&Item { when: When::WithDeleted, ..parent.clone() }, check_name(name)?)?
         {
             Some(item) if item.deleted => {
-                (item.is_folder() == folder && grants.is_none() && view.acl(&item)?.1)
+                let had_it = view.own_name(item.nodes()[0])?.is_some_and(|own| own == name);
+                (had_it && item.is_folder() == folder && grants.is_none() && view.acl(&item)?.1)
                     .then_some(item)
             }
             Some(item) if item.nodes().len() > 1 => {
@@ -179,17 +176,58 @@ impl Editor<'_, '_, '_> {
         Ok(own)
     }
 
-    /// Moves `item` to `name` in `parent`. Nothing may have that name there.
+    /// Like [`rename`](Self::rename), but the row that has the name of a file in conflict moves
+    /// alone too, and leaves the name to the other side.
+    pub fn rename_row(&mut self, item: &Item, parent: &Item, name: &[u8]) -> Result<()> {
+        match item.spot {
+            Spot::File { node, .. }
+                if self.view().rules().node(node)?.is_some_and(|it| it.heads.len() > 1) =>
+            {
+                self.check_free(parent, name)?;
+                self.split_off(item, parent, name)
+            }
+            _ => self.rename(item, parent, name),
+        }
+    }
+
+    fn check_free(&self, parent: &Item, name: &[u8]) -> Result<()> {
+        let other = self.view().child(parent, check_name(name)?)?;
+        other.map_or(Ok(()), |other| Err(Error::Exists(other.shown())))
+    }
+
+    /// Makes a file of its own from one side of a conflict, or from a version on the shelf.
+    fn split_off(&mut self, item: &Item, parent: &Item, name: &[u8]) -> Result<()> {
+        let view = self.view();
+        let version = view.version(item)?.ok_or_else(|| self.denied("move", item))?;
+        let source = view.rules().node(version.node)?.filter(|_| version.current);
+        let (acl, shares) = source.map(|node| (node.acl, node.shares)).unwrap_or_default();
+        let grants = acl.map(|mut acl| {
+            let former_owner = acl.owner.filter(|owner| *owner != view.me());
+            former_owner.inspect(|owner| acl.grants.add(*owner, Right::Write));
+            acl.grants
+        });
+        let secret = view.open(&version)?.to_vec();
+        let content = Content::new(version.size, version.packs, secret);
+        let node = self.write(parent, name, content, grants.as_ref())?.nodes()[0];
+        // Only the folder's owner can share it there. For anyone else it ends up narrower.
+        for (user, right) in shares {
+            self.emit(Op::Tree(TreeOp::Share { node, user, right }))?;
+        }
+        self.hand_out(node)?;
+        self.remove(item, false)
+    }
+
+    /// Moves `item` to `name` in `parent`, with all sides of a conflict if it has the file's name.
+    /// Nothing may have that name there.
     pub fn rename(&mut self, item: &Item, parent: &Item, name: &[u8]) -> Result<()> {
-        if let Some(other) = self.view().child(parent, check_name(name)?)? {
-            return Err(Error::Exists(other.shown()));
+        self.check_free(parent, name)?;
+        match item.spot {
+            Spot::File { aside: true, .. } => self.split_off(item, parent, name),
+            _ => self.relink(item, parent, name),
         }
-        if let Spot::File { aside: true, .. } = item.spot {
-            let version = self.view().version(item)?.ok_or_else(|| self.denied("move", item))?;
-            let secret = self.view().open(&version)?.to_vec();
-            self.write(parent, name, Content::new(version.size, version.packs, secret), None)?;
-            return self.remove(item, false);
-        }
+    }
+
+    pub(super) fn relink(&mut self, item: &Item, parent: &Item, name: &[u8]) -> Result<()> {
         let above = self.key_of(parent, "write in")?;
         if item.nodes().is_empty() {
             return Err(self.denied("move", item));
@@ -225,130 +263,6 @@ impl Editor<'_, '_, '_> {
         Ok(())
     }
 
-    /// Deletes `item` and all that is in it. With `purge` their history goes too, for good.
-    pub fn remove(&mut self, item: &Item, purge: bool) -> Result<()> {
-        if let Spot::File { node, version, aside: true } = item.spot {
-            let shelved =
-                self.view().rows.get(&VERSIONS, &(node, version))?.is_some_and(|row| row.shelved);
-            if !shelved {
-                self.must(TreeOp::Delete { node, only: Some(version) }, "delete", item)?;
-            }
-            return if shelved || purge {
-                self.must(TreeOp::Purge { node, version: Some(version) }, "purge", item)
-            } else {
-                Ok(())
-            };
-        }
-        let view = self.view();
-        if item.nodes().is_empty()
-            || item.nodes().iter().any(|id| {
-                view.rules().node(*id).is_ok_and(|node| node.is_none_or(|node| node.link.is_none()))
-            })
-        {
-            return Err(Error::Denied(format!(
-                "{} is part of every team's tree, and cannot be removed",
-                item.shown()
-            )));
-        }
-        item.nodes().iter().try_for_each(|node| self.remove_node(*node, purge, item))
-    }
-
-    fn remove_node(&mut self, node: NodeId, purge: bool, top: &Item) -> Result<()> {
-        self.each_child(node, false, |editor, child| editor.remove_node(child, purge, top))?;
-        if self.view().rules().node(node)?.is_some_and(|node| node.life == Life::Live) {
-            self.must(TreeOp::Delete { node, only: None }, "delete", top)?;
-        }
-        if !purge {
-            return Ok(());
-        }
-        self.each_child(node, true, |editor, child| editor.remove_node(child, purge, top))?;
-        if self.view().rules().node(node)?.is_some_and(|node| !node.folder) {
-            let kept = self
-                .view()
-                .rows
-                .scan(&VERSIONS, &node)?
-                .filter(|row| row.as_ref().map_or(true, |(_, row)| !row.shelved));
-            for version in kept.map(|row| Ok(row?.0.1)).collect::<Result<Vec<_>>>()? {
-                self.must(TreeOp::Purge { node, version: Some(version) }, "purge", top)?;
-            }
-        }
-        // It stays, unlisted, while it has versions on someone's shelf.
-        self.emit(Op::Tree(TreeOp::Purge { node, version: None })).map(drop)
-    }
-
-    /// Visits the live or the deleted children of `folder`, which `visit` may change.
-    fn each_child(
-        &mut self,
-        folder: NodeId,
-        deleted: bool,
-        mut visit: impl FnMut(&mut Self, NodeId) -> Result<()>,
-    ) -> Result<()> {
-        let (prefix, mut last) = ((folder, deleted), None);
-        loop {
-            let rows = self.view().rows;
-            let mut rest = last.map_or_else(
-                || rows.scan(&CHILDREN, &prefix),
-                |last| rows.scan_from(&CHILDREN, &prefix, &last),
-            )?;
-            let next = rest
-                .find(|row| row.as_ref().map_or(true, |(key, ())| Some(*key) != last))
-                .transpose()?;
-            drop(rest);
-            let Some((key, ())) = next else { return Ok(()) };
-            last = Some(key);
-            visit(self, key.3)?;
-        }
-    }
-
-    /// Undeletes `item`, found with [`When::WithDeleted`]. A deleted folder comes back with what
-    /// went with it; in a live one, all that was deleted comes back. Returns how many rnodes did.
-    pub fn restore(&mut self, item: &Item) -> Result<u64> {
-        let mut count = 0;
-        for &node in item.nodes() {
-            let since = match self.view().rules().node(node)?.map(|node| node.life) {
-                Some(Life::Deleted(time)) if item.deleted => time.saturating_sub(SAME_DELETION_MS),
-                _ => i64::MIN,
-            };
-            self.restore_node(node, since, item, &mut count)?;
-        }
-        Ok(count)
-    }
-
-    fn restore_node(&mut self, id: NodeId, since: i64, top: &Item, count: &mut u64) -> Result<()> {
-        let Some(node) = self
-            .view()
-            .rules()
-            .node(id)?
-            .filter(|_| self.view().right(id).is_ok_and(|right| right.is_some()))
-        else {
-            return Ok(());
-        };
-        if let Life::Deleted(time) = node.life {
-            let version = if node.folder { None } else { self.view().latest(id, i64::MAX)? };
-            if time < since || !node.folder && version.is_none() {
-                return Ok(());
-            }
-            let row = version.map(|at| self.view().rows.get(&VERSIONS, &(id, at))).transpose()?;
-            let version = version.zip(row.flatten().map(|row| row.sealed));
-            self.must(TreeOp::Restore { node: id, version }, "undelete", top)?;
-            *count += 1;
-        }
-        [false, true].into_iter().try_for_each(|deleted| {
-            self.each_child(id, deleted, |editor, child| {
-                editor.restore_node(child, since, top, count)
-            })
-        })
-    }
-
-    /// Forgets `version` of `item` for good. It must not be current.
-    pub fn purge(&mut self, item: &Item, version: &Version) -> Result<()> {
-        self.must(
-            TreeOp::Purge { node: version.node, version: Some(version.stamp) },
-            "purge a version of",
-            item,
-        )
-    }
-
     /// Has `version` use other packs for the same content, and returns whether the user may. Its
     /// old packs can go from then on, so the new ones must be safe first.
     pub fn repack(&mut self, version: &Version, content: Content) -> Result<bool> {
@@ -362,29 +276,6 @@ impl Editor<'_, '_, '_> {
             at: version.stamp,
             version: seal(content, &key),
         }))
-    }
-
-    /// Gives `item` an ACL of its own, or with `None` has it follow its folder's again.
-    pub fn set_acl(&mut self, item: &Item, grants: Option<&Grants>) -> Result<()> {
-        let (acl, inherited) = self.view().acl(item)?;
-        grants.map(check_size).transpose()?;
-        if item.nodes().is_empty() {
-            return Err(self.denied("set the ACL of", item));
-        }
-        if (!inherited).then_some(&acl.grants) == grants && acl.owner == Some(self.view().me()) {
-            return Ok(());
-        }
-        for &node in item.nodes() {
-            self.anchor(node)?;
-            self.must(
-                TreeOp::SetAcl { node, from: acl.grants.clone(), to: grants.cloned() },
-                "set the ACL of",
-                item,
-            )?;
-            self.private.clear();
-            self.hand_out(node)?;
-        }
-        Ok(())
     }
 
     /// Asks that the content of `item`, now and later, be carried to `user` while they may read it.
@@ -414,14 +305,6 @@ impl Editor<'_, '_, '_> {
         );
         let (at, _) = self.create(&outbox, b"parcel", true, Some(grants))?;
         Ok(Item::new(b"/parcel".to_vec(), Spot::Folder(vec![at.0]), When::Now))
-    }
-}
-
-fn check_size(grants: &Grants) -> Result<()> {
-    if grants.users.len() > MAX_USERS {
-        Err(Error::Invalid(format!("an ACL names at most {MAX_USERS} users")))
-    } else {
-        Ok(())
     }
 }
 

@@ -1,16 +1,29 @@
 //! Setting how long history is kept, and forgetting what has been kept that long.
 
 use super::Editor;
-use crate::{Error, Former, Item, Keep, error::Result, log::Op, tree::TreeOp};
+use crate::{
+    Error, Former, Item, Keep,
+    error::Result,
+    log::Op,
+    tree::{Cause, TreeOp},
+};
 
 impl Editor<'_, '_, '_> {
     /// Gives the folder `item` a retention of its own, or with `None` has it follow the one above.
     pub fn set_keep(&mut self, item: &Item, keep: Option<Keep>) -> Result<()> {
-        let (now, inherited) = self.view().keep(item)?;
+        let (view, (_, inherited)) = (self.view(), self.view().keep(item)?);
         if !item.is_folder() {
             return Err(Error::NotAFolder(item.shown()));
-        } else if (!inherited).then_some(now) == keep {
+        } else if inherited && keep.is_none() {
             return Ok(());
+        }
+        for &node in item.nodes() {
+            if view.rules().shortens_taken(view.me(), node, keep)? {
+                return Err(Error::Denied(format!(
+                    "{} is yours only because you moved it, so you may only lengthen its retention",
+                    item.shown()
+                )));
+            }
         }
         let mut allowed = !item.nodes().is_empty();
         for &node in item.nodes() {
@@ -35,9 +48,9 @@ impl Editor<'_, '_, '_> {
             let now: std::collections::HashSet<_> =
                 view.formers_of(node, &row)?.iter().map(|it| (it.mark, it.keep)).collect();
             for former in of_one.iter().filter(|it| now.contains(&(it.mark, it.keep))) {
-                count += usize::from(
-                    self.emit(Op::Tree(TreeOp::Purge { node, version: former.version }))?,
-                );
+                let purge = TreeOp::Purge { node, version: former.version };
+                count +=
+                    usize::from(self.emit_removal(purge, node, Cause::Expired(former.keep))?);
             }
         }
         Ok(count)

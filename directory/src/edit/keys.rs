@@ -77,7 +77,7 @@ impl Editor<'_, '_, '_> {
     /// Wraps a key that was just made for all of its rnode's audience.
     pub(super) fn hand_out_new(&mut self, at: KeyRef, key: &Key) -> Result<()> {
         let Some(node) = self.view().rules().node(at.0)? else { return Ok(()) };
-        self.audience(at.0, &node).into_iter().try_for_each(|audience| self.wrap(at, key, audience))
+        self.reach(at, Some(key), self.audience(at.0, &node), Vec::new())
     }
 
     fn audience(&self, id: NodeId, node: &Node) -> Vec<Audience> {
@@ -89,7 +89,10 @@ impl Editor<'_, '_, '_> {
             _ if id == NodeId::ROOT => {
                 roster.members().filter_map(|member| user(member.id)).collect()
             }
-            None => node.parent().map(Audience::Folder).into_iter().collect(),
+            None => {
+                let users = node.shares.keys().copied().filter_map(user);
+                users.chain(node.parent().map(Audience::Folder)).collect()
+            }
             Some(acl) => {
                 let users =
                     acl.owner.into_iter().chain(acl.grants.users.keys().copied()).filter_map(user);
@@ -98,22 +101,56 @@ impl Editor<'_, '_, '_> {
         }
     }
 
-    fn wrap(&mut self, at: KeyRef, key: &Key, audience: Audience) -> Result<()> {
-        match audience {
-            Audience::Folder(folder) => match self.private_key(folder)? {
-                Some((under, folder_key)) => self.wrap_under(at, key, under, &folder_key),
-                None => Ok(()),
-            },
-            // A user who published an unusable key must not stop the others from getting theirs.
-            Audience::User(user, epoch, sealing) => {
-                match sealing.seal(&Purpose::Key(at.0).context(), key.expose()) {
-                    Ok(sealed) => self
-                        .emit(Op::Wrap(Wrap { key: at, to: Recipient::User(user, epoch), sealed }))
-                        .map(drop),
-                    Err(_) => Ok(()),
+    /// Wraps the key `at` for those in `audience` whom it has not `reached`, if this device has it.
+    fn reach(
+        &mut self,
+        at: KeyRef,
+        key: Option<&Key>,
+        mut audience: Vec<Audience>,
+        mut reached: Vec<Recipient>,
+    ) -> Result<()> {
+        while let Some(next) = audience.pop() {
+            if self.is_reached(next, &reached)? {
+                continue;
+            }
+            let Some(key) =
+                key.cloned().map_or_else(|| self.view().key(at), |key| Ok(Some(key)))?
+            else {
+                return Ok(());
+            };
+            match next {
+                Audience::Folder(folder) => match self.private_key(folder)? {
+                    Some((under, folder_key)) => self.wrap_under(at, &key, under, &folder_key)?,
+                    // Who writes by a share has no key of the folder, and goes to its readers.
+                    None if self.view().rules().writes(self.view().me(), at.0)? => {
+                        let node = self.view().rules().node(folder)?;
+                        audience.extend(node.iter().flat_map(|node| self.audience(folder, node)));
+                    }
+                    None => {}
+                },
+                Audience::User(user, epoch, sealing) => {
+                    let to = Recipient::User(user, epoch);
+                    // A user who published an unusable key must not stop the others from getting theirs.
+                    if let Ok(sealed) = sealing.seal(&Purpose::Key(at.0).context(), key.expose()) {
+                        self.emit(Op::Wrap(Wrap { key: at, to, sealed }))?;
+                    }
+                    reached.push(to);
                 }
             }
         }
+        Ok(())
+    }
+
+    fn is_reached(&self, audience: Audience, reached: &[Recipient]) -> Result<bool> {
+        Ok(match audience {
+            Audience::User(user, ..) => {
+                reached.iter().any(|to| matches!(to, Recipient::User(other, _) if *other == user))
+            }
+            Audience::Folder(folder) => self.view().rules().node(folder)?.is_some_and(|node| {
+                let is_own = |under: &KeyRef| under.0 == folder && node.has_key(under.1);
+                reached.iter().any(|to| matches!(to, Recipient::Key(under) if is_own(under)))
+            }),
+        })
     }
 
     fn wrap_under(&mut self, at: KeyRef, key: &Key, under: KeyRef, outer: &Key) -> Result<()> {
@@ -150,17 +187,7 @@ impl Editor<'_, '_, '_> {
             if let KeyOrigin::Derived(from) = origin {
                 reached.push(Recipient::Key(from));
             }
-            for audience in self.audience(id, &node) {
-                let has = match audience {
-                    Audience::User(user, ..) => reached.iter().any(|to| matches!(to, Recipient::User(other, _) if *other == user)),
-                    Audience::Folder(folder) => self.view().rules().node(folder)?.is_some_and(|node| {
-                        reached.iter().any(|to| matches!(to, Recipient::Key(under) if under.0 == folder && node.has_key(under.1)))
-                    }),
-                };
-                if !has && let Some(key) = self.view().key(at)? {
-                    self.wrap(at, &key, audience)?;
-                }
-            }
+            self.reach(at, None, self.audience(id, &node), reached)?;
         }
         Ok(())
     }

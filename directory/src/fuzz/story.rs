@@ -252,6 +252,7 @@ fn live(ana: &Directory, ben: &Directory, guest: &Identity) -> Result<()> {
     })?;
     ana.edit(|editor| {
         editor.set_acl(&at(editor.view(), "diary")?, None)?;
+        editor.share(&at(editor.view(), "diary")?, &[guest.user()], crate::Right::Read)?;
         editor.remove(&at(editor.view(), "/field/notes")?, false)?;
         editor.restore(&at(editor.view(), "/field/notes")?)?;
         editor.abandon(PackId::new(hash, 5))

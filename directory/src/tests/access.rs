@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Every name and version in the log that the replica's keys open, whatever the ACLs say.
-fn opened_by(replica: &Replica) -> Vec<String> {
+pub(super) fn opened_by(replica: &Replica) -> Vec<String> {
     let opened = replica.read(|view| {
         let mut opened = Vec::new();
         for row in view.rows.scan(&NODES, &())? {

@@ -105,9 +105,16 @@ impl Storm {
                     Ok(())
                 })
                 .unwrap();
-                on.rm(&path).map(|()| self.superseded.extend(seen))
+                let removed = if rng.random_bool(0.3) { on.purge(&path) } else { on.rm(&path) };
+                removed.map(|()| self.superseded.extend(seen))
             }
-            48..62 => {
+            48..50 => on.undelete(&folder.shown()).map(drop),
+            50..54 => on.share(
+                &path,
+                &self.replicas[other],
+                *[Right::Read, Right::Write].choose(rng).unwrap(),
+            ),
+            54..62 => {
                 let grants = USERS
                     .sample(rng, 2)
                     .map(|user| format!("{user}:rw"))

@@ -5,7 +5,7 @@ use std::{os::unix::fs::FileExt, time::Duration};
 use packmule_bundle::{FragmentId, Hash, PackId};
 
 use super::*;
-use crate::{Keep, Layout, Need, Receipt, Record};
+use crate::{Layout, Need, Receipt, Record};
 
 #[test]
 fn concurrent_edits_keep_both_until_a_new_version() {
@@ -197,7 +197,9 @@ fn store_on(on: &Replica, name: &str, pack: PackId) -> Result<Item> {
 
 #[test]
 fn a_writer_that_finds_a_purge_denied_has_not_seen_the_pack_released() {
-    let ([ana, ben, cy], pack) = (team(), PackId::from_bytes([1; 32]));
+    // At later levels the purge gives way to the undelete on every replica.
+    let ([ana, ben, _], pack) = (levels::old_team(), PackId::from_bytes([1; 32]));
+    let cy = ana.invite_old("cy", Role::Member);
     let deleted = |editor: &Editor| editor.view().resolve(b"/f", When::WithDeleted);
     store_on(&ana, "f", pack).unwrap();
     ana.rm("/f").unwrap();
@@ -251,6 +253,37 @@ fn a_writer_that_missed_the_voiding_of_an_undelete_has_not_seen_the_pack_release
         ana.sync(&ben);
         assert_eq!(ana.read(|view| view.need(pack)).unwrap(), Need::Reclaimable);
     }
+}
+
+#[test]
+fn a_writer_that_missed_the_denial_of_an_acl_has_not_seen_the_pack_released() {
+    let ([ana, ben, cy], pack) = (team(), PackId::from_bytes([1; 32]));
+    let dee = ana.invite("dee", Role::Member);
+    ana.edit(|editor| editor.make_folders(b"/a")).unwrap();
+    ana.sync(&cy);
+    cy.edit(|editor| editor.make_folders(b"/a/sub")).unwrap();
+    cy.edit(|editor| editor.make_folders(b"shared")).unwrap();
+    cy.setfacl("shared", "ben:rw,dee:rw").unwrap();
+    cy.sync(&ben);
+    let content = Content::new(1, vec![(pack, 1)], Vec::new());
+    ben.on("/a/sub", |editor, folder| editor.write(folder, b"f", content, None)).unwrap();
+    settle(&[&ana, &ben, &cy, &dee]);
+
+    // In the order of the fold: the purge, a move, and an ACL that would void the purge.
+    ben.purge("/a/sub/f").unwrap();
+    cy.get_ahead();
+    cy.mv("/a/sub", "shared", "sub").unwrap();
+    (0..2).for_each(|_| ana.get_ahead());
+    ana.setfacl("/a/sub", "dee:rw").unwrap();
+    [&ana, &ben].into_iter().for_each(|other| dee.pull(other, usize::MAX));
+    dee.put("/word", "x").unwrap();
+    assert_eq!(dee.read(|view| view.need(pack)).unwrap(), Need::Used(1));
+
+    ben.pull(&dee, usize::MAX);
+    settle(&[&ana, &ben, &cy]);
+    assert_eq!(ben.read(|view| view.need(pack)).unwrap(), Need::Released);
+    settle(&[&ana, &ben, &cy, &dee]);
+    assert_eq!(ben.read(|view| view.need(pack)).unwrap(), Need::Reclaimable);
 }
 
 #[test]

@@ -14,7 +14,7 @@ impl Replica {
         Self::open_at(scratch(), identity, phrase, Level::FIRST)
     }
 
-    fn invite_old(&self, name: &str, role: Role) -> Self {
+    pub(super) fn invite_old(&self, name: &str, role: Role) -> Self {
         let token = self.edit(|editor| editor.invite(role, 1, None, &[])).unwrap();
         let phrase = Rc::new(Phrase::generate());
         let new = Self::old(Identity::join(&phrase, &token, name, name).unwrap(), phrase);
@@ -63,7 +63,7 @@ impl Replica {
 }
 
 /// An admin, a member and a carrier, all on the first release.
-fn old_team() -> [Replica; 3] {
+pub(super) fn old_team() -> [Replica; 3] {
     let phrase = Rc::new(Phrase::generate());
     let ana = Replica::old(Identity::found(&phrase, "ana", "ana").unwrap(), phrase);
     let (ben, mule) = (ana.invite_old("ben", Role::Member), ana.invite_old("mule", Role::Carrier));

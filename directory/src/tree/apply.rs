@@ -1,16 +1,18 @@
 //! What one operation does to the tree.
 
+use std::collections::BTreeMap;
+
 use super::{
-    Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules, Sealed, Seniority, TreeOp,
-    VersionRow,
+    Carried, Cause, Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules, Sealed,
+    Seniority, TreeOp, VersionRow,
 };
 use crate::{
-    Acl, Grants, Keep, Role,
+    Acl, Grants, Role,
     acl::MAX_USERS,
     error::Result,
     keys::{KeyOrigin, KeyRef},
     log::Stamp,
-    tables::{CHILDREN, HEIGHTS, KEEPS, PUSHES, UNTENDED, USAGE, VERSIONS},
+    tables::{HEIGHTS, PUSHES, UNTENDED, USAGE, VERSIONS},
 };
 
 /// Applies one operation of a user whom the roster knows.
@@ -18,22 +20,24 @@ pub(crate) struct Applier<'a, 't> {
     pub(crate) journal: Journal<'a, 't>,
     /// `None` if the author had been removed, or lost the access that this needs, meanwhile.
     pub(crate) role: Option<Role>,
+    /// The latest [`TreeOp::Cause`] of the entry.
+    pub(crate) cause: Option<Cause>,
 }
 
 impl Applier<'_, '_> {
-    fn rules(&self) -> Rules<'_> {
+    pub(super) fn rules(&self) -> Rules<'_> {
         Rules(self.journal.rows())
     }
 
-    fn user(&self) -> packmule_bundle::UserId {
+    pub(super) fn user(&self) -> packmule_bundle::UserId {
         self.journal.context.author.user
     }
 
-    fn writes(&self, id: NodeId) -> Result<bool> {
+    pub(super) fn writes(&self, id: NodeId) -> Result<bool> {
         Ok(self.role.is_some() && self.rules().writes(self.user(), id)?)
     }
 
-    fn unlinks(&self, id: NodeId, node: &Node) -> Result<bool> {
+    pub(super) fn unlinks(&self, id: NodeId, node: &Node) -> Result<bool> {
         Ok(self.role.is_some()
             && self.rules().unlinks(self.user(), self.role == Some(Role::Admin), id, node)?)
     }
@@ -59,12 +63,37 @@ impl Applier<'_, '_> {
                 let id = NodeId::created(stamp, link.parent, *folder, grants.as_ref());
                 return self.create(id, link, *folder, grants.as_ref());
             }
+            TreeOp::Cause(cause) => return self.start_removal(*cause),
             _ => match op.node(stamp) {
                 Some(id) => (id, self.rules().node(id)?),
                 None => return Ok(false),
             },
         };
         let Some(old) = old else { return Ok(false) };
+        if !op.shows_want(&old) {
+            return self.change(id, &old, op);
+        }
+        let is_undelete = matches!(op, TreeOp::Restore { .. });
+        let (mut old, mut unseen) = (old, self.unseen_removals(id)?);
+        // An undelete needs its version back first. Other changes may decide what comes back.
+        if is_undelete
+            && self.writes(id)?
+            && let Some(unseen) = unseen.take()
+        {
+            self.reverse_removals(id, &unseen, true)?;
+            old = self.rules().node(id)?.unwrap_or(old);
+        }
+        if !self.change(id, &old, op)? {
+            return Ok(false);
+        }
+        if !matches!(op, TreeOp::Write { .. }) {
+            self.note_want(id)?;
+        }
+        unseen.map_or(Ok(()), |unseen| self.reverse_removals(id, &unseen, false)).map(|()| true)
+    }
+
+    /// Applies `op` to the rnode `id`, which exists.
+    fn change(&mut self, id: NodeId, old: &Node, op: &TreeOp) -> Result<bool> {
         let mut new = old.clone();
         let allowed = match op {
             TreeOp::NewKey { key, .. } => {
@@ -73,28 +102,19 @@ impl Applier<'_, '_> {
             }
             TreeOp::Write { version, .. } => self.write(id, &mut new, version)?,
             TreeOp::Move { link, .. } => self.relink(id, &mut new, link)?,
-            TreeOp::Delete { only, .. } => self.delete(id, &mut new, *only)?,
             TreeOp::Restore { version, .. } => self.restore(id, &mut new, version.as_ref())?,
-            TreeOp::Purge { version: None, .. } => {
-                new.life = Life::Hidden;
-                let emptied =
-                    old.folder || self.journal.rows().scan(&VERSIONS, &id)?.next().is_none();
-                emptied
-                    && old.life != Life::Live
-                    && self.unlinks(id, &old)?
-                    && self.is_childless(id, None)?
-            }
-            TreeOp::Purge { version: Some(at), .. } => return self.replace(id, &old, *at, None),
-            TreeOp::Repack { at, version, .. } => {
-                return self.replace(id, &old, *at, Some(version));
-            }
-            TreeOp::Keep { keep, .. } => return self.keep(id, &old, *keep),
+            TreeOp::Keep { keep, .. } => self.keep(id, &mut new, *keep)?,
             TreeOp::SetAcl { from, to, .. } => self.set_acl(id, &mut new, from, to.as_ref())?,
+            TreeOp::Share { user, right, .. } => self.share(id, &mut new, *user, *right)?,
+            TreeOp::Delete { only, .. } => return self.delete(id, old, *only),
+            TreeOp::Purge { version: None, .. } => return self.purge_node(id, old),
+            TreeOp::Purge { version: Some(at), .. } => return self.purge_version(id, old, *at),
+            TreeOp::Repack { at, version, .. } => return self.repack(id, old, *at, version),
             TreeOp::Push { user, ttl_ms, priority, .. } => {
                 let (context, allowed) = (self.journal.context, self.writes(id)?);
                 let row = PushRow {
                     by: context.author,
-                    stamp,
+                    stamp: self.journal.stamp(),
                     time: context.time,
                     ttl_ms: *ttl_ms,
                     priority: *priority,
@@ -105,20 +125,27 @@ impl Applier<'_, '_> {
                     Ok(false)
                 };
             }
-            TreeOp::Anchor(_) | TreeOp::Abandon(_) | TreeOp::Create { .. } => false,
+            TreeOp::Anchor(_) | TreeOp::Abandon(_) | TreeOp::Cause(_) | TreeOp::Create { .. } => {
+                false
+            }
         };
-        if allowed {
-            self.journal.set_node(id, Some(&old), &new)?;
-            let moved = old.parent() != new.parent();
-            if new.life == Life::Live && (moved || old.life != Life::Live) {
-                new.link.as_ref().map(|link| self.adopt_folder_key(link)).transpose()?;
-                self.revive(new.parent())?;
-            }
-            if moved || old.acl != new.acl || old.keys.len() != new.keys.len() {
-                self.journal.tx.put(&UNTENDED, &id, &())?;
-            }
+        if !allowed {
+            return Ok(false);
         }
-        Ok(allowed)
+        let moved = old.parent() != new.parent();
+        if moved || old.acl != new.acl || old.shares != new.shares {
+            self.change_access(id, old, &mut new)?;
+        } else {
+            self.journal.set_node(id, Some(old), &new)?;
+        }
+        if new.life == Life::Live && (moved || old.life != Life::Live) {
+            new.link.as_ref().map(|link| self.adopt_folder_key(link)).transpose()?;
+            self.revive(new.parent())?;
+        }
+        if old.keys.len() != new.keys.len() {
+            self.journal.tx.put(&UNTENDED, &id, &())?;
+        }
+        Ok(true)
     }
 
     fn create(
@@ -166,8 +193,11 @@ impl Applier<'_, '_> {
             taken_by: None,
             named: Seniority::of(context),
             acl,
+            shares: BTreeMap::new(),
+            carried: None,
             keys: vec![(link.key, origin)],
             heads: Vec::new(),
+            dropped: Vec::new(),
         };
         self.journal.set_node(id, twin.as_ref(), &node)?;
         if allowed && !parent.has_key(link.under) {
@@ -208,11 +238,12 @@ impl Applier<'_, '_> {
     }
 
     /// An edit beats a concurrent delete, of the file or of the folders above it.
-    fn revive(&mut self, mut next: Option<NodeId>) -> Result<()> {
+    pub(super) fn revive(&mut self, mut next: Option<NodeId>) -> Result<()> {
         while let Some(id) = next
             && let Some(old) = self.rules().node(id)?.filter(|node| node.life != Life::Live)
         {
             self.journal.set_node(id, Some(&old), &Node { life: Life::Live, ..old.clone() })?;
+            self.note_folder_kept(id)?;
             // Its name may be filed under a key that was made without the right to, as it was.
             old.link.as_ref().map(|link| self.adopt_folder_key(link)).transpose()?;
             next = old.parent();
@@ -220,13 +251,14 @@ impl Applier<'_, '_> {
         Ok(())
     }
 
-    fn make_current(&self, node: &mut Node, version: Stamp) {
+    pub(super) fn make_current(&self, node: &mut Node, version: Stamp) {
         let context = self.journal.context;
         node.heads.retain(|head| !context.clock.covers(head.since) && head.version != version);
+        node.dropped.retain(|dropped| !context.clock.covers(dropped.head.since));
         node.heads.push(Head { version, since: context.dot });
     }
 
-    fn write(&mut self, id: NodeId, node: &mut Node, version: &Sealed) -> Result<bool> {
+    pub(super) fn write(&mut self, id: NodeId, node: &mut Node, version: &Sealed) -> Result<bool> {
         self.write_as_of(id, node, version, self.journal.context.time)
     }
 
@@ -263,13 +295,18 @@ impl Applier<'_, '_> {
             && !rules.sinks_too_deep(id, link.parent)?;
         // Moving a thing to where another ACL holds is as good as setting that ACL.
         let same_access =
-            node.acl.is_some() || rules.governing(from)?.0 == rules.governing(link.parent)?.0;
+            node.acl.is_some() || rules.access_source(from)? == rules.access_source(link.parent)?;
         let own = !node.folder && node.creator == Some(user) || rules.controls(user, id)?;
         let allowed = fits
-            && (same_access || own)
+            && (same_access || own || self.lost_control_meanwhile(id)?)
             && self.unlinks(id, node)?
             && self.writes(id)?
-            && self.writes(link.parent)?;
+            && self.writes(link.parent)?
+            && !self.yields_to_narrower(id, node, link.parent)?;
+        if from != link.parent {
+            let (keep, since) = (rules.retention(id)?.1, self.journal.context.dot);
+            node.carried = Some(Carried { keep, since });
+        }
         let gains = node.acl.is_none()
             && !rules.controls(user, id)?
             && rules.controls(user, link.parent)?;
@@ -291,117 +328,21 @@ impl Applier<'_, '_> {
         Ok(allowed)
     }
 
-    fn is_childless(&self, id: NodeId, deleted: Option<bool>) -> Result<bool> {
-        let rows = self.journal.rows();
-        let mut children = deleted.map_or_else(
-            || rows.scan(&CHILDREN, &id),
-            |deleted| rows.scan(&CHILDREN, &(id, deleted)),
-        )?;
-        Ok(children.next().is_none())
-    }
-
-    fn delete(&mut self, id: NodeId, node: &mut Node, only: Option<Stamp>) -> Result<bool> {
-        let context = self.journal.context;
-        let allowed =
-            self.unlinks(id, node)? || only.is_some() && node.heads.len() > 1 && self.writes(id)?;
-        if !node.folder {
-            node.heads.retain(|head| {
-                !context.clock.covers(head.since) || only.is_some_and(|only| only != head.version)
-            });
-        }
-        if node.life == Life::Live
-            && if node.folder { self.is_childless(id, Some(false))? } else { node.heads.is_empty() }
-        {
-            node.life = Life::Deleted(context.time);
-        }
-        Ok(allowed)
-    }
-
-    fn restore(
-        &mut self,
-        id: NodeId,
-        node: &mut Node,
-        version: Option<&(Stamp, Sealed)>,
-    ) -> Result<bool> {
-        if !self.writes(id)? || node.folder != version.is_none() {
-            return Ok(false);
-        }
-        if let Some((at, sealed)) = version {
-            match self.journal.rows().get(&VERSIONS, &(id, *at))? {
-                Some(row) if !row.shelved => self.make_current(node, *at),
-                Some(_) => return Ok(false),
-                None => return self.write(id, node, sealed),
-            }
-        }
-        node.life = Life::Live;
-        Ok(true)
-    }
-
-    fn keep(&mut self, id: NodeId, node: &Node, keep: Option<Keep>) -> Result<bool> {
-        if !node.folder || self.role.is_none() || !self.rules().controls(self.user(), id)? {
-            return Ok(false);
-        }
-        let context = self.journal.context;
-        let mut keeps = self.journal.rows().get(&KEEPS, &id)?.unwrap_or_default();
-        keeps.0.retain(|(dot, _)| !context.clock.covers(*dot));
-        keeps.0.push((context.dot, keep));
-        self.journal.set(&KEEPS, &id, Some(&keeps)).map(|()| true)
-    }
-
-    /// Purges or repacks a version. Neither can be taken back, so writing is not enough.
-    fn replace(
-        &mut self,
-        id: NodeId,
-        node: &Node,
-        at: Stamp,
-        with: Option<&Sealed>,
-    ) -> Result<bool> {
+    fn repack(&mut self, id: NodeId, node: &Node, at: Stamp, copy: &Sealed) -> Result<bool> {
         let Some(old) = self.journal.rows().get(&VERSIONS, &(id, at))? else { return Ok(false) };
-        let (authored, current) =
-            (old.author.user == self.user(), node.heads.iter().any(|head| head.version == at));
-        let allowed = match with {
-            None if current => false,
-            Some(new) if node.folder || !node.has_key(new.key) || new.size != old.sealed.size => {
-                false
-            }
-            _ if old.shelved => authored && self.role.is_some(),
-            _ => {
-                let (rules, user) = (self.rules(), self.user());
-                self.writes(id)?
-                    && (authored || rules.controls(user, id)? && !rules.has_taken(user, id)?)
-            }
-        };
+        let fits = !node.folder && node.has_key(copy.key) && copy.size == old.sealed.size;
+        let allowed = fits && self.may_replace(id, &old)?;
         if allowed {
-            let new = with.map(|sealed| VersionRow { sealed: sealed.clone(), ..old.clone() });
-            if let Some(new) = new.as_ref().filter(|_| current) {
+            if node.heads.iter().any(|head| head.version == at) {
                 self.journal.count(&old.sealed, false)?;
-                self.journal.count(&new.sealed, true)?;
+                self.journal.count(copy, true)?;
             }
-            self.journal.set_version(id, at, Some(&old), new.as_ref())?;
-        } else if let Some(copy) = with.filter(|_| self.role.is_none() && !node.folder) {
+            let new = VersionRow { sealed: copy.clone(), ..old.clone() };
+            self.journal.set_version(id, at, Some(&old), Some(&new))?;
+        } else if self.role.is_none() && !node.folder {
             // Holders that heard of it before its device was retired may have let the old packs go.
             self.write_as_of(id, &mut node.clone(), copy, old.time)?;
         }
         Ok(allowed)
-    }
-
-    fn set_acl(
-        &mut self,
-        id: NodeId,
-        node: &mut Node,
-        from: &Grants,
-        to: Option<&Grants>,
-    ) -> Result<bool> {
-        let parent_takes_it = node.parent().map_or(Ok(false), |parent| self.writes(parent))?;
-        let fits = to.map_or(parent_takes_it, |to| to.users.len() <= MAX_USERS);
-        if !fits || self.role.is_none() || !self.rules().controls(self.user(), id)? {
-            return Ok(false);
-        }
-        let now = self.rules().acl(id)?.grants;
-        if let Some(parent) = node.parent().filter(|_| node.acl.is_none()) {
-            self.journal.undo.relied_on.push((self.journal.index, parent));
-        }
-        node.acl = to.map(|to| Acl { owner: Some(self.user()), grants: now.merged(from, to) });
-        Ok(true)
     }
 }

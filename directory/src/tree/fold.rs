@@ -78,8 +78,12 @@ impl Writer<'_, '_> {
         let (voided, causes) = self.voided(order)?;
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
             .note_decisive(&causes)?;
+        let mut cause = None;
         for (index, op) in entry.ops() {
             let Op::Tree(op) = op else { continue };
+            if let TreeOp::Cause(new) = op {
+                cause = Some(new);
+            }
             let Some(standing) = standing.filter(|standing| standing.role.uses_files()) else {
                 undo.denied.push(index);
                 continue;
@@ -94,7 +98,7 @@ impl Writer<'_, '_> {
             };
             self.changes.add_applied(&op);
             let journal = Journal { tx: self.tx, undo: &mut undo, context: &context, index };
-            if !(Applier { journal, role }).apply(&op)? {
+            if !(Applier { journal, role, cause }).apply(&op)? {
                 undo.denied.push(index);
             } else if let Some((node, before)) = before {
                 voids = self.victims(&context, node, &before)?;
@@ -103,6 +107,8 @@ impl Writer<'_, '_> {
                 }
             }
         }
+        Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
+            .note_if_rival(order)?;
         self.tx.put(&UNDO, &order, &undo)?;
         Ok(voids)
     }
@@ -147,7 +153,10 @@ impl Writer<'_, '_> {
                         .find(|(at, _)| *at == index)
                         .map(|(_, folder)| *folder);
                     for used in [op.node(context.stamp(index)), into, left].into_iter().flatten() {
-                        if Rules(rows).follows(used, node)? {
+                        // A share further down may give the access still.
+                        if Rules(rows).follows(used, node)?
+                            && !Rules(rows).writes(context.author.user, used)?
+                        {
                             voids.entry(Order(lamport, id)).or_default().push(index);
                             break;
                         }

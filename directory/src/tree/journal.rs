@@ -6,14 +6,14 @@ use packmule_bundle::{Hash, PackId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Group, Life, Node, NodeId, Past, Sealed, VersionRow};
+use super::{Group, Life, Node, NodeId, Past, Sealed, Vacated, VersionRow};
 use crate::{
     db::{Rows, Table, Tx, encode},
     error::Result,
-    log::{Clock, Context, Stamp},
+    log::{Clock, Context, Order, Stamp},
     tables::{
-        CHILDREN, CONFLICTS, DECISIVE, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, SHELVED,
-        USAGE, VERSIONS,
+        CHILDREN, CONFLICTS, DECISIVE, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, RIVALS,
+        SHELVED, USAGE, VACATED, VERSIONS,
     },
 };
 
@@ -82,6 +82,28 @@ impl Journal<'_, '_> {
         self.set(&DECISIVE, &(), Some(&decisive))
     }
 
+    /// An entry that had not seen a release may undo it, or fail to. A writer judges that in the
+    /// same way only if it has all that was decisive for the entry.
+    pub(super) fn note_if_rival(&mut self, order: Order) -> Result<()> {
+        let (rows, seen) = (self.rows(), &self.context.clock);
+        let decisive = rows.get(&DECISIVE, &())?.unwrap_or_default();
+        let released = rows.get(&RELEASED, &())?.unwrap_or_default();
+        if seen.covers_all(&released) || seen.covers_all(&decisive) {
+            return Ok(());
+        }
+        self.set(&RIVALS, &order, Some(&(seen.clone(), decisive)))
+    }
+
+    /// Adds this entry to the clock in `table`.
+    pub(super) fn add_to_clock(&mut self, table: &Table<(), Clock>) -> Result<()> {
+        let mut clock = self.rows().get(table, &())?.unwrap_or_default();
+        if clock.covers(self.context.dot) {
+            return Ok(());
+        }
+        clock.add(self.context.dot);
+        self.set(table, &(), Some(&clock))
+    }
+
     /// Moves a key in a table that is only a set.
     fn reindex<K: Serialize + PartialEq>(
         &mut self,
@@ -102,7 +124,8 @@ impl Journal<'_, '_> {
             let link = node.link.as_ref().filter(|_| node.life != Life::Hidden)?;
             Some((link.parent, node.life != Life::Live, link.tag, id))
         };
-        let own_acl = |node: &Node| (node.acl.is_some() && node.life != Life::Hidden).then_some(id);
+        let own_acl =
+            |node: &Node| (node.has_own_access() && node.life != Life::Hidden).then_some(id);
         let conflict = |node: &Node| (!node.folder && node.heads.len() > 1).then_some(id);
         self.reindex(&CHILDREN, old.and_then(child), child(new))?;
         self.reindex(&OWN_ACLS, old.and_then(own_acl), own_acl(new))?;
@@ -119,9 +142,18 @@ impl Journal<'_, '_> {
             if old.parent() != new.parent() {
                 self.set(&FORMER, &(link.parent, id), Some(&()))?;
             }
+            if old.life == Life::Live
+                && (old.folder || old.acl.is_some())
+                && child(old) != child(new)
+            {
+                let vacated =
+                    Vacated { by: self.context.author.user, lamport: self.context.dot.lamport };
+                self.set(&VACATED, &(link.parent, link.tag, id), Some(&vacated))?;
+            }
         }
         if old.is_some_and(|old| {
             (old.parent(), &old.acl, old.taken_by) != (new.parent(), &new.acl, new.taken_by)
+                || old.shares != new.shares
                 || old.heads.iter().any(|head| !new.heads.contains(head))
         }) {
             self.note_decisive(&self.context.clock)?;

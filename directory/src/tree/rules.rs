@@ -41,11 +41,31 @@ impl Rules<'_> {
         Ok(None)
     }
 
-    /// The ACL in force for `id`, and the rnode that it belongs to.
+    /// The ACL in force for `id` with the shares on the way, and the rnode that the ACL belongs to.
     pub(crate) fn governing(self, id: NodeId) -> Result<(NodeId, Acl)> {
-        Ok(self
-            .climb(id, |id, node| Some((id, node.acl.clone()?)))?
-            .unwrap_or((id, Acl::default())))
+        let mut shares = Vec::new();
+        let found = self.climb(id, |id, node| {
+            shares.extend(node.shares.iter().map(|(user, right)| (*user, *right)));
+            Some((id, node.acl.clone()?))
+        })?;
+        let (governor, mut acl) = found.unwrap_or((id, Acl::default()));
+        shares.into_iter().for_each(|(user, right)| acl.grants.add(user, right));
+        Ok((governor, acl))
+    }
+
+    /// The ACL that would be in force for `node`, which need not be stored.
+    pub(crate) fn acl_for(self, node: &Node) -> Result<Acl> {
+        let mut acl = match (&node.acl, node.parent()) {
+            (None, Some(parent)) => self.acl(parent)?,
+            (own, _) => own.clone().unwrap_or_default(),
+        };
+        node.shares.iter().for_each(|(user, right)| acl.grants.add(*user, *right));
+        Ok(acl)
+    }
+
+    /// The nearest rnode, from `id` up, that has an ACL or shares of its own.
+    pub(crate) fn access_source(self, id: NodeId) -> Result<Option<NodeId>> {
+        self.climb(id, |id, node| node.has_own_access().then_some(id))
     }
 
     pub(crate) fn acl(self, id: NodeId) -> Result<Acl> {
@@ -101,6 +121,11 @@ impl Rules<'_> {
     /// can do that, so it gives no right to destroy what others wrote.
     pub(crate) fn has_taken(self, user: UserId, id: NodeId) -> Result<bool> {
         Ok(self.climb(id, |_, node| (node.taken_by == Some(user)).then_some(()))?.is_some())
+    }
+
+    /// Whether `user` may purge the versions that others wrote.
+    pub(crate) fn owns_history(self, user: UserId, id: NodeId) -> Result<bool> {
+        Ok(self.controls(user, id)? && !self.has_taken(user, id)?)
     }
 
     /// Whether `user` may take the rnode out of its folder, or give it another name.

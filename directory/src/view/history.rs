@@ -59,19 +59,8 @@ impl View<'_> {
     }
 
     fn keep_at(&self, id: NodeId) -> Result<Keep> {
-        let own = |id, node: &Node| {
-            let row = node.folder.then(|| self.rows.get(&KEEPS, &id))?;
-            row.map(|row| row.and_then(|keeps| keeps.own())).transpose()
-        };
-        let Some((at, keep)) = self
-            .rules()
-            .climb(id, |id, node| Some((id, own(id, node)?)))?
-            .map(|(at, keep)| keep.map(|keep| (at, keep)))
-            .transpose()?
-        else {
-            return self.with_twins(id, None, Keep::default());
-        };
-        self.with_twins(id, Some(at), keep)
+        let (folder, keep) = self.rules().retention(id)?;
+        self.with_twins(id, folder, keep)
     }
 
     /// Folders of one name that edges made show as one, so the longest retention among them holds.
@@ -137,20 +126,19 @@ impl View<'_> {
         if old.is_empty() && !deleted || !rules.writes(me, id)? {
             return Ok(Vec::new());
         }
-        let (keep, controls) = (self.keep_at(id)?, rules.controls(me, id)?);
-        // Only the newest version can be current again, by an undelete.
+        let (keep, controls) = (self.keep_at(id)?, rules.owns_history(me, id)?);
+        // An undelete makes the newest version current again, or a deleted side of a conflict.
         let past =
             self.rows.scan(&PASTS, &id)?.next_back().transpose()?.map(|((_, stamp), _)| stamp);
         let newest = self.latest(id, i64::MAX)?;
         let former = |version: Option<Stamp>, waits| {
             let since = past.filter(|_| version.is_none() || version == newest);
-            Former {
-                node: id,
-                mark: Hash::of(&encode(&(version, since))).prefix(),
-                keep,
-                waits,
-                version,
+            let mut mark = encode(&(version, since));
+            let side = node.dropped.iter().find(|it| Some(it.head.version) == version);
+            if let Some(side) = side.filter(|_| node.heads.len() + node.dropped.len() > 1) {
+                mark.extend(encode(&side.head.since.lamport));
             }
+            Former { node: id, mark: Hash::of(&mark).prefix(), keep, waits, version }
         };
         let purgeable = old.into_iter().filter(|(_, author)| controls || *author == me);
         let mut formers: Vec<_> = purgeable.map(|(stamp, _)| former(Some(stamp), false)).collect();
@@ -185,7 +173,7 @@ impl View<'_> {
             self.rows.get(&VERSIONS, &(version.node, version.stamp))?.is_none_or(|row| row.shelved);
         Ok(!shelved
             && rules.writes(me, version.node)?
-            && (version.user == me || rules.controls(me, version.node)?))
+            && (version.user == me || rules.owns_history(me, version.node)?))
     }
 
     /// Up to `limit` packs behind `after` that are in use and have lost a version, each with a

@@ -172,9 +172,7 @@ impl View<'_> {
     pub(super) fn tagged(&self, folder: &Item, name: &[u8]) -> Result<Vec<NodeId>> {
         let mut tagged = Vec::new();
         for &parent in folder.nodes() {
-            for (key, _) in self.rules().node(parent)?.map(|node| node.keys).unwrap_or_default() {
-                let Some(key) = self.key(KeyRef(parent, key))? else { continue };
-                let tag = tag(&key, name);
+            for tag in self.tags(parent, name)? {
                 for deleted in
                     [false, true].into_iter().filter(|deleted| !deleted || folder.when != When::Now)
                 {
@@ -185,6 +183,24 @@ impl View<'_> {
             }
         }
         Ok(tagged)
+    }
+
+    /// The tags of `name` under each key of `parent` that this device has.
+    pub(super) fn tags(&self, parent: NodeId, name: &[u8]) -> Result<Vec<Tag>> {
+        let mut tags = Vec::new();
+        for (key, _) in self.rules().node(parent)?.map(|node| node.keys).unwrap_or_default() {
+            tags.extend(self.key(KeyRef(parent, key))?.map(|key| tag(&key, name)));
+        }
+        Ok(tags)
+    }
+
+    /// The rows that the rnode `id` has in `folder`: several for a file in conflict.
+    pub fn rows_of(&self, folder: &Item, id: NodeId) -> Result<Vec<Item>> {
+        let Some(name) = self.own_name(id)? else { return Ok(Vec::new()) };
+        let named = self.named(&self.tagged(folder, &name)?, &name)?;
+        let mut rows = self.items(folder, &name, named, false)?;
+        rows.retain(|row| row.nodes().contains(&id));
+        Ok(rows)
     }
 
     fn named(&self, tagged: &[NodeId], name: &[u8]) -> Result<Vec<Found>> {

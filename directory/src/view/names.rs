@@ -65,36 +65,54 @@ impl View<'_> {
         }))
     }
 
+    /// The name that `id` has, without any suffix that a listing adds.
+    pub(crate) fn own_name(&self, id: NodeId) -> Result<Option<Vec<u8>>> {
+        let link = self.rules().node(id)?.and_then(|node| node.link);
+        link.map_or(Ok(None), |link| self.name(id, &link))
+    }
+
     /// The items for the rnodes that have `name` in `folder`. The first gets the name itself,
-    /// unless that is `taken`.
+    /// unless that is `taken`. Among live ones that is the one with the fewest readers, so that no
+    /// clock can send writes that were meant for a private folder to an open one.
     pub(super) fn items(
         &self,
         folder: &Item,
         name: &[u8],
-        mut found: Vec<Found>,
+        found: Vec<Found>,
         taken: bool,
     ) -> Result<Vec<Item>> {
         let taken = taken || folder.nodes() == [NodeId::ROOT] && RESERVED.contains(&name);
-        found.sort_by_key(|Found { id, node }| match node.life {
-            Life::Deleted(time) => (1, !node.folder, Reverse(time), node.named, *id),
-            _ => (0, !node.folder, Reverse(0), node.named, *id),
-        });
+        let (mut ranked, is_clash) = (Vec::new(), found.len() > 1);
+        for found in found {
+            let (id, node) = (found.id, &found.node);
+            let (deleted, readers) = match node.life {
+                Life::Deleted(time) => (Some(Reverse(time)), 0),
+                _ if is_clash => (None, self.rules().acl_for(node)?.breadth()),
+                _ => (None, 0),
+            };
+            ranked
+                .push(((deleted.is_some(), !node.folder, deleted, readers, node.named, id), found));
+        }
+        ranked.sort_by_key(|(rank, _)| *rank);
         let mut items: Vec<(Item, Option<&Node>)> = Vec::new();
-        for Found { id, node } in &found {
-            let twin = items
-                .iter_mut()
-                .find(|(_, other)| node.folder && other.is_some_and(|other| other.acl == node.acl));
+        for (_, Found { id, node }) in &ranked {
+            let twin = items.iter_mut().find(|(_, other)| {
+                node.folder
+                    && other.is_some_and(|other| {
+                        (&other.acl, &other.shares) == (&node.acl, &node.shares)
+                    })
+            });
             if let Some((Item { spot: Spot::Folder(nodes), .. }, _)) = twin {
                 nodes.push(*id);
                 continue;
             }
             let spots = match node.folder {
-                true => vec![Spot::Folder(vec![*id])],
+                true => vec![(Spot::Folder(vec![*id]), node.life != Life::Live)],
                 false => self.shown_versions(*id, node, folder.when)?,
             };
-            let conflict = spots.len() > 1;
-            for spot in spots {
-                let (plain, deleted) = (items.is_empty() && !taken, node.life != Life::Live);
+            let has_sides = spots.iter().filter(|(_, deleted)| !deleted).count() > 1;
+            for (spot, deleted) in spots {
+                let plain = items.is_empty() && !taken;
                 let name = match spot {
                     _ if plain => name.to_vec(),
                     Spot::File { version, aside: true, .. } => {
@@ -102,7 +120,7 @@ impl View<'_> {
                     }
                     _ => self.free_name(folder, name, Hash::of(id.as_bytes()).short())?,
                 };
-                let conflict = conflict || !plain && !deleted;
+                let conflict = !deleted && (has_sides || !plain);
                 let item = Item {
                     path: join(&folder.path, &name),
                     spot,

@@ -72,8 +72,9 @@ impl View<'_> {
                 .node(id)?
                 .filter(|node| node.life == Life::Live || when == When::WithDeleted);
             let Some((name, found)) = self.readable(id, node)? else { continue };
-            if let (Some(owner), Some(parent)) =
-                (found.node.acl.as_ref().and_then(|acl| acl.owner), found.node.parent())
+            let acl = self.rules().acl_for(&found.node)?;
+            if let (Some(owner), Some(parent)) = (acl.owner, found.node.parent())
+                && acl.right(self.me()).is_some()
                 && parent != Anchor::Outbox.of(owner)
                 && self.right(parent)?.is_none()
             {

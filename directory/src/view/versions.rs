@@ -67,20 +67,41 @@ impl Version {
 }
 
 impl View<'_> {
-    /// The versions that stand for a file in a listing, the one that keeps the name first.
-    pub(super) fn shown_versions(&self, id: NodeId, node: &Node, when: When) -> Result<Vec<Spot>> {
-        let stamps = match when {
-            When::At(time) => self.latest(id, time)?.into_iter().collect(),
-            _ if node.life == Life::Live => {
-                node.heads.iter().rev().map(|head| head.version).collect()
-            }
-            _ => Vec::from_iter(self.latest(id, i64::MAX)?),
-        };
-        Ok(stamps
-            .into_iter()
-            .enumerate()
-            .map(|(at, version)| Spot::File { node: id, version, aside: at > 0 })
-            .collect())
+    /// The versions that stand for a file in a listing, the one that keeps the name first, and
+    /// whether each is deleted.
+    pub(super) fn shown_versions(
+        &self,
+        id: NodeId,
+        node: &Node,
+        when: When,
+    ) -> Result<Vec<(Spot, bool)>> {
+        let mut shown = Vec::new();
+        if let When::At(time) = when {
+            shown.extend(self.latest(id, time)?.map(|version| (version, false)));
+        } else {
+            shown.extend(node.heads.iter().rev().map(|head| (head.version, false)));
+        }
+        if when == When::WithDeleted {
+            shown.extend(self.deleted_versions(id, node)?.into_iter().map(|(at, _)| (at, true)));
+        }
+        let row =
+            |(nth, (version, deleted))| (Spot::File { node: id, version, aside: nth > 0 }, deleted);
+        Ok(shown.into_iter().enumerate().map(row).collect())
+    }
+
+    /// The versions of a file that an undelete can bring back, each with the time of its deletion,
+    /// the latest first.
+    pub(crate) fn deleted_versions(&self, id: NodeId, node: &Node) -> Result<Vec<(Stamp, i64)>> {
+        let mut deleted = Vec::new();
+        for dropped in node.dropped.iter().rev() {
+            let row = self.rows.get(&VERSIONS, &(id, dropped.head.version))?;
+            deleted.extend(row.map(|_| (dropped.head.version, dropped.time)));
+        }
+        // An earlier version can outlast the deleted one, if its author alone may purge it.
+        if let (true, Life::Deleted(time)) = (deleted.is_empty(), node.life) {
+            deleted.extend(self.latest(id, i64::MAX)?.map(|version| (version, time)));
+        }
+        Ok(deleted)
     }
 
     /// The last version written up to `time`.

@@ -4,8 +4,9 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::Args;
+use packmule_agent::api::ErrorKind;
 
-use crate::{Session, units};
+use crate::{Session, exit, units};
 
 /// List the versions of a file, newest first
 #[derive(Args)]
@@ -47,6 +48,13 @@ impl Undelete {
                 units::count(done.restored, "item"),
                 done.path
             ));
-        })
+        })?;
+        if done.private == 0 {
+            return Ok(());
+        }
+        let left = units::count(done.private, "private item");
+        let message =
+            format!("not undeleted: {left} of other users, who can run `packmule undelete`");
+        Err(exit::error(ErrorKind::Denied, message))
     }
 }

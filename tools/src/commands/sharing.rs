@@ -38,6 +38,7 @@ impl Share {
         (share.write, share.ttl_s) = (self.write, self.ttl.map(Into::into));
         let shared = client.share(&share).await?;
         shared.access.unknown.iter().for_each(access::warn_of_unknown);
+        access::warn_of_history(shared.history);
         for path in &shared.exposed {
             note(format_args!(
                 "warning: {path} stays shut to them, but this folder's keys open what it held before it got its own ACL"

@@ -102,6 +102,14 @@ fn describe(text: &mut Text, status: &api::Status) {
     for path in &status.conflicts {
         text.field("Conflict", format_args!("{path}: store the version to keep under this name"));
     }
+    for api::Kept { path, by, .. } in &status.kept {
+        text.field(
+            "Kept",
+            format_args!(
+                "{path}: you deleted it, but {by} changed or moved it meanwhile, so it stays"
+            ),
+        );
+    }
     if status.shelved > 0 {
         let writes = units::count(status.shelved, "write");
         text.field("Shelved", format_args!("{writes} made while you lost access: see /shelved"));

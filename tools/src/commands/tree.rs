@@ -10,7 +10,11 @@ use packmule_agent::{
 };
 
 use super::{access, status};
-use crate::{Session, output::Text, units};
+use crate::{
+    Session,
+    output::{Text, note},
+    units,
+};
 
 /// List a folder
 #[derive(Args)]
@@ -159,7 +163,9 @@ impl Mv {
         let from = client.entry(self.from).await?.path;
         let to = inside_if_folder(client, self.to.into(), from.name()).await?;
         let taken = if self.force { Taken::Replace } else { Taken::Refuse };
-        out.show(&client.mv(from, to, taken).await?, |_| {})
+        let moved = client.mv_reporting(from, to, taken).await?;
+        access::warn_of_history(moved.history);
+        out.show(&moved, |_| {})
     }
 }
 
@@ -194,6 +200,19 @@ impl Rm {
     pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
         let mut remove = Remove::from(self.path);
         (remove.recursive, remove.purge) = (self.recursive, self.purge);
-        out.show(&client.rm(remove).await?, |_| {})
+        let mut select = Select::from(&remove.path);
+        select.deleted = self.purge;
+        let removed = client.rm(remove).await?;
+        if let Ok(other) = client.entry(select).await {
+            let state = if other.deleted { "deleted earlier" } else { "from the conflict" };
+            note(format_args!(
+                "note: another {} ({state}) is left, and has that name now",
+                other.path
+            ));
+            if removed.path != other.path {
+                note(format_args!("note: what you deleted is now {}", removed.path));
+            }
+        }
+        out.show(&removed, |_| {})
     }
 }

@@ -88,7 +88,7 @@ pub(super) async fn answer(
             volume.copy(volume.entry(select).await?, &path).await.map(reply)?
         }
         Call::Mkdir { path } => reply(client.mkdir(path, None).await?),
-        Call::Mv { from, to } => reply(client.mv(from, to, Taken::Refuse).await?),
+        Call::Mv { from, to } => reply(client.mv_reporting(from, to, Taken::Refuse).await?),
         Call::Rm(remove) => reply(client.rm(remove).await?),
         Call::Undelete { path } => reply(client.undelete(path).await?),
         Call::Setfacl { path, acl } => reply(client.setfacl(path, &acl).await?),

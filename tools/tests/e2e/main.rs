@@ -7,6 +7,7 @@ mod bad_input;
 mod base;
 mod cache;
 mod carrying;
+mod conflicts;
 mod demo;
 mod discovery;
 mod files;
@@ -15,6 +16,7 @@ mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
+mod merges;
 mod mixed;
 mod pins;
 mod queue;

@@ -10,8 +10,8 @@ use super::{Asked, streamed};
 use crate::{
     api::{
         Access, AclRequest, AttributesRequest, Entry, Error, ErrorKind, Get, Kind, ListRequest,
-        MkdirRequest, MoveRequest, Put, ReadRequest, Remove, Result, Select, Stat, StatRequest,
-        Stored, Undeleted, Version, VersionId,
+        MkdirRequest, MoveRequest, Moved, Put, ReadRequest, Remove, Result, Select, Stat,
+        StatRequest, Stored, Undeleted, Version, VersionId,
         frames::{self, Frame},
     },
     files::{self, Download, Files, Intake, Walk, access, change, find, find_patiently},
@@ -186,9 +186,14 @@ async fn mkdir(State(files): Agent, Asked(request): Asked<MkdirRequest>) -> Resu
         .map(Json)
 }
 
-async fn mv(State(files): Agent, Asked(request): Asked<MoveRequest>) -> Result<Json<Entry>> {
+async fn mv(State(files): Agent, Asked(request): Asked<MoveRequest>) -> Result<Json<Moved>> {
     let MoveRequest { from, to, taken } = request;
-    files.local.replica.edit(move |editor| change::mv(editor, &from, &to, taken)).await.map(Json)
+    files
+        .local
+        .replica
+        .edit(move |editor| change::mv_reporting(editor, &from, &to, taken))
+        .await
+        .map(Json)
 }
 
 async fn rm(State(files): Agent, Asked(remove): Asked<Remove>) -> Result<Json<Entry>> {

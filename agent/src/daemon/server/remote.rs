@@ -49,6 +49,7 @@ impl RemoteCaller {
     pub(super) fn withhold(status: &mut Status) {
         status.watches.clear();
         status.conflicts.clear();
+        status.kept.clear();
         if let Some(uplink) = &mut status.uplink {
             uplink.bucket = "its bucket".into();
             uplink.trouble = uplink.trouble.take().map(|_| "see `status` on that device".into());

@@ -133,6 +133,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
             .iter()
             .map(|item| item.path().to_vec().into())
             .collect(),
+        kept: crate::files::change::kept(view)?,
         shelved: view.shelved()?,
         parcels: crate::features::share::parcels::counts(&sources.local, view)?,
         bundles,

@@ -22,14 +22,7 @@ pub(crate) fn share(editor: &mut Editor, request: &Share) -> Result<Shared> {
         )));
     }
     let (acl, right) = (view.acl(&item)?.0, if request.write { Right::Write } else { Right::Read });
-    // Nobody's right is lessened, and an ACL that says enough goes on being inherited.
-    let mut grants = acl.grants.clone();
-    grants.users.extend(
-        users.iter().filter(|user| acl.right(**user) < Some(right)).map(|user| (*user, right)),
-    );
-    if grants != acl.grants {
-        editor.set_acl(&item, Some(&grants))?;
-    }
+    editor.share(&item, &users, right)?;
     let mut exposed = BTreeSet::new();
     for &user in &users {
         editor.push(&item, user, ttl, Priority::Normal)?;
@@ -38,7 +31,8 @@ pub(crate) fn share(editor: &mut Editor, request: &Share) -> Result<Shared> {
         );
     }
     let exposed = exposed.into_iter().collect();
-    Ok(Shared { access: access::of(&editor.view(), &item)?, to: users, exposed })
+    let history = access::history_gained(&editor.view(), &item, &acl)?;
+    Ok(Shared { access: access::of(&editor.view(), &item)?, to: users, exposed, history })
 }
 
 /// The users that `names` stand for. A whole GUID need not be known on this edge.

@@ -4,7 +4,7 @@ import { choice, form, select, toast } from "./dialogs.js";
 import { h } from "./dom.js";
 import { name } from "./parts.js";
 import { call } from "./server.js";
-import { list, nameOf, plain } from "./words.js";
+import { count, list, nameOf, plain } from "./words.js";
 
 /** @typedef {import("./types.js").Access} Access */
 /** @typedef {import("./types.js").Status} Status */
@@ -26,6 +26,24 @@ function grantsOf({ acl }) {
  * @param {Status} status
  */
 export function describeAccess(access, status) {
+  const opened = access.opened_within.map(nameOf);
+  return describeRights(access, status) + (opened.length > 0 ? ` (more people have access to ${list(opened)} inside)` : "");
+}
+
+/**
+ * What new readers can open besides the present content, or nothing.
+ * @param {import("./types.js").History} history
+ */
+export function describeHistory({ versions, deleted }) {
+  const parts = [...versions > 0 ? [count(versions, "earlier version")] : [], ...deleted > 0 ? [count(deleted, "deleted item")] : []];
+  return parts.length > 0 ? `Its new readers can also open ${list(parts)}.` : "";
+}
+
+/**
+ * @param {Access} access
+ * @param {Status} status
+ */
+function describeRights(access, status) {
   const grants = grantsOf(access);
   if (grants.get("WORLD") === "rw") return "Everyone in the team can read and write";
   const known = (/** @type {string} */ who) => who === "WORLD" ? "everyone in the team" : who === status.name ? "you" : who;
@@ -63,13 +81,13 @@ export function recipientsOf(data) {
 /** @param {string} path */
 export async function share(path) {
   const fields = [
-    h("p", "muted", "They get access, and the data and its later versions travel to their devices."),
+    h("p", "muted", "They get access, and the data and its later versions travel to their devices. They can also open its earlier versions, and anything deleted in it."),
     await recipientFields(),
     choice({ type: "checkbox", name: "write" }, "They may also change it"),
   ];
   form(`Share ${plain(nameOf(path))}`, fields, "Share", async (data) => {
-    await call("share", { path, to: recipientsOf(data), write: data.has("write") });
-    toast("Shared. The Inbox shows when it has arrived.");
+    const shared = await call("share", { path, to: recipientsOf(data), write: data.has("write") });
+    toast(`Shared. The Inbox shows when it has arrived. ${describeHistory(shared.history)}`.trim());
   });
 }
 

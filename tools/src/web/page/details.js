@@ -1,6 +1,6 @@
 // The sheet about one file or folder: how safe it is, who holds it, who may see it, its versions.
 
-import { describeAccess, editAccess, share } from "./access.js";
+import { describeAccess, describeHistory, editAccess, share } from "./access.js";
 import { attempt, field, form, open, toast } from "./dialogs.js";
 import { h, refresh, show } from "./dom.js";
 import { holders } from "./holders.js";
@@ -35,7 +35,8 @@ export async function redrawDetails(status) {
   try {
     const stat = await call("stat", { path: current.path });
     const versions = stat.kind === "file" ? await call("versions", { path: stat.path }) : [];
-    show(current.body, describe(stat, status, current.dialog), versions.length > 0 && history(stat, versions));
+    const hasSides = versions.filter((version) => version.current).length > 1;
+    show(current.body, describe(stat, status, current.dialog, hasSides), versions.length > 0 && history(stat, versions, hasSides));
     current.epoch = epoch(status);
   } catch (error) {
     show(current.body, empty("warning", "This cannot be shown", messageOf(error)));
@@ -46,8 +47,9 @@ export async function redrawDetails(status) {
  * @param {Stat} stat
  * @param {Status} status
  * @param {HTMLDialogElement} dialog
+ * @param {boolean} hasSides whether the file has several current versions
  */
-function describe(stat, status, dialog) {
+function describe(stat, status, dialog, hasSides) {
   const { path, kind, access } = stat;
   const { tone, icon: symbol, label } = STATES[stat.state];
   const files = stat.files.safe + stat.files.at_risk + stat.files.local_only;
@@ -58,9 +60,10 @@ function describe(stat, status, dialog) {
   ];
   const owned = access.owner === status.guid;
   const remove = () => attempt(async () => {
-    await call("rm", { path, recursive: true });
+    // One side of a conflict has another name once it is deleted.
+    const removed = await call("rm", { path, recursive: true });
     dialog.close();
-    toast(`Deleted ${plain(nameOf(path))}.`, { undo: () => attempt(() => call("undelete", { path })) });
+    toast(`Deleted ${plain(nameOf(path))}.`, { undo: () => attempt(() => call("undelete", { path: removed.path })) });
   });
   return [
     h("p", "muted", summary.filter(Boolean).join(" · ")),
@@ -69,7 +72,9 @@ function describe(stat, status, dialog) {
       owned && button("Share", () => attempt(() => share(path)), { icon: "team" }),
       access.writable && [button("Rename", () => rename(path, dialog)), button("Delete", remove)]),
     h("div", `note ${tone}`, icon(symbol), h("p", "", h("strong", "", `${label}. `), safety(stat))),
-    stat.conflict && h("div", "note warn", icon("warning"), h("p", "", h("strong", "", "Conflict. "), "This was changed in two places at once. Keep the version that you want; the other stays in the history.")),
+    stat.conflict && h("div", "note warn", icon("warning"), h("p", "", h("strong", "", "Conflict. "), hasSides
+      ? "This was changed in two places at once. Keep the version that you want; the other stays in the history."
+      : "Something else in this folder has the same name. Rename or delete one of the two.")),
     stat.packs > 0 && h("section", { "data-key": "holders" }, h("h3", "", "Who holds it"), holders(stat, status)),
     h("section", { "data-key": "access" }, h("h3", "", "Access"),
       h("div", "top", h("p", "grow", describeAccess(access, status), access.inherited && ", like the folder it is in"),
@@ -89,8 +94,9 @@ function safety(stat) {
 /**
  * @param {Stat} stat
  * @param {import("./types.js").Version[]} versions
+ * @param {boolean} hasSides
  */
-function history({ path, access, conflict }, versions) {
+function history({ path, access }, versions, hasSides) {
   const lines = versions.map((version) => {
     const about = `the version of ${time(version.time_ms)}`;
     const revert = () => attempt(async () => {
@@ -101,7 +107,7 @@ function history({ path, access, conflict }, versions) {
       h("div", "grow", h("div", "", time(version.time_ms), " ", version.current && badge("quiet", "Current")),
         h("div", "muted", name(version.user_name), " on ", name(version.device_name), ` · ${size(version.size)}`)),
       h("div", "end",
-        access.writable && (conflict || !version.current) && button(version.current ? "Keep" : "Restore", revert, { look: "plain", about }),
+        access.writable && (hasSides || !version.current) && button(version.current ? "Keep" : "Restore", revert, { look: "plain", about }),
         button("Download", () => download(path, version), { icon: "download", look: "bare", about })));
   });
   return h("section", { "data-key": "versions" }, h("h3", "", "Versions"), rows(lines));
@@ -114,7 +120,9 @@ function history({ path, access, conflict }, versions) {
 function rename(path, dialog) {
   const input = h("input", { required: true, value: nameOf(path) });
   form("Rename", field("New name", input, "A path, such as ../maps/river.png, also moves it."), "Rename", async () => {
-    await call("mv", { from: path, to: input.value.startsWith("/") ? input.value : join(parentOf(path), input.value) });
+    const moved = await call("mv", { from: path, to: input.value.startsWith("/") ? input.value : join(parentOf(path), input.value) });
     dialog.close();
+    const history = describeHistory(moved.history);
+    if (history) toast(`Moved. ${history}`, { problem: true });
   });
 }

@@ -153,8 +153,9 @@ function line(entry) {
   const modified = (brief = false) => entry.mtime ? time(entry.mtime.s * 1000, brief) : "";
   const details = () => openDetails(path);
   const restore = () => attempt(async () => {
-    await call("undelete", { path });
-    toast(`Restored ${plain(about)}.`);
+    const restored = await call("undelete", { path });
+    const left = restored.private > 0 ? " Other people’s private files in it stay deleted until they restore them." : "";
+    toast(`Restored ${plain(nameOf(restored.path))}.${left}`, { problem: restored.private > 0 });
   });
   // A row that has just changed must not keep the state of what it replaced.
   const state = stat && (kind === "folder" || stat.version === entry.version) && stateBadge(stat.state);

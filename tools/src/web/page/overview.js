@@ -127,6 +127,11 @@ function advice(status, devices) {
     const others = more.length > 0 ? ` The same goes for ${count(more.length, "more file")}.` : "";
     step("file", `Choose a version of ${plain(nameOf(first))}`, `It was changed in two places at once, and both versions are kept.${others}`, ["Open", folderLink(parentOf(first))]);
   }
+  if (status.kept.length > 0) {
+    const [{ path, by }, ...more] = status.kept;
+    const others = more.length > 0 ? ` The same goes for ${count(more.length, "more item")}.` : "";
+    step("file", `${plain(nameOf(path))} was not deleted`, `You deleted it, but ${plain(by)} changed or moved it meanwhile.${others}`, ["Open", folderLink(parentOf(path))]);
+  }
   if (status.shelved > 0) step("lock", `Look at ${count(status.shelved, "shelved write")}`, "You lost access while writing. What you wrote is kept for you alone.", ["Open", folderLink("/shelved")]);
   return steps;
 }

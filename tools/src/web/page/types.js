@@ -20,6 +20,7 @@
  * @property {Peer[]} peers
  * @property {FileCounts} files
  * @property {string[]} conflicts
+ * @property {{path: string, by: string}[]} kept
  * @property {number} shelved
  * @property {{queued: number, bytes: number, expired: number}} bundles
  * @property {(Named & {fragments: number, bytes: number})[]} waiting
@@ -65,7 +66,10 @@
  * @property {boolean} writable
  * @property {string | null} owner
  * @property {string | null} owner_name
+ * @property {string[]} opened_within
  */
+
+/** @typedef {{versions: number, deleted: number}} History */
 
 /** @typedef {{k: number, fragments: {device: string, signed: boolean}[]}} Layout */
 /** @typedef {Named & {in_reach: boolean, held: number, awaited: number}} Holding */
@@ -139,12 +143,12 @@
  * @property {Stat} stat
  * @property {Version[]} versions
  * @property {Entry} mkdir
- * @property {Entry} mv
+ * @property {Entry & {history: History}} mv
  * @property {Entry} rm
- * @property {unknown} undelete
+ * @property {{path: string, private: number}} undelete
  * @property {unknown} revert
  * @property {Access} setfacl
- * @property {Access} share
+ * @property {{history: History}} share
  * @property {{totals: BundleTotal[], first: Bundle[]}} bundles
  * @property {{folder: string, parcels: Received[], files: string[]}} inbox
  * @property {Dispatch[]} sent

@@ -89,6 +89,11 @@ impl Device {
         Outcome::of(command, b"").exits(0).json()
     }
 
+    #[track_caller]
+    pub(crate) fn put_text(&self, path: &str, text: &str) {
+        self.run_with_input(["put", "-", path], text).exits(0);
+    }
+
     /// The content of a stored file, once it is in reach.
     #[track_caller]
     pub(crate) fn cat(&self, path: &str) -> Vec<u8> {
@@ -218,6 +223,16 @@ impl Device {
         self.peers = edge.into_iter().map(|device| device.address).collect();
         self.restart();
         self.wait_for_contacts(self.peers.len());
+    }
+
+    /// Does `work` while `other`, which dials this device, is out of contact. Then they meet again.
+    #[track_caller]
+    pub(crate) fn apart_from(&self, other: &mut Self, work: impl FnOnce(&Self, &Self)) {
+        super::wait_in_sync([self, other]);
+        other.visit([]);
+        work(self, other);
+        other.visit([self]);
+        super::wait_in_sync([self, other]);
     }
 
     /// Waits until it is connected to at least `count` devices.

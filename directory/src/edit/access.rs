@@ -1,0 +1,72 @@
+//! Changes to who may read and write.
+
+use packmule_bundle::UserId;
+
+use super::Editor;
+use crate::{Error, Grants, Item, Level, Right, acl::MAX_USERS, error::Result, tree::TreeOp};
+
+impl Editor<'_, '_, '_> {
+    /// Gives `item` an ACL of its own, or with `None` has it follow its folder's again. Either
+    /// ends its own shares.
+    pub fn set_acl(&mut self, item: &Item, grants: Option<&Grants>) -> Result<()> {
+        let (view, acl) = (self.view(), self.view().acl(item)?.0);
+        grants.map(check_size).transpose()?;
+        let first = item.nodes().first().map(|id| view.node(*id)).transpose()?.flatten();
+        let Some(first) = first else { return Err(self.denied("set the ACL of", item)) };
+        let is_same =
+            first.shares.is_empty() && first.acl.as_ref().map(|own| &own.grants) == grants;
+        if is_same && acl.owner == Some(view.me()) {
+            return Ok(());
+        }
+        for &node in item.nodes() {
+            self.anchor(node)?;
+            self.must(
+                TreeOp::SetAcl { node, from: acl.grants.clone(), to: grants.cloned() },
+                "set the ACL of",
+                item,
+            )?;
+            self.private.clear();
+            self.hand_out(node)?;
+        }
+        Ok(())
+    }
+
+    /// Gives each of `users` at least `right` for `item`, which goes on following its folder for
+    /// everyone else. At [`Level::FIRST`] it gets an ACL of its own instead, with a copy of those rights.
+    pub fn share(&mut self, item: &Item, users: &[UserId], right: Right) -> Result<()> {
+        let acl = self.view().acl(item)?.0;
+        let lacking = Vec::from_iter(users.iter().filter(|user| acl.right(**user) < Some(right)));
+        let mut grants = acl.grants.clone();
+        lacking.iter().for_each(|user| grants.add(**user, right));
+        check_size(&grants)?;
+        if lacking.is_empty() {
+            return Ok(());
+        } else if self.view().level() == Level::FIRST || item.nodes().is_empty() {
+            return self.set_acl(item, Some(&grants));
+        }
+        for &node in item.nodes() {
+            self.anchor(node)?;
+            for &&user in &lacking {
+                self.must(TreeOp::Share { node, user, right }, "share", item)?;
+            }
+            self.private.clear();
+            self.hand_out(node)?;
+        }
+        Ok(())
+    }
+
+    /// Notes that the user means to write in the live `folder`, whatever its path once led to.
+    pub fn confirm(&mut self, folder: &Item) -> Result<()> {
+        // It changes nothing in a live folder, and the first release knows it too.
+        let mut ops = folder.nodes().iter().map(|&node| TreeOp::Restore { node, version: None });
+        ops.try_for_each(|op| self.must(op, "write in", folder))
+    }
+}
+
+pub(super) fn check_size(grants: &Grants) -> Result<()> {
+    if grants.users.len() > MAX_USERS {
+        Err(Error::Invalid(format!("an ACL names at most {MAX_USERS} users")))
+    } else {
+        Ok(())
+    }
+}

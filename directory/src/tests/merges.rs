@@ -1,0 +1,124 @@
+//! Moves, ACLs and shares that meet each other, and paths that change their meaning.
+
+use super::{access::opened_by, *};
+
+type Change = fn(&Replica) -> Result<()>;
+
+#[track_caller]
+fn assert_never_reads_secret(replica: &Replica) {
+    let opened = opened_by(replica);
+    assert!(opened.iter().all(|text| text != "secret"), "{opened:?}");
+}
+
+#[test]
+fn any_narrowing_holds_against_any_change_on_the_users_other_device() {
+    let narrowings: [(Change, &str); 4] = [
+        (|on| on.mv("/team/d/f", ".", "f"), "f"),
+        (|on| on.mv("/team/d", ".", "d"), "d/f"),
+        (|on| on.setfacl("/team/d/f", "OWNER"), "/team/d/f"),
+        (|on| on.setfacl("/team", "OWNER"), "/team/d/f"),
+    ];
+    let changes: [Change; 7] = [
+        |on| on.mv("/team/d/f", "/team/d", "g"),
+        |on| on.mv("/team/d/f", "/other", "f"),
+        |on| on.mv("/team/d", "/team", "e"),
+        |on| on.mv("/team/d", "/other", "d"),
+        |on| on.setfacl("/team/d/f", "ben:rw"),
+        |on| on.setfacl("/team/d", "WORLD:r"),
+        |on| on.setfacl("/team", "ben"),
+    ];
+    for (first, (narrow, path)) in narrowings.into_iter().enumerate() {
+        for (second, change) in changes.into_iter().enumerate() {
+            in_either_order(|order| {
+                println!("narrowing {first}, change {second}");
+                let ana = Replica::found("ana");
+                let (ben, other) = (ana.invite("ben", Role::Member), ana.recovered("other"));
+                ana.put("/team/d/f", "open").unwrap();
+                ana.edit(|editor| editor.make_folders(b"/other")).unwrap();
+                ana.meet(&other).unwrap();
+                order(&ana, &other);
+                narrow(&ana).unwrap();
+                ana.put(path, "secret").unwrap();
+                change(&other).unwrap();
+                settle(&[&ana, &other, &ben]);
+                assert_never_reads_secret(&ben);
+                assert!(other.files("/").iter().any(|file| file.ends_with("=secret")));
+                assert_eq!(ana.fingerprint(), ben.fingerprint());
+            });
+        }
+    }
+}
+
+#[test]
+fn a_narrowing_holds_although_another_user_took_control_meanwhile() {
+    let narrowings: [(Change, &str); 2] = [
+        (|on| on.setfacl("/team/d", "OWNER"), "/team/d/f"),
+        (|on| on.mv("/team/d", ".", "d"), "d/f"),
+    ];
+    let changes: [Change; 3] = [
+        |on| on.mv("/team/d", "/other", "d"),
+        |on| on.setfacl("/team/d", "ana:rw,cy"),
+        |on| on.mv("/team/d", "shared", "d"),
+    ];
+    for (first, (narrow, path)) in narrowings.into_iter().enumerate() {
+        for (second, change) in changes.into_iter().enumerate() {
+            in_either_order(|order| {
+                println!("narrowing {first}, change {second}");
+                let [ana, ben, cy] = team();
+                ana.put("/team/readme", "open").unwrap();
+                ana.sync(&ben);
+                for path in ["/team/d/f", "/other/readme", "shared/readme"] {
+                    ben.put(path, "open").unwrap();
+                }
+                ben.setfacl("shared", "WORLD:rw").unwrap();
+                settle(&[&ana, &ben, &cy]);
+                order(&ana, &ben);
+                narrow(&ana).unwrap();
+                ana.put(path, "secret").unwrap();
+                change(&ben).unwrap();
+                settle(&[&ana, &ben, &cy]);
+                [&ben, &cy].into_iter().for_each(assert_never_reads_secret);
+                assert!(ana.files("/").iter().any(|file| file.ends_with("=secret")));
+            });
+        }
+    }
+}
+
+#[test]
+fn a_shared_file_follows_its_folder_for_everyone_else() {
+    let [ana, ben, cy] = team();
+    ana.put("survey/f", "1").unwrap();
+    ana.share("survey/f", &cy, Right::Write).unwrap();
+    ana.share("survey", &ben, Right::Write).unwrap();
+    settle(&[&ana, &ben, &cy]);
+    cy.put("/shared/ana/f", "2").unwrap();
+    settle(&[&ana, &ben, &cy]);
+    assert_eq!(ben.files("/shared"), ["/shared/ana/survey/f=2"]);
+
+    ana.setfacl("survey", "OWNER").unwrap();
+    ana.mv("survey/f", "survey", "g").unwrap();
+    ana.sync(&cy);
+    cy.put("/shared/ana/g", "secret").unwrap();
+    settle(&[&ana, &ben, &cy]);
+    assert_never_reads_secret(&ben);
+    assert!(ben.files("/shared").is_empty());
+    assert_eq!(ana.get("survey/g").unwrap(), "secret");
+}
+
+#[test]
+fn a_name_that_passes_to_a_folder_with_other_readers_is_not_written_to() {
+    let [ana, ben, cy] = team();
+    let dee = ana.invite("dee", Role::Member);
+    settle(&[&ana, &ben, &cy, &dee]);
+    for (on, acl) in [(&ana, "cy:rw,dee:rw"), (&ben, "cy:rw")] {
+        on.edit(|editor| editor.make_folders(b"/medical")).unwrap();
+        on.setfacl("/medical", acl).unwrap();
+    }
+    let check = || cy.read(|view| view.check_destination(&view.destination(b"/medical/f")?));
+    cy.sync(&ana);
+    check().unwrap();
+    cy.sync(&ben);
+    assert_denied(check());
+    cy.on("/medical", |editor, folder| editor.confirm(folder)).unwrap();
+    check().unwrap();
+}

@@ -1,0 +1,226 @@
+//! Changes of access, and how concurrent ones merge.
+//!
+//! A move, an ACL or a share can take an rnode out of the reach of a concurrent change that narrowed
+//! its access. From level 2 the narrowing holds all the same, whichever is folded first: the rnode
+//! stays where it was put out of sight, or else gets an ACL without those who were shut out.
+
+use packmule_bundle::UserId;
+
+use super::{Applier, Node, NodeId};
+use crate::{
+    Acl, Grants, Level, Right,
+    acl::MAX_USERS,
+    db::Be,
+    error::Result,
+    tables::{DETACHED, LAST_DETACHED, NARROWED, UNTENDED},
+};
+
+impl Applier<'_, '_> {
+    pub(super) fn set_acl(
+        &mut self,
+        id: NodeId,
+        node: &mut Node,
+        from: &Grants,
+        to: Option<&Grants>,
+    ) -> Result<bool> {
+        let parent_takes_it = node.parent().map_or(Ok(false), |parent| self.writes(parent))?;
+        let fits = to.map_or(parent_takes_it, |to| to.users.len() <= MAX_USERS);
+        if !fits || !(self.controls(id)? || to.is_some() && self.lost_control_meanwhile(id)?) {
+            return Ok(false);
+        }
+        let now = self.rules().acl(id)?.grants;
+        self.note_reliance_on_folder(node);
+        let own = |grants: &Grants| Acl { owner: Some(self.user()), grants: grants.clone() };
+        node.shares.clear();
+        node.acl = to.map(|to| {
+            let merged = own(&now.merged(from, to));
+            let is_contested = now != *from && self.journal.context.level > Level::FIRST;
+            if is_contested { merged.narrowed_like(&own(from), &own(to)) } else { merged }
+        });
+        Ok(true)
+    }
+
+    pub(super) fn share(
+        &mut self,
+        id: NodeId,
+        node: &mut Node,
+        user: UserId,
+        right: Right,
+    ) -> Result<bool> {
+        let now = self.rules().acl(id)?;
+        let mut wanted = now.clone();
+        wanted.grants.add(user, right);
+        if self.journal.context.level == Level::FIRST
+            || !self.controls(id)?
+            || wanted.grants.users.len() > MAX_USERS
+            || !self.within_unseen_narrowings(id, &wanted)?.includes(&wanted)
+        {
+            return Ok(false);
+        }
+        self.note_reliance_on_folder(node);
+        match &mut node.acl {
+            Some(acl) => acl.grants.add(user, right),
+            None => {
+                _ = node
+                    .shares
+                    .entry(user)
+                    .and_modify(|had| *had = right.max(*had))
+                    .or_insert(right)
+            }
+        }
+        Ok(true)
+    }
+
+    pub(super) fn controls(&self, id: NodeId) -> Result<bool> {
+        Ok(self.role.is_some() && self.rules().controls(self.user(), id)?)
+    }
+
+    /// Whether the user controlled `id` until a move or an ACL that this entry had not seen, and
+    /// still writes there. If their narrowing were denied, their next writes would reach too many.
+    pub(super) fn lost_control_meanwhile(&self, id: NodeId) -> Result<bool> {
+        let (rules, user) = (self.rules(), self.user());
+        if !self.writes(id)? {
+            return Ok(false);
+        }
+        for (detached, folder) in self.unseen_detachments()? {
+            let made = |id, node: &Node| {
+                let is_creator = node.creator == Some(user);
+                (is_creator || id == detached).then_some(is_creator)
+            };
+            if rules.follows(id, detached)?
+                && (rules.controls(user, folder)?
+                    || rules.governing(folder)?.0 == NodeId::ROOT
+                        && rules.climb(id, made)? == Some(true))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Each rnode that ceased to inherit from a folder without this entry's knowledge, with that
+    /// folder. At the first level there are none.
+    fn unseen_detachments(&self) -> Result<Vec<(NodeId, NodeId)>> {
+        let (rows, context) = (self.journal.rows(), self.journal.context);
+        let last = rows.get(&LAST_DETACHED, &())?.filter(|_| context.level > Level::FIRST);
+        let mut detached = Vec::new();
+        for start in last.unwrap_or_default().beyond(&context.clock) {
+            let chain = Be(start.chain.into());
+            for row in rows.scan_from(&DETACHED, &chain, &(chain, Be(start.lamport)))? {
+                let ((_, _, id), folder) = row?;
+                detached.push((id, folder));
+            }
+        }
+        // Each replica numbers the chains in its own way, and all must use one order.
+        detached.sort_unstable();
+        Ok(detached)
+    }
+
+    fn note_reliance_on_folder(&mut self, node: &Node) {
+        if let Some(parent) = node.parent().filter(|_| node.acl.is_none()) {
+            self.journal.undo.relied_on.push((self.journal.index, parent));
+        }
+    }
+
+    /// Whether a move into `folder` would only undo a concurrent one to a narrower place.
+    pub(super) fn yields_to_narrower(
+        &self,
+        id: NodeId,
+        node: &Node,
+        folder: NodeId,
+    ) -> Result<bool> {
+        let Some(from) = node.parent().filter(|_| node.acl.is_none()) else { return Ok(false) };
+        let earlier = self.unseen_narrowings_at(id)?;
+        if earlier.is_empty() {
+            return Ok(false);
+        }
+        let (here, there) = (self.rules().acl(from)?, self.rules().acl(folder)?);
+        let is_cut = |before: &Acl| !there.narrowed_like(before, &here).includes(&there);
+        Ok(there.includes(&here) && earlier.iter().any(is_cut))
+    }
+
+    /// Replaces the rnode `old` with `new`, which may give other rights.
+    pub(super) fn change_access(&mut self, id: NodeId, old: &Node, new: &mut Node) -> Result<()> {
+        let (before, wanted) = (self.rules().acl_for(old)?, self.rules().acl_for(new)?);
+        let mut after = self.within_unseen_narrowings(id, &wanted)?;
+        // The author of a move may not have known that the rnode has an ACL of its own by now.
+        if let Some(to) = new.parent().filter(|to| old.acl.is_some() && old.parent() != Some(*to)) {
+            for (_, from) in self.unseen_detachments()?.into_iter().filter(|it| it.0 == id) {
+                after = after.narrowed_like(&self.rules().acl(from)?, &self.rules().acl(to)?);
+            }
+        }
+        if !after.includes(&wanted) {
+            (new.acl, new.shares) = (Some(after.clone()), Default::default());
+        }
+        self.journal.set_node(id, Some(old), new)?;
+        self.journal.tx.put(&UNTENDED, &id, &())?;
+
+        let context = self.journal.context;
+        let key = (Be(context.dot.chain.into()), Be(context.dot.lamport), id);
+        if let Some(folder) = old.parent().filter(|_| old.acl.is_none())
+            && (new.acl.is_some() || new.parent() != Some(folder))
+            && self.journal.rows().get(&DETACHED, &key)?.is_none()
+        {
+            self.journal.set(&DETACHED, &key, Some(&folder))?;
+            self.journal.add_to_clock(&LAST_DETACHED)?;
+        }
+        if context.level > Level::FIRST && !after.includes(&before) {
+            let key = (id, self.journal.stamp());
+            self.journal.set(&NARROWED, &key, Some(&(context.dot, before.clone())))?;
+            if new.folder {
+                self.narrow_detached(id, &before)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The access that `id` had before each narrowing of it that this entry had not seen.
+    fn unseen_narrowings_at(&self, id: NodeId) -> Result<Vec<Acl>> {
+        let mut earlier = Vec::new();
+        for row in self.journal.rows().scan(&NARROWED, &id)? {
+            let (_, (dot, before)) = row?;
+            earlier.extend((!self.journal.context.clock.covers(dot)).then_some(before));
+        }
+        Ok(earlier)
+    }
+
+    /// `wanted` for `id`, without what was taken meanwhile there or from a folder that it follows.
+    fn within_unseen_narrowings(&self, id: NodeId, wanted: &Acl) -> Result<Acl> {
+        let mut followed = Vec::new();
+        self.rules().climb(id, |id, node| {
+            followed.push(id);
+            node.acl.as_ref().map(drop)
+        })?;
+        let mut acl = wanted.clone();
+        for narrowed in followed {
+            for before in self.unseen_narrowings_at(narrowed)? {
+                acl = acl.narrowed_like(&before, &self.rules().acl(id)?);
+            }
+        }
+        Ok(acl)
+    }
+
+    /// Passes the narrowing of `folder` on to what this entry took to follow it still.
+    fn narrow_detached(&mut self, folder: NodeId, before: &Acl) -> Result<()> {
+        let after = self.rules().acl(folder)?;
+        for (id, from) in self.unseen_detachments()? {
+            if !self.rules().follows(from, folder)? || self.rules().follows(id, folder)? {
+                continue;
+            }
+            let Some(old) = self.rules().node(id)? else { continue };
+            let had = self.rules().acl_for(&old)?;
+            let acl = had.narrowed_like(before, &after);
+            if !acl.includes(&had) {
+                let new = Node { acl: Some(acl), shares: Default::default(), ..old.clone() };
+                self.journal.set_node(id, Some(&old), &new)?;
+                self.journal.set(
+                    &NARROWED,
+                    &(id, self.journal.stamp()),
+                    Some(&(self.journal.context.dot, had)),
+                )?;
+                self.journal.tx.put(&UNTENDED, &id, &())?;
+            }
+        }
+        Ok(())
+    }
+}
