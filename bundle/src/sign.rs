@@ -1,5 +1,7 @@
 //! Ed25519 signatures over statements.
 
+mod checked;
+
 use std::{fmt, ops::Deref};
 
 use ed25519_dalek::Signer;
@@ -141,11 +143,13 @@ impl<T: Statement> Signed<T> {
     }
 
     fn verified(self) -> Result<Self, Error> {
-        let signature = ed25519_dalek::Signature::from_bytes(&self.wire.signature);
-        ed25519_dalek::VerifyingKey::from_bytes(&self.wire.signer.0)
-            .and_then(|key| key.verify_strict(self.digest.as_bytes(), &signature))
-            .map_err(|_| Error::Signature(T::NAME))?;
-        Ok(self)
+        let check = || {
+            let signature = ed25519_dalek::Signature::from_bytes(&self.wire.signature);
+            ed25519_dalek::VerifyingKey::from_bytes(&self.wire.signer.0)
+                .is_ok_and(|key| key.verify_strict(self.digest.as_bytes(), &signature).is_ok())
+        };
+        let is_valid = checked::is_valid(self.digest, &self.wire.signature, check);
+        is_valid.then_some(self).ok_or(Error::Signature(T::NAME))
     }
 }
 
