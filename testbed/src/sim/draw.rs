@@ -67,7 +67,8 @@ pub(super) fn plan(seed: u64) -> Plan {
         absent_after_s: draw.chance(20).then_some(30),
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
-    let (fault_percent, sync_percent) = (draw.pick(&[5, 15, 40, 70]), draw.pick(&[20, 50, 80]));
+    let (fault_percent, sync_percent) =
+        (draw.pick(&[10, 40, 70, 80, 85]), draw.pick(&[20, 50, 80]));
     let split_percent = draw.pick(&[0, 12, 25, 25, 35]);
     draw.found_team();
     draw.furnish();
@@ -80,6 +81,11 @@ pub(super) fn plan(seed: u64) -> Plan {
         draw.one_of(&operations);
         if !draw.is_split && draw.chance(sync_percent) {
             draw.steps.push(Step::Sync);
+        }
+        // Repair, scrubbing, sweeps and most timeouts take minutes to come round.
+        if draw.chance(3) {
+            let minutes: u64 = draw.pick(&[1, 3, 11, 11, 65]);
+            draw.steps.push(Step::Wait { ms: minutes * 60_000 });
         }
     }
     Plan { seed, settings, steps: draw.steps }

@@ -29,7 +29,7 @@ use self::{
 use super::{
     disk::{Snapshot, Volume},
     engine::{self, AgentProcess, Machine, World},
-    model::{Model, Violation},
+    model::{Model, Screen, Violation},
     plan::{Plan, Settings, Slot, Step},
 };
 
@@ -120,6 +120,8 @@ struct Device {
     is_shaken: bool,
     copy: Option<Snapshot>,
     watch: Option<Watch>,
+    /// Its last listing, which holds until its log changes or it has a fault.
+    screen: Option<Screen>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -247,7 +249,7 @@ impl Player {
         if std::mem::replace(&mut device.presence, Presence::Present) == Presence::Away {
             device.machine.boot();
         }
-        device.agent = None;
+        (device.agent, device.screen) = (None, None);
         match device.machine.start_agent(HOME, config).await {
             Ok(agent) => device.agent = Some(agent),
             Err(_) if device.trap.is_some() || device.is_full && device.is_shaken => return None,

@@ -28,7 +28,7 @@ pub(super) enum Trap {
 
 impl Player {
     pub(super) async fn inject(&mut self, on: Slot, fault: &Fault) -> Option<()> {
-        self.devices.get(&on).filter(|device| device.presence != Presence::Lost)?;
+        self.devices.get_mut(&on).filter(|device| device.presence != Presence::Lost)?.screen = None;
         self.spring_trap(on);
         match *fault {
             Fault::Kill { after_changes } => self.arm(on, Trap::Kill, after_changes).await,

@@ -17,8 +17,12 @@ const ATTEMPTS: usize = 8;
 impl Player {
     /// One state of the tree, as the user of `on` sees it. It is not yet shown to the model.
     pub(super) async fn look(&mut self, on: Slot) -> Option<Screen> {
+        let last = self.devices.get_mut(&on)?.screen.take();
         let steady = self.call(on, async |client| {
             let mut heads = client.status().await?.log.heads;
+            if let Some(screen) = last.filter(|screen| screen.heads == heads.to_string()) {
+                return Ok(Some(screen));
+            }
             for _ in 0..ATTEMPTS {
                 let screen = self.list(client).await;
                 let before = std::mem::replace(&mut heads, client.status().await?.log.heads);
@@ -28,9 +32,9 @@ impl Player {
             }
             Ok(None)
         });
-        let (steady, device) = (steady.await, &self.devices[&on]);
+        let (steady, device) = (steady.await, self.devices.get_mut(&on)?);
         let error = match steady {
-            Ok(screen) => return screen,
+            Ok(screen) => return Some(device.screen.insert(screen?).clone()),
             Err(error) => error,
         };
         let is_excused = [ErrorKind::NotYet, ErrorKind::Denied].contains(&error.kind)

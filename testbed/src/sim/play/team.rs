@@ -278,6 +278,7 @@ impl Device {
             is_shaken: false,
             copy: None,
             watch: None,
+            screen: None,
         }
     }
 }
