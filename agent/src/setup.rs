@@ -3,7 +3,7 @@
 use std::{io, path::Path};
 
 use packmule_bundle::{Format, Phrase};
-use packmule_directory::{Identity, Rescue, Token, wall_clock};
+use packmule_directory::{Directory, Editor, Identity, Rescue, Token, wall_clock};
 use packmule_env::fs::{self, File};
 use serde::{Serialize, Serializer};
 use zeroize::Zeroizing;
@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 use crate::{
     Config,
     api::{DeviceId, Error, ErrorKind, Result, UserId},
+    state::home::Home,
     transport::Endpoint,
 };
 
@@ -110,7 +111,51 @@ pub fn init_if_empty(home: &Path, config: &Config) -> Result<Option<Created>> {
 }
 
 /// Makes a new user and their first device, which the team admits at the first contact.
+///
+/// If `home` holds a device that was not admitted, or whose user was removed, that one applies again
+/// and keeps its names and files. While its agent runs, use [`Client::join_again`](crate::Client::join_again).
 pub fn join(home: &Path, token: &str, names: &Names) -> Result<Created> {
+    let token = read_token(token)?;
+    if is_set_up(home)? {
+        return join_again(home, &token);
+    }
+    let (phrase, (name, device_name)) = (Phrase::generate(), names.or_defaults());
+    let identity = Identity::join(&phrase, &token, &name, &device_name)?;
+    let created = settle(home, &identity, device_name)?;
+    Ok(Created { name: Some(name), recovery_phrase: Some(phrase.words()), ..created })
+}
+
+fn join_again(home: &Path, token: &Token) -> Result<Created> {
+    let _lock = Home::lock(home).map_err(|error| Error::new(ErrorKind::Exists, error.message))?;
+    let gone = || Error::failed(format!("{} has no device any more", home.display()));
+    let directory = Directory::open(home, Identity::load(home)?.ok_or_else(gone)?)?;
+    directory.edit(|editor| {
+        apply_again(editor, home, token)?;
+        let (view, roster) = (editor.view(), editor.view().roster());
+        Ok(Created {
+            guid: view.me(),
+            name: Some(roster.user_name(view.me())),
+            device: view.device(),
+            device_name: roster.device_name(view.device()),
+            recovery_phrase: None,
+        })
+    })
+}
+
+pub(crate) fn apply_again(editor: &mut Editor, home: &Path, token: &Token) -> Result<()> {
+    editor.join_again(token).map_err(|error| match error {
+        packmule_directory::Error::Invalid(why) => Error::new(
+            ErrorKind::Exists,
+            format!(
+                "{} already holds a device, and {why}; for a new one, name another folder with --home",
+                home.display()
+            ),
+        ),
+        other => other.into(),
+    })
+}
+
+pub(crate) fn read_token(token: &str) -> Result<Token> {
     let token: Token = token.parse().map_err(refused)?;
     if let Some(expired) = token.expires().filter(|expires| *expires < wall_clock()) {
         let when = jiff::Timestamp::from_millisecond(expired).unwrap_or_default();
@@ -118,10 +163,7 @@ pub fn join(home: &Path, token: &str, names: &Names) -> Result<Created> {
             "this invitation expired at {when:.0}; ask for a new one, or set this device's clock if it is wrong"
         )));
     }
-    let (phrase, (name, device_name)) = (Phrase::generate(), names.or_defaults());
-    let identity = Identity::join(&phrase, &token, &name, &device_name)?;
-    let created = settle(home, &identity, device_name)?;
-    Ok(Created { name: Some(name), recovery_phrase: Some(phrase.words()), ..created })
+    Ok(token)
 }
 
 /// Makes a further device for the user whose recovery phrase was `typed`.

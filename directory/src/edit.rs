@@ -8,13 +8,14 @@ mod keys;
 mod level;
 mod removal;
 mod team;
+mod user_key;
 
 use std::collections::HashMap;
 
 use packmule_bundle::{Key, PackId, SigningKey, random};
 
 pub use self::files::Content;
-pub(crate) use self::team::open_handed;
+pub(crate) use self::user_key::open_handed;
 use crate::{
     Error, NodeId, Record, View,
     error::Result,
@@ -73,7 +74,8 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     /// keys, and shows that it has seen packs released.
     pub(crate) fn tend(&mut self) -> Result<()> {
         self.keep_up_with_level()?;
-        self.hand_user_key()?;
+        self.witness()?;
+        self.tend_user_key()?;
         self.hand_out_keys()?;
         // Heads are announced to every peer, so a flood of forks is gathered under one entry.
         let is_frayed = self.writer.state.frontier.heads.len() > MAX_PARENTS;
@@ -127,6 +129,9 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
 
     /// Applies `op` and adds it to the entry. If it is not allowed, does neither and returns false.
     fn emit(&mut self, op: Op) -> Result<bool> {
+        if matches!(&op, Op::Tree(op) if !matches!(op, TreeOp::Abandon(_))) {
+            self.view().check_in_team()?;
+        }
         let fresh = self.open.is_none();
         self.entry()?;
         let (Some(open), writer) = (&mut self.open, &mut *self.writer) else { return Ok(false) };

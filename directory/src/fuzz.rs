@@ -14,7 +14,7 @@ use self::story::{Story, World};
 use crate::{
     Error, Grants, Identity, Pass, Rescue, Summary, Token,
     log::{Body, Entry},
-    team::{Admission, Certificate, Guardians, Profile, Rekey},
+    team::{Admission, Certificate, Dismissal, Guardians, Profile, RecoveryKey, Rekey},
 };
 
 /// The log as a whole: any entries that members can sign, taken in and then read.
@@ -94,8 +94,10 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<Identity>().with(|| vec![World::get().guest.encode()]),
     Decoder::of::<Admission>().with(|| World::get().admissions.clone()),
     Decoder::of::<Certificate>(),
+    Decoder::of::<Dismissal>(),
     Decoder::of::<Guardians>(),
     Decoder::of::<Profile>(),
+    Decoder::of::<RecoveryKey>(),
     Decoder::of::<Rekey>(),
     Decoder::of::<Rescue>(),
 ];

@@ -370,10 +370,11 @@ impl View<'_> {
         released.map_or(Ok(Vec::new()), |released| self.yet_to_see_release(released))
     }
 
-    /// A writer that lacks a removal may judge any entry otherwise, and so find the pack in use.
+    /// A writer that lacks a removal, a change of role or a return may judge any entry otherwise,
+    /// and so find the pack in use.
     fn yet_to_see_release(&self, released: Clock) -> Result<Vec<DeviceId>> {
         let mut released = self.with_rivals(released)?;
-        self.roster().cuts.iter().for_each(|cut| released.join(&cut.seen));
+        released.join(&self.roster().rights_changed);
         self.yet_to_see(&released)
     }
 

@@ -11,7 +11,7 @@ use packmule_bundle::{DeviceId, Hash, Key, UserId, id_type};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Acl, NodeId, View,
+    Acl, Member, NodeId, View,
     db::{Tx, encode, lock},
     error::Result,
     log::{Author, Context, Stamp},
@@ -46,7 +46,7 @@ pub(crate) enum KeyOrigin {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Recipient {
-    /// With the epoch of the user's key.
+    /// With the epoch of the user's key. A device that lacks that key adds a wrap for itself.
     User(UserId, u16),
     Key(KeyRef),
 }
@@ -149,14 +149,14 @@ impl View<'_> {
         if found.is_none() {
             let context = Purpose::Key(at.0).context();
             for row in self.rows.scan(&WRAPS, &at)? {
-                let ((_, to, _), WrapRow { sealed, .. }) = row?;
+                let ((_, to, (by, _)), WrapRow { sealed, .. }) = row?;
                 let opened = match to {
-                    Recipient::User(user, epoch) if user == self.me() => self
-                        .state
-                        .identity
-                        .user_key
-                        .at(epoch)
-                        .and_then(|key| key.opening_key().open(&context, &sealed).ok()),
+                    Recipient::User(user, epoch) if user == self.me() => {
+                        self.open_as_user(epoch, &context, &sealed).or_else(|| {
+                            let own = Some(&self.state.identity).filter(|_| by == self.device())?;
+                            own.opening_key().open(&context, &sealed).ok()
+                        })
+                    }
                     Recipient::User(..) => None,
                     Recipient::Key(under) => self
                         .find_key(under, tried, steps + 1)?
@@ -171,6 +171,37 @@ impl View<'_> {
             }
         }
         Ok(found.inspect(|key| self.keyring.keep(at, key)))
+    }
+
+    /// Opens what was sealed to the user's key of `epoch`, if this device has that.
+    pub(crate) fn open_as_user(
+        &self,
+        epoch: u16,
+        context: &[u8],
+        sealed: &[u8],
+    ) -> Option<Vec<u8>> {
+        if let Some(key) = self.user_key().at(epoch) {
+            return key.opening_key().open(context, sealed).ok();
+        }
+        let mut renewed = self.state.renewed.iter().filter(|key| key.epoch == epoch);
+        renewed.find_map(|key| key.opening.open(context, sealed).ok())
+    }
+
+    /// Whether this device lacks the key that the team now seals to its user with.
+    pub fn lacks_user_key(&self) -> bool {
+        self.roster().member(self.me()).is_some_and(|member| match member.renewed {
+            Some((_, sealing)) => {
+                self.state.renewed.iter().all(|it| it.opening.public() != sealing)
+            }
+            None => self.user_key().epoch() < member.epoch,
+        })
+    }
+
+    /// The member `user`, if this device would give them a key of what has `acl`.
+    pub(crate) fn key_holder(&self, user: UserId, acl: &Acl) -> Option<&Member> {
+        let is_named = acl.owner == Some(user) || acl.grants.users.contains_key(&user);
+        let is_trusted = is_named || user == self.me() || !self.roster().is_held_back(user);
+        self.roster().file_user(user).filter(|_| is_trusted && acl.right(user).is_some())
     }
 
     fn origin(&self, at: KeyRef) -> Result<Option<KeyOrigin>> {
@@ -191,7 +222,7 @@ impl View<'_> {
     /// whoever else is let into the team or into other folders later.
     pub(crate) fn is_private(&self, at: KeyRef, acl: &Acl) -> Result<bool> {
         let roster = self.roster();
-        let reader = |user| roster.file_user(user).filter(|_| acl.right(user).is_some());
+        let reader = |user| self.key_holder(user, acl);
         let holds = |author: Author| roster.is_current(author) && reader(author.user).is_some();
         // The rnodes whose later readers will be readers here too.
         let mut kin = HashSet::<_>::from_iter(acl.grants.world.map(|_| NodeId::ROOT));
@@ -217,7 +248,7 @@ impl View<'_> {
                     _ if !holds(Author { device, user: wrap.by }) => return Ok(false),
                     Recipient::Key(under) => sources.push(under),
                     Recipient::User(user, epoch)
-                        if reader(user).is_some_and(|member| epoch >= member.epoch) => {}
+                        if reader(user).is_some_and(|member| epoch == member.current_key().0) => {}
                     Recipient::User(..) => return Ok(false),
                 }
             }

@@ -51,7 +51,9 @@ pub use holdings::{Layout, Need, Receipt, Record, Whereabouts};
 pub use level::Level;
 pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
 pub use replica::{Directory, wall_clock};
-pub use team::{Applicant, Device, Identity, Member, Pass, Rescue, Role, Roster, Token, Verdict};
+pub use team::{
+    Applicant, Device, Identity, Member, OpenInvitation, Pass, Rescue, Role, Roster, Token, Verdict,
+};
 pub use tree::NodeId;
 pub use view::{
     Cursor, Destination, Former, Grant, History, Item, Keep, Kept, Push, Unshared, Version,

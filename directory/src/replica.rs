@@ -189,10 +189,7 @@ impl Directory {
         if lock(&self.current).0.identity.team().is_some() {
             return Ok(());
         }
-        self.write(|writer| {
-            writer.update_identity(true);
-            Ok(())
-        })
+        self.edit(|editor| editor.finish_recovery())
     }
 
     /// Reads the index and every entry back from the disk, and fails if any is damaged.

@@ -1,8 +1,12 @@
 //! Who is in the team: the signed statements, and the roster that they add up to.
 
+mod authority;
+mod dismissal;
 mod guardians;
 mod identity;
+mod invitations;
 mod pass;
+mod renewal;
 mod resolve;
 mod roster;
 mod token;
@@ -14,15 +18,23 @@ use packmule_bundle::{
 };
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::{guardians::Guardians, identity::Credential, resolve::Event};
+pub(crate) use self::{
+    dismissal::Dismissal,
+    guardians::Guardians,
+    identity::Credential,
+    pass::Applications,
+    renewal::{PATH_EPOCH, RecoveryKey, Renewal, RenewedKey, seal_path},
+    resolve::Event,
+};
 pub use self::{
     guardians::Rescue,
     identity::Identity,
+    invitations::OpenInvitation,
     pass::{Applicant, Pass, Verdict},
     roster::{Device, Member, Roster},
     token::Token,
 };
-use crate::{Error, error::Result};
+use crate::{Error, error::Result, log::Author};
 
 /// What a user may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,6 +61,21 @@ impl Role {
     pub fn stores(self) -> bool {
         self != Self::Carrier
     }
+
+    /// From the lowest. Each role can do all that those before it can.
+    pub(crate) const ALL: [Self; 4] = [Self::Carrier, Self::Keeper, Self::Member, Self::Admin];
+
+    fn rank(self) -> Option<usize> {
+        Self::ALL.iter().position(|role| *role == self)
+    }
+
+    pub(crate) fn at_most(self, most: Self) -> Self {
+        std::cmp::min_by_key(self, most, |role| role.rank())
+    }
+
+    pub(crate) fn highest(roles: impl Iterator<Item = Self>) -> Option<Self> {
+        roles.max_by_key(|role| role.rank())
+    }
 }
 
 impl fmt::Display for Role {
@@ -66,7 +93,7 @@ impl FromStr for Role {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        [Self::Admin, Self::Member, Self::Keeper, Self::Carrier]
+        Self::ALL
             .into_iter()
             .find(|role| role.to_string().eq_ignore_ascii_case(text.trim()))
             .ok_or_else(|| {
@@ -96,6 +123,7 @@ statements! {
     Application = "application", 2048;
     Admission = "admission", 4096;
     Rekey = "key change", 256;
+    RecoveryKey = "recovery key", 64;
     Guardians = "guardian list", 8192;
 }
 
@@ -128,6 +156,12 @@ pub(crate) struct Invitation {
     pub(crate) key: PublicKey,
 }
 
+impl Invitation {
+    pub(crate) fn author(invitation: &Signed<Self>) -> Author {
+        Author { device: invitation.signer().device_id(), user: invitation.by }
+    }
+}
+
 /// Signed with an invitation's secret, which so stays out of the log.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Proof(pub(crate) UserId);
@@ -146,11 +180,8 @@ impl Application {
         self.profile.signer().user_id()
     }
 
-    pub(crate) fn inviter(&self) -> crate::log::Author {
-        crate::log::Author {
-            device: self.invitation.signer().device_id(),
-            user: self.invitation.by,
-        }
+    pub(crate) fn inviter(&self) -> Author {
+        Invitation::author(&self.invitation)
     }
 
     /// Whether its parts belong together, and to `team`.
@@ -168,6 +199,12 @@ impl Application {
 pub(crate) struct Admission {
     pub(crate) by: UserId,
     pub(crate) application: Signed<Application>,
+}
+
+impl Admission {
+    pub(crate) fn admitter(admission: &Signed<Self>) -> Author {
+        Author { device: admission.signer().device_id(), user: admission.by }
+    }
 }
 
 /// Signed by a user: "this device is no longer mine, and this is my new decryption key".
@@ -195,6 +232,16 @@ pub(crate) enum TeamOp {
         sealed: serde_bytes::ByteBuf,
     },
     Guardians(Signed<Guardians>),
+    // The rest are written from format level 2 on.
+    /// Records an invitation as it is made, so that it can be listed and revoked.
+    Invite(Box<Signed<Invitation>>),
+    Revoke(Hash),
+    /// Also confirms a user whose admission is in doubt.
+    SetRole(UserId, Role),
+    /// The author knew this user as a member before it heard of what put their admission in doubt.
+    Witness(UserId),
+    /// A new decryption key for the author's user.
+    Renew(Box<Renewal>),
 }
 
 /// Refuses a name for a user or device that could not stand in a path or an ACL.

@@ -9,6 +9,8 @@ mod members;
 mod merges;
 mod pushes;
 mod removals;
+mod retirement;
+mod roles;
 
 use std::{cell::Cell, collections::BTreeMap, fs, ops::ControlFlow, rc::Rc};
 
@@ -16,7 +18,7 @@ use packmule_bundle::{Format, Phrase, UserId};
 use tempfile::TempDir;
 
 use crate::{
-    Content, Directory, Editor, Error, Grants, Identity, Item, Keep, Level, Pass, Right, Role,
+    Content, Directory, Editor, Error, Grants, Identity, Item, Keep, Level, Member, Pass, Right, Role, Token,
     Verdict, View, When,
     db::encode,
     error::Result,
@@ -54,13 +56,7 @@ impl Replica {
 
     /// A user with a token from this one, who has met nobody.
     fn invitee(&self, name: &str, role: Role) -> Self {
-        let (token, phrase) = (
-            self.edit(|editor| editor.invite(role, 1, None, &[])).unwrap(),
-            Rc::new(Phrase::generate()),
-        );
-        let identity =
-            Identity::join(&phrase, &token.to_string().parse().unwrap(), name, name).unwrap();
-        Self::open(scratch(), identity, phrase)
+        Self::with_token(&self.token(role, 1).to_string().parse().unwrap(), name)
     }
 
     fn invite(&self, name: &str, role: Role) -> Self {
@@ -78,6 +74,31 @@ impl Replica {
         let home = scratch();
         fs::copy(self.home.path().join("log"), home.path().join("log")).unwrap();
         Self::open(home, Identity::load(self.home.path()).unwrap().unwrap(), self.phrase.clone())
+    }
+
+    /// A new user with `token`, who has met nobody.
+    fn with_token(token: &Token, name: &str) -> Self {
+        let phrase = Rc::new(Phrase::generate());
+        Self::open(scratch(), Identity::join(&phrase, token, name, name).unwrap(), phrase)
+    }
+
+    fn token(&self, role: Role, uses: u32) -> Token {
+        self.edit(|editor| editor.invite(role, uses, None, &[])).unwrap()
+    }
+
+    /// Retires another device of this user, with the phrase.
+    fn retire(&self, lost: &Self) {
+        self.edit(|editor| editor.retire_device(lost.identity.device(), Some(&self.phrase)))
+            .unwrap();
+    }
+
+    fn expel(&self, other: &Self) {
+        self.edit(|editor| editor.remove_member(other.user())).unwrap();
+    }
+
+    /// The user of `other`, as this replica knows them.
+    fn member(&self, other: &Self) -> Member {
+        self.directory.roster().member(other.user()).unwrap().clone()
     }
 
     fn user(&self) -> UserId {

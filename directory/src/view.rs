@@ -8,6 +8,7 @@ mod names;
 mod pushes;
 mod removals;
 mod sharing;
+mod unopened;
 mod unshared;
 mod versions;
 

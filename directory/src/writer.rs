@@ -15,7 +15,7 @@ use crate::{
         CHAINS, DECLARED, ENTRIES, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES,
         UNTENDED,
     },
-    team::{Credential, Event},
+    team::{Credential, Event, RenewedKey},
     tree::{NodeId, TreeOp},
 };
 
@@ -27,6 +27,8 @@ pub(crate) struct State {
     pub(crate) frontier: Frontier,
     pub(crate) events: Arc<Vec<Arc<Event>>>,
     pub(crate) roster: Arc<Roster>,
+    /// The user's decryption keys beyond those in `identity`.
+    pub(crate) renewed: Arc<Vec<RenewedKey>>,
 }
 
 impl State {
@@ -38,6 +40,7 @@ impl State {
             frontier,
             events: Arc::default(),
             roster: Arc::default(),
+            renewed: Arc::default(),
         };
         let mut events = Vec::new();
         for row in rows.scan(&TEAM_ENTRIES, &())? {
@@ -46,6 +49,7 @@ impl State {
             events.extend(team_events(&entry, &context));
         }
         state.roster = Arc::new(Roster::resolve(&events, &state.identity));
+        state.renewed = Arc::new(RenewedKey::open_new(&events, &state.identity, &[]));
         state.events = Arc::new(events);
         Ok(state)
     }
@@ -293,7 +297,7 @@ impl Writer<'_, '_> {
                 roster.standing(tip.author, dot.chain),
             ) {
                 (old, new) if old == new => {}
-                (Some(old), Some(new)) if old.role == new.role => {
+                (Some(old), Some(new)) if (old.role, old.former) == (new.role, new.former) => {
                     changed.push((dot.chain, old.until.min(new.until) + 1))
                 }
                 _ => changed.push((dot.chain, 0)),
@@ -320,6 +324,9 @@ impl Writer<'_, '_> {
             .chain([&NodeId::ROOT])
             .try_for_each(|node| self.tx.put(&UNTENDED, node, &()))?;
         self.state.roster = Arc::new(roster);
+        let State { events, identity, renewed, .. } = &mut self.state;
+        let opened = RenewedKey::open_new(events, identity, renewed);
+        Arc::make_mut(renewed).extend(opened);
         self.changes.team = true;
         self.update_identity(false);
         Ok(())

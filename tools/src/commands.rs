@@ -92,12 +92,24 @@ impl Command {
         )
     }
 
+    /// Whether it works through the agent, and has no words of its own for a device that is out.
+    fn needs_warning(&self) -> bool {
+        use Command::*;
+        !matches!(
+            self,
+            Demo(_) | Init(_) | Join(_) | Recover(_) | Run(_) | Status(_) | Completions(_) | Man(_)
+        )
+    }
+
     pub(crate) async fn run(self, session: &Session) -> Result<()> {
+        if self.needs_warning() {
+            team::warn_if_out(session).await;
+        }
         match self {
             Self::Demo(command) => command.run(session).await,
             Self::Init(command) => command.run(session),
             Self::Invite(command) => command.run(session).await,
-            Self::Join(command) => command.run(session),
+            Self::Join(command) => command.run(session).await,
             Self::Recover(command) => command.run(session),
             Self::Run(command) => command.run(session).await,
             Self::Status(command) => command.run(session).await,

@@ -40,7 +40,7 @@ impl Volume {
     }
 
     pub(crate) async fn entry(&self, select: impl Into<Select>) -> Result<Entry> {
-        let select = select.into();
+        let select = opened(select);
         in_time(|| self.client.entry(select.clone())).await
     }
 
@@ -53,7 +53,7 @@ impl Volume {
     }
 
     pub(crate) async fn list(&self, folder: &RawPath) -> Result<Entries> {
-        in_time(|| self.client.ls(folder)).await.map(Entries)
+        in_time(|| self.client.ls(opened(folder))).await.map(Entries)
     }
 
     /// The bytes that this device cannot give up, and those that it has room for.
@@ -128,6 +128,14 @@ impl Volume {
             _ => Err(Error::new(ErrorKind::NotAFolder, format!("{path} is not a folder"))),
         }
     }
+}
+
+/// A file system has no partial answer: one name without its key would put its whole folder out
+/// of use.
+fn opened(select: impl Into<Select>) -> Select {
+    let mut select = select.into();
+    select.skip_unopened = true;
+    select
 }
 
 /// What is in a folder, as it comes.

@@ -87,6 +87,8 @@ pub struct Select {
     pub at_ms: Option<i64>,
     /// Also look among what was deleted.
     pub deleted: bool,
+    /// Take names whose keys have not arrived for absent. Otherwise they are an error, `NotYet`.
+    pub skip_unopened: bool,
 }
 
 impl<P: Into<RawPath>> From<P> for Select {
@@ -140,6 +142,9 @@ pub struct Stat {
     pub folders: u64,
     /// Who may read and write it.
     pub access: Access,
+    /// How many names under it are left out, because this device has yet to get their keys.
+    #[serde(default)]
+    pub unopened: u64,
 }
 
 /// One device's share of an rnode's fragments.

@@ -26,6 +26,9 @@ pub struct Status {
     pub joined: bool,
     /// Whether it has been taken out of the team since.
     pub retired: bool,
+    /// What its user should know of its place in the team.
+    #[serde(default)]
+    pub membership: super::Membership,
     /// Why the last device that it tried turned it away.
     pub refusal: Option<String>,
     /// Where it listens for contacts.
@@ -145,6 +148,10 @@ impl FileCounts {
     /// All of them.
     pub fn total(&self) -> u64 {
         self.safe + self.at_risk + self.local_only
+    }
+
+    pub(crate) fn with_none_safe(self) -> Self {
+        Self { safe: 0, at_risk: self.at_risk + self.safe, ..self }
     }
 
     pub(crate) fn add(&mut self, state: State, files: u64) {

@@ -30,6 +30,8 @@ impl Default for Invite {
 #[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Invitation {
+    /// What `invite list` and `invite revoke` call it. `None` from an agent of the first release.
+    pub id: Option<String>,
     /// What `join` takes.
     pub token: String,
     /// The role that it offers.
@@ -38,6 +40,35 @@ pub struct Invitation {
     pub uses: u32,
     /// When it stops working, in milliseconds since 1970.
     pub expires_ms: Option<i64>,
+}
+
+/// An invitation that can still be used. Its token is kept nowhere.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OpenInvitation {
+    /// Its id.
+    pub id: String,
+    /// The role that it offers.
+    pub role: Role,
+    /// How many more users can join with it.
+    pub uses_left: u32,
+    /// When it stops working, in milliseconds since 1970.
+    pub expires_ms: Option<i64>,
+    /// Who made it.
+    pub by: UserId,
+    /// Their name.
+    pub by_name: String,
+}
+
+/// What a device's user should know of its place in the team.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Membership {
+    /// If the device is out of the team: why, and what to do.
+    pub out: Option<String>,
+    /// Other matters of members and keys that somebody has to see to.
+    pub warnings: Vec<String>,
 }
 
 /// A user who is or was in the team.
@@ -52,6 +83,10 @@ pub struct Member {
     pub role: Role,
     /// Whether they are out of the team.
     pub removed: bool,
+    /// Whether they joined through a device, admin or invitation that was being taken out of the
+    /// team, and no admin has confirmed them since.
+    #[serde(default)]
+    pub unconfirmed: bool,
     /// Whether they are this device's user.
     pub me: bool,
     /// Their devices that are in the team.
@@ -104,6 +139,22 @@ pub(crate) struct UserRequest {
 }
 
 #[derive(Serialize, Deserialize)]
+pub(crate) struct RoleRequest {
+    pub(crate) user: String,
+    pub(crate) role: Role,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RevokeRequest {
+    pub(crate) id: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct JoinRequest {
+    pub(crate) token: Secret,
+}
+
+#[derive(Serialize, Deserialize)]
 pub(crate) struct RetireRequest {
     pub(crate) device: String,
     pub(crate) phrase: Option<Secret>,
@@ -134,7 +185,7 @@ pub struct Released {
     pub share: String,
 }
 
-/// A recovery phrase as it was typed, wiped when dropped.
+/// A recovery phrase or a token as it was typed, wiped when dropped.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(from = "String", into = "String")]
 pub(crate) struct Secret(pub(crate) Zeroizing<String>);

@@ -158,12 +158,18 @@ pub struct Missing {
     pub paths: Vec<RawPath>,
     /// The devices that hold what is needed.
     pub waiting_for: Vec<Named>,
+    /// How many of the files have names that cannot be opened yet. `paths` has their folders.
+    #[serde(default)]
+    pub unopened: u64,
 }
 
 impl std::fmt::Display for Missing {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let paths: Vec<_> = self.paths.iter().map(ToString::to_string).collect();
         f.write_str(&paths.join(", "))?;
+        if self.unopened > 0 && self.unopened == self.files {
+            return write!(f, ": {} of the names there cannot be opened yet", self.unopened);
+        }
         if self.files > paths.len() as u64 {
             write!(f, " and {} more", self.files - paths.len() as u64)?;
         }
@@ -177,7 +183,12 @@ impl std::fmt::Display for Missing {
 
 impl From<&Missing> for Error {
     fn from(missing: &Missing) -> Self {
-        let next = "they have been asked for, so get it again later or with a longer --wait";
+        let next = match missing.unopened {
+            0 => "they have been asked for, so get it again later or with a longer --wait",
+            _ => {
+                "the keys come with a contact to a device that can read them; see `packmule status`"
+            }
+        };
         Self::new(super::ErrorKind::NotYet, format!("{missing}; {next}"))
     }
 }

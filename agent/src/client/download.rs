@@ -158,8 +158,11 @@ impl<W: FnMut(Progress)> Download<W> {
     /// The ids of the versions that are on the disk already, end to end, and their number.
     fn check_disk(&mut self, site: &Target, top: &Entry) -> Result<(Vec<u8>, u64)> {
         let client = self.client.clone();
+        let mut select = self.get.select.clone();
+        // The download itself reports them, after it has fetched the rest.
+        select.skip_unopened = true;
         let mut listing = match top.kind {
-            Kind::Folder => Some(self.wait(client.ls_recursive(self.get.select.clone()))?),
+            Kind::Folder => Some(self.wait(client.ls_recursive(select))?),
             _ => None,
         };
         let mut check = DiskCheck::new(site, self.replace);

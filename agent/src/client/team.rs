@@ -3,8 +3,9 @@
 
 use super::Client;
 use crate::api::{
-    Device, FormatLevel, GuardiansRequest, Invitation, Invite, Member, Plan, PlanRequest,
-    ReleaseRequest, Released, Result, RetireRequest, Status, Storage, UpgradeRequest, UserRequest,
+    Device, FormatLevel, GuardiansRequest, Invitation, Invite, JoinRequest, Member, Membership,
+    OpenInvitation, Plan, PlanRequest, ReleaseRequest, Released, Result, RetireRequest,
+    RevokeRequest, Role, RoleRequest, Status, Storage, UpgradeRequest, UserRequest,
 };
 
 impl Client {
@@ -21,6 +22,36 @@ impl Client {
     /// Makes an invitation. It takes an admin.
     pub async fn invite(&self, invite: &Invite) -> Result<Invitation> {
         self.call("/v1/invite", invite).await
+    }
+
+    /// The invitations that can still be used.
+    pub async fn invitations(&self) -> Result<Vec<OpenInvitation>> {
+        self.ask("/v1/invitations").await
+    }
+
+    /// Ends the invitation whose id starts with `id`. It takes an admin.
+    pub async fn revoke_invitation(&self, id: &str) -> Result<OpenInvitation> {
+        self.call("/v1/invitations/revoke", &RevokeRequest { id: id.into() }).await
+    }
+
+    /// Has a device that was turned away, or whose user was removed, apply with another `token`.
+    pub async fn join_again(&self, token: &str) -> Result<Device> {
+        self.call("/v1/join", &JoinRequest { token: token.to_owned().into() }).await
+    }
+
+    /// This device's place in the team. It is in [`status`](Self::status) too, which takes longer.
+    pub async fn membership(&self) -> Result<Membership> {
+        self.ask("/v1/membership").await
+    }
+
+    /// Promotes or demotes a user. It takes an admin.
+    pub async fn set_role(&self, user: &str, role: Role) -> Result<Member> {
+        self.call("/v1/members/role", &RoleRequest { user: user.into(), role }).await
+    }
+
+    /// Gives an unconfirmed user the role that they were invited to. It takes an admin.
+    pub async fn confirm_member(&self, user: &str) -> Result<Member> {
+        self.call("/v1/members/confirm", &UserRequest { user: user.into() }).await
     }
 
     /// The team's users, removed ones too.

@@ -194,6 +194,7 @@ impl Round<'_> {
             }
             next = walk.next(&pins.local).await?;
         }
+        has_keys &= walk.unopened.files == 0;
         self.wanted.extend(&packs);
         let bytes = |packs: &HashSet<PackId>| packs.iter().map(|pack| pack.size() as u64).sum();
         pin.bytes = bytes(&packs);

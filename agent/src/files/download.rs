@@ -122,7 +122,7 @@ impl<'a> Download<'a> {
         let absent = |file: &Found| {
             file.version.as_ref().is_none_or(|version| !present.contains(&version.id))
         };
-        self.pass(&top, absent).await?;
+        let unopened = self.pass(&top, absent).await?;
         if !self.patient && self.missing.files > 0 {
             self.report().await?;
             self.deadline = Some(Instant::now() + self.wait.unwrap_or(DEFAULT_WAIT));
@@ -131,10 +131,14 @@ impl<'a> Download<'a> {
                 (true, Missing::default(), BTreeSet::new());
             self.pass(&top, |file| left.contains(&key(file))).await?;
         }
+        self.missing.files += unopened.files;
+        self.missing.unopened = unopened.files;
+        self.missing.paths.extend(unopened.paths);
         self.report().await
     }
 
-    async fn pass(&mut self, top: &Arc<Found>, wanted: impl Fn(&Found) -> bool) -> Result<()> {
+    /// Returns what it could not even name.
+    async fn pass(&mut self, top: &Arc<Found>, wanted: impl Fn(&Found) -> bool) -> Result<Missing> {
         let (mut walk, mut batch) = (Walk::new(top.item.clone(), true), vec![top.clone()]);
         loop {
             for found in batch {
@@ -144,7 +148,9 @@ impl<'a> Download<'a> {
                     self.file(&found).await?;
                 }
             }
-            let Some(next) = walk.next(&self.files.local).await? else { return self.drain().await };
+            let Some(next) = walk.next(&self.files.local).await? else {
+                return self.drain().await.map(|()| walk.unopened);
+            };
             batch = next.into_iter().map(Arc::new).collect();
         }
     }
@@ -310,7 +316,7 @@ impl<'a> Download<'a> {
         }
         if self.request(file).await? && self.missing.files == 0 {
             let waiting_for = reading::holders_away(&self.files.fetcher, [pack].into()).await?;
-            let missing = Missing { files: 1, paths: vec![file.path()], waiting_for };
+            let missing = Missing { files: 1, paths: vec![file.path()], waiting_for, unopened: 0 };
             self.out.item(&Fetched::Waiting(missing)).await?;
             self.out.flush().await?;
         }

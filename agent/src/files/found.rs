@@ -87,7 +87,21 @@ pub(crate) fn find(view: &View, select: &Select) -> Result<Found> {
         None => When::Now,
     };
     let path = select.path.as_bytes();
-    let item = view.resolve(path, when).map_err(|error| match (Error::from(error), when) {
+    let item = view.resolve(path, when);
+    if matches!(item, Err(packmule_directory::Error::NotFound(_)))
+        && !select.skip_unopened
+        && let Some(folder) = view.unopened_on_way_to(path, when)?
+    {
+        return Err(Error::new(
+            ErrorKind::NotYet,
+            format!(
+                "{} may be among the names in {} that cannot be opened yet; see `packmule status`",
+                select.path,
+                folder.shown()
+            ),
+        ));
+    }
+    let item = item.map_err(|error| match (Error::from(error), when) {
         (error, When::At(_)) if error.kind == ErrorKind::NotFound => Error::new(
             error.kind,
             error.message.replace("does not exist", "did not exist at that time"),

@@ -81,6 +81,7 @@ impl Intake {
     pub(crate) fn new(files: &Arc<Files>, put: &Put) -> Result<Self> {
         let storage = StoragePolicy::new(&put.storage)?;
         let (path, grants, readers) = files.local.replica.read_blocking(|view| {
+            view.check_in_team()?;
             let path = change::absolute(view, &put.path)?;
             access::check_writable(view, &path)?;
             let unchosen = if put.acl.is_some() { path.parent() } else { path.clone() };

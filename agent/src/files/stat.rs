@@ -29,6 +29,7 @@ struct TreePacks {
     groups: HashMap<(Vec<PackId>, bool), u64>,
     /// Whether only this device knows of any of the folders.
     untold_folder: bool,
+    unopened: u64,
     folders: u64,
     size: u64,
 }
@@ -85,6 +86,7 @@ async fn walk(files: &Arc<Files>, select: Select) -> Result<(Arc<Found>, Arc<Tre
     while let Some(batch) = walk.next(&files.local).await? {
         batch.iter().for_each(|found| tree.add(found, &unshared));
     }
+    tree.unopened = walk.unopened.files;
     Ok((top.into(), tree.into()))
 }
 
@@ -150,7 +152,11 @@ impl TreePacks {
         // whole log has reached a peer.
         let untold_folder = any_untold && (self.untold_folder || parts.is_empty());
         parts.extend(untold_folder.then_some(State::LocalOnly));
-        let state = whole(parts).unwrap_or(State::Safe);
+        // A device that is out gets no news, and names that stay shut may be in any state.
+        let is_out = view.roster().why_out().is_some();
+        let known = if is_out || self.unopened > 0 { State::AtRisk } else { State::Safe };
+        let state = whole(parts).unwrap_or(State::Safe).min(known);
+        let files = if is_out { files.with_none_safe() } else { files };
         let untold = untold_folder || any_untold && self.has_untold();
         // Anything without content lives only in the directory, which at least one other device
         // has.
@@ -170,13 +176,14 @@ impl TreePacks {
             state,
             k,
             n,
-            tolerates: if untold { 0 } else { tolerates },
+            tolerates: if untold || is_out { 0 } else { tolerates },
             holders: fragments.iter().filter(|it| it.held > 0).map(|it| it.device).collect(),
             fragments,
             packs: packs.len(),
             layouts: layouts.into_values().collect(),
             files,
             folders: self.folders - u64::from(top.item.is_folder()),
+            unopened: self.unopened,
             access: access::of(view, &top.item)?,
         })
     }

@@ -3,11 +3,16 @@
 use packmule_directory::{Cursor, Item, View};
 
 use super::Found;
-use crate::{api::Result, state::Local};
+use crate::{
+    api::{Missing, Result},
+    state::Local,
+};
 
 /// Names held at once for each open folder, a few MiB. A larger folder is sorted in runs of this.
 const PAGE: usize = 32_000;
 const BATCH: usize = 256;
+/// Folders that are named for having unopened names.
+const LISTED: usize = 5;
 
 /// What is in a folder, by name, each folder before what is in it. No view of the directory stays
 /// open between batches, so a slow reader holds nothing up.
@@ -15,6 +20,8 @@ const BATCH: usize = 256;
 pub(crate) struct Walk {
     levels: Vec<Level>,
     recursive: bool,
+    /// What has been left out so far because this device lacks its key.
+    pub(crate) unopened: Missing,
 }
 
 struct Level {
@@ -27,7 +34,7 @@ struct Level {
 
 impl Walk {
     pub(crate) fn new(folder: Item, recursive: bool) -> Self {
-        let mut walk = Self { levels: Vec::new(), recursive };
+        let mut walk = Self { recursive, ..Self::default() };
         walk.enter(folder);
         walk
     }
@@ -58,7 +65,12 @@ impl Walk {
                 }
                 batch.push(Found::new(view, item)?);
             } else if let Some(from) = level.next {
-                let (mut items, next) = view.page(&level.folder, from, PAGE)?;
+                let Missing { files, paths, unopened, .. } = &mut self.unopened;
+                let (mut items, next) = view.page_counting(&level.folder, from, PAGE, unopened)?;
+                if *unopened > std::mem::replace(files, *unopened) && paths.len() < LISTED {
+                    paths.push(level.folder.path().into());
+                    paths.dedup();
+                }
                 items.sort_unstable_by(|one, other| other.path().cmp(one.path()));
                 (level.items, level.next) = (items, next.map(Some));
             } else {

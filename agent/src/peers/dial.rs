@@ -60,7 +60,8 @@ fn targets(peers: &Peers) -> HashSet<Target> {
     let config = &peers.local.config;
     let mut named: Vec<_> =
         config.peers.iter().filter_map(|peer| host_and_port(peer).ok()).collect();
-    if !peers.local.replica.roster().joined() {
+    let roster = peers.local.replica.roster();
+    if !roster.joined() || roster.why_out().is_some() {
         let inviter = peers.local.first_addresses.iter();
         named.extend(inviter.map(|address| (address.ip().to_string(), address.port())));
     }

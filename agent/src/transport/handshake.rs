@@ -3,8 +3,11 @@
 //! A stranger learns nothing but this device's public key: passes, which hold names, are shown
 //! only to one that knows the team's id or has shown a good pass itself.
 
+use std::time::Duration;
+
 use packmule_bundle::{Format, Hash, PublicKey, TeamId, UserId};
-use packmule_directory::{Pass, Verdict, wall_clock};
+use packmule_directory::{EntryId, Pass, Verdict, wall_clock};
+use packmule_env::time::timeout;
 use packmule_router::Peer;
 use quinn::{Connection, ConnectionError, Side};
 use serde::{Deserialize, Serialize};
@@ -19,6 +22,12 @@ use crate::{
 const PROTOCOLS: (u16, u16) = (1, 1);
 /// The close code that comes with a reason for the operator.
 const REFUSED: u32 = 1;
+/// The whole reason that the first release gives to a device that is out.
+const REMOVED: &str = "it was removed from the team";
+/// Comes between a reason and the id of the entry that took the device out.
+const REMOVAL: &str = "; entry ";
+/// How long a device that is out gets to check the pass of the one that tells it so.
+const LAST_WORD: Duration = Duration::from_secs(10);
 
 /// Its layout never changes, so that any two releases can find a version to agree on.
 #[derive(Serialize, Deserialize)]
@@ -53,6 +62,14 @@ pub(crate) struct Accepted {
     pub(crate) notes: Stream,
 }
 
+/// What a handshake found out about the other end, even if it failed.
+#[derive(Default)]
+struct Learnt {
+    is_in_team: bool,
+    /// The entry that took it out of the team.
+    removal: Option<EntryId>,
+}
+
 /// Runs the handshake. An error of kind `Denied` says why one end turned the other away.
 pub(crate) async fn shake(
     local: &Local,
@@ -60,19 +77,35 @@ pub(crate) async fn shake(
     connection: &Connection,
     key: PublicKey,
 ) -> Result<Accepted> {
-    let error = match exchange(local, run, connection, key).await {
-        Ok(accepted) => return Ok(accepted),
+    let mut learnt = Learnt::default();
+    let error = match exchange(local, run, connection, key, &mut learnt).await {
+        Ok(accepted) => {
+            if local.replica.roster().dismissed_by() == Some(key.device_id()) {
+                local.replica.edit(|editor| Ok(editor.clear_dismissal()?)).await?;
+            }
+            return Ok(accepted);
+        }
         Err(error) => error,
     };
     let address = connection.remote_address();
     let message = match connection.close_reason() {
         Some(ConnectionError::ApplicationClosed(close)) if close.error_code == REFUSED.into() => {
             let reason = String::from_utf8_lossy(&close.reason);
+            let (reason, entry) = match reason.split_once(REMOVAL) {
+                Some((reason, entry)) => (reason, entry.parse().ok()),
+                None => (&reason[..], None),
+            };
+            if learnt.is_in_team && (entry.is_some() || reason == REMOVED) {
+                let by = key.device_id();
+                local.replica.edit(move |editor| Ok(editor.note_dismissal(by, entry)?)).await?;
+            }
             let reason: String = reason.chars().filter(|c| !c.is_control()).take(200).collect();
             format!("{address} turned this device away: {reason}")
         }
         _ if error.kind == ErrorKind::Denied => {
-            connection.close(REFUSED.into(), error.message.as_bytes());
+            let removal = learnt.removal.map(|entry| format!("{REMOVAL}{entry}"));
+            let reason = format!("{error}{}", removal.unwrap_or_default());
+            connection.close(REFUSED.into(), reason.as_bytes());
             format!("the device at {address} was turned away: {error}")
         }
         _ => return Err(error),
@@ -85,6 +118,7 @@ async fn exchange(
     run: [u8; 8],
     connection: &Connection,
     key: PublicKey,
+    learnt: &mut Learnt,
 ) -> Result<Accepted> {
     let side = connection.side();
     let stream = match side {
@@ -115,7 +149,21 @@ async fn exchange(
     if greeting.team.is_some() {
         notes.out.send(&pass(None).await?).await?;
     }
-    let user = judge(local, notes.back.receive().await?, key).await?;
+    let shown: Pass = notes.back.receive().await?;
+    let claimed = shown.user(key);
+    let user = match judge(local, shown, key).await {
+        Ok(user) => user,
+        Err(refusal) => {
+            learnt.removal =
+                claimed.and_then(|user| local.replica.roster().removal_of(key.device_id(), user));
+            // Closing drops what is unread, and it believes only a device whose pass it has seen.
+            if greeting.team.is_some() && (learnt.removal.is_some() || refusal.message == REMOVED) {
+                _ = timeout(LAST_WORD, notes.back.receive::<Welcome>()).await;
+            }
+            return Err(refusal);
+        }
+    };
+    learnt.is_in_team = true;
     if greeting.team.is_none() {
         notes.out.send(&pass(Some(user)).await?).await?;
     }

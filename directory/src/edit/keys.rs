@@ -83,11 +83,18 @@ impl Editor<'_, '_, '_> {
     fn audience(&self, id: NodeId, node: &Node) -> Vec<Audience> {
         let roster = self.view().roster();
         let user = |user| {
-            roster.file_user(user).map(|member| Audience::User(user, member.epoch, member.sealing))
+            let (epoch, sealing) = roster.file_user(user)?.current_key();
+            Some(Audience::User(user, epoch, sealing))
         };
         match &node.acl {
             _ if id == NodeId::ROOT => {
-                roster.members().filter_map(|member| user(member.id)).collect()
+                let is_trusted = |id: &UserId| *id == self.view().me() || !roster.is_held_back(*id);
+                roster
+                    .members()
+                    .map(|member| member.id)
+                    .filter(is_trusted)
+                    .filter_map(user)
+                    .collect()
             }
             None => {
                 let users = node.shares.keys().copied().filter_map(user);
@@ -130,9 +137,15 @@ impl Editor<'_, '_, '_> {
                 },
                 Audience::User(user, epoch, sealing) => {
                     let to = Recipient::User(user, epoch);
-                    // A user who published an unusable key must not stop the others from getting theirs.
-                    if let Ok(sealed) = sealing.seal(&Purpose::Key(at.0).context(), key.expose()) {
-                        self.emit(Op::Wrap(Wrap { key: at, to, sealed }))?;
+                    // A device that lacks its user's newest key must still read what it writes.
+                    let is_behind = user == self.view().me() && self.view().lacks_user_key();
+                    let own = is_behind.then_some(self.writer.state.identity.certificate.sealing);
+                    let context = Purpose::Key(at.0).context();
+                    for sealing in own.into_iter().chain([sealing]) {
+                        // A user who published an unusable key must not keep the others from theirs.
+                        if let Ok(sealed) = sealing.seal(&context, key.expose()) {
+                            self.emit(Op::Wrap(Wrap { key: at, to, sealed }))?;
+                        }
                     }
                     reached.push(to);
                 }
@@ -164,7 +177,7 @@ impl Editor<'_, '_, '_> {
         let acl = view.rules().acl(at.0)?;
         for row in view.rows.scan(&WRAPS, &at)? {
             let ((_, to, (device, _)), wrap) = row?;
-            let reads = view.roster().file_user(wrap.by).is_some() && acl.right(wrap.by).is_some();
+            let reads = view.key_holder(wrap.by, &acl).is_some();
             if reads && view.roster().is_current(Author { device, user: wrap.by }) {
                 reached.push(to);
             }
@@ -197,6 +210,7 @@ impl Editor<'_, '_, '_> {
     pub(super) fn hand_out_keys(&mut self) -> Result<()> {
         let state = &self.writer.state;
         let able = state.roster.is_current(state.author)
+            && state.roster.why_out().is_none()
             && state.roster.file_user(state.author.user).is_some();
         loop {
             let next = self.view().rows.scan(&UNTENDED, &())?.next().transpose()?;

@@ -1,31 +1,52 @@
 //! Changes to who is in the team.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use packmule_bundle::{DeviceId, EpochKey, Hash, Key, Phrase, SigningKey, UserId};
-use zeroize::Zeroizing;
+use packmule_bundle::{DeviceId, Hash, Key, Phrase, SigningKey, TeamId, UserId};
 
 use super::Editor;
 use crate::{
-    Applicant, Error, Identity, Role, Token,
-    db::encode,
+    Applicant, Device, EntryId, Error, Identity, Level, Member, OpenInvitation, Role, Token,
+    db::Be,
     error::Result,
-    log::{Op, parents_digest},
-    team::{Admission, Credential, Guardians, Invitation, Rekey, TeamOp},
+    log::{Dot, Op, parents_digest},
+    tables::CHAINS,
+    team::{Admission, Applications, Credential, Dismissal, Guardians, Invitation, Rekey, TeamOp},
 };
 
-const HANDED: &[u8] = b"user key";
 /// More would not fit in a QR code that a phone reads from a terminal.
 const MAX_ADDRESSES: usize = 3;
 
-pub(crate) fn open_handed(identity: &Identity, sealed: &[u8]) -> Option<EpochKey> {
-    postcard::from_bytes(&Zeroizing::new(identity.opening_key().open(HANDED, sealed).ok()?)).ok()
-}
-
 impl Editor<'_, '_, '_> {
     fn team_op(&mut self, op: TeamOp) -> Result<()> {
-        self.emit(Op::Team(Box::new(op)))?;
+        self.emit_team(op)?;
         self.tend()
+    }
+
+    pub(super) fn emit_team(&mut self, op: TeamOp) -> Result<()> {
+        self.emit(Op::Team(Box::new(op))).map(drop)
+    }
+
+    fn check_level(&self, to: &str) -> Result<()> {
+        if self.view().level() > Level::FIRST {
+            return Ok(());
+        }
+        Err(Error::NotYet(format!(
+            "the team must be at format level 2 to {to}; see `packmule upgrade`"
+        )))
+    }
+
+    fn known_member(&self, user: UserId) -> Result<&Member> {
+        self.writer.state.roster.member(user).ok_or_else(|| {
+            Error::NotFound(format!("this device knows no user {user}; see `packmule members`"))
+        })
+    }
+
+    fn set_identity(&mut self, identity: Identity) -> Result<()> {
+        self.finish()?;
+        (self.writer.state.identity, self.writer.roster_due) = (Arc::new(identity), true);
+        self.writer.update_roster()?;
+        self.writer.fold()
     }
 
     /// Puts this device in the log if it is not there, as on its first start.
@@ -47,6 +68,7 @@ impl Editor<'_, '_, '_> {
     }
 
     pub(super) fn as_admin(&self, to: &str) -> Result<()> {
+        self.view().check_in_team()?;
         let state = &self.writer.state;
         match state.roster.active(state.author.device) {
             _ if !state.roster.joined => {
@@ -81,44 +103,182 @@ impl Editor<'_, '_, '_> {
             expires,
             key: SigningKey::from_seed(&secret).public(),
         };
+        let invitation = self.sign(invitation);
+        if self.view().level() > Level::FIRST {
+            self.team_op(TeamOp::Invite(Box::new(invitation.clone())))?;
+        }
         Ok(Token {
-            invitation: self.sign(invitation),
+            invitation,
             secret,
             addresses: addresses.iter().take(MAX_ADDRESSES).copied().collect(),
         })
     }
 
-    /// Honours an invitation.
-    pub fn admit(&mut self, Applicant(application): Applicant) -> Result<()> {
-        let roster = self.view().roster();
-        // Another contact may have admitted this user, or used up the invitation, meanwhile.
-        if roster.member(application.user()).is_some_and(|member| !member.removed) {
-            return Ok(());
-        }
-        if let Some(reason) = roster.objection(&application, self.time) {
-            return Err(Error::Denied(reason.into()));
-        }
-        let admission = self.sign(Admission { by: self.view().me(), application: *application });
-        self.team_op(TeamOp::Admit(Box::new(admission)))
+    /// Ends the invitation whose id starts with `id`. Those who have joined with it stay.
+    pub fn revoke_invitation(&mut self, id: &str) -> Result<OpenInvitation> {
+        self.as_admin("revoke an invitation")?;
+        self.check_level("revoke an invitation")?;
+        let found = self.view().roster().find_invitation(id)?;
+        self.team_op(TeamOp::Revoke(found.id))?;
+        Ok(OpenInvitation { uses_left: 0, ..found })
     }
 
-    /// Takes a user and all their devices out of the team.
-    pub fn remove_member(&mut self, user: UserId) -> Result<()> {
-        self.as_admin("remove a member")?;
-        match self.view().roster().member(user) {
-            None => Err(Error::NotFound(format!(
-                "this device knows no user {user}; see `packmule members`"
-            ))),
-            Some(_) if user == self.view().me() => {
-                Err(Error::Invalid("you cannot remove yourself; ask another admin".into()))
+    /// Honours an invitation.
+    pub fn admit(&mut self, Applicant(applications): Applicant) -> Result<()> {
+        let (applications, is_new) = match applications {
+            Applications::New(application) => (vec![*application], true),
+            Applications::Doubtful(applications) => (applications, false),
+        };
+        for application in applications {
+            let view = self.view();
+            // Another contact may have admitted this user, or used up the invitation, meanwhile.
+            if view.roster().member(application.user()).is_some_and(|member| !member.removed) {
+                continue;
             }
-            Some(_) => self.team_op(TeamOp::Remove(user)),
+            if let Some(reason) = view.objection(&application, self.time).filter(|_| is_new) {
+                return Err(Error::Denied(reason.into()));
+            }
+            let (user, by) = (application.user(), view.me());
+            let admission = self.sign(Admission { by, application });
+            self.team_op(TeamOp::Admit(Box::new(admission)))?;
+            if self.view().roster().member(user).is_none_or(|member| member.removed) {
+                return Err(Error::Denied(
+                    "its invitation does not hold; ask for a new one".into(),
+                ));
+            }
         }
+        Ok(())
+    }
+
+    /// Has this device ask to be admitted with another invitation, as the same user. It must have
+    /// been turned away, or not been admitted yet.
+    pub fn join_again(&mut self, token: &Token) -> Result<()> {
+        let (identity, roster) = (self.writer.state.identity.clone(), self.view().roster());
+        let refuse = |why: &str| Err(Error::Invalid(why.into()));
+        let Some(member) = roster.member(identity.user()) else {
+            return refuse("it was made with `recover`, and has not met its team yet");
+        };
+        if roster.team != Some(token.invitation.team) {
+            return refuse("it belongs to another team than this invitation");
+        } else if roster.device(identity.device()).is_some_and(|it| it.retired) && !member.removed {
+            return refuse("it was retired, and cannot come back");
+        } else if roster.joined && roster.why_out().is_none() {
+            return refuse("it is in the team, as far as it has heard");
+        }
+        let profile = member.profile.clone();
+        self.set_identity(Identity::clone(&identity).applying(profile, token))
+    }
+
+    /// Takes the word of `by`, a device of the team, that `entry` took this device out of it.
+    pub fn note_dismissal(&mut self, by: DeviceId, entry: Option<EntryId>) -> Result<()> {
+        let is_known = entry.map_or(Ok(false), |entry| self.view().has_all(&[entry]))?;
+        if is_known || self.view().roster().why_out().is_some() {
+            return Ok(());
+        }
+        self.set_dismissal(Some(Dismissal { by, entry }))
+    }
+
+    /// Forgets that word, since its device has let this one in again.
+    pub fn clear_dismissal(&mut self) -> Result<()> {
+        self.set_dismissal(None)
+    }
+
+    /// A stolen device could say so falsely, and that must not keep it from being taken out.
+    fn disbelieve(&mut self, is_suspect: impl Fn(&Device) -> bool) -> Result<()> {
+        let roster = self.view().roster();
+        match roster.dismissed_by().and_then(|by| roster.device(by)) {
+            Some(by) if is_suspect(by) => self.clear_dismissal(),
+            _ => Ok(()),
+        }
+    }
+
+    fn set_dismissal(&mut self, dismissal: Option<Dismissal>) -> Result<()> {
+        let mut identity = Identity::clone(&self.writer.state.identity);
+        identity.dismissal = dismissal;
+        self.set_identity(identity)
+    }
+
+    /// Takes a user and all their devices out of the team, and revokes their invitation.
+    pub fn remove_member(&mut self, user: UserId) -> Result<()> {
+        self.disbelieve(|by| by.user == user)?;
+        self.as_admin("remove a member")?;
+        if self.known_member(user)?.id == self.view().me() {
+            return Err(Error::Invalid("you cannot remove yourself; ask another admin".into()));
+        }
+        self.team_op(TeamOp::Remove(user))
+    }
+
+    /// Promotes or demotes a user. What they did in their former role stands.
+    pub fn set_role(&mut self, user: UserId, role: Role) -> Result<()> {
+        self.as_admin("change a role")?;
+        self.check_level("change a role")?;
+        let (roster, member) = (self.view().roster(), self.known_member(user)?);
+        let is_other_admin = |it: &Member| it.id != user && it.role == Role::Admin && !it.removed;
+        let is_founder = roster.team == Some(TeamId::founded_by(user));
+        let name = &member.name;
+        if member.removed {
+            Err(Error::NotFound(format!("{name} is out of the team; invite them again")))
+        } else if member.role == role && !member.unconfirmed {
+            Ok(())
+        } else if is_founder && user != self.view().me() && role.at_most(member.role) == role {
+            Err(Error::Denied(format!(
+                "{name} founded the team, so only they can lower their role; ask them to run this command"
+            )))
+        } else if role != Role::Admin && !roster.members().any(is_other_admin) {
+            Err(Error::Denied("the team needs an admin; make someone else one first".into()))
+        } else {
+            self.team_op(TeamOp::SetRole(user, role))
+        }
+    }
+
+    /// Gives an [unconfirmed](Member::unconfirmed) user the role that they were invited to.
+    pub fn confirm_member(&mut self, user: UserId) -> Result<()> {
+        let member = self.known_member(user)?;
+        self.set_role(user, if member.unconfirmed { member.offered } else { member.role })
+    }
+
+    /// Speaks for each user in doubt whom this device knew before it heard of the cause.
+    pub(super) fn witness(&mut self) -> Result<()> {
+        let state = self.writer.state.clone();
+        let (roster, me) = (&state.roster, state.author);
+        if !roster.joined || !roster.is_current(me) || roster.doubts.contains_key(&me.user) {
+            return Ok(());
+        }
+        for (&user, doubt) in roster.doubts.iter().filter(|(_, doubt)| !doubt.witnessed) {
+            let has_spoken = state.events.iter().any(|event| {
+                event.context.author == me && matches!(event.op, TeamOp::Witness(it) if it == user)
+            });
+            if !has_spoken
+                && self.had_seen_before(&self.known_member(user)?.admitted, doubt.cause)?
+            {
+                self.emit_team(TeamOp::Witness(user))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether an entry by this device had seen one of `earlier`, and not `later`.
+    fn had_seen_before(&self, earlier: &[Dot], later: Dot) -> Result<bool> {
+        let (view, state) = (self.view(), &self.writer.state);
+        let from = Be(earlier.iter().map(|dot| dot.lamport).min().unwrap_or(u64::MAX));
+        for (dot, _) in state.frontier.tips().filter(|(_, tip)| tip.author == state.author) {
+            let chain = Be(dot.chain.into());
+            for row in view.rows.scan_from(&CHAINS, &chain, &(chain, from))? {
+                let seen = view.meta(row?.1)?.clock;
+                if seen.covers(later) {
+                    break;
+                } else if earlier.iter().any(|dot| seen.covers(*dot)) {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 
     /// Takes a device out of the team. With its user's `phrase` that user also moves to a new
     /// decryption key; without, it takes an admin.
     pub fn retire_device(&mut self, device: DeviceId, phrase: Option<&Phrase>) -> Result<()> {
+        self.disbelieve(|by| by.id == device)?;
         let roster = self.writer.state.roster.clone();
         let owner = roster.device(device).and_then(|device| roster.member(device.user));
         let owner = owner
@@ -143,8 +303,10 @@ impl Editor<'_, '_, '_> {
         })?;
         let rekey =
             Rekey { at, retired: device, epoch: key.epoch(), sealing: key.opening_key().public() };
-        std::sync::Arc::make_mut(&mut self.writer.state.identity).user_key = key;
-        self.team_op(TeamOp::Rekey(phrase.signing_key().sign(rekey)))
+        Arc::make_mut(&mut self.writer.state.identity).user_key = key;
+        self.emit_team(TeamOp::Rekey(phrase.signing_key().sign(rekey)))?;
+        self.renew_with(phrase)?;
+        self.tend()
     }
 
     /// Splits the user's recovery secret among `guardians`, of whom `threshold` can restore it.
@@ -163,39 +325,10 @@ impl Editor<'_, '_, '_> {
 
     /// What ties a statement made with `phrase` to the next operation's entry.
     fn authorised_by(&mut self, phrase: &Phrase) -> Result<Hash> {
+        self.view().check_in_team()?;
         if phrase.user() != self.view().me() {
             return Err(Error::Denied("this is another user's recovery phrase".into()));
         }
         Ok(parents_digest(&self.entry()?.body.parents))
-    }
-
-    /// Seals the user's current decryption key to their other devices that may lack it.
-    pub(super) fn hand_user_key(&mut self) -> Result<()> {
-        let state = self.writer.state.clone();
-        let key = &state.identity.user_key;
-        let current = state
-            .roster
-            .member(state.author.user)
-            .is_some_and(|member| member.epoch == key.epoch());
-        if key.epoch() == 0 || !current || !state.roster.is_current(state.author) {
-            return Ok(());
-        }
-        for device in state
-            .roster
-            .devices()
-            .filter(|device| device.user == state.author.user && !device.retired)
-        {
-            if device.handed.iter().all(|(epoch, _)| *epoch != key.epoch())
-                && let Ok(sealed) = device.sealing.seal(HANDED, &Zeroizing::new(encode(key)))
-            {
-                let op = TeamOp::HandKey {
-                    device: device.id,
-                    epoch: key.epoch(),
-                    sealed: sealed.into(),
-                };
-                self.emit(Op::Team(Box::new(op)))?;
-            }
-        }
-        Ok(())
     }
 }

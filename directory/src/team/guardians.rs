@@ -55,8 +55,9 @@ impl Guardians {
                             roster.user_name(user)
                         ))
                     })?;
-                let sealed = guardian.sealing.seal(KEPT, &Zeroizing::new(Vec::from(&share)))?;
-                Ok((user, guardian.epoch, sealed.into()))
+                let (epoch, sealing) = guardian.current_key();
+                let sealed = sealing.seal(KEPT, &Zeroizing::new(Vec::from(&share)))?;
+                Ok((user, epoch, sealed.into()))
             },
         );
         Ok(Self { at, threshold, shares: shares.collect::<Result<_>>()? })
@@ -105,12 +106,12 @@ impl View<'_> {
             .ok_or_else(not_guardian)?;
         let (_, epoch, sealed) =
             guardians.shares.iter().find(|share| share.0 == self.me()).ok_or_else(not_guardian)?;
-        let key = self.state.identity.user_key.at(*epoch).ok_or_else(|| {
+        let share = self.open_as_user(*epoch, KEPT, sealed).ok_or_else(|| {
             Error::NotYet(
                 "this device has yet to get your current key from another of yours".into(),
             )
         })?;
-        let share = Zeroizing::new(key.opening_key().open(KEPT, sealed)?);
+        let share = Zeroizing::new(share);
         let sealed = device.seal(RELEASED, &share)?.into();
         let split = guardians.digest().prefix();
         Ok(to_text(SHARE_PREFIX, &Released { user, split, threshold: guardians.threshold, sealed }))

@@ -9,7 +9,7 @@ use packmule_env::fs;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{Application, Certificate, Profile, Proof, Token, check_name};
+use super::{Application, Certificate, Dismissal, Profile, Proof, Token, check_name};
 use crate::{Error, error::Result, log::Author};
 
 /// Two copies, because a damaged one would cut the device off from all that only it has.
@@ -32,6 +32,9 @@ pub struct Identity {
     pub(crate) user_key: EpochKey,
     pub(crate) credential: Credential,
     addresses: Vec<SocketAddr>,
+    /// Kept in a file of its own, so that the first release still opens the home.
+    #[serde(skip)]
+    pub(crate) dismissal: Option<Dismissal>,
 }
 
 /// Its version stands for that of the whole home folder.
@@ -56,6 +59,7 @@ impl Identity {
             user_key,
             credential: Credential::Recovered(None),
             addresses: Vec::new(),
+            dismissal: None,
         })
     }
 
@@ -75,14 +79,20 @@ impl Identity {
     /// The first device of a user who was invited.
     pub fn join(phrase: &Phrase, token: &Token, name: &str, device_name: &str) -> Result<Self> {
         let identity = Self::new(phrase, device_name, 0)?;
-        let application = identity.signing_key().sign(Application {
-            profile: identity.profile(phrase, token.invitation.team, name)?,
-            certificate: identity.certificate.clone(),
+        let profile = identity.profile(phrase, token.invitation.team, name)?;
+        Ok(identity.applying(profile, token))
+    }
+
+    /// This device, asking to be admitted with `token`.
+    pub(crate) fn applying(self, profile: Signed<Profile>, token: &Token) -> Self {
+        let application = self.signing_key().sign(Application {
+            profile,
+            certificate: self.certificate.clone(),
             invitation: token.invitation.clone(),
-            proof: SigningKey::from_seed(&token.secret).sign(Proof(phrase.user())),
+            proof: SigningKey::from_seed(&token.secret).sign(Proof(self.user())),
         });
         let credential = Credential::Invited(Box::new(application));
-        Ok(Self { credential, addresses: token.addresses.clone(), ..identity })
+        Self { credential, addresses: token.addresses.clone(), ..self }
     }
 
     /// A further device of a user who is in a team already.
@@ -97,7 +107,7 @@ impl Identity {
             match fs::read(home.join(name)).map(Zeroizing::new) {
                 Ok(bytes) => match bytes.split_last_chunk::<32>() {
                     Some((body, check)) if check == Hash::of(body).as_bytes() => {
-                        sound.push(Self::decode(body)?)
+                        sound.push(Self { dismissal: Dismissal::load(home), ..Self::decode(body)? })
                     }
                     _ => damaged += 1,
                 },
@@ -120,7 +130,8 @@ impl Identity {
     pub fn save(&self, home: &Path) -> Result<()> {
         let body = Zeroizing::new(self.encode());
         let content = Zeroizing::new([&body[..], Hash::of(&body).as_bytes()].concat());
-        Ok(FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?)
+        FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?;
+        Ok(Dismissal::save(self.dismissal, home)?)
     }
 
     /// The user's GUID.

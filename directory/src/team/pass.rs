@@ -8,8 +8,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use packmule_bundle::{DeviceId, Format, PublicKey, Signed, TeamId, UserId};
 use serde::{Deserialize, Serialize};
 
-use super::{Admission, Application, Certificate, Credential, Profile, Role, Roster};
-use crate::{View, log::Author};
+use super::{
+    Admission, Application, Certificate, Credential, Profile, Role, Roster,
+    authority::{Cut, Subject},
+};
+use crate::{Level, View, log::Author};
+
+const REMOVED: &str = "it was removed from the team";
 
 /// What a device shows at the start of a contact.
 #[derive(Default, Serialize, Deserialize)]
@@ -17,7 +22,7 @@ pub struct Pass {
     founder: Option<Signed<Profile>>,
     admissions: Vec<Signed<Admission>>,
     certificates: Vec<Signed<Certificate>>,
-    /// From a device that has not seen itself admitted.
+    /// From a device that has not seen itself admitted, or that joins again.
     application: Option<Box<Signed<Application>>>,
 }
 
@@ -27,7 +32,14 @@ impl Format for Pass {
 }
 
 /// A new user whose invitation holds.
-pub struct Applicant(pub(crate) Box<Signed<Application>>);
+pub struct Applicant(pub(crate) Applications);
+
+pub(crate) enum Applications {
+    New(Box<Signed<Application>>),
+    /// Honoured already, on the strength of a device or an admin that is out now. They go in the log
+    /// before the contact starts, so that the team sees who has come in that way.
+    Doubtful(Vec<Signed<Application>>),
+}
 
 /// What to do with the bearer of a pass.
 #[non_exhaustive]
@@ -46,7 +58,11 @@ impl View<'_> {
     pub fn pass(&self, guest: Option<UserId>) -> Pass {
         let (roster, identity) = (self.roster(), &self.state.identity);
         let mut pass = Pass { certificates: vec![identity.certificate.clone()], ..Pass::default() };
-        if let (false, Credential::Invited(application)) = (roster.joined, &identity.credential) {
+        let first = roster.member(identity.user()).and_then(|member| member.admission.as_ref());
+        if let Credential::Invited(application) = &identity.credential
+            && (!roster.joined
+                || first.is_none_or(|first| first.application.digest() != application.digest()))
+        {
             pass.application = Some(application.clone());
         }
         let mut users: Vec<_> = guest.into_iter().chain([identity.user()]).collect();
@@ -60,7 +76,7 @@ impl View<'_> {
                 pass.founder = Some(member.profile.clone());
                 continue;
             };
-            for author in [admitter(admission), admission.application.inviter()] {
+            for author in [Admission::admitter(admission), admission.application.inviter()] {
                 users.push(author.user);
                 pass.certificates.extend(
                     roster.certificates.get(&author).filter(|_| devices.insert(author)).cloned(),
@@ -85,9 +101,14 @@ impl View<'_> {
         };
         let Some(user) = pass.user(key) else { return Verdict::Refused("it has no certificate") };
         let bearer = Author { device: key.device_id(), user };
-        let vouched = Vouched::by(&pass, roster, team);
-        if vouched.role(bearer).is_some() {
+        if Vouched::by(&pass, roster, team, false).is_in(bearer) {
             return Verdict::Member(user);
+        }
+        let is_out =
+            roster.cuts.iter().any(|cut| cut.hits(bearer)) || roster.lapsed.contains(&user);
+        let doubtful = Vouched::by(&pass, roster, team, true);
+        if !is_out && self.level() > Level::FIRST && doubtful.is_in(bearer) {
+            return Verdict::Applicant(user, Applicant(Applications::Doubtful(doubtful.unknown)));
         }
         let sound = |application: &Signed<Application>| {
             application.signer() == key && Application::is_sound(application, team)
@@ -96,15 +117,33 @@ impl View<'_> {
             .application
             .filter(|application| sound(application) && application.user() == user)
         {
-            _ if roster.cuts.iter().any(|cut| cut.hits(bearer)) => {
-                Verdict::Refused("it was removed from the team")
-            }
+            None if is_out => Verdict::Refused(REMOVED),
             None => Verdict::Refused("it is not in this team"),
-            Some(application) => match roster.objection(&application, now) {
+            Some(application) => match self.objection(&application, now) {
                 Some(reason) => Verdict::Refused(reason),
-                None => Verdict::Applicant(user, Applicant(application)),
+                None => Verdict::Applicant(user, Applicant(Applications::New(application))),
             },
         }
+    }
+
+    /// Why this device cannot admit the user who made `application`.
+    pub(crate) fn objection(&self, application: &Application, now: i64) -> Option<&'static str> {
+        let (roster, user) = (self.roster(), application.user());
+        let bearer = Author { device: application.certificate.device.device_id(), user };
+        for cut in roster.cuts.iter().filter(|cut| cut.hits(bearer)) {
+            if cut.subject != Subject::User(user) {
+                return Some(REMOVED);
+            } else if self.level() == Level::FIRST {
+                return Some(
+                    "it was removed from the team, and can join again only once `packmule upgrade` shows level 2",
+                );
+            } else if !roster.invitations.follows(application.invitation.digest(), cut) {
+                return Some(
+                    "it was removed from the team, and its invitation is older than that, or news of it has yet to come",
+                );
+            }
+        }
+        roster.objection(&application.invitation, Some(user), now)
     }
 }
 
@@ -116,45 +155,19 @@ impl Pass {
     }
 }
 
-fn admitter(admission: &Signed<Admission>) -> Author {
-    Author { device: admission.signer().device_id(), user: admission.by }
-}
-
-impl Roster {
-    /// Why this device cannot honour an invitation.
-    pub(crate) fn objection(&self, application: &Application, now: i64) -> Option<&'static str> {
-        let (invitation, inviter) = (&application.invitation, application.inviter());
-        let admitted = self
-            .members()
-            .filter(|member| member.id != application.user())
-            .filter_map(|member| member.admission.as_ref());
-        let used = admitted
-            .filter(|admission| admission.application.invitation.digest() == invitation.digest());
-        if !self.joined {
-            Some("neither device has been admitted yet")
-        } else if !self.is_current(inviter)
-            || self.member(inviter.user).is_none_or(|member| member.role != Role::Admin)
-        {
-            Some("its invitation is not from a known admin of this team")
-        } else if invitation.expires.is_some_and(|expires| expires < now) {
-            Some("its invitation has expired; ask for a new one")
-        } else if used.count() >= invitation.uses as usize {
-            Some("its invitation has been used up; ask for a new one")
-        } else {
-            None
-        }
-    }
-}
-
 /// The roster, with those added whom a pass vouches for.
 struct Vouched<'a> {
     roster: &'a Roster,
+    /// Whether to follow admissions that the log would keep in doubt.
+    with_doubtful: bool,
     users: BTreeMap<UserId, Role>,
     devices: BTreeSet<(DeviceId, UserId)>,
+    /// The applications of those who are not in the roster, each after its inviter's.
+    unknown: Vec<Signed<Application>>,
 }
 
 impl<'a> Vouched<'a> {
-    fn by(pass: &Pass, roster: &'a Roster, team: TeamId) -> Self {
+    fn by(pass: &Pass, roster: &'a Roster, team: TeamId, with_doubtful: bool) -> Self {
         let devices = pass
             .certificates
             .iter()
@@ -163,29 +176,49 @@ impl<'a> Vouched<'a> {
         let users = founder
             .filter(|user| TeamId::founded_by(*user) == team)
             .map(|user| (user, Role::Admin));
-        let mut vouched = Self { roster, users: users.collect(), devices: devices.collect() };
-        while let Some(admission) = pass.admissions.iter().find(|admission| {
-            !vouched.users.contains_key(&admission.application.user())
-                && Application::is_sound(&admission.application, team)
-                && vouched.role(admitter(admission)).is_some()
-                && vouched.role(admission.application.inviter()) == Some(Role::Admin)
-        }) {
-            vouched
-                .users
-                .insert(admission.application.user(), admission.application.invitation.role);
+        let (users, devices) = (users.collect(), devices.collect());
+        let mut vouched = Self { roster, with_doubtful, users, devices, unknown: Vec::new() };
+        while let Some(Admission { application, .. }) =
+            pass.admissions.iter().find(|it| vouched.holds(it, team)).map(|it| &**it)
+        {
+            vouched.users.insert(application.user(), application.invitation.role);
+            if roster.member(application.user()).is_none() {
+                vouched.unknown.push(application.clone());
+            }
         }
         vouched
+    }
+
+    /// Whether `admission` adds a user.
+    fn holds(&self, admission: &Signed<Admission>, team: TeamId) -> bool {
+        let (roster, application) = (self.roster, &admission.application);
+        let (invitation, user) = (&application.invitation, application.user());
+        let is_plausible = !self.with_doubtful
+            || !roster.distrusted.contains(&application.inviter())
+                && roster.uses_left(invitation, Some(user)) > 0;
+        // A pass does not show promotions, and a device that has yet to join knows of none.
+        let may_invite = |role| role == Role::Admin || !roster.joined;
+        !self.users.contains_key(&user)
+            && is_plausible
+            && Application::is_sound(application, team)
+            && self.role(Admission::admitter(admission)).is_some()
+            && self.role(application.inviter()).is_some_and(may_invite)
+    }
+
+    fn is_in(&self, author: Author) -> bool {
+        self.role(author).is_some()
     }
 
     fn role(&self, author: Author) -> Option<Role> {
         let certified =
             self.roster.is_current(author) || self.devices.contains(&(author.device, author.user));
-        let known = self
-            .roster
-            .member(author.user)
-            .filter(|member| !member.removed)
-            .map(|member| member.role);
-        let cut = self.roster.cuts.iter().any(|cut| cut.hits(author));
-        known.or(self.users.get(&author.user).copied()).filter(|_| certified && !cut)
+        let known = self.roster.member(author.user).and_then(|member| match self.with_doubtful {
+            true => Some(member.offered).filter(|_| !self.roster.lapsed.contains(&member.id)),
+            false => Some(member.role).filter(|_| !member.removed),
+        });
+        let voids =
+            |cut: &Cut| cut.hits(author) && (!self.with_doubtful || cut.level == Level::FIRST);
+        let is_cut = self.roster.cuts.iter().any(voids);
+        known.or(self.users.get(&author.user).copied()).filter(|_| certified && !is_cut)
     }
 }

@@ -1,19 +1,22 @@
-//! From the team's entries to the roster: the same for every replica that has the same entries.
-//!
-//! A removal cuts off all that its subject wrote and it had not seen, which may include other
-//! removals. Those that nothing cuts off stand first. Where removals cut each other off, the one by
-//! the more senior admin stands: nearer to the founder by invitation, then admitted earlier.
+//! From the team's entries to the roster.
 
-use std::collections::{BTreeMap, BTreeSet, btree_map};
+use std::{
+    collections::{BTreeSet, btree_map},
+    sync::Arc,
+};
 
-use packmule_bundle::{Hash, Signed, TeamId, UserId};
+use packmule_bundle::{Hash, Signed, UserId};
 
 use super::{
-    Admission, Application, Certificate, Credential, Device, Identity, Member, Profile, Role,
-    Roster, TeamOp, check_name,
-    roster::{Cut, Subject},
+    Application, Certificate, Credential, Device, Identity, Member, Renewal, Role, Roster, TeamOp,
+    authority::{Cut, Doubt, History, Seat, Seats, Subject},
+    check_name,
+    invitations::Invitations,
 };
-use crate::log::{Author, Context, Dot, Order};
+use crate::{
+    EntryId, Level,
+    log::{Author, Clock, Context, Order},
+};
 
 /// One team operation, with its entry's context.
 pub(crate) struct Event {
@@ -23,139 +26,18 @@ pub(crate) struct Event {
     pub(crate) op: TeamOp,
 }
 
-struct Seat<'a> {
-    role: Role,
-    rank: (u32, usize),
-    /// Two edges may each admit the same user.
-    admitted: Vec<Dot>,
-    profile: &'a Signed<Profile>,
-    admission: Option<&'a Signed<Admission>>,
-}
-
-type Seats<'a> = BTreeMap<UserId, Seat<'a>>;
-
-struct History<'a> {
-    team: TeamId,
-    events: &'a [std::sync::Arc<Event>],
-    certificates: Vec<(Author, &'a Signed<Certificate>)>,
-    certified: BTreeSet<Author>,
-}
-
-impl<'a> History<'a> {
-    /// The seat of `author`, if they could act where `at` was written.
-    fn acting<'s>(
-        &self,
-        seats: &'s Seats<'a>,
-        cuts: &[Cut],
-        author: Author,
-        at: &Context,
-    ) -> Option<&'s Seat<'a>> {
-        let cut_off = cuts.iter().any(|cut| cut.hits(author) && !cut.seen.covers(at.dot));
-        let seat = seats
-            .get(&author.user)
-            .filter(|seat| seat.admitted.iter().any(|dot| at.clock.covers(*dot)));
-        seat.filter(|_| !cut_off && self.certified.contains(&author))
+impl Event {
+    pub(super) fn entry(&self) -> EntryId {
+        self.order.0.1
     }
 
-    fn seats(&self, cuts: &[Cut]) -> Seats<'a> {
-        let mut seats = Seats::new();
-        let mut used = BTreeMap::<Hash, Vec<(UserId, Dot)>>::new();
-        for (position, event) in self.events.iter().enumerate() {
-            let at = &event.context;
-            let (profile, role, depth, admission) = match &event.op {
-                TeamOp::Found(profile)
-                    if TeamId::founded_by(profile.signer().user_id()) == self.team =>
-                {
-                    (profile, Role::Admin, 0, None)
-                }
-                TeamOp::Admit(admission) => {
-                    let application = &admission.application;
-                    let used = used.entry(application.invitation.digest()).or_default();
-                    let others = used
-                        .iter()
-                        .filter(|(user, dot)| *user != application.user() && at.clock.covers(*dot));
-                    let allowed = others.map(|(user, _)| user).collect::<BTreeSet<_>>().len()
-                        < application.invitation.uses as usize
-                        && Application::is_sound(application, self.team)
-                        && at.author
-                            == Author {
-                                device: admission.signer().device_id(),
-                                user: admission.by,
-                            }
-                        && self.acting(&seats, cuts, at.author, at).is_some();
-                    let inviter = self.acting(&seats, cuts, application.inviter(), at);
-                    let Some(inviter) = inviter.filter(|seat| allowed && seat.role == Role::Admin)
-                    else {
-                        continue;
-                    };
-                    used.push((application.user(), at.dot));
-                    (
-                        &application.profile,
-                        application.invitation.role,
-                        inviter.rank.0 + 1,
-                        Some(&**admission),
-                    )
-                }
-                _ => continue,
-            };
-            let seat =
-                Seat { role, rank: (depth, position), admitted: Vec::new(), profile, admission };
-            seats.entry(profile.signer().user_id()).or_insert(seat).admitted.push(at.dot);
-        }
-        seats
-    }
-
-    /// The rank of the admin behind `removal`, if it would stand under `cuts`.
-    fn rank(&self, seats: &Seats<'a>, cuts: &[Cut], removal: &Context) -> Option<(u32, usize)> {
-        let seat = self.acting(seats, cuts, removal.author, removal)?;
-        (seat.role == Role::Admin).then_some(seat.rank)
-    }
-
-    fn cuts(&self) -> Vec<Cut> {
-        let (mut cuts, mut open) = (Vec::new(), Vec::new());
-        for event in self.events {
-            let cut = |subject| Cut { subject, seen: event.context.clock.clone() };
-            match &event.op {
-                TeamOp::Remove(user) => open.push((cut(Subject::User(*user)), &event.context)),
-                TeamOp::Retire(device) => {
-                    open.push((cut(Subject::Device(*device)), &event.context))
-                }
-                // The phrase outranks everything, for its user's own devices.
-                TeamOp::Rekey(rekey) if rekey.at == event.parents => {
-                    let user = rekey.signer().user_id();
-                    if self.certified.contains(&Author { device: rekey.retired, user }) {
-                        cuts.push(cut(Subject::Device(rekey.retired)));
-                    }
-                }
-                _ => {}
-            }
-        }
-        loop {
-            let seats = self.seats(&cuts);
-            open.retain(|(_, removal)| self.rank(&seats, &cuts, removal).is_some());
-            // For each open removal, the others that it would cut off.
-            let victims: Vec<Vec<usize>> = (open.iter())
-                .map(|(cut, _)| {
-                    let cuts = [&cuts[..], std::slice::from_ref(cut)].concat();
-                    let seats = self.seats(&cuts);
-                    (0..open.len())
-                        .filter(|&other| self.rank(&seats, &cuts, open[other].1).is_none())
-                        .collect()
-                })
-                .collect();
-            let threatened: BTreeSet<usize> = victims.iter().flatten().copied().collect();
-            let mut standing: Vec<usize> =
-                (0..open.len()).filter(|at| !threatened.contains(at)).collect();
-            if standing.is_empty() {
-                let duelling = (0..open.len()).filter(|&at| !victims[at].is_empty());
-                let Some(senior) = duelling.min_by_key(|&at| self.rank(&seats, &cuts, open[at].1))
-                else {
-                    return cuts;
-                };
-                standing.push(senior);
-            }
-            cuts.extend(standing.into_iter().rev().map(|at| open.remove(at).0));
-        }
+    /// The new key of its author's user, if that is what it is.
+    pub(crate) fn renewal(&self) -> Option<&Renewal> {
+        let TeamOp::Renew(renewal) = &self.op else { return None };
+        let is_sound = self.context.level > Level::FIRST
+            && Renewal::is_epoch(renewal.epoch)
+            && renewal.recovery.signer().user_id() == self.context.author.user;
+        is_sound.then_some(renewal)
     }
 }
 
@@ -175,7 +57,7 @@ impl Names {
 
 impl Roster {
     /// `events` are in the order of the log.
-    pub(crate) fn resolve(events: &[std::sync::Arc<Event>], me: &Identity) -> Self {
+    pub(crate) fn resolve(events: &[Arc<Event>], me: &Identity) -> Self {
         let own_profile = events.iter().find_map(|event| {
             let profile = match &event.op {
                 TeamOp::Found(profile) => profile,
@@ -212,16 +94,14 @@ impl Roster {
             .collect();
         certificates.push((me.author(), &me.certificate));
         let certified = certificates.iter().map(|(author, _)| *author).collect();
-        let history = History { team, events, certificates, certified };
+        let invitations = Invitations::gather(events, team);
+        let history = History { team, events, certified, invitations: &invitations };
 
         let cuts = history.cuts();
         let mut seats = history.seats(&cuts);
-        let mut roster = Self {
-            team: Some(team),
-            joined: seats.contains_key(&me.user()),
-            cuts,
-            ..Self::default()
-        };
+        let mut roster = Self { team: Some(team), ..Self::default() };
+        roster.weigh_doubts(&history, &seats, &cuts);
+        roster.joined = seats.contains_key(&me.user()) && !roster.lapsed.contains(&me.user());
         for (user, seat) in history.seats(&[]) {
             if let btree_map::Entry::Vacant(vacant) = seats.entry(user) {
                 roster.lapsed.insert(user);
@@ -230,44 +110,134 @@ impl Roster {
         }
         // An invited user works alone until the first contact, on the strength of the token.
         if let Credential::Invited(application) = &me.credential {
-            let (role, profile) = (application.invitation.role, &application.profile);
             seats.entry(me.user()).or_insert(Seat {
-                role,
+                user: me.user(),
                 rank: (0, usize::MAX),
-                admitted: Vec::new(),
-                profile,
+                profile: &application.profile,
                 admission: None,
+                first_role: application.invitation.role,
+                first_device: me.device(),
+                grants: Vec::new(),
             });
         }
-        roster.seat(seats);
-        roster.equip(&history);
+        // A new device's first entry has seen nothing, so the log's order would favour newcomers.
+        certificates.sort_by_key(|(author, _)| {
+            seats.get(&author.user).map(|seat| (seat.rank.1, seat.first_device != author.device))
+        });
+        roster.seat(seats, &cuts);
+        roster.revoked = invitations.revoked(&cuts);
+        roster.invitations = invitations;
+        roster.equip(&certificates, events);
+        roster.choose_renewals(events);
+        roster.note_if_out(events, me);
         roster
     }
 
-    fn seat(&mut self, seats: Seats) {
-        let (mut seats, mut names) = (seats.into_iter().collect::<Vec<_>>(), Names::default());
-        seats.sort_by_key(|(_, seat)| seat.rank.1);
-        for (id, seat) in seats {
+    /// Finds the users whose admission is in doubt. Once an admin has removed one for whom nobody
+    /// could speak, further ones from the same inviter lapse, so that a thief cannot go on.
+    fn weigh_doubts(&mut self, history: &History, seats: &Seats, cuts: &[Cut]) {
+        self.doubts = seats.values().filter_map(|it| Some((it.user, it.doubt()?))).collect();
+        for event in history.events {
+            if let TeamOp::Witness(user) = &event.op
+                && let Some(doubt) = self.doubts.get_mut(user)
+            {
+                doubt.witnessed |= history.is_trusted(seats, cuts, &event.context);
+            }
+        }
+        let unwitnessed = || self.doubts.iter().filter(|(_, doubt)| !doubt.witnessed);
+        for (removed, Doubt { origin, .. }) in unwitnessed() {
+            for cut in cuts.iter().filter(|cut| cut.subject == Subject::User(*removed)) {
+                self.distrusted.insert(*origin);
+                let was_seen = |user: &UserId| {
+                    seats[user].grants.iter().any(|grant| cut.seen.covers(grant.dot))
+                };
+                let others = unwitnessed().filter(|(_, other)| other.origin == *origin);
+                self.lapsed.extend(others.map(|(user, _)| user).filter(|user| !was_seen(user)));
+            }
+        }
+    }
+
+    /// Adds the members, and keeps the cuts that hold a user or a device out.
+    fn seat(&mut self, seats: Seats, cuts: &[Cut]) {
+        let holds = |cut: &&Cut| match cut.subject {
+            Subject::User(user) => {
+                seats.get(&user).is_none_or(|it| it.grants.iter().all(|grant| !grant.follows(cut)))
+            }
+            Subject::Device(_) => true,
+            Subject::Role(..) | Subject::Invitation(_) => false,
+        };
+        self.cuts = cuts.iter().filter(holds).cloned().collect();
+        for cut in cuts.iter().filter(|cut| !matches!(cut.subject, Subject::Invitation(_))) {
+            self.rights_changed.join(&cut.seen);
+            if let Subject::User(user) = cut.subject {
+                let grants = seats.get(&user).into_iter().flat_map(|seat| &seat.grants);
+                for grant in grants.filter(|grant| grant.follows(cut)) {
+                    let mut returned = Clock::default();
+                    returned.add(grant.dot);
+                    self.rights_changed.join(&returned);
+                }
+            }
+        }
+        let (mut seats, mut names) = (seats.into_values().collect::<Vec<_>>(), Names::default());
+        seats.sort_by_key(|seat| seat.rank.1);
+        for seat in seats {
+            let id = seat.user;
+            let is_own = |cut: &&Cut| matches!(cut.subject, Subject::User(user) | Subject::Role(user, _) if user == id);
+            let former: Vec<_> = (cuts.iter().filter(is_own))
+                .filter_map(|cut| Some((seat.role_before(cut, cuts)?, cut.seen.clone())))
+                .collect();
+            let last = former.iter().max_by_key(|(_, seen)| seen.latest()).map(|(role, _)| *role);
+            let removed = self.lapsed.contains(&id)
+                || self.cuts.iter().any(|cut| cut.subject == Subject::User(id));
             let member = Member {
                 id,
                 name: names.claim(&seat.profile.name, id.short(), id.to_string()),
-                role: seat.role,
-                removed: self.lapsed.contains(&id)
-                    || self.cuts.iter().any(|cut| cut.subject == Subject::User(id)),
+                role: seat.role(cuts).or(last).unwrap_or(seat.first_role),
+                removed,
+                unconfirmed: !removed && self.doubts.contains_key(&id),
+                offered: Role::highest(seat.grants.iter().map(|it| it.role))
+                    .unwrap_or(seat.first_role),
+                former,
+                admitted: seat.grants.iter().map(|grant| grant.dot).collect(),
                 profile: seat.profile.clone(),
                 admission: seat.admission.cloned(),
                 epoch: 0,
                 sealing: seat.profile.sealing,
+                renewed: None,
                 guardians: None,
             };
             self.members.insert(id, member);
         }
     }
 
+    /// Moves each user to the first renewal that had seen all their retirements. Failing that it
+    /// takes the latest, and one of their devices makes another.
+    fn choose_renewals(&mut self, events: &[Arc<Event>]) {
+        let mut settled = BTreeSet::new();
+        for event in events {
+            let (at, user) = (&event.context, event.context.author.user);
+            let Some(renewal) = event.renewal() else { continue };
+            if settled.contains(&user) || self.role_at(at.author, at.dot).is_none() {
+                continue;
+            }
+            let Some(member) = self.members.get_mut(&user) else { continue };
+            member.renewed = Some((renewal.epoch, renewal.sealing));
+            let mut is_exposed = false;
+            for device in self.devices.values_mut().filter(|device| device.user == user) {
+                let is_unseen = |cut: &Cut| {
+                    cut.subject == Subject::Device(device.id) && !at.clock.covers(cut.dot)
+                };
+                device.holds_current_key = !member.removed && self.cuts.iter().any(is_unseen);
+                is_exposed |= device.holds_current_key;
+            }
+            settled.extend((!is_exposed).then_some(user));
+        }
+    }
+
     /// Adds the devices, and each user's keys and guardians.
-    fn equip(&mut self, history: &History) {
+    fn equip(&mut self, certificates: &[(Author, &Signed<Certificate>)], events: &[Arc<Event>]) {
         let mut names = Names::default();
-        for &(author, certificate) in &history.certificates {
+        for &(author, certificate) in certificates {
             let (id, Some(member)) = (author.device, self.members.get(&author.user)) else {
                 continue;
             };
@@ -284,7 +254,7 @@ impl Roster {
                 handed: Vec::new(),
             });
         }
-        for event in history.events {
+        for event in events {
             let author = event.context.author;
             match &event.op {
                 TeamOp::Rekey(rekey) if rekey.at == event.parents => {

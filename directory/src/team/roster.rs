@@ -2,9 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use packmule_bundle::{DeviceId, SealingKey, Signed, TeamId, UserId};
+use packmule_bundle::{DeviceId, Hash, SealingKey, Signed, TeamId, UserId};
 
-use super::{Admission, Certificate, Guardians, Profile, Role};
+use super::{
+    Admission, Certificate, Guardians, Profile, Role,
+    authority::{Cut, Doubt},
+    invitations::Invitations,
+};
 use crate::{
     Error,
     error::Result,
@@ -23,18 +27,34 @@ pub struct Member {
     pub role: Role,
     /// Whether they are out of the team.
     pub removed: bool,
+    /// Whether they joined through a device, admin or invitation that was being taken out of the
+    /// team. Until an admin confirms them they are no admin.
+    pub unconfirmed: bool,
+    /// The highest role that they were ever given.
+    pub(crate) offered: Role,
+    /// Roles that were taken from them, each with the entries that keep it.
+    pub(crate) former: Vec<(Role, Clock)>,
+    pub(crate) admitted: Vec<Dot>,
     pub(crate) profile: Signed<Profile>,
     /// `None` for the founder, and for this device's user before the first contact.
     pub(crate) admission: Option<Signed<Admission>>,
+    /// Their latest key in the chain that the phrase makes.
     pub(crate) epoch: u16,
     pub(crate) sealing: SealingKey,
+    /// The renewal that is used in its place.
+    pub(crate) renewed: Option<(u16, SealingKey)>,
     pub(crate) guardians: Option<Signed<Guardians>>,
 }
 
 impl Member {
-    /// What to seal to for this user: their devices, and their phrase, open it.
+    /// What to seal to for this user: their devices, and their phrase alone, open it.
     pub fn sealing_key(&self) -> SealingKey {
         self.sealing
+    }
+
+    /// What to seal to in the log, and its epoch.
+    pub(crate) fn current_key(&self) -> (u16, SealingKey) {
+        self.renewed.unwrap_or((self.epoch, self.sealing))
     }
 }
 
@@ -60,32 +80,14 @@ pub struct Device {
     pub(crate) handed: Vec<(u16, Vec<u8>)>,
 }
 
-/// Whom a removal is about.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Subject {
-    User(UserId),
-    Device(DeviceId),
-}
-
-/// A removal in force. Of its subject's entries, only those that it had seen count.
-#[derive(Clone)]
-pub(crate) struct Cut {
-    pub(crate) subject: Subject,
-    pub(crate) seen: Clock,
-}
-
-impl Cut {
-    pub(crate) fn hits(&self, author: Author) -> bool {
-        self.subject == Subject::User(author.user) || self.subject == Subject::Device(author.device)
-    }
-}
-
 /// How the entries of one chain are taken.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Standing {
     pub(crate) role: Role,
     /// The latest Lamport time that counts.
     pub(crate) until: u64,
+    /// For each of [`Role::ALL`] above `role`, the latest Lamport time that still has it.
+    pub(crate) former: [u64; 4],
 }
 
 /// The members and their devices.
@@ -96,9 +98,19 @@ pub struct Roster {
     pub(crate) members: BTreeMap<UserId, Member>,
     pub(crate) devices: BTreeMap<DeviceId, Device>,
     pub(crate) certificates: BTreeMap<Author, Signed<Certificate>>,
+    /// The removals and retirements in force.
     pub(crate) cuts: Vec<Cut>,
-    /// Users whose admission was concurrent with their inviter's or admitter's removal.
+    /// Covers the entries that change how other entries count.
+    pub(crate) rights_changed: Clock,
+    /// Users whose admission is void.
     pub(crate) lapsed: BTreeSet<UserId>,
+    pub(crate) doubts: BTreeMap<UserId, Doubt>,
+    /// Inviters whose doubtful admissions are void unless they are witnessed.
+    pub(super) distrusted: BTreeSet<Author>,
+    pub(super) invitations: Invitations,
+    pub(super) revoked: BTreeSet<Hash>,
+    pub(super) why_out: Option<String>,
+    pub(super) dismissed_by: Option<DeviceId>,
 }
 
 impl Roster {
@@ -149,30 +161,35 @@ impl Roster {
 
     /// The user with this GUID, name or unique start of a GUID. A whole GUID need not be known.
     pub fn find_user(&self, text: &str) -> Result<UserId> {
-        // Which of two namesakes keeps the plain name can change as news comes, so it means neither.
-        let wanted = text.trim().to_lowercase();
-        let namesakes: Vec<_> = (self.members())
-            .filter(|member| !member.removed && member.profile.name.to_lowercase() == wanted)
-            .collect();
-        if namesakes.len() > 1 && text.trim().parse::<UserId>().is_err() {
-            let ids: Vec<_> = namesakes.iter().map(|member| member.id.short()).collect();
-            return Err(Error::Invalid(format!(
-                "several users are called {text:?}; name one by GUID ({})",
-                ids.join(" or ")
-            )));
+        if let Ok(guid) = text.trim().parse() {
+            return Ok(guid);
         }
         let known = self.members().map(|member| (member.id, &member.name[..]));
-        text.trim().parse().or_else(|_| find(text, "user", "members", known))
+        let found = find(text, "user", "members", known)?;
+        let namesakes = self.members().filter(|member| {
+            is_called(&member.profile.name, text) && (!member.removed || member.id == found)
+        });
+        check_unique(text, "users", namesakes.map(|member| member.id.short()).collect())?;
+        Ok(found)
     }
 
     /// The device with this name or unique start of an id.
     pub fn find_device(&self, text: &str) -> Result<DeviceId> {
+        let namesakes = self.certificates.iter().filter(|(_, it)| is_called(&it.name, text));
+        let shown = |it: &Author| format!("{} of {}", it.device.short(), self.user_name(it.user));
+        check_unique(text, "devices", namesakes.map(|(author, _)| shown(author)).collect())?;
         find(text, "device", "devices", self.devices().map(|device| (device.id, &device.name[..])))
     }
 
     /// A user who is in the team and can be given access to files.
     pub(crate) fn file_user(&self, user: UserId) -> Option<&Member> {
         self.member(user).filter(|member| !member.removed && member.role.uses_files())
+    }
+
+    /// Whether the keys of what is open to all are kept from `user`: they are unconfirmed, and
+    /// nobody but a device that is out can speak for them.
+    pub fn is_held_back(&self, user: UserId) -> bool {
+        self.doubts.get(&user).is_some_and(|doubt| !doubt.witnessed)
     }
 
     /// Whether `author` is a device of that user, and both are in the team now.
@@ -186,18 +203,43 @@ impl Roster {
         let cuts = self.cuts.iter().filter(|cut| cut.hits(author)).map(|cut| cut.seen.get(chain));
         let until =
             if self.lapsed.contains(&author.user) { 0 } else { cuts.min().unwrap_or(u64::MAX) };
-        Some(Standing { role: member.role, until })
+        let former = Role::ALL.map(|role| {
+            let is_higher = role.at_most(member.role) != role;
+            let had = member.former.iter().filter(|(had, _)| *had == role && is_higher);
+            had.map(|(_, seen)| seen.get(chain)).max().unwrap_or(0)
+        });
+        Some(Standing { role: member.role, until, former })
+    }
+
+    /// The same, with the role that `author` had for the entry at `dot`.
+    pub(crate) fn standing_at(&self, author: Author, dot: Dot) -> Option<Standing> {
+        let standing = self.standing(author, dot.chain)?;
+        let had = Role::ALL.into_iter().zip(standing.former).rfind(|it| dot.lamport <= it.1);
+        Some(Standing { role: had.map_or(standing.role, |(role, _)| role), ..standing })
     }
 
     /// The role in which `author` wrote the entry at `dot`, if that entry counts.
     pub(crate) fn role_at(&self, author: Author, dot: Dot) -> Option<Role> {
-        self.standing(author, dot.chain)
+        self.standing_at(author, dot)
             .filter(|standing| dot.lamport <= standing.until)
             .map(|standing| standing.role)
     }
 }
 
-fn find<'a, T: Copy + ToString>(
+fn is_called(name: &str, text: &str) -> bool {
+    name.to_lowercase() == text.trim().to_lowercase()
+}
+
+/// Which of two namesakes keeps the plain name can change as news comes, so it means neither.
+fn check_unique(text: &str, what: &str, ids: Vec<String>) -> Result<()> {
+    if ids.len() < 2 {
+        return Ok(());
+    }
+    let (id, ids) = (if what == "users" { "GUID" } else { "id" }, ids.join(" or "));
+    Err(Error::Invalid(format!("several {what} are called {text:?}; name one by {id} ({ids})")))
+}
+
+pub(super) fn find<'a, T: Copy + ToString>(
     text: &str,
     what: &str,
     listing: &str,

@@ -27,6 +27,11 @@ impl Format for Token {
 }
 
 impl Token {
+    /// Names the invitation in lists. It is no secret.
+    pub fn id(&self) -> Hash {
+        self.invitation.digest()
+    }
+
     /// The role that it offers.
     pub fn role(&self) -> Role {
         self.invitation.role

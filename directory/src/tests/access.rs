@@ -32,7 +32,7 @@ pub(super) fn opened_by(replica: &Replica) -> Vec<String> {
 }
 
 #[track_caller]
-fn assert_blind_to_later(replica: &Replica) {
+pub(super) fn assert_blind_to_later(replica: &Replica) {
     let opened = opened_by(replica);
     assert!(
         opened.iter().any(|text| text == "early")

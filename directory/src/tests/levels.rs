@@ -219,3 +219,55 @@ fn nothing_is_reclaimed_while_a_writer_works_at_a_later_level() {
     ana.sync(&cy);
     assert_eq!(state(), (Need::Reclaimable, vec![]));
 }
+
+#[test]
+fn at_the_first_level_a_device_that_lacks_its_users_key_reads_its_own_writes() {
+    let [lost, ben, mule] = old_team();
+    let second = lost.recovered("second");
+    second.meet(&mule).unwrap();
+    second.retire(&lost);
+    second.put("later", "by second").unwrap();
+    second.sync(&ben);
+
+    let third = lost.recovered("third");
+    third.meet(&mule).unwrap();
+    third.meet(&ben).unwrap();
+    third.put("own", "by third").unwrap();
+    assert_eq!(third.fork().files("."), ["/home/ana/own=by third"]);
+    let unopened = third.read(|view| view.unopened_on_way_to(b"later", When::Now)).unwrap();
+    assert!(unopened.is_some() && third.read(|view| Ok(view.lacks_user_key())).unwrap());
+
+    third.meet(&second).unwrap();
+    assert_eq!(third.files("."), ["/home/ana/later=by second", "/home/ana/own=by third"]);
+    assert_eq!(second.files("."), third.files("."));
+}
+
+#[test]
+fn roles_and_revocations_wait_for_the_second_level() {
+    let [ana, ben, _] = old_team();
+    let ana = ana.upgrade();
+    let promote = || ana.edit(|editor| editor.set_role(ben.user(), Role::Admin));
+    assert!(matches!(promote(), Err(Error::NotYet(_))));
+    assert!(matches!(ana.edit(|editor| editor.revoke_invitation("a")), Err(Error::NotYet(_))));
+    ana.edit(|editor| editor.raise_level()).unwrap();
+    promote().unwrap();
+}
+
+#[test]
+fn a_user_whom_a_first_level_retirement_took_out_joins_again_with_their_files() {
+    let [lost, near, far] = old_team();
+    let dee = lost.invitee("dee", Role::Member);
+    far.meet(&dee).unwrap();
+    dee.put("diary", "kept").unwrap();
+    let spare = lost.recovered("spare");
+    spare.meet(&near).unwrap();
+    spare.retire(&lost);
+    settle(&[&far, &spare, &dee]);
+    assert!(spare.member(&dee).removed);
+
+    let token = spare.token(Role::Member, 1);
+    dee.edit(|editor| editor.join_again(&token)).unwrap();
+    spare.meet(&dee).unwrap();
+    assert!(!spare.member(&dee).removed);
+    assert_eq!(dee.files("."), ["/home/dee/diary=kept"]);
+}

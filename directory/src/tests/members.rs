@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::{Rescue, Token};
+use crate::Rescue;
 
 #[test]
 fn any_device_honours_a_token_and_what_was_written_before_counts() {
@@ -40,10 +40,7 @@ fn a_name_that_two_users_chose_stands_for_neither() {
 #[test]
 fn strangers_and_spent_tokens_are_refused() {
     let [ana, ben, _] = team();
-    let join = |token: &Token| {
-        let phrase = Rc::new(Phrase::generate());
-        Replica::open(scratch(), Identity::join(&phrase, token, "new", "new").unwrap(), phrase)
-    };
+    let join = |token: &Token| Replica::with_token(token, "new");
     let stranger = Replica::found("ana");
     assert_denied(ana.meet(&stranger));
     assert_denied(ana.meet(&stranger.invitee("other", Role::Admin)));
@@ -80,11 +77,9 @@ fn of_two_admins_who_remove_each_other_the_senior_stays() {
     accomplice.edit(|editor| editor.remove_member(ana.user())).unwrap();
     settle(&[&cy, &accomplice, &ben, &ana]);
 
-    let roster = cy.directory.roster();
-    let mut left: Vec<_> =
-        roster.members().filter(|member| !member.removed).map(|member| &member.name[..]).collect();
-    left.sort_unstable();
-    assert_eq!(left, ["ana", "cy"]);
+    assert!(cy.member(&ben).removed && !cy.member(&ana).removed && !cy.member(&cy).removed);
+    let accomplice = cy.member(&accomplice);
+    assert!(accomplice.unconfirmed && accomplice.role == Role::Member);
 }
 
 #[test]
@@ -121,4 +116,62 @@ fn two_of_three_guardians_restore_a_user_and_one_does_not() {
     let pasted =
         format!("From Ben:\n{}\n{}\n\nand from Dee: {second}\n", &first[..70], &first[70..]);
     assert_eq!(rescue.combine(&pasted).unwrap().user(), ana.user());
+}
+
+#[test]
+fn an_invitation_is_listed_until_it_is_used_up_or_revoked() {
+    let [ana, ben, _] = team();
+    let open = |on: &Replica| -> Vec<_> {
+        on.directory.roster().open_invitations(0).iter().map(|it| (it.id, it.uses_left)).collect()
+    };
+    let token = ana.token(Role::Member, 3);
+    let first = Replica::with_token(&token, "first");
+    ana.meet(&first).unwrap();
+    ana.sync(&ben);
+    assert_eq!(open(&ben), [(token.id(), 2)]);
+    assert_denied(ben.edit(|editor| editor.revoke_invitation(&token.id().short())));
+
+    ana.edit(|editor| editor.revoke_invitation(&token.id().short())).unwrap();
+    let unaware = Replica::with_token(&token, "unaware");
+    ben.meet(&unaware).unwrap();
+    ana.sync(&ben);
+    assert!(open(&ben).is_empty());
+    assert_denied(ben.meet(&Replica::with_token(&token, "late")));
+    assert!(!ana.member(&first).unconfirmed && ana.member(&unaware).unconfirmed);
+}
+
+#[test]
+fn a_removed_user_comes_back_only_with_a_later_invitation_and_keeps_their_files() {
+    let [ana, ben, cy] = team();
+    ben.put("diary", "before").unwrap();
+    let earlier = ana.token(Role::Member, 1);
+    settle(&[&ana, &ben, &cy]);
+    ana.expel(&ben);
+    ben.put("note", "unaware").unwrap();
+    ana.put("/later", "by ana").unwrap();
+    let removal = ana.directory.roster().removal_of(ben.identity.device(), ben.user());
+    ben.edit(|editor| editor.note_dismissal(ana.identity.device(), removal)).unwrap();
+    assert_denied(ben.put("more", ""));
+    assert!(Identity::load(ben.home.path()).unwrap().unwrap().dismissal.is_some());
+
+    ben.edit(|editor| editor.join_again(&earlier)).unwrap();
+    assert_denied(ana.meet(&ben));
+    let later = ana.token(Role::Member, 1);
+    ben.edit(|editor| editor.join_again(&later)).unwrap();
+    ana.meet(&ben).unwrap();
+    ben.put("more", "after").unwrap();
+    settle(&[&ana, &ben, &cy]);
+    assert_eq!(
+        ben.files("/"),
+        [
+            "/home/ben/diary=before",
+            "/home/ben/more=after",
+            "/home/ben/note=unaware",
+            "/later=by ana"
+        ]
+    );
+    assert_eq!(ben.fingerprint(), cy.fingerprint());
+
+    ana.expel(&ben);
+    assert_denied(ana.meet(&ben));
 }

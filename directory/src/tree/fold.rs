@@ -73,7 +73,7 @@ impl Writer<'_, '_> {
     /// Applies an entry, up to the first operation that voids earlier ones.
     fn fold_entry(&mut self, order: Order) -> Result<Voids> {
         let (entry, context) = self.view().entry(order.1)?;
-        let standing = self.state.roster.standing(context.author, context.dot.chain);
+        let standing = self.state.roster.standing_at(context.author, context.dot);
         let (mut undo, mut voids) = (Undo::default(), Voids::new());
         let (voided, causes) = self.voided(order)?;
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }

@@ -119,6 +119,18 @@ impl View<'_> {
         from: Option<Cursor>,
         limit: usize,
     ) -> Result<(Vec<Item>, Option<Cursor>)> {
+        self.page_counting(folder, from, limit, &mut 0)
+    }
+
+    /// As [`page`](Self::page). It adds to `unopened` the names that it had to leave out: the user
+    /// may read them, but their keys have not reached this device.
+    pub fn page_counting(
+        &self,
+        folder: &Item,
+        from: Option<Cursor>,
+        limit: usize,
+        unopened: &mut u64,
+    ) -> Result<(Vec<Item>, Option<Cursor>)> {
         let (Spot::Folder(nodes), When::Now | When::WithDeleted) = (&folder.spot, folder.when)
         else {
             let mut items = Vec::new();
@@ -126,6 +138,7 @@ impl View<'_> {
                 items.push(item);
                 Ok::<_, Error>(ControlFlow::Continue(()))
             })?;
+            *unopened += self.unopened(folder)?;
             return Ok((items, None));
         };
         let mut items = if from.is_none() { self.built_in(folder, false)? } else { Vec::new() };
@@ -143,7 +156,9 @@ impl View<'_> {
                 } else if items.len() >= limit {
                     return Ok((items, Some(Cursor(key))));
                 }
-                items.extend(self.led_by(folder, id)?);
+                let led = self.led_by(folder, id)?;
+                *unopened += u64::from(led.is_empty() && self.is_unopened(id, folder.when)?);
+                items.extend(led);
             }
         }
         Ok((items, None))

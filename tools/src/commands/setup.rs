@@ -2,7 +2,10 @@
 
 use anyhow::Result;
 use clap::Args;
-use packmule_agent::setup::{self, Created, Names};
+use packmule_agent::{
+    api::ErrorKind,
+    setup::{self, Created, Names},
+};
 
 use crate::{Session, output::Text, prompt};
 
@@ -37,6 +40,9 @@ impl Init {
 }
 
 /// Join a team as a new user, with a token from `invite`
+///
+/// In the home folder of a user who was turned away or removed, this applies again as that user,
+/// who keeps their name, phrase and files.
 #[derive(Args)]
 pub(crate) struct Join {
     /// The token, or - to read it from standard input
@@ -47,12 +53,25 @@ pub(crate) struct Join {
 }
 
 impl Join {
-    pub(super) fn run(self, session: &Session) -> Result<()> {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
         // A token that was wrapped and then pasted comes as several arguments.
         let token = match self.token.concat() {
             dash if dash == "-" => prompt::read("Paste the token, then an empty line:", |_| false)?,
             token => token.into(),
         };
+        let is_set_up = setup::is_set_up(session.client.home())?;
+        match session.client.join_again(&token).await {
+            Err(error) if error.kind == ErrorKind::NoAgent || !is_set_up => {}
+            applied => {
+                let device = applied?;
+                let created = serde_json::json!({ "guid": device.guid, "name": device.user_name, "device": device.device, "device_name": device.name });
+                return session.out.show(&created, |text| {
+                    text.line(
+                        "This device uses the new invitation at its next contact with the team.",
+                    );
+                });
+            }
+        }
         let created = setup::join(session.client.home(), &token, &self.names.into())?;
         show(
             session,

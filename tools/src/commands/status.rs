@@ -125,6 +125,10 @@ fn describe(text: &mut Text, status: &api::Status) {
     }
     status.format.iter().for_each(|format| super::upgrade::summarize(text, format));
     status.watches.iter().for_each(|it| super::watch::describe(text, it, super::watch::FEW));
+    if let Some(why) = &status.membership.out {
+        text.field("Out", why);
+    }
+    status.membership.warnings.iter().for_each(|warning| text.field("Team", warning));
     if let Some(refusal) = &status.refusal {
         text.field("Refused", refusal);
     }
@@ -178,6 +182,9 @@ fn verdict(status: &api::Status) -> String {
     let watching = |state| status.watches.iter().any(|watch| watch.state == state);
     match all {
         _ if status.retired => "This device was taken out of the team.".into(),
+        _ if !status.joined && status.refusal.is_some() => {
+            "This device was turned away. With a new invitation, run `packmule join TOKEN` here again.".into()
+        }
         _ if !status.joined => {
             "This device has not met its team yet. Bring it near another, or run it with --peer."
                 .into()

@@ -9,9 +9,22 @@ use qrcode::{EcLevel, QrCode, render::unicode::Dense1x2};
 
 use crate::{Session, output::note, prompt, units};
 
-/// Make a token with which someone joins the team
+/// Says so if this device is out of the team. Any trouble with the agent is the command's to report.
+pub(super) async fn warn_if_out(session: &Session) {
+    let asked = tokio::time::timeout(Duration::from_secs(2), session.client.membership());
+    if let Ok(Ok(api::Membership { out: Some(_), .. })) = asked.await {
+        note(
+            "warning: this device is out of the team, and stores and sends nothing; see `packmule status`",
+        );
+    }
+}
+
+/// Make a token with which someone joins the team, or list or revoke those
 #[derive(Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub(crate) struct Invite {
+    #[command(subcommand)]
+    action: Option<InviteAction>,
     /// admin, member, keeper (holds fragments, reads nothing) or carrier (only carries)
     #[arg(long, default_value = "member")]
     role: Role,
@@ -21,6 +34,17 @@ pub(crate) struct Invite {
     /// How long it works, or "never"
     #[arg(long, value_name = "T", default_value = "30d", value_parser = parse_expiry)]
     expires: Expiry,
+}
+
+#[derive(Subcommand)]
+enum InviteAction {
+    /// List the invitations that can still be used
+    List,
+    /// End an invitation. Those who have joined with it stay
+    Revoke {
+        /// Its id in `invite list`, or the start of that
+        id: String,
+    },
 }
 
 #[derive(Clone)]
@@ -33,6 +57,22 @@ fn parse_expiry(text: &str) -> Result<Expiry, String> {
 
 impl Invite {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
+        match &self.action {
+            Some(InviteAction::List) => list_invitations(session).await,
+            Some(InviteAction::Revoke { id }) => {
+                let revoked = session.client.revoke_invitation(id).await?;
+                session.out.show(&revoked, |text| {
+                    text.line(format_args!(
+                        "Revoked {}. Devices refuse it as soon as they hear of this.",
+                        revoked.id
+                    ));
+                })
+            }
+            None => self.make(session).await,
+        }
+    }
+
+    async fn make(self, session: &Session) -> Result<()> {
         let mut invite = api::Invite::default();
         (invite.role, invite.uses) = (self.role, self.uses);
         invite.expires_s = self.expires.0.map(Into::into);
@@ -55,6 +95,31 @@ impl Invite {
     }
 }
 
+async fn list_invitations(Session { client, out }: &Session) -> Result<()> {
+    let open = client.invitations().await?;
+    if client.format_level().await?.level < 2 {
+        note(
+            "Invitations that nobody has used are listed only from format level 2 on; see `packmule upgrade`.",
+        );
+    }
+    out.show(&open, |text| {
+        if open.is_empty() {
+            return text.line("No invitation is open.");
+        }
+        let rows = open.iter().map(|it| {
+            let until = it.expires_ms.map_or_else(|| "never".into(), units::time);
+            [
+                it.id.clone(),
+                it.role.to_string(),
+                it.uses_left.to_string(),
+                until,
+                it.by_name.clone(),
+            ]
+        });
+        text.table(["ID", "ROLE", "USES LEFT", "EXPIRES", "MADE BY"], rows);
+    })
+}
+
 pub(super) fn show_qr(text: &str) -> Result<()> {
     let code = QrCode::with_error_correction_level(text, EcLevel::L);
     let code = code.map_err(|error| anyhow::anyhow!("cannot draw the QR code: {error}"))?;
@@ -64,7 +129,7 @@ pub(super) fn show_qr(text: &str) -> Result<()> {
     Ok(())
 }
 
-/// List the team's users, or remove one
+/// List the team's users, change a role, or remove one
 #[derive(Args)]
 pub(crate) struct Members {
     #[command(subcommand)]
@@ -75,7 +140,19 @@ pub(crate) struct Members {
 enum MemberAction {
     /// List the users (the default)
     List,
-    /// Take a user and all their devices out of the team
+    /// Promote or demote a user. Only the founder can lower the founder's role
+    Role {
+        /// A name, a GUID or the start of one
+        user: String,
+        /// admin, member, keeper or carrier
+        role: Role,
+    },
+    /// Vouch for a user who is listed as unconfirmed
+    Confirm {
+        /// A name, a GUID or the start of one
+        user: String,
+    },
+    /// Take a user and all their devices out of the team, and revoke their invitation
     Remove {
         /// A name, a GUID or the start of one
         user: String,
@@ -83,16 +160,37 @@ enum MemberAction {
 }
 
 impl Members {
-    pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
-        if let Some(MemberAction::Remove { user }) = self.action {
-            let member = client.remove_member(&user).await?;
-            return out.show(&member, |text| {
-                text.line(format_args!(
-                    "Removed {}. A device that has heard of this seals nothing more for them.",
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let (member, done) = match self.action {
+            None | Some(MemberAction::List) => return Self::list(session).await,
+            Some(MemberAction::Remove { user }) => {
+                let member = session.client.remove_member(&user).await?;
+                let done = format!(
+                    "Removed {}. They cannot read what is written from now on, except on devices that have not yet heard of the removal.",
                     member.name
-                ));
-            });
-        }
+                );
+                (member, done)
+            }
+            Some(MemberAction::Role { user, role }) => {
+                let member = session.client.set_role(&user, role).await?;
+                let files = if role.uses_files() {
+                    ""
+                } else {
+                    " They can open no files, not even their own."
+                };
+                let done = format!("{} now has the role {role}.{files}", member.name);
+                (member, done)
+            }
+            Some(MemberAction::Confirm { user }) => {
+                let member = session.client.confirm_member(&user).await?;
+                let done = format!("{} is confirmed as {}.", member.name, member.role);
+                (member, done)
+            }
+        };
+        session.out.show(&member, |text| text.line(done))
+    }
+
+    async fn list(Session { client, out }: &Session) -> Result<()> {
         let members = client.members().await?;
         out.show(&members, |text| {
             let rows = members.iter().map(|member| {
@@ -100,7 +198,13 @@ impl Members {
                     member.threshold.map(|t| format!("{t} of {}", member.guardians.len()));
                 [
                     format!("{}{}", member.name, if member.me { " (you)" } else { "" }),
-                    if member.removed { "removed".into() } else { member.role.to_string() },
+                    match member {
+                        api::Member { removed: true, .. } => "removed".into(),
+                        api::Member { unconfirmed: true, .. } => {
+                            format!("{}, unconfirmed", member.role)
+                        }
+                        _ => member.role.to_string(),
+                    },
                     member.devices.len().to_string(),
                     guardians.unwrap_or_else(|| "-".into()),
                     member.guid.to_string(),

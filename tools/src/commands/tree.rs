@@ -72,7 +72,15 @@ impl Stat {
         let mut select = Select::from(self.path);
         select.version = self.version;
         let stat = client.stat(select).await?;
-        out.show(&stat, |text| describe_stat(text, &stat))
+        out.show(&stat, |text| describe_stat(text, &stat))?;
+        if stat.unopened > 0 {
+            let message = format!(
+                "this leaves out {} that cannot be opened yet; see `packmule status`",
+                units::count(stat.unopened, "name")
+            );
+            return Err(api::Error::new(ErrorKind::NotYet, message).into());
+        }
+        Ok(())
     }
 }
 

@@ -33,6 +33,9 @@ enum Call {
     Devices,
     Members,
     Invite(Invite),
+    Invitations,
+    Revoke { id: String },
+    Confirm { user: String },
     Bundles,
     Ls { path: RawPath, filter: String, deleted: bool, limit: usize },
     Stat { path: RawPath },
@@ -63,6 +66,9 @@ pub(super) async fn answer(
         Call::Devices => reply(client.devices().await?),
         Call::Members => reply(client.members().await?),
         Call::Invite(invite) => reply(invitation(&client, &invite).await?),
+        Call::Invitations => reply(client.invitations().await?),
+        Call::Revoke { id } => reply(client.revoke_invitation(&id).await?),
+        Call::Confirm { user } => reply(client.confirm_member(&user).await?),
         Call::Bundles => {
             let totals = client.bundle_totals(&BundleFilter::default()).await?;
             reply(json!({ "totals": totals, "first": first(client.bundles().await?).await? }))
@@ -140,7 +146,13 @@ async fn first<T: DeserializeOwned>(mut listing: Listing<T>) -> Result<Vec<T>> {
 async fn folder(client: &Client, select: Select, filter: &str, limit: usize) -> Result<Value> {
     let (access, filter) = (client.getfacl(&select.path).await?, filter.trim().to_lowercase());
     let (mut listing, mut entries, mut total) = (client.ls(select).await?, BTreeMap::new(), 0u64);
-    while let Some(entry) = listing.next().await? {
+    let unopened = loop {
+        let entry = match listing.next().await {
+            Ok(Some(entry)) => entry,
+            Ok(None) => break false,
+            Err(error) if error.kind == ErrorKind::NotYet => break true,
+            Err(error) => return Err(error),
+        };
         let name = String::from_utf8_lossy(entry.path.name()).to_lowercase();
         if name.contains(&filter) {
             total += 1;
@@ -149,8 +161,9 @@ async fn folder(client: &Client, select: Select, filter: &str, limit: usize) -> 
         if entries.len() > limit {
             entries.pop_last();
         }
-    }
-    Ok(json!({ "access": access, "entries": Vec::from_iter(entries.values()), "total": total }))
+    };
+    let entries = Vec::from_iter(entries.values());
+    Ok(json!({ "access": access, "entries": entries, "total": total, "unopened": unopened }))
 }
 
 /// An invitation with its QR code, as a row after row of ones and zeros.

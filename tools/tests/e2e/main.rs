@@ -16,6 +16,8 @@ mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod library;
+mod lost_devices;
+mod membership;
 mod merges;
 mod mixed;
 mod pins;

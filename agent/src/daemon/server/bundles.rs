@@ -164,6 +164,11 @@ fn matcher(roster: &Roster, filter: BundleFilter) -> Result<impl Fn(&Entry) -> b
 /// All that `text` may mean: a device, or a user with their devices.
 fn addresses(roster: &Roster, text: &str) -> Result<Vec<Destination>> {
     let (device, user) = (roster.find_device(text), roster.find_user(text));
+    for error in [device.as_ref().err(), user.as_ref().err()] {
+        if let Some(packmule_directory::Error::Invalid(ambiguous)) = error {
+            return Err(Error::invalid(ambiguous.clone()));
+        }
+    }
     let owned = roster.devices().filter(|device| user.as_ref().is_ok_and(|id| *id == device.user));
     let devices = owned.map(|device| device.id).chain(device.as_ref().ok().copied());
     let mut found: Vec<_> = devices.map(Destination::Device).collect();

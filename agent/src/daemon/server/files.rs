@@ -96,6 +96,7 @@ async fn entry(State(files): Agent, Asked(mut get): Asked<Get>) -> Result<Json<E
 
 async fn ls(State(files): Agent, Asked(request): Asked<ListRequest>) -> Result<Body> {
     let ListRequest { select, recursive } = request;
+    let skips = select.skip_unopened;
     let top = files.local.replica.read(move |view| find(view, &select)).await?;
     Ok(streamed(move |out| {
         Box::pin(async move {
@@ -108,7 +109,7 @@ async fn ls(State(files): Agent, Asked(request): Asked<ListRequest>) -> Result<B
                     out.item(&found.entry()).await?;
                 }
             }
-            Ok(())
+            if skips || walk.unopened.files == 0 { Ok(()) } else { Err((&walk.unopened).into()) }
         })
     }))
 }

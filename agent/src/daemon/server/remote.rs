@@ -29,9 +29,8 @@ use crate::{
 /// The level that opens `route`, if any does.
 fn needed_for(route: &str) -> Option<Level> {
     Some(match route.strip_prefix("/v1/")? {
-        "status" | "devices" | "plan" | "bundles" | "bundles/totals" | "bundles/show" => {
-            Level::Status
-        }
+        "status" | "membership" | "devices" | "plan" | "bundles" | "bundles/totals"
+        | "bundles/show" => Level::Status,
         "entry" | "ls" | "stat" | "versions" | "get" | "read" | "getfacl" => Level::Read,
         "put" | "mkdir" | "mv" | "rm" | "undelete" | "attributes" | "setfacl" | "bundles/drop" => {
             Level::Write

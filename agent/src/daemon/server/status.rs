@@ -123,11 +123,12 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         device_name: roster.device_name(sources.local.device),
         team: roster.team(),
         joined: roster.joined(),
-        retired: roster.device(sources.local.device).is_some_and(|device| device.retired),
+        retired: roster.why_out().is_some(),
+        membership: super::team::describe_membership(view)?,
         refusal: sources.peers.contacts.refusal(),
         listen: sources.peers.contacts.endpoint.address(),
         peers: peers.collect(),
-        files: tally.files,
+        files: if roster.why_out().is_some() { tally.files.with_none_safe() } else { tally.files },
         conflicts: view
             .conflicts(MAX_CONFLICTS)?
             .iter()
@@ -169,7 +170,7 @@ pub(super) fn describe_device(peers: &Peers, device: &packmule_directory::Device
         user_name: peers.local.replica.roster().user_name(device.user),
         role: device.role,
         me,
-        retired: device.retired,
+        retired: device.retired || me && peers.local.replica.roster().why_out().is_some(),
         holds_current_key: device.holds_current_key,
         connected: peers.contacts.get(device.id).is_some(),
         free: report.as_ref().map(|report| report.free),

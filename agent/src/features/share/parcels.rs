@@ -144,6 +144,9 @@ pub(crate) async fn run(local: Arc<Local>) {
 
 /// Says how long it is until the next parcel expires.
 fn review(local: &Local) -> Result<Duration> {
+    if local.replica.roster().why_out().is_some() {
+        return Ok(IDLE);
+    }
     let (mut delivered, mut expired, mut next) = (Vec::new(), Vec::new(), IDLE);
     local.replica.read_blocking(|view| {
         let mut pushes = view.pushes()?;
@@ -205,7 +208,8 @@ pub(crate) fn list(local: &Local, view: &View, start: &str) -> Result<Vec<Dispat
             }
             let pushes = view.pushes_over(id)?;
             let state = |user| {
-                let travels = pushes.iter().any(|push| push.to == user && !push.has_lapsed());
+                let travels = view.roster().why_out().is_none()
+                    && pushes.iter().any(|push| push.to == user && !push.has_lapsed());
                 let state = match view.is_delivered(id, user)? {
                     true => Delivery::Delivered,
                     false if travels => Delivery::Queued,

@@ -38,10 +38,10 @@ export async function filesView(status, wanted) {
   if (look.path !== path) look = { path, filter: "", deleted: false, limit: PAGE };
   const key = JSON.stringify([look, status.log.heads]);
   if (listed?.key !== key) listed = { key, listing: await list() };
-  const { access, entries, total } = listed.listing;
+  const { access, entries, total, unopened } = listed.listing;
   judge(key + epoch(status), entries);
 
-  const { writable } = access;
+  const writable = access.writable && !status.retired;
   const actions = writable && [
     button("Upload", () => pickUploads(path, false), { icon: "upload", look: "primary" }),
     button("Upload a folder", () => pickUploads(path, true), { look: "wide-only" }),
@@ -54,7 +54,8 @@ export async function filesView(status, wanted) {
     places(path, home),
     h("section", { class: "card folder", "data-drop": writable && path },
       h("div", "toolbar", h("div", "grow", crumbs(path, home), h("p", "muted", path === "/shared" ? "Files and folders that others have shared with you" : describeAccess(access, status))), filters()),
-      entries.length > 0 ? table(entries) : nothing(path, writable),
+      entries.length > 0 ? table(entries) : !unopened && nothing(path, writable),
+      unopened && h("p", { class: "more", "data-key": "unopened" }, badge("warn", "Incomplete", "lock"), " Some names here cannot be opened yet. Their keys come from a device that can read them."),
       more,
       writable && entries.length > 0 && h("p", { class: "more muted wide-only", "data-key": "hint" }, "Drop files or folders here to upload them.")),
   ];
@@ -62,10 +63,10 @@ export async function filesView(status, wanted) {
 
 /** The folder, without those in `/` that have tabs: there they would look open to the team. */
 async function list() {
-  const { access, entries, total } = await call("ls", look);
+  const { access, entries, total, unopened } = await call("ls", look);
   const othersHomes = look.path === "/" && (await call("ls", { ...look, path: "/home", filter: "" })).total > 1;
   const kept = entries.filter(({ path }) => path !== "/shared" && (path !== "/home" || othersHomes));
-  return { access, entries: kept, total: total - entries.length + kept.length };
+  return { access, entries: kept, total: total - entries.length + kept.length, unopened };
 }
 
 /** @param {Partial<typeof look>} changes */

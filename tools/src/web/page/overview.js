@@ -24,7 +24,7 @@ export function verdict(status) {
   const { safe, at_risk, local_only } = status.files;
   const [all, unsafe] = [safe + at_risk + local_only, at_risk + local_only];
   if (status.retired) {
-    const why = "It gets no more news, so what it shows may be out of date. Ask an admin for a new invitation.";
+    const why = "It stores and sends nothing, and what it shows may be out of date. Ask an admin for a new invitation.";
     return { tone: "bad", icon: "warning", brief: "Out of the team", title: "This device was taken out of the team", why };
   }
   if (!status.joined) {
@@ -107,6 +107,11 @@ function advice(status, devices) {
   const step = (symbol, title, detail, link) => {
     steps.push(row({ key: title, icon: symbol, tone: "warn", title, detail, end: link && h("a", { class: "button", href: link[1] }, link[0]) }));
   };
+  if (status.retired) return steps;
+  for (const warning of status.membership.warnings) {
+    const [title, ...rest] = warning.split(". ");
+    step("team", plain(title), plain(rest.join(". ")), ["Team", "#/team"]);
+  }
   if (status.refusal) step("lock", "Another device turned this one away", plain(status.refusal));
   if (status.joined && status.peers.length === 0) step("team", "Invite a second device", "Nothing can be safe on one device alone.", ["Invite", "#/team"]);
   const away = awaitedAway(status);

@@ -1,6 +1,6 @@
 // The devices by edge, the users, and invitations.
 
-import { choice, copyButton, field, form, open, select } from "./dialogs.js";
+import { attempt, choice, copyButton, field, form, open, select } from "./dialogs.js";
 import { h, svg } from "./dom.js";
 import { LOW_BATTERY_S } from "./overview.js";
 import { badge, button, card, facts, heading, name, row, rows } from "./parts.js";
@@ -19,7 +19,8 @@ const ROLES = {
 
 /** @param {Status} status */
 export async function teamView(status) {
-  const [devices, members] = await Promise.all([call("devices"), call("members")]);
+  const [devices, members, invitations] = await Promise.all([call("devices"), call("members"), call("invitations")]);
+  const admin = status.role === "admin" && !status.retired;
   const [own, ...others] = edges(devices.filter((device) => !device.retired || device.me), status);
   const edge = (/** @type {string} */ title, /** @type {Device[]} */ group) =>
     h("section", { "data-key": title }, h("h2", "", title), h("ul", "tiles", group.map((device) => tile(device, status))));
@@ -29,9 +30,18 @@ export async function teamView(status) {
     icon: "team",
     title: [name(member.name), member.me && " (you)"],
     detail: member.me ? ["Your GUID is ", h("code", "", member.guid)] : count(member.devices.length, "device"),
-    end: badge("quiet", member.role),
+    end: [
+      member.unconfirmed ? badge("warn", "unconfirmed") : badge("quiet", member.role),
+      member.unconfirmed && admin && button("Confirm", () => attempt(() => call("confirm", { user: member.guid })), { about: member.name }),
+    ],
   }));
-  const admin = status.role === "admin";
+  const invited = invitations.map(({ id, role, uses_left, expires_ms, by_name }) => row({
+    key: id,
+    icon: "plus",
+    title: `${uses_left} more can join as ${role}`,
+    detail: ["Made by ", name(by_name), expires_ms ? `, until ${time(expires_ms)}` : ""],
+    end: button("Revoke", () => attempt(() => call("revoke", { id })), { about: id }),
+  }));
   return [
     heading("Team", `An edge is a group of devices that can reach each other.${admin ? "" : " Only an admin can invite people."}`,
       admin && button("Invite", invite, { icon: "plus", look: "primary" })),
@@ -39,6 +49,7 @@ export async function teamView(status) {
     ...groups.map((group, nth) => edge(`Another edge${groups.length > 1 ? ` (${nth + 1})` : ""}, as last heard`, group)),
     loners.length > 0 && edge("Out of reach", loners),
     people.length > 0 && card("People", rows(people)),
+    admin && invited.length > 0 && card("Open invitations", rows(invited)),
   ];
 }
 

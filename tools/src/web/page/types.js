@@ -16,6 +16,7 @@
  * @property {string} device_name
  * @property {boolean} joined
  * @property {boolean} retired
+ * @property {{out: string | null, warnings: string[]}} membership
  * @property {string | null} refusal
  * @property {Peer[]} peers
  * @property {FileCounts} files
@@ -44,7 +45,7 @@
  * @property {string[]} neighbours
  */
 
-/** @typedef {{guid: string, name: string, role: Role, removed: boolean, me: boolean, devices: string[]}} Member */
+/** @typedef {{guid: string, name: string, role: Role, removed: boolean, unconfirmed: boolean, me: boolean, devices: string[]}} Member */
 
 /**
  * @typedef {object} Entry
@@ -129,6 +130,7 @@
  */
 
 /** @typedef {Pick<Stat, "state" | "size" | "version">} Brief */
+/** @typedef {{id: string, role: Role, uses_left: number, expires_ms: number | null, by_name: string}} OpenInvitation */
 /** @typedef {{token: string, uses: number, expires_ms: number | null, width: number, dots: string}} Invitation */
 
 /**
@@ -138,7 +140,10 @@
  * @property {Device[]} devices
  * @property {Member[]} members
  * @property {Invitation} invite
- * @property {{access: Access, entries: Entry[], total: number}} ls
+ * @property {OpenInvitation[]} invitations
+ * @property {OpenInvitation} revoke
+ * @property {Member} confirm
+ * @property {{access: Access, entries: Entry[], total: number, unopened: boolean}} ls
  * @property {(Brief | null)[]} stats
  * @property {Stat} stat
  * @property {Version[]} versions

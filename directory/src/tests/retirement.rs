@@ -1,0 +1,113 @@
+//! Retiring a lost device, on an edge that has missed some of what it did.
+
+use super::{access::assert_blind_to_later, *};
+
+/// A recovered device that has caught up with `edge`.
+fn spare(user: &Replica, name: &str, edge: &Replica) -> Replica {
+    let spare = user.recovered(name);
+    spare.meet(edge).unwrap();
+    spare
+}
+
+#[test]
+fn a_user_whom_the_team_saw_join_through_the_lost_device_goes_on_as_before() {
+    let [lost, near, far] = team();
+    let dee = lost.invite("dee", Role::Member);
+    dee.put("diary", "kept").unwrap();
+    far.meet(&dee).unwrap();
+    far.put("/seen", "by far").unwrap();
+    let spare = spare(&lost, "spare", &near);
+    spare.retire(&lost);
+    spare.put("/later", "by spare").unwrap();
+    spare.meet(&far).unwrap();
+    spare.meet(&dee).unwrap();
+
+    assert_eq!(dee.files("/"), ["/home/dee/diary=kept", "/later=by spare", "/seen=by far"]);
+    assert_eq!(dee.fingerprint(), spare.fingerprint());
+}
+
+#[test]
+fn a_user_whom_only_the_lost_device_knew_gets_no_later_key_until_confirmed() {
+    let [lost, near, _] = team();
+    let spare = spare(&lost, "spare", &near);
+    let dee = lost.invite("dee", Role::Admin);
+    dee.put("diary", "early").unwrap();
+    spare.retire(&lost);
+    spare.meet(&dee).unwrap();
+    spare.put("/later", "later").unwrap();
+    spare.sync(&dee);
+
+    assert_eq!(dee.get("diary").unwrap(), "early");
+    assert_blind_to_later(&dee);
+    assert!(dee.read(|view| view.awaits_team_keys()).unwrap());
+    assert_denied(dee.edit(|editor| editor.remove_member(near.user())));
+
+    spare.edit(|editor| editor.confirm_member(dee.user())).unwrap();
+    spare.sync(&dee);
+    assert_eq!(dee.get("/later").unwrap(), "later");
+    assert_eq!(spare.member(&dee).role, Role::Admin);
+}
+
+#[test]
+fn once_an_accomplice_is_removed_the_thief_brings_in_no_more() {
+    let [stolen, near, _] = team();
+    let spare = spare(&stolen, "spare", &near);
+    spare.retire(&stolen);
+    let first = stolen.invite("first", Role::Member);
+    spare.meet(&first).unwrap();
+    spare.expel(&first);
+
+    let second = stolen.invite("second", Role::Member);
+    assert_denied(spare.meet(&second));
+    spare.pull(&second, usize::MAX);
+    assert!(spare.member(&second).removed);
+}
+
+#[test]
+fn the_new_key_is_none_that_a_lost_device_has_moved_to_or_handed_on() {
+    let [first, ben, _] = team();
+    first.put("own", "early").unwrap();
+    let [second, third] = ["second", "third"].map(|name| spare(&first, name, &first));
+    settle(&[&first, &second, &third, &ben]);
+    second.retire(&first);
+    third.retire(&second);
+    third.put("own", "later than one").unwrap();
+    second.pull(&third, usize::MAX);
+    assert_blind_to_later(&second);
+
+    // The third had handed its new key to the first, of whose retirement it now hears.
+    third.pull(&second, usize::MAX);
+    third.put("own", "later than both").unwrap();
+    assert!(third.directory.roster().devices().all(|device| !device.holds_current_key));
+    first.pull(&third, usize::MAX);
+    assert!(matches!(first.get("own"), Err(Error::NotYet(_))));
+    assert_eq!(spare(&first, "fourth", &third).get("own").unwrap(), "later than both");
+}
+
+#[test]
+fn a_device_recovered_from_an_edge_that_missed_a_retirement_gets_the_new_key() {
+    let [ana, behind, ahead] = team();
+    let lost = spare(&ana, "lost", &ana);
+    ana.put("own", "early").unwrap();
+    settle(&[&ana, &lost, &behind, &ahead]);
+    ana.retire(&lost);
+    ana.put("later", "later").unwrap();
+    ana.sync(&ahead);
+
+    let new = spare(&ana, "new", &behind);
+    new.meet(&ahead).unwrap();
+    new.put("own", "later still").unwrap();
+    assert_eq!(new.fork().files("."), ["/home/ana/later=later", "/home/ana/own=later still"]);
+    lost.pull(&new, usize::MAX);
+    assert_blind_to_later(&lost);
+}
+
+#[test]
+fn a_stolen_device_cannot_escape_retirement_by_saying_that_the_other_is_out() {
+    let stolen = Replica::found("ana");
+    let spare = spare(&stolen, "spare", &stolen);
+    spare.edit(|editor| editor.note_dismissal(stolen.identity.device(), None)).unwrap();
+    assert_denied(spare.put("own", ""));
+    spare.retire(&stolen);
+    spare.put("own", "").unwrap();
+}
