@@ -46,14 +46,15 @@ pub(crate) struct Local {
 impl Local {
     /// Opens the log, the databases and the store. This blocks.
     pub(crate) fn open(home: Arc<Home>, identity: Identity, config: Config) -> Result<Self> {
+        let records = Arc::new(Records::open(home.clone())?);
         Ok(Self {
             device: identity.device(),
             user: identity.user(),
             key: identity.signing_key(),
             first_addresses: identity.first_addresses().to_vec(),
             replica: Replica::open(home.clone(), identity)?,
-            records: Arc::new(Records::open(home.clone())?),
-            store: Arc::new(Store::open(home.clone(), &config)?),
+            store: Arc::new(Store::open(home.clone(), &config, records.clock.clone())?),
+            records,
             tasks: Tasks::default(),
             counters: Counters::default(),
             work_queue: Arc::default(),

@@ -141,6 +141,26 @@ impl<K: Display + FromStr> Shelf<K> {
         linked
     }
 
+    /// Moves `key` to the shelf `to` on the same disk, and says whether it was here. That needs no
+    /// free space. After a power cut it is on one of the two.
+    pub fn move_to(&self, key: &K, to: &Self) -> io::Result<bool> {
+        let path = self.path(key);
+        let len = match fs::metadata(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+            metadata => metadata?.len(),
+        };
+        to.rename(&path, key)?;
+        // Renaming onto another name of the same file leaves both names.
+        _ = fs::remove_file(path);
+        self.release(len);
+        Ok(true)
+    }
+
+    /// Sets the time that [`list`](Self::list) gives for `key`.
+    pub fn set_modified(&self, key: &K, time: SystemTime) -> io::Result<()> {
+        File::open(self.path(key))?.set_modified(time)
+    }
+
     /// Opens `key` for reading, if it is here.
     pub fn get(&self, key: &K) -> Result<Option<Stored>, Error> {
         let file = match File::open(self.path(key)) {

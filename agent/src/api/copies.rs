@@ -93,4 +93,7 @@ pub struct Uplink {
     pub packs_stored: u64,
     /// Their size.
     pub bytes_stored: u64,
+    /// The size of the purged packs that the bucket keeps for 30 days.
+    #[serde(default)]
+    pub bytes_in_trash: u64,
 }

@@ -96,6 +96,10 @@ pub struct Space {
     pub kept: u64,
     /// Spare copies, which yield to everything else.
     pub cached: u64,
+    /// What was purged, and is kept for up to 30 days in case a version turns out to need it. It
+    /// counts as room.
+    #[serde(default)]
+    pub trash: u64,
     /// What it could still take, within its quota and above the disk's floor.
     pub room: u64,
 }

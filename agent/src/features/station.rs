@@ -12,6 +12,7 @@ pub(crate) mod keys;
 mod packs;
 mod recall;
 mod restore;
+mod trash;
 mod uplink;
 
 use futures_util::future::BoxFuture;
@@ -53,6 +54,8 @@ struct Link {
     heads: Vec<EntryId>,
     /// How many packs it has, and their size.
     stored: (u64, u64),
+    /// The size of its trash.
+    trash: u64,
 }
 
 impl Station {
@@ -112,7 +115,7 @@ pub(crate) fn check(config: &Config) -> Result<()> {
 
 /// The figures for `status`. This blocks.
 pub(crate) fn describe(station: &Station) -> Result<Uplink> {
-    let Link { up, trouble, heads, stored, .. } = station.link.borrow().clone();
+    let Link { up, trouble, heads, stored, trash, .. } = station.link.borrow().clone();
     let mut backlog = lock(&station.backlog);
     backlog.catch_up(&station.local)?;
     let (packs_waiting, bytes_waiting) = backlog.size();
@@ -127,5 +130,6 @@ pub(crate) fn describe(station: &Station) -> Result<Uplink> {
         bytes_waiting,
         packs_stored: stored.0,
         bytes_stored: stored.1,
+        bytes_in_trash: trash,
     })
 }

@@ -70,6 +70,11 @@ impl PackState {
         wanted.filter(|wanted| !self.receipts.contains(wanted))
     }
 
+    /// The fragments that `device` has signed for.
+    pub(crate) fn signed_by(&self, device: DeviceId) -> impl Iterator<Item = FragmentId> {
+        self.whereabouts.held.iter().filter(move |(_, by)| *by == device).map(|(id, _)| *id)
+    }
+
     /// The hash that `fragment` should have, by the newest layout that names it.
     pub(crate) fn hash(&self, fragment: FragmentId) -> Option<Hash> {
         self.whereabouts.hashes(fragment).last()

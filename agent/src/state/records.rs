@@ -37,6 +37,7 @@ pub(crate) mod table {
     pub(crate) const RECEIVED: u8 = 61;
     pub(crate) const HABITS: u8 = 90;
     pub(crate) const UPLINK: u8 = 91;
+    pub(crate) const BUCKET_TRASH: u8 = 92;
 }
 
 const CLOCK: Table<(), Reading> = Table::new(table::CLOCK);

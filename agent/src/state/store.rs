@@ -3,6 +3,7 @@
 
 pub(crate) mod cache;
 pub(crate) mod room;
+pub(crate) mod trash;
 mod whole;
 
 use std::{
@@ -14,9 +15,10 @@ use std::{
 use packmule_bundle::{BundleId, FragmentId, Hash, PackId};
 use packmule_vault::{Arriving, Buffer, Coding, Shelf, Stored};
 
-use self::cache::Index;
+use self::{cache::Index, trash::Trash};
 pub(crate) use self::{room::Reservation, whole::Reason};
 use super::{
+    clock::Clock,
     home::Home,
     tasks::{blocking, lock},
 };
@@ -47,6 +49,7 @@ pub(crate) struct Store {
     /// Held while a file moves to or from `damaged`. Two moves at once could remove both of its
     /// names.
     moving: Mutex<()>,
+    pub(crate) trash: Trash,
     /// The payloads of bundles.
     pub(crate) spool: Shelf<BundleId>,
     /// Payloads that have partly arrived.
@@ -130,7 +133,7 @@ pub(crate) fn fragment_len(fragment: FragmentId) -> usize {
 }
 
 impl Store {
-    pub(crate) fn open(home: Arc<Home>, config: &Config) -> Result<Self> {
+    pub(crate) fn open(home: Arc<Home>, config: &Config, clock: Clock) -> Result<Self> {
         let folder = |name| home.path().join(name);
         let cache = Shelf::open(folder("cache"))?;
         Ok(Self {
@@ -143,6 +146,7 @@ impl Store {
             cache,
             damaged: Shelf::open(folder("damaged"))?,
             moving: Mutex::default(),
+            trash: Trash::open(folder("trash"), clock)?,
             spool: Shelf::open(folder("spool"))?,
             incoming: Arc::new(Shelf::open(folder("incoming"))?),
             arriving: Mutex::default(),

@@ -93,6 +93,10 @@ fn describe(text: &mut Text, status: &api::Status) {
         "Disk",
         format_args!("{held} held, {custody} in custody, {spare} of copies, room for {room}"),
     );
+    if space.trash > 0 {
+        let when = "freed after 30 days, or as soon as the space is needed";
+        text.field("Trash", format_args!("{} of purged data, {when}", units::size(space.trash)));
+    }
     let (cache, saved) = (status.cache, units::size(status.cache.bytes_saved));
     let (hits, used) = (units::count(cache.hits, "hit"), units::size(cache.used));
     text.field("Cache", format_args!("{used}, {hits} ({saved}), {} missed", cache.misses));
@@ -163,7 +167,13 @@ fn describe_uplink(text: &mut Text, uplink: &api::Uplink) {
         None if uplink.up => format!("has {}", packs(uplink.packs_stored, uplink.bytes_stored)),
         None => "is being looked at".into(),
     };
-    text.field("Bucket", format_args!("{} {state}", uplink.bucket));
+    let trash = match uplink.bytes_in_trash {
+        bytes @ 1.. if uplink.up => {
+            format!(", and {} of purged data that is freed after 30 days", units::size(bytes))
+        }
+        _ => String::new(),
+    };
+    text.field("Bucket", format_args!("{} {state}{trash}", uplink.bucket));
     let waiting = packs(uplink.packs_waiting, uplink.bytes_waiting);
     text.field(
         "Uplink",

@@ -29,6 +29,8 @@ pub(super) struct Backlog {
     unlisted: (u64, u64),
     /// Whether `listed` and `unlisted` cover every pack in the log.
     complete: bool,
+    /// Whether a pack in the bucket's trash has come to be needed again.
+    pub(super) needs_trash: bool,
 }
 
 struct Waiting {
@@ -66,7 +68,13 @@ pub(super) fn is_waiting(view: &View, pack: PackId) -> Result<bool> {
 
 impl Backlog {
     pub(super) fn new(directory: Subscription) -> Self {
-        Self { directory, listed: BTreeMap::new(), unlisted: (0, 0), complete: false }
+        Self {
+            directory,
+            listed: BTreeMap::new(),
+            unlisted: (0, 0),
+            complete: false,
+            needs_trash: false,
+        }
     }
 
     /// How many packs wait, and their size.
@@ -98,6 +106,7 @@ impl Backlog {
         let Some(changes) = self.directory.take() else { return Ok(()) };
         let complete = std::mem::take(&mut self.complete) && !changes.more_packs;
         local.replica.read_blocking(|view| {
+            self.needs_trash |= super::trash::has_needed(local, view, &changes.packs)?;
             changes.packs.iter().try_for_each(|&pack| self.note(view, pack))
         })?;
         self.complete = complete;

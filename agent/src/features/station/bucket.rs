@@ -16,6 +16,7 @@ use self::{folder::Folder, s3::S3};
 use crate::{
     Config,
     api::{Error, Result},
+    state::tasks::blocking,
 };
 
 /// A request is given up after this long, and a second more for each so many bytes.
@@ -72,6 +73,13 @@ impl Bucket {
     /// A folder can vanish with its drive, and leave a mount point that takes writes.
     pub(super) fn is_folder(&self) -> bool {
         matches!(self.store, Store::Folder(_))
+    }
+
+    /// The free space on a folder's drive. An S3 bucket has no limit that can be asked for.
+    pub(super) async fn room(&self) -> Option<u64> {
+        let Store::Folder(Folder(path)) = &self.store else { return None };
+        let path = path.clone();
+        blocking(move || Ok(packmule_env::fs::space(path)?.free)).await.ok()
     }
 
     /// Stores an object, whole or not at all. It is durable once this returns.

@@ -7,7 +7,7 @@ use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{Need, Record, View};
 use packmule_vault::Pack;
 
-use super::Station;
+use super::{Station, trash};
 use crate::{
     api::{ErrorKind, Result},
     packs::fetch::{self, Fetcher},
@@ -177,7 +177,7 @@ impl Pages {
     }
 }
 
-fn is_uploaded(view: &View, pack: PackId) -> Result<bool> {
+pub(super) fn is_uploaded(view: &View, pack: PackId) -> Result<bool> {
     Ok(view.whereabouts(pack)?.stations.contains(&view.device()))
 }
 
@@ -196,7 +196,7 @@ pub(super) async fn recount(station: &Arc<Station>) -> Result<()> {
     }
 }
 
-/// Deletes the packs that no device can refer to any more.
+/// Moves the packs that no device can refer to any more to the trash, and looks after that.
 pub(super) async fn reclaim(local: &Local, station: &Station) -> Result<()> {
     let doomed = |view: &View, pack| {
         Ok((view.need(pack)? == Need::Reclaimable && is_uploaded(view, pack)?)
@@ -205,11 +205,12 @@ pub(super) async fn reclaim(local: &Local, station: &Station) -> Result<()> {
     let mut pages = Pages::default();
     while let Some(packs) = pages.next(local, doomed).await? {
         for &(pack, _) in &packs {
-            station.bucket.delete(&name(pack)).await?;
+            trash::take(station, pack).await?;
             station.link.send_modify(|link| link.forget(pack));
         }
         sign(local, packs).await?;
     }
+    trash::tend(station).await?;
     let mut damaged = Vec::new();
     let note = |name: &str, _| {
         damaged.extend(name.parse::<PackId>().ok().filter(|_| damaged.len() < PAGE))

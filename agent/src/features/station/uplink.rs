@@ -20,7 +20,7 @@ use super::{
     archive::Archive,
     backlog::Batch,
     packs::{self, Listing},
-    restore,
+    restore, trash,
 };
 use crate::{
     api::{Error, Result},
@@ -125,6 +125,10 @@ pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<F
 }
 
 impl Link {
+    pub(super) fn add(&mut self, pack: PackId) {
+        self.stored = (self.stored.0 + 1, self.stored.1 + pack.size() as u64);
+    }
+
     pub(super) fn forget(&mut self, pack: PackId) {
         let (packs, bytes) = self.stored;
         self.stored = (packs.saturating_sub(1), bytes.saturating_sub(pack.size() as u64));
@@ -147,6 +151,7 @@ impl Uplink {
             local.replica.read_blocking(|view| backlog.next(&fetcher, view, station.is_up()))
         })
         .await?;
+        self.reclaim_due |= std::mem::take(&mut lock(&self.station.backlog).needs_trash);
         let more = (!packs.is_empty()).then(Instant::now);
         if !self.station.is_up() {
             for pack in packs {
@@ -254,17 +259,17 @@ impl Uplink {
         if station.bucket.is_folder() {
             self.connect().await?;
         }
+        if trash::is_in_the_way(&station).await {
+            trash::tend(&station).await?;
+        }
         self.push_directory().await?;
         let uploads = stream::iter(batch).map(|pack| packs::upload(&self.fetcher, &station, pack));
         let outcomes: Vec<_> = uploads.buffer_unordered(PARALLEL).collect().await;
         let sent: Vec<_> = outcomes.iter().flatten().flatten().map(|&pack| (pack, true)).collect();
-        let (count, bytes) = (sent.len(), sent.iter().map(|(pack, _)| pack.size()).sum::<usize>());
         if !sent.is_empty() && station.bucket.is_folder() && !self.has_marker().await? {
             return self.connect().await;
         }
-        station.link.send_modify(|Link { stored, .. }| {
-            *stored = (stored.0 + count as u64, stored.1 + bytes as u64);
-        });
+        station.link.send_modify(|link| sent.iter().for_each(|&(pack, _)| link.add(pack)));
         packs::sign(&local, sent).await?;
         outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
         if self.reclaim_due {

@@ -42,7 +42,7 @@ pub(super) enum Deletion {
     Abandon,
     /// Release it in the log, and delete its files now.
     Discard,
-    /// Delete every copy and fragment.
+    /// Take back its receipts, move its fragments to the trash, and delete its other copies.
     Reclaim,
 }
 

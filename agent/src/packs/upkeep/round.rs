@@ -22,13 +22,13 @@ use super::{
     unfinished,
 };
 use crate::{
-    api::Result,
+    api::{ErrorKind, Result},
     packs::{courier::BundleQueue, custody::Write},
     state::{
         Local,
         pack_state::{PackState, receipt},
         policy::SendOptions,
-        store::fragment_len,
+        store::{fragment_len, plain},
         work_queue::Round,
     },
 };
@@ -70,6 +70,15 @@ enum Step {
     Publish(Option<Layout>, Layout),
     Drop(Option<Layout>, Vec<FragmentId>),
     Abandon(PackId),
+    /// Applied only if the pack is still reclaimable. These are this device's fragments of it.
+    Reclaim(PackId, Vec<FragmentId>),
+}
+
+/// The files that may go once the steps of a round are durable.
+#[derive(Default)]
+struct Freed {
+    trimmed: Vec<FragmentId>,
+    reclaimed: Vec<FragmentId>,
 }
 
 struct RoundState<'a> {
@@ -108,13 +117,16 @@ pub(super) fn round(
         }
         for &pack in round.packs.iter().filter(|_| me.role.stores()) {
             let pack_state = PackState::read(view, pack)?;
-            let outcome = state.sign(view, &pack_state, &round.found).and_then(|was_due| {
-                // New receipts put the pack on the queue again, and it is judged with them then.
-                if !was_due && state.delete(view, &pack_state)? {
-                    state.repair(view, &pack_state, queued_fragments)?;
-                }
-                Ok(())
-            });
+            let restored = restore_from_trash(&upkeep.local, view, &pack_state);
+            let outcome = restored
+                .and_then(|()| state.sign(view, &pack_state, &round.found))
+                .and_then(|was_due| {
+                    // New receipts put the pack on the queue again, and it is judged with them then.
+                    if !was_due && state.delete(view, &pack_state)? {
+                        state.repair(view, &pack_state, queued_fragments)?;
+                    }
+                    Ok(())
+                });
             if let Err(error) = outcome {
                 tracing::warn!("cannot look after pack {}: {error}", pack.short());
                 state.schedule.wait(pack, mark(&pack_state));
@@ -124,49 +136,97 @@ pub(super) fn round(
     })?;
     let RoundState { steps, mut outcome, .. } = state;
     if !steps.is_empty() {
-        // A fragment may have been seen between its rename and the sync of its folder.
-        upkeep.local.store.held.sync()?;
-        let dropped =
-            upkeep.local.replica.edit_blocking(|editor| write(&upkeep.local, editor, steps))?;
-        for name in dropped {
-            crate::packs::pushed::keep_if_got(&upkeep.local, name);
-            upkeep.local.store.held.remove(&name)?;
-        }
+        carry_out(&upkeep.local, &steps)?;
         upkeep.peers.set_room(upkeep.local.store.room_for_others(), upkeep.local.store.held.used());
         outcome.wrote = true;
     }
     Ok(outcome)
 }
 
-/// Writes `steps`, and gives the files that may be deleted once they are durable.
-fn write(local: &Local, editor: &mut Editor, steps: Vec<Step>) -> Result<Vec<FragmentId>> {
-    let mut dropped = Vec::new();
+/// Writes `steps` to the log, and then clears away the files that they give up.
+fn carry_out(local: &Local, steps: &[Step]) -> Result<()> {
+    let store = &local.store;
+    // A fragment may have been seen between its rename and the sync of its folder.
+    let synced = store.held.sync().map_err(Into::into);
+    let written =
+        synced.and_then(|()| local.replica.edit_blocking(|editor| write(local, editor, steps)));
+    let freed = match &written {
+        Ok(freed) => freed,
+        // A disk with no room even for a receipt must still be emptied.
+        Err(error) if error.kind == ErrorKind::Full => {
+            let reclaimed = steps.iter().flat_map(|step| match step {
+                Step::Reclaim(_, fragments) => &fragments[..],
+                _ => &[],
+            });
+            &Freed { reclaimed: reclaimed.copied().map(plain).collect(), ..Freed::default() }
+        }
+        Err(_) => &Freed::default(),
+    };
+    for &name in &freed.trimmed {
+        crate::packs::pushed::keep_if_got(local, name);
+        store.held.remove(&name)?;
+    }
+    freed.reclaimed.iter().try_for_each(|&name| store.trash.take(&store.held, name))?;
+    if !freed.reclaimed.is_empty() {
+        store.make_way(0);
+    }
+    written.map(drop)
+}
+
+fn write(local: &Local, editor: &mut Editor, steps: &[Step]) -> Result<Freed> {
+    let mut freed = Freed::default();
     for step in steps {
         let target = |editor: &Editor, pack| {
             Ok::<_, crate::api::Error>(editor.view().whereabouts(pack)?.target().cloned())
         };
         match step {
-            Step::Record(record) => editor.record(record)?,
-            Step::Abandon(pack) => editor.abandon(pack)?,
-            Step::Publish(old, new) if target(editor, new.pack)? == old => {
-                editor.record(Record::Layout(new))?
+            Step::Record(record) => editor.record(record.clone())?,
+            Step::Abandon(pack) => editor.abandon(*pack)?,
+            Step::Reclaim(pack, fragments)
+                if deletion::is_reclaimable(editor.view().need(*pack)?) =>
+            {
+                for &fragment in fragments {
+                    editor.record(Record::Receipt(fragment, Receipt::Dropped))?;
+                    freed.reclaimed.push(plain(fragment));
+                }
+            }
+            Step::Publish(old, new) if target(editor, new.pack)? == *old => {
+                editor.record(Record::Layout(new.clone()))?
             }
             Step::Drop(Some(old), surplus) => {
                 let now = editor.view().whereabouts(old.pack)?;
                 let own = now.held.iter().filter(|(_, by)| *by == local.device).map(|(id, _)| *id);
                 if let Some(files) =
-                    deletion::trim(&old, now.target(), &surplus, &Vec::from_iter(own))
+                    deletion::trim(old, now.target(), surplus, &Vec::from_iter(own))
                 {
-                    for fragment in surplus {
+                    for &fragment in surplus {
                         editor.record(Record::Receipt(fragment, Receipt::Dropped))?;
                     }
-                    dropped.extend(files);
+                    freed.trimmed.extend(files);
                 }
             }
-            Step::Publish(..) | Step::Drop(..) => {}
+            Step::Publish(..) | Step::Drop(..) | Step::Reclaim(..) => {}
         }
     }
-    Ok(dropped)
+    Ok(freed)
+}
+
+/// Puts what the trash has of a pack back, if a version needs it. It is then checked and signed for
+/// like any fragment that is found on the disk.
+fn restore_from_trash(local: &Local, view: &View, pack_state: &PackState) -> Result<()> {
+    let store = &local.store;
+    if store.trash.used() == 0 || !matches!(view.need(pack_state.pack)?, Need::Used(_)) {
+        return Ok(());
+    }
+    let is_fragment = |name: FragmentId| pack_state.hash(name).is_some();
+    for name in pack_state.file_names() {
+        let shelf = if is_fragment(name) { &store.held } else { &store.custody };
+        if store.trash.restore(name, shelf)? && is_fragment(name) {
+            tracing::info!("fragment {name} is needed again, and is back from the trash");
+            local.work_queue.add_found(name);
+        }
+    }
+    Ok(())
 }
 
 fn mark(pack_state: &PackState) -> u64 {
@@ -228,8 +288,12 @@ impl RoundState<'_> {
                 self.schedule.wait(pack, mark(pack_state));
                 return Ok(false);
             }
-            // The sweep reclaims, since it also finds the files that no layout names.
-            Deletion::Leave | Deletion::Reclaim => {}
+            Deletion::Leave => {}
+            // The sweep clears away the rest, since it also finds the files that no layout names.
+            Deletion::Reclaim => {
+                let signed: Vec<_> = pack_state.signed_by(local.device).collect();
+                self.steps.extend((!signed.is_empty()).then_some(Step::Reclaim(pack, signed)));
+            }
             Deletion::Abandon => self.steps.push(Step::Abandon(pack)),
             Deletion::Discard => {
                 discard(local, pack_state)?;
@@ -260,8 +324,7 @@ impl RoundState<'_> {
         if !is_full || upkeep.local.store.has_pack(pack) {
             refused.extend(whereabouts.refused.iter().map(|(_, device)| device));
         }
-        let mine: Vec<_> =
-            whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
+        let mine: Vec<_> = pack_state.signed_by(me).collect();
         let has_surplus =
             whereabouts.held.len() > pack_state.target().map_or(0, placement::Layout::n);
         let seen = if has_surplus { view.seen_target(whereabouts)? } else { Vec::new() };

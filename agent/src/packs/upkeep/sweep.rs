@@ -7,7 +7,7 @@ use std::{
 };
 
 use packmule_bundle::PackId;
-use packmule_directory::View;
+use packmule_directory::{Need, View};
 use packmule_env::time::Instant;
 use packmule_vault::{
     placement::Team,
@@ -105,6 +105,8 @@ impl Sweep {
     async fn consider(&mut self, upkeep: &Arc<Upkeep>, schedule: &mut Schedule) -> Result<()> {
         let shared = upkeep.clone();
         let look = move |view: &View| {
+            // Another program may be filling the disk.
+            shared.local.store.make_way(0);
             Ok((shape(&shared.peers.team()), view.release_mark()?, shared.local.store.excess()))
         };
         let (team, releases, excess) = upkeep.local.replica.read(look).await?;
@@ -158,22 +160,36 @@ fn feed(peers: &Peers, view: &View, after: Option<PackId>) -> Result<Option<Pack
     Ok(last)
 }
 
-/// Deletes what no device can refer to any more, and finds fragments that lack a receipt.
+/// Clears away what no device can refer to any more, and finds fragments that lack a receipt or are
+/// needed back from the trash.
 fn clear_shelves(local: &Local, view: &View) -> Result<()> {
     let store = &local.store;
-    for shelf in store.shelves().into_iter().chain([&store.damaged]) {
+    for name in store.held.names()? {
+        let held = view.whereabouts(name.pack)?.held;
+        let is_signed = held.iter().any(|&(id, by)| by == local.device && plain(id) == name);
+        match (deletion::is_reclaimable(view.need(name.pack)?), is_signed) {
+            // Its round takes the receipt back first.
+            (true, true) => local.work_queue.add(name.pack),
+            (true, false) => store.trash.take(&store.held, name)?,
+            (false, true) => {}
+            (false, false) => local.work_queue.add_found(name),
+        }
+    }
+    let others = store.shelves().into_iter().filter(|&shelf| !std::ptr::eq(shelf, &store.held));
+    for shelf in others.chain([&store.damaged]) {
         for name in shelf.names()? {
             if deletion::is_reclaimable(view.need(name.pack)?) {
-                // The file is deleted before the receipt says so, so that a full disk can be
-                // emptied.
+                if std::ptr::eq(shelf, &store.custody) {
+                    store.trash.take(shelf, name)?;
+                }
                 shelf.remove(&name)?;
                 local.work_queue.add(name.pack);
-            } else if std::ptr::eq(shelf, &store.held) {
-                let held = view.whereabouts(name.pack)?.held;
-                if !held.iter().any(|&(id, by)| by == local.device && plain(id) == name) {
-                    local.work_queue.add_found(name);
-                }
             }
+        }
+    }
+    for name in store.trash.names()? {
+        if matches!(view.need(name.pack)?, Need::Used(_)) {
+            local.work_queue.add(name.pack);
         }
     }
     store.clear_stale();

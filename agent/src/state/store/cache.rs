@@ -77,6 +77,7 @@ impl Store {
             return false;
         };
         self.delete(displaced);
+        self.evict_trash(charge(id));
         let written =
             write(&id).inspect_err(|error| tracing::debug!("cannot cache a pack: {error}"));
         // It may have been evicted while it was being written.

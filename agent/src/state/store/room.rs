@@ -39,7 +39,11 @@ impl Store {
     /// Everything that is kept, in bytes.
     pub(crate) fn used(&self) -> u64 {
         let fragments: u64 = self.shelves().iter().map(|shelf| shelf.used()).sum();
-        fragments + self.damaged.used() + self.spool.used() + self.incoming.used()
+        fragments
+            + self.damaged.used()
+            + self.spool.used()
+            + self.incoming.used()
+            + self.trash.used()
     }
 
     /// What could be written with nothing evicted. It is negative beyond a limit.
@@ -49,7 +53,7 @@ impl Store {
     }
 
     fn evictable(&self) -> u64 {
-        self.cache.used() + self.asked.used() + self.incoming.used()
+        self.trash.used() + self.cache.used() + self.asked.used() + self.incoming.used()
     }
 
     /// What could be written once spare copies have made way.
@@ -104,12 +108,18 @@ impl Store {
         Some(reservation)
     }
 
-    /// Evicts spare copies until `bytes` can be written.
+    /// Evicts the trash, and then spare copies, until `bytes` can be written.
     pub(crate) fn make_way(&self, bytes: u64) {
         let short = || self.slack() < bytes.into();
+        self.evict_trash(bytes);
         self.shrink_cache(short);
         evict(&self.asked, |_| true, short);
         evict(&self.incoming, |hash| !lock(&self.arriving).contains(hash), short);
+    }
+
+    /// Evicts the trash alone, until `bytes` can be written.
+    pub(super) fn evict_trash(&self, bytes: u64) {
+        self.trash.evict(|| self.slack() < bytes.into());
     }
 
     /// Whether a spare copy of `bytes` may be kept at all.
@@ -117,10 +127,10 @@ impl Store {
         bytes <= self.index.limit() && bytes <= self.room_for_cache()
     }
 
-    /// How large the cache could be without displacing anything else.
+    /// How large the cache could be without displacing anything but the trash.
     pub(crate) fn room_for_cache(&self) -> u64 {
         let reserved = *lock(&self.reserved);
-        (self.slack() + i128::from(self.cache.used()) - i128::from(reserved))
+        (self.slack() + i128::from(self.cache.used() + self.trash.used()) - i128::from(reserved))
             .try_into()
             .unwrap_or(0)
     }
@@ -138,12 +148,16 @@ impl Store {
             custody: self.custody.used(),
             carried: self.spool.used(),
             kept: self.pushed.used() + self.pinned.used(),
-            cached: self.evictable() + self.damaged.used(),
+            cached: self.cache.used()
+                + self.asked.used()
+                + self.incoming.used()
+                + self.damaged.used(),
+            trash: self.trash.used(),
             room: self.room(),
         }
     }
 
-    /// Removes answers and partial payloads that nobody has come back for in a month.
+    /// Removes trash, answers and partial payloads that nobody has come back for in a month.
     pub(crate) fn clear_stale(&self) {
         fn clear<K: Display + FromStr>(shelf: &Shelf<K>, may: impl Fn(&K) -> bool) {
             let month = std::time::Duration::from_secs(30 * 86_400);
@@ -158,6 +172,7 @@ impl Store {
             }
         }
         self.recount_cache();
+        self.trash.expire();
         clear(&self.asked, |_| true);
         clear(&self.incoming, |hash| !lock(&self.arriving).contains(hash));
     }
