@@ -65,6 +65,11 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
         self.emit(Op::Record(record)).map(drop)
     }
 
+    /// Writes an entry even if nothing else is changed, which shows what this device has seen.
+    pub fn confirm(&mut self) -> Result<()> {
+        self.entry().map(drop)
+    }
+
     /// Gives up `pack`, unless a version uses it: it was stored for a write that never finished.
     pub fn abandon(&mut self, pack: PackId) -> Result<()> {
         self.emit(Op::Tree(TreeOp::Abandon(pack))).map(drop)

@@ -1,19 +1,23 @@
 //! Where fragments should be and where they are: layouts and receipts. These take effect in any
 //! order, and whether their author counts is judged when they are read.
 
-use std::collections::BTreeSet;
+mod reuse;
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use packmule_bundle::{BundleId, Destination, DeviceId, FragmentId, Hash, PackId, Payload, UserId};
 use serde::{Deserialize, Serialize};
 
+pub use self::reuse::{LogPoint, Origin, Witnesses};
+pub(crate) use self::reuse::{Uses, note_uses};
 use crate::{
     EntryId, Level, NodeId, View,
     db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, GOT, GROUPS, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED,
-        TEAM_ENTRIES, UPLOADED, USAGE,
+        DELIVERED, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED, TEAM_ENTRIES,
+        UPLOADED, USAGE, USES,
     },
 };
 
@@ -153,6 +157,9 @@ pub struct Whereabouts {
     pub got: Vec<DeviceId>,
     /// The base stations now in the team whose buckets have the whole pack.
     pub stations: Vec<DeviceId>,
+    /// Whether any device has taken a receipt back.
+    pub has_dropped: bool,
+    uses: Option<Uses>,
     /// The entry that holds the target, if that counts.
     published: Option<Dot>,
     /// Whether a newer layout has ceased to count.
@@ -226,11 +233,13 @@ impl View<'_> {
         layouts.reverse();
         let mut found =
             Whereabouts { layouts, published: target, is_reinstated, ..Whereabouts::default() };
+        found.uses = self.rows.get(&USES, &pack)?;
         for row in self.rows.scan(&GOT, &pack)? {
             found.got.extend(roster.active(row?.0.1).map(|device| device.id));
         }
         for row in self.rows.scan(&RECEIPTS, &pack)? {
             let ((fragment, device), (stamp, receipt)) = row?;
+            found.has_dropped |= receipt == Receipt::Dropped;
             match receipt {
                 _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
                 Receipt::Held => found.held.push((fragment, device)),
@@ -391,29 +400,32 @@ impl View<'_> {
 
     /// The devices that can write files, and whose latest entry had not seen all of `entries`.
     /// A device that is behind the format level may have misread them, so it has not seen them.
+    ///
+    /// A home that was restored from an old copy has forgotten what it saw. Its entries fork from
+    /// those that say so, and the device is behind again until it has merged that fork.
     fn yet_to_see(&self, entries: &Clock) -> Result<Vec<DeviceId>> {
-        let mut behind: BTreeSet<_> = self.writers().collect();
-        for tip in &self.state.frontier.chains {
-            if behind.contains(&tip.author.device)
-                && self.meta(tip.id)?.clock.covers_all(entries)
-                && self.knows_own_level(tip)?
-            {
-                behind.remove(&tip.author.device);
+        let (writers, frontier) = (self.writers().collect::<BTreeSet<_>>(), &self.state.frontier);
+        let mut informed = BTreeMap::<_, Clock>::new();
+        for tip in frontier.chains.iter().filter(|tip| writers.contains(&tip.author.device)) {
+            let clock = self.meta(tip.id)?.clock;
+            if clock.covers_all(entries) && self.knows_own_level(tip)? {
+                informed.entry(tip.author.device).or_default().join(&clock);
             }
         }
-        Ok(behind.into_iter().collect())
+        for (dot, tip) in frontier.tips() {
+            if informed.get(&tip.author.device).is_some_and(|clock| !clock.covers(dot)) {
+                informed.remove(&tip.author.device);
+            }
+        }
+        Ok(writers.into_iter().filter(|device| !informed.contains_key(device)).collect())
     }
 
     /// Visits the team's live files in groups that use the same packs, with the number of files
-    /// in each. Thousands of small files are one group, which keeps a full count quick.
+    /// in each. Hundreds of small files are one group, which keeps a full count quick.
     pub fn each_group<E: From<crate::Error>>(
         &self,
         mut visit: impl FnMut(&[PackId], u64) -> Result<(), E>,
     ) -> Result<(), E> {
-        for row in self.rows.scan(&GROUPS, &())? {
-            let (_, group) = row?;
-            visit(&group.packs, group.files)?;
-        }
-        Ok(())
+        self.each_group_with_origin(|packs, _, files| visit(packs, files))
     }
 }

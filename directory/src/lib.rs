@@ -47,7 +47,7 @@ mod writer;
 pub use acl::{Acl, Grants, Right};
 pub use edit::{Content, Editor};
 pub use error::Error;
-pub use holdings::{Layout, Need, Receipt, Record, Whereabouts};
+pub use holdings::{Layout, LogPoint, Need, Origin, Receipt, Record, Whereabouts, Witnesses};
 pub use level::Level;
 pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
 pub use replica::{Directory, wall_clock};

@@ -29,7 +29,7 @@ pub(crate) struct Author {
 }
 
 /// An entry's place in this replica's chains.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Dot {
     pub(crate) chain: u32,
     pub(crate) lamport: u64,

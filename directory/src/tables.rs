@@ -6,7 +6,7 @@ use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 use crate::{
     Acl, Level,
     db::{Be, Table},
-    holdings::{LayoutRow, Receipt},
+    holdings::{LayoutRow, Receipt, Uses},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
     log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{
@@ -48,7 +48,7 @@ pub(crate) const SHELVED: Table<(UserId, NodeId, Stamp), ()> = Table::new(26);
 pub(crate) const CONFLICTS: Table<NodeId, ()> = Table::new(27);
 pub(crate) const PUSHES: Table<(NodeId, UserId), PushRow> = Table::new(28);
 pub(crate) const USAGE: Table<PackId, Usage> = Table::new(29);
-/// Live files, counted by the set of packs that they use.
+/// Live files, counted by the set of packs that they use and the entry that made them current.
 pub(crate) const GROUPS: Table<[u8; 16], Group> = Table::new(30);
 /// Covers every entry that left a pack unused.
 pub(crate) const RELEASED: Table<(), Clock> = Table::new(31);
@@ -83,6 +83,7 @@ pub(crate) const WRAPS: Table<(KeyRef, Recipient, WrapId), WrapRow> = Table::new
 /// With the chain, since two entries of a forked device may have the same stamps.
 pub(crate) const LAYOUTS: Table<(PackId, (Stamp, Be)), LayoutRow> = Table::new(41);
 pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);
+pub(crate) const USES: Table<PackId, Uses> = Table::new(80);
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 /// What a base station last said of whether its bucket has a pack.

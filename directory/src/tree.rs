@@ -349,5 +349,6 @@ pub(crate) struct Usage {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Group {
     pub(crate) packs: Vec<PackId>,
+    pub(crate) since: crate::log::Dot,
     pub(crate) files: u64,
 }

@@ -8,7 +8,7 @@ use crate::{
     Error, Identity, Level, Roster, View,
     db::{Be, Rows, Tx},
     error::Result,
-    holdings::Record,
+    holdings::{Record, note_uses},
     keys::Keyring,
     log::{Context, Entry, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest},
     tables::{
@@ -134,7 +134,7 @@ impl Changes {
         }
     }
 
-    fn add_pack(&mut self, pack: PackId) {
+    pub(crate) fn add_pack(&mut self, pack: PackId) {
         if self.packs.len() < Self::MAX_LISTED {
             self.packs.insert(pack);
         } else {
@@ -192,7 +192,8 @@ impl Writer<'_, '_> {
     /// Applies an operation of a kind that holds in any order.
     pub(crate) fn note(&mut self, op: &Op, context: &Context, index: u16) -> Result<()> {
         match op {
-            Op::Team(_) | Op::Tree(_) | Op::Level(_) => Ok(()),
+            Op::Team(_) | Op::Level(_) => Ok(()),
+            Op::Tree(op) => note_uses(self.tx, &mut self.changes, op, context.dot),
             Op::Wrap(wrap) => {
                 self.changes.tree = true;
                 wrap.note(self.tx, context, context.stamp(index))

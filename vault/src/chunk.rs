@@ -45,10 +45,32 @@ impl ChunkRef {
         self.offset as usize..self.offset as usize + self.sealed_len as usize
     }
 
+    /// Seals `plain`, the content of this chunk, as a copy that its readers can open.
+    pub fn seal_copy(&self, plain: &[u8]) -> io::Result<Vec<u8>> {
+        let shrinks = (self.sealed_len as usize) < plain.len();
+        let mut body = if shrinks { zstd::bulk::compress(plain, 1)? } else { plain.to_vec() };
+        body.push(if shrinks { ZSTD } else { RAW });
+        Ok(self.copy_key().seal(&[], &body))
+    }
+
+    /// Opens and checks what [`seal_copy`](Self::seal_copy) made.
+    pub fn open_copy(&self, sealed: &[u8]) -> Result<Vec<u8>, Error> {
+        self.checked(self.copy_key().open(&[], sealed).map_err(|_| Error::Chunk)?)
+    }
+
+    /// The chunk's own key seals only once.
+    fn copy_key(&self) -> Key {
+        self.key.derive("packmule chunk copy", &[])
+    }
+
     /// Opens and checks the sealed bytes of this chunk.
     pub(crate) fn open(&self, mut sealed: Vec<u8>) -> Result<Vec<u8>, Error> {
         self.key.open_once(&mut sealed).map_err(|_| Error::Chunk)?;
-        let plain = unpack(sealed)?;
+        self.checked(sealed)
+    }
+
+    fn checked(&self, body: Vec<u8>) -> Result<Vec<u8>, Error> {
+        let plain = unpack(body)?;
         if Hash::of(&plain) == self.hash { Ok(plain) } else { Err(Error::Chunk) }
     }
 }

@@ -135,18 +135,31 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
 
     /// Reads `source` to its end. After an [`Error::Source`] the packer is fit for other files.
     pub fn add(&mut self, source: impl Read, reusable: &Reusable) -> Result<Draft, Error> {
+        self.add_asking(source, reusable, |_, _, _| true)
+    }
+
+    /// As [`add`](Self::add), but a chunk is reused only if `may_reuse` agrees, given its pack, its
+    /// place there and its content.
+    pub fn add_asking(
+        &mut self,
+        source: impl Read,
+        reusable: &Reusable,
+        mut may_reuse: impl FnMut(PackId, &ChunkRef, &[u8]) -> bool,
+    ) -> Result<Draft, Error> {
         self.mark = (self.open.closed.len(), self.open.bytes.len());
         let mut file = Filling::new(&mut self.open);
         let mut digest = blake3::Hasher::new();
         self.cutter.cut(source, |plain| {
             let hash = Hash::of(plain);
             digest.update(hash.as_bytes());
-            let chunk = match reusable.0.get(&hash) {
-                Some((pack, old)) => {
-                    ChunkRef { slot: file.slot(Slot::Reused(*pack), old.sealed_len), ..old.clone() }
-                }
-                None => file.seal(plain, hash, plain.len() as u64)?,
-            };
+            let chunk =
+                match reusable.0.get(&hash).filter(|(pack, old)| may_reuse(*pack, old, plain)) {
+                    Some((pack, old)) => ChunkRef {
+                        slot: file.slot(Slot::Reused(*pack), old.sealed_len),
+                        ..old.clone()
+                    },
+                    None => file.seal(plain, hash, plain.len() as u64)?,
+                };
             file.push(0, chunk)
         })?;
         let manifest = file.finish()?;

@@ -29,7 +29,7 @@ pub use availability::{Holding, loss_chance};
 pub use chooser::{Plan, Request, Shortfall, plan};
 pub(crate) use chooser::{SAFE_ENOUGH, steady_plan};
 pub use company::Company;
-pub use health::{Health, State, health};
+pub use health::{Health, State, confirmed_health, health};
 pub use layout::{Layout, Pack, Receipt};
 pub use policy::{Code, Policy, PolicyError};
 pub use team::{Battery, DEFAULT_ABSENT_AFTER, Device, Team};

@@ -109,6 +109,11 @@ impl<K: Display + FromStr> Shelf<K> {
         self.write(key, hash, bytes, true).and_then(|()| self.sync())
     }
 
+    /// As [`put`](Self::put), for one of many. They survive a power cut after a [`sync`](Self::sync).
+    pub fn put_batched(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
+        self.write(key, hash, bytes, true)
+    }
+
     /// Stores a spare copy without waiting for the disk. A power cut may leave it damaged.
     pub fn put_unsynced(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
         self.write(key, hash, bytes, false)

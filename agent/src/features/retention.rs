@@ -5,6 +5,7 @@
 
 mod compact;
 mod expire;
+mod rescue;
 
 use std::{sync::Arc, time::Duration};
 
@@ -46,7 +47,11 @@ impl Retention {
 
 /// Expires and compacts until the agent stops.
 pub(crate) async fn run(retention: Arc<Retention>) {
-    tokio::join!(expire_for_ever(&retention.peers), Compactor::default().run(&retention));
+    tokio::join!(
+        expire_for_ever(&retention.peers),
+        Compactor::default().run(&retention),
+        rescue::run(&retention)
+    );
 }
 
 async fn expire_for_ever(peers: &Arc<Peers>) {

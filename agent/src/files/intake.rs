@@ -15,7 +15,7 @@ use super::{
     Files, Found, access, change,
     description::{Description, Form, MAX_TARGET},
     pipeline::PackPipeline,
-    reuse::{Reuse, Standing},
+    reuse::Reuse,
 };
 use crate::{
     api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
@@ -176,7 +176,8 @@ impl Intake {
             return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
         }
         let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
-        let draft = match self.packer.add(source, &reusable.unwrap_or_default()) {
+        let secure = |pack, chunk: &_, plain: &_| self.reuse.secure(pack, chunk, plain);
+        let draft = match self.packer.add_asking(source, &reusable.unwrap_or_default(), secure) {
             Ok(draft) => draft,
             Err(packmule_vault::Error::Source(error)) => {
                 self.forget_latest()?;
@@ -235,8 +236,9 @@ impl Intake {
                 && !found.item.is_deleted()
                 && !found.item.is_conflict();
             // If no new version is written, nothing new comes to depend on those packs.
-            let needed = if is_untouched { Standing::Presumed } else { Standing::Sure };
-            if self.reuse.all_of(found, needed)? {
+            if self.reuse.suits_all_of(found)?
+                && (is_untouched || self.reuse.backs_all_of(found)?)
+            {
                 if draft.is_some() {
                     self.forget_latest()?;
                 }
@@ -319,6 +321,7 @@ impl Intake {
             }
             self.pipeline.wait()?;
             self.note_accepted();
+            self.files.local.store.reused.sync()?;
             let batch: Vec<_> = self.pending.drain(..count).collect();
             let outcomes = self
                 .files

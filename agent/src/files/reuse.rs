@@ -1,40 +1,44 @@
 //! Which chunks of a file's last version the next one may use again.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::Arc,
+};
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::Need;
 use packmule_env::task;
-use packmule_vault::{Reusable, Step, placement::Policy};
+use packmule_vault::{ChunkRef, Reusable, Step, placement::Policy};
 
 use super::{Files, Found, reading};
-use crate::{api::Result, state::pack_state::PackState};
+use crate::{
+    api::Result,
+    packs::custody::old_packs::{self, Backing},
+    state::pack_state::PackState,
+};
 
-/// Judges each pack once. Every method blocks.
+/// Judges each pack once. It must live until the new versions are written. Every method blocks.
 pub(super) struct Reuse {
     files: Arc<Files>,
     /// The policy of the new versions. If it is the default, a pack under any other will do.
     policy: Policy,
-    judged: HashMap<PackId, Standing>,
-}
-
-/// How sure it is that a pack will stay readable.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Standing {
-    Unfit,
-    /// By a log that may be an old copy, whose holders may have long since let the pack go.
-    Presumed,
-    Sure,
+    suits: HashMap<PackId, bool>,
+    backings: HashMap<PackId, Backing>,
 }
 
 impl Reuse {
     pub(super) fn new(files: &Arc<Files>, policy: Policy) -> Self {
-        Self { files: files.clone(), policy, judged: HashMap::new() }
+        Self { files: files.clone(), policy, suits: HashMap::new(), backings: HashMap::new() }
     }
 
     /// Whether all the content of `old` can stay where it is.
-    pub(super) fn all_of(&mut self, old: &Found, needed: Standing) -> Result<bool> {
-        old.packs().try_fold(true, |all, pack| Ok(all && self.judge(pack)? >= needed))
+    pub(super) fn suits_all_of(&mut self, old: &Found) -> Result<bool> {
+        old.packs().try_fold(true, |all, pack| Ok(all && self.suits(pack)?))
+    }
+
+    /// Whether a new version may name all the packs of `old` with no copy of their chunks.
+    pub(super) fn backs_all_of(&mut self, old: &Found) -> Result<bool> {
+        old.packs().try_fold(true, |all, pack| Ok(all && self.is_backed(pack)?))
     }
 
     /// The chunks of `old` that can be reused. Those whose manifest page is out of reach are left
@@ -53,44 +57,48 @@ impl Reuse {
                         &page,
                     ));
                 }
-                Step::Data(piece)
-                    if self.judge(pack)? == Standing::Sure && !reusable.offer(pack, &piece) =>
-                {
-                    break;
-                }
+                Step::Data(piece) if self.suits(pack)? && !reusable.offer(pack, &piece) => break,
                 Step::Data(_) => {}
             }
         }
         Ok(reusable)
     }
 
+    /// Makes sure that `chunk` of `pack`, whose content is `plain`, cannot be lost with that pack.
+    /// If that fails, the chunk must be stored again.
+    pub(super) fn secure(&mut self, pack: PackId, chunk: &ChunkRef, plain: &[u8]) -> bool {
+        let secured = self.is_backed(pack).and_then(|is_backed| {
+            Ok(is_backed || self.files.local.store.keep_reused(pack, chunk, plain)?)
+        });
+        secured.inspect_err(|error| tracing::debug!("cannot reuse a chunk: {error}")) == Ok(true)
+    }
+
+    fn is_backed(&mut self, pack: PackId) -> Result<bool> {
+        Ok(!match self.backings.entry(pack) {
+            Entry::Occupied(known) => known.get().is_lacking(),
+            Entry::Vacant(new) => {
+                new.insert(old_packs::back(&self.files.custody, pack)?).is_lacking()
+            }
+        })
+    }
+
     /// A write is acknowledged as durable, so it must not depend on a single other device, which
     /// may be lost already.
-    fn judge(&mut self, pack: PackId) -> Result<Standing> {
-        if let Some(known) = self.judged.get(&pack) {
+    fn suits(&mut self, pack: PackId) -> Result<bool> {
+        if let Some(known) = self.suits.get(&pack) {
             return Ok(*known);
         }
-        let files = &self.files;
-        let standing = files.local.replica.read_blocking(|view| {
+        let local = &self.files.local;
+        let suits = local.replica.read_blocking(|view| {
             let pack_state = PackState::read(view, pack)?;
-            let (health, whole) = (pack_state.health(&files.peers.team()), FragmentId::whole(pack));
-            let here = files.local.store.custody.contains(&whole)
-                || health.readable && health.holders == [files.local.device];
-            let suits =
-                self.policy == Policy::default() || self.policy == pack_state.storage.policy;
-            let is_used = matches!(view.need(pack)?, Need::Used(_));
-            let is_kept = [&files.local.store.held, &files.local.store.pinned]
-                .iter()
-                .any(|shelf| shelf.contains(&whole));
-            Ok(if !suits || !is_used || !here && health.tolerates == 0 {
-                Standing::Unfit
-            } else if here || is_kept || files.local.replica.is_current(view)? {
-                Standing::Sure
-            } else {
-                Standing::Presumed
-            })
+            let health = pack_state.health(&self.files.peers.team());
+            let is_here = local.store.custody.contains(&FragmentId::whole(pack))
+                || health.readable && health.holders == [local.device];
+            Ok((self.policy == Policy::default() || self.policy == pack_state.storage.policy)
+                && matches!(view.need(pack)?, Need::Used(_))
+                && (is_here || health.tolerates > 0))
         })?;
-        self.judged.insert(pack, standing);
-        Ok(standing)
+        self.suits.insert(pack, suits);
+        Ok(suits)
     }
 }

@@ -1,14 +1,15 @@
 //! How safe one file or one tree is, and who holds it.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, HashMap},
     sync::Arc,
     time::Duration,
 };
 
 use packmule_bundle::{DeviceId, PackId};
-use packmule_directory::{Unshared, View};
+use packmule_directory::{Origin, Unshared, View};
 use packmule_env::time::{Instant, sleep, sleep_until, timeout_at};
+use packmule_vault::placement::Health;
 
 use super::{Files, Found, Walk, access, find};
 use crate::{
@@ -25,8 +26,8 @@ const REST: u32 = 4;
 /// The files under a path, by the packs that they use.
 #[derive(Default)]
 struct TreePacks {
-    /// File counts, by their packs and by whether only this device knows of the version.
-    groups: HashMap<(Vec<PackId>, bool), u64>,
+    /// File counts, by their packs, their origin, and whether only this device knows of the version.
+    groups: HashMap<(Vec<PackId>, Option<Origin>, bool), u64>,
     /// Whether only this device knows of any of the folders.
     untold_folder: bool,
     unopened: u64,
@@ -97,28 +98,37 @@ impl TreePacks {
             self.folders += 1;
             self.untold_folder |= untold;
         } else {
-            *self.groups.entry((found.packs().collect(), untold)).or_default() += 1;
+            let origin = found.version.as_ref().and_then(|version| version.origin);
+            *self.groups.entry((found.packs().collect(), origin, untold)).or_default() += 1;
             self.size =
                 self.size.saturating_add(found.version.as_ref().map_or(0, |file| file.size));
         }
     }
 
     fn has_untold(&self) -> bool {
-        self.untold_folder || self.groups.keys().any(|(_, untold)| *untold)
+        self.untold_folder || self.groups.keys().any(|(.., untold)| *untold)
     }
 
     fn judge(&self, peers: &Peers, view: &View, top: &Found) -> Result<Stat> {
         let any_untold = !peers.replicated.unshared(view)?.is_empty();
-        let packs: BTreeSet<_> = self.groups.keys().flat_map(|(packs, _)| packs).collect();
+        let (witnesses, mut packs) = (view.witnesses()?, BTreeMap::<_, Vec<_>>::new());
+        for (used, origin, _) in self.groups.keys() {
+            used.iter().for_each(|pack| packs.entry(pack).or_default().push(*origin));
+        }
         let (team, mut states) = (peers.team(), HashMap::new());
         let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
         let mut layouts = BTreeMap::new();
-        for &pack in &packs {
+        for (&pack, origins) in &packs {
             let pack_state = PackState::read(view, *pack)?;
             let health = pack_state.health(&team);
             let (k, n) = pack_state.target().map_or((0, 0), |target| (target.k, target.n()));
-            let figures = (health.tolerates, health.state, k, n);
-            weakest = Some(weakest.map_or(figures, |weakest| figures.min(weakest)));
+            for &origin in origins {
+                let Health { tolerates, state, .. } =
+                    pack_state.health_for(&team, &witnesses, origin);
+                let figures = (tolerates, state, k, n);
+                weakest = Some(weakest.map_or(figures, |weakest| figures.min(weakest)));
+                states.insert((*pack, origin), state);
+            }
             let held = pack_state.whereabouts.held.iter().map(|(_, device)| *device);
             for device in held.filter(|device| health.holders.contains(device)) {
                 shares.entry(device).or_default().0 += 1;
@@ -126,7 +136,6 @@ impl TreePacks {
             pack_state
                 .unsigned()
                 .for_each(|wanted| shares.entry(wanted.device).or_default().1 += 1);
-            states.insert(*pack, health.state);
             layouts.insert(
                 (health.tolerates, health.complete, *pack),
                 layout(&pack_state, &health.holders),
@@ -137,9 +146,9 @@ impl TreePacks {
         }
 
         let (mut files, mut parts) = (FileCounts::default(), Vec::new());
-        for ((packs, untold), count) in &self.groups {
+        for ((packs, origin, untold), count) in &self.groups {
             let untold = any_untold && *untold;
-            let state = match whole(packs.iter().map(|pack| states[pack])) {
+            let state = match whole(packs.iter().map(|pack| states[&(*pack, *origin)])) {
                 Some(state) if untold => state.min(State::AtRisk),
                 Some(state) => state,
                 None if untold => State::LocalOnly,

@@ -1,5 +1,7 @@
 //! Taking a new pack into custody. Upkeep then sends its fragments to their holders.
 
+pub(crate) mod old_packs;
+
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
@@ -32,6 +34,7 @@ pub(crate) struct Custody {
     pub(crate) peers: Arc<Peers>,
     pub(crate) cold: Arc<dyn ColdStore>,
     pub(crate) leases: Arc<Leases>,
+    pub(crate) holds: Arc<old_packs::Holds>,
 }
 
 impl Custody {
@@ -41,6 +44,7 @@ impl Custody {
             peers: peers.clone(),
             cold: cold.clone(),
             leases: Arc::default(),
+            holds: Arc::default(),
         }
     }
 }

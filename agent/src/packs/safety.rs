@@ -9,7 +9,7 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, PackId};
-use packmule_directory::{EntryId, Unshared, View};
+use packmule_directory::{EntryId, Origin, Unshared, View};
 use packmule_vault::placement::{State, Team};
 
 use crate::{
@@ -66,7 +66,8 @@ impl Safety {
 fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
     let (mut files, mut awaited) = (FileCounts::default(), BTreeMap::<_, (u64, u64)>::new());
     let (mut states, mut counted) = (HashMap::new(), HashSet::new());
-    let mut state_of = |packs: &[PackId]| -> Result<State> {
+    let witnesses = view.witnesses()?;
+    let mut state_of = |packs: &[PackId], origin: Option<Origin>| -> Result<State> {
         let (mut worst, mut best) = (State::Safe, State::LocalOnly);
         for &pack in packs {
             let state = match states.get(&pack) {
@@ -87,7 +88,13 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
                     if states.len() == MAX_REMEMBERED {
                         states.clear();
                     }
-                    *states.entry(pack).or_insert(pack_state.health(team).state)
+                    let state = pack_state.health_for(team, &witnesses, None).state;
+                    // Until the holders confirm a version, it is less safe than the others in its pack.
+                    if state == pack_state.health(team).state {
+                        *states.entry(pack).or_insert(state)
+                    } else {
+                        pack_state.health_for(team, &witnesses, origin).state
+                    }
                 }
             };
             (worst, best) = (worst.min(state), best.max(state));
@@ -95,18 +102,18 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
         Ok(if worst == State::LocalOnly { best.min(State::AtRisk) } else { worst })
     };
     let mut packless = 0;
-    view.each_group(|packs, count| -> Result<()> {
+    view.each_group_with_origin(|packs, origin, count| -> Result<()> {
         packless += if packs.is_empty() { count } else { 0 };
-        files.add(state_of(packs)?, count);
+        files.add(state_of(packs, Some(origin))?, count);
         Ok(())
     })?;
     // A file with two unshared versions is subtracted twice, which can only understate how many are
     // safe.
     let (mut untold, mut untold_packless) = (0, 0);
     let all_seen = files.safe == 0
-        || view.each_unshared_write(unshared, |packs| -> Result<()> {
+        || view.each_unshared_write_with_origin(unshared, |packs, origin| -> Result<()> {
             let count = if packs.is_empty() { &mut untold_packless } else { &mut untold };
-            *count += u64::from(state_of(packs)? == State::Safe);
+            *count += u64::from(state_of(packs, Some(origin))? == State::Safe);
             Ok(())
         })?;
     let local = if all_seen { untold_packless.min(packless) } else { packless };

@@ -12,7 +12,11 @@ mod round;
 mod sweep;
 mod unfinished;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use packmule_bundle::PackId;
 use packmule_directory::Changes;
@@ -26,7 +30,7 @@ use crate::{
     packs::{
         cold::ColdStore,
         courier::Courier,
-        custody::{Custody, Leases},
+        custody::{Custody, Leases, old_packs::Holds},
         fetch::Fetcher,
     },
     peers::Peers,
@@ -51,6 +55,7 @@ pub(crate) struct Upkeep {
     courier: Arc<Courier>,
     fetcher: Arc<Fetcher>,
     leases: Arc<Leases>,
+    holds: Arc<Holds>,
 }
 
 impl Upkeep {
@@ -66,6 +71,7 @@ impl Upkeep {
             courier: courier.clone(),
             fetcher: fetcher.clone(),
             leases: custody.leases.clone(),
+            holds: custody.holds.clone(),
         }
     }
 }
@@ -86,6 +92,8 @@ struct Schedule {
     /// Bytes still to hand over in this sweep, for lack of space.
     excess: u64,
     batcher: ReceiptBatcher,
+    /// Packs that stay in custody until their holders have seen a version that builds on them.
+    unconfirmed: HashSet<PackId>,
 }
 
 impl Schedule {
@@ -128,6 +136,7 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
     let (mut schedule, mut sweep) = (Schedule::default(), Sweep::new(&upkeep.local));
     let (mut jobs, mut flushing) = (PackJobs::new(), Vec::new());
     let (mut news, mut due) = (upkeep.peers.changes(), Instant::now());
+    let mut heard = upkeep.local.replica.heard();
     loop {
         if due <= Instant::now() {
             let next = schedule.enqueue_due(&upkeep.local.work_queue);
@@ -157,6 +166,9 @@ pub(crate) async fn run(upkeep: Arc<Upkeep>) {
                 changes = directory.next() => schedule.note(&upkeep.local.work_queue, &changes),
                 _ = jobs.next() => {}
                 _ = news.changed() => {}
+                _ = heard.changed(), if !schedule.unconfirmed.is_empty() => {
+                    schedule.unconfirmed.drain().for_each(|pack| upkeep.local.work_queue.add(pack));
+                }
                 () = sleep_until(wake) => {}
             }
             continue;

@@ -77,7 +77,7 @@ pub(crate) async fn follow(
     loop {
         let heads = announced.borrow_and_update().clone();
         if let Some(heads) = heads {
-            if let Err(error) = level(peers, contact, heads.into()).await {
+            if let Err(error) = level(peers, contact, heads[..].into()).await {
                 if contact.connection.close_reason().is_none() {
                     let name = peers.local.replica.roster().device_name(contact.peer.device);
                     tracing::warn!("cannot take in the directory from {name}: {error}");
@@ -85,10 +85,10 @@ pub(crate) async fn follow(
                 sleep(RETRY).await;
                 continue;
             }
+            peers.local.replica.note_heard_out(contact.peer.device, &heads);
             if !*told.pulled.borrow() {
                 let replica = peers.local.replica.clone();
                 blocking(move || replica.caught_up_blocking()).await?;
-                peers.local.replica.note_heard_out(contact.peer.device);
                 told.pulled.send_replace(true);
                 contact.tell(Note::CaughtUp).await?;
             }

@@ -1,7 +1,9 @@
 //! What the log says of one pack, in the form that the vault's decisions take.
 
+use std::collections::BTreeSet;
+
 use packmule_bundle::{DeviceId, FragmentId, Hash, PackId};
-use packmule_directory::{View, Whereabouts};
+use packmule_directory::{LogPoint, Origin, View, Whereabouts, Witnesses};
 use packmule_vault::placement::{self, Health, Layout, Receipt, Team};
 
 use super::{policy::StoragePolicy, store::plain};
@@ -52,6 +54,47 @@ impl PackState {
 
     pub(crate) fn health(&self, team: &Team) -> Health {
         placement::health(team, &self.as_pack())
+    }
+
+    /// Its health by the holders that have seen `point`, and by this device's own disk.
+    pub(crate) fn health_since(
+        &self,
+        team: &Team,
+        witnesses: &Witnesses,
+        point: &LogPoint,
+    ) -> Health {
+        let confirms = |device| device == team.me() || witnesses.has_seen(device, point);
+        placement::confirmed_health(team, &self.as_pack(), confirms)
+    }
+
+    /// Its health as users are told it, for the version with this `origin` or else for every
+    /// version. A holder that runs the first release never confirms, so its last word counts.
+    pub(crate) fn health_for(
+        &self,
+        team: &Team,
+        witnesses: &Witnesses,
+        origin: Option<Origin>,
+    ) -> Health {
+        let reuses = self.whereabouts.reuses(origin);
+        if reuses.is_empty() {
+            return self.health(team);
+        }
+        placement::confirmed_health(team, &self.as_pack(), |device| {
+            device == team.me()
+                || witnesses.has_seen(device, &reuses)
+                || witnesses.is_first_release(device)
+        })
+    }
+
+    /// Whether the receipts or a bucket could give the pack back, however long their devices have
+    /// been silent.
+    pub(crate) fn is_recoverable(&self) -> bool {
+        let indices = |k| {
+            let of_code = self.receipts.iter().filter(|receipt| receipt.k == k);
+            of_code.map(|receipt| receipt.index).collect::<BTreeSet<_>>().len()
+        };
+        !self.whereabouts.stations.is_empty()
+            || self.layouts.iter().any(|layout| indices(layout.k) >= layout.k.into())
     }
 
     /// The layout that the team is working towards.

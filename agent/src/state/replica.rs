@@ -1,13 +1,14 @@
 //! This device's copy of the directory, and news of its changes.
 
 use std::{
-    collections::HashSet,
+    collections::HashMap,
     sync::{Arc, Mutex, OnceLock, Weak},
 };
 
 use packmule_bundle::DeviceId;
 use packmule_directory::{
-    Changes, Directory, Editor, EntryId, Identity, Layout, Record, Roster, View,
+    Changes, Directory, Editor, EntryId, Identity, Layout, LogPoint, Record, Roster, View,
+    Witnesses,
 };
 use tokio::sync::{Notify, watch};
 
@@ -24,9 +25,11 @@ pub(crate) struct Replica(Arc<Shared>);
 struct Shared {
     home: Arc<Home>,
     directory: Directory,
-    /// The devices whose whole log it has had in this run.
-    heard_out: Mutex<HashSet<DeviceId>>,
-    /// The heads just after the first pack of this run was stored.
+    /// The devices whose whole log it has had in this run, with the heads of that log.
+    heard_out: Mutex<HashMap<DeviceId, Vec<EntryId>>>,
+    /// Is marked as changed when more may be known of what other devices have seen.
+    heard: watch::Sender<()>,
+    /// The heads just after an entry was written in this run.
     first_written: OnceLock<Vec<EntryId>>,
     subscribers: Mutex<Vec<Weak<Inbox>>>,
     grown: watch::Sender<()>,
@@ -66,6 +69,7 @@ impl Replica {
             home,
             directory,
             heard_out: Mutex::default(),
+            heard: watch::Sender::new(()),
             first_written: OnceLock::new(),
             subscribers: Mutex::default(),
             grown: watch::Sender::new(()),
@@ -154,25 +158,49 @@ impl Replica {
         self.write(false, |directory| Ok(directory.caught_up()?))
     }
 
-    /// Says that it has all that `device` has.
-    pub(crate) fn note_heard_out(&self, device: DeviceId) {
-        lock(&self.0.heard_out).insert(device);
+    /// Says that it has all that `device` had when its log had these `heads`.
+    pub(crate) fn note_heard_out(&self, device: DeviceId, heads: &[EntryId]) {
+        lock(&self.0.heard_out).insert(device, heads.into());
+        self.0.heard.send_replace(());
     }
 
     /// Whether it has had all that `device` had, at some time since the agent started.
     pub(crate) fn has_heard_out(&self, device: DeviceId) -> bool {
-        lock(&self.0.heard_out).contains(&device)
+        lock(&self.0.heard_out).contains_key(&device)
     }
 
-    /// Whether this device has caught up with another writer since the agent started, in a contact
-    /// or through an entry that has seen one of this run. Until then the home may be an old copy,
-    /// which nothing on its disk would show. Only writers count, because reclaiming waits only for
-    /// them.
-    pub(crate) fn is_current(&self, view: &View) -> Result<bool> {
-        let is_answered = |first: &Vec<_>| view.is_seen_by_another_writer(first);
-        let mut writers = view.roster().devices().filter(|device| device.role.uses_files());
-        Ok(writers.any(|device| self.has_heard_out(device.id))
-            || self.0.first_written.get().map_or(Ok(false), is_answered)?)
+    /// What other devices have seen, by their entries and by what they have told it in contacts.
+    pub(crate) fn witnesses(&self, view: &View) -> Result<Witnesses> {
+        let (mut witnesses, told) = (view.witnesses()?, lock(&self.0.heard_out).clone());
+        for (device, heads) in told {
+            // The view may be older, and lack a receipt that the device has taken back.
+            if view.has_all(&heads)? {
+                witnesses.add(device, view.point_of(&heads)?);
+            }
+        }
+        Ok(witnesses)
+    }
+
+    /// Is marked as changed when [`Self::witnesses`] may have more to say.
+    pub(crate) fn heard(&self) -> watch::Receiver<()> {
+        self.0.heard.subscribe()
+    }
+
+    /// A point in the log that has an entry of this run, if one is known.
+    pub(crate) fn this_run(&self, view: &View) -> Result<Option<LogPoint>> {
+        match self.0.first_written.get() {
+            Some(heads) if view.has_all(heads)? => Ok(Some(view.point_of(heads)?)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Writes an entry for [`Self::this_run`], unless there is one.
+    pub(crate) fn mark_this_run_blocking(&self) -> Result<()> {
+        if self.0.first_written.get().is_none() {
+            self.edit_blocking(|editor| Ok(editor.confirm()?))?;
+            self.0.first_written.get_or_init(|| self.heads());
+        }
+        Ok(())
     }
 
     /// Checks the log and its index on the disk. Damage has the agent start again and mend it.
@@ -193,6 +221,7 @@ impl Replica {
                 self.0.news.send_replace(());
             }
             self.0.grown.send_replace(());
+            self.0.heard.send_replace(());
         }
         self.watched(result)
     }

@@ -2,6 +2,7 @@
 //! may block.
 
 pub(crate) mod cache;
+mod reused;
 pub(crate) mod room;
 pub(crate) mod trash;
 mod whole;
@@ -15,7 +16,7 @@ use std::{
 use packmule_bundle::{BundleId, FragmentId, Hash, PackId};
 use packmule_vault::{Arriving, Buffer, Coding, Shelf, Stored};
 
-use self::{cache::Index, trash::Trash};
+use self::{cache::Index, reused::ReusedChunks, trash::Trash};
 pub(crate) use self::{room::Reservation, whole::Reason};
 use super::{
     clock::Clock,
@@ -49,6 +50,7 @@ pub(crate) struct Store {
     /// Held while a file moves to or from `damaged`. Two moves at once could remove both of its
     /// names.
     moving: Mutex<()>,
+    pub(crate) reused: ReusedChunks,
     pub(crate) trash: Trash,
     /// The payloads of bundles.
     pub(crate) spool: Shelf<BundleId>,
@@ -146,6 +148,7 @@ impl Store {
             cache,
             damaged: Shelf::open(folder("damaged"))?,
             moving: Mutex::default(),
+            reused: ReusedChunks::open(folder("reused"))?,
             trash: Trash::open(folder("trash"), clock)?,
             spool: Shelf::open(folder("spool"))?,
             incoming: Arc::new(Shelf::open(folder("incoming"))?),

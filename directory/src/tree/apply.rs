@@ -333,9 +333,9 @@ impl Applier<'_, '_> {
         let fits = !node.folder && node.has_key(copy.key) && copy.size == old.sealed.size;
         let allowed = fits && self.may_replace(id, &old)?;
         if allowed {
-            if node.heads.iter().any(|head| head.version == at) {
-                self.journal.count(&old.sealed, false)?;
-                self.journal.count(copy, true)?;
+            if let Some(head) = node.heads.iter().find(|head| head.version == at) {
+                self.journal.count(&old.sealed, head, false)?;
+                self.journal.count(copy, head, true)?;
             }
             let new = VersionRow { sealed: copy.clone(), ..old.clone() };
             self.journal.set_version(id, at, Some(&old), Some(&new))?;

@@ -6,7 +6,7 @@ use packmule_bundle::{Hash, PackId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Group, Life, Node, NodeId, Past, Sealed, Vacated, VersionRow};
+use super::{Group, Head, Life, Node, NodeId, Past, Sealed, Vacated, VersionRow};
 use crate::{
     db::{Rows, Table, Tx, encode},
     error::Result,
@@ -163,12 +163,9 @@ impl Journal<'_, '_> {
             for (heads, others, counted) in
                 [(before, &new.heads[..], false), (&new.heads, before, true)]
             {
-                for head in heads
-                    .iter()
-                    .filter(|head| others.iter().all(|other| other.version != head.version))
-                {
+                for head in heads.iter().filter(|head| !others.contains(head)) {
                     if let Some(row) = self.rows().get(&VERSIONS, &(id, head.version))? {
-                        self.count(&row.sealed, counted)?;
+                        self.count(&row.sealed, head, counted)?;
                     }
                 }
             }
@@ -177,13 +174,13 @@ impl Journal<'_, '_> {
     }
 
     /// Adds a live file to its group, or takes it out.
-    pub(super) fn count(&mut self, version: &Sealed, counted: bool) -> Result<()> {
+    pub(super) fn count(&mut self, version: &Sealed, head: &Head, counted: bool) -> Result<()> {
         let mut packs: Vec<_> = version.packs.iter().map(|(pack, _)| *pack).collect();
         packs.sort_unstable();
-        let key = Hash::of(&encode(&packs)).prefix();
+        let key = Hash::of(&encode(&(&packs, head.since))).prefix();
         let files = self.rows().get(&GROUPS, &key)?.map_or(0, |group| group.files);
         let files = if counted { files + 1 } else { files.saturating_sub(1) };
-        self.set(&GROUPS, &key, (files > 0).then_some(&Group { packs, files }))
+        self.set(&GROUPS, &key, (files > 0).then_some(&Group { packs, since: head.since, files }))
     }
 
     /// Replaces the version `old` with `new`.

@@ -4,7 +4,7 @@ use packmule_bundle::{DeviceId, PackId};
 
 use super::{Version, View};
 use crate::{
-    EntryId, Error,
+    EntryId, Error, Origin,
     db::Be,
     error::Result,
     log::{Clock, Op, Order},
@@ -86,10 +86,23 @@ impl View<'_> {
         unshared: &Unshared,
         mut visit: impl FnMut(&[PackId]) -> Result<(), E>,
     ) -> Result<bool, E> {
+        self.each_unshared_write_with_origin(unshared, |packs, _| visit(packs))
+    }
+
+    /// As [`each_unshared_write`](Self::each_unshared_write), with the origin of each version.
+    pub fn each_unshared_write_with_origin<E: From<Error>>(
+        &self,
+        unshared: &Unshared,
+        mut visit: impl FnMut(&[PackId], Origin) -> Result<(), E>,
+    ) -> Result<bool, E> {
         for order in &unshared.entries {
-            for (_, op) in self.entry(order.1)?.0.ops() {
+            let (entry, context) = self.entry(order.1)?;
+            for (_, op) in entry.ops() {
                 if let Op::Tree(TreeOp::Write { version, .. }) = op {
-                    visit(&Vec::from_iter(version.packs.iter().map(|(pack, _)| *pack)))?;
+                    visit(
+                        &Vec::from_iter(version.packs.iter().map(|(pack, _)| *pack)),
+                        Origin(context.dot),
+                    )?;
                 }
             }
         }

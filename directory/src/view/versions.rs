@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::{Item, Spot, View, When};
 use crate::{
-    Error, NodeId,
+    Error, NodeId, Origin,
     db::encode,
     error::Result,
     keys::{KeyRef, Purpose},
@@ -45,12 +45,15 @@ pub struct Version {
     pub packs: Vec<(PackId, u32)>,
     /// Whether no later version supersedes it.
     pub current: bool,
+    /// The entry that made it current, if it is.
+    pub origin: Option<Origin>,
     pub(crate) stamp: Stamp,
     sealed: crate::tree::Sealed,
 }
 
 impl Version {
     fn new(node: NodeId, stamp: Stamp, mut row: VersionRow, of: Option<&Node>) -> Self {
+        let head = of.and_then(|node| node.heads.iter().find(|head| head.version == stamp));
         Self {
             id: VersionId::of(stamp),
             node,
@@ -59,7 +62,8 @@ impl Version {
             device: row.author.device,
             size: row.sealed.size,
             packs: std::mem::take(&mut row.sealed.packs),
-            current: of.is_some_and(|node| node.heads.iter().any(|head| head.version == stamp)),
+            current: head.is_some(),
+            origin: head.map(|head| Origin(head.since)),
             stamp,
             sealed: row.sealed,
         }

@@ -31,6 +31,9 @@ pub struct Health {
     pub complete: bool,
     /// Whether this device may let go of the whole pack, if it has it in custody.
     pub ends_custody: bool,
+    /// Whether the receipts that are confirmed make it readable, and give it a margin if all of them
+    /// together do. See [`confirmed_health`].
+    pub confirmed: bool,
     /// The devices that were counted, sorted.
     pub holders: Vec<DeviceId>,
 }
@@ -56,7 +59,29 @@ pub fn health(team: &Team, pack: &Pack<'_>) -> Health {
         readable: tolerates.is_some(),
         complete,
         ends_custody: complete && !pack.target().is_some_and(|t| hangs_on_another(t, team.me())),
+        confirmed: tolerates.is_some(),
         holders,
+    }
+}
+
+/// Judges a pack for a version that builds on it. Receipts from before that version may be for
+/// fragments that have been reclaimed since, so its margin is that of the holders that `confirm`.
+pub fn confirmed_health(
+    team: &Team,
+    pack: &Pack<'_>,
+    confirms: impl Fn(DeviceId) -> bool,
+) -> Health {
+    let all = health(team, pack);
+    let held = pack.held_by(|device| team.is_live(device) && confirms(device));
+    let tolerates = Spread::of(held).tolerates();
+    let confirmed = tolerates >= Some(all.tolerates.min(1));
+    Health {
+        state: if confirmed { all.state } else { all.state.min(State::AtRisk) },
+        tolerates: tolerates.unwrap_or(0),
+        readable: tolerates.is_some(),
+        ends_custody: all.ends_custody && confirmed,
+        confirmed,
+        ..all
     }
 }
 

@@ -24,7 +24,7 @@ use crate::{
         custody::{self, Lease},
         fetch::{self, Fetcher},
     },
-    state::{Local, pack_state::PackState, tasks::blocking},
+    state::{Local, pack_state::PackState, policy::StoragePolicy, tasks::blocking},
 };
 
 /// The pause between rounds: at least this long, and this many times the length of the last round.
@@ -45,7 +45,7 @@ pub(super) struct Compactor {
 type Slots = Vec<(PackId, u32)>;
 
 /// New packs, and the versions as they will be once they have moved there.
-struct Copied {
+pub(super) struct Copied {
     packs: Vec<(PackId, Lease)>,
     versions: Vec<(Version, Description, Slots)>,
 }
@@ -91,7 +91,12 @@ impl Compactor {
 
 async fn compact(retention: &Arc<Retention>, plan: Plan) -> Result<()> {
     let (shared, floor) = (retention.clone(), plan.state);
-    let copied = blocking(move || copy(&shared, plan)).await?;
+    let copied = blocking(move || {
+        let leaving = Leaving::new(plan.packs.iter().map(|(pack, _)| *pack));
+        let read = |pack, range| read(&shared.fetcher, pack, range);
+        copy(&shared, plan.versions, plan.storage, leaving, read)
+    });
+    let copied = copied.await?;
     let new: Vec<_> = copied.packs.iter().map(|(pack, _)| *pack).collect();
     let is_safe = move |retention: &Retention, view: &View| {
         let team = retention.peers.team();
@@ -112,36 +117,46 @@ async fn compact(retention: &Arc<Retention>, plan: Plan) -> Result<()> {
             ));
         }
     }
-    // The leases are dropped with `copied`. A new pack that no version uses is then abandoned.
-    let moved = retention.local.replica.edit(move |editor| {
-        let Copied { packs: _leases, versions } = &copied;
-        for (old, description, packs) in versions {
-            if editor.view().refreshed(old)?.is_some_and(|now| now.packs == old.packs) {
-                editor.repack(old, description.content(packs.clone()))?;
-            }
-        }
-        Ok(copied)
-    });
-    moved.await.map(drop)
+    let local = retention.local.clone();
+    blocking(move || copied.commit(&local)).await.map(drop)
 }
 
-/// This blocks.
-fn copy(retention: &Arc<Retention>, plan: Plan) -> Result<Copied> {
+impl Copied {
+    /// Moves the versions that are still as they were, and says whether it moved any. A new pack
+    /// that no version uses is then abandoned. This blocks.
+    pub(super) fn commit(self, local: &Local) -> Result<bool> {
+        local.replica.edit_blocking(|editor| {
+            let mut has_moved_any = false;
+            for (old, description, packs) in &self.versions {
+                if editor.view().refreshed(old)?.is_some_and(|now| now.packs == old.packs) {
+                    has_moved_any |= editor.repack(old, description.content(packs.clone()))?;
+                }
+            }
+            Ok(has_moved_any)
+        })
+    }
+}
+
+/// Stores what `versions` have in the packs that are `leaving` again, in new packs. This blocks.
+pub(super) fn copy(
+    retention: &Retention,
+    versions: Vec<Version>,
+    storage: StoragePolicy,
+    mut leaving: Leaving,
+    read: impl Fn(PackId, Range<usize>) -> io::Result<Vec<u8>>,
+) -> Result<Copied> {
     let mut packs = Vec::new();
     let mut packer = Packer::new(|pack: packmule_vault::Pack| {
-        let lease = custody::accept(&retention.custody, &pack, plan.storage, &[])
-            .map_err(io::Error::other)?;
+        let lease =
+            custody::accept(&retention.custody, &pack, storage, &[]).map_err(io::Error::other)?;
         packs.push((pack.id(), lease));
         Ok(())
     })?;
-    let (mut leaving, mut drafts) =
-        (Leaving::new(plan.packs.iter().map(|(pack, _)| *pack)), Vec::new());
-    for version in plan.versions {
+    let mut drafts = Vec::new();
+    for version in versions {
         let (mut description, content) = open(&retention.local, &version)?;
         let slots: Vec<_> = version.packs.iter().map(|(pack, _)| *pack).collect();
-        let draft = packer.rewrite(content, &slots, &mut leaving, |pack, range| {
-            read(&retention.fetcher, pack, range)
-        })?;
+        let draft = packer.rewrite(content, &slots, &mut leaving, &read)?;
         description.form =
             Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
         drafts.push((version, description, draft));
@@ -156,7 +171,7 @@ fn copy(retention: &Arc<Retention>, plan: Plan) -> Result<Copied> {
 }
 
 /// The description of `version`, with its manifest and digest.
-fn open(local: &Local, version: &Version) -> Result<(Description, (Manifest, Hash))> {
+pub(super) fn open(local: &Local, version: &Version) -> Result<(Description, (Manifest, Hash))> {
     let description = local.replica.read_blocking(|view| Description::open(view, version))?;
     match &description.form {
         Form::File { digest, manifest } => Ok((description.clone(), (manifest.clone(), *digest))),
@@ -164,7 +179,11 @@ fn open(local: &Local, version: &Version) -> Result<(Description, (Manifest, Has
     }
 }
 
-fn read(fetcher: &Arc<Fetcher>, pack: PackId, range: Range<usize>) -> io::Result<Vec<u8>> {
+pub(super) fn read(
+    fetcher: &Arc<Fetcher>,
+    pack: PackId,
+    range: Range<usize>,
+) -> io::Result<Vec<u8>> {
     if fetcher.local.tasks.is_stopping() || range.end > pack.size() {
         return Err(io::Error::other("a chunk cannot be read now"));
     }

@@ -6,8 +6,8 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::PackId;
-use packmule_directory::{Former, Keep, NodeId, View, db::Table};
+use packmule_bundle::{FragmentId, PackId};
+use packmule_directory::{Former, Keep, NodeId, View, Witnesses, db::Table};
 use packmule_router::Millis;
 use packmule_vault::placement::{State, Team};
 
@@ -40,8 +40,9 @@ pub(super) fn pass(peers: &Peers) -> Result<Option<Duration>> {
             }
         }
         let due = peers.local.replica.read_blocking(|view| {
+            let (local, witnesses) = (&*peers.local, peers.local.replica.witnesses(view)?);
             let (mut states, mut ready) =
-                (States { view, team: &team, known: HashMap::new() }, Vec::new());
+                (States { view, team: &team, local, witnesses, known: HashMap::new() }, Vec::new());
             for former in due {
                 ready.extend(states.is_succeeded(&former)?.then_some(former));
             }
@@ -101,27 +102,48 @@ fn ages(
 struct States<'a> {
     view: &'a View<'a>,
     team: &'a Team,
-    known: HashMap<PackId, State>,
+    local: &'a Local,
+    witnesses: Witnesses,
+    known: HashMap<PackId, PackSafety>,
+}
+
+#[derive(Clone, Copy)]
+struct PackSafety {
+    /// By all its receipts.
+    at_best: State,
+    /// By the receipts that are confirmed, or `None` if the pack may be unreadable.
+    at_least: Option<State>,
 }
 
 impl States<'_> {
-    /// Whether the version that replaced `former` is at least as safe. Otherwise a new version that
-    /// never left its device could cost the team its last safe one.
+    /// Whether what is current can be read, and is as safe as `former`. Otherwise a version that
+    /// never left its device, or whose pack is gone, could cost the team its last good one.
     fn is_succeeded(&mut self, former: &Former) -> Result<bool> {
-        let (old, current) = self.view.succession(former)?;
-        let new =
-            self.weakest(current.iter().flat_map(|version| &version.packs).map(|(pack, _)| *pack))?;
-        Ok(new == State::Safe || old.is_empty() || new >= self.weakest(old.into_iter())?)
+        let (old_packs, current) = self.view.succession(former)?;
+        let mut new = Some(State::Safe);
+        for (pack, _) in current.iter().flat_map(|version| &version.packs) {
+            new = new.min(self.safety(*pack)?.at_least);
+        }
+        let mut old = if old_packs.is_empty() { State::LocalOnly } else { State::Safe };
+        for pack in old_packs {
+            old = old.min(self.safety(pack)?.at_best);
+        }
+        Ok(new >= Some(old))
     }
 
-    fn weakest(&mut self, mut packs: impl Iterator<Item = PackId>) -> Result<State> {
-        packs.try_fold(State::Safe, |weakest, pack| {
-            let state = match self.known.get(&pack) {
-                Some(state) => *state,
-                None => PackState::read(self.view, pack)?.health(self.team).state,
-            };
-            self.known.insert(pack, state);
-            Ok(weakest.min(state))
-        })
+    fn safety(&mut self, pack: PackId) -> Result<PackSafety> {
+        if let Some(known) = self.known.get(&pack) {
+            return Ok(*known);
+        }
+        let pack_state = PackState::read(self.view, pack)?;
+        let reuses = pack_state.whereabouts.reuses(None);
+        let confirmed = pack_state.health_since(self.team, &self.witnesses, &reuses);
+        let is_readable =
+            confirmed.readable || self.local.store.custody.contains(&FragmentId::whole(pack));
+        let safety = PackSafety {
+            at_best: pack_state.health(self.team).state,
+            at_least: is_readable.then_some(confirmed.state),
+        };
+        Ok(*self.known.entry(pack).or_insert(safety))
     }
 }

@@ -22,6 +22,8 @@ pub(super) struct Facts {
     pub(super) writer: Writer,
     /// Whether the holders have signed for enough that the whole pack is no longer needed here.
     pub(super) ends_custody: bool,
+    /// Whether a version of this device builds on the pack, and its holders have yet to confirm it.
+    pub(super) awaits_holders: bool,
     /// Whether a repair job is reading or rewriting the pack.
     pub(super) is_being_repaired: bool,
     /// Whether another device may still bring a version that this one wrote in an earlier run.
@@ -60,7 +62,7 @@ pub(super) fn decide(facts: Facts) -> Deletion {
         (Need::Unclaimed, Writer::Me(Write::EarlierRun)) if facts.awaits_news => Deletion::Wait,
         (Need::Unclaimed, Writer::Me(Write::EarlierRun)) => Deletion::Abandon,
         _ if facts.is_being_repaired => Deletion::Wait,
-        _ if facts.ends_custody => Deletion::EndCustody,
+        _ if facts.ends_custody && !facts.awaits_holders => Deletion::EndCustody,
         _ => Deletion::Keep,
     }
 }
@@ -94,12 +96,13 @@ mod tests {
         let writers = [Writer::Unknown, Writer::Other].into_iter().chain(own);
         let pairs = writers.flat_map(move |writer| needs.map(|need| (need, writer)));
         pairs.flat_map(|(need, writer)| {
-            (0..8).map(move |bits| Facts {
+            (0..16).map(move |bits| Facts {
                 need,
                 writer,
                 ends_custody: bits & 1 != 0,
                 is_being_repaired: bits & 2 != 0,
                 awaits_news: bits & 4 != 0,
+                awaits_holders: bits & 8 != 0,
             })
         })
     }
@@ -122,7 +125,7 @@ mod tests {
     fn custody_ends_only_on_the_holders_word_and_never_under_a_repair() {
         for facts in cases_of(Deletion::EndCustody) {
             assert!(facts.ends_custody && !facts.is_being_repaired, "{facts:?}");
-            assert!(!matches!(facts.writer, Writer::Unknown), "{facts:?}");
+            assert!(!facts.awaits_holders && !matches!(facts.writer, Writer::Unknown), "{facts:?}");
         }
     }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use packmule_bundle::{Cargo, Destination, DeviceId, FragmentId, PackId, Payload, Priority};
-use packmule_directory::{Editor, Layout, Need, Receipt, Record, View};
+use packmule_directory::{Editor, Layout, Need, Receipt, Record, View, Witnesses};
 use packmule_env::time::Instant;
 use packmule_router::Waiting;
 use packmule_vault::{
@@ -23,7 +23,13 @@ use super::{
 };
 use crate::{
     api::{ErrorKind, Result},
-    packs::{courier::BundleQueue, custody::Write},
+    packs::{
+        courier::BundleQueue,
+        custody::{
+            Write,
+            old_packs::{self, Epoch},
+        },
+    },
     state::{
         Local,
         pack_state::{PackState, receipt},
@@ -70,6 +76,8 @@ enum Step {
     Publish(Option<Layout>, Layout),
     Drop(Option<Layout>, Vec<FragmentId>),
     Abandon(PackId),
+    /// Any entry, to show that this device's receipts stand after what it has seen.
+    Confirm,
     /// Applied only if the pack is still reclaimable. These are this device's fragments of it.
     Reclaim(PackId, Vec<FragmentId>),
 }
@@ -89,6 +97,8 @@ struct RoundState<'a> {
     /// How each pack's write stood before the view was taken. The view has whatever an ended one wrote.
     writes: HashMap<PackId, Write>,
     awaits_news: bool,
+    epoch: Epoch,
+    witnesses: Witnesses,
     outcome: Outcome,
 }
 
@@ -103,10 +113,21 @@ pub(super) fn round(
     let writes = round.packs.iter().map(|&pack| (pack, upkeep.leases.write_of(pack))).collect();
     // Asked before the view is taken, so that the view has all that those devices have told.
     let awaits_news = unfinished::awaits_news(&upkeep.peers);
-    let mut state =
-        RoundState { upkeep, schedule, team: &team, steps, writes, awaits_news, outcome };
+    let (epoch, witnesses) = (upkeep.holds.epoch(), Witnesses::default());
+    let mut state = RoundState {
+        upkeep,
+        schedule,
+        team: &team,
+        steps,
+        writes,
+        awaits_news,
+        epoch,
+        witnesses,
+        outcome,
+    };
     upkeep.local.replica.read_blocking(|view| {
         let Some(me) = view.roster().active(upkeep.local.device) else { return Ok(()) };
+        state.witnesses = upkeep.local.replica.witnesses(view)?;
         for record in round.records {
             // A base station that is full has room again as soon as it has uploaded.
             let is_passing =
@@ -182,6 +203,7 @@ fn write(local: &Local, editor: &mut Editor, steps: &[Step]) -> Result<Freed> {
         match step {
             Step::Record(record) => editor.record(record.clone())?,
             Step::Abandon(pack) => editor.abandon(*pack)?,
+            Step::Confirm => editor.confirm()?,
             Step::Reclaim(pack, fragments)
                 if deletion::is_reclaimable(editor.view().need(*pack)?) =>
             {
@@ -257,6 +279,10 @@ impl RoundState<'_> {
         }
         let waits = |record: &Record| matches!(record, Record::Receipt(id, Receipt::Held) if batcher.contains(*id));
         let was_due = !due.is_empty();
+        let (me, reuses) = (upkeep.local.device, pack_state.whereabouts.reuses(None));
+        if pack_state.signed_by(me).next().is_some() && !self.witnesses.has_seen(me, &reuses) {
+            self.steps.push(Step::Confirm);
+        }
         self.steps.extend(due.into_iter().filter(|record| !waits(record)).map(Step::Record));
         Ok(was_due)
     }
@@ -266,8 +292,17 @@ impl RoundState<'_> {
         let (Upkeep { local, leases, .. }, pack) = (self.upkeep, pack_state.pack);
         // A write that began or ended since the view was taken counts as still under way.
         let write = Some(leases.write_of(pack)).filter(|now| self.writes.get(&pack) == Some(now));
+        let need = view.need(pack)?;
+        let awaits_holders = matches!(need, Need::Used(_))
+            && old_packs::awaits_holders(local, view, self.team, &self.witnesses, pack_state)?;
+        // A chmod, a move or an undelete brings no bytes, but a copy of the pack may be here.
+        let is_kept = awaits_holders && local.store.take_back_into_custody(pack);
+        if is_kept && self.schedule.unconfirmed.len() < super::MAX_WAITING {
+            self.schedule.unconfirmed.insert(pack);
+        }
         let facts = Facts {
-            need: view.need(pack)?,
+            need,
+            awaits_holders,
             writer: match pack_state.whereabouts.layouts.first() {
                 None => Writer::Unknown,
                 Some((writer, _)) if *writer != local.device => Writer::Other,
@@ -283,7 +318,14 @@ impl RoundState<'_> {
         }
         match deletion {
             Deletion::Keep => return Ok(true),
-            Deletion::EndCustody => return end_custody(local, pack_state).map(|()| true),
+            Deletion::EndCustody => {
+                let end =
+                    |free: Vec<_>| free.iter().try_for_each(|_| end_custody(local, pack_state));
+                if !self.upkeep.holds.give_up(self.epoch, [pack], end)? {
+                    local.work_queue.add(pack);
+                }
+                return Ok(true);
+            }
             Deletion::Wait => {
                 self.schedule.wait(pack, mark(pack_state));
                 return Ok(false);
@@ -356,11 +398,7 @@ impl RoundState<'_> {
                 }
             }
             Action::Supply(supplies) => self.supply(pack_state, supplies)?,
-            Action::Confirm => {
-                self.steps.extend(
-                    mine.first().map(|&id| Step::Record(Record::Receipt(id, Receipt::Held))),
-                );
-            }
+            Action::Confirm => self.steps.push(Step::Confirm),
             Action::Drop(surplus) => {
                 self.steps.push(Step::Drop(
                     old,

@@ -44,6 +44,7 @@ impl Store {
             + self.spool.used()
             + self.incoming.used()
             + self.trash.used()
+            + self.reused.used()
     }
 
     /// What could be written with nothing evicted. It is negative beyond a limit.
@@ -145,7 +146,7 @@ impl Store {
     pub(crate) fn space(&self) -> Space {
         Space {
             held: self.held.used(),
-            custody: self.custody.used(),
+            custody: self.custody.used() + self.reused.used(),
             carried: self.spool.used(),
             kept: self.pushed.used() + self.pinned.used(),
             cached: self.cache.used()

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use packmule_bundle::FragmentId;
-use packmule_vault::Pack;
+use packmule_bundle::{FragmentId, PackId};
+use packmule_vault::{Pack, Shelf};
 
 use super::{Store, is_sound};
 use crate::api::Result;
@@ -41,5 +41,21 @@ impl Store {
             self.uncache(pack.id());
         }
         Ok(true)
+    }
+
+    /// Takes `pack` into custody if a sound copy of all of it is here, and says whether it is in
+    /// custody now. The two share one file.
+    pub(crate) fn take_back_into_custody(&self, pack: PackId) -> bool {
+        let whole = FragmentId::whole(pack);
+        let link = |from: &Shelf<_>| {
+            from.contains(&whole)
+                && is_sound(from, whole)
+                && self.custody.link(&whole, from, &whole).is_ok()
+        };
+        let is_kept = self.custody.contains(&whole) || self.shelves().into_iter().any(link);
+        if is_kept {
+            self.uncache(pack);
+        }
+        is_kept
     }
 }
