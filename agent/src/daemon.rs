@@ -98,7 +98,7 @@ fn open(home: &Path, config: Config) -> Result<(Server, Arc<Peers>, mpsc::Receiv
     packmule_vault::check_processor()?;
     config.check()?;
     let home = Arc::new(Home::lock(home)?);
-    home.adjust_ballast();
+    home.adjust_ballast(0);
     let socket = Endpoint::bind(config.listen)?;
     let identity = Identity::load(home.path())?.ok_or_else(|| {
         Error::failed(format!(

@@ -4,6 +4,7 @@
 //! table for every row. Keys are postcard too, so their parts must have a fixed length and sort
 //! as bytes: ids, bytes and [`Be`].
 
+mod overflow;
 mod pages;
 mod simulated;
 #[cfg(test)]
@@ -27,7 +28,10 @@ use packmule_env::{
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use self::pages::{Pages, Sums};
+use self::{
+    overflow::Overflow,
+    pages::{Pages, Sums},
+};
 use crate::{Error, error::Result};
 
 /// How long opening a database again waits for those who still read it.
@@ -86,13 +90,18 @@ fn failure(error: impl Into<redb::Error>) -> Error {
     }
 }
 
-fn open_file(sums: &Arc<Sums>, cache: usize, check: bool) -> Result<Database> {
+fn open_file(
+    sums: &Arc<Sums>,
+    overflow: &Arc<Overflow>,
+    cache: usize,
+    check: bool,
+) -> Result<Database> {
     let (mut builder, began) = (Database::builder(), Instant::now());
     builder.set_cache_size(cache).set_check_integrity_on_open(check);
     // The caller holds a lock, and the simulator's one thread cannot wait with it.
     let patience = if machine::current().is_some() { Duration::ZERO } else { LAST_READERS };
     loop {
-        match builder.create_with_backend(Pages::open(sums.clone())?) {
+        match builder.create_with_backend(Pages::open(sums.clone(), overflow.clone())?) {
             Err(redb::DatabaseError::DatabaseAlreadyOpen) if began.elapsed() < patience => {
                 task::sleep_blocking(Duration::from_millis(2))
             }
@@ -116,7 +125,8 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A database file, which is opened again after an I/O error.
+/// A database file, which is opened again after an I/O error. On a full disk it can still be opened
+/// and read, and only durable writes fail.
 pub struct Db {
     path: PathBuf,
     cache: usize,
@@ -126,6 +136,7 @@ pub struct Db {
 struct Open {
     database: Database,
     sums: Arc<Sums>,
+    overflow: Arc<Overflow>,
 }
 
 impl Db {
@@ -135,13 +146,13 @@ impl Db {
         let db = Self { path, cache, open: Mutex::new(None) };
         let sums = db.no_sums();
         if sums.load() {
-            *lock(&db.open) = Some(db.open_with(sums, false)?);
+            *lock(&db.open) = Some(db.open_with(sums, Arc::default(), false)?);
         }
         if let Some(found) = db.write(false, |tx| tx.rows().get(&VERSION, &()))? {
             return Ok((db, found));
         }
         // A failed write goes back to the last durable one, which must have the table and this row.
-        db.write(true, |tx| tx.put(&VERSION, &(), &version))?;
+        db.write_or_overflow(true, |tx| tx.put(&VERSION, &(), &version))?;
         Ok((db, version))
     }
 
@@ -161,7 +172,7 @@ impl Db {
             return Ok(open.clone());
         }
         // redb trusts a file that was closed cleanly, so a flipped bit would pass for a row.
-        let sums = self.no_sums();
+        let (sums, overflow) = (self.no_sums(), Arc::default());
         let is_large = sums.is_large();
         if is_large {
             // The check goes in the order of the keys, which after a boot would cost a seek for
@@ -169,15 +180,20 @@ impl Db {
             let path = self.path.clone();
             _ = task::spawn_thread(move || File::open(path)?.read_ahead());
             // The check reads each page once in a pass, which a large cache only slows.
-            guarded(|| open_file(&sums, CHECKING_CACHE, true).map(drop))?;
+            guarded(|| open_file(&sums, &overflow, CHECKING_CACHE, true).map(drop))?;
         }
-        Ok(open.insert(self.open_with(sums, !is_large)?).clone())
+        Ok(open.insert(self.open_with(sums, overflow, !is_large)?).clone())
     }
 
-    fn open_with(&self, sums: Arc<Sums>, check: bool) -> Result<Arc<Open>> {
-        let database = guarded(|| open_file(&sums, self.cache, check))?;
+    fn open_with(
+        &self,
+        sums: Arc<Sums>,
+        overflow: Arc<Overflow>,
+        check: bool,
+    ) -> Result<Arc<Open>> {
+        let database = guarded(|| open_file(&sums, &overflow, self.cache, check))?;
         sums.complete();
-        Ok(Arc::new(Open { database, sums }))
+        Ok(Arc::new(Open { database, sums, overflow }))
     }
 
     fn failed(&self, error: impl Into<redb::Error>) -> Error {
@@ -188,6 +204,16 @@ impl Db {
     /// Has the file opened and checked again at its next use.
     pub(crate) fn close(&self) {
         lock(&self.open).take();
+    }
+
+    /// Keeps later writes in memory, until the database is closed. That discards them.
+    pub(crate) fn overflow(&self) -> Result<()> {
+        self.opened().map(|open| open.overflow.begin())
+    }
+
+    /// How many bytes are in memory only, if writes have stopped going to the disk.
+    pub(crate) fn overflowed(&self) -> Option<u64> {
+        lock(&self.open).as_ref()?.overflow.size()
     }
 
     /// The rows as they are now, whatever is written later.
@@ -210,20 +236,52 @@ impl Db {
         durable: bool,
         change: impl FnOnce(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
+        if !durable {
+            return self.write_or_overflow(false, change);
+        }
         guarded(|| {
-            let open = self.opened()?;
-            open.sums.check()?;
-            let mut write = open.database.begin_write().map_err(|error| self.failed(error))?;
-            if !durable {
-                write.set_durability(Durability::None).map_err(failure)?;
+            if self.overflowed().is_some() {
+                // The disk may have room again.
+                self.close();
             }
-            let result =
-                change(&mut Tx(write.open_table(ROWS).map_err(|error| self.failed(error))?));
-            open.sums.check()?;
-            let result = result?;
-            write.commit().map_err(|error| self.failed(error))?;
+            let open = self.opened()?;
+            let result = open.write(self, true, change)?;
+            if open.overflow.size().is_some() {
+                self.close();
+                return Err(Error::Io(io::ErrorKind::StorageFull.into()).into());
+            }
             Ok(result)
         })
+    }
+
+    /// As [`write`](Self::write), for rows that can be made again: on a full disk the change
+    /// succeeds, and is not durable.
+    pub(crate) fn write_or_overflow<T, E: From<Error>>(
+        &self,
+        durable: bool,
+        change: impl FnOnce(&mut Tx) -> Result<T, E>,
+    ) -> Result<T, E> {
+        guarded(|| self.opened()?.write(self, durable, change))
+    }
+}
+
+impl Open {
+    fn write<T, E: From<Error>>(
+        &self,
+        db: &Db,
+        durable: bool,
+        change: impl FnOnce(&mut Tx) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.sums.check()?;
+        let mut write = self.database.begin_write().map_err(|error| db.failed(error))?;
+        if !durable {
+            write.set_durability(Durability::None).map_err(failure)?;
+        }
+        let result = change(&mut Tx(write.open_table(ROWS).map_err(|error| db.failed(error))?));
+        self.sums.check()?;
+        let result = result?;
+        write.commit().map_err(|error| db.failed(error))?;
+        Ok(result)
     }
 }
 

@@ -24,6 +24,12 @@ const DAMAGED: &str = "directory.damaged";
 const CACHE: usize = 8 << 20;
 /// The index is synced after this much log or this many commits. A crash costs redoing them.
 const CHECKPOINT: (u64, u32) = (8 << 20, 128);
+/// With less free space than this, changes to the index stay in memory, which leaves the rest of
+/// the disk to the log.
+const LAST_ROOM: u64 = 3 << 20;
+/// A transaction needs room for a copy of each page that it changes, and the old pages are freed
+/// only by a sync. So when space is short, this much log is taken in at a time and then synced.
+const SMALL_STEP: usize = 32 << 10;
 
 /// Milliseconds since 1970 by this device's clock.
 pub fn wall_clock() -> i64 {
@@ -154,6 +160,19 @@ impl Directory {
     /// With `more` to come, the tree may lag until a call without it, so that a long run of late
     /// entries is put in its place once.
     pub fn ingest(&self, entries: &[Vec<u8>], more: bool) -> Result<usize> {
+        let step = if self.is_short_of_room() { SMALL_STEP } else { usize::MAX };
+        let (mut new, mut start, mut bytes) = (0, 0, 0);
+        for (at, entry) in entries.iter().enumerate() {
+            if bytes >= step {
+                new += self.ingest_at_once(&entries[start..at], true)?;
+                (start, bytes) = (at, 0);
+            }
+            bytes += entry.len();
+        }
+        Ok(new + self.ingest_at_once(&entries[start..], more)?)
+    }
+
+    fn ingest_at_once(&self, entries: &[Vec<u8>], more: bool) -> Result<usize> {
         let decoded: Vec<_> = entries.iter().map(|bytes| Entry::decode(bytes)).collect();
         self.write(|writer| {
             let mut new = Ok(0);
@@ -194,19 +213,39 @@ impl Directory {
 
     /// Reads the index and every entry back from the disk, and fails if any is damaged.
     pub fn verify(&self) -> Result<()> {
-        {
-            let mut unsynced = lock(&self.writing);
-            (unsynced.doubtful, lock(&self.current).1) = (true, None);
-            guarded(|| {
-                self.db.close();
-                Ok::<_, Error>(())
-            })?;
-        }
+        self.close_index()?;
         self.read(|view| {
             view.rows
                 .scan(&tables::ENTRIES, &())?
                 .try_for_each(|row| self.log.checked_bytes(row?.1.place).map(drop))
         })
+    }
+
+    /// How many bytes of the index are in memory only, if its disk has run out of room. Nothing
+    /// depends on them, since the log has it all.
+    pub fn index_in_memory(&self) -> Option<u64> {
+        self.db.overflowed()
+    }
+
+    /// Brings the index on the disk up to date, after [`index_in_memory`](Self::index_in_memory).
+    pub fn return_index_to_disk(&self) -> Result<()> {
+        self.close_index()?;
+        self.write(|_| Ok(()))
+    }
+
+    fn close_index(&self) -> Result<()> {
+        let mut unsynced = lock(&self.writing);
+        (unsynced.doubtful, lock(&self.current).1) = (true, None);
+        guarded(|| {
+            self.db.close();
+            Ok(())
+        })
+    }
+
+    /// Whether a copy of the whole index might not fit. It is several times the size of the log.
+    fn is_short_of_room(&self) -> bool {
+        let log = lock(&self.current).0.frontier.indexed;
+        self.log.room() < (32 << 20) + 8 * log
     }
 
     /// What has changed since the last call.
@@ -224,9 +263,18 @@ impl Directory {
         change: impl FnOnce(&mut Writer) -> Result<T, E>,
     ) -> Result<T, E> {
         let mut unsynced = lock(&self.writing);
+        let is_full = self.log.room() < LAST_ROOM;
         if unsynced.doubtful {
             lock(&self.current).1 = None;
-            self.recover(&mut unsynced)?;
+            // What does not fit in memory may fit in the pages that it had before the crash.
+            let is_recovered =
+                is_full && self.db.overflow().and_then(|()| self.recover(&mut unsynced)).is_ok();
+            if !is_recovered {
+                self.recover(&mut unsynced)?;
+            }
+        }
+        if is_full {
+            self.db.overflow()?;
         }
         let state = State::clone(&lock(&self.current).0);
         let end = state.frontier.indexed;
@@ -271,9 +319,11 @@ impl Directory {
         change: impl FnOnce(&mut Writer) -> Result<T, E>,
     ) -> Result<T, E> {
         let (start, identity) = (state.frontier.indexed, state.identity.clone());
-        let durable = unsynced.bytes >= CHECKPOINT.0 || unsynced.commits >= CHECKPOINT.1;
+        let durable = unsynced.bytes >= CHECKPOINT.0
+            || unsynced.commits >= CHECKPOINT.1
+            || self.is_short_of_room();
         let was_doubtful = std::mem::replace(&mut unsynced.doubtful, true);
-        let (result, state, changes) = self.db.write(durable, |tx| {
+        let (result, state, changes) = self.db.write_or_overflow(durable, |tx| {
             let mut writer = Writer {
                 tx,
                 log: &self.log,

@@ -29,6 +29,9 @@ pub struct Status {
     /// What its user should know of its place in the team.
     #[serde(default)]
     pub membership: super::Membership,
+    /// Whether its disk is too full to take in the team's changes, so that what it shows is behind.
+    #[serde(default)]
+    pub disk_full: bool,
     /// Why the last device that it tried turned it away.
     pub refusal: Option<String>,
     /// Where it listens for contacts.

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 
 use super::Peers;
 use crate::{
-    api::{Error, Result},
+    api::{Error, ErrorKind, Result},
     state::{Local, tasks::blocking},
     transport::{Contact, Lane, Note, Opening, Stream, wire::cut},
 };
@@ -78,7 +78,7 @@ pub(crate) async fn follow(
         let heads = announced.borrow_and_update().clone();
         if let Some(heads) = heads {
             if let Err(error) = level(peers, contact, heads[..].into()).await {
-                if contact.connection.close_reason().is_none() {
+                if contact.connection.close_reason().is_none() && error.kind != ErrorKind::Full {
                     let name = peers.local.replica.roster().device_name(contact.peer.device);
                     tracing::warn!("cannot take in the directory from {name}: {error}");
                 }
@@ -119,7 +119,12 @@ async fn level(peers: &Arc<Peers>, contact: &Contact, heads: Arc<[EntryId]>) -> 
 }
 
 async fn pull(local: &Local, contact: &Contact, cautious: bool) -> Result<()> {
-    let summary = local.replica.read(|view| Ok(view.summary())).await?;
+    let replica = local.replica.clone();
+    let summary = local.replica.read(move |view| match replica.is_full_blocking() {
+        true => Err(Error::new(ErrorKind::Full, "there is no room for more entries")),
+        false => Ok(view.summary()),
+    });
+    let summary = summary.await?;
     let mut stream = contact.open(&Opening::Pull).await?;
     stream.out.send(&if cautious { summary.cautious() } else { summary }).await?;
     let mut unfolded = Unfolded(None);

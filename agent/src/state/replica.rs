@@ -2,7 +2,10 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, OnceLock, Weak},
+    sync::{
+        Arc, Mutex, OnceLock, Weak,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use packmule_bundle::DeviceId;
@@ -16,7 +19,10 @@ use super::{
     home::Home,
     tasks::{blocking, lock},
 };
-use crate::api::{ErrorKind, Result};
+use crate::api::{Error, ErrorKind, Result};
+
+/// No entries are taken in while more of the index than this waits in memory for room on the disk.
+const MAX_IN_MEMORY: u64 = 32 << 20;
 
 /// The directory, for async code and for blocking threads.
 #[derive(Clone)]
@@ -31,6 +37,8 @@ struct Shared {
     heard: watch::Sender<()>,
     /// The heads just after an entry was written in this run.
     first_written: OnceLock<Vec<EntryId>>,
+    /// The size of the last entries that came, if there was no room for them, or else 0.
+    refused: AtomicU64,
     subscribers: Mutex<Vec<Weak<Inbox>>>,
     grown: watch::Sender<()>,
     news: watch::Sender<()>,
@@ -71,6 +79,7 @@ impl Replica {
             heard_out: Mutex::default(),
             heard: watch::Sender::new(()),
             first_written: OnceLock::new(),
+            refused: 0.into(),
             subscribers: Mutex::default(),
             grown: watch::Sender::new(()),
             news: watch::Sender::new(()),
@@ -147,10 +156,43 @@ impl Replica {
     /// Takes in entries from another replica, and says how many were new. `None` means that one
     /// came before an entry that it builds on. See [`Directory::ingest`] for `more`.
     pub(crate) fn ingest_blocking(&self, entries: &[Vec<u8>], more: bool) -> Result<Option<usize>> {
-        self.write(false, |directory| match directory.ingest(entries, more) {
+        let bytes = entries.iter().map(|entry| entry.len() as u64).sum();
+        if bytes > 0 {
+            let has_room = self.has_room_for(bytes);
+            let before = self.0.refused.swap(if has_room { 0 } else { bytes }, Relaxed);
+            if !has_room {
+                let full = "the disk is too full to take in the team's changes; free some space";
+                if before == 0 {
+                    tracing::warn!("{full}");
+                }
+                return Err(Error::new(ErrorKind::Full, full));
+            }
+        }
+        self.write_with_room(bytes, false, |directory| match directory.ingest(entries, more) {
             Err(packmule_directory::Error::Gap) => Ok(None),
             new => Ok(Some(new?)),
         })
+    }
+
+    /// Whether it has refused entries, and still has no room for them.
+    pub(crate) fn is_full_blocking(&self) -> bool {
+        let refused = self.0.refused.load(Relaxed);
+        refused > 0 && !self.has_room_for(refused)
+    }
+
+    fn has_room_for(&self, entry_bytes: u64) -> bool {
+        self.0.home.has_room_for_entries(entry_bytes)
+            && self.0.directory.index_in_memory().is_none_or(|bytes| bytes < MAX_IN_MEMORY)
+    }
+
+    /// Once a disk that was full has room, refills the ballast and brings the index up to date.
+    /// The caller must hold no view.
+    pub(crate) fn take_room_back_blocking(&self) -> Result<()> {
+        self.0.home.adjust_ballast(0);
+        if self.0.home.note_index_in_memory(self.0.directory.index_in_memory()) {
+            self.write(false, |directory| Ok(directory.return_index_to_disk()?))?;
+        }
+        Ok(())
     }
 
     /// Says that this replica has all that another has.
@@ -209,8 +251,19 @@ impl Replica {
     }
 
     fn write<T>(&self, is_news: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
-        self.0.home.adjust_ballast();
+        self.write_with_room(0, is_news, write)
+    }
+
+    /// As [`Self::write`], where the log is known to grow by `bytes`.
+    fn write_with_room<T>(
+        &self,
+        bytes: u64,
+        is_news: bool,
+        write: impl FnOnce(&Directory) -> Result<T>,
+    ) -> Result<T> {
+        self.0.home.adjust_ballast(bytes);
         let result = write(&self.0.directory);
+        self.0.home.note_index_in_memory(self.0.directory.index_in_memory());
         let changes = self.0.directory.take_changes();
         if changes.log || changes.tree || changes.team {
             for inbox in lock(&self.0.subscribers).iter().filter_map(Weak::upgrade) {

@@ -18,7 +18,7 @@ use std::{
 use packmule_env::fs::{self, File};
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
-use super::{lock, simulated::SimulatedBackend};
+use super::{lock, overflow::Overflow, simulated::SimulatedBackend};
 use crate::{Error, error::Result};
 
 const PAGE: usize = 4096;
@@ -128,17 +128,18 @@ impl Sums {
 pub(super) struct Pages {
     file: Box<dyn StorageBackend>,
     sums: Arc<Sums>,
+    overflow: Arc<Overflow>,
 }
 
 impl Pages {
-    pub(super) fn open(sums: Arc<Sums>) -> io::Result<Self> {
+    pub(super) fn open(sums: Arc<Sums>, overflow: Arc<Overflow>) -> io::Result<Self> {
         let mut options = File::options();
         let file = options.read(true).write(true).create(true).truncate(false).open(&sums.path)?;
         let file: Box<dyn StorageBackend> = match file.into_real() {
             Ok(real) => Box::new(FileBackend::new(real)),
             Err(simulated) => Box::new(SimulatedBackend(simulated)),
         };
-        Ok(Self { file, sums })
+        Ok(Self { file, sums, overflow })
     }
 }
 
@@ -146,11 +147,11 @@ type Edge = Bound<u64>;
 
 impl StorageBackend for Pages {
     fn len(&self) -> Result<u64, BackendError> {
-        self.sums.noted(self.file.len())
+        self.sums.noted(self.overflow.len(&*self.file))
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        self.sums.noted(self.file.read(offset, out))?;
+        self.sums.noted(self.overflow.read(&*self.file, offset, out))?;
         let mut differs = false;
         self.sums.each(offset, out, |kept, sum| match *kept {
             UNKNOWN => *kept = sum,
@@ -167,22 +168,24 @@ impl StorageBackend for Pages {
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
         lock(&self.sums.pages).truncate((len / PAGE as u64) as usize);
-        self.sums.noted(self.file.set_len(len))
+        self.sums.noted(self.overflow.set_len(&*self.file, len))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.sums.noted(self.file.sync_data())
+        self.sums.noted(self.overflow.sync(&*self.file))
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        let written = self.sums.noted(self.file.write(offset, data));
+        let written = self.sums.noted(self.overflow.write(&*self.file, offset, data));
         self.sums
             .each(offset, data, |kept, sum| *kept = if written.is_ok() { sum } else { UNKNOWN });
         written
     }
 
     fn close(&self) -> Result<(), BackendError> {
-        _ = self.sums.save();
+        if self.overflow.size().is_none() {
+            _ = self.sums.save();
+        }
         self.file.close()
     }
 

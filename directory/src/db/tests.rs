@@ -135,3 +135,21 @@ fn removing_a_database_leaves_no_file() {
     (0..2).for_each(|_| Db::remove(&path).unwrap());
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn a_database_that_overflowed_works_from_memory_and_leaves_its_file_alone() {
+    let (_dir, path, db) = large();
+    db.overflow().unwrap();
+    let before = fs::read(&path).unwrap();
+    let more =
+        |tx: &mut Tx| (0..3 * COUNT).try_for_each(|nth| tx.put(&NOTES, &Be(nth), &note(nth)));
+    (0..2).for_each(|_| db.write_or_overflow(true, more).unwrap());
+    read_all(&db);
+    assert_eq!(get(&db, 2 * COUNT).unwrap(), Some(note(2 * COUNT)));
+    assert!(db.overflowed() > Some(3 * COUNT * 500) && fs::read(&path).unwrap() == before);
+
+    db.write(true, |tx| tx.remove(&NOTES, &Be(0))).unwrap();
+    drop(db);
+    let db = open(&path).unwrap();
+    assert_eq!([0, 1, 2 * COUNT].map(|nth| get(&db, nth).unwrap()), [None, Some(note(1)), None]);
+}

@@ -48,6 +48,11 @@ impl LogFile {
         Ok(self.0.metadata()?.len())
     }
 
+    /// The free space on its disk.
+    pub(crate) fn room(&self) -> u64 {
+        self.0.space().unwrap_or(fs::Space::UNKNOWN).free
+    }
+
     /// Fails if the file was cut short of `end`, or deleted: what is added to it would be lost.
     pub(crate) fn check_reaches(&self, end: u64) -> Result<()> {
         let file = self.0.metadata()?;

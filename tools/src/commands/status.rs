@@ -93,6 +93,9 @@ fn describe(text: &mut Text, status: &api::Status) {
         "Disk",
         format_args!("{held} held, {custody} in custody, {spare} of copies, room for {room}"),
     );
+    if status.disk_full {
+        text.field("Disk full", "this device cannot take in the team's changes; free some space");
+    }
     if space.trash > 0 {
         let when = "freed after 30 days, or as soon as the space is needed";
         text.field("Trash", format_args!("{} of purged data, {when}", units::size(space.trash)));

@@ -12,6 +12,7 @@ mod demo;
 mod discovery;
 mod files;
 mod fixtures;
+mod full_disk;
 mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
@@ -20,6 +21,7 @@ mod lost_devices;
 mod membership;
 mod merges;
 mod mixed;
+mod old_packs;
 mod pins;
 mod queue;
 mod reclaiming;

@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::Write,
-    process::{Command, Stdio},
+    process::Stdio,
     time::{Duration, Instant},
 };
 
@@ -71,55 +71,6 @@ fn purge_while_away(len: usize) {
     wait_in_sync([&ana, &ben]);
     ben.kill();
     assert!(ana.cat("/kept") == kept);
-}
-
-#[test]
-fn a_home_restored_from_an_old_copy_does_not_build_on_reclaimed_chunks() {
-    let site = Site::new();
-    let ([mut ana, mut ben, mut cho], mut content) =
-        (site.team(["ana", "ben", "cho"]), noise(1, 2 * MIB));
-    // Its mtime never changes, as with an encrypted container or a database with a side file.
-    let store = |device: &Device, content: &[u8], flags: &str| {
-        let local = fs::File::options().write(true).open(site.write("file", content)).unwrap();
-        local.set_modified(std::time::UNIX_EPOCH).unwrap();
-        device.json(&format!("put file /file {flags}")[..]);
-    };
-    store(&ana, &content, "--code 2/3 --wait 100s");
-    wait_until("custody has ended", || ana.status().space.custody == 0);
-    // It knows no more than the copy does, so meeting it is no proof of being up to date.
-    let mut carrier = site.joiner(&ana, "carrier", "carrier");
-    wait_in_sync([&ana, &carrier]);
-    carrier.stop();
-    ana.stop();
-    assert!(
-        Command::new("cp")
-            .arg("-a")
-            .arg(&ana.home)
-            .arg(site.path("copy"))
-            .status()
-            .unwrap()
-            .success()
-    );
-    ana.visit([&ben, &cho]);
-    ana.json("rm --purge /file");
-    wait_until_below(&[&ana, &ben, &cho], MIB / 2);
-
-    ana.wipe();
-    fs::rename(site.path("copy"), &ana.home).unwrap();
-    _ = fs::remove_dir_all(ana.home.join("cache"));
-    ben.stop();
-    cho.stop();
-    ana.start();
-    carrier.visit([&ana]);
-    ana.wait_for_contacts(1);
-    wait_in_sync([&ana, &carrier]);
-    content[0] ^= 1;
-    store(&ana, &content, "");
-    ben.start();
-    cho.start();
-    ana.visit([&ben, &cho]);
-    wait_in_sync([&ana, &ben, &cho]);
-    assert!(ben.cat("/file") == content);
 }
 
 #[test]

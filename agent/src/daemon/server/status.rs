@@ -148,6 +148,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         watches: sources.watches.describe(),
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: sources.local.store.space(),
+        disk_full: sources.local.replica.is_full_blocking(),
         traffic: sources.local.counters.traffic(),
         cache: crate::packs::cache::counts(&sources.cache),
         uplink: None,

@@ -149,12 +149,12 @@ fn rescue(retention: &Retention, lost: &HashSet<PackId>) -> Result<bool> {
     let copied = local.store.reused.packs();
     for version in versions.into_iter().take_while(|_| !local.tasks.is_stopping()) {
         let id = version.id;
-        let moved = compact::open(local, &version).and_then(|(description, (_, digest))| {
+        let moved = compact::open(local, &version).and_then(|(mut description, (_, digest))| {
             let is_copied =
                 |(pack, _): &(PackId, u32)| !lost.contains(pack) || copied.contains(pack);
             match twins.get(&digest) {
                 Some((form, packs)) => {
-                    let description = Description { form: form.clone(), ..description };
+                    description.form = form.clone();
                     let content = description.content(packs.clone());
                     local.replica.edit_blocking(|editor| Ok(editor.repack(&version, content)?))
                 }

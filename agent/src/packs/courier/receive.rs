@@ -121,6 +121,7 @@ async fn take_in(
     };
     let (arriving, _set_aside) = blocking(resume).await?;
     let offset = arriving.as_ref().map_or(len, Arriving::offset) as u32;
+    tracing::debug!("taking in {:?} from byte {offset}", bundle.cargo());
     stream.out.send(&Answer { verdict: Verdict::Accept, offset }).await?;
     let Handed(handover) = stall_timer.guard(stream.back.receive()).await?;
 

@@ -104,9 +104,14 @@ impl Sweep {
 
     async fn consider(&mut self, upkeep: &Arc<Upkeep>, schedule: &mut Schedule) -> Result<()> {
         let shared = upkeep.clone();
-        let look = move |view: &View| {
-            // Another program may be filling the disk.
+        // Another program may be filling the disk, or may have freed it.
+        let follow_disk = blocking(move || {
             shared.local.store.make_way(0);
+            shared.local.replica.take_room_back_blocking()
+        });
+        follow_disk.await.unwrap_or_else(|error| tracing::debug!("cannot save the index: {error}"));
+        let shared = upkeep.clone();
+        let look = move |view: &View| {
             Ok((shape(&shared.peers.team()), view.release_mark()?, shared.local.store.excess()))
         };
         let (team, releases, excess) = upkeep.local.replica.read(look).await?;
@@ -194,6 +199,5 @@ fn clear_shelves(local: &Local, view: &View) -> Result<()> {
     }
     store.clear_stale();
     store.make_way(0);
-    local.home.adjust_ballast();
     Ok(())
 }

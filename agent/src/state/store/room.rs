@@ -49,7 +49,9 @@ impl Store {
 
     /// What could be written with nothing evicted. It is negative beyond a limit.
     fn slack(&self) -> i128 {
-        let disk = i128::from(self.home.disk().free) - i128::from(self.limits.floor);
+        let disk = i128::from(self.home.disk().free)
+            - i128::from(self.limits.floor)
+            - i128::from(self.home.owed());
         disk.min(i128::from(self.limits.quota) - i128::from(self.used()))
     }
 
