@@ -13,7 +13,7 @@ use packmule_directory::Layout;
 use packmule_env::{task, time::Instant};
 use packmule_vault::{
     Coding, Pack,
-    placement::{self, Request},
+    placement::{self, Request, Team},
 };
 
 use crate::{
@@ -21,12 +21,17 @@ use crate::{
     packs::cold::ColdStore,
     peers::Peers,
     state::{
-        Local, policy::StoragePolicy, store::Reservation, tasks::lock, work_queue::PackWorkQueue,
+        Local, pack_state::PackState, policy::StoragePolicy, store::Reservation, tasks::lock,
+        work_queue::PackWorkQueue,
     },
 };
 
 /// A write that finds no room gives up once custody has not shrunk for this long.
 const TIMEOUT: Duration = Duration::from_secs(120);
+/// It gives up sooner if no pack has been able to leave for this long, which is time enough for
+/// upkeep to choose other holders.
+const STUCK: Duration = Duration::from_secs(10);
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Takes in the packs that this device writes.
 pub(crate) struct Custody {
@@ -129,6 +134,7 @@ pub(crate) fn coded(pack: &Pack, layout: &placement::Layout, storage: Vec<u8>) -
 fn wait_for_room(custody: &Custody, bytes: u64) -> Result<Reservation> {
     let store = &custody.local.store;
     let (mut least, mut since) = (u64::MAX, Instant::now());
+    let (mut looked, mut could_leave) = (since, since);
     loop {
         let in_custody = store.custody.used();
         if let Some(room) = store.reserve_own(bytes) {
@@ -141,8 +147,16 @@ fn wait_for_room(custody: &Custody, bytes: u64) -> Result<Reservation> {
         let takes = |device: &placement::Device| {
             device.id != team.me() && device.in_reach && device.free != Some(0)
         };
-        let hopeful =
-            custody.cold.is_up() || store.could_take_own(bytes) && team.devices().iter().any(takes);
+        if looked.elapsed() >= LOOK_INTERVAL {
+            looked = Instant::now();
+            if can_any_pack_leave(&custody.local, &team)? {
+                could_leave = looked;
+            }
+        }
+        let hopeful = custody.cold.is_up()
+            || store.could_take_own(bytes)
+                && team.devices().iter().any(takes)
+                && could_leave.max(since).elapsed() < STUCK;
         if !hopeful || since.elapsed() > TIMEOUT || custody.local.tasks.is_stopping() {
             return Err(Error::new(
                 ErrorKind::Full,
@@ -154,4 +168,24 @@ fn wait_for_room(custody: &Custody, bytes: u64) -> Result<Reservation> {
         }
         task::sleep_blocking(Duration::from_millis(20));
     }
+}
+
+/// Whether some pack in custody waits for a holder that is in reach and has not refused it.
+fn can_any_pack_leave(local: &Local, team: &Team) -> Result<bool> {
+    local.replica.read_blocking(|view| {
+        for name in local.store.custody.names()? {
+            let pack_state = PackState::read(view, name.pack)?;
+            let takes = |wanted: placement::Receipt| {
+                let has_refused =
+                    pack_state.whereabouts.refused.iter().any(|it| it.1 == wanted.device);
+                wanted.device != local.device
+                    && !has_refused
+                    && team.device(wanted.device).is_some_and(|holder| holder.in_reach)
+            };
+            if pack_state.unsigned().any(takes) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    })
 }

@@ -161,6 +161,13 @@ impl View<'_> {
         ))
     }
 
+    /// The size of `former`, if it is a version.
+    pub fn size_of(&self, former: &Former) -> Result<Option<u64>> {
+        let version =
+            former.version.map(|stamp| self.version_at(former.node, stamp)).transpose()?;
+        Ok(version.flatten().map(|version| version.size))
+    }
+
     /// `version` as it is now, unless it has been purged.
     pub fn refreshed(&self, version: &Version) -> Result<Option<Version>> {
         self.version_at(version.node, version.stamp)

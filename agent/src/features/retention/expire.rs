@@ -2,12 +2,13 @@
 //! retention has ended.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     time::Duration,
 };
 
 use packmule_bundle::{FragmentId, PackId};
-use packmule_directory::{Former, Keep, NodeId, View, Witnesses, db::Table};
+use packmule_directory::{Former, Keep, Need, NodeId, View, Witnesses, db::Table};
+use packmule_env::time::Instant;
 use packmule_router::Millis;
 use packmule_vault::placement::{State, Team};
 
@@ -27,24 +28,34 @@ const PAGE: usize = 4096;
 /// Says how long it is until the next thing is due. This blocks.
 pub(super) fn pass(peers: &Peers) -> Result<Option<Duration>> {
     let (mut after, mut soonest, team) = (None, None::<Duration>, peers.team());
+    let mut doubts = None::<(Instant, HashSet<u64>)>;
     while !peers.local.tasks.is_stopping() {
         let (formers, last) =
             peers.local.replica.read_blocking(|view| Ok(view.formers(after, PAGE)?))?;
+        let listed = Instant::now();
         let (mut due, ages) = (Vec::new(), ages(&peers.local, &formers, after, last)?);
         for (former, age) in formers.into_iter().zip(ages) {
             let Keep::For(keep) = former.keep else { continue };
             let left = keep.saturating_sub(age);
             if !former.waits {
                 soonest = Some(soonest.map_or(left, |soonest| soonest.min(left)));
-                due.extend(left.is_zero().then_some(former));
+                due.extend(left.is_zero().then_some((former, age)));
             }
         }
         let due = peers.local.replica.read_blocking(|view| {
             let (local, witnesses) = (&*peers.local, peers.local.replica.witnesses(view)?);
             let (mut states, mut ready) =
                 (States { view, team: &team, local, witnesses, known: HashMap::new() }, Vec::new());
-            for former in due {
-                ready.extend(states.is_succeeded(&former)?.then_some(former));
+            for (former, age) in due {
+                // The entry that put a version in doubt may be the one that made this one history.
+                let (_, in_doubt) =
+                    match doubts.take().filter(|(at, _)| *at >= listed || age > at.elapsed()) {
+                        Some(known) => doubts.insert(known),
+                        None => doubts.insert((listed, states.sizes_in_doubt()?)),
+                    };
+                let may_be_wanted =
+                    view.size_of(&former)?.is_some_and(|size| in_doubt.contains(&size));
+                ready.extend((!may_be_wanted && states.is_succeeded(&former)?).then_some(former));
             }
             Ok(ready)
         })?;
@@ -131,19 +142,39 @@ impl States<'_> {
         Ok(new >= Some(old))
     }
 
+    /// The sizes of the versions that build on a pack which may be gone. Any version of such a size
+    /// may be the last place that has their content.
+    fn sizes_in_doubt(&self) -> Result<HashSet<u64>> {
+        let (view, mut packs, mut sizes) = (self.view, HashSet::new(), HashSet::new());
+        view.each_reused_pack(|pack| -> Result<()> {
+            if matches!(view.need(pack)?, Need::Used(_)) && self.judge(pack)?.at_least.is_none() {
+                packs.insert(pack);
+            }
+            Ok(())
+        })?;
+        if !packs.is_empty() {
+            view.each_version_in(|pack| packs.contains(&pack), |it| _ = sizes.insert(it.size))?;
+        }
+        Ok(sizes)
+    }
+
     fn safety(&mut self, pack: PackId) -> Result<PackSafety> {
         if let Some(known) = self.known.get(&pack) {
             return Ok(*known);
         }
+        let safety = self.judge(pack)?;
+        Ok(*self.known.entry(pack).or_insert(safety))
+    }
+
+    fn judge(&self, pack: PackId) -> Result<PackSafety> {
         let pack_state = PackState::read(self.view, pack)?;
         let reuses = pack_state.whereabouts.reuses(None);
         let confirmed = pack_state.health_since(self.team, &self.witnesses, &reuses);
         let is_readable =
             confirmed.readable || self.local.store.custody.contains(&FragmentId::whole(pack));
-        let safety = PackSafety {
+        Ok(PackSafety {
             at_best: pack_state.health(self.team).state,
             at_least: is_readable.then_some(confirmed.state),
-        };
-        Ok(*self.known.entry(pack).or_insert(safety))
+        })
     }
 }
