@@ -22,7 +22,7 @@ use super::{
 use crate::api::{Error, ErrorKind, Result};
 
 /// No entries are taken in while more of the index than this waits in memory for room on the disk.
-const MAX_IN_MEMORY: u64 = 32 << 20;
+const MAX_IN_MEMORY: u64 = 128 << 20;
 
 /// The directory, for async code and for blocking threads.
 #[derive(Clone)]

@@ -117,7 +117,7 @@ fn a_holder_with_little_room_takes_in_a_large_purge_and_frees_its_fragments() {
     ana.wait_for_state("/tiny", "safe");
     wait_in_sync([&ana, &ben]);
     assert!(held(&ben) > 3 * MIB);
-    disk.fill(10 * MIB);
+    disk.fill(20 * MIB);
     ana.json("rm -r --purge /tiny");
     wait_until("the fragments are freed", || held(&ben) == 0);
     assert_eq!(ben.status().files.total(), 0);

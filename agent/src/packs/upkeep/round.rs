@@ -398,7 +398,10 @@ impl RoundState<'_> {
                 }
             }
             Action::Supply(supplies) => self.supply(pack_state, supplies)?,
-            Action::Confirm => self.steps.push(Step::Confirm),
+            // A receipt, unlike an empty entry, has the other holders look at the pack again.
+            Action::Confirm => self
+                .steps
+                .extend(mine.first().map(|&id| Step::Record(Record::Receipt(id, Receipt::Held)))),
             Action::Drop(surplus) => {
                 self.steps.push(Step::Drop(
                     old,
