@@ -6,6 +6,7 @@ mod files;
 mod pins;
 mod place;
 pub(crate) mod restore;
+mod saving;
 mod sharing;
 mod team;
 mod upkeep;

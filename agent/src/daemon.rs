@@ -145,6 +145,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::files::routes(files.clone()))
         .merge(server::pins::routes(pins.clone()))
         .merge(server::remote::routes(peers.clone()))
+        .merge(server::saving::routes(local.replica.clone()))
         .merge(server::sharing::routes(files, inbox.clone()))
         .merge(server::stick::routes(sticks))
         .merge(server::team::routes(peers.clone()))

@@ -113,6 +113,7 @@ fn read_request(bytes: &[u8]) -> bool {
         read(bytes)
             .and_then(|request: api::AttributesRequest| request.attributes.mtime?.to_system())
             .is_some(),
+        read::<api::PrepareRequest>(bytes).is_some(),
         read::<api::StatRequest>(bytes).is_some(),
         read::<api::PlanRequest>(bytes).is_some(),
         read::<api::Invite>(bytes).is_some(),

@@ -5,6 +5,7 @@ mod destination;
 mod history;
 mod listing;
 mod names;
+mod own_acls;
 mod pushes;
 mod removals;
 mod sharing;

@@ -1,5 +1,8 @@
 //! The tree as a file system sees it, for WebDAV and the mount: reads at any offset, files that are
 //! changed in place, and an answer or an error to every call within a known time.
+//!
+//! Every change of a name goes through the agent's calls for saving, which turn a program's
+//! temporary files and renames into one new version.
 
 #[cfg(target_os = "linux")]
 mod draft;
@@ -11,7 +14,7 @@ use std::time::{Duration, SystemTime};
 
 use packmule_agent::{
     Client,
-    api::{Attributes, Entry, Error, ErrorKind, Kind, RawPath, Remove, Select, Taken},
+    api::{Attributes, Entry, Error, ErrorKind, Kind, Put, RawPath, Remove, Select, Taken},
     client::{Listing, Uploading},
 };
 use tokio::time::{Instant, sleep, timeout};
@@ -77,14 +80,22 @@ impl Volume {
             return Err(Error::new(ErrorKind::Exists, format!("{path} already exists")));
         }
         self.check_folder(&path.parent()).await?;
-        in_time(|| self.client.mkdir(path, None)).await?;
+        // macOS writes its temporary file inside a temporary folder.
+        let acl = in_time(|| self.client.prepare_folder(path)).await?.acl;
+        in_time(|| self.client.mkdir(path, acl.as_deref())).await?;
         self.set_attributes(path, Attributes::new(mode, Some(SystemTime::now().into()))).await
+    }
+
+    /// Says that `path` is about to be written, perhaps with the content of one of `sources`.
+    pub(crate) async fn prepare(&self, path: &RawPath, sources: &[RawPath]) -> Result<Put> {
+        in_time(|| self.client.prepare_save(path, sources)).await
     }
 
     /// Starts a file, or its next version, in a folder that exists.
     pub(crate) async fn create(&self, path: &RawPath, attributes: Attributes) -> Result<Uploading> {
         self.check_folder(&path.parent()).await?;
-        in_time(|| self.client.create(path, attributes)).await
+        let put = self.prepare(path, &[]).await?;
+        in_time(|| self.client.create(put.clone(), attributes)).await
     }
 
     pub(crate) async fn symlink(&self, path: &RawPath, target: &RawPath) -> Result<Entry> {
@@ -97,6 +108,7 @@ impl Volume {
         if let Some(target) = &file.target {
             return self.symlink(to, target).await.map(drop);
         }
+        self.prepare(to, std::slice::from_ref(&file.path)).await?;
         let mut upload = self.create(to, Attributes::new(file.mode, file.mtime)).await?;
         let (mut left, mut reader) = (0..file.size, Reader::new(self, file));
         while !left.is_empty() {
@@ -109,13 +121,13 @@ impl Volume {
 
     /// A file that takes the place of another becomes its next version.
     pub(crate) async fn rename(&self, from: &RawPath, to: &RawPath, taken: Taken) -> Result<Entry> {
-        once_running(|| self.client.mv(from, to, taken)).await
+        once_running(|| self.client.mv_in_save(from, to, taken)).await
     }
 
     pub(crate) async fn remove(&self, path: &RawPath, recursive: bool) -> Result<()> {
         let mut remove = Remove::from(path);
         remove.recursive = recursive;
-        once_running(|| self.client.rm(remove.clone())).await.map(drop)
+        once_running(|| self.client.rm_in_save(remove.clone())).await.map(drop)
     }
 
     pub(crate) async fn set_attributes(&self, path: &RawPath, new: Attributes) -> Result<Entry> {

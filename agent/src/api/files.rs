@@ -295,6 +295,15 @@ pub(crate) struct MoveRequest {
     pub(crate) taken: Taken,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PrepareRequest {
+    pub(crate) path: RawPath,
+    #[serde(default)]
+    pub(crate) sources: Vec<RawPath>,
+    #[serde(default)]
+    pub(crate) folder: bool,
+}
+
 /// What to delete.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -4,6 +4,7 @@ pub(super) mod bundles;
 pub(super) mod files;
 pub(super) mod pins;
 pub(super) mod remote;
+pub(super) mod saving;
 pub(super) mod sharing;
 pub(super) mod status;
 pub(super) mod stick;

@@ -27,6 +27,9 @@ impl Tree {
         let _paths = self.paths.read().await;
         let path = self.path_of(&name)?;
         self.volume.check_writable(&path.parent()).await?;
+        // `mkstemp` and `cp -p` make a file with this mode while its original is open.
+        let sources = if mode & 0o077 == 0 { self.nodes().open_in(name.0) } else { Vec::new() };
+        self.volume.prepare(&path, &sources).await?;
         let attributes = Attributes::new(Some(mode), Some(SystemTime::now().into()));
         let draft = Draft::create(&self.volume, path, attributes);
         let (facts, mut nodes) = (Facts::from(&draft), self.nodes());

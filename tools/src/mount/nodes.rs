@@ -200,6 +200,14 @@ impl Nodes {
         open.map(|((_, name), _)| name.clone()).collect()
     }
 
+    /// The paths of the open files in `folder`.
+    pub(super) fn open_in(&self, folder: Inode) -> Vec<RawPath> {
+        let children = self.named.range((folder, Vec::new())..(folder + 1, Vec::new()));
+        let open =
+            children.filter(|(_, inode)| self.nodes.get(inode).is_some_and(|it| it.handles > 0));
+        open.filter_map(|(_, inode)| self.path(*inode).ok()).collect()
+    }
+
     /// The open files that are `top` or lie below it.
     pub(super) fn open_within(&self, top: Inode) -> Vec<(Inode, File)> {
         let (mut open, mut left) = (Vec::new(), vec![top]);

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use packmule_agent::{
-    api::{Entry, Error, ErrorKind, Get},
+    api::{Entry, Error, ErrorKind, Get, Select},
     client::{Content, Progress},
 };
 use tokio::{
@@ -170,9 +170,25 @@ async fn fetch(
                 was_cut = true;
                 sleep(RETRY).await;
             }
+            // A save may have put a copy in the place of the file, with a version of its own.
+            Err(error) if error.kind == ErrorKind::NotFound => {
+                let copy = version_of_copy(&volume, &entry).await;
+                if copy.is_none() || copy == get.select.version {
+                    return drop(pieces.send(Err((error, Instant::now()))));
+                }
+                get.select.version = copy;
+            }
             Err(error) => return drop(pieces.send(Err((error, Instant::now())))),
         }
     }
+}
+
+/// The version that is or was last at the path of `entry`, if it has the same content.
+async fn version_of_copy(volume: &Volume, entry: &Entry) -> Option<String> {
+    let mut select = Select::from(&entry.path);
+    select.deleted = true;
+    let found = volume.entry(select).await.ok()?;
+    Some(found.version.filter(|_| found.digest == entry.digest)?.to_string())
 }
 
 /// The agent's own advice is about a flag that nobody here can give.

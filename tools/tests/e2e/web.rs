@@ -5,6 +5,7 @@ mod http;
 #[cfg(target_os = "linux")]
 mod mount;
 mod outside;
+mod saving;
 
 use std::{fs, net::TcpListener, os::unix::fs::PermissionsExt};
 

@@ -107,6 +107,38 @@ fn each_save_of_an_editor_is_a_version_of_one_file() {
 }
 
 #[test]
+#[ignore = "needs FUSE and vi"]
+fn a_private_file_stays_private_however_it_is_saved() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    ana.run_with_input("put - /team/note --acl OWNER", "0\n").exits(0);
+    let mount = Mount::new(&site, &ana);
+    let vi = |settings: &str| {
+        format!("vi -u NONE -es -c 'set {settings}' -c 's/$/+/' -c wq note < /dev/null")
+    };
+    for save in [
+        vi("writebackup backupcopy=no backupskip= updatecount=1"),
+        vi("backup backupcopy=no backupskip="),
+        vi("backup backupcopy=yes backupskip="),
+        "sed -i s/$/+/ note".into(),
+        "sed -i.orig s/$/+/ note".into(),
+        "old=$(cat note); rm note; echo $old+ > note".into(),
+        "mv note note.bak; exec 3< note.bak 4> note; sed s/$/+/ <&3 >&4".into(),
+        "mv note was; exec 3< was 4> note; rm was; sed s/$/+/ <&3 >&4".into(),
+    ] {
+        let (old, count) = (ana.cat("/team/note"), versions(&ana, "/team/note"));
+        shell(&site, &[], &format!("cd mnt/team; {save}"));
+        let new = [old.trim_ascii_end(), b"+\n"].concat();
+        wait_until(&save, || ana.cat("/team/note") == new);
+        assert!(versions(&ana, "/team/note") > count, "{save}");
+        assert_eq!(ana.json("getfacl /team/note")["acl"], "OWNER", "{save}");
+        wait_in_sync([&ana, &ben]);
+        assert_eq!(ben.ls("/team --deleted"), [""; 0], "{save}");
+    }
+    mount.stop();
+}
+
+#[test]
 #[ignore = "needs FUSE"]
 fn random_changes_agree_with_a_plain_file() {
     let site = Site::new();

@@ -1,0 +1,42 @@
+//! Comparing who can read two things.
+
+use std::collections::BTreeSet;
+
+use packmule_bundle::UserId;
+use packmule_directory::{Acl, Item, View};
+use serde::{Deserialize, Serialize};
+
+use crate::api::Result;
+
+/// Those whom an ACL lets read.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Readers {
+    /// Every member, later ones too.
+    Team,
+    Users(BTreeSet<UserId>),
+}
+
+impl Readers {
+    pub(crate) fn of(view: &View, item: &Item) -> Result<Self> {
+        Ok(Self::from(&view.acl(item)?.0))
+    }
+
+    /// Whether each of these is also among `others`.
+    pub(crate) fn are_among(&self, others: &Self) -> bool {
+        match (self, others) {
+            (_, Self::Team) => true,
+            (Self::Team, Self::Users(_)) => false,
+            (Self::Users(these), Self::Users(others)) => these.is_subset(others),
+        }
+    }
+}
+
+impl From<&Acl> for Readers {
+    fn from(acl: &Acl) -> Self {
+        match acl.grants.world {
+            Some(_) => Self::Team,
+            None => Self::Users(acl.grants.users.keys().copied().chain(acl.owner).collect()),
+        }
+    }
+}
