@@ -27,6 +27,7 @@ use crate::{
     },
     files::Files,
     packs::{
+        audit,
         cache::Cache,
         cold::{ColdStore, NoColdStore},
         courier::{self, BundleQueue, Courier},
@@ -159,6 +160,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     tasks.spawn_to_end(courier::run(courier.clone(), queue, commands));
     tasks.spawn(upkeep::run(Arc::new(Upkeep::new(&custody, &courier, &fetcher))));
     tasks.spawn(scrub::run(peers.clone()));
+    tasks.spawn(audit::run(peers.clone()));
     Arc::new(Prefetcher::new(&peers, &cache, &fetcher)).start();
     tasks.spawn(share::run(sharing));
     tasks.spawn(parcels::run(local.clone()));

@@ -20,7 +20,10 @@ use crate::{
         stick::{Contents, Cover, Part, SealedCover},
     },
     files::Description,
-    packs::courier::{Ack, Answer, Handed, Offered},
+    packs::{
+        audit::proof,
+        courier::{Ack, Answer, Handed, Offered},
+    },
     peers::{Report, sync::Batch},
     state::policy::StoragePolicy,
     text,
@@ -37,6 +40,7 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<Answer>(),
     Decoder::of::<Handed>(),
     Decoder::of::<Ack>(),
+    Decoder { feed: read_proof, ..Decoder::of::<proof::Reply>() },
     Decoder::of::<SealedCover>(),
     Decoder::of::<Cover>(),
     Decoder::of::<Contents>(),
@@ -84,6 +88,15 @@ battery = 3600
 risk = 0.1
 router = "spray"
 "#;
+
+fn read_proof(bytes: &[u8]) -> bool {
+    let reply = decode(bytes);
+    if let Some(proof::Reply::Proof(proof)) = &reply {
+        let len = proof.first_chunk().map_or(0, |len| u32::from_le_bytes(*len));
+        assert!(!proof::check(proof, packmule_bundle::Hash::from_bytes([0; 32]), len as usize, 0));
+    }
+    reply.is_some()
+}
 
 fn read_frames(bytes: &[u8]) -> bool {
     // In small pieces, as from a socket.

@@ -1,5 +1,6 @@
-//! Keeping packs alive: custody, bundles, fetching, caching, repair and scrubbing.
+//! Keeping packs alive: custody, bundles, fetching, caching, repair, scrubbing and audits.
 
+pub(crate) mod audit;
 pub(crate) mod cache;
 pub(crate) mod cold;
 pub(crate) mod courier;

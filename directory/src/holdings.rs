@@ -16,7 +16,7 @@ use crate::{
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED, TEAM_ENTRIES,
+        DELIVERED, DISPUTES, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED, TEAM_ENTRIES,
         UPLOADED, USAGE, USES,
     },
 };
@@ -91,6 +91,9 @@ pub enum Record {
     Uploaded(PackId, bool),
     /// This device can work at this format level. The directory reports that by itself.
     Supports(Level),
+    /// This holder could not prove that it has a fragment. Its receipt counts for nothing until it
+    /// signs again. This needs format level 2.
+    Unproven(FragmentId, DeviceId),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,6 +108,7 @@ impl Record {
         match self {
             Self::Layout(Layout { pack, .. })
             | Self::Receipt(FragmentId { pack, .. }, _)
+            | Self::Unproven(FragmentId { pack, .. }, _)
             | Self::Got(pack)
             | Self::Uploaded(pack, _) => Some(*pack),
             Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) => None,
@@ -129,6 +133,10 @@ impl Record {
             Self::Uploaded(pack, there) => {
                 tx.put_max(&UPLOADED, &(*pack, device), &(stamp, *there))
             }
+            Self::Unproven(fragment, holder) if context.level > Level::FIRST => {
+                tx.put_max(&DISPUTES, &(*fragment, *holder, device), &stamp.lamport)
+            }
+            Self::Unproven(..) => Ok(()),
             Self::Supports(level) => tx.put_max(&SUPPORTED, &device, level),
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
@@ -151,6 +159,8 @@ pub struct Whereabouts {
     pub layouts: Vec<(DeviceId, Layout)>,
     /// The fragments that devices now in the team have signed for.
     pub held: Vec<(FragmentId, DeviceId)>,
+    /// Those that are left out of `held`, because their holders have failed a proof since.
+    pub disputed: Vec<(FragmentId, DeviceId)>,
     /// The fragments of the target that their holders have refused since it was published.
     pub refused: Vec<(FragmentId, DeviceId)>,
     /// The devices that it was pushed to. They keep it whole while it is current, and sign for nothing.
@@ -237,11 +247,17 @@ impl View<'_> {
         for row in self.rows.scan(&GOT, &pack)? {
             found.got.extend(roster.active(row?.0.1).map(|device| device.id));
         }
+        let mut disputes = self.rows.scan(&DISPUTES, &pack)?.collect::<Result<Vec<_>>>()?;
+        disputes.retain(|((_, _, asker), _)| roster.active(*asker).is_some());
         for row in self.rows.scan(&RECEIPTS, &pack)? {
             let ((fragment, device), (stamp, receipt)) = row?;
             found.has_dropped |= receipt == Receipt::Dropped;
+            let is_disputed = disputes.iter().any(|((id, holder, _), at)| {
+                (*id, *holder) == (fragment, device) && at.0 > stamp.lamport.0
+            });
             match receipt {
                 _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
+                Receipt::Held if is_disputed => found.disputed.push((fragment, device)),
                 Receipt::Held => found.held.push((fragment, device)),
                 // One that came late for an older layout would bar its device from this pack for good.
                 Receipt::Refused

@@ -84,6 +84,8 @@ pub(crate) const WRAPS: Table<(KeyRef, Recipient, WrapId), WrapRow> = Table::new
 pub(crate) const LAYOUTS: Table<(PackId, (Stamp, Be)), LayoutRow> = Table::new(41);
 pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);
 pub(crate) const USES: Table<PackId, Uses> = Table::new(80);
+/// By fragment, holder and asker: the Lamport time of the last proof that failed.
+pub(crate) const DISPUTES: Table<(FragmentId, DeviceId, DeviceId), Be> = Table::new(90);
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 /// What a base station last said of whether its bucket has a pack.

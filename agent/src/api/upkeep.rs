@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Seconds;
+use super::{DeviceId, Seconds};
 
 /// What reading back everything on a device's disk has found.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -18,6 +18,39 @@ pub struct Verified {
     pub missing: u64,
     /// How many of the damaged and missing ones have been made good.
     pub mended: u64,
+}
+
+/// What another device could prove of the fragments that it has signed for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HolderCheck {
+    /// The device.
+    pub device: DeviceId,
+    /// Its name.
+    pub name: String,
+    /// Fragments that it has.
+    pub proved: u64,
+    /// Fragments that it lacks, or has damaged. They no longer count, and are made again.
+    pub failed: u64,
+    /// Fragments of which nothing was learnt. They still count.
+    pub unchecked: u64,
+    /// Why the last of those could not be checked.
+    pub why: Option<Unchecked>,
+}
+
+/// Why a holder gave no proof, through no fault of its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Unchecked {
+    /// No live path leads to it.
+    OutOfReach,
+    /// It is in reach, and did not answer in time.
+    NoAnswer,
+    /// It, or a device on the way to it, runs a release that knows no proofs.
+    OlderRelease,
+    /// It is a base station, and has the data only in its bucket.
+    InBucket,
 }
 
 #[derive(Serialize, Deserialize)]

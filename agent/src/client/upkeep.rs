@@ -3,13 +3,19 @@
 use std::time::Duration;
 
 use super::Client;
-use crate::api::{PowerReading, Result, Runtime, Verified, VerifyRequest};
+use crate::api::{HolderCheck, PowerReading, Result, Runtime, Verified, VerifyRequest};
 
 impl Client {
     /// Reads back all that the device keeps. What is damaged or missing stops counting and is made
     /// again; this waits up to `wait` for that.
     pub async fn verify(&self, wait: Duration) -> Result<Verified> {
         self.call("/v1/verify", &VerifyRequest { wait_s: wait.into() }).await
+    }
+
+    /// Has each other device prove that it keeps what it has signed for. What one cannot prove
+    /// stops counting and is made again.
+    pub async fn verify_holders(&self) -> Result<Vec<HolderCheck>> {
+        self.call("/v1/verify/holders", &()).await
     }
 
     /// How long the device can run.

@@ -13,6 +13,7 @@ use super::server;
 use crate::{
     api::Result,
     packs::{
+        audit,
         courier::{self, Courier},
         fetch::{self, Fetcher},
     },
@@ -42,6 +43,7 @@ pub(super) struct Dispatcher {
     fetcher: Arc<Fetcher>,
     /// The local API, part of which an operator may open to peers.
     routes: axum::Router,
+    proving: Semaphore,
 }
 
 impl Dispatcher {
@@ -56,6 +58,7 @@ impl Dispatcher {
             courier: courier.clone(),
             fetcher: fetcher.clone(),
             routes,
+            proving: Semaphore::new(audit::MAX_PROVING),
         }
     }
 }
@@ -172,6 +175,10 @@ async fn answer_one(
         Opening::Call => {
             let _turn = limits.calls.acquire().await;
             server::answer_peer(&dispatcher.local, dispatcher.routes.clone(), peer, stream).await
+        }
+        Opening::Prove(challenge) => {
+            audit::serve(&dispatcher.peers, peer.device, challenge, &dispatcher.proving, stream)
+                .await
         }
         Opening::Fetch(wanted) => {
             fetch::serve(&dispatcher.fetcher, peer.device, wanted, &limits.reads, stream).await

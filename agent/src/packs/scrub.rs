@@ -11,6 +11,7 @@ use packmule_router::Millis;
 use packmule_vault::{Stored, caching::has_battery_to_spare};
 
 use crate::{
+    Config,
     api::{Error, ErrorKind, Result, Verified},
     peers::Peers,
     state::{
@@ -31,11 +32,20 @@ const PROGRESS: Table<(), (u8, Millis)> = Table::new(table::SCRUB);
 /// Packs that one `verify` waits to see mended. Upkeep mends all of them either way.
 const MAX_WATCHED: usize = 10_000;
 
+/// The time in which everything is read once.
+pub(super) fn period(config: &Config) -> Duration {
+    config.scrub_every.unwrap_or(DEFAULT_PERIOD)
+}
+
+/// The pause that keeps the reading of `len` bytes to the set rate.
+pub(super) fn pause_after(config: &Config, len: usize) -> Duration {
+    Duration::from_secs_f64(len as f64 / config.scrub_rate.unwrap_or(DEFAULT_RATE).max(1) as f64)
+}
+
 /// Goes through everything once in each period, a slice at a time, until the agent stops.
 pub(crate) async fn run(peers: Arc<Peers>) {
     let (config, records) = (&peers.local.config, peers.local.records.clone());
-    let pause = config.scrub_every.unwrap_or(DEFAULT_PERIOD) / 256;
-    let rate = config.scrub_rate.unwrap_or(DEFAULT_RATE).max(1);
+    let pause = period(config) / 256;
     let clock = records.clock.clone();
     let saved = blocking(move || records.read(|rows| Ok(rows.get(&PROGRESS, &())?))).await;
     // With no saved progress it starts at a random slice, so that a device with short uptimes still
@@ -50,7 +60,7 @@ pub(crate) async fn run(peers: Arc<Peers>) {
             continue;
         }
         let mut found = Findings::default();
-        if let Err(error) = check(&peers.local, slice, Some(rate), &mut found).await {
+        if let Err(error) = check(&peers.local, slice, true, &mut found).await {
             tracing::warn!("cannot scrub: {error}");
         }
         slice = slice.wrapping_add(1);
@@ -86,7 +96,7 @@ pub(crate) async fn verify(peers: &Arc<Peers>, wait: Duration) -> Result<Verifie
     })?;
     let mut found = Findings::default();
     for slice in 0..=u8::MAX {
-        check(&peers.local, slice, None, &mut found).await?;
+        check(&peers.local, slice, false, &mut found).await?;
     }
     let Findings { mut report, mut packs } = found;
     let (watched, began, mut growth) = (packs.len(), Instant::now(), peers.local.replica.growth());
@@ -121,12 +131,7 @@ fn missing(local: &Local, pack_state: &PackState) -> Vec<FragmentId> {
     signed.map(|(id, _)| *id).filter(|id| !local.store.held.contains(&plain(*id))).collect()
 }
 
-async fn check(
-    local: &Arc<Local>,
-    slice: u8,
-    rate: Option<u64>,
-    found: &mut Findings,
-) -> Result<()> {
+async fn check(local: &Arc<Local>, slice: u8, is_paced: bool, found: &mut Findings) -> Result<()> {
     let shared = local.clone();
     blocking(move || restore_if_sound(&shared, slice)).await?;
     let shared = local.clone();
@@ -166,8 +171,8 @@ async fn check(
         }
         found.report.checked += 1;
         found.report.bytes += len;
-        if let Some(rate) = rate {
-            sleep(Duration::from_secs_f64(len as f64 / rate as f64)).await;
+        if is_paced {
+            sleep(pause_after(&local.config, len as usize)).await;
         }
     }
     Ok(())

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The oldest and the newest version of the contact protocol that this release speaks.
-const PROTOCOLS: (u16, u16) = (1, 1);
+const PROTOCOLS: (u16, u16) = (1, 2);
 /// The close code that comes with a reason for the operator.
 const REFUSED: u32 = 1;
 /// The whole reason that the first release gives to a device that is out.

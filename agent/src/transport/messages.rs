@@ -13,6 +13,9 @@ use super::Lane;
 /// The longest live path. It also ends a request that stale gossip sends in a circle.
 pub(crate) const MAX_HOPS: u8 = 32;
 
+/// The first version of the protocol that has [`Opening::Prove`].
+pub(crate) const PROOFS_SINCE: u16 = 2;
+
 /// The first message of a request's stream.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Opening {
@@ -24,6 +27,8 @@ pub(crate) enum Opening {
     Fetch(Wanted),
     /// HTTP follows, for the routes that the operator has opened to the peer's user.
     Call,
+    /// Asks a holder to prove that it has a fragment.
+    Prove(Challenge),
 }
 
 impl Format for Opening {
@@ -90,4 +95,13 @@ pub(crate) struct Read {
     pub(crate) lane: Lane,
     /// Whether a relay nearer the reader already places copies of this pack.
     pub(crate) claimed: bool,
+}
+
+/// Asks for the slice of a fragment at `offset`. It is passed on hop by hop towards its holder.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Challenge {
+    pub(crate) holder: DeviceId,
+    pub(crate) hops_left: u8,
+    pub(crate) fragment: FragmentId,
+    pub(crate) offset: u32,
 }

@@ -12,8 +12,8 @@ use packmule_vault::placement::Battery;
 
 use super::Asked;
 use crate::{
-    api::{Error, PowerReading, Result, Runtime, Verified, VerifyRequest},
-    packs::scrub,
+    api::{Error, HolderCheck, PowerReading, Result, Runtime, Verified, VerifyRequest},
+    packs::{audit, scrub},
     peers::Peers,
     state::tasks::blocking,
 };
@@ -21,6 +21,7 @@ use crate::{
 pub(crate) fn routes(peers: Arc<Peers>) -> Router {
     Router::new()
         .route("/v1/verify", post(verify))
+        .route("/v1/verify/holders", post(verify_holders))
         .route("/v1/battery", get(battery).post(set_battery))
         .with_state(peers)
 }
@@ -30,6 +31,10 @@ async fn verify(
     Asked(request): Asked<VerifyRequest>,
 ) -> Result<Json<Verified>> {
     scrub::verify(&peers, request.wait_s.into()).await.map(Json)
+}
+
+async fn verify_holders(State(peers): State<Arc<Peers>>) -> Result<Json<Vec<HolderCheck>>> {
+    audit::verify(&peers).await.map(Json)
 }
 
 async fn battery(State(peers): State<Arc<Peers>>) -> Result<Json<PowerReading>> {

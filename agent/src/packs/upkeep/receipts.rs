@@ -24,12 +24,15 @@ pub(super) fn due(
     batcher: &ReceiptBatcher,
 ) -> Result<Vec<Record>> {
     let (me, store, whereabouts) = (local.device, &local.store, &pack_state.whereabouts);
-    let signed: BTreeSet<_> =
-        whereabouts.held.iter().filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
+    let signed = whereabouts.held.iter().chain(&whereabouts.disputed);
+    let signed: BTreeSet<_> = signed.filter(|(_, by)| *by == me).map(|(id, _)| *id).collect();
     let mut records = Vec::new();
     for &fragment in &signed {
+        let is_disputed = whereabouts.disputed.contains(&(fragment, me));
         let is_whole = match store.held.get(&plain(fragment)) {
-            Ok(Some(stored)) => stored.size() == fragment_len(fragment),
+            Ok(Some(stored)) => {
+                stored.size() == fragment_len(fragment) && (!is_disputed || stored.verify().is_ok())
+            }
             Ok(None) => whereabouts.stations.contains(&me),
             Err(packmule_vault::Error::Io(error)) => return Err(error.into()),
             Err(_) => false,
@@ -39,6 +42,8 @@ pub(super) fn due(
                 store.set_aside(&store.held, plain(fragment));
             }
             records.push(Record::Receipt(fragment, Receipt::Dropped));
+        } else if is_disputed {
+            records.push(Record::Receipt(fragment, Receipt::Held));
         }
     }
 

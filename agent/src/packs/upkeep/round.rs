@@ -218,8 +218,10 @@ fn write(local: &Local, editor: &mut Editor, steps: &[Step]) -> Result<Freed> {
             Step::Drop(Some(old), surplus) => {
                 let now = editor.view().whereabouts(old.pack)?;
                 let own = now.held.iter().filter(|(_, by)| *by == local.device).map(|(id, _)| *id);
-                if let Some(files) =
-                    deletion::trim(old, now.target(), surplus, &Vec::from_iter(own))
+                // A dispute may be false, so nothing is deleted on a count that it has changed.
+                if now.disputed.is_empty()
+                    && let Some(files) =
+                        deletion::trim(old, now.target(), surplus, &Vec::from_iter(own))
                 {
                     for &fragment in surplus {
                         editor.record(Record::Receipt(fragment, Receipt::Dropped))?;
