@@ -7,6 +7,7 @@ mod copies;
 mod error;
 mod files;
 pub(crate) mod frames;
+mod lock;
 mod path;
 mod sharing;
 pub(crate) mod socket;
@@ -27,6 +28,6 @@ pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, copies::*, error::*, files::*, path::*, sharing::*, status::*, stick::*,
+    bundles::*, copies::*, error::*, files::*, lock::*, path::*, sharing::*, status::*, stick::*,
     storage::*, team::*, time::*, transfer::*, upgrade::*, upkeep::*, watch::*,
 };

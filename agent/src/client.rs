@@ -3,6 +3,7 @@
 mod bundles;
 mod download;
 mod files;
+mod lock;
 mod pins;
 mod place;
 pub(crate) mod restore;

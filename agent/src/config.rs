@@ -92,6 +92,12 @@ pub struct Config {
     pub congestion: Option<Congestion>,
     /// Where `packmule run` serves its web page, or `off`. The agent itself does not.
     pub web: Option<String>,
+    /// A file whose first line is the passphrase. `packmule run` unlocks the agent with it.
+    #[serde(alias = "passphrase_file")]
+    pub passphrase_file: Option<PathBuf>,
+    /// A shell command that prints the passphrase, for the same purpose.
+    #[serde(alias = "passphrase_command")]
+    pub passphrase_command: Option<String>,
     /// The users who may work through this device from their own, each as `USER[:status|:r|:rw]`.
     #[serde(deserialize_with = "one_or_many")]
     pub allow: Vec<String>,
@@ -164,6 +170,11 @@ impl Config {
         {
             return Err(Error::invalid(
                 "scrub-every must be at least a second, and scrub-rate above zero",
+            ));
+        }
+        if self.passphrase_file.is_some() && self.passphrase_command.is_some() {
+            return Err(Error::invalid(
+                "give either passphrase-file or passphrase-command, not both",
             ));
         }
         if self.copies == Some(0) {

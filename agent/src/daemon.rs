@@ -61,6 +61,9 @@ impl Agent {
         let local = &agent.peers.local;
         let name = local.replica.roster().device_name(local.device);
         tracing::info!("{name} is listening on {}", agent.address());
+        if local.replica.identity().is_locked() {
+            tracing::info!("it holds and carries, and opens no file until `packmule unlock`");
+        }
         Ok(agent)
     }
 
@@ -154,7 +157,9 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::upkeep::routes(peers.clone()))
         .merge(server::watch::routes(watches.clone()));
 
-    let tasks = &local.tasks;
+    let routes = server::lock::guard(routes, local.replica.clone());
+
+    let (tasks, replica) = (&local.tasks, || local.replica.clone());
     peers.start();
     cache.start();
     tasks.spawn_to_end(courier::run(courier.clone(), queue, commands));
@@ -162,11 +167,12 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     tasks.spawn(scrub::run(peers.clone()));
     tasks.spawn(audit::run(peers.clone()));
     Arc::new(Prefetcher::new(&peers, &cache, &fetcher)).start();
-    tasks.spawn(share::run(sharing));
-    tasks.spawn(parcels::run(local.clone()));
-    tasks.spawn(inbox::run(inbox));
-    tasks.spawn(pin::run(pins));
-    tasks.spawn(retention::run(Arc::new(Retention::new(&custody, &fetcher))));
+    let (retention, sender) = (Arc::new(Retention::new(&custody, &fetcher)), local.clone());
+    tasks.spawn(replica().while_unlocked(move || share::run(sharing.clone())));
+    tasks.spawn(replica().while_unlocked(move || parcels::run(sender.clone())));
+    tasks.spawn(replica().while_unlocked(move || inbox::run(inbox.clone())));
+    tasks.spawn(replica().while_unlocked(move || pin::run(pins.clone())));
+    tasks.spawn(replica().while_unlocked(move || retention::run(retention.clone())));
     station::start(station.as_ref(), &peers, &fetcher, &courier);
     watch::start(&watches);
     tasks.spawn(contact::run(

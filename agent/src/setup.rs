@@ -3,14 +3,14 @@
 use std::{io, path::Path};
 
 use packmule_bundle::{Format, Phrase};
-use packmule_directory::{Directory, Editor, Identity, Rescue, Token, wall_clock};
+use packmule_directory::{Directory, Editor, Identity, Passphrase, Rescue, Token, wall_clock};
 use packmule_env::fs::{self, File};
 use serde::{Serialize, Serializer};
 use zeroize::Zeroizing;
 
 use crate::{
     Config,
-    api::{DeviceId, Error, ErrorKind, Result, UserId},
+    api::{DeviceId, Error, ErrorKind, Lock, Result, UserId},
     state::home::Home,
     transport::Endpoint,
 };
@@ -196,6 +196,29 @@ pub fn recover_with_shares(home: &Path, text: &str, device_name: Option<&str>) -
     let phrase = rescue.combine(text).map_err(refused)?;
     let created = recover_from(home, &phrase, device_name)?;
     Ok(Created { recovery_phrase: Some(phrase.words()), ..created })
+}
+
+/// Gives the device in `home` a new passphrase, or none, while no agent runs there. If it has one
+/// already, that or the recovery phrase must be given as `current`.
+pub fn set_passphrase(home: &Path, current: Option<&str>, new: Option<&str>) -> Result<Lock> {
+    let _home = Home::lock(home)?;
+    let mut identity = Identity::load(home)?.ok_or_else(|| {
+        Error::failed(format!(
+            "{} has no device yet; run `packmule init` or `packmule join`",
+            home.display()
+        ))
+    })?;
+    if let Some(current) = current {
+        identity = identity.unlocked(current)?;
+    }
+    let identity = identity.with_passphrase(new.map(Passphrase::new).transpose()?.as_ref())?;
+    identity.save(home)?;
+    Ok(Lock { locked: identity.has_passphrase(), ..Lock::of(&identity) })
+}
+
+/// Whether the device in `home` has a passphrase.
+pub fn has_passphrase(home: &Path) -> Result<bool> {
+    Ok(Identity::load(home)?.is_some_and(|identity| identity.has_passphrase()))
 }
 
 fn recover_from(home: &Path, phrase: &Phrase, device_name: Option<&str>) -> Result<Created> {

@@ -40,9 +40,17 @@ impl SigningKey {
 
     /// The key that `seed` always makes.
     pub fn from_seed(seed: &Key) -> Self {
-        Self(ed25519_dalek::SigningKey::from_bytes(
-            seed.derive("packmule signing key", &[]).expose(),
-        ))
+        Self::from_secret(&Self::secret(seed))
+    }
+
+    /// The key whose [`secret`](Self::secret) this is.
+    pub fn from_secret(secret: &Key) -> Self {
+        Self(ed25519_dalek::SigningKey::from_bytes(secret.expose()))
+    }
+
+    /// The secret behind `from_seed(seed)`. Neither the seed nor any other key follows from it.
+    pub fn secret(seed: &Key) -> Key {
+        seed.derive("packmule signing key", &[])
     }
 
     /// The half that others check signatures with.

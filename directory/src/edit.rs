@@ -80,8 +80,10 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     pub(crate) fn tend(&mut self) -> Result<()> {
         self.keep_up_with_level()?;
         self.witness()?;
-        self.tend_user_key()?;
-        self.hand_out_keys()?;
+        if !self.writer.state.identity.is_locked() {
+            self.tend_user_key()?;
+            self.hand_out_keys()?;
+        }
         // Heads are announced to every peer, so a flood of forks is gathered under one entry.
         let is_frayed = self.writer.state.frontier.heads.len() > MAX_PARENTS;
         if is_frayed || self.view().holding_up_reclaim()?.contains(&self.view().device()) {

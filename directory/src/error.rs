@@ -41,6 +41,9 @@ pub enum Error {
     /// A new version refers to a pack whose space is being reclaimed, so the file must be read again.
     #[error("{0} reuses content that was purged meanwhile; store it again")]
     Reclaimed(String),
+    /// It needs keys that are sealed under the passphrase.
+    #[error("this device is locked; run `packmule unlock`")]
+    Locked,
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

@@ -12,9 +12,9 @@ use packmule_bundle::{
 pub use self::ciphertexts::{Ciphertexts, user_key};
 use self::story::{Story, World};
 use crate::{
-    Error, Grants, Identity, Pass, Rescue, Summary, Token,
+    Error, Grants, Identity, Pass, Passphrase, Rescue, Summary, Token,
     log::{Body, Entry},
-    team::{Admission, Certificate, Dismissal, Guardians, Profile, RecoveryKey, Rekey},
+    team::{Admission, Certificate, Dismissal, Guardians, Profile, Protected, RecoveryKey, Rekey},
 };
 
 /// The log as a whole: any entries that members can sign, taken in and then read.
@@ -92,6 +92,15 @@ pub const DECODERS: &[Decoder] = &[
         feed: |bytes| story::rescue().combine(&String::from_utf8_lossy(bytes)).is_ok(),
     },
     Decoder::of::<Identity>().with(|| vec![World::get().guest.encode()]),
+    Decoder {
+        name: "home folder with a passphrase",
+        ..Decoder::of::<Protected>().with(|| {
+            let identity = World::get().guest.with_passphrase(Some(&Passphrase::sample()));
+            Vec::from_iter(
+                identity.and_then(|it| it.protected()).ok().flatten().map(|it| it.encode()),
+            )
+        })
+    },
     Decoder::of::<Admission>().with(|| World::get().admissions.clone()),
     Decoder::of::<Certificate>(),
     Decoder::of::<Dismissal>(),

@@ -16,8 +16,8 @@ use crate::{
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, DISPUTES, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED, TEAM_ENTRIES,
-        UPLOADED, USAGE, USES,
+        DELIVERED, DISPUTES, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED,
+        TEAM_ENTRIES, UPLOADED, USAGE, USES,
     },
 };
 

@@ -111,6 +111,10 @@ pub(crate) struct Keyring(Mutex<HashMap<KeyRef, Key>>);
 impl Keyring {
     const MAX: usize = 4096;
 
+    pub(crate) fn clear(&self) {
+        lock(&self.0).clear();
+    }
+
     fn keep(&self, at: KeyRef, key: &Key) {
         let mut keys = lock(&self.0);
         if keys.len() == Self::MAX {
@@ -123,6 +127,7 @@ impl Keyring {
 impl View<'_> {
     /// The key, if this device's secrets lead to it. No ACL is asked.
     pub(crate) fn key(&self, at: KeyRef) -> Result<Option<Key>> {
+        self.check_unlocked()?;
         self.find_key(at, &mut HashSet::new(), 0)
     }
 

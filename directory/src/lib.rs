@@ -52,7 +52,8 @@ pub use level::Level;
 pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
 pub use replica::{Directory, wall_clock};
 pub use team::{
-    Applicant, Device, Identity, Member, OpenInvitation, Pass, Rescue, Role, Roster, Token, Verdict,
+    Applicant, Device, Identity, Member, OpenInvitation, Pass, Passphrase, Rescue, Role, Roster,
+    Token, Verdict,
 };
 pub use tree::NodeId;
 pub use view::{

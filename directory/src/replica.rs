@@ -1,5 +1,7 @@
 //! One device's copy of the directory.
 
+mod locking;
+
 use std::{
     path::{Path, PathBuf},
     sync::{Arc, Mutex},

@@ -6,6 +6,7 @@ mod guardians;
 mod identity;
 mod invitations;
 mod pass;
+mod protection;
 mod renewal;
 mod resolve;
 mod roster;
@@ -23,6 +24,7 @@ pub(crate) use self::{
     guardians::Guardians,
     identity::Credential,
     pass::Applications,
+    protection::Protected,
     renewal::{PATH_EPOCH, RecoveryKey, Renewal, RenewedKey, seal_path},
     resolve::Event,
 };
@@ -31,6 +33,7 @@ pub use self::{
     identity::Identity,
     invitations::OpenInvitation,
     pass::{Applicant, Pass, Verdict},
+    protection::Passphrase,
     roster::{Device, Member, Roster},
     token::Token,
 };

@@ -18,8 +18,8 @@ use packmule_bundle::{Format, Phrase, UserId};
 use tempfile::TempDir;
 
 use crate::{
-    Content, Directory, Editor, Error, Grants, Identity, Item, Keep, Level, Member, Pass, Right, Role, Token,
-    Verdict, View, When,
+    Content, Directory, Editor, Error, Grants, Identity, Item, Keep, Level, Member, Pass, Right,
+    Role, Token, Verdict, View, When,
     db::encode,
     error::Result,
     tables::{NODES, VERSIONS},

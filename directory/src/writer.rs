@@ -337,6 +337,9 @@ impl Writer<'_, '_> {
     /// from the last one, which a recovered device keeps only until it has `caught_up`.
     pub(crate) fn update_identity(&mut self, caught_up: bool) {
         let (identity, roster) = (&self.state.identity, &self.state.roster);
+        if identity.is_locked() {
+            return;
+        }
         let Some(member) = roster.member(identity.user()).filter(|_| roster.joined) else { return };
         let recovering = matches!(identity.credential, Credential::Recovered(None));
         if if recovering { !caught_up } else { identity.user_key.epoch() >= member.epoch } {

@@ -5,6 +5,7 @@ mod bundles;
 mod get;
 mod guardians;
 mod history;
+mod lock;
 mod manual;
 mod pin;
 mod plan;
@@ -56,6 +57,9 @@ pub(crate) enum Command {
     Members(team::Members),
     Devices(team::Devices),
     Guardians(guardians::Guardians),
+    Passphrase(lock::Passphrase),
+    Lock(lock::Lock),
+    Unlock(lock::Unlock),
     Upgrade(upgrade::Upgrade),
     Plan(plan::Plan),
     Web(web::Web),
@@ -134,6 +138,9 @@ impl Command {
             Self::Members(command) => command.run(session).await,
             Self::Devices(command) => command.run(session).await,
             Self::Guardians(command) => command.run(session).await,
+            Self::Passphrase(command) => command.run(session).await,
+            Self::Lock(command) => command.run(session).await,
+            Self::Unlock(command) => command.run(session).await,
             Self::Upgrade(command) => command.run(session).await,
             Self::Plan(command) => command.run(session).await,
             Self::Web(command) => command.run(session).await,

@@ -2,7 +2,8 @@
 
 use std::io::{self, BufRead, IsTerminal, Read};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
 use zeroize::Zeroizing;
 
 use crate::output::note;
@@ -17,6 +18,32 @@ pub(crate) fn phrase() -> Result<Zeroizing<String>> {
         let words = typed.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty());
         words.count() >= PHRASE_WORDS
     })
+}
+
+/// One line of standard input. On a terminal it shows `request`, and hides what is typed.
+pub(crate) fn passphrase(request: &str) -> Result<Zeroizing<String>> {
+    let stdin = io::stdin();
+    let terminal = tcgetattr(&stdin).ok();
+    if let Some(mut hidden) = terminal.clone() {
+        hidden.local_modes.remove(LocalModes::ECHO);
+        tcsetattr(&stdin, OptionalActions::Now, &hidden)?;
+        note(request);
+    }
+    let mut line = Zeroizing::new(Vec::with_capacity(LIMIT as usize));
+    let read = stdin.lock().take(LIMIT).read_until(b'\n', &mut line);
+    terminal.map(|shown| tcsetattr(&stdin, OptionalActions::Now, &shown)).transpose()?;
+    ensure!(read? > 0, "a line is missing on standard input. {request}");
+    let text = str::from_utf8(&line).ok().filter(|text| !text.contains('\0'));
+    let text = text.context("the passphrase is not UTF-8 text")?;
+    Ok(Zeroizing::new(text.trim_start_matches('\u{feff}').trim().into()))
+}
+
+/// A passphrase that is being chosen. On a terminal it is typed twice.
+pub(crate) fn new_passphrase() -> Result<Zeroizing<String>> {
+    let first = passphrase("Type the new passphrase:")?;
+    let is_sure = !io::stdin().is_terminal() || passphrase("Type it again:")? == first;
+    ensure!(is_sure, "the two differ, so nothing was changed");
+    Ok(first)
 }
 
 /// All of standard input. On a terminal it shows `request`, and stops at an empty line or once the

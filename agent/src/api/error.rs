@@ -123,7 +123,7 @@ impl From<packmule_directory::Error> for Error {
             Cause::Exists(_) => ErrorKind::Exists,
             Cause::NotAFolder(_) => ErrorKind::NotAFolder,
             Cause::IsAFolder(_) => ErrorKind::IsAFolder,
-            Cause::Denied(_) => ErrorKind::Denied,
+            Cause::Denied(_) | Cause::Locked => ErrorKind::Denied,
             Cause::Invalid(_) => ErrorKind::Invalid,
             Cause::NotYet(_) => ErrorKind::NotYet,
             Cause::Damaged(_) => ErrorKind::Damaged,

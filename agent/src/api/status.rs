@@ -32,6 +32,9 @@ pub struct Status {
     /// Whether its disk is too full to take in the team's changes, so that what it shows is behind.
     #[serde(default)]
     pub disk_full: bool,
+    /// Whether it waits for its passphrase. It then opens no file or name, and `conflicts` is empty.
+    #[serde(default)]
+    pub locked: bool,
     /// Why the last device that it tried turned it away.
     pub refusal: Option<String>,
     /// Where it listens for contacts.

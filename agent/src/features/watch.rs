@@ -128,6 +128,11 @@ impl Watches {
 }
 
 impl Running {
+    fn pause(&self, reason: String) {
+        let progress = &mut *lock(&self.progress);
+        (progress.state, progress.reason) = (WatchState::Paused, Some(reason));
+    }
+
     fn describe(&self) -> Watch {
         // A scanner sets its state to working before it takes its hints. Reading in this order
         // therefore never shows a watch as idle while it has work.

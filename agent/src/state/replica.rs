@@ -1,5 +1,7 @@
 //! This device's copy of the directory, and news of its changes.
 
+mod locking;
+
 use std::{
     collections::HashMap,
     sync::{
@@ -31,6 +33,8 @@ pub(crate) struct Replica(Arc<Shared>);
 struct Shared {
     home: Arc<Home>,
     directory: Directory,
+    locked: watch::Sender<bool>,
+    changing_lock: Arc<tokio::sync::Mutex<()>>,
     /// The devices whose whole log it has had in this run, with the heads of that log.
     heard_out: Mutex<HashMap<DeviceId, Vec<EntryId>>>,
     /// Is marked as changed when more may be known of what other devices have seen.
@@ -75,6 +79,8 @@ impl Replica {
         let directory = Directory::open(home.path(), identity)?;
         Ok(Self(Arc::new(Shared {
             home,
+            locked: watch::Sender::new(directory.identity().is_locked()),
+            changing_lock: Arc::default(),
             directory,
             heard_out: Mutex::default(),
             heard: watch::Sender::new(()),

@@ -9,7 +9,10 @@ use packmule_env::fs;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{Application, Certificate, Dismissal, Profile, Proof, Token, check_name};
+use super::{
+    Application, Certificate, Dismissal, Profile, Proof, Protected, Token, check_name,
+    protection::Protection,
+};
 use crate::{Error, error::Result, log::Author};
 
 /// Two copies, because a damaged one would cut the device off from all that only it has.
@@ -31,10 +34,12 @@ pub struct Identity {
     /// After `recover` this is the user's last key, until the log shows which one is current.
     pub(crate) user_key: EpochKey,
     pub(crate) credential: Credential,
-    addresses: Vec<SocketAddr>,
+    pub(super) addresses: Vec<SocketAddr>,
     /// Kept in a file of its own, so that the first release still opens the home.
     #[serde(skip)]
     pub(crate) dismissal: Option<Dismissal>,
+    #[serde(skip)]
+    pub(super) protection: Option<Protection>,
 }
 
 /// Its version stands for that of the whole home folder.
@@ -60,6 +65,7 @@ impl Identity {
             credential: Credential::Recovered(None),
             addresses: Vec::new(),
             dismissal: None,
+            protection: None,
         })
     }
 
@@ -100,14 +106,18 @@ impl Identity {
         Self::new(phrase, device_name, EpochKey::LAST)
     }
 
-    /// The identity kept in `home`, if there is one.
+    /// The identity kept in `home`, if there is one. One that has a passphrase is locked.
     pub fn load(home: &Path) -> Result<Option<Self>> {
         let (mut damaged, mut sound) = (0, Vec::new());
         for name in FILES {
             match fs::read(home.join(name)).map(Zeroizing::new) {
                 Ok(bytes) => match bytes.split_last_chunk::<32>() {
                     Some((body, check)) if check == Hash::of(body).as_bytes() => {
-                        sound.push(Self { dismissal: Dismissal::load(home), ..Self::decode(body)? })
+                        let identity = match body {
+                            [(0x80..), ..] => Protected::decode(body)?.into(),
+                            _ => Self::decode(body)?,
+                        };
+                        sound.push(Self { dismissal: Dismissal::load(home), ..identity })
                     }
                     _ => damaged += 1,
                 },
@@ -122,13 +132,18 @@ impl Identity {
             ))),
             // The other copy is mended when the disk has room; this one will do until then.
             [only] => Ok(Some(only.clone())).inspect(|_| _ = only.save(home)),
+            // A crash while the passphrase was being set has left the spare copy in the clear.
+            [first, spare] if first.has_passphrase() && !spare.has_passphrase() => {
+                Ok(Some(first.clone())).inspect(|_| _ = first.save(home))
+            }
             _ => Ok(sound.into_iter().next()),
         }
     }
 
     /// Writes the identity to `home`, durably and for its owner's eyes only.
     pub fn save(&self, home: &Path) -> Result<()> {
-        let body = Zeroizing::new(self.encode());
+        let body =
+            Zeroizing::new(self.protected()?.map_or_else(|| self.encode(), |it| it.encode()));
         let content = Zeroizing::new([&body[..], Hash::of(&body).as_bytes()].concat());
         FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?;
         Ok(Dismissal::save(self.dismissal, home)?)
@@ -146,10 +161,13 @@ impl Identity {
 
     /// The key that this device signs and proves itself with.
     pub fn signing_key(&self) -> SigningKey {
-        SigningKey::from_seed(&self.seed)
+        match &self.protection {
+            Some(protection) => SigningKey::from_secret(&protection.signing),
+            None => SigningKey::from_seed(&self.seed),
+        }
     }
 
-    /// Opens what was sealed to this device.
+    /// Opens what was sealed to this device, unless it is locked.
     pub fn opening_key(&self) -> OpeningKey {
         OpeningKey::from_seed(&self.seed)
     }

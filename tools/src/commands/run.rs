@@ -96,6 +96,12 @@ pub(crate) struct Run {
     /// Where to serve the web page, WebDAV and metrics, with TLS beyond loopback; or off [default: 127.0.0.1:7338, or a free port]
     #[arg(long, value_name = "ADDR")]
     web: Option<String>,
+    /// Unlock at the start with the first line of this file
+    #[arg(long, value_name = "FILE", conflicts_with = "passphrase_command")]
+    passphrase_file: Option<std::path::PathBuf>,
+    /// Unlock at the start with the first line that this shell command prints
+    #[arg(long, value_name = "COMMAND")]
+    passphrase_command: Option<String>,
     /// Let a user work through this device with --device, as this device's own user would;
     /// USER:r only reads files, and USER:status sees only the status and the queue
     #[arg(long, value_name = "USER")]
@@ -140,6 +146,11 @@ impl Run {
         config.copies = self.copies.or(config.copies);
         config.congestion = self.congestion.or(config.congestion);
         config.web = self.web.or(config.web);
+        if self.passphrase_file.is_some() || self.passphrase_command.is_some() {
+            config.passphrase_file =
+                self.passphrase_file.map(|file| std::path::absolute(&file).unwrap_or(file));
+            config.passphrase_command = self.passphrase_command;
+        }
         config
     }
 
@@ -156,7 +167,9 @@ impl Run {
             super::setup::show(session, &created, "`packmule invite` brings others in.")?;
         }
         let web = web::Server::bind(&session.client, listen).await?;
-        let (agent, started) = (Agent::start(home, config).await?, std::time::Instant::now());
+        let (agent, started) =
+            (Agent::start(home, config.clone()).await?, std::time::Instant::now());
+        tokio::spawn(super::lock::unlock_unattended(session.client.clone(), config));
         let web = web.map(web::Server::serve);
         let damaged = tokio::select! {
             _ = stop => false,

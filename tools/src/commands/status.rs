@@ -65,6 +65,11 @@ impl Status {
 }
 
 fn describe(text: &mut Text, status: &api::Status) {
+    if status.locked {
+        text.line(
+            "This device is locked: it opens no file and backs nothing up. Run `packmule unlock`.",
+        );
+    }
     text.line(verdict(status));
     text.line("");
     let user = status.name.clone().unwrap_or_else(|| status.guid.to_string());

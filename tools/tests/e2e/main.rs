@@ -22,6 +22,7 @@ mod membership;
 mod merges;
 mod mixed;
 mod old_packs;
+mod passphrase;
 mod pins;
 mod queue;
 mod reclaiming;

@@ -115,6 +115,8 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
     });
     let (heads, (entries, bytes)) = (view.heads(), view.log_size());
     let heads: Vec<&[u8]> = heads.iter().map(|head| &head.as_bytes()[..]).collect();
+    let locked = view.check_unlocked().is_err();
+    let conflicts = if locked { Vec::new() } else { view.conflicts(MAX_CONFLICTS)? };
     Ok(Status {
         guid: sources.local.user,
         name: member.map(|member| member.name.clone()),
@@ -129,12 +131,9 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         listen: sources.peers.contacts.endpoint.address(),
         peers: peers.collect(),
         files: if roster.why_out().is_some() { tally.files.with_none_safe() } else { tally.files },
-        conflicts: view
-            .conflicts(MAX_CONFLICTS)?
-            .iter()
-            .map(|item| item.path().to_vec().into())
-            .collect(),
-        kept: crate::files::change::kept(view)?,
+        locked,
+        conflicts: conflicts.iter().map(|item| item.path().to_vec().into()).collect(),
+        kept: if locked { Vec::new() } else { crate::files::change::kept(view)? },
         shelved: view.shelved()?,
         parcels: crate::features::share::parcels::counts(&sources.local, view)?,
         bundles,

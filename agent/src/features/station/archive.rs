@@ -66,7 +66,11 @@ impl Series {
         let Some(object) = bucket.get(&format!("{folder}/keys"), SealedKeys::LIMIT).await? else {
             return Ok(None);
         };
-        let keys = local.replica.read(move |view| Keys::open(&object, view.user_key().clone()));
+        let keys = local.replica.read(move |view| {
+            // With no key the series would look damaged, and be started again.
+            view.check_unlocked()?;
+            Keys::open(&object, view.user_key().clone())
+        });
         Ok(keys.await?.map(|keys| Self { folder: folder.into(), keys: Arc::new(keys) }))
     }
 

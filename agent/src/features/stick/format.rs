@@ -159,8 +159,7 @@ impl Export {
         drive: &Drive,
         outcome: &mut Imported,
     ) -> Result<Vec<Self>> {
-        let identity = Identity::load(session.sticks.local.home.path())?;
-        let identity = identity.ok_or_else(|| Error::failed("this device's keys are gone"))?;
+        let identity = session.sticks.local.replica.identity();
         let mut exports = Vec::new();
         for folder in drive.folders()? {
             match Self::read(session, drive, &identity, folder) {

@@ -154,9 +154,9 @@ pub(super) fn missing(dir: &RawPath) -> Error {
 pub(super) fn absent_if_refused<T>(
     result: Result<T, packmule_directory::Error>,
 ) -> Result<Option<T>> {
-    use packmule_directory::Error::{Damaged, Io};
+    use packmule_directory::Error::{Damaged, Io, Locked};
     match result {
-        Err(error @ (Io(_) | Damaged(_))) => Err(error.into()),
+        Err(error @ (Io(_) | Damaged(_) | Locked)) => Err(error.into()),
         result => Ok(result.ok()),
     }
 }

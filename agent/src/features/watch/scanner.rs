@@ -98,6 +98,12 @@ impl Scanner {
                 () = watch.hints.wake.notified() => continue,
                 () = sleep_until(due) => earliest = Instant::now() + SPACING,
             }
+            let replica = &self.watches.local.replica;
+            if replica.identity().is_locked() {
+                watch.pause(packmule_directory::Error::Locked.to_string());
+                watch.stop.run_until_cancelled(replica.until_locked_is(false)).await;
+                continue;
+            }
             let step = task::spawn_blocking(move || {
                 self.step();
                 self
@@ -105,10 +111,7 @@ impl Scanner {
             match step.await {
                 Ok(scanner) => self = scanner,
                 Err(error) => {
-                    let progress = &mut *lock(&watch.progress);
-                    progress.state = WatchState::Paused;
-                    progress.reason = Some(format!("{}; restart the agent", Error::from(error)));
-                    return;
+                    return watch.pause(format!("{}; restart the agent", Error::from(error)));
                 }
             }
         }

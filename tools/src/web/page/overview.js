@@ -27,6 +27,10 @@ export function verdict(status) {
     const why = "It stores and sends nothing, and what it shows may be out of date. Ask an admin for a new invitation.";
     return { tone: "bad", icon: "warning", brief: "Out of the team", title: "This device was taken out of the team", why };
   }
+  if (status.locked) {
+    const why = "It holds and carries for the team, but opens no file and backs nothing up. Unlock it with “packmule unlock”.";
+    return { tone: "warn", icon: "warning", brief: "Locked", title: "This device is locked", why };
+  }
   if (!status.joined) {
     const why = "Bring it near another device of the team, on the same network. It joins at the first contact.";
     return { tone: "warn", icon: "clock", brief: "Not joined yet", title: "This device has not met its team yet", why };

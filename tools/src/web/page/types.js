@@ -17,6 +17,7 @@
  * @property {boolean} joined
  * @property {boolean} retired
  * @property {{out: string | null, warnings: string[]}} membership
+ * @property {boolean} locked
  * @property {string | null} refusal
  * @property {Peer[]} peers
  * @property {FileCounts} files
