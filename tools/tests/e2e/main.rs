@@ -16,6 +16,7 @@ mod full_disk;
 mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
+mod holders;
 mod library;
 mod lost_devices;
 mod membership;

@@ -263,3 +263,23 @@ fn a_home_is_upgraded_in_place_with_work_under_way() {
     assert!(ben.cat("/late") == late);
     assert_eq!(ben.json("verify")["damaged"], 0);
 }
+
+#[test]
+#[ignore = "needs the last release in PACKMULE_RELEASED"]
+fn a_holder_on_the_release_gives_no_proof_and_checks_its_own_disk_instead() {
+    use crate::holders::{check_of, fragments, spread};
+    let site = Site::new();
+    let team = team(&site, ["new", "old", "new2", "new3"]);
+    spread(&team);
+    let [new, old, new2, _] = &team;
+    let heads = new.status().log.heads;
+    let report = new.run("verify --holders --json").exits(3).json();
+    assert_eq!(check_of(&report, "old")["why"], "older_release");
+    assert_eq!(new.status().log.heads, heads);
+
+    [old, new2].into_iter().flat_map(fragments).for_each(|file| fs::remove_file(file).unwrap());
+    new.run("verify --holders").exits(1).says("on new2");
+    wait_until("both have it again", || [old, new2].iter().all(|it| fragments(it).len() == 1));
+    old.wait_for_state("/file", "safe");
+    assert!(old.status().newer_devices.is_empty() && !old.log().contains("is over"));
+}

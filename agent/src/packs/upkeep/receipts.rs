@@ -31,7 +31,11 @@ pub(super) fn due(
         let is_disputed = whereabouts.disputed.contains(&(fragment, me));
         let is_whole = match store.held.get(&plain(fragment)) {
             Ok(Some(stored)) => {
-                stored.size() == fragment_len(fragment) && (!is_disputed || stored.verify().is_ok())
+                let is_sound = || {
+                    whereabouts.hashes(fragment).any(|hash| hash == stored.hash())
+                        && stored.verify().is_ok()
+                };
+                stored.size() == fragment_len(fragment) && (!is_disputed || is_sound())
             }
             Ok(None) => whereabouts.stations.contains(&me),
             Err(packmule_vault::Error::Io(error)) => return Err(error.into()),
