@@ -2,6 +2,7 @@
 
 mod access;
 mod destination;
+mod following;
 mod history;
 mod listing;
 mod names;

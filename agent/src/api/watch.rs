@@ -49,11 +49,12 @@ pub enum WatchState {
 pub struct Watch {
     /// Its path on this device.
     pub dir: RawPath,
-    /// Its path in the tree.
+    /// The path that its backup has in the tree now.
     pub path: RawPath,
     /// Its storage policy.
     pub storage: Storage,
-    /// The ACL that it was given.
+    /// The ACL in force for its backup, as `getfacl` gives it. `None` while that folder is missing
+    /// or the device is locked.
     pub acl: Option<String>,
     /// What it is doing.
     pub state: WatchState,

@@ -18,6 +18,7 @@ mod scanner;
 mod schedule;
 mod source;
 mod sqlite;
+mod top;
 mod volume;
 
 use std::{
@@ -26,7 +27,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_directory::{View, db::Db};
+use packmule_directory::{View, When, db::Db};
 use packmule_env::{fs, time::sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -34,6 +35,7 @@ use self::{
     hints::Hints,
     list::{List, Settings},
     scanner::{Progress, Scanner},
+    top::Anchor,
 };
 use crate::{
     api::{Error, ErrorKind, NewWatch, RawPath, Result, Watch, WatchState},
@@ -84,7 +86,7 @@ impl Watches {
             let dir = RawPath::from(dir.as_path());
             if list.all().iter().all(|known| known.dir != dir) {
                 let settings = Settings::new(&NewWatch::from(dir))?;
-                check_overlap(&list, &settings, |path| {
+                check_overlap(&list, &settings, |Settings { path, .. }| {
                     // This device may not know its user's name yet.
                     let private = path.below(&"/home".into()).filter(|_| !path.is_empty());
                     let names = |path: RawPath| {
@@ -105,9 +107,9 @@ impl Watches {
         })
     }
 
-    /// This does not block.
-    pub(crate) fn describe(&self) -> Vec<Watch> {
-        let mut all: Vec<_> = lock(&self.running).iter().map(|watch| watch.describe()).collect();
+    pub(crate) fn describe(&self, view: &View) -> Vec<Watch> {
+        let running = lock(&self.running).clone();
+        let mut all: Vec<_> = running.iter().map(|watch| watch.describe(view)).collect();
         all.sort_by(|one, other| one.dir.cmp(&other.dir));
         all.extend(self.list.damage().map(|(dir, reason)| Watch {
             dir,
@@ -118,12 +120,16 @@ impl Watches {
         all
     }
 
-    async fn end(&self, dir: &RawPath) -> Option<Watch> {
+    async fn describe_one(&self, watch: Arc<Running>) -> Result<Watch> {
+        self.local.replica.read(move |view| Ok(watch.describe(view))).await
+    }
+
+    async fn end(&self, dir: &RawPath) -> Option<Arc<Running>> {
         let watch =
             lock(&self.running).extract_if(.., |watch| watch.settings.dir == *dir).next()?;
         watch.stop.cancel();
         watch.ended.cancelled().await;
-        Some(watch.describe())
+        Some(watch)
     }
 }
 
@@ -133,15 +139,30 @@ impl Running {
         (progress.state, progress.reason) = (WatchState::Paused, Some(reason));
     }
 
-    fn describe(&self) -> Watch {
+    /// Its settings, with the place where its backup was last seen.
+    fn current(&self) -> Settings {
+        match lock(&self.progress).place.clone() {
+            Some((path, anchor)) => {
+                Settings { path, anchor: Some(anchor), ..self.settings.clone() }
+            }
+            None => self.settings.clone(),
+        }
+    }
+
+    fn describe(&self, view: &View) -> Watch {
+        let settings = self.current();
+        // While the device is locked, the folder cannot be looked at.
+        let top = top::follow(view, &settings).ok().flatten();
+        let access = top.and_then(|top| access::of(view, &top).ok());
+        let (path, acl) = access.map_or((settings.path, None), |it| (it.path, Some(it.acl)));
         // A scanner sets its state to working before it takes its hints. Reading in this order
         // therefore never shows a watch as idle while it has work.
         let (waiting, progress) = (self.hints.due().is_some(), lock(&self.progress).clone());
         Watch {
             dir: self.settings.dir.clone(),
-            path: progress.path.unwrap_or_else(|| self.settings.path.clone()),
+            path,
             storage: self.settings.storage.clone(),
-            acl: self.settings.acl.clone(),
+            acl,
             state: match progress.state {
                 WatchState::Idle if waiting => WatchState::Working,
                 state => state,
@@ -159,7 +180,7 @@ pub(crate) fn start(watches: &Arc<Watches>) {
     watches.list.all().into_iter().for_each(|settings| _ = launch(watches, settings));
 }
 
-fn launch(watches: &Arc<Watches>, settings: Settings) -> Watch {
+fn launch(watches: &Arc<Watches>, settings: Settings) -> Arc<Running> {
     let watch = Arc::new(Running {
         settings,
         hints: Arc::default(),
@@ -168,7 +189,7 @@ fn launch(watches: &Arc<Watches>, settings: Settings) -> Watch {
         ended: CancellationToken::new(),
     });
     lock(&watches.running).push(watch.clone());
-    let (scanner, described) = (Scanner::new(watches.clone(), watch.clone()), watch.describe());
+    let (scanner, launched) = (Scanner::new(watches.clone(), watch.clone()), watch.clone());
     watches.local.tasks.spawn_to_end(async move {
         let _ended = watch.ended.clone().drop_guard();
         let hung = async {
@@ -180,16 +201,16 @@ fn launch(watches: &Arc<Watches>, settings: Settings) -> Watch {
             () = hung => {}
         }
     });
-    described
+    launched
 }
 
 /// Adds a watch, or changes its settings. The folder at that path is accepted as the one to back
-/// up, even if it is on another drive than before.
+/// up, even if it is on another drive than before, and so are the readers that its backup has now.
 pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
     let (_changing, shared) = (watches.changing.lock().await, watches.clone());
     let settings = blocking(move || admit(&shared, new)).await?;
     watches.end(&settings.dir).await;
-    Ok(launch(&watches, settings))
+    watches.describe_one(launch(&watches, settings)).await
 }
 
 fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
@@ -207,25 +228,32 @@ fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
     let placed = watches.local.replica.edit_blocking(|editor| {
         let view = editor.view();
         settings.path = change::absolute(&view, &settings.path)?;
-        if let Some(known) = &known
-            && change::absolute(&view, &known.path)? != settings.path
-        {
-            let message = format!(
-                "{} is backed up as {}; `packmule watch remove` it first",
-                known.dir, known.path
-            );
-            return Err(Error::new(ErrorKind::Exists, message));
+        if let Some(known) = &known {
+            let now = top::path(&view, known)?;
+            if new.path.is_some() && now != settings.path {
+                let message = format!(
+                    "{} is backed up as {now}; `packmule watch remove` it first",
+                    known.dir
+                );
+                return Err(Error::new(ErrorKind::Exists, message));
+            }
+            settings.path = now;
         }
-        check_overlap(list, &settings, |path| change::absolute(&view, path))?;
+        check_overlap(list, &settings, |watch| top::path(&view, watch))?;
         check_top(&view, &settings.path)?;
-        change::mkdir(editor, &settings.path, new.acl.as_deref())?;
-        let top = editor.make_folders(settings.path.as_bytes())?;
+        let is_there = view.resolve(settings.path.as_bytes(), When::Now).is_ok();
+        let acl = if is_there { &new.acl } else { &settings.acl };
+        let own = top::follow(&view, &settings)?;
+        change::mkdir(editor, &settings.path, acl.as_deref())?;
+        // A new ACL can change which of two folders has the name, so the path is the second choice.
+        let top = own.map_or_else(|| editor.make_folders(settings.path.as_bytes()), Ok)?;
+        settings.anchor = Some(Anchor::of(&editor.view(), &top, settings.anchor.as_ref())?);
         Ok(keep.map_or(Ok(()), |keep| editor.set_keep(&top, keep))?)
     });
     match placed {
         // It waits, paused, for the device to meet its team.
         Err(error) if error.kind == ErrorKind::NotYet && keep.is_none() && new.acl.is_none() => {
-            check_overlap(list, &settings, |path| Ok(path.clone()))?
+            check_overlap(list, &settings, |watch| Ok(watch.path.clone()))?
         }
         placed => placed?,
     }
@@ -237,12 +265,12 @@ fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
 pub(crate) async fn remove(watches: Arc<Watches>, dir: RawPath) -> Result<Watch> {
     let (_changing, shared) = (watches.changing.lock().await, watches.clone());
     let settings = blocking(move || {
-        let absolute = |path: &RawPath| {
-            shared.local.replica.read_blocking(|view| change::absolute(view, path)).ok()
-        };
+        let replica = &shared.local.replica;
         let local = fs::canonicalize(&dir).map_or_else(|_| dir.clone(), |dir| dir.as_path().into());
-        let (all, path) = (shared.list.all(), absolute(&dir));
-        let by_path = || all.iter().find(|known| path.is_some() && absolute(&known.path) == path);
+        let (all, path) =
+            (shared.list.all(), replica.read_blocking(|view| change::absolute(view, &dir)).ok());
+        let place = |known| replica.read_blocking(|view| top::path(view, known)).ok();
+        let by_path = || all.iter().find(|known| path.is_some() && place(known) == path);
         let same =
             |known: &&Settings| [&local, &dir].iter().any(|dir| dir.names().eq(known.dir.names()));
         let settings = all.iter().find(same).or_else(by_path).ok_or_else(|| {
@@ -258,7 +286,10 @@ pub(crate) async fn remove(watches: Arc<Watches>, dir: RawPath) -> Result<Watch>
     let watch = watches.end(&settings.dir).await;
     let index = settings.index_path(watches.local.home.path());
     _ = blocking(move || Ok(Db::remove(&index)?)).await;
-    Ok(watch.unwrap_or_default())
+    match watch {
+        Some(watch) => watches.describe_one(watch).await,
+        None => Ok(Watch::default()),
+    }
 }
 
 fn check_absolute(dir: &Path) -> Result<()> {
@@ -298,11 +329,11 @@ fn check_top(view: &View, path: &RawPath) -> Result<()> {
 fn check_overlap(
     list: &List,
     new: &Settings,
-    plain: impl Fn(&RawPath) -> Result<RawPath>,
+    place: impl Fn(&Settings) -> Result<RawPath>,
 ) -> Result<()> {
-    let ours = plain(&new.path)?;
+    let ours = place(new)?;
     for other in list.all().iter().filter(|other| other.dir != new.dir) {
-        let theirs = plain(&other.path)?;
+        let theirs = place(other)?;
         if ours.below(&theirs).or(theirs.below(&ours)).is_some() {
             let message = format!(
                 "{} is backed up as {}, so {} cannot be as {}; give it another PATH with `packmule watch add DIR PATH`",

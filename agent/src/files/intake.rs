@@ -15,6 +15,7 @@ use super::{
     Files, Found, access, change,
     description::{Description, Form, MAX_TARGET},
     pipeline::PackPipeline,
+    readers::Target,
     reuse::Reuse,
 };
 use crate::{
@@ -50,8 +51,8 @@ pub(crate) struct Intake {
     /// The folder outside the tree that paths start with, if this fills a parcel.
     parcel: Option<Item>,
     stored: Stored,
-    /// Whether the top may be made if it is missing.
-    makes_top: bool,
+    /// The folder that the top must be. With none, the top is made if it is missing.
+    target: Option<Target>,
     /// Whether the user has said who may read the top, if only that it is to inherit.
     names_readers: bool,
 }
@@ -121,17 +122,16 @@ impl Intake {
             pending: VecDeque::new(),
             reuse: Reuse::new(files, storage.policy),
             folder: None,
-            makes_top: true,
+            target: None,
             names_readers: false,
             parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
     }
 
-    /// Makes the intake fail if its top is removed meanwhile. A top that was made again would lack
-    /// its ACL.
-    pub(crate) fn into_existing(self) -> Self {
-        Self { makes_top: false, ..self }
+    /// Makes the intake fail once its top is no longer `target`, which could have more readers.
+    pub(crate) fn into_existing(self, target: Target) -> Self {
+        Self { target: Some(target), ..self }
     }
 
     pub(crate) fn folder(&mut self, path: &RawPath, attributes: Attributes) -> Result<()> {
@@ -343,8 +343,8 @@ impl Intake {
 
     fn write_batch(&self, editor: &mut Editor, batch: &[Pending]) -> Result<Vec<Result<()>>> {
         use packmule_directory::Error::{Damaged, Io};
-        if !self.makes_top {
-            editor.view().resolve(self.stored.path.as_bytes(), When::Now)?;
+        if let Some(target) = &self.target {
+            target.check(&editor.view())?;
         }
         let mut parent = None;
         let outcomes = batch.iter().map(|pending| match self.write(editor, pending, &mut parent) {

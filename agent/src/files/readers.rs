@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use packmule_bundle::UserId;
-use packmule_directory::{Acl, Item, View};
+use packmule_directory::{Acl, Item, View, When};
 use serde::{Deserialize, Serialize};
 
-use crate::api::Result;
+use crate::api::{Error, Result};
 
 /// Those whom an ACL lets read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,5 +38,29 @@ impl From<&Acl> for Readers {
             Some(_) => Self::Team,
             None => Self::Users(acl.grants.users.keys().copied().chain(acl.owner).collect()),
         }
+    }
+}
+
+/// A folder as a long write found it at its start.
+#[derive(Clone)]
+pub(crate) struct Target {
+    folder: Item,
+    readers: Readers,
+}
+
+impl Target {
+    pub(crate) fn new(view: &View, folder: &Item) -> Result<Self> {
+        Ok(Self { folder: folder.clone(), readers: Readers::of(view, folder)? })
+    }
+
+    /// Fails if its path has come to mean another folder, or more people can read it.
+    pub(crate) fn check(&self, view: &View) -> Result<()> {
+        let now = view.resolve(self.folder.path(), When::Now)?;
+        if now.nodes().iter().any(|node| self.folder.nodes().contains(node))
+            && Readers::of(view, &now)?.are_among(&self.readers)
+        {
+            return Ok(());
+        }
+        Err(Error::failed(format!("{} was moved or shared meanwhile", self.folder.shown())))
     }
 }

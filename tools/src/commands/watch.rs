@@ -61,7 +61,7 @@ impl Watch {
                     (add.policy.storage()?, add.scan_every.map(Into::into));
                 let watch = client.watch(new).await?;
                 out.show(&watch, |text| {
-                    text.line(format_args!("Backing {} up as {}", watch.dir, watch.path))
+                    text.line(format_args!("Backing {} up as {}", watch.dir, place(&watch)))
                 })
             }
             Action::List => {
@@ -91,6 +91,13 @@ impl Watch {
     }
 }
 
+fn place(watch: &api::Watch) -> String {
+    match &watch.acl {
+        Some(acl) => format!("{} (access: {acl})", watch.path),
+        None => watch.path.to_string(),
+    }
+}
+
 /// A watch, and up to `most` of the files that it skips.
 pub(super) fn describe(text: &mut Text, watch: &api::Watch, most: usize) {
     let state = match watch.state {
@@ -98,7 +105,7 @@ pub(super) fn describe(text: &mut Text, watch: &api::Watch, most: usize) {
         WatchState::Idle => "idle",
         _ => "working",
     };
-    let path = if watch.path.is_empty() { String::new() } else { format!(" as {}", watch.path) };
+    let path = if watch.path.is_empty() { String::new() } else { format!(" as {}", place(watch)) };
     text.field("Watch", format_args!("{}{path}: {state}", watch.dir));
     watch.reason.iter().for_each(|reason| text.field("", reason));
     let named = &watch.skipped.first[..most.min(watch.skipped.first.len())];

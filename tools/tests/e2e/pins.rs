@@ -54,3 +54,20 @@ fn a_pin_that_cannot_fit_is_refused() {
     ben.run("pin /large").exits(1).says("--quota");
     assert_eq!(ben.json("pin"), serde_json::json!([]));
 }
+
+#[test]
+fn a_pin_keeps_to_its_folder_when_another_takes_the_name() {
+    let site = Site::new();
+    let [mut ana, mut ben] = site.team(["ana", "ben"]);
+    ana.stop();
+    ben.json("mkdir /maps --acl ana:r");
+    ben.stop();
+    ana.start();
+    ana.run_with_input("put - /maps/north", "north").exits(0);
+    ana.json("pin /maps");
+    ben.start();
+    wait_in_sync([&ana, &ben]);
+    let pin = &ana.json("pin")[0];
+    assert_eq!(pin["files"], 1);
+    assert_eq!(ana.cat(&format!("{}/north", pin["path"].as_str().unwrap())), b"north");
+}

@@ -2,6 +2,7 @@
 
 mod databases;
 mod faults;
+mod following;
 mod storm;
 
 use std::{

@@ -144,7 +144,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
             .collect(),
         newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
         format: Some(upgrade::describe(view)?),
-        watches: sources.watches.describe(),
+        watches: sources.watches.describe(view),
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: sources.local.store.space(),
         disk_full: sources.local.replica.is_full_blocking(),

@@ -28,8 +28,8 @@ pub(crate) fn routes(watches: Arc<Watches>) -> Router {
         .with_state(watches)
 }
 
-async fn list(State(watches): Agent) -> Json<Vec<Watch>> {
-    Json(watches.describe())
+async fn list(State(watches): Agent) -> Result<Json<Vec<Watch>>> {
+    watches.local.replica.clone().read(move |view| Ok(Json(watches.describe(view)))).await
 }
 
 // These two are tasks of their own, so that a caller who goes away leaves nothing half done.

@@ -15,7 +15,7 @@ use crate::api::{Error, ErrorKind, RawPath, Result};
 const FILE: &str = "pins";
 const MAX_PINS: usize = 4096;
 
-/// One pin. It follows its rnode through moves, and takes whatever has its path once that is gone.
+/// One pin. It follows its rnode, and takes whatever has its first path once that is gone.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Mark {
     node: Option<NodeId>,
@@ -34,13 +34,14 @@ impl Mark {
 
     /// What it stands for now.
     pub(super) fn find(&self, view: &View) -> Result<Option<Item>> {
-        let located = self.node.map(|node| view.locate(node)).transpose()?.flatten();
-        // By its path, since a folder may be merged with others of its name.
-        match view.resolve(located.as_ref().map_or(&self.path, |item| item.path()), When::Now) {
+        if let Some(item) = self.node.map(|node| view.follow(node)).transpose()?.flatten() {
+            return Ok(Some(item));
+        }
+        match view.resolve(&self.path, When::Now) {
             Ok(item) => Ok(Some(item)),
             Err(error) => match Error::from(error) {
                 error if matches!(error.kind, ErrorKind::Damaged | ErrorKind::Failed) => Err(error),
-                _ => Ok(located),
+                _ => Ok(None),
             },
         }
     }

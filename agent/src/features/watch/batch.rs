@@ -195,7 +195,7 @@ impl<'a> Batch<'a> {
             acl: None,
         };
         let (mut intake, mut taken) =
-            (Intake::new(&job.watches.files, &put)?.into_existing(), Vec::new());
+            (Intake::new(&job.watches.files, &put)?.into_existing(job.target.clone()), Vec::new());
         let moved: HashSet<_> = moves.iter().map(|(_, to)| to).collect();
         for (change, present) in changes.iter().zip(present) {
             let local = job.local(&change.path);

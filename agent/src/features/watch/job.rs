@@ -19,7 +19,10 @@ use super::{
 };
 use crate::{
     api::{Error, ErrorKind, Problem, Problems, RawPath, Result},
-    files::Found,
+    files::{
+        Found,
+        readers::{Readers, Target},
+    },
     state::tasks::lock,
 };
 
@@ -36,6 +39,8 @@ pub(super) struct Job<'a> {
     pub(super) index: &'a Index,
     /// The backup's folder in the tree.
     pub(super) top: Item,
+    /// What each write checks that `top` still is.
+    pub(super) target: Target,
     /// The watched folder, as it was found when the pass began.
     pub(super) identity: Identity,
     /// How much of the pass went into storing, and not into looking.
@@ -81,6 +86,15 @@ impl Job<'_> {
             .replica
             .read_blocking(|view| absent_if_refused(view.child(folder, name)))?;
         item.flatten().map(|item| Ok((item.clone(), self.index.row(&item)?))).transpose()
+    }
+
+    /// Whether someone else has put `item` in the backup, with more readers than the rest of it.
+    pub(super) fn is_foreign_and_open(&self, item: &Item) -> Result<bool> {
+        self.watches.local.replica.read_blocking(|view| {
+            let (own, top) = (view.acl(item)?.0, view.acl(&self.top)?.0);
+            Ok(![top.owner, Some(view.me())].contains(&own.owner)
+                && !Readers::from(&own).are_among(&Readers::from(&top)))
+        })
     }
 
     /// Finds paths in the tree, quickly if they come folder by folder.

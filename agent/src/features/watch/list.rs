@@ -11,6 +11,7 @@ use packmule_bundle::Hash;
 use packmule_env::fs;
 use serde::{Deserialize, Serialize};
 
+use super::top::Anchor;
 use crate::{
     api::{Error, NewWatch, RawPath, Result, Seconds, Storage},
     read_text,
@@ -26,8 +27,12 @@ const MAX_WATCHES: usize = 64;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Settings {
     pub(super) dir: RawPath,
-    /// Relative if it was added before the device knew its user's name.
+    /// Where its backup was last seen. Relative if it was added before the device knew its user's
+    /// name.
     pub(super) path: RawPath,
+    /// `None` until the backup's folder exists, and in a list from the first release.
+    #[serde(default)]
+    pub(super) anchor: Option<Anchor>,
     pub(super) storage: Storage,
     /// These two are set when the folder is made in the tree, and can be changed there.
     pub(super) acl: Option<String>,
@@ -46,6 +51,7 @@ impl Settings {
         Self {
             dir,
             path,
+            anchor: None,
             storage: Storage::default(),
             acl: None,
             keep: None,
@@ -65,6 +71,7 @@ impl Settings {
         Ok(Self {
             dir: self.dir.clone(),
             path: new.path.as_ref().unwrap_or(&self.path).clone(),
+            anchor: self.anchor.clone(),
             storage: storage.clone(),
             acl: new.acl.clone().or_else(|| self.acl.clone()),
             keep: new.keep.clone().or_else(|| self.keep.clone()),
@@ -144,6 +151,16 @@ impl List {
                 .iter_mut()
                 .filter(|watch| watch.dir == *dir)
                 .for_each(|watch| watch.found = Some(found));
+        })
+    }
+
+    /// Saves where the backup of `old` is now, unless the watch was added again meanwhile.
+    pub(super) fn set_anchor(&self, old: &Settings, path: &RawPath, anchor: &Anchor) -> Result<()> {
+        self.change(|watches| {
+            let same = |watch: &&mut Settings| watch.dir == old.dir && watch.anchor == old.anchor;
+            if let Some(watch) = watches.iter_mut().find(same) {
+                (watch.path, watch.anchor) = (path.clone(), Some(anchor.clone()));
+            }
         })
     }
 

@@ -198,6 +198,13 @@ impl<'a> LocalScan<'a> {
                 return Ok(None);
             }
         }
+        if let Some((other, None)) = &known
+            && job.is_foreign_and_open(other)?
+        {
+            let other = other.shown();
+            self.skip(&path, format_args!("would be stored as {other}, which is someone else's and has more readers; rename one of them"));
+            return Ok(None);
+        }
         if !found.is_dir() {
             return self.file(level, path, &local, &found, known).map(|()| None);
         }

@@ -1,7 +1,7 @@
 //! Following files and folders that were moved, so that they keep their history and send nothing.
 
 use packmule_bundle::Hash;
-use packmule_directory::{Editor, Item, NodeId, When};
+use packmule_directory::{Editor, Item, NodeId};
 use packmule_env::fs::{self, Metadata};
 
 use super::{
@@ -40,9 +40,9 @@ pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Opti
 /// Moves `node` to `path`, and says whether it could. If not, it is stored there afresh.
 pub(super) fn apply(job: &Job, editor: &mut Editor, node: NodeId, path: &RawPath) -> Result<bool> {
     let to = job.in_tree(path);
+    job.target.check(&editor.view())?;
     let mut attempt = || {
         let view = editor.view();
-        view.resolve(job.top.path(), When::Now)?;
         let Some(item) = view.locate(node)? else { return Ok(false) };
         let folder = editor.make_folders(to.parent().as_bytes())?;
         editor.rename(&item, &folder, to.name()).map(|()| true)

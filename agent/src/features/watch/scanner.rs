@@ -2,7 +2,7 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
-use packmule_directory::{Item, When};
+use packmule_directory::{Item, View};
 use packmule_env::{
     fs, task,
     time::{Instant, sleep_until},
@@ -18,11 +18,12 @@ use super::{
     local_scan::LocalScan,
     prune::{self, PendingDeletions},
     schedule::ReadSchedule,
+    top::{self, Anchor},
     volume::{self, Identity, Volume},
 };
 use crate::{
     api::{Error, ErrorKind, Problems, RawPath, Result, WatchState},
-    files::{access, change, keep},
+    files::readers::Target,
     state::tasks::lock,
 };
 
@@ -41,7 +42,8 @@ const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs
 pub(super) struct Progress {
     pub(super) state: WatchState,
     pub(super) reason: Option<String>,
-    pub(super) path: Option<RawPath>,
+    /// Where the backup has gone since the watch started.
+    pub(super) place: Option<(RawPath, Anchor)>,
     pub(super) skipped: Problems,
     pub(super) scans: u64,
     pub(super) read_bytes: u64,
@@ -174,8 +176,7 @@ impl Scanner {
         })?;
         let place = (found.dev(), volume::identity(&found));
         self.session.take_if(|session| session.place != place);
-        let top = self.top()?;
-        lock(&watch.progress).path = Some(top.path().into());
+        let (top, target) = self.top()?;
         let index = match &mut self.index {
             Some(index) => index,
             none => none.insert(Index::open(watch.settings.index_path(watches.local.home.path()))?),
@@ -185,6 +186,7 @@ impl Scanner {
             watch: &watch,
             index,
             top,
+            target,
             identity: place.1,
             storing: Default::default(),
         };
@@ -245,28 +247,28 @@ impl Scanner {
     }
 
     /// The backup's folder in the tree, which is made if it is missing.
-    fn top(&self) -> Result<Item> {
-        let (replica, settings) = (&self.watches.local.replica, &self.watch.settings);
-        let (path, top) = replica.read_blocking(|view| {
-            let path = change::absolute(view, &settings.path)?;
-            access::check_writable(view, &path)?;
-            if view.roster().active(view.device()).is_none() {
-                return Err(Error::new(ErrorKind::Denied, "this device was taken out of the team"));
-            }
-            let top = job::absent_if_refused(view.resolve(path.as_bytes(), When::Now))?;
-            Ok((path, top.filter(Item::is_folder)))
+    fn top(&self) -> Result<(Item, Target)> {
+        let (replica, settings) = (&self.watches.local.replica, self.watch.current());
+        let note = |view: &View, top: Item| {
+            let anchor = Anchor::of(view, &top, settings.anchor.as_ref())?;
+            Ok::<_, Error>((Target::new(view, &top)?, anchor, top))
+        };
+        let found = replica.read_blocking(|view| {
+            top::find(view, &settings)?.map(|top| note(view, top)).transpose()
         })?;
-        top.map(Ok).unwrap_or_else(|| {
-            self.watch.hints.scan();
+        let (target, anchor, top) = found.map(Ok).unwrap_or_else(|| {
             replica.edit_blocking(|editor| {
-                change::mkdir(editor, &path, settings.acl.as_deref())?;
-                let top = editor.make_folders(path.as_bytes())?;
-                if let (Some(keep), (_, true)) = (&settings.keep, editor.view().keep(&top)?) {
-                    editor.set_keep(&top, keep::parse(keep)?)?;
-                }
-                Ok(top)
+                let top = top::make(editor, &settings)?;
+                self.watch.hints.scan();
+                note(&editor.view(), top)
             })
-        })
+        })?;
+        let path = RawPath::from(top.path());
+        if settings.anchor.as_ref() != Some(&anchor) || settings.path != path {
+            self.watches.list.set_anchor(&settings, &path, &anchor)?;
+            lock(&self.watch.progress).place = Some((path, anchor));
+        }
+        Ok((top, target))
     }
 }
 
