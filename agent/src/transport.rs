@@ -4,6 +4,7 @@
 //! and every request, whether for entries, a bundle or a fragment, is a stream of its own that
 //! starts with an [`Opening`].
 
+mod clones;
 mod congestion;
 mod contact;
 mod contacts;
@@ -18,6 +19,7 @@ pub(crate) mod tls;
 pub(crate) mod wire;
 
 pub(crate) use self::{
+    clones::Sign,
     contact::Contact,
     contacts::Contacts,
     endpoint::{Endpoint, MAX_ADDRESSES},

@@ -37,6 +37,9 @@ pub struct Status {
     pub locked: bool,
     /// Why the last device that it tried turned it away.
     pub refusal: Option<String>,
+    /// The devices, this one among them, of whose home folder two copies have lately been running.
+    #[serde(default)]
+    pub cloned: Vec<Named>,
     /// Where it listens for contacts.
     pub listen: SocketAddr,
     /// The team's other devices.

@@ -23,7 +23,7 @@ use crate::{
     },
     state::Local,
     transport::{
-        Contact, Note, Opening, Stream, outage,
+        Contact, Note, Opening, Sign, Stream, outage,
         wire::{Inbound, Outbound, cut},
     },
 };
@@ -120,6 +120,9 @@ async fn listen(
             Note::Heads(heads) => _ = told.heads.send_replace(Some(heads)),
             Note::CaughtUp => _ = told.caught_up.send_replace(true),
             Note::Ping => {}
+            Note::Cloned => {
+                dispatcher.peers.contacts.clones.note(dispatcher.local.device, Sign::Certain)
+            }
             Note::Known(serials) => gossip.known(serials),
             Note::News(news) => gossip.hear(&dispatcher.peers, news).await?,
             Note::Hello(hello) => dispatcher.courier.greeted(contact.peer.device, hello).await?,

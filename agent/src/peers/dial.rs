@@ -129,7 +129,7 @@ pub(crate) async fn dial(peers: &Arc<Peers>, address: SocketAddr) -> Result<Devi
     }
     let (connection, key) = connect(peers, address).await?;
     let device = key.device_id();
-    if device != peers.local.device && peers.contacts.get(device).is_none() {
+    if peers.contacts.get(device).is_none() {
         establish(peers, connection, key).await?;
     }
     Ok(device)

@@ -186,13 +186,15 @@ async fn meet(peers: Arc<Peers>, run: Run, addresses: Vec<SocketAddr>, moved: bo
         && Arc::ptr_eq(current, doubted)
     {
         doubted.close("it stopped answering at that address");
-    } else if current.is_some() || key.device_id() == peers.local.device {
+    } else if current.is_some() {
         return;
     }
     if let Err(error) = establish(&peers, connection, key).await
         && error.kind == ErrorKind::Denied
     {
         peers.contacts.note_refusal(error.message);
+        sleep(SHUN).await;
+    } else if key.device_id() == peers.local.device {
         sleep(SHUN).await;
     }
 }

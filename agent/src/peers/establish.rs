@@ -44,9 +44,7 @@ pub(crate) async fn accept(peers: Arc<Peers>) {
         peers.local.tasks.clone().spawn(async move {
             let Ok(connecting) = peers.contacts.endpoint.accept(incoming) else { return };
             let Ok(Ok(connection)) = timeout(HANDSHAKE, connecting).await else { return };
-            let key =
-                tls::peer_key(&connection).filter(|key| key.device_id() != peers.local.device);
-            if let Some(key) = key
+            if let Some(key) = tls::peer_key(&connection)
                 && let Err(error) = establish(&peers, connection, key).await
             {
                 tracing::debug!("{error}");
@@ -59,15 +57,20 @@ pub(crate) async fn accept(peers: Arc<Peers>) {
     }
 }
 
-/// Makes a contact of a connection, if each end accepts the other.
+/// Makes a contact of a connection, if each end accepts the other and they are two devices.
 pub(crate) async fn establish(
     peers: &Arc<Peers>,
     connection: Connection,
     key: PublicKey,
 ) -> Result<()> {
+    if key.device_id() == peers.local.device {
+        let meeting = handshake::meet_own_key(&peers.local, &peers.contacts, &connection);
+        // The first release hangs up at once.
+        _ = timeout(HANDSHAKE, meeting).await;
+        return Ok(());
+    }
     let shaken =
-        timeout(HANDSHAKE, handshake::shake(&peers.local, peers.contacts.run, &connection, key))
-            .await;
+        timeout(HANDSHAKE, handshake::shake(&peers.local, &peers.contacts, &connection, key)).await;
     let accepted = shaken.map_err(cut)??;
     connection.set_receive_window(CONTACT_WINDOW.into());
     // Reserved first, so that a contact is never listed with nobody to serve it.

@@ -19,7 +19,7 @@ use crate::{
         clock::millis,
         tasks::{blocking, lock},
     },
-    transport::{Contact, MAX_ADDRESSES, News, Note},
+    transport::{Contact, MAX_ADDRESSES, News, Note, Sign},
 };
 
 /// Reports kept of devices that the log does not name yet.
@@ -142,9 +142,13 @@ impl Gossip {
             if serial > known.serial() {
                 known.report = report;
                 // This device's own report from before its home was restored. The next one
-                // continues from that serial.
+                // continues from that serial. Two running copies would answer each other without
+                // end, so they wait for the next routine report.
                 if device == peers.me {
-                    peers.remeasure.notify_one();
+                    peers.contacts.clones.note(device, Sign::ForeignReport);
+                    if !peers.contacts.clones.contains(device) {
+                        peers.remeasure.notify_one();
+                    }
                 }
             }
         }

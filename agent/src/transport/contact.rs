@@ -91,6 +91,11 @@ impl Contact {
         self.ready.store(true, Relaxed);
     }
 
+    /// Whether it is up, and began less than `span` ago.
+    pub(super) fn is_younger_than(&self, span: Duration) -> bool {
+        self.since.elapsed() < span && self.connection.close_reason().is_none()
+    }
+
     pub(crate) fn close(&self, why: &str) {
         self.connection.close(0u32.into(), why.as_bytes());
     }
@@ -98,9 +103,7 @@ impl Contact {
     /// Whether this contact should take the place of an `earlier` one with the same device. Both
     /// ends come to the same answer.
     pub(crate) fn replaces(&self, earlier: &Self) -> bool {
-        let crossed = self.run == earlier.run
-            && earlier.since.elapsed() < CROSSING
-            && earlier.connection.close_reason().is_none();
+        let crossed = self.run == earlier.run && earlier.is_younger_than(CROSSING);
         !crossed || self.session < earlier.session
     }
 }

@@ -9,7 +9,11 @@ use std::{
 use packmule_bundle::{DeviceId, random};
 use tokio::sync::watch;
 
-use super::{Contact, Endpoint};
+use super::{
+    Contact, Endpoint, Note, Sign,
+    clones::{Clones, TURN},
+    messages::CLONED_SINCE,
+};
 use crate::state::tasks::lock;
 
 type Table = BTreeMap<DeviceId, Arc<Contact>>;
@@ -17,6 +21,7 @@ type Table = BTreeMap<DeviceId, Arc<Contact>>;
 pub(crate) struct Contacts {
     pub(crate) endpoint: Endpoint,
     pub(crate) run: [u8; 8],
+    pub(crate) clones: Clones,
     /// Held while pulling entries, so that several peers do not all send the same ones.
     pub(crate) pulling: tokio::sync::Mutex<()>,
     table: watch::Sender<Table>,
@@ -28,6 +33,7 @@ impl Contacts {
         Self {
             endpoint,
             run: random(),
+            clones: Clones::default(),
             pulling: Default::default(),
             table: Default::default(),
             refusal: Mutex::default(),
@@ -74,6 +80,19 @@ impl Contacts {
         }
     }
 
+    /// Whether `run` must wait, because another copy of `device` is having its turn.
+    pub(super) fn must_wait(&self, device: DeviceId, run: [u8; 8]) -> bool {
+        if !self.clones.is_back(device, run) {
+            return false;
+        }
+        self.clones.note(device, Sign::Returned);
+        let Some(other) = self.get(device) else { return false };
+        if self.clones.contains(device) && other.protocol >= CLONED_SINCE {
+            other.mention(Note::Cloned);
+        }
+        other.is_younger_than(TURN)
+    }
+
     /// Enters `contact`, unless there is a better one with its device. The loser is closed.
     pub(crate) fn add(&self, contact: &Arc<Contact>) -> bool {
         *lock(&self.refusal) = None;
@@ -81,6 +100,7 @@ impl Contacts {
             let earlier = table.get(&contact.peer.device);
             let wins = earlier.is_none_or(|earlier| contact.replaces(earlier));
             let loser = if wins {
+                self.clones.enter(contact.peer.device, contact.run);
                 table.insert(contact.peer.device, contact.clone())
             } else {
                 Some(contact.clone())

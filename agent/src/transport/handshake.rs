@@ -12,7 +12,7 @@ use packmule_router::Peer;
 use quinn::{Connection, ConnectionError, Side};
 use serde::{Deserialize, Serialize};
 
-use super::{Stream, wire::cut};
+use super::{Contacts, Sign, Stream, clones, wire::cut};
 use crate::{
     api::{Error, ErrorKind, Result},
     state::Local,
@@ -73,12 +73,12 @@ struct Learnt {
 /// Runs the handshake. An error of kind `Denied` says why one end turned the other away.
 pub(crate) async fn shake(
     local: &Local,
-    run: [u8; 8],
+    contacts: &Contacts,
     connection: &Connection,
     key: PublicKey,
 ) -> Result<Accepted> {
     let mut learnt = Learnt::default();
-    let error = match exchange(local, run, connection, key, &mut learnt).await {
+    let error = match exchange(local, contacts, connection, key, &mut learnt).await {
         Ok(accepted) => {
             if local.replica.roster().dismissed_by() == Some(key.device_id()) {
                 local.replica.edit(|editor| Ok(editor.clear_dismissal()?)).await?;
@@ -98,6 +98,10 @@ pub(crate) async fn shake(
             if learnt.is_in_team && (entry.is_some() || reason == REMOVED) {
                 let by = key.device_id();
                 local.replica.edit(move |editor| Ok(editor.note_dismissal(by, entry)?)).await?;
+            } else if reason == clones::REASON
+                && local.replica.roster().active(key.device_id()).is_some()
+            {
+                contacts.clones.note(local.device, Sign::Returned);
             }
             let reason: String = reason.chars().filter(|c| !c.is_control()).take(200).collect();
             format!("{address} turned this device away: {reason}")
@@ -115,7 +119,7 @@ pub(crate) async fn shake(
 
 async fn exchange(
     local: &Local,
-    run: [u8; 8],
+    contacts: &Contacts,
     connection: &Connection,
     key: PublicKey,
     learnt: &mut Learnt,
@@ -133,7 +137,7 @@ async fn exchange(
 
     let team = local.replica.roster().team();
     let proof = |side| team.map(|team| team_proof(team, &session, side));
-    let own = Greeting { protocols: PROTOCOLS, team: proof(side), run };
+    let own = Greeting { protocols: PROTOCOLS, team: proof(side), run: contacts.run };
     notes.out.send(&own).await?;
     let greeting: Greeting = notes.back.receive().await?;
     let protocol = agree(PROTOCOLS, greeting.protocols)?;
@@ -167,6 +171,9 @@ async fn exchange(
     if greeting.team.is_none() {
         notes.out.send(&pass(Some(user)).await?).await?;
     }
+    if contacts.must_wait(key.device_id(), greeting.run) {
+        return Err(refusal(clones::REASON));
+    }
     notes.out.send(&Welcome).await?;
     notes.back.receive::<Welcome>().await?;
     Ok(Accepted {
@@ -176,6 +183,27 @@ async fn exchange(
         session,
         notes,
     })
+}
+
+/// For a connection whose other end has this device's own key: finds out whether that is this agent
+/// itself, or a copy of its home folder.
+pub(crate) async fn meet_own_key(
+    local: &Local,
+    contacts: &Contacts,
+    connection: &Connection,
+) -> Result<()> {
+    let is_client = connection.side().is_client();
+    let stream = if is_client { connection.open_bi().await } else { connection.accept_bi().await };
+    let mut stream = Stream::from(stream.map_err(cut)?);
+    stream.out.send(&Greeting { protocols: PROTOCOLS, team: None, run: contacts.run }).await?;
+    if stream.back.receive::<Greeting>().await?.run != contacts.run {
+        contacts.clones.note(local.device, Sign::Certain);
+    }
+    // Closing drops what is unsent, and only the client knows that both greetings have arrived.
+    if !is_client {
+        connection.closed().await;
+    }
+    Ok(())
 }
 
 /// The highest version in both ranges. Both ends come to the same answer.

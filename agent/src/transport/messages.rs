@@ -16,6 +16,9 @@ pub(crate) const MAX_HOPS: u8 = 32;
 /// The first version of the protocol that has [`Opening::Prove`].
 pub(crate) const PROOFS_SINCE: u16 = 2;
 
+/// The first that has [`Note::Cloned`].
+pub(super) const CLONED_SINCE: u16 = 2;
+
 /// The first message of a request's stream.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Opening {
@@ -51,6 +54,8 @@ pub(crate) enum Note {
     Hello(packmule_router::Hello),
     /// An empty note, which gives QUIC something to acknowledge.
     Ping,
+    /// Another copy of the receiver's home folder is running.
+    Cloned,
 }
 
 impl Format for Note {

@@ -71,6 +71,14 @@ fn describe(text: &mut Text, status: &api::Status) {
         );
     }
     text.line(verdict(status));
+    for device in &status.cloned {
+        text.line(format_args!(
+            "Two copies of the home folder of {} are running, so what is shown of it may be wrong. \
+             On one of the two computers, wait until its files are safe, stop Packmule, and run \
+             `packmule recover` in an empty home folder. That makes it a device of its own.",
+            device.name
+        ));
+    }
     text.line("");
     let user = status.name.clone().unwrap_or_else(|| status.guid.to_string());
     let role = status.role.map(|role| format!(", {role}")).unwrap_or_default();

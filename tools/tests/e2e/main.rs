@@ -7,6 +7,7 @@ mod bad_input;
 mod base;
 mod cache;
 mod carrying;
+mod clones;
 mod conflicts;
 mod demo;
 mod discovery;

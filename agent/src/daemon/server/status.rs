@@ -94,6 +94,7 @@ async fn status(
 fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Result<Status> {
     let (roster, peers) = (view.roster(), &sources.peers);
     let (member, tally) = (roster.member(sources.local.user), sources.safety.tally(view, peers)?);
+    let cloned = peers.contacts.clones.all().into_iter().map(|id| Named::new(id, roster)).collect();
     let others =
         roster.devices().filter(|device| !device.retired && device.id != sources.local.device);
     let peers = others.map(|device| {
@@ -128,6 +129,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         retired: roster.why_out().is_some(),
         membership: super::team::describe_membership(view)?,
         refusal: sources.peers.contacts.refusal(),
+        cloned,
         listen: sources.peers.contacts.endpoint.address(),
         peers: peers.collect(),
         files: if roster.why_out().is_some() { tally.files.with_none_safe() } else { tally.files },

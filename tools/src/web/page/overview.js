@@ -31,6 +31,11 @@ export function verdict(status) {
     const why = "It holds and carries for the team, but opens no file and backs nothing up. Unlock it with “packmule unlock”.";
     return { tone: "warn", icon: "warning", brief: "Locked", title: "This device is locked", why };
   }
+  if (status.cloned.length > 0) {
+    const title = `Two copies of ${list(status.cloned.map((device) => device.name))} are running`;
+    const why = "Its home folder was copied, so what is shown here may be wrong. On one of the two computers, wait until its files are safe, stop Packmule, and run “packmule recover” in an empty home folder.";
+    return { tone: "warn", icon: "warning", brief: "A device runs twice", title, why };
+  }
   if (!status.joined) {
     const why = "Bring it near another device of the team, on the same network. It joins at the first contact.";
     return { tone: "warn", icon: "clock", brief: "Not joined yet", title: "This device has not met its team yet", why };

@@ -18,6 +18,7 @@
  * @property {boolean} retired
  * @property {{out: string | null, warnings: string[]}} membership
  * @property {boolean} locked
+ * @property {{device: string, name: string}[]} cloned
  * @property {string | null} refusal
  * @property {Peer[]} peers
  * @property {FileCounts} files
