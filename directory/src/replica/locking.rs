@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Directory;
-use crate::{Error, Identity, Passphrase, View, db::lock, error::Result};
+use crate::{Error, Identity, Passphrase, View, db::lock, error::Result, team::RenewedKey};
 
 impl Directory {
     /// This device's identity now. This does not touch the disk.
@@ -57,7 +57,10 @@ impl Directory {
 
     /// Changes it in memory only, so that this works on a full disk.
     fn replace_identity(&self, identity: Identity) {
-        Arc::make_mut(&mut lock(&self.current).0).identity = Arc::new(identity);
+        let mut current = lock(&self.current);
+        let state = Arc::make_mut(&mut current.0);
+        state.renewed = Arc::new(RenewedKey::open_new(&state.events, &identity, &[]));
+        state.identity = Arc::new(identity);
     }
 }
 
