@@ -30,7 +30,7 @@ pub(crate) fn mkdir(editor: &mut Editor, path: &RawPath, acl: Option<&str>) -> R
         editor.set_acl(&folder, grants.as_ref())?;
     }
     if check_destination(&editor.view(), &path).is_err() {
-        editor.confirm(&folder)?;
+        editor.accept_folder(&folder)?;
     }
     Ok(Found::new(&editor.view(), folder)?.entry())
 }

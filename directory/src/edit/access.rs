@@ -56,7 +56,7 @@ impl Editor<'_, '_, '_> {
     }
 
     /// Notes that the user means to write in the live `folder`, whatever its path once led to.
-    pub fn confirm(&mut self, folder: &Item) -> Result<()> {
+    pub fn accept_folder(&mut self, folder: &Item) -> Result<()> {
         // It changes nothing in a live folder, and the first release knows it too.
         let mut ops = folder.nodes().iter().map(|&node| TreeOp::Restore { node, version: None });
         ops.try_for_each(|op| self.must(op, "write in", folder))

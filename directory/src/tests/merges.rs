@@ -119,6 +119,6 @@ fn a_name_that_passes_to_a_folder_with_other_readers_is_not_written_to() {
     check().unwrap();
     cy.sync(&ben);
     assert_denied(check());
-    cy.on("/medical", |editor, folder| editor.confirm(folder)).unwrap();
+    cy.on("/medical", |editor, folder| editor.accept_folder(folder)).unwrap();
     check().unwrap();
 }
