@@ -9,7 +9,7 @@ use packmule_bundle::{
     fuzz::{Decoder, decode, signed},
 };
 
-pub use self::ciphertexts::{Ciphertexts, user_key};
+pub use self::ciphertexts::Ciphertexts;
 use self::story::{Story, World};
 use crate::{
     Error, Grants, Identity, Pass, Passphrase, Rescue, Summary, Token,

@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use packmule_bundle::{EpochKey, Key};
+use packmule_bundle::{Key, OpeningKey};
+use serde_bytes::ByteBuf;
 
 use crate::{
-    EntryId, NodeId,
+    EntryId, Identity, NodeId,
+    edit::open_handed,
     keys::{KeyId, KeyRef, Purpose, Recipient, Wrap, first_key},
     log::{Op, entries_in},
+    team::{Renewal, RenewedKey, TeamOp},
     tree::{Sealed, TreeOp},
 };
 
@@ -19,6 +22,9 @@ pub struct Ciphertexts {
     keys: BTreeSet<(NodeId, KeyId)>,
     wraps: Vec<Wrap>,
     versions: Vec<(NodeId, Sealed)>,
+    /// Users' keys that were sealed to devices, by epoch.
+    handed: Vec<(u16, ByteBuf)>,
+    renewals: Vec<Renewal>,
 }
 
 impl Ciphertexts {
@@ -51,13 +57,18 @@ impl Ciphertexts {
                 self.keys.insert((node, version.key));
                 self.versions.push((node, version));
             }
+            Op::Team(op) => match *op {
+                TeamOp::HandKey { epoch, sealed, .. } => self.handed.push((epoch, sealed)),
+                TeamOp::Renew(renewal) => self.renewals.push(*renewal),
+                _ => {}
+            },
             _ => {}
         }
     }
 
-    /// The sizes of the versions that someone with `user_key` can open.
-    pub fn opened_by(&self, user_key: &EpochKey) -> BTreeSet<u64> {
-        let keys = self.keys_reached_from(user_key);
+    /// The sizes of the versions that someone with the secrets of `identity` can open.
+    pub fn opened_by(&self, identity: &Identity) -> BTreeSet<u64> {
+        let keys = self.keys_reached_from(identity);
         let opens = |(node, version): &&(NodeId, Sealed)| {
             let context = Purpose::Version(*node).context();
             keys.values().any(|key| key.open(&context, &version.secret).is_ok())
@@ -65,16 +76,27 @@ impl Ciphertexts {
         self.versions.iter().filter(opens).map(|(_, version)| version.size).collect()
     }
 
-    fn keys_reached_from(&self, user_key: &EpochKey) -> BTreeMap<KeyId, Key> {
-        let epoch_of = |wrap: &Wrap| match wrap.to {
+    /// Its own decryption keys, and all that it can get from the logs.
+    fn opening_keys(&self, identity: &Identity) -> Vec<OpeningKey> {
+        let handed: Vec<_> = self.handed.iter().map(|(epoch, sealed)| (*epoch, sealed)).collect();
+        let chained = handed.iter().filter_map(|(_, sealed)| open_handed(identity, sealed));
+        let chained: Vec<_> = chained.chain([identity.user_key.clone()]).collect();
+        let epochs = self.wraps.iter().filter_map(|wrap| match wrap.to {
             Recipient::User(_, epoch) => Some(epoch),
             Recipient::Key(_) => None,
-        };
+        });
+        let in_use = epochs.collect::<BTreeSet<_>>().into_iter();
+        let in_use = in_use.filter_map(|epoch| chained.iter().find_map(|key| key.at(epoch)));
+        let renewed = self.renewals.iter().filter_map(|it| RenewedKey::open(it, identity, &handed));
+        let keys = in_use.map(|key| key.opening_key()).chain(renewed.map(|key| key.opening));
+        keys.chain([identity.opening_key()]).collect()
+    }
+
+    fn keys_reached_from(&self, identity: &Identity) -> BTreeMap<KeyId, Key> {
         let context = |wrap: &Wrap| Purpose::Key(wrap.key.0).context();
-        let epochs: BTreeSet<_> = self.wraps.iter().filter_map(epoch_of).collect();
         let mut found = Vec::new();
-        for opening in epochs.into_iter().filter_map(|it| Some(user_key.at(it)?.opening_key())) {
-            let to_users = self.wraps.iter().filter(|wrap| epoch_of(wrap).is_some());
+        for opening in self.opening_keys(identity) {
+            let to_users = self.wraps.iter().filter(|wrap| matches!(wrap.to, Recipient::User(..)));
             let opened = to_users.flat_map(|wrap| opening.open(&context(wrap), &wrap.sealed));
             found.extend(opened.flat_map(|bytes| Key::from_slice(&bytes)));
         }
@@ -90,9 +112,4 @@ impl Ciphertexts {
         }
         reached
     }
-}
-
-/// The decryption key that a device has of its user.
-pub fn user_key(identity: &crate::Identity) -> EpochKey {
-    identity.user_key.clone()
 }

@@ -109,38 +109,41 @@ impl RenewedKey {
     /// The keys of the renewals in `events` that this device can open, and that are not in `held`.
     pub(crate) fn open_new(events: &[Arc<Event>], me: &Identity, held: &[Self]) -> Vec<Self> {
         let own = || events.iter().filter(|event| event.context.author.user == me.user());
-        let handed = |wanted: u16| {
-            own().filter_map(move |event| match &event.op {
-                TeamOp::HandKey { device, epoch, sealed }
-                    if (*device, *epoch) == (me.device(), wanted) =>
-                {
-                    Some(sealed)
-                }
-                _ => None,
-            })
-        };
-        let open = |renewal: &Renewal| {
-            let device = me.opening_key();
-            let by_phrase = me.user_key.opening_key().open(RENEWED, &renewal.for_phrase).ok();
-            let by_hand = handed(renewal.epoch).filter_map(|it| device.open(RENEWED, it).ok());
-            let by_path = handed(PATH_EPOCH).filter_map(|sealed| {
-                let keys = Zeroizing::new(device.open(PATH, sealed).ok()?);
-                let keys: Vec<Key> = postcard::from_bytes(&keys).ok()?;
-                path(me.device()).zip(keys).find_map(|(node, key)| {
-                    let (_, sealed) = renewal.for_subtrees.iter().find(|it| it.0 == node)?;
-                    key.open(RENEWED, sealed).ok()
-                })
-            });
-            let secrets = by_phrase.into_iter().chain(by_hand).chain(by_path);
-            secrets
-                .filter_map(|secret| Key::from_slice(&Zeroizing::new(secret)).ok())
-                .map(|secret| Self::new(renewal.epoch, secret))
-                .find(|key| key.opening.public() == renewal.sealing)
-        };
+        let handed = own().filter_map(|event| match &event.op {
+            TeamOp::HandKey { device, epoch, sealed } if *device == me.device() => {
+                Some((*epoch, sealed))
+            }
+            _ => None,
+        });
+        let handed: Vec<_> = handed.collect();
         let is_held = |it: &Renewal| held.iter().any(|key| key.opening.public() == it.sealing);
-        own()
-            .filter_map(|event| event.renewal().filter(|renewal| !is_held(renewal)).and_then(open))
-            .collect()
+        let new = own().filter_map(|event| event.renewal().filter(|renewal| !is_held(renewal)));
+        new.filter_map(|renewal| Self::open(renewal, me, &handed)).collect()
+    }
+
+    /// Tries every way in that `me` has. `handed` are the keys that were sealed to it, by epoch.
+    pub(crate) fn open(
+        renewal: &Renewal,
+        me: &Identity,
+        handed: &[(u16, &ByteBuf)],
+    ) -> Option<Self> {
+        let handed = |epoch: u16| handed.iter().filter(move |it| it.0 == epoch).map(|it| it.1);
+        let device = me.opening_key();
+        let by_phrase = me.user_key.opening_key().open(RENEWED, &renewal.for_phrase).ok();
+        let by_hand = handed(renewal.epoch).filter_map(|it| device.open(RENEWED, it).ok());
+        let by_path = handed(PATH_EPOCH).filter_map(|sealed| {
+            let keys = Zeroizing::new(device.open(PATH, sealed).ok()?);
+            let keys: Vec<Key> = postcard::from_bytes(&keys).ok()?;
+            path(me.device()).zip(keys).find_map(|(node, key)| {
+                let (_, sealed) = renewal.for_subtrees.iter().find(|it| it.0 == node)?;
+                key.open(RENEWED, sealed).ok()
+            })
+        });
+        let secrets = by_phrase.into_iter().chain(by_hand).chain(by_path);
+        secrets
+            .filter_map(|secret| Key::from_slice(&Zeroizing::new(secret)).ok())
+            .map(|secret| Self::new(renewal.epoch, secret))
+            .find(|key| key.opening.public() == renewal.sealing)
     }
 }
 

@@ -155,6 +155,10 @@ impl Draw {
             true => self.pick(&[Admin, Member, Member]),
             false => self.pick(&[Admin, Member, Member, Member, Keeper, Keeper, Carrier]),
         };
+        self.invite_as(on, role)
+    }
+
+    fn invite_as(&mut self, on: Slot, role: Role) -> usize {
         let (token, uses) = (self.tokens.len(), self.pick(&[1, 1, 5]));
         self.tokens.push(role);
         self.steps.push(Step::Team(on, TeamCommand::Invite { token, role, uses }));

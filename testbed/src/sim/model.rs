@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use self::{
     access::{Grant, Limit},
     keeping::{FolderRemoval, Loss, ShortRetention, Want},
-    membership::{Device, Exclusion, User},
+    membership::{Device, Exclusion, RightsChange, User},
     names::{Folders, Reach},
 };
 pub(super) use self::{
@@ -35,7 +35,7 @@ pub(super) use self::{
 use super::plan::{Content, Slot};
 
 /// The position of a command among all that were run.
-type CommandId = usize;
+pub(super) type CommandId = usize;
 /// Commands that a replica is sure to have heard of. It may have heard of more.
 type Knowledge = BTreeSet<CommandId>;
 
@@ -96,10 +96,12 @@ pub(super) struct Model {
     grants: Vec<Grant>,
     short_retentions: Vec<ShortRetention>,
     folder_removals: Vec<FolderRemoval>,
-    undeletes: Vec<Reach>,
+    /// What commands that can bring a deleted file back named.
+    revivals: Vec<Reach>,
     watches: Vec<Reach>,
     losses: Vec<Loss>,
     exclusions: Vec<Exclusion>,
+    rights_changes: Vec<RightsChange>,
     /// Whether a writer may have had to let go of a file before it was safe.
     pub(super) was_short_of_room: bool,
     commands: CommandId,
@@ -187,8 +189,11 @@ impl Model {
         write.is_from_watch || self.watches.iter().any(|watch| self.reaches(watch, write))
     }
 
-    fn next_command(&mut self) -> CommandId {
+    fn next_command(&mut self, on: Slot, is_acknowledged: bool) -> CommandId {
         self.commands += 1;
+        if is_acknowledged && !self.has_lost_data(on) {
+            self.devices.entry(on).or_default().knows.insert(self.commands);
+        }
         self.commands
     }
 

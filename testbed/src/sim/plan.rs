@@ -75,6 +75,7 @@ pub(super) enum Step {
 pub(super) enum TreeCommand {
     Put { path: Place, content: Content, acl: Option<Acl>, code: Option<String>, wait: bool },
     PutFolder { path: Place, files: Vec<(String, Content)> },
+    Save { path: Place, content: Content, by: SaveMethod },
     Get { path: Place },
     Stat { path: Place },
     Mkdir { path: Place, acl: Option<Acl> },
@@ -97,6 +98,7 @@ impl TreeCommand {
             Self::Mv { from, to, .. } => vec![from, to],
             Self::Put { path, .. }
             | Self::PutFolder { path, .. }
+            | Self::Save { path, .. }
             | Self::Get { path }
             | Self::Stat { path }
             | Self::Mkdir { path, .. }
@@ -111,6 +113,18 @@ impl TreeCommand {
             | Self::Watch { path, .. } => vec![path],
         }
     }
+}
+
+/// How an editor replaces a file on the mount or through WebDAV.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum SaveMethod {
+    /// As vim does.
+    MovingAside,
+    /// As Word does.
+    TemporaryFile,
+    /// As git does.
+    Deleting,
 }
 
 /// A command that makes a device, or changes who is in the team.
@@ -131,6 +145,17 @@ pub(super) enum TeamCommand {
     Recover {
         user: Slot,
         guardian: Option<Slot>,
+    },
+    Revoke {
+        token: usize,
+    },
+    /// Applies again from the home of a user who was removed.
+    Rejoin {
+        token: usize,
+    },
+    SetRole {
+        user: Slot,
+        admin: bool,
     },
     SetGuardian {
         guardian: Slot,
@@ -160,6 +185,9 @@ pub(super) enum DeviceCommand {
     DropParcel,
     DropBundle,
     Verify,
+    VerifyHolders,
+    /// Sets a passphrase, and locks the agent until its user's next command.
+    Lock,
     Battery {
         seconds: u64,
     },

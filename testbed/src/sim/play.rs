@@ -5,6 +5,9 @@ mod ending;
 mod faults;
 mod links;
 mod look;
+mod membership;
+mod passphrase;
+mod saving;
 mod team;
 mod tree;
 
@@ -93,6 +96,7 @@ struct Player {
     parcels: Vec<Parcel>,
     links: Links,
     stick: Volume,
+    has_passphrases: bool,
     outcome: Outcome,
 }
 
@@ -154,6 +158,7 @@ impl Player {
             parcels: Vec::new(),
             links: Links::default(),
             stick: Volume::new("vfat", 1 << 30),
+            has_passphrases: false,
             outcome: Outcome::default(),
         }
     }
@@ -304,7 +309,7 @@ impl Player {
             let (mut camps, mut agree) = (BTreeMap::new(), true);
             for slot in self.slots(Device::is_running) {
                 let Ok(status) = self.status(slot).await else { continue };
-                let is_out = self.model.is_named(self.devices[&slot].original);
+                let is_out = self.model.is_out(self.devices[&slot].original);
                 if !is_out && (status.joined || status.refusal.is_none()) {
                     let first = camps.entry(self.links.is_far(slot)).or_insert(status.log.heads);
                     agree &= *first == status.log.heads;

@@ -1,13 +1,17 @@
 //! What users do.
 
+use packmule_agent::api::Role;
 use rand::{RngExt, seq::IndexedRandom};
 
 use super::{Draw, Group};
-use crate::sim::plan::{Acl, DeviceCommand, Place, RowClass, Slot, Step, TeamCommand, TreeCommand};
+use crate::sim::plan::{
+    Acl, DeviceCommand, Place, RowClass, SaveMethod, Slot, Step, TeamCommand, TreeCommand,
+};
 
 pub(super) const GROUPS: &[Group] = &[
     Group { percent: 100, generators: &[(11, Draw::put), (1, Draw::stat), (1, Draw::get)] },
     Group { percent: 35, generators: &[(4, Draw::put_folder)] },
+    Group { percent: 20, generators: &[(5, Draw::save)] },
     Group { percent: 50, generators: &[(5, Draw::mkdir)] },
     Group { percent: 60, generators: &[(9, Draw::move_file)] },
     Group { percent: 35, generators: &[(4, Draw::move_folder)] },
@@ -29,6 +33,8 @@ pub(super) const GROUPS: &[Group] = &[
     Group { percent: 12, generators: &[(2, Draw::become_station)] },
     Group { percent: 25, generators: &[(3, Draw::add_member)] },
     Group { percent: 15, generators: &[(2, Draw::remove_member)] },
+    Group { percent: 12, generators: &[(2, Draw::set_role), (2, Draw::revoke)] },
+    Group { percent: 8, generators: &[(1, Draw::lock)] },
     Group { percent: 25, generators: &[(2, Draw::add_device), (3, Draw::retire_device)] },
 ];
 
@@ -121,6 +127,13 @@ impl Draw {
         let files = self.files.iter().map(|name| (name.to_string(), self.content())).collect();
         let path = self.new_folder();
         self.tree(TreeCommand::PutFolder { path, files });
+    }
+
+    fn save(&mut self) {
+        use SaveMethod::{Deleting, MovingAside, TemporaryFile};
+        let (path, content) = (self.file(), self.content());
+        let by = self.pick(&[MovingAside, TemporaryFile, Deleting]);
+        self.tree(TreeCommand::Save { path, content, by });
     }
 
     fn get(&mut self) {
@@ -244,7 +257,12 @@ impl Draw {
 
     fn tend_device(&mut self) {
         let battery = DeviceCommand::Battery { seconds: self.pick(&[300, 7200]) };
-        self.on_any_device(&[DeviceCommand::Verify, DeviceCommand::Restart, battery]);
+        use DeviceCommand::{Restart, Verify, VerifyHolders};
+        self.on_any_device(&[Verify, VerifyHolders, Restart, battery]);
+    }
+
+    fn lock(&mut self) {
+        self.on_any_device(&[DeviceCommand::Lock]);
     }
 
     fn upgrade(&mut self) {
@@ -282,7 +300,7 @@ impl Draw {
         }
     }
 
-    /// Someone is removed, and at times tries their token again.
+    /// Someone is removed. At times they try their token again, or are invited back.
     fn remove_member(&mut self) {
         let on = self.admin();
         let admin = self.devices[on].user;
@@ -293,7 +311,28 @@ impl Draw {
         if let Some(token) = token.filter(|_| self.chance(40)) {
             self.steps.push(Step::Sync);
             self.join(token, Some(user));
+        } else if self.chance(30) {
+            self.steps.push(Step::Sync);
+            let token = self.invite_as(on, self.devices[slot].role);
+            self.steps.extend([Step::Team(slot, TeamCommand::Rejoin { token }), Step::Sync]);
+            self.devices.iter_mut().for_each(|device| device.is_gone &= device.user != user);
         }
+    }
+
+    fn set_role(&mut self) {
+        let (on, user, admin) = (self.admin(), self.writer(), self.chance(50));
+        self.steps.push(Step::Team(on, TeamCommand::SetRole { user, admin }));
+        let (user, role) =
+            (self.devices[user].user, if admin { Role::Admin } else { Role::Member });
+        self.devices.iter_mut().filter(|it| it.user == user).for_each(|it| it.role = role);
+    }
+
+    /// An invitation is revoked, and someone tries it all the same.
+    fn revoke(&mut self) {
+        let admin = self.admin();
+        let token = self.invite(admin);
+        self.steps.extend([Step::Team(admin, TeamCommand::Revoke { token }), Step::Sync]);
+        self.join(token, None);
     }
 
     fn add_device(&mut self) {

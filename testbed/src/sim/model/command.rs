@@ -25,6 +25,8 @@ pub(in crate::sim) struct Command<'a> {
 pub(in crate::sim) enum Action {
     /// Each content, with its absolute path.
     Put(Vec<(String, Content)>),
+    /// An editor's steps, which copy the old content and the new to temporary names.
+    Save(Content),
     Mkdir,
     Mv {
         to: String,
@@ -45,25 +47,24 @@ pub(in crate::sim) enum Action {
 
 impl Model {
     pub(in crate::sim) fn record(&mut self, command: &Command) {
-        let (id, Command { device, path, before, .. }) = (self.next_command(), command);
-        let reach = Reach::of(before, path);
-        if command.is_acknowledged && !self.has_lost_data(*device) {
-            self.devices.entry(*device).or_default().knows.insert(id);
-        }
+        let Command { device, path, before, is_acknowledged, .. } = command;
+        let (id, reach) = (self.next_command(*device, *is_acknowledged), Reach::of(before, path));
         self.record_access(id, command);
         match &command.action {
             Action::Put(files) => {
                 files.iter().for_each(|(path, content)| self.record_put(command, path, *content));
             }
+            Action::Save(content) => self.record_save(command, *content),
             Action::Mv { to } => self.record_move(command, to),
             Action::Rm { recursive, purge } => self.record_rm(command, *recursive, *purge),
             Action::Undelete => self.record_undelete(command, reach),
             Action::Chmod => self.change(reach.contents, |write| write.is_superseded = true),
-            Action::Retention { is_short: true } => {
-                self.short_retentions.push(ShortRetention { id, reach });
+            Action::Retention { is_short } => {
+                self.revivals.push(reach.clone());
+                self.short_retentions.extend(is_short.then_some(ShortRetention { id, reach }));
             }
             Action::Watch => self.watches.push(reach),
-            Action::Mkdir | Action::Retention { .. } | Action::Setfacl | Action::Share => {}
+            Action::Mkdir | Action::Setfacl | Action::Share => {}
         }
         if let Some(after) = command.after {
             self.check_other_rows(command, after);
@@ -99,6 +100,25 @@ impl Model {
         if is_missing && self.is_sound(command.device) && self.short_retentions.is_empty() {
             let text = format!("d{} stored {path}, and then did not list it", command.device);
             self.report("K5", "put-is-not-listed", text);
+        }
+    }
+
+    fn record_save(&mut self, command: &Command, content: Content) {
+        let Command { path, before, device, .. } = *command;
+        self.record_put(command, path, content);
+        let Some(old) = before.live_row(path) else { return };
+        self.change(old.versions.iter().copied().chain([content]), |write| {
+            (write.is_copied, write.is_deleted) = (true, true);
+        });
+        let Some(new) = command.after.and_then(|after| after.live_row(path)) else { return };
+        let readers = |row: &Row| row.access.map(|access| access.readers);
+        let is_whole = old.content.is_some_and(|it| new.versions.contains(&it));
+        if readers(new) != readers(old) {
+            let text = format!("saving {path} on d{device} changed who can read it");
+            self.report("A2", "save-changes-access", text);
+        } else if !is_whole && self.short_retentions.is_empty() {
+            let text = format!("saving {path} on d{device} made a file with no history");
+            self.report("K3", "save-makes-another-file", text);
         }
     }
 
@@ -161,7 +181,7 @@ impl Model {
 
     fn record_undelete(&mut self, command: &Command, reach: Reach) {
         let Command { path, before, device, .. } = *command;
-        self.undeletes.push(reach);
+        self.revivals.push(reach);
         let Some(after) = command.after.filter(|_| command.is_acknowledged) else { return };
         let Some(content) = before.row(path).filter(|row| row.is_deleted).and_then(|it| it.content)
         else {
@@ -196,7 +216,7 @@ impl Model {
                 Action::Rm { .. } if is_sibling(row) => ("rm-takes-conflict-row", false),
                 // It may have gone by news that came while a put was under way.
                 _ if write.is_superseded || write.is_deleted => continue,
-                Action::Put(_) => continue,
+                Action::Put(_) | Action::Save(_) => continue,
                 _ => ("command-takes-other-row", false),
             };
             self.change([content], |write| (write.is_deleted, write.want) = (true, None));

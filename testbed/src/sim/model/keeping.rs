@@ -88,6 +88,10 @@ impl Model {
         self.losses.iter().any(|loss| loss.device == device && loss.cause != LossCause::Departure)
     }
 
+    pub(in crate::sim) fn has_damage(&self) -> bool {
+        self.losses.iter().any(|loss| loss.cause == LossCause::Damage)
+    }
+
     pub(in crate::sim) fn devices_with_losses(&self) -> usize {
         self.losses.iter().map(|loss| loss.device).collect::<BTreeSet<_>>().len()
     }
@@ -139,7 +143,7 @@ impl Model {
                 }
                 () if is_owed => ("K1", "version-is-unreadable"),
                 () if !found.is_called_safe || !ending.is_complete => return None,
-                () if has(LossCause::Damage) => ("K4", "safe-after-holders-lost-it"),
+                () if self.has_damage() => ("K4", "safe-after-holders-lost-it"),
                 () => ("K4", "safe-but-unreadable"),
             };
             return Some((rule, kind, trouble.clone()));
@@ -240,8 +244,8 @@ impl Model {
 
     /// Whether it was deleted, and nothing can have voided that or brought it back.
     fn is_deleted_for_good(&self, write: &Write) -> bool {
-        let reaches = self.undeletes.iter().chain(self.grants.iter().map(|grant| &grant.reach));
-        write.deleted_on.is_some_and(|device| self.is_sound(device))
+        let reaches = self.revivals.iter().chain(self.grants.iter().map(|grant| &grant.reach));
+        write.deleted_on.is_some_and(|device| self.has_authority(device))
             && self.exclusions.is_empty()
             && !write.is_superseded
             && !reaches.into_iter().any(|reach| self.reaches(reach, write))

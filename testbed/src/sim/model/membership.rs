@@ -32,6 +32,18 @@ pub(super) struct Exclusion {
     subject: Subject,
     members: BTreeSet<Slot>,
     is_acknowledged: bool,
+    /// The user has applied again since.
+    may_be_undone: bool,
+}
+
+/// A change of role, or the revocation of an invitation, that was not refused.
+pub(super) struct RightsChange {
+    id: CommandId,
+    by: Slot,
+    /// The user, and whether they are to be an admin.
+    role: Option<(Slot, bool)>,
+    members: BTreeSet<Slot>,
+    is_acknowledged: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -44,6 +56,7 @@ pub(in crate::sim) enum Subject {
 #[derive(Default)]
 pub(in crate::sim) struct Roll {
     pub(in crate::sim) users: BTreeSet<Slot>,
+    pub(in crate::sim) admins: BTreeSet<Slot>,
     pub(in crate::sim) devices: BTreeSet<Slot>,
     /// Those that `devices` shows as retired.
     pub(in crate::sim) retired: BTreeSet<Slot>,
@@ -74,11 +87,51 @@ impl Model {
         members: BTreeSet<Slot>,
         is_acknowledged: bool,
     ) {
-        let id = self.next_command();
-        if is_acknowledged && !self.has_lost_data(by) {
-            self.devices.entry(by).or_default().knows.insert(id);
+        let (id, may_be_undone) = (self.next_command(by, is_acknowledged), false);
+        self.exclusions.push(Exclusion {
+            id,
+            by,
+            subject,
+            members,
+            is_acknowledged,
+            may_be_undone,
+        });
+    }
+
+    /// Records a change of `role`, or with none a revocation, by someone who was shown `members`.
+    pub(in crate::sim) fn record_rights_change(
+        &mut self,
+        by: Slot,
+        role: Option<(Slot, bool)>,
+        members: BTreeSet<Slot>,
+        is_acknowledged: bool,
+    ) -> CommandId {
+        let id = self.next_command(by, is_acknowledged);
+        self.rights_changes.push(RightsChange { id, by, role, members, is_acknowledged });
+        id
+    }
+
+    /// `user` has applied again from their old home.
+    pub(in crate::sim) fn record_return(&mut self, user: Slot) {
+        for exclusion in &mut self.exclusions {
+            exclusion.may_be_undone |= matches!(exclusion.subject, Subject::User(it) if it == user);
         }
-        self.exclusions.push(Exclusion { id, by, subject, members, is_acknowledged });
+    }
+
+    /// Whether `device` is sure to know of this revocation, and nothing can have voided that.
+    pub(in crate::sim) fn knows_revocation(&self, device: Slot, id: CommandId) -> bool {
+        self.knows(device).contains(&id)
+            && self.rights_changes.iter().any(|it| it.id == id && self.has_authority(it.by))
+    }
+
+    /// Whether all that it did as an admin has to take effect.
+    pub(super) fn has_authority(&self, device: Slot) -> bool {
+        let user = self.user_of(device);
+        // An admin who was promoted by another is one only as long as that promotion stands.
+        let puts_in_doubt = |change: &RightsChange| {
+            change.role.is_some_and(|(it, _)| it == user) || !change.members.contains(&user)
+        };
+        self.is_sound(device) && !self.rights_changes.iter().any(puts_in_doubt)
     }
 
     fn exclusions_of(&self, device: Slot) -> impl Iterator<Item = &Exclusion> {
@@ -89,7 +142,7 @@ impl Model {
     }
 
     /// Whether anyone has tried to take it out, or has taken out another before hearing that its
-    /// user had joined. If that takes the user out too, it is reported once, under A4.
+    /// user had joined. Such a user stays, but may lack rights and keys until they are confirmed.
     pub(super) fn is_excluded(&self, device: Slot) -> bool {
         let user = self.user_of(device);
         self.is_named(device) || self.exclusions.iter().any(|it| !it.members.contains(&user))
@@ -98,6 +151,11 @@ impl Model {
     /// Whether a removal or a retirement named it.
     pub(in crate::sim) fn is_named(&self, device: Slot) -> bool {
         self.exclusions_of(device).next().is_some()
+    }
+
+    /// Whether it was named, and has not applied again since.
+    pub(in crate::sim) fn is_out(&self, device: Slot) -> bool {
+        self.exclusions_of(device).any(|exclusion| !exclusion.may_be_undone)
     }
 
     /// Whether a removal named `user`.
@@ -110,7 +168,9 @@ impl Model {
         let devices: Vec<_> = self.devices.keys().copied().collect();
         for device in devices {
             let is_out = !roll.devices.contains(&device);
-            let stands = |it: &Exclusion| it.is_acknowledged && self.is_sound(it.by);
+            let stands = |it: &Exclusion| {
+                it.is_acknowledged && !it.may_be_undone && self.has_authority(it.by)
+            };
             if !is_out && self.exclusions_of(device).any(stands) {
                 let text = format!("d{device} was taken out, and is still in the team");
                 self.report("A4", "removal-has-no-effect", text);
@@ -120,6 +180,21 @@ impl Model {
             if is_out && !self.devices[&device].heads.is_empty() || self.is_named(device) {
                 self.record_loss(device, LossCause::Departure);
             }
+        }
+        self.judge_roles(roll);
+    }
+
+    /// A change of role holds, unless another one or a removal competes with it.
+    fn judge_roles(&mut self, roll: &Roll) {
+        let [RightsChange { by, role: Some((user, admin)), is_acknowledged: true, .. }] =
+            self.rights_changes[..]
+        else {
+            return;
+        };
+        let stands = self.exclusions.is_empty() && self.losses.is_empty() && self.is_sound(by);
+        if stands && roll.users.contains(&user) && roll.admins.contains(&user) != admin {
+            let text = format!("{} does not have the role that d{by} gave", self.user_name(user));
+            self.report("A4", "role-change-has-no-effect", text);
         }
     }
 
@@ -155,7 +230,7 @@ impl Model {
         let has_own_keys_only = !self.has_lost_data(device)
             && self.devices.get(&device).is_some_and(|it| it.has_caught_up || it.user == device);
         self.exclusions_of(device).filter(move |exclusion| match exclusion.subject {
-            Subject::User(_) => self.is_sound(exclusion.by),
+            Subject::User(_) => !exclusion.may_be_undone && self.has_authority(exclusion.by),
             Subject::Device { with_phrase, .. } => with_phrase && has_own_keys_only,
         })
     }

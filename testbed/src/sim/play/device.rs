@@ -47,7 +47,7 @@ impl Watch {
 
 impl Player {
     pub(super) async fn device_command(&mut self, on: Slot, command: &DeviceCommand) -> Option<()> {
-        self.start(on).await?;
+        self.start_unlocked(on).await?;
         let (arguments, answer) = match command {
             DeviceCommand::Send { to, content, ttl_s } => {
                 return self.send(on, *to, *content, *ttl_s).await;
@@ -60,6 +60,8 @@ impl Player {
             }
             DeviceCommand::DeleteWatched { name } => return self.move_watched(on, name, None),
             DeviceCommand::Stick { to } => return self.carry_stick(on, *to).await,
+            DeviceCommand::VerifyHolders => return self.verify_holders(on).await,
+            DeviceCommand::Lock => return self.lock(on).await,
             DeviceCommand::CopyHome => return self.copy_home(on),
             DeviceCommand::RetryParcel | DeviceCommand::DropParcel => {
                 let user = self.devices[&on].user;
@@ -113,6 +115,12 @@ impl Player {
         };
         self.tell_command(on, &arguments, &answer);
         Some(())
+    }
+
+    pub(super) async fn verify_holders(&mut self, on: Slot) -> Option<()> {
+        let answer = self.call(on, async |client| client.verify_holders().await).await;
+        self.tell_command(on, "verify --holders", &answer);
+        answer.ok().map(drop)
     }
 
     async fn restart(&mut self, on: Slot) {
@@ -193,7 +201,7 @@ impl Player {
     async fn carry_stick(&mut self, from: Slot, to: Slot) -> Option<()> {
         let folder = Path::new(STICK);
         for (on, exports) in [(from, true), (to, false)] {
-            self.start(on).await?;
+            self.start_unlocked(on).await?;
             let disk = self.devices[&on].machine.disk().clone();
             disk.mount(folder, &self.stick).ok()?;
             let answer = self.call(on, async |client| match exports {

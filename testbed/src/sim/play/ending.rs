@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_agent::api::{Get, Select, State, Status};
+use packmule_agent::api::{Get, Role, Select, State, Status};
 use tokio::time::sleep;
 
 use super::{Answer, Device, HOME, Player, Presence};
@@ -55,8 +55,14 @@ impl Player {
     pub(super) async fn end(&mut self) {
         self.stop_faults().await;
         let Some(team) = self.meet().await else { return };
+        self.confirm_members(&team.devices).await;
         self.wait_for_watches(&team).await;
         self.agree(&team.devices).await;
+        // Nothing but a proof can tell that a holder's disk has lost a fragment.
+        if let Some(&on) = team.devices.first().filter(|_| self.model.has_damage()) {
+            self.verify_holders(on).await;
+            self.agree(&team.devices).await;
+        }
         let mut ending = Ending { is_complete: team.is_complete, ..Ending::default() };
         for (&user, &on) in &team.readers {
             self.read_all(on, &mut ending).await.inspect(|()| _ = ending.users.insert(user));
@@ -71,7 +77,7 @@ impl Player {
         }
         self.devices.values().for_each(|device| device.machine.power_off());
         self.check_disks();
-        self.check_keys(&team, &excluded).await;
+        self.check_keys(&excluded).await;
     }
 
     async fn stop_faults(&mut self) {
@@ -91,7 +97,7 @@ impl Player {
             if self.devices[&slot].is_shaken {
                 self.stop(slot).await;
             }
-            self.start(slot).await;
+            self.start_unlocked(slot).await;
         }
         let stranded = self.users.iter().filter(|(user, it)| {
             let mut own = self.devices.values().filter(|device| device.user == **user);
@@ -107,7 +113,7 @@ impl Player {
     }
 
     fn is_candidate(&self, device: &Device) -> bool {
-        device.is_running() && !self.model.is_named(device.original)
+        device.is_running() && !self.model.is_out(device.original)
     }
 
     async fn statuses(&mut self, slots: &[Slot]) -> BTreeMap<Slot, Status> {
@@ -148,7 +154,13 @@ impl Player {
             self.devices.values().filter(|it| is_listed(it.id)).map(|it| it.original).collect()
         };
         let (devices, retired) = (slots(false), slots(true));
-        let roll = Roll { users: self.members(witness, false).await?, devices, retired };
+        let members = self.call(witness, async |client| client.members().await).await.ok()?;
+        let mut roll = Roll { devices, retired, ..Roll::default() };
+        for (slot, user) in &self.users {
+            let member = members.iter().find(|it| it.guid == user.guid && !it.removed);
+            roll.users.extend(member.map(|_| *slot));
+            roll.admins.extend(member.filter(|it| it.role == Role::Admin).map(|_| *slot));
+        }
         self.model.judge_roll(&roll, &statuses.keys().copied().collect());
 
         let devices: Vec<_> = statuses.into_keys().filter(|it| roll.devices.contains(it)).collect();

@@ -1,6 +1,6 @@
 //! Making devices, and commands on who is in the team.
 
-use std::{collections::BTreeSet, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 use packmule_agent::{
     api::{Error, ErrorKind, Invite, Role, Status},
@@ -8,10 +8,10 @@ use packmule_agent::{
 };
 use tokio::time::sleep;
 
-use super::{Answer, Device, HOME, Player, Presence, SYNC_PAUSES, User, is_refused};
+use super::{Answer, Device, HOME, Player, Presence, SYNC_PAUSES, User};
 use crate::sim::{
     engine::Machine,
-    model::Subject,
+    model::{CommandId, Subject},
     plan::{Slot, TeamCommand},
 };
 
@@ -20,8 +20,10 @@ const NAMES: [&str; 12] =
 
 #[derive(Clone)]
 pub(super) struct Token {
-    text: String,
+    pub(super) id: String,
+    pub(super) text: String,
     role: Role,
+    pub(super) revocation: Option<CommandId>,
     /// It was made on a device that had been taken out.
     is_suspect: bool,
 }
@@ -45,8 +47,11 @@ impl Player {
         match *command {
             TeamCommand::Join { token, name_of } => self.join(on, token, name_of).await,
             TeamCommand::Recover { user, guardian } => self.recover(on, user, guardian).await,
+            TeamCommand::Rejoin { token } => self.rejoin(on, token).await,
+            TeamCommand::Revoke { token } => self.revoke(on, token).await,
+            TeamCommand::SetRole { user, admin } => self.set_role(on, user, admin).await,
             TeamCommand::Invite { token, role, uses } => {
-                self.start(on).await?;
+                self.start_unlocked(on).await?;
                 let mut invite = Invite::default();
                 (invite.role, invite.uses) = (role, uses);
                 let answer = self.call(on, async |client| client.invite(&invite).await).await;
@@ -56,11 +61,13 @@ impl Player {
                     &answer,
                 );
                 let is_suspect = self.model.is_named(self.devices[&on].original);
-                self.tokens.insert(token, Token { text: answer.ok()?.token, role, is_suspect });
+                let made = answer.ok()?;
+                let (id, text) = (made.id?, made.token);
+                self.tokens.insert(token, Token { id, text, role, revocation: None, is_suspect });
                 Some(())
             }
             TeamCommand::SetGuardian { guardian } => {
-                self.start(on).await?;
+                self.start_unlocked(on).await?;
                 let guardian = self.devices.get(&guardian)?.user;
                 let phrase = &self.users[&self.devices[&on].user].phrase;
                 let users = [self.users[&guardian].guid.to_string()];
@@ -71,7 +78,7 @@ impl Player {
                 Some(())
             }
             TeamCommand::Upgrade { force } => {
-                self.start(on).await?;
+                self.start_unlocked(on).await?;
                 let answer = self
                     .call(on, async |client| match force {
                         true => client.raise_format_level().await,
@@ -92,46 +99,8 @@ impl Player {
         }
     }
 
-    async fn exclude(&mut self, on: Slot, subject: Subject) -> Option<()> {
-        self.start(on).await?;
-        let members = self.members(on, true).await?;
-        let (arguments, answer) = match subject {
-            Subject::User(user) => {
-                let guid = self.users[&user].guid.to_string();
-                let answer = self.call(on, async |client| client.remove_member(&guid).await).await;
-                (format!("members remove {}", self.model.user_name(user)), answer.map(drop))
-            }
-            Subject::Device { device, with_phrase } => {
-                let id = self.devices[&device].id.to_string();
-                let phrase = with_phrase.then_some(&*self.users[&self.devices[&on].user].phrase);
-                let answer = self.call(on, async |client| client.retire_device(&id, phrase).await);
-                let flag = if with_phrase { "< phrase" } else { "--no-phrase" };
-                (format!("devices retire d{device} {flag}"), answer.await.map(drop))
-            }
-        };
-        self.tell_command(on, &arguments, &answer);
-        if !is_refused(&answer) {
-            self.model.record_exclusion(
-                self.devices[&on].original,
-                subject,
-                members,
-                answer.is_ok(),
-            );
-        }
-        Some(())
-    }
-
-    /// The users that `members` lists on `on`.
-    pub(super) async fn members(&self, on: Slot, with_removed: bool) -> Option<BTreeSet<Slot>> {
-        let mut members = self.call(on, async |client| client.members().await).await.ok()?;
-        members.retain(|member| with_removed || !member.removed);
-        let listed =
-            self.users.iter().filter(|(_, user)| members.iter().any(|it| it.guid == user.guid));
-        Some(listed.map(|(slot, _)| *slot).collect())
-    }
-
     async fn join(&mut self, on: Slot, token: usize, name_of: Option<Slot>) -> Option<()> {
-        let Token { text, role, is_suspect } = self.tokens.get(&token)?.clone();
+        let Token { text, role, revocation, is_suspect, .. } = self.tokens.get(&token)?.clone();
         let namesake = name_of.and_then(|slot| self.devices.get(&slot)).map(|device| device.user);
         let name =
             namesake.map_or(NAMES[on % NAMES.len()], |user| self.model.user_name(user)).to_owned();
@@ -144,6 +113,7 @@ impl Player {
             Some(user) => self.is_known_as_removed(user).await,
             None => false,
         };
+        let is_revoked = self.is_known_as_revoked(revocation).await && !is_retry;
         let names = Names::new(Some(name.clone()), Some(format!("d{on}")));
         let created = set_up(&machine, move |home| setup::join(home, &text, &names)).await;
         self.tell_command(on, &format!("join token{token} --name {name}"), &created);
@@ -154,7 +124,11 @@ impl Player {
         let created = created.ok()?;
         self.add_user(on, &created, role, Some(token));
         self.model.add_user(on, &name, is_suspect);
-        if self.add_device(on, machine, &created, on).await?.joined && is_return {
+        let has_joined = self.add_device(on, machine, &created, on).await?.joined;
+        if has_joined && is_revoked {
+            let text = format!("{name} has joined with an invitation that all knew as revoked");
+            self.model.report("A4", "revoked-invitation-admits", text);
+        } else if has_joined && is_return {
             let text = format!("{name} was removed, and is back by the token that they had used");
             self.model.report("A4", "removed-user-rejoins-with-old-token", text);
         }
@@ -168,6 +142,20 @@ impl Player {
         status.refusal.filter(|why| !status.joined && why.contains("ask for a new one"))?;
         self.stop(on).await;
         Some(self.devices[&on].machine.clone())
+    }
+
+    /// Whether every device that could admit someone now knows of `revocation`.
+    async fn is_known_as_revoked(&mut self, revocation: Option<CommandId>) -> bool {
+        let Some(revocation) = revocation else { return false };
+        self.restart_crashed().await;
+        for slot in self.slots(Device::is_running) {
+            let is_in_team = !self.status(slot).await.is_ok_and(|status| !status.joined);
+            if is_in_team && !self.model.knows_revocation(self.devices[&slot].original, revocation)
+            {
+                return false;
+            }
+        }
+        true
     }
 
     /// Whether every device that could admit someone now knows that `user` is out.
@@ -215,7 +203,7 @@ impl Player {
         user: Slot,
         guardian: Slot,
     ) -> Option<String> {
-        self.start(guardian).await?;
+        self.start_unlocked(guardian).await?;
         let code = set_up(machine, setup::rescue_code).await.ok()?;
         let guid = self.users[&user].guid.to_string();
         let answer =
@@ -226,7 +214,9 @@ impl Player {
     }
 
     fn add_user(&mut self, slot: Slot, created: &Created, role: Role, token: Option<usize>) {
-        let phrase = created.recovery_phrase.as_deref().cloned().unwrap_or_default();
+        // A second attempt to join keeps the phrase of the first.
+        let earlier = self.users.remove(&slot).map(|user| user.phrase);
+        let phrase = created.recovery_phrase.as_deref().cloned().or(earlier).unwrap_or_default();
         self.users.insert(slot, User { guid: created.guid, phrase, role, token });
     }
 

@@ -35,7 +35,7 @@ struct Ran {
 
 impl Player {
     pub(super) async fn tree_command(&mut self, on: Slot, command: &mut TreeCommand) -> Option<()> {
-        self.start(on).await?;
+        self.start_unlocked(on).await?;
         let machine = self.devices[&on].machine.clone();
         // News that came between a listing and the command would look like the command's doing.
         machine.hold_datagrams(true);
@@ -128,6 +128,12 @@ impl Player {
                 let answer = self.put_folder(on, path, files).await;
                 (format!("put {{{}}} {path}", told.join(",")), answer, Action::Put(paths.collect()))
             }
+            &TreeCommand::Save { content, by, .. } => {
+                before.live_row(path).filter(|row| !row.is_conflict)?.content?;
+                let told = format!("mount MNT; an editor saves {} bytes at MNT{path}", content.0);
+                let answer = self.save(on, path, content, by).await;
+                (format!("{told} ({by:?})"), answer, Action::Save(content))
+            }
             TreeCommand::Mkdir { .. } => {
                 let answer = self.call(on, async |client| client.mkdir(path, argument).await).await;
                 (format!("mkdir {path}{flag}"), answer.map(drop), Action::Mkdir)
@@ -204,7 +210,7 @@ impl Player {
             }
             _ => return None,
         };
-        if answer == Err(unanswered()) && !matches!(action, Action::Put(_)) {
+        if answer == Err(unanswered()) && !matches!(action, Action::Put(_) | Action::Save(_)) {
             self.model.report(
                 "K6",
                 "command-hangs",

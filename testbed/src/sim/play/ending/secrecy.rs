@@ -4,12 +4,9 @@ use std::path::Path;
 
 use aho_corasick::AhoCorasick;
 use packmule_bundle::Phrase;
-use packmule_directory::{
-    Identity,
-    fuzz::{Ciphertexts, user_key},
-};
+use packmule_directory::{Identity, fuzz::Ciphertexts};
 
-use super::{HOME, Player, Team};
+use super::{HOME, Player};
 use crate::sim::{
     plan::{Content, Slot},
     play::device::{BUCKET, STICK},
@@ -20,16 +17,17 @@ const MARK: usize = 16;
 
 impl Player {
     /// Tries each user's keys, and each excluded device's, on the logs of all devices.
-    pub(super) async fn check_keys(&mut self, team: &Team, excluded: &[Slot]) {
+    pub(super) async fn check_keys(&mut self, excluded: &[Slot]) {
         let mut sealed = Ciphertexts::default();
         for device in self.devices.values() {
             let log = device.machine.disk().read(&Path::new(HOME).join("log"));
             sealed.add_log(&log.unwrap_or_default());
         }
-        let opened = |key| sealed.opened_by(&key).into_iter().map(Content).collect::<Vec<_>>();
+        let opened = |thief| sealed.opened_by(&thief).into_iter().map(Content).collect::<Vec<_>>();
         for (slot, user) in &self.users {
             let Ok(phrase) = Phrase::parse(&user.phrase) else { continue };
-            let opened = opened(phrase.last_key());
+            let Ok(identity) = Identity::recover(&phrase, "thief") else { continue };
+            let opened = opened(identity);
             self.model.judge_keys(*slot, user.role.uses_files(), &opened);
             let is_theirs = |from: Slot| self.devices[&from].user == *slot;
             let mut others = self.parcels.iter().filter(|it| it.to != *slot && !is_theirs(it.from));
@@ -41,28 +39,20 @@ impl Player {
         }
         for &on in excluded {
             if self.model.should_lack_keys(on)
-                && let Some(identity) = self.identity_given_log(on, team).await
+                && let Some(identity) = self.identity_of(on).await
             {
-                self.model.judge_opened(on, &opened(user_key(&identity)));
+                self.model.judge_opened(on, &opened(identity));
             }
         }
     }
 
-    /// The keys of a device that is out, once it has taken in the team's log by other means.
-    async fn identity_given_log(&mut self, on: Slot, team: &Team) -> Option<Identity> {
-        let log = Path::new(HOME).join("log");
-        let entries = self.devices[team.devices.first()?].machine.disk().read(&log).ok()?;
-        self.tell(format!("d{on} gets hold of the team's log"));
-        let (machine, config) = (self.devices[&on].machine.clone(), self.config(on));
+    /// The secrets on a device that is off, as a thief who knows its passphrase has them.
+    async fn identity_of(&self, on: Slot) -> Option<Identity> {
+        let machine = &self.devices[&on].machine;
         machine.boot();
-        machine.disk().write(&log, &entries).ok()?;
-        _ = machine.disk().remove(&Path::new(HOME).join("directory.redb"));
-        if let Ok(agent) = machine.start_agent(HOME, config).await {
-            agent.stop().await;
-        }
         let identity = machine.run_blocking(|| Identity::load(HOME.as_ref())).await;
         machine.power_off();
-        identity?.ok()?
+        identity?.ok()??.unlocked(&self.users[&self.devices[&on].user].phrase).ok()
     }
 
     /// No home, bucket or stick may hold any content unsealed, except in an inbox.
