@@ -53,12 +53,19 @@ pub(crate) fn has_begun(local: &Local, pack_state: &PackState) -> bool {
 
 /// Whether `bundle`, which is for this device, is a push that the transfers under way will make
 /// needless. Its sender offers it again in case one of them is cut.
-pub(crate) fn can_wait(local: &Local, bundle: &Bundle) -> bool {
-    let Cargo::Push(Payload { fragment, .. }) = *bundle.cargo() else { return false };
+///
+/// With `is_resuming`, transfers that were cut count as under way. Otherwise a new fragment could
+/// overtake one that was begun, whose bytes would then be wasted.
+pub(crate) fn can_wait(local: &Local, bundle: &Bundle, is_resuming: bool) -> bool {
+    let Cargo::Push(Payload { fragment, hash, .. }) = *bundle.cargo() else { return false };
     let store = &local.store;
+    let is_begun = |hash| store.partial(hash) > 0;
+    let gives_way = is_resuming && !is_begun(hash);
     let enough = |pack_state: PackState| {
         // A fragment is on its shelf before its claim ends, so this order misses none.
-        let covered = |id, hash| store.is_arriving(hash) || store.has_fragment(id);
+        let covered = |id, hash| {
+            gives_way && is_begun(hash) || store.is_arriving(hash) || store.has_fragment(id)
+        };
         count(&pack_state, fragment.k, covered) >= fragment.k.into()
     };
     local.replica.read_blocking(|view| PackState::read(view, fragment.pack)).is_ok_and(enough)

@@ -92,7 +92,7 @@ impl Contact {
     }
 
     /// Whether it is up, and began less than `span` ago.
-    pub(super) fn is_younger_than(&self, span: Duration) -> bool {
+    pub(crate) fn is_younger_than(&self, span: Duration) -> bool {
         self.since.elapsed() < span && self.connection.close_reason().is_none()
     }
 

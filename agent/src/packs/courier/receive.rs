@@ -20,6 +20,8 @@ use crate::{
 
 /// What has come is written once there is this much, or after this long on a slow link.
 const FLUSH: (usize, Duration) = (512 << 10, Duration::from_millis(100));
+/// Within this time of a new contact, a bundle's source offers again what was cut, if it has that.
+const RESUMING: Duration = Duration::from_secs(5);
 
 /// An accepted offer, and what is set aside for its payload.
 struct Admitted {
@@ -83,9 +85,11 @@ fn admit(
     let local = &queue.local.clone();
     let link = queue.links.id(from).ok_or(Verdict::Busy)?;
     let for_here = cargo::is_for(local, bundle);
+    let is_resuming = from == bundle.source()
+        && queue.peers.contacts.get(from).is_some_and(|it| it.is_younger_than(RESUMING));
     if !for_here {
         queue.measure_spool();
-    } else if crate::packs::pushed::can_wait(local, bundle) {
+    } else if crate::packs::pushed::can_wait(local, bundle, is_resuming) {
         return Err(Verdict::Busy);
     }
     match queue.router.offered(link, offer, queue.clock.now()) {
