@@ -248,7 +248,7 @@ fn claim(home: &Path) -> Result<File> {
     check_unused(home)?;
     let open = || {
         let above = std::path::absolute(home)?.parent().map(Path::to_owned);
-        above.as_ref().map(fs::create_dir_all).transpose()?;
+        above.as_deref().map(fs::create_dir_durably).transpose()?;
         fs::create_dir_all_with_mode(home, 0o700)?;
         // The folder's own name has to outlast a power cut, like the keys in it.
         _ = above.map(fs::sync);

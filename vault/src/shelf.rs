@@ -60,8 +60,7 @@ impl<K: Display + FromStr> Shelf<K> {
     /// Opens or makes the shelf in `folder`, clearing away what a crash left half written.
     pub fn open(folder: PathBuf) -> io::Result<Self> {
         if !fs::is_dir(&folder) {
-            fs::create_dir_all(&folder)?;
-            folder.parent().map_or(Ok(()), fs::sync)?;
+            fs::create_dir_durably(&folder)?;
         }
         let mut used = 0;
         for entry in fs::read_dir(&folder)? {

@@ -32,7 +32,7 @@ pub use self::{
     list::{DirEntry, ReadDir, read_dir},
     metadata::{FileType, Metadata, Timestamp},
     options::OpenOptions,
-    replace::{rename_no_replace, replace, sync},
+    replace::{create_dir_durably, rename_no_replace, replace, sync},
     volume::{Space, is_mount_point, mount_table, space},
 };
 

@@ -72,7 +72,7 @@ impl Inbox {
                 Error::from(error)
                     .during(format_args!("cannot use {} as the inbox", folder.display()))
             };
-            fs::create_dir_all(&folder).map_err(unusable)?;
+            fs::create_dir_durably(&folder).map_err(unusable)?;
         }
         Ok(Self {
             local: files.local.clone(),

@@ -8,11 +8,23 @@ use std::{
 
 use rustix::{fs::AtFlags, io::Errno};
 
-use super::{File, remove_file, rename, simulated};
+use super::{File, create_dir_all, is_dir, remove_file, rename, simulated};
 
 /// Makes a file's content, or the names in a folder, survive a power cut.
 pub fn sync(path: impl AsRef<Path>) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// Makes a folder and those above it, as far as they are missing, so that they survive a power cut.
+pub fn create_dir_durably(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing = path.ancestors().take_while(|folder| !is_dir(folder)).count();
+    create_dir_all(&path)?;
+    // A folder that is there may have been made just before a crash, and never synced.
+    path.ancestors().skip(1).take(missing.max(1)).try_for_each(|above| match sync(above) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        synced => synced,
+    })
 }
 
 /// Gives the file `name` in `folder` new content, durably. After a crash it has the old content or

@@ -60,7 +60,7 @@ impl Landing {
     /// The folder to write the parcel as, which does not exist yet.
     pub(super) fn begin(&self) -> Result<&Path> {
         self.clear()
-            .and_then(|()| fs::create_dir_all(&self.inbox))
+            .and_then(|()| fs::create_dir_durably(&self.inbox))
             .map_err(|error| self.failed(error))?;
         Ok(&self.part)
     }

@@ -43,7 +43,9 @@ impl Drive {
             fs::create_dir(top)?;
         }
         make_folder(&top.join(TOP))?;
-        make_folder(&top.join(TOP).join(alias(team, &[])))?;
+        let folder = top.join(TOP).join(alias(team, &[]));
+        make_folder(&folder)?;
+        [top, &top.join(TOP), &folder].into_iter().try_for_each(fs::create_dir_durably)?;
         Self::open(top, team)
     }
 

@@ -163,12 +163,8 @@ fn create_draft(path: &Path) -> io::Result<(File, PathBuf)> {
     }
 }
 
-/// Makes the folders above `path` that are missing, durably.
 fn create_parent(path: &Path) -> io::Result<()> {
-    let missing = path.ancestors().skip(1).take_while(|folder| !fs::exists(folder)).count();
-    let Some(parent) = path.parent().filter(|_| missing > 0) else { return Ok(()) };
-    fs::create_dir_all(parent)?;
-    parent.ancestors().take(missing + 1).try_for_each(fs::sync)
+    path.parent().map_or(Ok(()), fs::create_dir_durably)
 }
 
 fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
