@@ -155,6 +155,7 @@ impl Saves {
             }
         }
 
+        keep_vacant(editor, &source.item)?;
         self.recent.forget_created(&from);
         if target.is_none() && (created.is_some() || vacated.is_some()) {
             self.recent.note_created(Created { path: to.clone(), privacy, at: begun });
@@ -179,8 +180,9 @@ impl Saves {
         }
         let view = editor.view();
         let item = look_up(&view, &path, When::Now)?;
-        let vacating = item.map(|item| vacating(&view, &item, created.as_ref())).transpose()?;
+        let vacating = item.as_ref().map(|it| vacating(&view, it, created.as_ref())).transpose()?;
         let entry = change::rm(editor, remove)?;
+        item.map_or(Ok(()), |item| keep_vacant(editor, &item))?;
         vacating.flatten().into_iter().for_each(|vacated| self.recent.note_vacated(vacated));
         Ok(entry)
     }
@@ -193,6 +195,18 @@ fn look_up(view: &View, path: &RawPath, when: When) -> Result<Option<Item>> {
         // Whatever stands in the way is reported by the change that meets it.
         found => Ok(found.ok()),
     }
+}
+
+/// Keeps the path that `file` has left from passing to another of that name, which had lost a
+/// clash. The program's next write would land there, perhaps among more readers.
+fn keep_vacant(editor: &mut Editor, file: &Item) -> Result<()> {
+    let path = RawPath::from(file.path());
+    let is_other = |item: &Item| !file.is_folder() && item.nodes() != file.nodes();
+    while let Some(other) = look_up(&editor.view(), &path, When::Now)?.filter(is_other) {
+        let folder = editor.view().resolve(path.parent().as_bytes(), When::Now)?;
+        editor.rename_aside(&other, &folder)?;
+    }
+    Ok(())
 }
 
 /// Whether some readers of the folder at `path` are not among `readers`.

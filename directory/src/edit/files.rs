@@ -190,6 +190,13 @@ impl Editor<'_, '_, '_> {
         }
     }
 
+    /// Gives `item` for good the name that it is listed under while it loses a clash of names.
+    pub fn rename_aside(&mut self, item: &Item, parent: &Item) -> Result<()> {
+        let node = item.nodes().first().ok_or_else(|| self.denied("move", item))?;
+        let name = self.view().name_aside(parent, item.name(), *node)?;
+        self.relink(item, parent, &name)
+    }
+
     fn check_free(&self, parent: &Item, name: &[u8]) -> Result<()> {
         let other = self.view().child(parent, check_name(name)?)?;
         other.map_or(Ok(()), |other| Err(Error::Exists(other.shown())))

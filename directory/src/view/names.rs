@@ -118,7 +118,7 @@ impl View<'_> {
                     Spot::File { version, aside: true, .. } => {
                         self.free_name(folder, name, VersionId::of(version).short())?
                     }
-                    _ => self.free_name(folder, name, Hash::of(id.as_bytes()).short())?,
+                    _ => self.name_aside(folder, name, *id)?,
                 };
                 let conflict = !deleted && (has_sides || !plain);
                 let item = Item {
@@ -132,6 +132,11 @@ impl View<'_> {
             }
         }
         Ok(items.into_iter().map(|(item, _)| item).collect())
+    }
+
+    /// What the rnode `id` is listed as while another has its `name`.
+    pub(crate) fn name_aside(&self, folder: &Item, name: &[u8], id: NodeId) -> Result<Vec<u8>> {
+        self.free_name(folder, name, Hash::of(id.as_bytes()).short())
     }
 
     /// `name` with a suffix. A restored folder that is stored again has real files named so.

@@ -67,6 +67,27 @@ fn every_way_to_save_keeps_the_access_the_share_and_the_history() {
 }
 
 #[test]
+fn saving_a_private_file_leaves_an_open_one_of_the_same_name_alone() {
+    let site = Site::new();
+    let [mut ana, mut ben] = site.team(["ana", "ben"]);
+    ana.json("mkdir /team");
+    wait_in_sync([&ana, &ben]);
+    ben.stop();
+    ana.run_with_input("put - /team/plan --acl OWNER", "first").exits(0);
+    ana.stop();
+    ben.start();
+    ben.run_with_input("put - /team/plan", "open").exits(0);
+    ana.visit([&ben]);
+    wait_in_sync([&ana, &ben]);
+    let (server, rows) = (Server::of(&ana), ana.ls("/team"));
+    play(&server, "MOVE plan plan~; PUT plan; DELETE plan~", "secret");
+    assert_eq!((ana.ls("/team"), acl(&ana, "plan")), (rows, "OWNER".into()));
+    assert_eq!(versions(&ana, "plan"), 2);
+    wait_in_sync([&ana, &ben]);
+    assert_eq!(ben.cat(&ben.ls("/team")[0]), b"open");
+}
+
+#[test]
 fn the_files_beside_a_private_one_stay_the_teams() {
     let site = Site::new();
     let ana = site.founder("ana");
