@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Whereabouts;
 use crate::{
-    EntryId, Level, View,
+    EntryId, Level, Version, View,
     db::Tx,
     error::Result,
     log::{Clock, Dot},
@@ -82,6 +82,11 @@ impl Whereabouts {
             _ => {}
         }
         LogPoint(clock)
+    }
+
+    /// Whether `version`, which uses this pack, was written after the pack was first used.
+    pub fn is_reused_by(&self, version: &Version) -> bool {
+        self.uses.as_ref().is_some_and(|uses| version.stamp.lamport.0 > uses.first.lamport)
     }
 }
 

@@ -83,7 +83,7 @@ fn pass(retention: &Retention, lost: &mut Lost, suspects: Option<BTreeSet<PackId
             Some(packs) => packs.into_iter().try_for_each(look)?,
             None => view.each_reused_pack(look)?,
         }
-        needless_copies(retention, view, &copied)
+        needless_copies(retention, view, &copied, lost)
     })?;
     if !needless.is_empty() {
         let remove = |packs| Ok(local.store.reused.remove(&packs)?);
@@ -111,6 +111,7 @@ fn needless_copies(
     retention: &Retention,
     view: &View,
     copied: &BTreeSet<PackId>,
+    lost: &Lost,
 ) -> Result<Vec<PackId>> {
     let (local, mut needless) = (&retention.local, Vec::new());
     if copied.is_empty() {
@@ -122,6 +123,13 @@ fn needless_copies(
         let is_needless = match view.need(pack)? {
             Need::Reclaimable => true,
             Need::Unclaimed => false,
+            // A purge that gave way may have brought back a version from before the copies.
+            _ if lost.get(&pack).is_some_and(|due| *due <= Instant::now()) => {
+                let mut is_reused = false;
+                let note = |version| is_reused |= pack_state.whereabouts.is_reused_by(&version);
+                view.each_version_in(|used| used == pack, note)?;
+                !is_reused
+            }
             _ => !old_packs::awaits_holders(local, view, &team, &witnesses, &pack_state)?,
         };
         needless.extend(is_needless.then_some(pack));
