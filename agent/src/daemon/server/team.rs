@@ -121,7 +121,9 @@ pub(super) fn describe_membership(view: &View) -> Result<Membership> {
             device.id.short()
         ));
     }
-    if view.lacks_user_key() {
+    if view.check_unlocked().is_err() {
+        // It cannot tell which keys it has.
+    } else if view.lacks_user_key() {
         warnings.push(
             "This device lacks your newest key, so it cannot open newer files. Bring it near another of your devices, or run `packmule recover` with another home folder.".into(),
         );
