@@ -78,12 +78,13 @@ fn a_watch_pauses_when_someone_else_moves_or_replaces_its_folder_with_a_more_ope
     wait_for_content(&ana, "/pair/notes/first", "1");
     wait_in_sync([&ana, &ben]);
 
-    ben.json("mv /pair/notes /notes");
+    ben.json("mkdir /open");
+    ben.json("mv /pair/notes /open/notes");
     wait_in_sync([&ana, &ben]);
     site.write("folder/second", "2");
     wait_until_refused(&ana);
-    ana.run("get /notes/second -").exits(1);
-    ben.json("mv /notes /pair/notes");
+    ana.run("get /open/notes/second -").exits(1);
+    ben.json("mv /open/notes /pair/notes");
     wait_for_content(&ana, "/pair/notes/second", "2");
     wait_in_sync([&ana, &ben]);
 
