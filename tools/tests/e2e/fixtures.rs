@@ -226,7 +226,8 @@ fn pack(site: &Site, archive: &Path) {
     let mut zip = ZipWriter::new(File::create_new(archive).unwrap());
     for file in files_under(&top) {
         let name = file.strip_prefix(&top).unwrap();
-        if KEPT.iter().any(|kept| name.starts_with(kept)) && !name.ends_with("ballast") {
+        let is_spare_room = name.iter().any(|part| part == "ballast" || part == "trash");
+        if KEPT.iter().any(|kept| name.starts_with(kept)) && !is_spare_room {
             let options = SimpleFileOptions::default().unix_permissions(0o600);
             zip.start_file(name.to_str().unwrap(), options).unwrap();
             let bytes = fs::read(&file).unwrap();
