@@ -90,6 +90,9 @@ pub(super) struct Model {
     users: BTreeMap<Slot, User>,
     devices: BTreeMap<Slot, Device>,
     writes: BTreeMap<Content, Write>,
+    /// What was given to `send`. A parcel that took no effect is listed under `/shelved`, and can be
+    /// moved into the tree from there.
+    pub(super) parcels: BTreeSet<Content>,
     folders: Folders,
     /// By the hash that `status` shows, which is equal on replicas with the same entries.
     knowledge: BTreeMap<String, Knowledge>,
@@ -147,6 +150,9 @@ impl Model {
         for row in &screen.rows {
             for content in &row.versions {
                 let Some(write) = self.writes.get_mut(content) else {
+                    if self.parcels.contains(content) {
+                        continue;
+                    }
                     let text = format!("{} has a version of {} bytes", row.path, content.0);
                     self.report("K1", "version-that-nobody-wrote", text);
                     continue;

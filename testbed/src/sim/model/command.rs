@@ -4,7 +4,7 @@ use super::{
     Audience, CommandId, Model, Row, Screen,
     keeping::{FolderRemoval, ShortRetention, Want},
     names::{self, Reach},
-    screen::{has_suffix, is_within},
+    screen::is_within,
 };
 use crate::sim::plan::{Content, Slot};
 
@@ -140,14 +140,15 @@ impl Model {
             }
             return;
         };
-        if replaced.is_some() || has_suffix(from) || is_within(from, "/shelved") {
+        // One side of a conflict leaves as a copy, and its version stays in the file's history.
+        if replaced.is_some() || row.is_conflict || is_within(from, "/shelved") {
             let older = replaced.map(|row| row.versions.clone()).unwrap_or_default();
             let kept = command.after.and_then(|after| after.row(to));
             let older = [older, kept.map(|row| row.versions.clone()).unwrap_or_default()].concat();
             self.change(older.iter().copied(), |write| write.is_superseded = true);
             self.change(reach.contents, |write| (write.is_copied, write.is_deleted) = (true, true));
             self.join_files(&[older, vec![content]].concat());
-        } else if command.is_acknowledged && to != from && !row.is_conflict {
+        } else if command.is_acknowledged && to != from {
             let want = Want { device, knew: self.knows(device), moved_from: Some(from.into()) };
             self.change([content], |write| write.want = Some(want.clone()));
         }
@@ -187,7 +188,10 @@ impl Model {
         else {
             return;
         };
-        let Some(row) = after.showing(content) else { return };
+        // An editor's temporary file has the content of the file that it saved.
+        let Some(row) = after.showing(content).filter(|_| before.showing(content).is_none()) else {
+            return;
+        };
         let want = Want { device, knew: self.knows(device), moved_from: None };
         self.change([content], |write| write.want = Some(want.clone()));
         if row.path != path && before.live_row(&row.path).is_some() {

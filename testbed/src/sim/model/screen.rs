@@ -113,11 +113,6 @@ pub(in crate::sim) fn without_suffixes(path: &str) -> String {
     })
 }
 
-/// Whether its name is one that a listing made up.
-pub(super) fn has_suffix(path: &str) -> bool {
-    path.rsplit('/').next().is_some_and(|name| name.contains(SUFFIX))
-}
-
 /// The last name of a folder's path, as its maker typed it.
 pub(super) fn plain_name(path: &str) -> String {
     let name = path.rsplit('/').next().unwrap_or_default();

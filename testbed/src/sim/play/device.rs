@@ -139,6 +139,7 @@ impl Player {
         let (to, ttl) = (self.devices.get(&to)?.user, ttl_s.map(Duration::from_secs));
         let mut parcel = api::Parcel::new("parcel.bin", [self.users[&to].guid.to_string()]);
         parcel.ttl_s = ttl.map(Into::into);
+        self.model.parcels.insert(content);
         let sending = self.call(on, async |client| {
             cut_short(async {
                 let mut file = client.start_parcel(&parcel, Attributes::default()).await?;

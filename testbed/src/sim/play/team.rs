@@ -161,6 +161,11 @@ impl Player {
     /// Whether every device that could admit someone now knows that `user` is out.
     async fn is_known_as_removed(&mut self, user: Slot) -> bool {
         self.restart_crashed().await;
+        for slot in self.slots(|device| device.is_running() && device.user == user) {
+            if !self.status(slot).await.is_ok_and(|status| status.retired) {
+                return false;
+            }
+        }
         for slot in self.slots(|device| device.is_running() && device.user != user) {
             let (all, current) = (self.members(slot, true).await, self.members(slot, false).await);
             if !all
