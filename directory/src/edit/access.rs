@@ -32,16 +32,20 @@ impl Editor<'_, '_, '_> {
     }
 
     /// Gives each of `users` at least `right` for `item`, which goes on following its folder for
-    /// everyone else. At [`Level::FIRST`] it gets an ACL of its own instead, with a copy of those rights.
+    /// everyone else. It gets an ACL of its own instead, with a copy of those rights, where the team
+    /// or a device of one of `users` is at [`Level::FIRST`], which knows no other way.
     pub fn share(&mut self, item: &Item, users: &[UserId], right: Right) -> Result<()> {
         let acl = self.view().acl(item)?.0;
         let lacking = Vec::from_iter(users.iter().filter(|user| acl.right(**user) < Some(right)));
         let mut grants = acl.grants.clone();
         lacking.iter().for_each(|user| grants.add(**user, right));
         check_size(&grants)?;
+        let view = self.view();
+        let mut behind = view.behind_level()?.into_iter().filter_map(|id| view.roster().device(id));
+        let is_for_old_device = behind.any(|device| lacking.contains(&&device.user));
         if lacking.is_empty() {
             return Ok(());
-        } else if self.view().level() == Level::FIRST || item.nodes().is_empty() {
+        } else if view.level() == Level::FIRST || is_for_old_device || item.nodes().is_empty() {
             return self.set_acl(item, Some(&grants));
         }
         for &node in item.nodes() {

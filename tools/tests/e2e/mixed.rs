@@ -269,9 +269,9 @@ fn a_home_is_upgraded_in_place_with_work_under_way() {
 fn a_holder_on_the_release_gives_no_proof_and_checks_its_own_disk_instead() {
     use crate::holders::{check_of, fragments, spread};
     let site = Site::new();
-    let team = team(&site, ["new", "old", "new2", "new3"]);
+    let team = team(&site, ["old", "new", "new2", "new3"]);
     spread(&team);
-    let [new, old, new2, _] = &team;
+    let [old, new, new2, _] = &team;
     let heads = new.status().log.heads;
     let report = new.run("verify --holders --json").exits(3).json();
     assert_eq!(check_of(&report, "old")["why"], "older_release");
