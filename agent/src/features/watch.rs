@@ -244,7 +244,8 @@ fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
         let is_there = view.resolve(settings.path.as_bytes(), When::Now).is_ok();
         let acl = if is_there { &new.acl } else { &settings.acl };
         let own = top::follow(&view, &settings)?;
-        change::mkdir(editor, &settings.path, acl.as_deref())?;
+        let make = if known.is_some() { change::mkdir_accepting } else { change::mkdir };
+        make(editor, &settings.path, acl.as_deref())?;
         // A new ACL can change which of two folders has the name, so the path is the second choice.
         let top = own.map_or_else(|| editor.make_folders(settings.path.as_bytes()), Ok)?;
         settings.anchor = Some(Anchor::of(&editor.view(), &top, settings.anchor.as_ref())?);

@@ -20,9 +20,21 @@ pub(crate) fn absolute(view: &View, path: &RawPath) -> Result<RawPath> {
 }
 
 pub(crate) fn mkdir(editor: &mut Editor, path: &RawPath, acl: Option<&str>) -> Result<Entry> {
+    // An ACL, even `INHERIT`, is the user's choice of readers.
+    if acl.is_none() {
+        check_destination(&editor.view(), &absolute(&editor.view(), path)?)?;
+    }
+    mkdir_accepting(editor, path, acl)
+}
+
+/// As [`mkdir`], for a user who accepts the readers of this folder, though of none above it.
+pub(crate) fn mkdir_accepting(
+    editor: &mut Editor,
+    path: &RawPath,
+    acl: Option<&str>,
+) -> Result<Entry> {
     let (path, grants) = (absolute(&editor.view(), path)?, access::parse(&editor.view(), acl)?);
-    // An ACL, even `INHERIT`, is the user's choice of readers for this folder, and for none above.
-    check_destination(&editor.view(), &if acl.is_some() { path.parent() } else { path.clone() })?;
+    check_destination(&editor.view(), &path.parent())?;
     let mut folder = editor.make_folders(path.parent().as_bytes())?;
     if !path.name().is_empty() {
         folder = editor.make_folder(&folder, path.name(), grants.as_ref())?;

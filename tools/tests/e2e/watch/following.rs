@@ -70,7 +70,7 @@ fn a_watch_follows_its_folder_and_its_own_users_changes_of_access() {
 #[test]
 fn a_watch_pauses_when_someone_else_moves_or_replaces_its_folder_with_a_more_open_one() {
     let site = Site::new();
-    let [ana, ben] = site.team(["ana", "ben"]);
+    let [mut ana, ben] = site.team(["ana", "ben"]);
     site.write("folder/first", "1");
     ben.json("mkdir /pair --acl ana:rw");
     wait_in_sync([&ana, &ben]);
@@ -88,8 +88,12 @@ fn a_watch_pauses_when_someone_else_moves_or_replaces_its_folder_with_a_more_ope
     wait_for_content(&ana, "/pair/notes/second", "2");
     wait_in_sync([&ana, &ben]);
 
-    ben.json("setfacl /pair WORLD:rw");
+    // If it heard of the removal alone, it would make its folder again.
+    ana.stop();
+    ben.json("mkdir /other --acl WORLD:rw");
     ben.json("rm -r /pair/notes");
+    ben.json("mv /other /pair/notes");
+    ana.start();
     wait_in_sync([&ana, &ben]);
     site.write("folder/third", "3");
     wait_until_refused(&ana);
