@@ -171,6 +171,12 @@ impl Saves {
     /// As [`change::rm`].
     pub(crate) fn rm(&mut self, editor: &mut Editor, remove: &Remove) -> Result<Entry> {
         let path = change::absolute(&editor.view(), &remove.path)?;
+        // Deleting there is for good, and an editor that does so to save cannot write the file again.
+        if path.names().next() == Some(b"shelved") {
+            let why =
+                format!("{path} has no history; move it out, or delete it with `packmule rm`");
+            return Err(Error::new(ErrorKind::Denied, why));
+        }
         let created = self.recent.created(&path);
         self.recent.forget_created(&path);
         if let Some(vacated) = self.recent.replaced(&path)
@@ -268,7 +274,13 @@ fn is_surely_saved(vacated: &Vacated) -> bool {
 fn departed(view: &View, vacated: &Vacated) -> Result<Option<Found>> {
     let item = match &vacated.aside {
         Some(aside) => look_up(view, aside, When::Now)?,
-        None => look_up(view, &vacated.path, When::WithDeleted)?.filter(Item::is_deleted),
+        // Another deleted file may be listed under that name.
+        None => match look_up(view, &vacated.path.parent(), When::WithDeleted)? {
+            Some(folder) if look_up(view, &vacated.path, When::Now)?.is_none() => {
+                view.rows_of(&folder, vacated.node)?.into_iter().next().filter(Item::is_deleted)
+            }
+            _ => None,
+        },
     };
     let found = item.filter(|item| item.nodes() == [vacated.node]).map(|it| Found::new(view, it));
     Ok(found.transpose()?.filter(|found| found.description.is_ok()))
