@@ -141,11 +141,13 @@ impl View<'_> {
 
     /// `name` with a suffix. A restored folder that is stored again has real files named so.
     pub(super) fn free_name(&self, folder: &Item, name: &[u8], mut id: String) -> Result<Vec<u8>> {
+        // Deleted ones count too, so that a row has one name with `--deleted` and without.
+        let whole = Item { when: When::WithDeleted, ..folder.clone() };
         loop {
             let name = with_suffix(name, &id);
             if id.len() > 32
                 || matches!(folder.when, When::At(_))
-                || self.tagged(folder, &name)?.is_empty()
+                || self.tagged(&whole, &name)?.is_empty()
             {
                 return Ok(name);
             }
