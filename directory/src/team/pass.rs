@@ -106,6 +106,12 @@ impl View<'_> {
         }
         let is_out =
             roster.cuts.iter().any(|cut| cut.hits(bearer)) || roster.lapsed.contains(&user);
+        // Whoever it admitted would store their files in what is no longer the team.
+        if !is_out && roster.why_out().is_some() {
+            return Verdict::Refused(
+                "the device that it met is out of the team, and admits nobody",
+            );
+        }
         let doubtful = Vouched::by(&pass, roster, team, true);
         if !is_out && self.level() > Level::FIRST && doubtful.is_in(bearer) {
             return Verdict::Applicant(user, Applicant(Applications::Doubtful(doubtful.unknown)));
