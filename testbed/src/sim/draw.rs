@@ -51,6 +51,8 @@ struct Draw {
     files: &'static [&'static str],
     sizes: BTreeSet<u64>,
     large_percent: u32,
+    /// How often a command is about what one of the last was, as when a team works on one thing.
+    focus_percent: u32,
     /// The devices that have a watch, and those that have a copy of their home.
     watching: Vec<Slot>,
     copied: Vec<Slot>,
@@ -68,8 +70,9 @@ pub(super) fn plan(seed: u64) -> Plan {
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
     let (fault_percent, sync_percent) =
-        (draw.pick(&[10, 40, 70, 80, 85]), draw.pick(&[20, 50, 80]));
-    let split_percent = draw.pick(&[0, 12, 25, 25, 35]);
+        (draw.pick(&[10, 70, 80, 85, 90]), draw.pick(&[20, 50, 80]));
+    let (split_percent, most_at_once) = (draw.pick(&[0, 20, 40, 70]), draw.pick(&[1, 2, 4]));
+    let race_percent = draw.pick(&[0, 15, 50]);
     draw.found_team();
     draw.furnish();
     for _ in 0..draw.rng.random_range(20..70) {
@@ -78,13 +81,19 @@ pub(super) fn plan(seed: u64) -> Plan {
         }
         // Faults come in runs, so that a device may be hit again while it recovers.
         while draw.chance(fault_percent) && draw.one_of(&faults) {}
-        draw.one_of(&operations);
+        if draw.chance(race_percent) {
+            draw.race(&operations);
+        } else {
+            (0..draw.rng.random_range(1..=most_at_once)).for_each(|_| _ = draw.one_of(&operations));
+        }
         if !draw.is_split && draw.chance(sync_percent) {
             draw.steps.push(Step::Sync);
         }
         // Repair, scrubbing, sweeps and most timeouts take minutes to come round.
         if draw.chance(3) {
-            let minutes: u64 = draw.pick(&[1, 3, 11, 11, 65]);
+            // What an idle minute costs grows with the square of the team.
+            let longest = [65, 65, 65, 65, 11, 11, 3, 3].get(draw.devices.len()).unwrap_or(&1);
+            let minutes: u64 = draw.pick(&[1, 3, 11, 11, 65]).min(*longest);
             draw.steps.push(Step::Wait { ms: minutes * 60_000 });
         }
     }
@@ -99,6 +108,7 @@ impl Draw {
             folders: groups[..rng.random_range(1..=2)].concat(),
             files: &FILES[..rng.random_range(1..=3)],
             large_percent: [0, 0, 0, 5, 30][rng.random_range(0..5)],
+            focus_percent: [0, 40, 70][rng.random_range(0..3)],
             rng,
             steps: Vec::new(),
             devices: vec![Planned { user: 0, role: Role::Admin, token: None, is_gone: false }],
@@ -198,6 +208,28 @@ impl Draw {
             self.steps.extend([Step::Sync, Step::Network(NetworkChange::Split { far })]);
         }
         self.is_split = !self.is_split;
+    }
+
+    /// The last writer and another, who cannot reach each other, go on working on the same thing.
+    fn race(&mut self, operations: &[(u32, Generator)]) {
+        let last = self.steps.iter().rev().find_map(|step| match step {
+            Step::Tree(on, _) => Some(*on),
+            _ => None,
+        });
+        let one = last.unwrap_or(0);
+        let other = self.device_where(|slot, it| slot != one && it.role.uses_files()).unwrap_or(0);
+        let meet = [Step::Network(NetworkChange::Heal), Step::Sync];
+        self.steps.extend(meet.clone());
+        self.steps.push(Step::Network(NetworkChange::Split { far: vec![other] }));
+        let usual_focus = std::mem::replace(&mut self.focus_percent, 100);
+        let mut turns = [one, one, other, other];
+        turns.shuffle(&mut self.rng);
+        for on in turns.into_iter().skip(self.rng.random_range(0..2)) {
+            self.next_on = Some(on);
+            self.one_of(operations);
+        }
+        (self.focus_percent, self.is_split) = (usual_focus, false);
+        self.steps.extend(meet);
     }
 
     /// A device that fits. One that was taken out goes on being used now and then.

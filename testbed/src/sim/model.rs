@@ -30,7 +30,7 @@ pub(super) use self::{
     command::{Action, Command},
     keeping::{Ending, LossCause},
     membership::{Roll, Subject},
-    screen::{Access, Audience, Row, Screen, is_within, without_suffixes},
+    screen::{Access, Audience, Row, Screen, is_within, parent, without_suffixes},
 };
 use super::plan::{Content, Slot};
 
@@ -144,7 +144,8 @@ impl Model {
         }
     }
 
-    /// Takes in a listing, and checks that its user may see all that is in it.
+    /// Takes in a listing, and checks that its user may see all that is in it, and that nothing
+    /// in it has gone without cause.
     pub(super) fn see(&mut self, device: Slot, screen: &Screen) {
         self.see_heads(device, &screen.heads);
         for row in &screen.rows {
@@ -165,6 +166,7 @@ impl Model {
             self.join_files(&row.versions);
         }
         self.check_reader(device, screen);
+        self.check_standing(device, screen);
     }
 
     fn join_files(&mut self, versions: &[Content]) {

@@ -295,6 +295,8 @@ pub(super) enum Place {
     Path(String),
     /// A row of this class, counted round, or with a `name` what is called so in that folder.
     Row { class: RowClass, nth: usize, name: Option<String> },
+    /// What one of the last commands named, on any device, or a folder this far `up` from it.
+    Recent { back: usize, up: usize },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -94,7 +94,11 @@ struct Player {
     users: BTreeMap<Slot, User>,
     tokens: BTreeMap<usize, Token>,
     parcels: Vec<Parcel>,
+    /// What the commands that changed the tree named, oldest first.
+    recent_paths: Vec<String>,
     links: Links,
+    /// Whether the network has changed since all users last looked at their files.
+    may_have_merged: bool,
     stick: Volume,
     has_passphrases: bool,
     outcome: Outcome,
@@ -156,7 +160,9 @@ impl Player {
             users: BTreeMap::new(),
             tokens: BTreeMap::new(),
             parcels: Vec::new(),
+            recent_paths: Vec::new(),
             links: Links::default(),
+            may_have_merged: false,
             stick: Volume::new("vfat", 1 << 30),
             has_passphrases: false,
             outcome: Outcome::default(),
@@ -175,6 +181,7 @@ impl Player {
             Step::Sync => {
                 self.tell("devices that can reach each other catch up".into());
                 self.sync().await;
+                self.look_after_merge().await;
             }
             Step::Wait { ms } => self.wait(Duration::from_millis(*ms)).await,
         }

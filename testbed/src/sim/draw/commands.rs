@@ -9,7 +9,7 @@ use crate::sim::plan::{
 };
 
 pub(super) const GROUPS: &[Group] = &[
-    Group { percent: 100, generators: &[(11, Draw::put), (1, Draw::stat), (1, Draw::get)] },
+    Group { percent: 100, generators: &[(9, Draw::put), (1, Draw::stat), (1, Draw::get)] },
     Group { percent: 35, generators: &[(4, Draw::put_folder)] },
     Group { percent: 20, generators: &[(5, Draw::save)] },
     Group { percent: 50, generators: &[(5, Draw::mkdir)] },
@@ -90,13 +90,19 @@ impl Draw {
         }
     }
 
+    fn recent(&mut self, ups: &[usize]) -> Option<Place> {
+        let (back, up) = (self.pick(&[0, 0, 0, 1, 1, 2]), self.pick(ups));
+        self.chance(self.focus_percent).then_some(Place::Recent { back, up })
+    }
+
     fn file(&mut self) -> Place {
         let class = self.pick(&[RowClass::File, RowClass::File, RowClass::Conflict]);
-        self.row(class)
+        self.recent(&[0]).unwrap_or_else(|| self.row(class))
     }
 
     fn folder(&mut self) -> Place {
-        if self.chance(70) { self.row(RowClass::Folder) } else { self.new_folder() }
+        let other = if self.chance(70) { self.row(RowClass::Folder) } else { self.new_folder() };
+        self.recent(&[1, 1, 2]).unwrap_or(other)
     }
 
     fn file_or_folder(&mut self) -> Place {

@@ -5,10 +5,13 @@ use std::{
     time::Duration,
 };
 
-use super::{CommandId, Knowledge, Model, Row, Write, describe, names::Reach};
+use super::{CommandId, Knowledge, Model, Row, Screen, Write, describe, names::Reach};
 use crate::sim::plan::{Content, Slot};
 
 const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
+
+/// The rule, the kind and the reason.
+type Objection = (&'static str, &'static str, String);
 
 /// A device has lost data that it had synced.
 pub(super) struct Loss {
@@ -115,12 +118,35 @@ impl Model {
     }
 
     pub(in crate::sim) fn judge(&mut self, ending: &Ending) {
+        self.judge_each(|model, content, write| match ending.found.get(&content) {
+            Some(found) => model.judge_found(content, write, found, ending),
+            None => model.judge_missing(content, write, ending),
+        });
+    }
+
+    /// K2 holds at every moment, on a device that knows of whatever showed a file to be wanted.
+    pub(super) fn check_standing(&mut self, device: Slot, screen: &Screen) {
+        let ending = Ending { users: self.users.keys().copied().collect(), ..Ending::default() };
+        let knows = self.knows(device);
+        self.judge_each(|model, content, write| {
+            let want = write.want.as_ref();
+            if screen.showing(content).is_some()
+                || want.is_some_and(|want| !knows.is_superset(&want.knew))
+            {
+                None
+            } else if screen.keeping(content).is_some() {
+                model.judge_found(content, write, &Found::default(), &ending)
+            } else {
+                want.filter(|want| want.device == device && write.is_purged)?;
+                model.judge_missing(content, write, &ending)
+            }
+        });
+    }
+
+    fn judge_each(&mut self, judge: impl Fn(&Self, Content, &Write) -> Option<Objection>) {
         let violations: Vec<_> = (self.writes.iter())
             .filter_map(|(content, write)| {
-                let (rule, kind, what) = match ending.found.get(content) {
-                    Some(found) => self.judge_found(*content, write, found, ending),
-                    None => self.judge_missing(*content, write, ending),
-                }?;
+                let (rule, kind, what) = judge(self, *content, write)?;
                 Some((rule, kind, format!("{}: {what}", describe(*content, write))))
             })
             .collect();
@@ -133,7 +159,7 @@ impl Model {
         write: &Write,
         found: &Found,
         ending: &Ending,
-    ) -> Option<(&'static str, &'static str, String)> {
+    ) -> Option<Objection> {
         let is_owed = self.is_owed(content, write, ending);
         if let Some(trouble) = &found.trouble {
             let has = |cause| self.losses.iter().any(|loss| loss.cause == cause);
@@ -172,12 +198,7 @@ impl Model {
         Some(("K2", kind, text.into()))
     }
 
-    fn judge_missing(
-        &self,
-        content: Content,
-        write: &Write,
-        ending: &Ending,
-    ) -> Option<(&'static str, &'static str, String)> {
+    fn judge_missing(&self, content: Content, write: &Write, ending: &Ending) -> Option<Objection> {
         if !self.is_owed(content, write, ending) {
             return None;
         }
@@ -248,6 +269,8 @@ impl Model {
         write.deleted_on.is_some_and(|device| self.has_authority(device))
             && self.exclusions.is_empty()
             && !write.is_superseded
+            // A delete gives way to an edit that it had not seen.
+            && self.versions_of(write).all(|(_, version)| version.is_deleted)
             && !reaches.into_iter().any(|reach| self.reaches(reach, write))
     }
 }

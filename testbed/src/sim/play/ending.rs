@@ -273,7 +273,7 @@ impl Player {
     /// K4: a device that was told that it is out takes no writes.
     async fn check_told(&mut self, on: Slot) -> Option<()> {
         let status = self.status(on).await.ok()?;
-        status.refusal.filter(|why| why.contains("removed"))?;
+        status.refusal.filter(|why| why.contains("this device away: it was removed"))?;
         let answer = self.call(on, async |client| client.mkdir("after-the-end", None).await).await;
         self.tell_command(on, "mkdir after-the-end", &answer);
         if answer.is_ok() {

@@ -49,6 +49,7 @@ impl Links {
 impl Player {
     pub(super) async fn change_network(&mut self, change: &NetworkChange) {
         let (old, slots) = (self.links.clone(), self.slots(|_| true));
+        self.may_have_merged = true;
         let (kind, line) = match change {
             NetworkChange::Heal => return self.heal(),
             NetworkChange::Split { far } => {

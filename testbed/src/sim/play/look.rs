@@ -1,5 +1,7 @@
 //! Reading what a device shows its user, and picking paths from it.
 
+use std::collections::BTreeMap;
+
 use packmule_agent::{
     Client,
     api::{self, ErrorKind, Kind, Member, Select},
@@ -7,7 +9,7 @@ use packmule_agent::{
 
 use super::{Answer, Player, unanswered};
 use crate::sim::{
-    model::{Access, Audience, Row, Screen, is_within, without_suffixes},
+    model::{Access, Audience, Row, Screen, is_within, parent, without_suffixes},
     plan::{Content, Place, RowClass, Slot},
 };
 
@@ -49,6 +51,20 @@ impl Player {
             self.model.report("K1", kind, format!("d{on} cannot list its files: {error}"));
         }
         None
+    }
+
+    /// Has each user look at what a merge has made, before later commands cover it up.
+    pub(super) async fn look_after_merge(&mut self) {
+        if !std::mem::take(&mut self.may_have_merged) {
+            return;
+        }
+        let slots = self.slots(|it| it.is_running() && self.users[&it.user].role.uses_files());
+        let readers: BTreeMap<_, _> = slots.iter().map(|on| (self.devices[on].user, *on)).collect();
+        for on in readers.into_values() {
+            if let Some(screen) = self.look(on).await {
+                self.model.see(self.devices[&on].original, &screen);
+            }
+        }
     }
 
     async fn list(&self, client: &Client) -> Answer<Screen> {
@@ -106,7 +122,7 @@ fn is_built_in(path: &str) -> bool {
 }
 
 /// The absolute path of `place`, which from now on names that path whatever else is listed.
-pub(super) fn resolve(place: &mut Place, screen: &Screen) -> Option<String> {
+pub(super) fn resolve(place: &mut Place, screen: &Screen, recent: &[String]) -> Option<String> {
     let path = match place {
         Place::Path(path) if path.is_empty() => screen.home.clone(),
         Place::Path(path) if !path.starts_with('/') => format!("{}/{path}", screen.home),
@@ -115,6 +131,15 @@ pub(super) fn resolve(place: &mut Place, screen: &Screen) -> Option<String> {
             let path = &pick(screen, *class, *nth)?.path;
             let path = name.as_ref().map_or(path.clone(), |name| format!("{path}/{name}"));
             without_suffixes(&path)
+        }
+        Place::Recent { back, up } => {
+            let path = recent.iter().rev().filter(|it| screen.live_row(it).is_some()).nth(*back)?;
+            // With no step up it is a file, and otherwise the first step leads to a folder.
+            let is_folder = screen.row(path).is_some_and(|row| row.content.is_none());
+            match up.checked_sub(usize::from(is_folder)) {
+                Some(up) => without_suffixes((0..up).fold(&**path, |path, _| parent(path))),
+                None => without_suffixes(&screen.files(path).next()?.0.path),
+            }
         }
     };
     *place = Place::Path(path.clone());

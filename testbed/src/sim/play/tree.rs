@@ -69,7 +69,8 @@ impl Player {
     ) -> Option<(String, Screen)> {
         let (before, device) = (self.look(on).await?, self.devices[&on].original);
         self.model.see(device, &before);
-        let paths = command.places().into_iter().map(|place| resolve(place, &before));
+        let recent = &self.recent_paths;
+        let paths = command.places().into_iter().map(|place| resolve(place, &before, recent));
         let paths: Vec<_> = paths.collect::<Option<_>>()?;
         let Some(ran) = self.run(on, command, &paths, &before).await else {
             return Some((paths[0].clone(), before));
@@ -78,6 +79,10 @@ impl Player {
         self.tell_command(on, &arguments, &answer);
         if is_refused(&answer) {
             return None;
+        }
+        self.recent_paths.push(paths[0].clone());
+        if let Action::Mv { to } = &action {
+            self.recent_paths.push(to.clone());
         }
         let is_acknowledged = answer.is_ok();
         let after = if is_acknowledged { self.look(on).await } else { None };
@@ -300,7 +305,7 @@ impl Player {
         for (row, content) in
             before.files(path).filter(|(row, _)| !is_within(&row.path, "/shelved"))
         {
-            let local = format!("{LOCAL}{}", &row.path[path.len()..]);
+            let local = format!("{LOCAL}{}", &row.path[path.trim_end_matches('/').len()..]);
             let is_steady = after
                 .live_row(&row.path)
                 .is_some_and(|now| now.versions == row.versions && now.content == row.content);
