@@ -157,6 +157,7 @@ impl Model {
     fn record_rm(&mut self, command: &Command, recursive: bool, purge: bool) {
         let Command { path, before, device, is_acknowledged, .. } = *command;
         let purge = purge || is_within(path, "/shelved");
+        let knows = self.knows(device);
         let other_rows: Vec<_> =
             before.files("/").filter(|(row, _)| !is_within(&row.path, path)).collect();
         for row in before.within(path) {
@@ -164,7 +165,9 @@ impl Model {
             let named = row.versions.iter().filter(|it| is_named(it) || Some(**it) == row.content);
             self.change(named.copied(), |write| {
                 (write.is_deleted, write.is_purged) = (true, write.is_purged || purge);
-                write.want.take_if(|want| !want.was_missed_by(row));
+                write
+                    .want
+                    .take_if(|want| knows.is_superset(&want.knew) || !want.was_missed_by(row));
             });
             let is_plain = is_acknowledged && !row.is_deleted && !row.is_conflict;
             self.change(row.content.filter(|_| is_plain), |write| write.deleted_on = Some(device));

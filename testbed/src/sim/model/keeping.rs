@@ -54,7 +54,10 @@ pub(super) struct Want {
 impl Want {
     /// Whether someone who is shown `row` cannot have heard of it.
     pub(super) fn was_missed_by(&self, row: &Row) -> bool {
-        self.moved_from.as_ref().map_or(row.is_deleted, |from| row.path == *from)
+        // A clash of names can give a file that was moved its old path again.
+        self.moved_from
+            .as_ref()
+            .map_or(row.is_deleted, |from| row.path == *from && !row.is_conflict)
     }
 }
 
