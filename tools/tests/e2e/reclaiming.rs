@@ -207,19 +207,6 @@ fn a_file_larger_than_the_quota_streams_to_peers_and_a_refused_one_leaves_nothin
 }
 
 #[test]
-fn a_put_that_no_device_has_room_for_is_refused_within_a_minute() {
-    let site = Site::new();
-    let [ana, _ben] = site.team_with(["ana", "ben"], |device| {
-        let quota = if device.name == "ana" { "18MiB" } else { "4MiB" };
-        device.flags = vec!["--quota".into(), quota.into()];
-    });
-    site.write("large", noise(1, 30 * MIB));
-    let began = Instant::now();
-    ana.run("put large").exits(1).says("--quota");
-    assert!(began.elapsed() < Duration::from_secs(60));
-}
-
-#[test]
 #[ignore = "needs user namespaces"]
 fn a_full_disk_refuses_writes_and_can_still_be_emptied() {
     let site = Site::new();

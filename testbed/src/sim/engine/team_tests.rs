@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use packmule_agent::{
     Client, Config,
-    api::{Invite, Put, State},
+    api::{ErrorKind, Invite, Put, State},
     setup::{self, Names},
 };
 use packmule_env::{fs, random};
@@ -23,7 +23,10 @@ fn link(bits: u64) -> Shape {
 }
 
 async fn start(machine: &Machine) -> AgentProcess {
-    let mut config = Config::default();
+    start_with(machine, Config::default()).await
+}
+
+async fn start_with(machine: &Machine, mut config: Config) -> AgentProcess {
     config.peers =
         NAMES.into_iter().filter(|name| *name != machine.name()).map(Into::into).collect();
     machine.start_agent(HOME, config).await.unwrap()
@@ -100,4 +103,30 @@ fn a_file_outlives_a_kill_a_suspension_and_the_loss_of_its_writer() {
     };
     let findings = simulate(1, play).unwrap();
     assert!(findings.is_empty(), "{findings:?}");
+}
+
+#[test]
+fn a_put_that_no_device_has_room_for_is_refused_within_a_minute() {
+    let play = async |world: World| {
+        let (machines, old) = team(&world).await;
+        let mut agents = Vec::new();
+        for ((machine, agent), mib) in machines.iter().zip(old).zip([18, 4, 4]) {
+            agent.stop().await;
+            let mut config = Config::default();
+            config.quota = Some(mib << 20);
+            agents.push(start_with(machine, config).await);
+        }
+        sleep(Duration::from_secs(30)).await;
+        let (mut content, began) = (vec![0; 30 << 20], world.elapsed());
+        let store = async {
+            random::fill(&mut content);
+            fs::write("/source", &content).unwrap();
+            let stored = Client::new(HOME).put("/source", "/large").await?;
+            stored.failed.first.first().map_or(Ok(()), |problem| Err(problem.error.clone()))
+        };
+        (machines[0].run(store).await.unwrap().unwrap_err(), world.elapsed() - began)
+    };
+    let (error, took) = simulate(1, play).unwrap();
+    assert!(error.kind == ErrorKind::Full && error.message.contains("--quota"), "{error}");
+    assert!(took < Duration::from_secs(60), "{took:?}");
 }
