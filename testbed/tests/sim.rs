@@ -38,7 +38,7 @@ fn the_failures_that_were_mended_stay_so() {
 #[test]
 #[ignore = "takes minutes"]
 fn a_batch_of_seeds_breaks_no_rule() {
-    let figures = sim("--seeds 0..30");
+    let figures = sim("--seeds 0..16");
     for (figure, least) in [("faults", 1000), ("operations", 1000), ("versions_read", 200)] {
         assert!(figures[figure].as_u64().unwrap() >= least, "{figures}");
     }

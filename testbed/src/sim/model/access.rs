@@ -7,7 +7,7 @@
 use super::{
     Action, Audience, Command, CommandId, Knowledge, Model, Screen, Write, describe,
     names::{self, Reach},
-    screen::{parent, plain_name},
+    screen::{is_within, parent, plain_name},
 };
 use crate::sim::plan::{Content, Slot};
 
@@ -204,7 +204,9 @@ impl Model {
     pub(super) fn check_reader(&mut self, device: Slot, screen: &Screen) {
         // A device that is behind rightly shows what has since been taken from its user.
         let (reader, knows) = (self.user_of(device), self.knows(device));
-        let listed = screen.rows.iter().flat_map(|row| &row.versions);
+        // The shelf has only the user's own writes, such as a chmod of what they could read then.
+        let rows = screen.rows.iter().filter(|row| !is_within(&row.path, "/shelved"));
+        let listed = rows.flat_map(|row| &row.versions);
         for content in listed {
             let Some(write) = self.writes.get(content) else { continue };
             let broken = write.limits.iter().filter(|limit| {
