@@ -4,13 +4,13 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use packmule_bundle::{Hash, SigningKey};
 use packmule_env::{
     net::{self, UdpSocket},
-    time::timeout,
+    time::{self, timeout},
 };
 use quinn::crypto::{CryptoError, HmacKey};
 
@@ -71,6 +71,7 @@ impl Endpoint {
             .map_err(|error| Error::failed(format!("cannot set up TLS: {error}")))?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
         server.max_incoming(256).incoming_buffer_size(64 << 10).incoming_buffer_size_total(4 << 20);
+        server.time_source(Arc::new(WallClock));
         let client = quinn::ClientConfig::new(Arc::new(client));
         // With keys that outlive the process, a restarted agent can tell its peers at once that
         // their old connections are dead.
@@ -149,6 +150,15 @@ fn transport(peer: SocketAddr, congestion: Congestion) -> quinn::TransportConfig
         .send_fairness(false)
         .congestion_controller_factory(OutageRecovery::wrap(congestion::factory(congestion)));
     transport
+}
+
+/// The clock that dates quinn's tokens, which would otherwise read the system's past `env`.
+struct WallClock;
+
+impl quinn::TimeSource for WallClock {
+    fn now(&self) -> SystemTime {
+        time::wall()
+    }
 }
 
 struct ResetKey(Hash);
