@@ -74,6 +74,14 @@ impl Grants {
         });
         Self { world: merge(self.world, from.world, to.world), users: users.collect() }
     }
+
+    /// These rights, as far as `limit` gives them too.
+    pub(crate) fn within(&self, limit: &Self) -> Self {
+        let most = |user| limit.users.get(user).copied().max(limit.world);
+        let users =
+            self.users.iter().filter_map(|(user, right)| Some((*user, most(user)?.min(*right))));
+        Self { world: self.world.min(limit.world), users: users.collect() }
+    }
 }
 
 /// The access rules in force for an rnode.

@@ -28,13 +28,18 @@ impl Applier<'_, '_> {
         if !fits || !(self.controls(id)? || to.is_some() && self.lost_control_meanwhile(id)?) {
             return Ok(false);
         }
-        let now = self.rules().acl(id)?.grants;
+        let mut now = self.rules().acl(id)?.grants;
         self.note_reliance_on_folder(node);
         let own = |grants: &Grants| Acl { owner: Some(self.user()), grants: grants.clone() };
-        node.shares.clear();
+        let is_contested = now != *from && self.journal.context.level > Level::FIRST;
+        let shares = std::mem::take(&mut node.shares);
+        if is_contested && node.acl.is_none() {
+            // What was given for its folder meanwhile is not meant for an rnode with its own ACL.
+            now = now.within(from);
+            shares.into_iter().for_each(|(user, right)| now.add(user, right));
+        }
         node.acl = to.map(|to| {
             let merged = own(&now.merged(from, to));
-            let is_contested = now != *from && self.journal.context.level > Level::FIRST;
             if is_contested { merged.narrowed_like(&own(from), &own(to)) } else { merged }
         });
         Ok(true)
