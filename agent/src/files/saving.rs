@@ -291,7 +291,15 @@ fn put_back(editor: &mut Editor, vacated: &Vacated) -> Result<bool> {
     let view = editor.view();
     let folder = look_up(&view, &vacated.path.parent(), When::Now)?;
     let (Some(old), Some(folder)) = (departed(&view, vacated)?, folder) else { return Ok(false) };
-    let Some(aside) = &vacated.aside else { return Ok(editor.restore(&old.item)? > 0) };
+    let Some(aside) = &vacated.aside else {
+        let is_back = editor.restore(&old.item)? > 0;
+        // It comes back under the name that it was listed with, which may have had a suffix.
+        let back = look_up(&editor.view(), &old.path(), When::Now)?;
+        if let Some(back) = back.filter(|_| old.path() != vacated.path) {
+            editor.rename(&back, &folder, vacated.path.name())?;
+        }
+        return Ok(is_back);
+    };
     let is_private = shuts_out(&view, &Readers::of(&view, &old.item)?, &aside.parent())?;
     editor.rename(&old.item, &folder, vacated.path.name())?;
     write_copy(editor, &old, aside, is_private)?;
