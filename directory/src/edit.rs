@@ -2,6 +2,7 @@
 //! and takes effect at once, so later ones in the same edit see it.
 
 mod access;
+mod contested;
 mod files;
 mod history;
 mod keys;
@@ -76,9 +77,10 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     }
 
     /// Does what the team needs of this device after news: follows the format level, hands out
-    /// keys, and shows that it has seen packs released.
+    /// keys, undeletes what a first-level delete should have left, and shows that it has seen packs released.
     pub(crate) fn tend(&mut self) -> Result<()> {
         self.keep_up_with_level()?;
+        self.undelete_contested()?;
         self.witness()?;
         if !self.writer.state.identity.is_locked() {
             self.tend_user_key()?;

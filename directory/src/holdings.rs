@@ -16,8 +16,8 @@ use crate::{
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, DISPUTES, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SETTLED, SUPPORTED,
-        TEAM_ENTRIES, UPLOADED, USAGE, USES,
+        DELIVERED, DISPUTES, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SEEN_AT_UPGRADE, SETTLED,
+        SUPPORTED, TEAM_ENTRIES, UPLOADED, USAGE, USES,
     },
 };
 
@@ -137,7 +137,12 @@ impl Record {
                 tx.put_max(&DISPUTES, &(*fragment, *holder, device), &stamp.lamport)
             }
             Self::Unproven(..) => Ok(()),
-            Self::Supports(level) => tx.put_max(&SUPPORTED, &device, level),
+            Self::Supports(level) => {
+                if tx.rows().get(&SEEN_AT_UPGRADE, &device)?.is_none() {
+                    tx.put(&SEEN_AT_UPGRADE, &device, &context.clock)?;
+                }
+                tx.put_max(&SUPPORTED, &device, level)
+            }
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
             // A chain's entries come in order, and its first word counts if any does.

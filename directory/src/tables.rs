@@ -10,13 +10,13 @@ use crate::{
     keys::{KeyRef, Recipient, WrapId, WrapRow},
     log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{
-        Group, Keeps, KeptRow, Node, NodeId, Past, PushRow, Removal, RemovalKey, Tag, Undo, Usage,
-        Vacated, VersionRow, Want,
+        Contest, Deletion, Group, Keeps, KeptRow, Node, NodeId, Past, PushRow, Removal, RemovalKey,
+        Sealed, Tag, TakenKey, Undo, Usage, Vacated, VersionRow, Want,
     },
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 7;
+pub(crate) const VERSION: u8 = 8;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -76,6 +76,10 @@ pub(crate) const DETACHED: Table<(Be, Be, NodeId), NodeId> = Table::new(67);
 pub(crate) const LAST_DETACHED: Table<(), Clock> = Table::new(68);
 /// By folder and tag: the folders, and the files with ACLs of their own, that once had that name.
 pub(crate) const VACATED: Table<(NodeId, Tag, NodeId), Vacated> = Table::new(69);
+pub(crate) const FIRST_LEVEL_DELETES: Table<NodeId, Deletion> = Table::new(75);
+pub(crate) const FIRST_LEVEL_TAKEN: Table<TakenKey, Option<Sealed>> = Table::new(76);
+/// First-level deletes that are yet to be undone.
+pub(crate) const CONTESTED: Table<NodeId, Contest> = Table::new(77);
 
 // Facts that hold in any order.
 /// Each under its own hash, so that no later entry can spoil one.
@@ -96,6 +100,8 @@ pub(crate) const DELIVERED: Table<(NodeId, DeviceId, Be), (Author, Be)> = Table:
 pub(crate) const NEWER: Table<DeviceId, ()> = Table::new(46);
 /// The highest format level that each device has said it can work at.
 pub(crate) const SUPPORTED: Table<DeviceId, Level> = Table::new(47);
+/// What each had seen when it first said so.
+pub(crate) const SEEN_AT_UPGRADE: Table<DeviceId, Clock> = Table::new(78);
 /// The highest that each has said it works at.
 pub(crate) const DECLARED: Table<DeviceId, Level> = Table::new(48);
 

@@ -5,6 +5,7 @@
 
 mod access;
 mod apply;
+mod contested;
 mod fold;
 mod journal;
 mod removal;
@@ -19,6 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
     apply::Applier,
+    contested::{Contest, Deletion, TakenKey},
     journal::{Journal, Undo},
     removal::{Cause, KeptRow, Removal, RemovalKey, Want},
     retention::{Carried, Keeps},

@@ -271,3 +271,60 @@ fn a_user_whom_a_first_level_retirement_took_out_joins_again_with_their_files() 
     assert!(!spare.member(&dee).removed);
     assert_eq!(dee.files("."), ["/home/dee/diary=kept"]);
 }
+
+/// A first-level team whose two writers know `/old/sub/f` in two versions, `/old/gone` and
+/// `/archive`. Those for whom `upgraded` is true run this release.
+fn with_old_files(upgraded: [bool; 2]) -> [Replica; 2] {
+    let [ana, ben, _] = old_team();
+    let [ana, ben] = [(ana, upgraded[0]), (ben, upgraded[1])]
+        .map(|(replica, is_upgraded)| if is_upgraded { replica.upgrade() } else { replica });
+    for (path, text) in [("/old/sub/f", "1"), ("/old/sub/f", "2"), ("/old/gone", "x")] {
+        ana.put(path, text).unwrap();
+    }
+    ana.edit(|editor| editor.make_folders(b"/archive")).unwrap();
+    ana.sync(&ben);
+    [ana, ben]
+}
+
+#[test]
+fn at_the_first_level_an_upgraded_device_undeletes_what_was_moved_meanwhile() {
+    let moves = [("/old/sub/f", "f", "/archive/f"), ("/old/sub", "sub", "/archive/sub/f")];
+    for upgraded in [[true, true], [true, false], [false, true]] {
+        for ((from, name, path), purges) in moves
+            .into_iter()
+            .flat_map(|it| [(it, &[true][..]), (it, &[false]), (it, &[false, true])])
+        {
+            in_either_order(|order| {
+                let [ana, ben] = with_old_files(upgraded);
+                order(&ana, &ben);
+                for &purge in purges {
+                    if purge { ana.purge("/old") } else { ana.rm("/old") }.unwrap();
+                }
+                ben.mv(from, "/archive", name).unwrap();
+                ana.sync(&ben);
+                assert_eq!(ana.latest_level(), Level::FIRST);
+                assert_eq!(ana.fingerprint(), ben.fingerprint());
+                assert_eq!(ana.files("/"), [format!("{path}=2")]);
+                assert_eq!(ana.texts(path), ["2", "1"]);
+                assert_eq!(ana.kept(), [format!("/archive/{name}")]);
+
+                // Someone who has seen all that can remove it for good.
+                ana.purge("/archive").unwrap();
+                ana.sync(&ben);
+                assert!(ben.files_when("/", When::WithDeleted).is_empty());
+            });
+        }
+    }
+}
+
+#[test]
+fn an_upgrade_brings_back_nothing_that_was_purged_before_it() {
+    let [ana, ben] = with_old_files([false, false]);
+    ana.purge("/old").unwrap();
+    ben.mv("/old/sub/f", "/archive", "f").unwrap();
+    ana.sync(&ben);
+    assert!(ana.files("/").is_empty());
+    let (ana, ben) = (ana.upgrade(), ben.upgrade());
+    ana.sync(&ben);
+    assert!(ben.files("/").is_empty());
+}

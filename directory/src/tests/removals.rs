@@ -8,14 +8,14 @@ const NO_HISTORY: Keep = Keep::For(Duration::ZERO);
 
 impl Replica {
     /// What its user is told has stayed.
-    fn kept(&self) -> Vec<String> {
+    pub(super) fn kept(&self) -> Vec<String> {
         let kept = self.read(|view| view.kept(0..=i64::MAX, 100)).unwrap();
         let mut paths = Vec::from_iter(kept.iter().map(|kept| kept.item.shown()));
         paths.sort();
         paths
     }
 
-    fn texts(&self, path: &str) -> Vec<String> {
+    pub(super) fn texts(&self, path: &str) -> Vec<String> {
         let open =
             |view: &View, version| Ok(String::from_utf8(view.open(&version)?.to_vec()).unwrap());
         self.read(|view| {

@@ -110,6 +110,10 @@ impl Applier<'_, '_> {
         // This includes what a concurrent delete took first, in case that one gives way.
         let heads = new.dropped.iter().map(|dropped| dropped.head).filter(is_named);
         self.note_removal(id, Took::Heads(heads.collect()))?;
+        self.settle_contest(id)?;
+        if !self.is_reversible() && old.life == Life::Live && (new.folder || is_empty) {
+            self.note_first_level_delete(id)?;
+        }
         self.journal.set_node(id, Some(old), &new).map(|()| true)
     }
 
@@ -170,7 +174,10 @@ impl Applier<'_, '_> {
         if !row.shelved && self.is_reversible() {
             self.note_removal(id, Took::Version(at))?;
             self.journal.set(&PURGED, &(id, at), Some(&row))?;
+        } else if !row.shelved && node.life != Life::Live {
+            self.note_first_level_purge(id, at, &row.sealed)?;
         }
+        self.settle_contest(id)?;
         self.journal.set_version(id, at, Some(&row), None).map(|()| true)
     }
 
@@ -194,6 +201,7 @@ impl Applier<'_, '_> {
         if !self.writes(id)? || node.folder != version.is_none() {
             return Ok(false);
         }
+        self.settle_contest(id)?;
         if let Some((at, sealed)) = version {
             match self.journal.rows().get(&VERSIONS, &(id, *at))? {
                 Some(row) if row.shelved => return Ok(false),
@@ -286,6 +294,7 @@ impl Applier<'_, '_> {
     }
 
     pub(super) fn note_want(&mut self, id: NodeId) -> Result<()> {
+        self.contest_unseen_delete(id)?;
         let chain = Be(self.journal.context.dot.chain.into());
         self.journal.set(&WANTED, &(id, chain), Some(&self.own_want()))
     }
