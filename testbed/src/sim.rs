@@ -19,8 +19,12 @@ use std::{
     num::NonZeroUsize,
     ops::Range,
     path::{Path, PathBuf},
-    sync::{Mutex, PoisonError},
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -42,6 +46,12 @@ pub(crate) struct Args {
     /// Play one seed; with --replay, play that plan with this seed's keys and timing
     #[arg(long, value_name = "N", conflicts_with = "seeds")]
     seed: Option<u64>,
+    /// Start no more seeds after this much real time, such as 1h
+    #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
+    time_limit: Option<Duration>,
+    /// Start no more seeds once one has broken a rule
+    #[arg(long)]
+    fail_fast: bool,
     /// Play a plan that --save wrote
     #[arg(long, value_name = "FILE", conflicts_with = "seeds")]
     replay: Option<PathBuf>,
@@ -93,10 +103,22 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         None => args.seeds.start..=args.seeds.end - 1,
     };
     let plan = |seed| saved.clone().map_or_else(|| draw::plan(seed), |plan| Plan { seed, ..plan });
+    let (began, has_failed) = (Instant::now(), AtomicBool::new(false));
+    let seeds = seeds.take_while(|_| {
+        args.time_limit.is_none_or(|limit| began.elapsed() < limit)
+            && !(args.fail_fast && has_failed.load(Relaxed))
+    });
+    let outcomes = in_parallel(args.jobs, seeds, |seed| {
+        let outcome = play(args, plan(seed))?;
+        // A long batch should not keep its findings to the end.
+        for violation in outcome.violations.iter().filter(|it| !known.contains(&it.kind)) {
+            eprintln!("seed {seed}: {}", violation.kind);
+            has_failed.store(true, Relaxed);
+        }
+        Ok((seed, outcome))
+    });
     let mut report = Report::default();
-    for outcome in in_parallel(args.jobs, seeds, |seed| Ok((seed, play(args, plan(seed))?)))? {
-        report.add(outcome.0, &outcome.1, &known);
-    }
+    outcomes?.iter().for_each(|(seed, outcome)| report.add(*seed, outcome, &known));
 
     // A saved plan has been shrunk before.
     let most = if saved.is_some() && args.save.is_none() { 0 } else { args.shrink };

@@ -3,6 +3,7 @@
 //! Each seed switches on its own few operations and faults, on its own few names. A bug that takes
 //! four particular steps is far likelier in such a run than in one that mixes everything.
 
+mod chains;
 mod commands;
 mod faults;
 
@@ -72,7 +73,7 @@ pub(super) fn plan(seed: u64) -> Plan {
     let (fault_percent, sync_percent) =
         (draw.pick(&[10, 70, 80, 85, 90]), draw.pick(&[20, 50, 80]));
     let (split_percent, most_at_once) = (draw.pick(&[0, 20, 40, 70]), draw.pick(&[1, 2, 4]));
-    let race_percent = draw.pick(&[0, 15, 50]);
+    let (race_percent, chain_percent) = (draw.pick(&[0, 15, 50]), draw.pick(&[0, 0, 5, 15]));
     draw.found_team();
     draw.furnish();
     for _ in 0..draw.rng.random_range(20..70) {
@@ -81,7 +82,9 @@ pub(super) fn plan(seed: u64) -> Plan {
         }
         // Faults come in runs, so that a device may be hit again while it recovers.
         while draw.chance(fault_percent) && draw.one_of(&faults) {}
-        if draw.chance(race_percent) {
+        if draw.chance(chain_percent) {
+            draw.chain(&faults);
+        } else if draw.chance(race_percent) {
             draw.race(&operations);
         } else {
             (0..draw.rng.random_range(1..=most_at_once)).for_each(|_| _ = draw.one_of(&operations));
@@ -218,8 +221,7 @@ impl Draw {
         });
         let one = last.unwrap_or(0);
         let other = self.device_where(|slot, it| slot != one && it.role.uses_files()).unwrap_or(0);
-        let meet = [Step::Network(NetworkChange::Heal), Step::Sync];
-        self.steps.extend(meet.clone());
+        self.meet();
         self.steps.push(Step::Network(NetworkChange::Split { far: vec![other] }));
         let usual_focus = std::mem::replace(&mut self.focus_percent, 100);
         let mut turns = [one, one, other, other];
@@ -228,8 +230,8 @@ impl Draw {
             self.next_on = Some(on);
             self.one_of(operations);
         }
-        (self.focus_percent, self.is_split) = (usual_focus, false);
-        self.steps.extend(meet);
+        self.focus_percent = usual_focus;
+        self.meet();
     }
 
     /// A device that fits. One that was taken out goes on being used now and then.

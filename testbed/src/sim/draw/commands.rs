@@ -109,7 +109,7 @@ impl Draw {
         if self.chance(50) { self.file() } else { self.folder() }
     }
 
-    fn acl(&mut self) -> Acl {
+    pub(super) fn acl(&mut self) -> Acl {
         match self.rng.random_range(0..10) {
             0..=5 => Acl::Owner,
             6 => Acl::Inherit,

@@ -1,0 +1,169 @@
+//! Chains of steps by several users on one folder, which single draws would rarely line up.
+//!
+//! Each chain has names of its own. The model goes by names, and allows more for a name that many
+//! commands have used.
+
+use packmule_agent::api::Role;
+
+use super::{Draw, Generator};
+use crate::sim::plan::{Acl, NetworkChange, Place, Slot, Step, TreeCommand};
+
+/// `top` holds `folder`, which holds `file`.
+struct Paths {
+    top: String,
+    folder: String,
+    file: String,
+    /// An open folder beside `top`.
+    elsewhere: String,
+}
+
+impl Paths {
+    fn new(parent: &str, number: usize) -> Self {
+        let top = format!("{parent}top{number}");
+        let folder = format!("{top}/sub{number}");
+        let file = format!("{folder}/f{number}.txt");
+        Self { top, folder, file, elsewhere: format!("/else{number}") }
+    }
+}
+
+fn at(path: &str) -> Place {
+    Place::Path(path.into())
+}
+
+impl Draw {
+    /// Adds one chain, with some of `faults` between its steps.
+    pub(super) fn chain(&mut self, faults: &[(u32, Generator)]) {
+        self.meet();
+        let (on, chain) = (self.writer(), self.pick(&[0, 0, 1, 1, 2, 3]));
+        let steps = match chain {
+            0 => self.change_apart(on, Self::narrowing),
+            1 => self.change_apart(on, Self::removal),
+            2 => self.revoke_after_shares(on),
+            _ => self.write_after_path_changed(on),
+        };
+        for step in steps {
+            while self.chance(30) && self.one_of(faults) {}
+            self.steps.push(step);
+        }
+        self.meet();
+    }
+
+    pub(super) fn meet(&mut self) {
+        self.steps.extend([Step::Network(NetworkChange::Heal), Step::Sync]);
+        self.is_split = false;
+    }
+
+    /// `on` takes something away, while a device that cannot reach it moves, edits or shares that.
+    fn change_apart(
+        &mut self,
+        on: Slot,
+        take_away: fn(&mut Self, &Paths) -> TreeCommand,
+    ) -> Vec<Step> {
+        let other = if self.chance(60) { self.second_device(on) } else { self.other_user(&[on]) };
+        let paths = Paths::new("/", self.steps.len());
+        let mut steps = vec![
+            Step::Tree(on, self.put_at(&paths.file)),
+            Step::Tree(on, TreeCommand::Mkdir { path: at(&paths.elsewhere), acl: None }),
+            Step::Sync,
+            Step::Network(NetworkChange::Split { far: vec![other] }),
+        ];
+        // Whoever has written more is folded later.
+        let busy = self.pick(&[on, other]);
+        steps.push(Step::Tree(busy, self.put_at(&format!("{}/busy.txt", paths.elsewhere))));
+        steps.push(Step::Tree(on, take_away(self, &paths)));
+        if self.chance(40) {
+            let (path, content) = (Place::Recent { back: 0, up: 0 }, self.content());
+            let put = TreeCommand::Put { path, content, acl: None, code: None, wait: false };
+            steps.push(Step::Tree(on, put));
+        }
+        steps.push(Step::Tree(other, self.change(other, &paths)));
+        steps
+    }
+
+    fn narrowing(&mut self, paths: &Paths) -> TreeCommand {
+        let path = at(self.pick(&[&paths.file, &paths.folder, &paths.top]));
+        match self.chance(50) {
+            true => TreeCommand::Setfacl { path, acl: Acl::Owner },
+            false => TreeCommand::Mv { from: path, to: at(""), force: false },
+        }
+    }
+
+    fn removal(&mut self, paths: &Paths) -> TreeCommand {
+        let path = at(self.pick(&[&paths.file, &paths.folder, &paths.top]));
+        TreeCommand::Rm { path, recursive: true, purge: self.chance(60) }
+    }
+
+    fn change(&mut self, on: Slot, paths: &Paths) -> TreeCommand {
+        let path = self.pick(&[&paths.file, &paths.file, &paths.folder]);
+        let move_to = |to: &str| TreeCommand::Mv { from: at(path), to: at(to), force: false };
+        match self.pick(&[0, 0, 0, 1, 1, 2, 2, 3, 4]) {
+            0 => move_to(&paths.elsewhere),
+            1 => move_to(&format!("{path}2")),
+            2 => self.put_at(&paths.file),
+            3 => TreeCommand::Setfacl { path: at(path), acl: self.acl() },
+            _ => TreeCommand::Share { path: at(path), to: self.colleague(on), write: true },
+        }
+    }
+
+    /// One user is given a folder, and another something in it. Then the folder is closed.
+    fn revoke_after_shares(&mut self, on: Slot) -> Vec<Step> {
+        let first = self.other_user(&[on]);
+        let second = self.other_user(&[on, first]);
+        let paths = Paths::new("", self.steps.len());
+        let (inner, write) = (self.pick(&[&paths.file, &paths.folder]), self.chance(50));
+        let commands = [
+            self.put_at(&paths.file),
+            TreeCommand::Share { path: at(&paths.top), to: first, write },
+            TreeCommand::Share { path: at(inner), to: second, write: self.chance(50) },
+            TreeCommand::Setfacl { path: at(&paths.top), acl: Acl::Owner },
+            self.put_at(&paths.file),
+        ];
+        commands.map(|command| Step::Tree(on, command)).into()
+    }
+
+    /// Another user takes away the folder around a private one, whose owner writes there as usual.
+    fn write_after_path_changed(&mut self, on: Slot) -> Vec<Step> {
+        let (other, paths) = (self.other_user(&[on]), Paths::new("/", self.steps.len()));
+        let mkdir = |path: &str, acl| TreeCommand::Mkdir { path: at(path), acl };
+        let mut steps = vec![
+            Step::Tree(other, mkdir(&paths.top, None)),
+            Step::Sync,
+            Step::Tree(on, mkdir(&paths.folder, Some(Acl::Owner))),
+            Step::Tree(on, self.put_at(&paths.file)),
+            Step::Sync,
+        ];
+        let (from, to) = (at(&paths.top), at(&paths.elsewhere));
+        steps.push(Step::Tree(other, TreeCommand::Mv { from, to, force: false }));
+        steps.extend(self.chance(50).then(|| Step::Tree(other, mkdir(&paths.folder, None))));
+        steps.extend([Step::Sync, Step::Tree(on, self.put_at(&paths.file))]);
+        steps
+    }
+
+    fn put_at(&mut self, path: &str) -> TreeCommand {
+        let content = self.content();
+        TreeCommand::Put { path: at(path), content, acl: None, code: None, wait: false }
+    }
+
+    /// Another device of the user of `on`. One is made if there is none.
+    fn second_device(&mut self, on: Slot) -> Slot {
+        let user = self.devices[on].user;
+        let known = self.device_where(|slot, it| slot != on && it.user == user);
+        known.unwrap_or_else(|| {
+            let new = self.recover(on, None);
+            self.steps.push(Step::Sync);
+            new.unwrap_or(on)
+        })
+    }
+
+    /// A device of a user with files who has none of `devices`. One joins if there is none.
+    fn other_user(&mut self, devices: &[Slot]) -> Slot {
+        let users: Vec<_> = devices.iter().map(|slot| self.devices[*slot].user).collect();
+        let known = self.device_where(|_, it| it.role.uses_files() && !users.contains(&it.user));
+        known.unwrap_or_else(|| {
+            let token = self.invite_as(0, Role::Member);
+            let new = self.join(token, None);
+            self.steps.push(Step::Sync);
+            new.unwrap_or(0)
+        })
+    }
+}
