@@ -60,6 +60,9 @@ pub struct Config {
     pub strategy: Strategy,
     /// How many copies a bundle made here starts with.
     pub copies: u16,
+    /// Whether [`Strategy::Guided`] may use more than `copies` where there is enough to spare: in a
+    /// large team, for carriers, and for a bundle that has waited long.
+    pub adapts_copies: bool,
     /// The most bundles in the queue, whether in custody, carried or on their way in.
     pub max_bundles: usize,
     /// The most payload bytes carried for others.
@@ -68,6 +71,12 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { strategy: Strategy::Guided, copies: 8, max_bundles: 50_000, spool_bytes: 4 << 30 }
+        Self {
+            strategy: Strategy::Guided,
+            copies: 8,
+            adapts_copies: false,
+            max_bundles: 50_000,
+            spool_bytes: 4 << 30,
+        }
     }
 }

@@ -32,7 +32,14 @@ pub(crate) enum Stage {
     Offered(u16),
     /// Offered to settle a handover in doubt.
     Reoffered,
-    Sending,
+    /// Its payload has been on the way since then.
+    Sending(Millis),
+}
+
+impl Stage {
+    pub(crate) fn is_sending(self) -> bool {
+        matches!(self, Self::Sending(_))
+    }
 }
 
 /// An accepted offer whose payload has not arrived.
@@ -50,6 +57,10 @@ pub(crate) struct Contact {
     pub(crate) own_tag: Tag,
     pub(crate) link: Link,
     pub(crate) since: Millis,
+    /// Whether it costs money, or battery that one end is short of.
+    pub(crate) is_costly: bool,
+    /// Whether the peer has had no room for something.
+    pub(crate) was_full: bool,
     pub(crate) heard: Option<Heard>,
     pub(crate) greeting: Greeting,
     pub(crate) deliveries: Lanes,
@@ -77,10 +88,12 @@ impl Contact {
             own_tag: own.into(),
             link,
             since: now,
+            is_costly: false,
+            was_full: false,
             heard: None,
             greeting: Greeting::new(link),
             deliveries: Lanes::default(),
-            relays: Lanes::default(),
+            relays: Lanes::uncarried_first(),
             doubts: None,
             outgoing: BTreeMap::new(),
             incoming: BTreeSet::new(),
@@ -93,7 +106,7 @@ impl Contact {
 
     /// Starts a new pass over what the peer might carry.
     pub(crate) fn replan(&mut self) {
-        self.relays = Lanes::default();
+        self.relays = Lanes::uncarried_first();
         self.doubts = None;
     }
 
@@ -112,7 +125,7 @@ impl Contact {
 
     /// The offers that have no verdict yet.
     pub(crate) fn unanswered(&self) -> usize {
-        self.outgoing.values().filter(|stage| **stage != Stage::Sending).count()
+        self.outgoing.values().filter(|stage| !stage.is_sending()).count()
     }
 }
 

@@ -141,6 +141,11 @@ impl Heard {
         })
     }
 
+    /// The devices and users that it has met and is not with now.
+    pub(crate) fn left_behind(&self) -> impl Iterator<Item = (Tag, Tie)> {
+        self.ties.iter().filter(|(_, tie)| tie.ago > 0).copied()
+    }
+
     pub(crate) fn is_with(&self, device: Tag) -> bool {
         self.tie(device).is_some_and(|tie| tie.ago == 0)
     }

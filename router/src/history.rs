@@ -8,7 +8,9 @@ use std::{
 use packmule_bundle::DeviceId;
 use serde::{Deserialize, Serialize};
 
-use crate::{HOUR, MINUTE, Millis, Peer, SECOND, lanes::Turns, message::Ticket};
+use crate::{
+    HOUR, MINUTE, Millis, Peer, SECOND, hello::Heard, lanes::Turns, message::Ticket, round::Round,
+};
 
 /// Encounters count half after this long: a few days, so that a weekend does not wipe the slate.
 const ENCOUNTER_HALF_LIFE: Millis = 96 * HOUR;
@@ -27,6 +29,15 @@ pub struct PeerRecord(Stored);
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 enum Stored {
     Met(Met),
+    WithTravel(Met, Travel),
+}
+
+/// What is known of where a peer goes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Travel {
+    /// Whether it has ever been with strangers, while this device stayed in its camp.
+    pub(crate) is_seen: bool,
+    pub(crate) round: Option<Round>,
 }
 
 /// The history with one peer. A *stay* is a run of contacts with only short breaks between them.
@@ -50,6 +61,8 @@ pub(crate) struct Met {
     evicted_there: u32,
     #[serde(skip)]
     pub(crate) present: bool,
+    #[serde(skip)]
+    pub(crate) travel: Travel,
 }
 
 impl Met {
@@ -98,7 +111,11 @@ impl History {
     pub(crate) fn restore(records: impl IntoIterator<Item = PeerRecord>) -> Self {
         let peers: BTreeMap<_, _> = records
             .into_iter()
-            .map(|PeerRecord(Stored::Met(met))| (met.peer.device, met))
+            .map(|PeerRecord(stored)| match stored {
+                Stored::Met(met) => met,
+                Stored::WithTravel(met, travel) => Met { travel, ..met },
+            })
+            .map(|met| (met.peer.device, met))
             .collect();
         Self { began: peers.values().map(|met| met.first).min(), peers, ..Self::default() }
     }
@@ -139,10 +156,14 @@ impl History {
             evicted: 0,
             evicted_there: 0,
             present: false,
+            travel: Travel::default(),
         });
         let stayed = met.seen.saturating_sub(met.stay_began);
-        let fresh =
-            met.stays == 0.0 || now.saturating_sub(met.seen) > LONGEST_BREAK.min(stayed / 4);
+        let away = now.saturating_sub(met.seen);
+        let fresh = met.stays == 0.0 || away > LONGEST_BREAK.min(stayed / 4);
+        if fresh && met.stays > 0.0 {
+            met.travel.round = Some(Round::new(stayed, away));
+        }
         met.advance(now);
         (met.peer, met.present) = (peer, true);
         fresh.then(|| {
@@ -194,6 +215,21 @@ impl History {
         met.taken[slot] = met.taken[slot].max(ticket.serial);
     }
 
+    /// Notes from a peer's hello whom it met while it was last away.
+    pub(crate) fn hear_round(&mut self, device: DeviceId, hello: &Heard, now: Millis) {
+        let Some(met) = self.peers.get_mut(&device) else { return };
+        let here = now.saturating_sub(met.stay_began);
+        if met.travel.round.as_mut().is_some_and(|round| round.hear(hello, here)) {
+            self.changed.insert(device);
+        }
+    }
+
+    pub(crate) fn note_travel(&mut self, device: DeviceId) {
+        if let Some(met) = self.edit(device) {
+            met.travel.is_seen = true;
+        }
+    }
+
     pub(crate) fn note_evicted(&mut self, giver: DeviceId) {
         if let Some(met) = self.edit(giver) {
             met.evicted = met.evicted.wrapping_add(1);
@@ -227,7 +263,11 @@ impl History {
 
     pub(crate) fn take_records(&mut self) -> Vec<(DeviceId, Option<PeerRecord>)> {
         let changed = mem::take(&mut self.changed);
-        let record = |device| self.get(device).map(|met| PeerRecord(Stored::Met(met.clone())));
+        let stored = |mut met: Met| match mem::take(&mut met.travel) {
+            travel if travel == Travel::default() => Stored::Met(met),
+            travel => Stored::WithTravel(met, travel),
+        };
+        let record = |device| self.get(device).cloned().map(stored).map(PeerRecord);
         changed.into_iter().map(|device| (device, record(device))).collect()
     }
 

@@ -4,7 +4,10 @@ use std::{collections::BTreeSet, ops::Range};
 
 use packmule_bundle::Priority;
 
-use crate::queue::{Entry, Place, Queue};
+use crate::{
+    guided::Share,
+    queue::{Entry, Place, Queue},
+};
 
 /// Each priority, with what a byte of it costs. When all three have bundles waiting, they share a
 /// contact's bytes 16 : 4 : 1.
@@ -17,7 +20,7 @@ const OVERHEAD: u64 = 512;
 /// A bundle worth offering, and the copies to offer.
 pub(crate) struct Pick {
     pub(crate) place: Place,
-    pub(crate) copies: u16,
+    pub(crate) share: Share,
 }
 
 /// Weighted fair queueing between the priorities. It outlives a contact, or a run of short
@@ -32,15 +35,27 @@ pub(crate) struct Lanes {
     ahead: [Range<Place>; 3],
     /// Bundles behind the cursors that deserve another look.
     again: BTreeSet<Place>,
+    /// Whether each lane is in a first pass, which leaves out what other devices carry already.
+    skips_carried: [bool; 3],
 }
 
 impl Default for Lanes {
     fn default() -> Self {
-        Self { ahead: LANES.map(|(priority, _)| Place::all(priority)), again: BTreeSet::new() }
+        Self {
+            ahead: LANES.map(|(priority, _)| Place::all(priority)),
+            again: BTreeSet::new(),
+            skips_carried: [false; 3],
+        }
     }
 }
 
 impl Lanes {
+    /// Starts each priority with the bundles that no peer is known to have. So carriers with little
+    /// time or room each take other ones, such as different fragments of a pack.
+    pub(crate) fn uncarried_first() -> Self {
+        Self { skips_carried: [true; 3], ..Self::default() }
+    }
+
     pub(crate) fn look_again(&mut self, place: Place) {
         if !self.ahead.iter().any(|ahead| ahead.contains(&place)) {
             self.again.insert(place);
@@ -54,17 +69,18 @@ impl Lanes {
     /// Whether every bundle in `queue` has been looked at.
     pub(crate) fn is_finished(&self, queue: &Queue) -> bool {
         self.again.is_empty()
+            && !self.skips_carried.contains(&true)
             && self.ahead.iter().all(|ahead| queue.range(ahead.clone()).next().is_none())
     }
 
     /// Takes the bundle whose turn it is. `scan` lists the candidates in a range in order, and
-    /// `judge` says how many copies of one to offer, if it is to be offered.
+    /// `judge` says what of one to offer, if it is to be offered.
     pub(crate) fn take<'q, I: Iterator<Item = (Place, &'q Entry)>>(
         &mut self,
         turns: &mut Turns,
         queue: &'q Queue,
         scan: impl Fn(Range<Place>) -> I,
-        judge: impl Fn(Place, &Entry) -> Option<u16>,
+        judge: impl Fn(Place, &Entry) -> Option<Share>,
     ) -> Option<Pick> {
         let heads = [0, 1, 2].map(|lane| {
             let (pick, size) = self.head(lane, queue, &scan, &judge)?;
@@ -96,10 +112,10 @@ impl Lanes {
         lane: usize,
         queue: &'q Queue,
         scan: impl Fn(Range<Place>) -> I,
-        judge: impl Fn(Place, &Entry) -> Option<u16>,
+        judge: impl Fn(Place, &Entry) -> Option<Share>,
     ) -> Option<(Pick, u64)> {
         let consider = |place, entry: &Entry| {
-            judge(place, entry).map(|copies| (Pick { place, copies }, entry.held.label.size))
+            judge(place, entry).map(|share| (Pick { place, share }, entry.held.label.size))
         };
         while let Some(&place) = self.again.range(Place::all(LANES[lane].0)).next() {
             if let Some(head) = queue.get(place).and_then(|entry| consider(place, entry)) {
@@ -107,12 +123,18 @@ impl Lanes {
             }
             self.again.remove(&place);
         }
-        for (place, entry) in scan(self.ahead[lane].clone()) {
-            if let Some(head) = consider(place, entry) {
-                return Some(head);
+        loop {
+            for (place, entry) in scan(self.ahead[lane].clone()) {
+                let is_skipped = self.skips_carried[lane] && entry.is_carried_elsewhere();
+                if !is_skipped && let Some(head) = consider(place, entry) {
+                    return Some(head);
+                }
+                self.ahead[lane].start = place.next();
             }
-            self.ahead[lane].start = place.next();
+            if !std::mem::take(&mut self.skips_carried[lane]) {
+                return None;
+            }
+            self.ahead[lane] = Place::all(LANES[lane].0);
         }
-        None
     }
 }

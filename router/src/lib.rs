@@ -78,7 +78,10 @@ mod message;
 mod queue;
 mod record;
 mod room;
+mod round;
 mod router;
+mod spare;
+mod team;
 
 pub use config::{Config, Strategy};
 pub use contact::{ContactId, Link};
@@ -87,8 +90,9 @@ pub use hello::Hello;
 pub use history::PeerRecord;
 pub use label::{Label, Peer};
 pub use message::{Arrival, Handover, Offer, Verdict};
-pub use record::{BundleRecord, Changes, Removal, Removed};
+pub use record::{BundleRecord, Carrier, Changes, Removal, Removed};
 pub use router::{Queued, Router, Usage, Waiting};
+pub use team::Member;
 
 /// A time or a duration, in milliseconds.
 pub type Millis = u64;

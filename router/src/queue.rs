@@ -58,6 +58,13 @@ pub(crate) struct Entry {
     pub(crate) delivering: bool,
 }
 
+impl Entry {
+    /// Whether a device other than its source and this one has it, or is being sent it.
+    pub(crate) fn is_carried_elsewhere(&self) -> bool {
+        self.transfers > 0 || !self.held.asked.is_empty() || !self.held.path.is_empty()
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Queue {
     owner: DeviceId,
@@ -190,6 +197,7 @@ impl Queue {
             let for_carrying = !held.delivered && !peer.answers_to(held.label.destination);
             if for_carrying && held.asked.contains(&tag) {
                 held.asked.retain(|&asked| asked != tag);
+                held.carriers.retain(|carrier| carrier.device != peer.device);
                 self.changed.insert(held.label.id);
             }
         }
@@ -249,7 +257,7 @@ impl Queue {
 
     fn stored(&self, id: BundleId) -> Option<Stored> {
         match self.place(id).and_then(|place| self.get(place)) {
-            Some(entry) => Some(Stored::Held(entry.held.clone())),
+            Some(entry) => Some(entry.held.to_stored()),
             None => self.closed(id).map(|closed| Stored::Closed(id, closed)),
         }
     }

@@ -14,6 +14,17 @@ pub struct BundleRecord(pub(crate) Stored);
 pub(crate) enum Stored {
     Held(Held),
     Closed(BundleId, Closed),
+    Carried(Held, Vec<Carrier>),
+}
+
+/// A device that took a copy of a bundle from its source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Carrier {
+    /// The device.
+    pub device: DeviceId,
+    /// When it took the copy.
+    pub since: Millis,
 }
 
 /// A bundle in the queue.
@@ -29,14 +40,19 @@ pub(crate) struct Held {
     pub(crate) doubts: Vec<Doubt>,
     /// The destination has it, and custody waits for the receipt.
     pub(crate) delivered: bool,
+    /// The last devices that took it from here, if this is its source.
+    #[serde(skip)]
+    pub(crate) carriers: Vec<Carrier>,
 }
 
 impl Held {
     /// Beyond this the earliest peers are forgotten, which costs one more offer each.
     const MAX_ASKED: usize = 128;
+    const MAX_CARRIERS: usize = 16;
 
     pub(crate) fn new(label: Label, path: Vec<DeviceId>, now: Millis) -> Self {
-        Self { label, since: now, path, asked: Vec::new(), doubts: Vec::new(), delivered: false }
+        let (asked, doubts, carriers) = Default::default();
+        Self { label, since: now, path, asked, doubts, delivered: false, carriers }
     }
 
     pub(crate) fn label_at(&self, now: Millis) -> Label {
@@ -55,6 +71,22 @@ impl Held {
             self.asked.remove(0);
         }
         self.asked.push(peer);
+    }
+
+    pub(crate) fn note_carrier(&mut self, carrier: Carrier) {
+        self.carriers.retain(|known| known.device != carrier.device);
+        if self.carriers.len() >= Self::MAX_CARRIERS {
+            self.carriers.remove(0);
+        }
+        self.carriers.push(carrier);
+    }
+
+    pub(crate) fn to_stored(&self) -> Stored {
+        let mut held = self.clone();
+        match std::mem::take(&mut held.carriers) {
+            none if none.is_empty() => Stored::Held(held),
+            carriers => Stored::Carried(held, carriers),
+        }
     }
 
     pub(crate) fn doubt_with(&self, peer: DeviceId) -> Option<Doubt> {

@@ -1,5 +1,6 @@
 //! One device's router: its life cycle, its contacts and its clock.
 
+mod estimate;
 mod inspect;
 mod offer;
 mod receive;
@@ -13,8 +14,8 @@ use packmule_bundle::{BundleId, Destination, DeviceId};
 pub use inspect::{Queued, Usage, Waiting};
 
 use crate::{
-    BundleRecord, Changes, Config, ContactId, Error, Hello, Label, Link, MINUTE, Millis, Peer,
-    PeerRecord, Removal, Strategy,
+    BundleRecord, Changes, Config, ContactId, Error, Hello, Label, Link, MINUTE, Member, Millis,
+    Peer, PeerRecord, Removal, Strategy,
     contact::{Contact, Incoming},
     guided::camp,
     hello::Heard,
@@ -22,6 +23,8 @@ use crate::{
     queue::{Place, Queue},
     record::{Closed, Held, Stored},
     room,
+    spare::{self, Strain},
+    team::Team,
 };
 
 /// How long this device's own summary serves while no neighbour comes or goes.
@@ -34,6 +37,10 @@ pub struct Router {
     config: Config,
     queue: Queue,
     history: History,
+    team: Team,
+    strain: Strain,
+    /// Whether this device is short of battery.
+    is_low: bool,
     /// This device's own hello, so that it and a peer are judged by the same measure.
     summary: Option<(Hello, Heard)>,
     contacts: BTreeMap<ContactId, Box<Contact>>,
@@ -65,6 +72,7 @@ impl Router {
         for BundleRecord(stored) in bundles {
             match stored {
                 Stored::Held(bundle) => held.push(bundle),
+                Stored::Carried(bundle, carriers) => held.push(Held { carriers, ..bundle }),
                 Stored::Closed(id, closed) => queue.close(id, closed, usize::MAX),
             }
         }
@@ -83,6 +91,9 @@ impl Router {
             config,
             queue,
             history: History::restore(peers),
+            team: Team::default(),
+            strain: Strain::default(),
+            is_low: false,
             summary: None,
             contacts: BTreeMap::new(),
             contacts_opened: 0,
@@ -112,6 +123,32 @@ impl Router {
         self.config.spool_bytes = bytes;
     }
 
+    /// Says which devices are in the team, this one included.
+    pub fn set_team(&mut self, members: impl IntoIterator<Item = Member>) {
+        let team = Team::new(members);
+        if self.team != team {
+            self.team = team;
+            self.replan();
+        }
+    }
+
+    /// Says whether this device is short of battery. It then adds no copies to [`Config::copies`],
+    /// except for carriers.
+    pub fn set_low_battery(&mut self, is_low: bool) {
+        if std::mem::replace(&mut self.is_low, is_low) != is_low {
+            self.replan();
+        }
+    }
+
+    /// Says whether a contact costs money, or battery that the peer is short of. It then gets no
+    /// copies beyond those that a bundle has.
+    pub fn set_costly(&mut self, id: ContactId, is_costly: bool) {
+        if let Some(contact) = self.contacts.get_mut(&id).filter(|it| it.is_costly != is_costly) {
+            contact.is_costly = is_costly;
+            contact.replan();
+        }
+    }
+
     /// Queues a bundle made by this device, in custody. In a full queue it takes the place of a
     /// carried one. Submitting a queued bundle again changes nothing.
     pub fn submit(&mut self, label: Label, now: Millis) -> Result<(), Error> {
@@ -127,7 +164,11 @@ impl Router {
             let victim = room::make_way_for_custody(&self.queue).ok_or(Error::Full)?;
             self.evict(vec![victim]);
         }
-        let label = Label { copies: self.config.copies.max(1), hops: 0, ..label };
+        let copies = match self.has_spare() {
+            true => spare::copies(&self.config, self.team.size, label.priority),
+            false => self.config.copies,
+        };
+        let label = Label { copies: copies.max(1), hops: 0, ..label };
         self.queue.insert(Held::new(label, Vec::new(), now));
         Ok(())
     }
@@ -172,6 +213,10 @@ impl Router {
         let Some(contact) = self.contacts.get(&id) else { return };
         let (peer, link) = (contact.peer, contact.link);
         let outgoing: Vec<_> = contact.outgoing.keys().copied().collect();
+        if link == Link::Direct {
+            self.strain
+                .note(contact.was_full || !outgoing.is_empty() || !contact.incoming.is_empty());
+        }
         for bundle in contact.incoming.clone() {
             self.end_incoming(bundle);
         }
@@ -219,7 +264,11 @@ impl Router {
             self.queue.ask_again(contact.peer);
             contact.replan();
         }
+        self.history.hear_round(contact.peer.device, &heard, now);
         if self.config.strategy == Strategy::Guided {
+            if camp::has_travelled(&self.history, contact, &heard, now) {
+                self.history.note_travel(contact.peer.device);
+            }
             contact.heard = Some(heard);
             contact.review_at.get_or_insert(now.saturating_add(camp::SETTLE));
             contact.replan();
@@ -268,6 +317,16 @@ impl Router {
         let timers = contacts
             .flat_map(|contact| [contact.retry_at, contact.review_at, contact.greeting.due()]);
         timers.flatten().chain(self.queue.first_deadline().map(|(at, _)| at)).min()
+    }
+
+    fn adapts(&self) -> bool {
+        self.config.adapts_copies && self.config.strategy == Strategy::Guided
+    }
+
+    /// Whether it may use more copies than it was set to, other than for carriers.
+    fn has_spare(&self) -> bool {
+        let has_room = self.queue.room.carried.bytes <= self.config.spool_bytes / 2;
+        self.adapts() && has_room && !self.is_low && !self.strain.is_high()
     }
 
     fn summarise(&mut self, now: Millis, tolerance: Millis) {

@@ -37,9 +37,9 @@ pub(crate) struct Args {
     /// direct, spray, guided or epidemic; several, with commas between, are compared
     #[arg(long, value_delimiter = ',', default_value = "guided")]
     router: Vec<Strategy>,
-    /// The copies that each message starts with
-    #[arg(long, default_value_t = 8, value_parser = value_parser!(u16).range(1..))]
-    copies: u16,
+    /// The copies that each message has [default: 8, and for guided more if there is enough to spare]
+    #[arg(long, value_parser = value_parser!(u16).range(1..))]
+    copies: Option<u16>,
     /// How long a message lives
     #[arg(long, default_value = "72h", value_parser = positive_duration)]
     ttl: Duration,
@@ -88,7 +88,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let replay = |&strategy: &Strategy| {
         let mut config = Config::default();
-        (config.strategy, config.copies) = (strategy, args.copies);
+        (config.strategy, config.adapts_copies) = (strategy, args.copies.is_none());
+        config.copies = args.copies.unwrap_or(config.copies);
         config.spool_bytes = args.buffer.map_or(u64::MAX, |buffer| buffer.as_u64());
         let live_paths = strategy == Strategy::Guided && !args.no_live_paths;
         let setup = Setup { config, ttl, bandwidth: args.bandwidth, live_paths };

@@ -153,7 +153,8 @@ fn a_seed_decides_the_results_and_the_plot() {
 fn guided_beats_spray_among_groups_with_commuters() {
     let field = "--mobility groups --devices 40 --groups 4 --radius 20 --duration 8h --ttl 4h";
     for seed in 1..=3 {
-        let options = format!("{field} --messages 100 --router guided,spray --seed {seed}");
+        let options =
+            format!("{field} --messages 100 --router guided,spray --copies 8 --seed {seed}");
         let reports = json(run(None, &options));
         assert_beats_spray(figures(&reports[0]), figures(&reports[1]));
     }
@@ -170,14 +171,15 @@ fn check_trace(name: &str, ttl: &str, [direct, spray, limit]: [u64; 3]) {
     let replay =
         |router| figures(&json(run(Some(&path), &format!("--ttl {ttl} --router {router}"))));
     let ours = thread::scope(|scope| {
-        let runs =
-            ["direct", "spray", "guided", "epidemic"].map(|r| scope.spawn(move || replay(r)));
+        let routers = ["direct", "spray", "guided --copies 8", "epidemic", "guided"];
+        let runs = routers.map(|router| scope.spawn(move || replay(router)));
         runs.map(|run| run.join().unwrap())
     });
-    eprintln!("{name}: direct, spray, guided, epidemic: {ours:?}");
+    eprintln!("{name}: direct, spray, guided with 8 copies, epidemic, guided: {ours:?}");
     assert!(ours[0].0.abs_diff(direct) <= 10 && ours[1].0.abs_diff(spray) <= 10);
     assert!(ours[3].0 <= limit && 100 * ours[3].0 >= 98 * limit);
     assert_beats_spray(ours[2], ours[1]);
+    assert!(10 * ours[4].0 >= 8 * ours[3].0 && 3 * ours[4].1 <= ours[3].1);
 }
 
 #[test]

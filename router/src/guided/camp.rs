@@ -5,7 +5,7 @@
 
 use std::cell::OnceCell;
 
-use packmule_bundle::DeviceId;
+use packmule_bundle::{Destination, DeviceId};
 
 use super::{Case, score::CLEARLY_BETTER};
 use crate::{
@@ -14,6 +14,7 @@ use crate::{
     hello::{Heard, Standing},
     history::{History, Met},
     label::Tag,
+    team::Team,
 };
 
 /// Devices that connect within this time of each other have come together.
@@ -24,6 +25,8 @@ const CLEARLY_LATER: Millis = MINUTE;
 const LONG_STAY: Millis = 10 * MINUTE;
 /// So is any device with which this much of the time is spent.
 const COMPANY_SHARE: f32 = 0.2;
+/// A device lives in a camp if it spends this much of its time with one of its neighbours.
+const MATE_SHARE: f32 = 0.5;
 /// With no more neighbours than this there are copies enough for all, and any may be the mule.
 pub(crate) const SMALL: usize = 5;
 /// A source gives two copies at a time: one to carry, and one for a visitor whom it does not meet.
@@ -80,6 +83,36 @@ fn is_company(met: &Met, span: Millis, now: Millis) -> bool {
         || (span >= super::MATURE && met.share(span, now) >= COMPANY_SHARE)
 }
 
+/// The neighbours other than `except` that this device is with for most of its time.
+fn mates(history: &History, except: DeviceId, now: Millis) -> impl Iterator<Item = &Met> {
+    let span = history.span(now);
+    history.iter().filter(move |met| {
+        met.present && met.peer.device != except && met.share(span, now) >= MATE_SHARE
+    })
+}
+
+/// Whether the `hello` of a peer that has come back shows that it was with a stranger meanwhile,
+/// while this device stayed with a camp mate. Where everybody moves, that is rarely so.
+pub(crate) fn has_travelled(
+    history: &History,
+    contact: &Contact,
+    hello: &Heard,
+    now: Millis,
+) -> bool {
+    let Some(met) = history.get(contact.peer.device).filter(|met| !met.travel.is_seen) else {
+        return false;
+    };
+    let Some(stayed) = mates(history, met.peer.device, now).map(|it| it.stay_began).min() else {
+        return false;
+    };
+    let is_known = |tag| {
+        tag == contact.own_tag
+            || history.iter().any(|met| met.peer.addresses().map(Tag::from).contains(&tag))
+    };
+    let mut seen = hello.left_behind().map(|(tag, tie)| (tag, now.saturating_sub(tie.ago)));
+    seen.any(|(tag, at)| (stayed..=met.stay_began).contains(&at) && !is_known(tag))
+}
+
 /// The camp, and one neighbour's part in it.
 pub(super) struct Camp<'a> {
     history: &'a History,
@@ -92,7 +125,7 @@ pub(super) struct Camp<'a> {
     peer_is_company: bool,
     /// The contact is old enough for those who came with the peer to have shown up.
     contact_settled: bool,
-    /// The peer has a visitor that is not in contact with this device.
+    /// The peer has a visitor or a carrier that is not in contact with this device.
     gateway: bool,
     /// The peer goes where this device does not.
     travels: OnceCell<bool>,
@@ -105,6 +138,7 @@ impl<'a> Camp<'a> {
         own: &'a Heard,
         contact: &Contact,
         peer: &'a Heard,
+        team: &Team,
         now: Millis,
     ) -> Option<Self> {
         let met = history.get(contact.peer.device)?;
@@ -124,7 +158,11 @@ impl<'a> Camp<'a> {
             peer_is_company: is_company(met, span, now),
             contact_settled: now.saturating_sub(contact.since) >= SETTLE,
             gateway: (SETTLE..LONG_STAY).contains(&hello_age)
-                && peer.visitors.iter().any(beyond_reach),
+                && peer.visitors.iter().any(beyond_reach)
+                || hello_age >= SETTLE
+                    && team
+                        .carriers()
+                        .any(|carrier| peer.is_with(carrier) && beyond_reach(&carrier)),
             now,
         })
     }
@@ -138,10 +176,31 @@ impl<'a> Camp<'a> {
         self.peer_is_company
     }
 
-    pub(super) fn share(&self, case: &Case) -> u16 {
-        // The peer stays a visitor for bundles that were made while it was one.
+    /// Whether this device lives in a camp, which the peer has been seen to leave for another place.
+    pub(super) fn peer_travels(&self) -> bool {
+        self.met.travel.is_seen && self.lives_in_camp()
+    }
+
+    pub(super) fn lives_in_camp(&self) -> bool {
+        mates(self.history, self.met.peer.device, self.now).next().is_some()
+    }
+
+    /// Whether at least as many of the neighbours belong to the camp of `own` as to other camps.
+    pub(super) fn is_home(&self, team: &Team, own: DeviceId) -> bool {
+        let present = self.history.iter().filter(|met| met.present);
+        let camps =
+            present.filter_map(|met| team.is_in_camp_of(own, Destination::Device(met.peer.device)));
+        camps.map(|is_own| if is_own { 1 } else { -1 }).sum::<i32>() >= -1
+    }
+
+    /// The peer stays a visitor for bundles that were made while it was one.
+    pub(super) fn is_visitor(&self, case: &Case) -> bool {
         let made = self.now.saturating_sub(case.age);
-        let visitor = self.met.visitor_until.is_some_and(|until| made <= until);
+        self.met.visitor_until.is_some_and(|until| made <= until)
+    }
+
+    pub(super) fn share(&self, case: &Case) -> u16 {
+        let visitor = self.is_visitor(case);
         let small = self.size <= SMALL;
         if case.custody {
             match case.copies {

@@ -6,7 +6,7 @@ use packmule_bundle::{BundleId, DeviceId};
 
 use super::Router;
 use crate::{
-    Label, Millis, Strategy,
+    Carrier, Label, Millis, Strategy,
     queue::{Entry, Place},
 };
 
@@ -20,6 +20,8 @@ pub struct Queued<'a> {
     pub custody: bool,
     /// The last few carriers between its source and this device, in order.
     pub path: &'a [DeviceId],
+    /// The last few devices that took it from here, if this device made it.
+    pub carriers: &'a [Carrier],
     /// Copies handed over and not yet acked.
     pub copies_in_doubt: u16,
     /// Why it is still here.
@@ -108,6 +110,7 @@ impl Router {
             label: held.label_at(now),
             custody: held.label.source == self.own.device,
             path: &held.path,
+            carriers: &held.carriers,
             copies_in_doubt: held
                 .doubts
                 .iter()
@@ -143,6 +146,7 @@ impl Router {
             (Strategy::Epidemic, ..) | (Strategy::Spray | Strategy::Guided, 2.., _) => {
                 Waiting::Carrier
             }
+            _ if self.adapts() && label.source == self.own.device => Waiting::Carrier,
             _ => Waiting::Destination,
         }
     }

@@ -6,7 +6,7 @@ use super::{Router, SUMMARY_LIFE};
 use crate::{
     ContactId, Label, Link, Millis, Offer, Peer, Strategy,
     contact::{Contact, Stage},
-    guided::Appraisal,
+    guided::{Appraisal, Extras, Share},
     lanes::{Pick, Turns},
     message::Ticket,
     queue::{Entry, Place, Queue},
@@ -68,7 +68,7 @@ impl Router {
             let wanted = !entry.delivering
                 && is_open(contact, place, entry, now)
                 && !contact.brake.holds(&entry.held.label, true);
-            wanted.then_some(0)
+            wanted.then_some(Share::Copies(0))
         };
         let picks =
             iter::from_fn(|| lanes.take(turns, &self.queue, scan, judge)).take(limit).collect();
@@ -87,7 +87,7 @@ impl Router {
         let pick = |place| {
             let entry =
                 self.queue.get(place).filter(|entry| is_open(contact, place, entry, now))?;
-            Some(Pick { place, copies: entry.held.doubt_with(device)?.copies })
+            Some(Pick { place, share: Share::Copies(entry.held.doubt_with(device)?.copies) })
         };
         let picks = iter::from_fn(|| pending.pop()).filter_map(pick).take(limit).collect();
         contact.doubts = Some(pending);
@@ -102,40 +102,54 @@ impl Router {
         now: Millis,
     ) -> Vec<Pick> {
         let strategy = self.config.strategy;
-        if limit == 0 || strategy == Strategy::Direct || contact.relays.is_finished(&self.queue) {
+        let awaits_hello = strategy == Strategy::Guided && contact.heard.is_none();
+        if limit == 0
+            || strategy == Strategy::Direct
+            || awaits_hello
+            || contact.relays.is_finished(&self.queue)
+        {
             return Vec::new();
         }
+        let mut lanes = mem::take(&mut contact.relays);
         let mut appraisal = None;
         if strategy == Strategy::Guided {
             self.summarise(now, SUMMARY_LIFE);
-            let (Some((_, own)), Some(peer)) = (&self.summary, &contact.heard) else {
-                return Vec::new();
+            let extras = match self.adapts() && !contact.is_costly {
+                false => Extras::Nobody,
+                true if self.has_spare() => Extras::Anyone,
+                true => Extras::Carriers,
             };
-            appraisal = Appraisal::new(&self.history, own, contact, peer, now);
+            appraisal = self.summary.as_ref().and_then(|(_, own)| {
+                let own = (self.own.device, own);
+                Appraisal::new(own, &self.history, &self.team, contact, extras, now)
+            });
         }
-        let mut lanes = mem::take(&mut contact.relays);
         let device = contact.peer.device;
         let judge = |place, entry: &Entry| {
             let (held, label) = (&entry.held, &entry.held.label);
             let free = label.copies.saturating_sub(entry.promised);
-            let copies = match strategy {
-                Strategy::Epidemic => 1,
-                _ if free == 0 => 0,
-                Strategy::Spray => free / 2,
-                _ => appraisal.as_ref()?.share(entry, free, label.source == self.own.device),
+            let share = match strategy {
+                Strategy::Epidemic => Share::Extra,
+                Strategy::Spray => Share::Copies(Some(free / 2).filter(|half| *half > 0)?),
+                _ => appraisal.as_ref()?.share(entry, free)?,
             };
-            let wanted = copies > 0
-                && is_open(contact, place, entry, now)
+            let wanted = is_open(contact, place, entry, now)
                 && label.source != device
                 && !held.path.contains(&device)
                 && held.doubt_with(device).is_none()
                 && !self.live.contains(&label.destination)
                 && !contact.brake.holds(label, false);
-            wanted.then_some(copies)
+            wanted.then_some(share)
         };
         let scan = |places| self.queue.range(places);
-        let picks =
-            iter::from_fn(|| lanes.take(turns, &self.queue, scan, judge)).take(limit).collect();
+        let mut picks = Vec::<Pick>::new();
+        while picks.len() < limit {
+            // A second pass comes to what the first has picked, before that is committed.
+            let is_new = |place| picks.iter().all(|pick| pick.place != place);
+            let judge = |place, entry: &Entry| judge(place, entry).filter(|_| is_new(place));
+            let Some(pick) = lanes.take(turns, &self.queue, scan, judge) else { break };
+            picks.push(pick);
+        }
         contact.relays = lanes;
         picks
     }
@@ -143,7 +157,10 @@ impl Router {
     fn commit(&mut self, contact: &mut Contact, pick: Pick, now: Millis) -> Option<Offer> {
         let entry = self.queue.get_mut(pick.place)?;
         let doubt = entry.held.doubt_with(contact.peer.device).map(|doubt| doubt.ticket);
-        let promised = if self.config.strategy == Strategy::Epidemic { 0 } else { pick.copies };
+        let (promised, copies) = match pick.share {
+            Share::Copies(copies) => (copies, copies),
+            Share::Extra => (0, 1),
+        };
         let stage = if doubt.is_some() { Stage::Reoffered } else { Stage::Offered(promised) };
         if let Stage::Offered(copies) = stage {
             entry.promised += copies;
@@ -151,7 +168,7 @@ impl Router {
         entry.transfers += 1;
         entry.delivering |= contact.peer.answers_to(entry.held.label.destination);
         contact.outgoing.insert(pick.place, stage);
-        Some(Offer { label: Label { copies: pick.copies, ..entry.held.label_at(now) }, doubt })
+        Some(Offer { label: Label { copies, ..entry.held.label_at(now) }, doubt })
     }
 }
 

@@ -7,7 +7,7 @@ use packmule_bundle::{BundleId, DeviceId};
 
 use super::Router;
 use crate::{
-    ContactId, Handover, Millis, Peer, Removal, Verdict, contact::Stage, message::Ticket,
+    Carrier, ContactId, Handover, Millis, Peer, Removal, Verdict, contact::Stage, message::Ticket,
     queue::Place, record::Doubt,
 };
 
@@ -27,7 +27,7 @@ impl Router {
         let place = self.queue.place(bundle)?;
         let label = self.queue.get(place)?.held.label;
         let contact = self.contacts.get_mut(&id)?;
-        let stage = *contact.outgoing.get(&place).filter(|stage| **stage != Stage::Sending)?;
+        let stage = *contact.outgoing.get(&place).filter(|stage| !stage.is_sending())?;
         let peer = contact.peer;
         match verdict {
             Verdict::Accept => {
@@ -41,7 +41,7 @@ impl Router {
             Verdict::Have => {
                 contact.brake.widen();
                 self.end_outgoing(id, place);
-                self.peer_has(peer, place);
+                self.peer_has(peer, place, now);
                 return None;
             }
             Verdict::Refuse => {
@@ -51,6 +51,7 @@ impl Router {
                 self.end_doubt(place, peer.device);
             }
             Verdict::Later => {
+                contact.was_full = true;
                 contact.brake.apply(&label, peer.answers_to(label.destination));
                 contact.rest(place, now);
             }
@@ -71,11 +72,11 @@ impl Router {
         else {
             return;
         };
-        if contact.outgoing.get(&place) == Some(&Stage::Sending) {
+        if let Some(&Stage::Sending(since)) = contact.outgoing.get(&place) {
             contact.brake.note_progress();
             let peer = contact.peer;
             self.end_outgoing(id, place);
-            self.peer_has(peer, place);
+            self.peer_has(peer, place, since);
         }
     }
 
@@ -100,12 +101,12 @@ impl Router {
     ) -> Option<Handover> {
         let peer = self.contacts.get(&id)?.peer.device;
         let doubt = match stage {
-            Stage::Offered(0) | Stage::Sending => None,
+            Stage::Offered(0) | Stage::Sending(_) => None,
             Stage::Offered(copies) => Some(self.spend(place, peer, copies, now)?),
             Stage::Reoffered => Some(self.queue.get(place)?.held.doubt_with(peer)?),
         };
         let contact = self.contacts.get_mut(&id)?;
-        contact.outgoing.insert(place, Stage::Sending);
+        contact.outgoing.insert(place, Stage::Sending(now));
         let entry = self.queue.get_mut(place)?;
         entry.sending += 1;
         let held = &entry.held;
@@ -129,7 +130,7 @@ impl Router {
         Some(doubt)
     }
 
-    fn peer_has(&mut self, peer: Peer, place: Place) {
+    fn peer_has(&mut self, peer: Peer, place: Place, since: Millis) {
         let handed_over = self.end_doubt(place, peer.device).is_some();
         let Some(held) = self.queue.edit(place) else { return };
         held.note_asked(peer.device.into());
@@ -143,7 +144,9 @@ impl Router {
             } else {
                 self.remove_for_good(place, Removal::Delivered);
             }
-        } else if handed_over && !custody && held.label.copies == 0 && held.doubts.is_empty() {
+        } else if custody {
+            held.note_carrier(Carrier { device: peer.device, since });
+        } else if handed_over && held.label.copies == 0 && held.doubts.is_empty() {
             self.remove(place, Removal::HandedOn);
         }
     }
@@ -165,7 +168,7 @@ impl Router {
         };
         let destination = entry.held.label.destination;
         entry.transfers -= 1;
-        entry.sending -= u32::from(stage == Stage::Sending);
+        entry.sending -= u32::from(stage.is_sending());
         entry.delivering &= !contact.peer.answers_to(destination);
         if let Stage::Offered(copies) = stage {
             entry.promised -= copies;

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod camp;
+mod carriers;
 mod carrying;
 mod copies;
 mod net;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use packmule_bundle::{BundleId, Destination, DeviceId, Priority, UserId};
 use packmule_router::{
-    Arrival, Config, ContactId, Handover, Hello, Label, Link, Millis, Offer, Peer, Removal, Router,
-    Strategy, Verdict,
+    Arrival, Config, ContactId, Handover, Hello, Label, Link, Member, Millis, Offer, Peer, Removal,
+    Router, Strategy, Verdict,
 };
 
 pub(crate) const SECOND: Millis = 1_000;
@@ -76,6 +76,7 @@ pub(crate) struct Net {
     /// Every offer made so far, with the device that made it.
     pub(crate) offers: Vec<(usize, Label)>,
     pub(crate) hellos: usize,
+    team: Vec<Member>,
     ends: BTreeMap<(usize, usize), End>,
     made: u128,
 }
@@ -91,7 +92,26 @@ impl Net {
             removed: Vec::new(),
         };
         let devices = (0..devices).map(device).collect();
-        Self { now: DAY, devices, offers: Vec::new(), hellos: 0, ends: BTreeMap::new(), made: 0 }
+        Self {
+            now: DAY,
+            devices,
+            offers: Vec::new(),
+            hellos: 0,
+            team: Vec::new(),
+            ends: BTreeMap::new(),
+            made: 0,
+        }
+    }
+
+    /// Tells every router of the team, as `describe` has each device.
+    pub(crate) fn set_team(&mut self, describe: impl Fn(usize, &mut Member)) {
+        self.team = (0..self.devices.len()).map(peer).map(Member::new).collect();
+        self.team.iter_mut().enumerate().for_each(|(node, member)| describe(node, member));
+        self.devices.iter_mut().for_each(|device| device.router.set_team(self.team.clone()));
+    }
+
+    pub(crate) fn set_costly(&mut self, here: usize, there: usize) {
+        self.devices[here].router.set_costly(self.ends[&(here, there)].contact, true);
     }
 
     pub(crate) fn label(&mut self, from: usize, to: usize, priority: Priority, size: u64) -> Label {
@@ -156,6 +176,7 @@ impl Net {
         let bundles = device.bundles.values().map(|bytes| postcard::from_bytes(bytes).unwrap());
         let peers = device.peers.values().map(|bytes| postcard::from_bytes(bytes).unwrap());
         device.router = Router::restore(peer(node), device.config, bundles, peers);
+        device.router.set_team(self.team.clone());
     }
 
     /// A contact of ten seconds.

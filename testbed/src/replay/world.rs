@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
 use packmule_bundle::{BundleId, Destination, DeviceId, Priority, UserId};
-use packmule_router::{Config, ContactId, Label, Link, Millis, Peer, Removal, Router};
+use packmule_router::{Config, ContactId, Label, Link, Member, Millis, Peer, Removal, Router};
 
 use super::{
     links::Links,
@@ -80,8 +80,13 @@ pub(super) struct World<'a> {
 
 impl<'a> World<'a> {
     pub(super) fn new(trace: &'a Trace, setup: Setup) -> Self {
+        let router = |node| {
+            let mut router = Router::new(peer(node), setup.config);
+            router.set_team((0..trace.devices).map(peer).map(Member::new));
+            router
+        };
         let device = |node| Device {
-            router: Router::new(peer(node), setup.config),
+            router: router(node),
             sessions: BTreeMap::new(),
             receipts: vec![0; trace.messages.len().div_ceil(64)],
             beyond: Vec::new(),
