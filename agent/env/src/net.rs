@@ -14,7 +14,7 @@ use std::{
 use rustls::crypto::CryptoProvider;
 use tokio::{io::DuplexStream, sync::mpsc};
 
-pub use self::udp::{UdpSocket, first_hop_mtu};
+pub use self::udp::{UdpSocket, first_hop_mtu, interface_towards};
 use crate::machine;
 
 /// The sockets of a simulated [`Machine`](machine::Machine).
@@ -24,6 +24,9 @@ pub trait Network {
 
     /// See [`first_hop_mtu`].
     fn first_hop_mtu(&self, to: IpAddr) -> Option<u32>;
+
+    /// See [`interface_towards`].
+    fn interface_towards(&self, to: IpAddr) -> Option<String>;
 
     /// See [`lookup`].
     fn lookup<'a>(&'a self, host: &'a str) -> Pin<Box<dyn Future<Output = IpAddr> + Send + 'a>>;

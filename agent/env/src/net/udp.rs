@@ -2,13 +2,15 @@
 
 use std::{
     io,
-    net::{self, SocketAddr},
+    net::{self, IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
     sync::Arc,
     time::Instant,
 };
 
-use quinn::{AsyncTimer, AsyncUdpSocket, Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
+use quinn::{
+    AsyncTimer, AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime,
+};
 use rustix::net::sockopt;
 
 use crate::{
@@ -17,25 +19,31 @@ use crate::{
 };
 
 /// A bound port.
-pub struct UdpSocket(Bound);
+pub struct UdpSocket {
+    bound: Bound,
+    wrappers: Vec<Box<dyn FnOnce(Shared) -> Shared + Send>>,
+}
+
+type Shared = Arc<dyn AsyncUdpSocket>;
 
 enum Bound {
     Real(net::UdpSocket),
-    Simulated(Arc<dyn AsyncUdpSocket>),
+    Simulated(Shared),
 }
 
 impl UdpSocket {
     /// Takes `address`. Port 0 stands for any free port.
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        Ok(Self(match machine::current() {
+        let bound = match machine::current() {
             Some(machine) => Bound::Simulated(machine.network().bind_udp(address)?),
             None => Bound::Real(net::UdpSocket::bind(address)?),
-        }))
+        };
+        Ok(Self { bound, wrappers: Vec::new() })
     }
 
     /// What it is bound to.
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
-        match &self.0 {
+        match &self.bound {
             Bound::Real(socket) => socket.local_addr(),
             Bound::Simulated(socket) => socket.local_addr(),
         }
@@ -43,10 +51,16 @@ impl UdpSocket {
 
     /// Asks for buffers of `bytes` in each direction. The kernel may grant less.
     pub fn request_buffers(&self, bytes: usize) {
-        if let Bound::Real(socket) = &self.0 {
+        if let Bound::Real(socket) = &self.bound {
             _ = sockopt::set_socket_recv_buffer_size(socket, bytes);
             _ = sockopt::set_socket_send_buffer_size(socket, bytes);
         }
+    }
+
+    /// Has QUIC use what `wrap` makes of this socket. The first wrapper is nearest to the network.
+    pub fn wrapped(mut self, wrap: impl FnOnce(Shared) -> Shared + Send + 'static) -> Self {
+        self.wrappers.push(Box::new(wrap));
+        self
     }
 
     /// Runs QUIC on this socket.
@@ -55,12 +69,12 @@ impl UdpSocket {
         config: EndpointConfig,
         server: Option<ServerConfig>,
     ) -> io::Result<Endpoint> {
-        match self.0 {
-            Bound::Real(socket) => Endpoint::new(config, server, socket, Arc::new(TokioRuntime)),
-            Bound::Simulated(socket) => {
-                Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(HostedRuntime))
-            }
-        }
+        let (socket, runtime): (_, Arc<dyn Runtime>) = match self.bound {
+            Bound::Real(socket) => (TokioRuntime.wrap_udp_socket(socket)?, Arc::new(TokioRuntime)),
+            Bound::Simulated(socket) => (socket, Arc::new(HostedRuntime)),
+        };
+        let socket = self.wrappers.into_iter().fold(socket, |socket, wrap| wrap(socket));
+        Endpoint::new_with_abstract_socket(config, server, socket, runtime)
     }
 }
 
@@ -68,7 +82,7 @@ impl UdpSocket {
 #[derive(Debug)]
 struct HostedRuntime;
 
-impl quinn::Runtime for HostedRuntime {
+impl Runtime for HostedRuntime {
     fn new_timer(&self, at: Instant) -> Pin<Box<dyn AsyncTimer>> {
         TokioRuntime.new_timer(at)
     }
@@ -95,13 +109,27 @@ pub fn first_hop_mtu(mut address: SocketAddr) -> Option<u32> {
     }
 }
 
-#[cfg(target_os = "linux")]
-fn route_mtu(address: SocketAddr) -> Option<u32> {
-    use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+/// The name of the interface that leads to `address`, if any does. This sends nothing.
+pub fn interface_towards(mut address: SocketAddr) -> Option<String> {
+    address.set_ip(address.ip().to_canonical());
+    if let Some(machine) = machine::current() {
+        return machine.network().interface_towards(address.ip());
+    }
+    let own = routed(address)?.local_addr().ok()?.ip();
+    if_addrs::get_if_addrs().ok()?.into_iter().find(|it| it.ip() == own).map(|it| it.name)
+}
+
+/// A socket for which the system has chosen a route to `address`.
+fn routed(address: SocketAddr) -> Option<net::UdpSocket> {
     let any: IpAddr =
         if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = net::UdpSocket::bind((any, 0)).ok()?;
-    socket.connect(address).ok()?;
+    socket.connect(address).ok().map(|()| socket)
+}
+
+#[cfg(target_os = "linux")]
+fn route_mtu(address: SocketAddr) -> Option<u32> {
+    let socket = routed(address)?;
     if address.is_ipv4() { sockopt::ip_mtu(&socket) } else { sockopt::ipv6_mtu(&socket) }.ok()
 }
 

@@ -209,6 +209,10 @@ impl net::Network for Process {
         Some(ETHERNET_MTU)
     }
 
+    fn interface_towards(&self, _: IpAddr) -> Option<String> {
+        Some("eth0".into())
+    }
+
     /// A machine's name resolves once it can be reached and listens, much as with mDNS. Waiting for
     /// that is free, whereas dialling an absent address takes a key exchange every few seconds.
     fn lookup<'a>(&'a self, host: &'a str) -> Pin<Box<dyn Future<Output = IpAddr> + Send + 'a>> {
