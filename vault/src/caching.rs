@@ -41,20 +41,29 @@ pub fn copies_for(requests: f64) -> usize {
 }
 
 /// Sorts devices that have something, as a holder or in a cache, into the order in which to ask
-/// them: those in reach, then those with battery to spare, then the nearest.
+/// them: those in reach, then those on cheap links, then those with battery to spare, then by
+/// distance, which counts for more the less battery they have.
 pub fn rank_sources(team: &Team, sources: &mut [DeviceId]) {
     let hops = team.hops(team.me());
     sources.sort_by_cached_key(|&source| match team.place(source) {
         Some(at) => {
             let device = &team.devices()[at];
             let spared = source != team.me() && !has_battery_to_spare(device);
-            (!device.in_reach, spared, hops[at])
+            (
+                !device.in_reach,
+                device.costly,
+                spared,
+                hops[at].saturating_mul(device.battery.burden()),
+            )
         }
-        None => (true, true, u32::MAX),
+        None => (true, true, true, u32::MAX),
     });
 }
 
 /// Whether a copy of `size` bytes may be put on a device now.
 fn can_take(device: &Device, size: u64) -> bool {
-    device.in_reach && has_battery_to_spare(device) && device.free.is_some_and(|free| free >= size)
+    device.in_reach
+        && !device.costly
+        && has_battery_to_spare(device)
+        && device.free.is_some_and(|free| free >= size)
 }

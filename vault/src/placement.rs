@@ -15,6 +15,7 @@
 mod availability;
 mod chooser;
 mod company;
+mod cost;
 mod edges;
 mod explain;
 mod health;
@@ -22,6 +23,7 @@ pub(crate) mod holders;
 mod layout;
 mod policy;
 mod reading;
+mod routes;
 mod team;
 pub(crate) mod tolerance;
 
@@ -29,7 +31,9 @@ pub use availability::{Holding, loss_chance};
 pub use chooser::{Plan, Request, Shortfall, plan};
 pub(crate) use chooser::{SAFE_ENOUGH, steady_plan};
 pub use company::Company;
+pub use cost::{Cost, LinkKind};
 pub use health::{Health, State, confirmed_health, health};
 pub use layout::{Layout, Pack, Receipt};
 pub use policy::{Code, Policy, PolicyError};
+pub use routes::{Node, Route, routes};
 pub use team::{Battery, DEFAULT_ABSENT_AFTER, Device, Team};

@@ -304,3 +304,16 @@ fn custody_outlasts_a_layout_that_hangs_on_one_other_device() {
     assert!(!ends(2, &[1, 2, 1]) && !ends(2, &[1, 0, 1]));
     assert!(ends(2, &[1, 2, 3]) && ends(2, &[0, 1, 0]) && ends(2, &[1, 2]) && ends(1, &[1, 1]));
 }
+
+#[test]
+fn a_costly_link_is_used_only_if_the_cheap_ones_are_not_enough_and_the_plan_says_so() {
+    for (cheap, crossing, words) in [(3, 0, "leaves out 4 devices"), (1, 1, "over a costly link")] {
+        let mut devices = edges(&[cheap + 4]);
+        devices[cheap.into()..].iter_mut().for_each(|device| device.costly = true);
+        let plan = choose(&devices, Policy::default(), 1);
+        let crossed = loads(&plan, cheap + 4)[cheap.into()..].iter().sum::<usize>();
+        assert_eq!((crossed, &plan.shortfalls[..]), (crossing, &[][..]));
+        let said = plan.explain(&Team::new(id(0), devices)).join("\n");
+        assert!(said.contains(words), "{said}");
+    }
+}

@@ -102,18 +102,19 @@ pub fn plan(team: &Team, request: &Request<'_>) -> Plan {
     let all = candidates(team, request.readers, horizon, request.seed);
     let chooser = Chooser { team, request, horizon };
 
-    // Waiting for someone who has stepped out delays safety for little gain, so long as most of
-    // the devices that the layout could use remain. Another edge is always worth the wait.
-    let at_hand: Vec<Candidate> =
-        all.iter().filter(|c| c.in_reach || c.in_far_edge).cloned().collect();
-    let most_remain = 2 * at_hand.len() > all.len().min(Code::MAX_CHOSEN_N);
-    if at_hand.len() < all.len() && most_remain {
-        let plan = chooser.among(&at_hand);
+    // Devices behind costly links are added only until the policy is met.
+    let (mut costly, mut used): (Vec<_>, Vec<_>) = all.iter().cloned().partition(|c| c.costly);
+    costly.sort_by_key(|c| (c.free < request.size, c.low_battery, !c.in_reach));
+    let mut step = 1;
+    while !costly.is_empty() {
+        let plan = chooser.soonest(&used);
         if plan.shortfalls.is_empty() {
-            return Plan { passed_over: all.len() - at_hand.len(), ..plan };
+            return plan;
         }
+        used.extend(costly.drain(..step.min(costly.len())));
+        step *= 2;
     }
-    chooser.among(&all)
+    chooser.soonest(&all)
 }
 
 /// The plan among `candidates` with batteries left out, as they change by the hour.
@@ -128,6 +129,21 @@ struct Chooser<'a> {
 }
 
 impl Chooser<'_> {
+    /// Waiting for someone who has stepped out delays safety for little gain, so long as most of
+    /// the devices that the layout could use remain. Another edge is always worth the wait.
+    fn soonest(&self, all: &[Candidate]) -> Plan {
+        let at_hand: Vec<Candidate> =
+            all.iter().filter(|c| c.in_reach || c.in_far_edge).cloned().collect();
+        let most_remain = 2 * at_hand.len() > all.len().min(Code::MAX_CHOSEN_N);
+        if at_hand.len() < all.len() && most_remain {
+            let plan = self.among(&at_hand);
+            if plan.shortfalls.is_empty() {
+                return Plan { passed_over: all.len() - at_hand.len(), ..plan };
+            }
+        }
+        self.among(all)
+    }
+
     fn among(&self, candidates: &[Candidate]) -> Plan {
         let codes = self.codes(candidates.len());
         let limits = Limits::of(self, candidates);

@@ -1,19 +1,26 @@
 //! The shape of a team, from gossip: which devices form an edge, and how many hops part them.
 
-use std::collections::VecDeque;
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, VecDeque},
+};
 
 use packmule_bundle::DeviceId;
 
-use super::Device;
+use super::{Device, routes::cost_between};
 
 /// More readers than this in one edge are sampled, which keeps a large team's view cheap.
 pub(super) const READER_SAMPLE: usize = 24;
 /// Stands in for the hops to a device of the same edge when gossip shows no path.
 const UNKNOWN_HOPS: u32 = 2;
 
-/// For each device, the places of those it is linked with.
 #[derive(Debug, Clone)]
-pub(super) struct Links(Vec<Vec<usize>>);
+pub(super) struct Links {
+    /// For each device, the places of those it is linked with.
+    linked: Vec<Vec<usize>>,
+    /// How many hops each of those links counts as, unless they all count as one.
+    lengths: Option<Vec<Vec<u32>>>,
+}
 
 impl Links {
     /// A link counts if both ends name it, or one does and the other names nobody. That drops
@@ -34,17 +41,30 @@ impl Links {
                 links[a].push(b);
             }
         }
-        Self(links)
+        Self { linked: links, lengths: None }
+    }
+
+    /// Makes each link as long as it is dear.
+    pub(super) fn with_costs(self, devices: &[Device]) -> Self {
+        let end = |at: usize| (devices[at].id, &devices[at].link_costs[..]);
+        let lengths = |(a, linked): (usize, &Vec<usize>)| {
+            linked.iter().map(|&b| cost_between(end(a), end(b)).hops()).collect()
+        };
+        let differ = devices.iter().any(|device| !device.link_costs.is_empty());
+        Self {
+            lengths: differ.then(|| self.linked.iter().enumerate().map(lengths).collect()),
+            ..self
+        }
     }
 
     /// Numbers the edges from 0. A device in reach that has no links is put with `me`.
     pub(super) fn edges(mut self, devices: &[Device], me: usize) -> Vec<usize> {
-        let alone: Vec<bool> = self.0.iter().map(Vec::is_empty).collect();
+        let alone: Vec<bool> = self.linked.iter().map(Vec::is_empty).collect();
         let mut here = (0..devices.len()).filter(|&at| devices[at].in_reach);
         let host = if alone[me] { here.find(|&at| !alone[at]).unwrap_or(me) } else { me };
         for at in (0..devices.len()).filter(|&at| alone[at] && devices[at].in_reach) {
-            self.0[at].push(host);
-            self.0[host].push(at);
+            self.linked[at].push(host);
+            self.linked[host].push(at);
         }
         let mut edges = vec![usize::MAX; devices.len()];
         let mut count = 0;
@@ -78,12 +98,24 @@ impl Links {
 
     /// Visits everything linked to `start`, nearest first, with its distance.
     pub(super) fn walk(&self, start: usize, mut visit: impl FnMut(usize, u32)) {
-        let mut seen = vec![false; self.0.len()];
+        let mut seen = vec![false; self.linked.len()];
+        if let Some(lengths) = &self.lengths {
+            let mut front = BinaryHeap::from([Reverse((0, start))]);
+            while let Some(Reverse((hops, at))) = front.pop() {
+                if !std::mem::replace(&mut seen[at], true) {
+                    visit(at, hops);
+                    let onward =
+                        self.linked[at].iter().zip(&lengths[at]).filter(|(to, _)| !seen[**to]);
+                    front.extend(onward.map(|(&to, length)| Reverse((hops + length, to))));
+                }
+            }
+            return;
+        }
         seen[start] = true;
         let mut queue = VecDeque::from([(start, 0)]);
         while let Some((at, hops)) = queue.pop_front() {
             visit(at, hops);
-            for &next in &self.0[at] {
+            for &next in &self.linked[at] {
                 if !std::mem::replace(&mut seen[next], true) {
                     queue.push_back((next, hops + 1));
                 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use super::{Plan, Shortfall, Team};
+use super::{Device, Plan, Shortfall, Team, holders::LOW_BATTERY};
 
 impl Plan {
     /// What was chosen and why, a sentence or two to a line. `team` is the one it was planned for.
@@ -44,8 +44,37 @@ impl Plan {
             let away = count(self.passed_over, "device");
             lines.push(format!("It leaves out {away} now out of reach, to be safe sooner."));
         }
+        lines.extend(self.explain_costs(team));
         lines.extend(self.shortfalls.iter().map(|shortfall| format!("Falls short: {shortfall}.")));
         lines
+    }
+
+    fn explain_costs(&self, team: &Team) -> impl Iterator<Item = String> {
+        let left_out = |is: fn(&Device) -> bool| {
+            let unused = team.devices().iter().filter(|it| !self.layout.holders.contains(&it.id));
+            unused.filter(|it| team.is_live(it.id) && is(it)).count()
+        };
+        let holders = self.layout.holders.iter().filter_map(|&holder| team.device(holder));
+        let crossing = holders.filter(|holder| holder.costly).count();
+        let (costly, flat) =
+            (left_out(|it| it.costly), left_out(|it| it.battery.is_below(LOW_BATTERY)));
+        let lines = [
+            (crossing > 0).then(|| {
+                format!(
+                    "It sends {} over a costly link, because the devices on cheap links are not \
+                     enough.",
+                    count(crossing, "fragment")
+                )
+            }),
+            (costly > 0).then(|| {
+                format!(
+                    "It leaves out {} that only a costly link leads to.",
+                    count(costly, "device")
+                )
+            }),
+            (flat > 0).then(|| format!("It spares {} with little battery.", count(flat, "device"))),
+        ];
+        lines.into_iter().flatten()
     }
 
     fn explain_edges(&self, team: &Team) -> Option<String> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use packmule_bundle::DeviceId;
 
-use super::{Battery, Device, Team};
+use super::{Battery, Device, Team, team::AMPLE_BATTERY};
 
 /// Safety is steered by the mean of `DISCOUNT ^ surviving fragments`, a Chernoff bound on loss
 /// that one more holder changes in constant time. Final layouts are judged exactly.
@@ -20,8 +20,6 @@ const PER_HOP: f64 = 3.0;
 /// The same for readers who are named. They differ from pack to pack, so following them closely
 /// still shares the load, where following everyone would wear out the middle of the edge.
 const PER_NAMED_HOP: f64 = 15.0;
-/// Battery time beyond this is as good as mains.
-const AMPLE_BATTERY: Duration = Duration::from_secs(24 * 3600);
 /// A device with less than this is a last resort. It is well above the level at which a holder
 /// hands over, so that a fragment is not passed straight on.
 pub(crate) const LOW_BATTERY: Duration = Duration::from_secs(30 * 60);
@@ -33,6 +31,7 @@ pub(crate) struct Candidate {
     pub(crate) in_reach: bool,
     pub(crate) in_far_edge: bool,
     pub(crate) low_battery: bool,
+    pub(crate) costly: bool,
     pub(crate) free: u64,
     pub(crate) edge: usize,
     pub(super) failure: f64,
@@ -67,6 +66,7 @@ pub(crate) fn candidates(
             in_reach: device.in_reach,
             in_far_edge: far[at],
             low_battery: device.battery.is_below(LOW_BATTERY),
+            costly: device.costly,
             free: device.free.unwrap_or(u64::MAX),
             edge: team.edges()[at],
             failure: device.failure_chance(horizon),
@@ -142,13 +142,14 @@ impl<'a> Picker<'a> {
     }
 
     /// The best of the `allowed` candidates that have room. No device gets a second fragment
-    /// while another has none, and one that is nearly flat or has stepped out comes last.
+    /// while another has none, and one that is nearly flat, is behind a costly link or has stepped
+    /// out comes last.
     pub(crate) fn best(&self, aim: Aim, allowed: impl Fn(&Candidate) -> bool) -> Option<usize> {
         let mut front = Vec::with_capacity(self.candidates.len());
-        let mut front_tier = (usize::MAX, true, true);
+        let mut front_tier = (usize::MAX, true, true, true);
         for (at, candidate) in self.candidates.iter().enumerate() {
             let stepped_out = !candidate.in_reach && !candidate.in_far_edge;
-            let tier = (self.given(at), candidate.low_battery, stepped_out);
+            let tier = (self.given(at), candidate.low_battery, candidate.costly, stepped_out);
             if tier <= front_tier && allowed(candidate) && self.fits(at) {
                 if tier < front_tier {
                     front.clear();

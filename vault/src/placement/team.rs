@@ -4,7 +4,7 @@ use std::{borrow::Cow, time::Duration};
 
 use packmule_bundle::DeviceId;
 
-use super::{Holding, Layout, edges::Links, loss_chance};
+use super::{Cost, Holding, Layout, edges::Links, loss_chance};
 
 /// A week outlasts a night, a long weekend and a mule's round trip of several days.
 pub const DEFAULT_ABSENT_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -16,6 +16,10 @@ const EDGE_LOSS: f64 = 0.01;
 const MULE_HOPS: u32 = 10;
 /// Charged to a device that has not reported its battery.
 const UNKNOWN_BATTERY_FAILURE: f64 = 0.02;
+/// Battery time beyond this is as good as mains.
+pub(super) const AMPLE_BATTERY: Duration = Duration::from_secs(24 * 3600);
+/// The most that a low battery multiplies a cost by. A flat relay is still cheaper than a satellite.
+const MAX_BURDEN: u64 = 24;
 
 /// How long a device can run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -33,6 +37,13 @@ impl Battery {
     /// Whether it is known to have less than `time` left.
     pub fn is_below(self, time: Duration) -> bool {
         matches!(self, Self::Left(left) if left < time)
+    }
+
+    /// How many times more a byte weighs on this battery than on mains: 1 with a day left, 2 with
+    /// half a day, and so on. Those with more therefore do more.
+    pub fn burden(self) -> u32 {
+        let Self::Left(left) = self else { return 1 };
+        (AMPLE_BATTERY.as_secs() / left.as_secs().max(1)).clamp(1, MAX_BURDEN) as u32
     }
 }
 
@@ -60,6 +71,11 @@ pub struct Device {
     pub neighbours: Vec<DeviceId>,
     /// The devices it is usually with, from [`super::Company`]. If empty, `neighbours` stands in.
     pub companions: Vec<DeviceId>,
+    /// Those of its contacts that do not have the default cost.
+    pub link_costs: Vec<(DeviceId, Cost)>,
+    /// Whether the way to it crosses a link of [high](Cost::is_high) cost, or did when it was last
+    /// in reach.
+    pub costly: bool,
 }
 
 impl Device {
@@ -81,6 +97,8 @@ impl Device {
             silent,
             neighbours: Vec::new(),
             companions: Vec::new(),
+            link_costs: Vec::new(),
+            costly: false,
         }
     }
 
@@ -119,7 +137,7 @@ impl Team {
         devices.sort_by_key(|device| device.id);
         devices.dedup_by_key(|device| device.id);
         let mine = devices.partition_point(|device| device.id < me);
-        devices[mine].in_reach = true;
+        (devices[mine].in_reach, devices[mine].costly) = (true, false);
         for device in devices.iter_mut().filter(|device| device.in_reach) {
             device.silent = Duration::ZERO;
         }
@@ -129,7 +147,7 @@ impl Team {
         });
         let edges = usual.edges(&devices, mine);
         let edge_count = edges.iter().max().map_or(0, |last| last + 1);
-        let contacts = Links::agreed(&devices, |device| &device.neighbours);
+        let contacts = Links::agreed(&devices, |device| &device.neighbours).with_costs(&devices);
         let hops_from_all = contacts.mean_hops(&edges, &Vec::from_iter(0..devices.len()));
         let absent_after = DEFAULT_ABSENT_AFTER;
         Self { me, absent_after, devices, edges, edge_count, contacts, hops_from_all }
@@ -213,7 +231,7 @@ impl Team {
         self.edges.iter().map(|&edge| matches!(edges[edge], (2.., false))).collect()
     }
 
-    /// The hops from one device to each, by place.
+    /// The hops from one device to each, by place. A dear link counts as several.
     pub(crate) fn hops(&self, from: DeviceId) -> Vec<u32> {
         let mut hops = vec![MULE_HOPS; self.devices.len()];
         if let Some(start) = self.place(from) {

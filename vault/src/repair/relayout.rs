@@ -239,12 +239,14 @@ fn recode(case: &Case<'_>, pool: &[Candidate], current: &Layout) -> Option<Layou
     if policy.code().is_some() {
         return None;
     }
-    let usable = |c: &&Candidate| c.free > 0 && (c.in_reach || c.in_far_edge);
-    let pool: Vec<Candidate> = pool.iter().filter(usable).cloned().collect();
     let in_pool = |r: &Receipt| team.is_live(r.device);
     let tolerates = Spread::of(current.receipts().filter(in_pool)).tolerates().unwrap_or(0);
     let loss = team.loss(current, Duration::ZERO);
     let unreliable = loss > 1.0 - policy.reliability();
+    // Being safer than the policy asks is not worth a costly link.
+    let affordable = |c: &Candidate| !c.costly || tolerates == 0 || unreliable;
+    let usable = |c: &&Candidate| c.free > 0 && (c.in_reach || c.in_far_edge) && affordable(c);
+    let pool: Vec<Candidate> = pool.iter().filter(usable).cloned().collect();
     // A small code that is safe enough may have been chosen to stay near its readers.
     let may_gain = loss > SAFE_ENOUGH.max(WORTH_RECODING * team.total_loss());
     let outgrown = may_gain && pool.len().min(Code::MAX_CHOSEN_N) > 2 * current.n();

@@ -1,7 +1,7 @@
 //! Filling the target layout: who sends each missing fragment, and where its bytes come from.
 
 use super::{Action, Case, Source, Supply};
-use crate::placement::Receipt;
+use crate::placement::{Receipt, tolerance::Spread};
 
 pub(super) fn wanted(case: &Case<'_>) -> Action {
     let missing: Vec<Receipt> = case
@@ -25,13 +25,22 @@ pub(super) fn wanted(case: &Case<'_>) -> Action {
 fn source(case: &Case<'_>, fragment: Receipt) -> Option<(Source, bool)> {
     let me = case.team.me();
     let same = case.held.iter().filter(|r| (r.k, r.index) == (fragment.k, fragment.index));
-    let holder = same.map(|r| r.device).min_by_key(|&d| (d != me, !case.team.is_in_reach(d), d));
+    let is_costly = |id| case.team.device(id).is_some_and(|device| device.costly);
+    let holder = same
+        .map(|r| r.device)
+        .min_by_key(|&d| (d != me, !case.team.is_in_reach(d), is_costly(d), d));
+    let cheap =
+        case.held.iter().filter(|r| case.team.is_in_reach(r.device) && !is_costly(r.device));
+    let rebuilt_cheaply = Spread::of(cheap.copied()).readable().min();
     let rebuild = |k| Source::Rebuild { k };
     let at_hand = match holder {
         Some(holder) if holder == me => Some(Source::Holder(me)),
         _ if case.local.has_pack => Some(Source::Pack),
+        Some(holder) if is_costly(holder) && rebuilt_cheaply.is_some() => {
+            rebuilt_cheaply.map(rebuild)
+        }
         Some(holder) if case.team.is_in_reach(holder) => Some(Source::Holder(holder)),
-        _ => case.spread_in_reach().readable().min().map(rebuild),
+        _ => rebuilt_cheaply.or(case.spread_in_reach().readable().min()).map(rebuild),
     };
     let distant = || holder.map(Source::Holder).or(case.spread().readable().min().map(rebuild));
     at_hand.map(|source| (source, true)).or_else(|| Some((distant()?, false)))
