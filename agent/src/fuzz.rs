@@ -17,7 +17,7 @@ use crate::{
             archive::Segment,
             keys::{Keys, SealedKeys},
         },
-        stick::{Contents, Cover, Part, SealedCover},
+        stick::{self, Contents, Cover, Part, SealedCover},
     },
     files::Description,
     packs::{
@@ -45,6 +45,11 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<Cover>(),
     Decoder::of::<Contents>(),
     Decoder::of::<Part>(),
+    Decoder {
+        name: "contact in one file",
+        samples: || vec![stick::file::sample()],
+        feed: stick::file::exercise,
+    },
     Decoder::of::<Segment>(),
     Decoder::of::<SealedKeys>(),
     Decoder::of::<Keys>(),

@@ -1,13 +1,21 @@
-//! A contact through a removable drive.
+//! A contact through a removable drive, or through one file.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Named, RawPath};
+use super::{DeviceId, Named, RawPath};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StickRequest {
     /// An absolute path on the agent's machine.
     pub(crate) folder: RawPath,
+    pub(crate) max_size: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ContactFileRequest {
+    /// An absolute path on the agent's machine.
+    pub(crate) file: RawPath,
+    pub(crate) to: Option<DeviceId>,
     pub(crate) max_size: Option<u64>,
 }
 
@@ -50,7 +58,7 @@ pub struct Imported {
     pub delivered: u64,
     /// Bundles that it now carries for others.
     pub carried: u64,
-    /// The bytes of payload that were read.
+    /// The bytes of payload that were read. A payload that several bundles share counts once.
     pub bytes: u64,
     /// Bundles that it had already, or that are no longer needed.
     pub known: u64,

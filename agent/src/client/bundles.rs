@@ -3,12 +3,12 @@
 
 use std::{os::unix::ffi::OsStrExt, path::Path};
 
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Client, Listing, Progress};
 use crate::api::{
-    Bundle, BundleDetail, BundleFilter, BundleRequest, BundleTotal, Exported, Imported, Result,
-    StickNews, StickRequest, frames,
+    Bundle, BundleDetail, BundleFilter, BundleRequest, BundleTotal, ContactFileRequest, Error,
+    Exported, Imported, RawPath, Result, StickNews, StickRequest, frames,
 };
 
 impl Client {
@@ -46,23 +46,53 @@ impl Client {
         max_size: Option<u64>,
         watch: impl FnMut(Progress),
     ) -> Result<Exported> {
-        self.use_stick("/v1/bundles/export", folder, max_size, watch).await
+        let request = StickRequest { folder: absolute(folder)?, max_size };
+        self.use_stick("/v1/bundles/export", &request, watch).await
     }
 
     /// Takes in what other devices have exported to `folder`, and signs for it.
     pub async fn import(&self, folder: &Path, watch: impl FnMut(Progress)) -> Result<Imported> {
-        self.use_stick("/v1/bundles/import", folder, None, watch).await
+        let request = StickRequest { folder: absolute(folder)?, max_size: None };
+        self.use_stick("/v1/bundles/import", &request, watch).await
+    }
+
+    /// Writes what the device `to` lacks, or what any other does, to one `file` of at most
+    /// `max_size` bytes. It replaces an earlier export, but no other file.
+    pub async fn export_file(
+        &self,
+        file: &Path,
+        to: Option<&str>,
+        max_size: Option<u64>,
+        watch: impl FnMut(Progress),
+    ) -> Result<Exported> {
+        let to = match to {
+            Some(name) => match self.device(name).await? {
+                found if found.me => {
+                    return Err(Error::invalid(format!(
+                        "{name} is this device; name the one that is to import the file"
+                    )));
+                }
+                found => Some(found.device),
+            },
+            None => None,
+        };
+        let request = ContactFileRequest { file: absolute(file)?, to, max_size };
+        self.use_stick("/v1/bundles/export-file", &request, watch).await
+    }
+
+    /// Takes in a `file` that another device has exported, and signs for what is in it.
+    pub async fn import_file(&self, file: &Path, watch: impl FnMut(Progress)) -> Result<Imported> {
+        let request = ContactFileRequest { file: absolute(file)?, to: None, max_size: None };
+        self.use_stick("/v1/bundles/import-file", &request, watch).await
     }
 
     async fn use_stick<T: DeserializeOwned>(
         &self,
         route: &str,
-        folder: &Path,
-        max_size: Option<u64>,
+        request: &impl Serialize,
         mut watch: impl FnMut(Progress),
     ) -> Result<T> {
-        let folder = std::path::absolute(folder)?.as_os_str().as_bytes().into();
-        let mut news = self.listing(route, &StickRequest { folder, max_size }).await?;
+        let mut news = self.listing(route, request).await?;
         loop {
             match news.next().await?.ok_or_else(frames::out_of_order)? {
                 StickNews::Total(bytes) => watch(Progress::Total(bytes)),
@@ -71,4 +101,8 @@ impl Client {
             }
         }
     }
+}
+
+fn absolute(path: &Path) -> Result<RawPath> {
+    Ok(std::path::absolute(path)?.as_os_str().as_bytes().into())
 }

@@ -1,4 +1,4 @@
-//! A contact through a removable drive.
+//! A contact through a removable drive, or through one [`file`](mod@file).
 //!
 //! Each device keeps one [export](mod@format) on the drive, and replaces it each time. An export
 //! holds entries, gossip and bundles, and says what its writer has, so that other devices can leave
@@ -10,6 +10,7 @@
 mod drive;
 mod entries;
 mod export;
+pub(crate) mod file;
 mod format;
 mod import;
 

@@ -32,18 +32,25 @@ enum Action {
         /// Its id, or the start of that
         id: String,
     },
-    /// Write entries, receipts and bundles for other edges to a removable drive
+    /// Write entries, receipts and bundles for other edges to a removable drive, or to one file
     Export {
         /// A folder on the drive
-        dir: PathBuf,
-        /// The most that this team's files there may take; the rest goes on later trips
+        #[arg(required_unless_present = "file", conflicts_with_all = ["file", "to"])]
+        dir: Option<PathBuf>,
+        /// Write one file instead, for radio mail and the like; - is standard output
+        #[arg(long)]
+        file: Option<PathBuf>,
+        /// Put in the file only what this device lacks, or can pass on to those around it
+        #[arg(long, value_name = "DEVICE", requires = "file")]
+        to: Option<String>,
+        /// The most that the file, or this team's files on the drive, may take; the rest goes later
         #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
         max_size: Option<u64>,
     },
     /// Take in what other devices have exported, and sign for it
     Import {
-        /// The folder that they exported to
-        dir: PathBuf,
+        /// The folder or the file that they exported to; - is standard input
+        path: PathBuf,
     },
 }
 
@@ -99,8 +106,13 @@ impl Bundles {
             Action::List(list) => list.run(session).await,
             Action::Show { id } => show(session, &id).await,
             Action::Drop { id } => drop_one(session, &id).await,
-            Action::Export { dir, max_size } => stick::export(session, &dir, max_size).await,
-            Action::Import { dir } => stick::import(session, &dir).await,
+            Action::Export { file: Some(file), to, max_size, .. } => {
+                stick::export_file(session, &file, to.as_deref(), max_size).await
+            }
+            Action::Export { dir, max_size, .. } => {
+                stick::export(session, &dir.unwrap_or_default(), max_size).await
+            }
+            Action::Import { path } => stick::import(session, &path).await,
         }
     }
 }

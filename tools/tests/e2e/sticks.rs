@@ -218,3 +218,63 @@ fn a_restored_home_asks_again_for_what_it_once_had() {
     there_and_back(&ben);
     assert!(["/early", "/late"].iter().all(|path| ben.ls("/").contains(&path.to_string())));
 }
+
+#[test]
+fn an_import_reports_the_size_that_was_exported() {
+    let site = Site::new();
+    let mut team = site.team(["anastasia", "benedict", "beatrice"]);
+    let (near, far) = team.split_at_mut(1);
+    split([near, far]);
+    // Both bundles have the whole pack as their payload.
+    near[0].run_with_input("put - /file --code 1/3", noise(7, 300_000)).exits(0);
+    let exported = near[0].json("bundles export stick");
+    assert!(exported["bundles"] == 2 && exported["bytes"].as_u64().unwrap() < 400_000);
+    assert_eq!(far[0].json("bundles import stick")["bytes"], exported["bytes"]);
+}
+
+#[test]
+fn small_files_bring_an_urgent_parcel_first_and_then_a_larger_fragment() {
+    let site = Site::new();
+    let [ana, ben] = apart(&site);
+    let (content, report) = (noise(8, 100_000), noise(9, 2000));
+    ana.run_with_input("put - /file --code 1/2", &content).exits(0);
+    site.write("report", &report);
+    ana.json("send report --to benedict --priority urgent");
+    ana.run("bundles export --file mail --max-size 500").exits(1).says("raise --max-size");
+    let mut rounds = 0;
+    while state(&ana, "/file") != "safe" {
+        rounds += 1;
+        assert!(rounds <= 5, "the files make too little progress");
+        for (from, to) in [(&ana, &ben), (&ben, &ana)] {
+            from.json(format!("bundles export --file mail --to {} --max-size 40kB", to.name));
+            assert!(site.read("mail").len() <= 40_000);
+            to.json("bundles import mail");
+        }
+        assert!(fs::read(ben.home.join("inbox/anastasia/report")).unwrap() == report);
+    }
+    assert!(rounds >= 3 && ben.cat("/file") == content);
+    assert_eq!(ana.json("sent")[0]["state"], "delivered");
+}
+
+#[test]
+fn a_contact_goes_through_a_pipe_and_a_wrong_or_cut_file_is_named_as_such() {
+    let site = Site::new();
+    let [ana, ben] = apart(&site);
+    let content = noise(10, 50_000);
+    ana.run_with_input("put - /secret-name --code 1/2", &content).exits(0);
+    site.write("thesis", "my only copy");
+    ana.run("bundles export --file thesis").exits(1).says("not an export");
+    assert_eq!(site.read("thesis"), b"my only copy");
+    ben.run("bundles import thesis").exits(2).says("binary attachment");
+
+    let mail = ana.run("bundles export --file -").exits(0).stdout;
+    site.write("out/mail", &mail);
+    for secret in ["anastasia", "benedict", "secret-name"] {
+        assert_eq!(find_bytes(&site.path("out"), secret.as_bytes()), None, "{secret}");
+    }
+    site.founder("stranger").run("bundles import out/mail").exits(4).says("another team");
+    ben.run_with_input("bundles import -", &mail[..mail.len() - 9000]).exits(1);
+    ben.run_with_input("bundles import -", &mail).exits(0);
+    assert!(ben.cat("/secret-name") == content);
+    assert_eq!(ben.json("bundles import out/mail")["delivered"], 0);
+}

@@ -1,4 +1,4 @@
-//! Routes for a removable drive.
+//! Routes for a removable drive, and for a contact in one file.
 
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
 
@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 
 use super::{Asked, streamed};
 use crate::{
-    api::{Error, Result, StickNews, StickRequest},
+    api::{ContactFileRequest, Error, RawPath, Result, StickNews, StickRequest},
     features::stick::{self, Session, Sticks},
 };
 
@@ -19,23 +19,43 @@ pub(crate) fn routes(sticks: Arc<Sticks>) -> Router {
     Router::new()
         .route("/v1/bundles/export", post(export))
         .route("/v1/bundles/import", post(import))
+        .route("/v1/bundles/export-file", post(export_file))
+        .route("/v1/bundles/import-file", post(import_file))
         .with_state(sticks)
 }
 
 async fn export(State(sticks): Agent, Asked(request): Asked<StickRequest>) -> Result<Body> {
-    let (folder, max_size) = (folder(&request)?, request.max_size);
+    let (folder, max_size) = (absolute(&request.folder)?, request.max_size);
     Ok(run(sticks, move |session| stick::export(session, &folder, max_size)))
 }
 
 async fn import(State(sticks): Agent, Asked(request): Asked<StickRequest>) -> Result<Body> {
-    let folder = folder(&request)?;
+    let folder = absolute(&request.folder)?;
     Ok(run(sticks, move |session| stick::import(session, &folder)))
 }
 
-fn folder(request: &StickRequest) -> Result<PathBuf> {
-    let folder = PathBuf::from(OsStr::from_bytes(request.folder.as_bytes()));
-    let relative = || Error::invalid(format!("{} is not an absolute path", request.folder));
-    folder.is_absolute().then_some(folder).ok_or_else(relative)
+async fn export_file(
+    State(sticks): Agent,
+    Asked(request): Asked<ContactFileRequest>,
+) -> Result<Body> {
+    let file = absolute(&request.file)?;
+    Ok(run(sticks, move |session| {
+        stick::file::export(session, &file, request.to, request.max_size)
+    }))
+}
+
+async fn import_file(
+    State(sticks): Agent,
+    Asked(request): Asked<ContactFileRequest>,
+) -> Result<Body> {
+    let file = absolute(&request.file)?;
+    Ok(run(sticks, move |session| stick::file::import(session, &file)))
+}
+
+fn absolute(raw: &RawPath) -> Result<PathBuf> {
+    let path = PathBuf::from(OsStr::from_bytes(raw.as_bytes()));
+    let relative = || Error::invalid(format!("{raw} is not an absolute path"));
+    path.is_absolute().then_some(path).ok_or_else(relative)
 }
 
 /// Does `work` on a thread of its own. It stops at its next step if the caller goes away.

@@ -17,6 +17,10 @@ use crate::api::{Error, ErrorKind, Result};
 const TOP: &str = "packmule";
 /// Exports that are looked at.
 const MAX_EXPORTS: usize = 256;
+/// The length of an [`alias`].
+pub(super) const ALIAS: usize = 16;
+/// What a file's line in its folder takes.
+const LINE: u64 = 128;
 
 /// A team's folder on a drive, locked against other exports and imports.
 pub(super) struct Drive {
@@ -24,9 +28,13 @@ pub(super) struct Drive {
     path: PathBuf,
     lock: File,
     cluster: u64,
+    line: u64,
+    /// The most that an export may take, if it leaves this folder as one file.
+    pub(super) file_room: Option<u64>,
 }
 
 /// The folder of one export.
+#[derive(Clone)]
 pub(super) struct Folder(PathBuf);
 
 /// Sixteen hex digits that stand for `parts`, to those who know the team's id.
@@ -66,11 +74,20 @@ impl Drive {
             return Err(Error::failed("another export or import is using it; wait for that one"));
         }
         let cluster = lock.space()?.block.clamp(4 << 10, 1 << 20);
-        Ok(Self { team, path, lock, cluster })
+        Ok(Self { team, path, lock, cluster, line: LINE, file_room: None })
+    }
+
+    /// Counts sizes as they will be in one file of at most `room` bytes.
+    pub(super) fn for_one_file(self, room: u64) -> Self {
+        Self { cluster: 1, line: super::file::LINE as u64, file_room: Some(room), ..self }
     }
 
     pub(super) fn folder_of(&self, writer: DeviceId) -> Folder {
-        Folder(self.path.join(alias(self.team, &[writer.as_bytes()])))
+        self.folder_named(&alias(self.team, &[writer.as_bytes()]))
+    }
+
+    pub(super) fn folder_named(&self, alias: &str) -> Folder {
+        Folder(self.path.join(alias))
     }
 
     pub(super) fn folders(&self) -> Result<Vec<Folder>> {
@@ -80,16 +97,19 @@ impl Drive {
 
     /// What a file of `len` bytes takes, with its line in its folder.
     pub(super) fn cost(&self, len: u64) -> u64 {
-        len.next_multiple_of(self.cluster) + 128
+        len.next_multiple_of(self.cluster) + self.line
     }
 
     /// The longest file that takes no more than `room`.
     pub(super) fn fits(&self, room: u64) -> u64 {
-        room.saturating_sub(128) / self.cluster * self.cluster
+        room.saturating_sub(self.line) / self.cluster * self.cluster
     }
 
     /// What the export in `own` may take in all, with the team's folder under `max_size`.
     pub(super) fn room(&self, own: &Folder, max_size: Option<u64>) -> Result<u64> {
+        if let Some(room) = self.file_room {
+            return Ok(room);
+        }
         let (mut ours, mut others) = (0, 4 * self.cluster);
         for folder in self.folders()? {
             let used: u64 = folder.files()?.map(|(_, len)| self.cost(len)).sum();
@@ -174,6 +194,10 @@ impl Folder {
     pub(super) fn retain(&self, keep: impl Fn(&str) -> bool) -> Result<()> {
         self.files()?.filter(|(name, _)| !keep(name)).for_each(|(name, _)| _ = self.remove(&name));
         Ok(())
+    }
+
+    pub(super) fn remove_all(&self) {
+        _ = fs::remove_dir_all(&self.0);
     }
 
     /// Makes its names durable, where the file system can.

@@ -28,14 +28,7 @@ pub(super) fn plan(peers: &Peers, view: &View, exports: &[Export]) -> Result<(Ve
     let is_away = |device| device != peers.local.device && !peers.is_in_reach(device);
     let (mut likely, mut listed) = (Vec::new(), Vec::<DeviceId>::new());
     for export in exports.iter().rev().filter(|export| is_away(export.writer)).take(MAX_RUNS) {
-        let unseen = view.unseen_by(export.writer)?;
-        likely.push(match export.contents() {
-            Some(reported) if reported.behind => {
-                view.missing(&reported.summary.clone().cautious())?
-            }
-            Some(reported) => view.missing(&reported.summary)?.and(&unseen),
-            None => unseen,
-        });
+        likely.push(lacked_by(view, export.writer, Some(export))?);
         listed.push(export.writer);
     }
     let nothing = view.missing(&view.summary())?;
@@ -61,6 +54,27 @@ pub(super) fn plan(peers: &Peers, view: &View, exports: &[Export]) -> Result<(Ve
     };
     let likely = likely.into_iter().map(&mut run).collect();
     Ok((likely, run(rest)))
+}
+
+/// The same when `reader` is the only one.
+pub(super) fn plan_for(
+    view: &View,
+    reader: DeviceId,
+    export: Option<&Export>,
+) -> Result<(Vec<Run>, Run)> {
+    let lacked = lacked_by(view, reader, export)?;
+    let rest = Run { lacked: lacked.clone(), written: lacked.clone() };
+    Ok((vec![Run { lacked, written: view.missing(&view.summary())? }], rest))
+}
+
+/// What `reader` lacks, going by the log and by its own `export`.
+fn lacked_by(view: &View, reader: DeviceId, export: Option<&Export>) -> Result<Missing> {
+    let unseen = view.unseen_by(reader)?;
+    Ok(match export.and_then(Export::contents) {
+        Some(reported) if reported.behind => view.missing(&reported.summary.clone().cautious())?,
+        Some(reported) => view.missing(&reported.summary)?.and(&unseen),
+        None => unseen,
+    })
 }
 
 /// The space that is left for runs.

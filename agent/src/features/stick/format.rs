@@ -153,15 +153,16 @@ pub(super) struct Export {
 }
 
 impl Export {
-    /// The exports on `drive`, oldest first. What is wrong with any others is put in `outcome`.
+    /// The exports in `folders`, oldest first. What is wrong with any others is put in `outcome`.
     pub(super) fn all(
         session: &Session,
         drive: &Drive,
+        folders: Vec<Folder>,
         outcome: &mut Imported,
     ) -> Result<Vec<Self>> {
         let identity = session.sticks.local.replica.identity();
         let mut exports = Vec::new();
-        for folder in drive.folders()? {
+        for folder in folders {
             match Self::read(session, drive, &identity, folder) {
                 Ok(export) => exports.extend(export),
                 Err(error) => {

@@ -1,17 +1,27 @@
 //! Taking in the other devices' exports.
 
-use std::{collections::HashSet, os::unix::fs::FileExt, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    os::unix::fs::FileExt,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use packmule_bundle::{Bundle, BundleId, Cargo, Destination, Hash, TeamId};
 use packmule_directory::wall_clock;
-use packmule_env::time::{Instant, timeout};
+use packmule_env::{
+    fs::File,
+    time::{Instant, timeout},
+};
 use packmule_router::{Arrival, Verdict};
 use packmule_vault::Arriving;
 use serde_bytes::ByteBuf;
 
 use super::{
     BEHIND, BLOCK, PATIENCE, Session,
-    drive::Drive,
+    drive::{Drive, Folder},
+    file::Index,
     format::{Contents, Export, Listed, Part},
 };
 use crate::{
@@ -23,9 +33,18 @@ use crate::{
     peers::Gossip,
 };
 
+/// What is imported.
+#[derive(Clone, Copy)]
+pub(super) enum Source<'a> {
+    /// Every export on the drive.
+    Drive,
+    /// The export in `folder`, whose payloads are in `file`.
+    File { folder: &'a Folder, file: &'a File, index: &'a Index },
+}
+
 /// Takes in all that is new under `top`. When this returns, an export carries the receipts.
 pub(crate) fn import(session: &Session, top: &Path) -> Result<Imported> {
-    let read = || read(session, &Drive::open(top, team(session)?)?);
+    let read = || read(session, &Drive::open(top, team(session)?)?, Source::Drive);
     read().map_err(|error| error.during(format_args!("cannot import from {}", top.display())))
 }
 
@@ -35,9 +54,17 @@ pub(super) fn team(session: &Session) -> Result<TeamId> {
     })
 }
 
-fn read(session: &Session, drive: &Drive) -> Result<Imported> {
+pub(super) fn read(session: &Session, drive: &Drive, source: Source) -> Result<Imported> {
     let (sticks, mut outcome) = (&session.sticks, Imported::default());
-    let exports = Export::all(session, drive, &mut outcome)?;
+    let (folders, answer) = match source {
+        Source::Drive => {
+            (drive.folders()?, "export here, take the drive back, and export there again")
+        }
+        Source::File { folder, .. } => {
+            (vec![folder.clone()], "export here, import that there, and export there again")
+        }
+    };
+    let exports = Export::all(session, drive, folders, &mut outcome)?;
     if exports.is_empty() {
         let none = "it holds no finished export; export again on the other device";
         return Err(match outcome.notes.pop() {
@@ -76,28 +103,44 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
             if contents.cut_short && !gap {
                 export.remove_entries();
             }
-            outcome.notes.push(format!("{name} has further entries; {ANSWER}"));
+            outcome.notes.push(format!("{name} has further entries; {answer}"));
         }
     }
     for export in exports.iter().filter(|export| export.contents().is_none()) {
         let name = roster.device_name(export.writer);
-        outcome
-            .notes
-            .push(format!("{name} had not heard of this device, or has removed it; {ANSWER}"));
+        outcome.notes.push(match source {
+            Source::Drive => {
+                format!("{name} had not heard of this device, or has removed it; {answer}")
+            }
+            Source::File { .. } => format!(
+                "{name} wrote this for another device, or had not heard of this one; {answer}"
+            ),
+        });
     }
     sticks.local.records.write(true, |tx| Ok(tx.put(&BEHIND, &(), &behind)?))?;
 
     let others = || exports.iter().filter(|export| export.writer != sticks.local.device);
     let mut total = 0;
+    if let Source::File { index, .. } = source {
+        total += index.files.values().map(|range| range.end - range.start).sum::<u64>();
+        // Only the cover and the list of bundles are of use to the next export.
+        exports.iter().for_each(Export::remove_entries);
+    }
     for export in others() {
         total += export.folder.files()?.map(|(_, len)| len).sum::<u64>();
     }
     session.report(StickNews::Total(total))?;
     for export in others().rev() {
         let bundles = export.bundles(&mut outcome.damaged)?;
+        // Bundles that share a file count it once, as they did when they were exported.
+        let mut read = HashMap::<_, u64>::new();
         for (listed, bundle) in &bundles {
-            take(session, drive, export, listed, bundle, &mut outcome)?;
+            let name = listed.file(drive.team, bundle);
+            let bytes = take(session, (export, source, &name), listed, bundle, &mut outcome)?;
+            let most = read.entry(name).or_default();
+            *most = bytes.max(*most);
         }
+        outcome.bytes += read.values().sum::<u64>();
         session.let_services_finish(outcome.bytes);
         wait_for_receipts(session, &bundles)?;
         remove_arrived(session, drive, export, &bundles)?;
@@ -105,8 +148,6 @@ fn read(session: &Session, drive: &Drive) -> Result<Imported> {
     }
     Ok(outcome)
 }
-
-const ANSWER: &str = "export here, take the drive back, and export there again";
 
 /// Takes in an export's entries and gossip. Says whether some entries built on missing ones.
 fn directory(
@@ -173,26 +214,36 @@ fn entries(
     Ok(gap)
 }
 
+/// Takes in one bundle, whose payload is in the file `name`. Says how much of that it read.
 fn take(
     session: &Session,
-    drive: &Drive,
-    export: &Export,
+    (export, source, name): (&Export, Source, &str),
     listed: &Listed,
     bundle: &Bundle,
     outcome: &mut Imported,
-) -> Result<()> {
-    let (name, start, len) =
-        (listed.file(drive.team, bundle), listed.start as usize, bundle.size() as usize);
+) -> Result<u64> {
+    let (start, len) = (listed.start as usize, bundle.size() as usize);
     let (mut read, mut unreadable) = (0, false);
     let fill = |arriving: &mut Arriving<Hash>| {
-        let Some(file) = export.folder.open(&name)? else { return Ok(()) };
-        let end = len.min(start.saturating_add(file.metadata()?.len() as usize));
+        let opened;
+        let (file, range) = match source {
+            Source::File { file, index, .. } => {
+                (file, index.files.get(name).cloned().unwrap_or(0..0))
+            }
+            Source::Drive => {
+                let Some(file) = export.folder.open(name)? else { return Ok(()) };
+                opened = file;
+                (&opened, 0..opened.metadata()?.len())
+            }
+        };
+        let end = len.min(start.saturating_add((range.end - range.start) as usize));
         let mut block = Vec::new();
         while (start..end).contains(&arriving.offset()) {
             block.resize(BLOCK.min(end - arriving.offset()), 0);
             // One bad sector is no reason to give up the other bundles.
-            unreadable =
-                file.read_exact_at(&mut block, (arriving.offset() - start) as u64).is_err();
+            unreadable = file
+                .read_exact_at(&mut block, range.start + (arriving.offset() - start) as u64)
+                .is_err();
             if unreadable {
                 break;
             }
@@ -205,7 +256,6 @@ fn take(
     let path = [&listed.path[..], &[export.writer]].concat();
     let carried = Carried { bundle: Arc::new(bundle.clone()), label: listed.label, path };
     let fate = queue::take_in(&session.sticks.courier, carried, fill)?;
-    outcome.bytes += read;
     *match fate {
         Fate::Arrived(Arrival::Delivered) => &mut outcome.delivered,
         Fate::Arrived(Arrival::Carried) => &mut outcome.carried,
@@ -214,7 +264,7 @@ fn take(
         Fate::Incomplete if !unreadable => &mut outcome.incomplete,
         Fate::Incomplete | Fate::Damaged => &mut outcome.damaged,
     } += 1;
-    session.moved(0)
+    session.moved(0).map(|()| read)
 }
 
 /// Waits for the receipts of the devices in reach that `bundles` are for, while those keep coming.
