@@ -204,7 +204,8 @@ impl View<'_> {
 
     /// The member `user`, if this device would give them a key of what has `acl`.
     pub(crate) fn key_holder(&self, user: UserId, acl: &Acl) -> Option<&Member> {
-        let is_named = acl.owner == Some(user) || acl.grants.users.contains_key(&user);
+        let is_named = (acl.owner == Some(user) || acl.grants.users.contains_key(&user))
+            && self.roster().named_user(user).is_some();
         let is_trusted = is_named || user == self.me() || !self.roster().is_held_back(user);
         self.roster().file_user(user).filter(|_| is_trusted && acl.right(user).is_some())
     }

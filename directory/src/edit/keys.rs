@@ -83,7 +83,9 @@ impl Editor<'_, '_, '_> {
     fn audience(&self, id: NodeId, node: &Node) -> Vec<Audience> {
         let roster = self.view().roster();
         let user = |user| {
-            let (epoch, sealing) = roster.file_user(user)?.current_key();
+            let is_me = user == self.view().me();
+            let member = if is_me { roster.file_user(user) } else { roster.named_user(user) };
+            let (epoch, sealing) = member?.current_key();
             Some(Audience::User(user, epoch, sealing))
         };
         match &node.acl {

@@ -245,12 +245,13 @@ impl Editor<'_, '_, '_> {
             return Ok(());
         }
         for (&user, doubt) in roster.doubts.iter().filter(|(_, doubt)| !doubt.witnessed) {
+            let admitted = &self.known_member(user)?.admitted;
             let has_spoken = state.events.iter().any(|event| {
-                event.context.author == me && matches!(event.op, TeamOp::Witness(it) if it == user)
+                event.context.author == me
+                    && matches!(event.op, TeamOp::Witness(it) if it == user)
+                    && admitted.iter().any(|dot| event.context.clock.covers(*dot))
             });
-            if !has_spoken
-                && self.had_seen_before(&self.known_member(user)?.admitted, doubt.cause)?
-            {
+            if !has_spoken && self.had_seen_before(admitted, doubt.cause)? {
                 self.emit_team(TeamOp::Witness(user))?;
             }
         }

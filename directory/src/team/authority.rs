@@ -97,6 +97,8 @@ pub(super) struct Seat<'a> {
     pub(super) first_role: Role,
     pub(super) first_device: DeviceId,
     pub(super) grants: Vec<Grant<'a>>,
+    /// Promotions to admin that a cut has voided. Those whom the user invited meanwhile stay.
+    pub(super) void_promotions: Vec<(Dot, Doubt)>,
 }
 
 impl Seat<'_> {
@@ -112,9 +114,15 @@ impl Seat<'_> {
         Role::highest(seen.filter_map(|grant| grant.trusted_role(self.user, earlier())))
     }
 
-    /// `None` once any grant is beyond doubt.
-    pub(super) fn doubt(&self) -> Option<Doubt> {
-        let doubts: Option<Vec<_>> = self.grants.iter().map(|grant| grant.doubt).collect();
+    /// The grants that no removal has ended, or all if the user is removed.
+    pub(super) fn present_grants(&self, cuts: &[Cut]) -> impl Iterator<Item = &Grant<'_>> {
+        let is_removed = self.role(cuts).is_none();
+        self.grants.iter().filter(move |it| is_removed || it.role(self.user, cuts.iter()).is_some())
+    }
+
+    /// `None` once any present grant is beyond doubt.
+    pub(super) fn doubt(&self, cuts: &[Cut]) -> Option<Doubt> {
+        let doubts: Option<Vec<_>> = self.present_grants(cuts).map(|grant| grant.doubt).collect();
         doubts?.into_iter().max_by_key(|doubt| doubt.witnessed)
     }
 }
@@ -198,6 +206,13 @@ impl<'a> History<'a> {
                     seats.entry(*user).and_modify(|seat| seat.grants.push(grant));
                     continue;
                 }
+                TeamOp::SetRole(user, Role::Admin) if at.level > Level::FIRST => {
+                    let doubt = self.doubt_of_promotion(&seats, cuts, &voiding, at);
+                    if let Some((seat, doubt)) = seats.get_mut(user).zip(doubt) {
+                        seat.void_promotions.push((at.dot, doubt));
+                    }
+                    continue;
+                }
                 _ => continue,
             };
             let user = profile.signer().user_id();
@@ -210,6 +225,7 @@ impl<'a> History<'a> {
                 first_role: grant.role,
                 first_device: applied.unwrap_or(at.author.device),
                 grants: Vec::new(),
+                void_promotions: Vec::new(),
             };
             seats.entry(user).or_insert(seat).grants.push(grant);
         }
@@ -229,7 +245,40 @@ impl<'a> History<'a> {
         at: &Context,
     ) -> bool {
         self.grants(seats, cuts, at.author, at).next().is_some()
-            && self.grants(seats, cuts, application.inviter(), at).any(|it| it.1 == Role::Admin)
+            && !self.claims_to_admin(seats, cuts, application.inviter(), at).is_empty()
+    }
+
+    /// Each ground on which `author` passed for an admin where `at` was written, with its doubt.
+    fn claims_to_admin(
+        &self,
+        seats: &Seats<'a>,
+        cuts: &[Cut],
+        author: Author,
+        at: &Context,
+    ) -> Vec<Option<Doubt>> {
+        let grants = || self.grants(seats, cuts, author, at);
+        let Some(seat) = seats.get(&author.user).filter(|_| grants().next().is_some()) else {
+            return Vec::new();
+        };
+        let granted = grants().filter(|it| it.1 == Role::Admin).map(|(grant, _)| grant.doubt);
+        let promoted = seat.void_promotions.iter().filter(|(dot, _)| at.clock.covers(*dot));
+        granted.chain(promoted.map(|(_, doubt)| Some(*doubt))).collect()
+    }
+
+    /// Why the promotion in `at` is void, if its author passed for an admin there.
+    fn doubt_of_promotion(
+        &self,
+        seats: &Seats<'a>,
+        cuts: &[Cut],
+        voiding: &[Cut],
+        at: &Context,
+    ) -> Option<Doubt> {
+        let claims = |cuts: &[Cut]| self.claims_to_admin(seats, cuts, at.author, at);
+        claims(voiding).first()?;
+        match first_to_fail(cuts, |cuts| claims(cuts).is_empty()) {
+            Some(cut) => Some(Doubt { cause: cut.dot, origin: at.author, witnessed: false }),
+            None => inherited_doubt(claims(cuts)),
+        }
     }
 
     /// A change of role brings no removed user back.
@@ -256,23 +305,15 @@ impl<'a> History<'a> {
                 && self.invitations.is_revoked_by(invitation, cut)
         };
         let revocation = cuts.iter().find(|cut| revokes(cut));
-        let cause = revocation.or_else(|| {
-            let fails = |cuts| !self.may_admit(seats, cuts, application, at);
-            let last = fails(cuts).then(|| (0..cuts.len()).find(|&last| fails(&cuts[..=last])));
-            cuts.get(last??)
-        });
+        let cause = revocation
+            .or_else(|| first_to_fail(cuts, |cuts| !self.may_admit(seats, cuts, application, at)));
         let doubt = match cause {
             Some(cut) => {
                 let was_expected =
                     revocation.is_none() && self.invitations.was_open(invitation, cut);
                 Doubt { cause: cut.dot, origin, witnessed: was_expected }
             }
-            None => {
-                let as_admin =
-                    self.grants(seats, cuts, origin, at).filter(|it| it.1 == Role::Admin);
-                let doubts: Option<Vec<_>> = as_admin.map(|(grant, _)| grant.doubt).collect();
-                Doubt { witnessed: false, ..*doubts?.first()? }
-            }
+            None => inherited_doubt(self.claims_to_admin(seats, cuts, origin, at))?,
         };
         let is_witness = !at.clock.covers(doubt.cause) && self.is_trusted(seats, cuts, at);
         Some(Doubt { witnessed: doubt.witnessed || is_witness, ..doubt })
@@ -353,4 +394,16 @@ impl<'a> History<'a> {
         }
         cuts
     }
+}
+
+/// If something `fails` under all of `cuts`: the first cut that makes it fail, with those before it.
+fn first_to_fail(cuts: &[Cut], fails: impl Fn(&[Cut]) -> bool) -> Option<&Cut> {
+    let last = fails(cuts).then(|| (0..cuts.len()).find(|&last| fails(&cuts[..=last])));
+    cuts.get(last??)
+}
+
+/// The doubt that an admin passes on, unless one of their `claims` is beyond doubt.
+fn inherited_doubt(claims: Vec<Option<Doubt>>) -> Option<Doubt> {
+    let doubts: Option<Vec<_>> = claims.into_iter().collect();
+    Some(Doubt { witnessed: false, ..*doubts?.first()? })
 }

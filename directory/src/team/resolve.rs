@@ -118,6 +118,7 @@ impl Roster {
                 first_role: application.invitation.role,
                 first_device: me.device(),
                 grants: Vec::new(),
+                void_promotions: Vec::new(),
             });
         }
         // A new device's first entry has seen nothing, so the log's order would favour newcomers.
@@ -136,12 +137,15 @@ impl Roster {
     /// Finds the users whose admission is in doubt. Once an admin has removed one for whom nobody
     /// could speak, further ones from the same inviter lapse, so that a thief cannot go on.
     fn weigh_doubts(&mut self, history: &History, seats: &Seats, cuts: &[Cut]) {
-        self.doubts = seats.values().filter_map(|it| Some((it.user, it.doubt()?))).collect();
+        self.doubts = seats.values().filter_map(|it| Some((it.user, it.doubt(cuts)?))).collect();
         for event in history.events {
             if let TeamOp::Witness(user) = &event.op
                 && let Some(doubt) = self.doubts.get_mut(user)
             {
-                doubt.witnessed |= history.is_trusted(seats, cuts, &event.context);
+                // A word from before a removal says nothing of the user's return.
+                let at = &event.context;
+                doubt.witnessed |= history.is_trusted(seats, cuts, at)
+                    && seats[user].present_grants(cuts).any(|grant| at.clock.covers(grant.dot));
             }
         }
         let unwitnessed = || self.doubts.iter().filter(|(_, doubt)| !doubt.witnessed);
@@ -195,10 +199,10 @@ impl Roster {
                 role: seat.role(cuts).or(last).unwrap_or(seat.first_role),
                 removed,
                 unconfirmed: !removed && self.doubts.contains_key(&id),
-                offered: Role::highest(seat.grants.iter().map(|it| it.role))
+                offered: Role::highest(seat.present_grants(cuts).map(|it| it.role))
                     .unwrap_or(seat.first_role),
                 former,
-                admitted: seat.grants.iter().map(|grant| grant.dot).collect(),
+                admitted: seat.present_grants(cuts).map(|grant| grant.dot).collect(),
                 profile: seat.profile.clone(),
                 admission: seat.admission.cloned(),
                 epoch: 0,

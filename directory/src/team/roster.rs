@@ -30,7 +30,7 @@ pub struct Member {
     /// Whether they joined through a device, admin or invitation that was being taken out of the
     /// team. Until an admin confirms them they are no admin.
     pub unconfirmed: bool,
-    /// The highest role that they were ever given.
+    /// The highest role that they were given since they last joined.
     pub(crate) offered: Role,
     /// Roles that were taken from them, each with the entries that keep it.
     pub(crate) former: Vec<(Role, Clock)>,
@@ -190,6 +190,12 @@ impl Roster {
     /// nobody but a device that is out can speak for them.
     pub fn is_held_back(&self, user: UserId) -> bool {
         self.doubts.get(&user).is_some_and(|doubt| !doubt.witnessed)
+    }
+
+    /// A user who gets the keys of what names them in its ACL. One who is held back after a removal
+    /// does not, as that ACL may be from before the removal.
+    pub(crate) fn named_user(&self, user: UserId) -> Option<&Member> {
+        self.file_user(user).filter(|member| member.former.is_empty() || !self.is_held_back(user))
     }
 
     /// Whether `author` is a device of that user, and both are in the team now.

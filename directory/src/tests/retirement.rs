@@ -111,3 +111,74 @@ fn a_stolen_device_cannot_escape_retirement_by_saying_that_the_other_is_out() {
     spare.retire(&stolen);
     spare.put("own", "").unwrap();
 }
+
+#[test]
+fn a_user_stays_whose_inviter_the_lost_device_had_made_an_admin() {
+    let [lost, near, far] = team();
+    let spare = spare(&lost, "spare", &near);
+    lost.edit(|editor| editor.set_role(far.user(), Role::Admin)).unwrap();
+    lost.sync(&far);
+    let dee = far.invite("dee", Role::Member);
+    dee.put("/notes", "by dee").unwrap();
+    far.sync(&dee);
+    spare.retire(&lost);
+    spare.put("/later", "by spare").unwrap();
+    spare.meet(&far).unwrap();
+    spare.meet(&dee).unwrap();
+
+    assert!(spare.member(&far).role == Role::Member && spare.member(&dee).unconfirmed);
+    assert_eq!(dee.files("/"), ["/later=by spare", "/notes=by dee"]);
+    assert_eq!(dee.fingerprint(), spare.fingerprint());
+}
+
+#[test]
+fn a_removed_user_whom_the_lost_device_lets_back_gets_no_later_key_until_confirmed() {
+    let [lost, near, removed] = team();
+    near.put("d/f", "early").unwrap();
+    near.share("d", &removed, Right::Read).unwrap();
+    settle(&[&lost, &near, &removed]);
+    lost.expel(&removed);
+    lost.sync(&near);
+    let spare = spare(&lost, "spare", &near);
+    spare.retire(&lost);
+    spare.sync(&near);
+    removed.edit(|editor| editor.note_dismissal(near.identity.device(), None)).unwrap();
+    let token = lost.token(Role::Member, 1);
+    removed.edit(|editor| editor.join_again(&token)).unwrap();
+    lost.meet(&removed).unwrap();
+    settle(&[&spare, &near, &removed]);
+    near.put("/open", "later").unwrap();
+    near.put("d/f", "later too").unwrap();
+    settle(&[&spare, &near, &removed]);
+
+    assert!(spare.member(&removed).unconfirmed);
+    assert_blind_to_later(&removed);
+    spare.edit(|editor| editor.confirm_member(removed.user())).unwrap();
+    settle(&[&spare, &near, &removed]);
+    assert_eq!(removed.files("/"), ["/open=later", "/shared/ben/d/f=later too"]);
+}
+
+#[test]
+fn a_word_for_a_user_from_before_their_removal_does_not_cover_their_return() {
+    let [first, near, far] = team();
+    let kept = spare(&first, "kept", &near);
+    let dee = first.invite("dee", Role::Member);
+    far.meet(&dee).unwrap();
+    far.put("/seen", "early").unwrap();
+    kept.retire(&first);
+    settle(&[&kept, &far, &dee]);
+    assert!(!kept.directory.roster().is_held_back(dee.user()));
+
+    kept.expel(&dee);
+    let stolen = spare(&kept, "stolen", &kept);
+    kept.retire(&stolen);
+    dee.edit(|editor| editor.note_dismissal(far.identity.device(), None)).unwrap();
+    let token = stolen.token(Role::Member, 1);
+    dee.edit(|editor| editor.join_again(&token)).unwrap();
+    stolen.meet(&dee).unwrap();
+    kept.sync(&dee);
+    kept.put("/later", "later").unwrap();
+    kept.sync(&dee);
+    assert!(kept.member(&dee).unconfirmed);
+    assert_blind_to_later(&dee);
+}
