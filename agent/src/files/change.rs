@@ -21,10 +21,12 @@ pub(crate) fn absolute(view: &View, path: &RawPath) -> Result<RawPath> {
 
 pub(crate) fn mkdir(editor: &mut Editor, path: &RawPath, acl: Option<&str>) -> Result<Entry> {
     // An ACL, even `INHERIT`, is the user's choice of readers.
-    if acl.is_none() {
-        check_destination(&editor.view(), &absolute(&editor.view(), path)?)?;
+    if acl.is_some() {
+        return mkdir_accepting(editor, path, acl);
     }
-    mkdir_accepting(editor, path, acl)
+    check_destination(&editor.view(), path)?;
+    let folder = editor.make_folders(path.as_bytes())?;
+    Ok(Found::new(&editor.view(), folder)?.entry())
 }
 
 /// As [`mkdir`], for a user who accepts the readers of this folder, though of none above it.
@@ -78,11 +80,12 @@ pub(crate) fn mv(editor: &mut Editor, from: &RawPath, to: &RawPath, taken: Taken
         return Ok(from.entry());
     }
     let folder = view.resolve(to.parent().as_bytes(), When::Now)?;
-    if from.path().parent() != to.parent() {
-        check_destination(&view, &to)?;
-    }
     let other =
         if to.name().is_empty() { Some(folder.clone()) } else { view.child(&folder, to.name())? };
+    // A plain rename changes no readers.
+    if from.path().parent() != to.parent() || other.is_some() && taken == Taken::Replace {
+        check_destination(&view, &to)?;
+    }
     match other.map(|other| (other.is_folder(), from.item.is_folder(), other)) {
         None => editor.rename_row(&from.item, &folder, to.name())?,
         Some(_) if taken == Taken::Refuse => {

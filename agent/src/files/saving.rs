@@ -148,8 +148,12 @@ impl Saves {
             editor.remove(&source.item, false)?;
             privacy = Privacy::Private;
         } else {
+            let is_opened = privacy == Privacy::WhileTemporary && becomes == Role::Ordinary;
+            if is_opened || is_new_content && privacy == Privacy::AsFolder {
+                change::check_destination(&editor.view(), &to)?;
+            }
             change::mv(editor, &from, &to, taken)?;
-            if privacy == Privacy::WhileTemporary && becomes == Role::Ordinary {
+            if is_opened {
                 follow_folder(editor, &to)?;
                 privacy = Privacy::AsFolder;
             }
@@ -292,13 +296,8 @@ fn put_back(editor: &mut Editor, vacated: &Vacated) -> Result<bool> {
     let folder = look_up(&view, &vacated.path.parent(), When::Now)?;
     let (Some(old), Some(folder)) = (departed(&view, vacated)?, folder) else { return Ok(false) };
     let Some(aside) = &vacated.aside else {
-        let is_back = editor.restore(&old.item)? > 0;
-        // It comes back under the name that it was listed with, which may have had a suffix.
-        let back = look_up(&editor.view(), &old.path(), When::Now)?;
-        if let Some(back) = back.filter(|_| old.path() != vacated.path) {
-            editor.rename(&back, &folder, vacated.path.name())?;
-        }
-        return Ok(is_back);
+        editor.restore_as(&old.item, vacated.path.name())?;
+        return Ok(true);
     };
     let is_private = shuts_out(&view, &Readers::of(&view, &old.item)?, &aside.parent())?;
     editor.rename(&old.item, &folder, vacated.path.name())?;

@@ -7,7 +7,7 @@ use crate::{
     log::{Op, Stamp},
     tables::{CHILDREN, VERSIONS},
     tree::{Cause, Life, TreeOp},
-    view::Spot,
+    view::{Spot, check_name},
 };
 
 /// Undeleting a folder brings back what was deleted in it up to this long before the folder was.
@@ -161,6 +161,19 @@ impl Editor<'_, '_, '_> {
         Ok(undelete.count)
     }
 
+    /// Undeletes the file `item` under `name`, which nothing live in its folder may have.
+    pub fn restore_as(&mut self, item: &Item, name: &[u8]) -> Result<()> {
+        let (&Spot::File { node, version, .. }, true) = (&item.spot, item.deleted) else {
+            return Err(Error::Invalid(format!("{} is not a deleted file", item.shown())));
+        };
+        let folder = self.restore_folders_above(item)?;
+        let live = Item { when: When::Now, ..folder.clone() };
+        if let Some(other) = self.view().child(&live, check_name(name)?)? {
+            return Err(Error::Exists(other.shown()));
+        }
+        self.bring_back_as(&folder, item, node, Some(version), Some(name))
+    }
+
     /// Undeletes the folders on the way to `item`, and returns the last of them.
     fn restore_folders_above(&mut self, item: &Item) -> Result<Item> {
         let (mut names, mut folder) =
@@ -224,6 +237,18 @@ impl Editor<'_, '_, '_> {
         id: NodeId,
         version: Option<Stamp>,
     ) -> Result<()> {
+        self.bring_back_as(folder, row, id, version, None)
+    }
+
+    /// The same, with the `name` that it is to have in place of that of its row.
+    fn bring_back_as(
+        &mut self,
+        folder: &Item,
+        row: &Item,
+        id: NodeId,
+        version: Option<Stamp>,
+        name: Option<&[u8]>,
+    ) -> Result<()> {
         let view = self.view();
         let is_live = view.rules().node(id)?.is_some_and(|node| node.life == Life::Live);
         if is_live && view.level() == Level::FIRST {
@@ -236,8 +261,11 @@ impl Editor<'_, '_, '_> {
         let sealed = version.map(|at| view.rows.get(&VERSIONS, &(id, at))).transpose()?.flatten();
         let named = view.rows_of(folder, id)?.into_iter().next().filter(|_| !is_live);
         let own = view.own_name(id)?;
-        if let Some(named) = named.filter(|named| Some(named.name()) != own.as_deref()) {
-            self.relink(&named, folder, named.name())?;
+        if let Some(named) = named
+            && let name = name.unwrap_or(named.name())
+            && Some(name) != own.as_deref()
+        {
+            self.relink(&named, folder, name)?;
         }
         let version = version.zip(sealed.map(|row| row.sealed));
         self.must(TreeOp::Restore { node: id, version }, "undelete", row)

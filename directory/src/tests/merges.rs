@@ -122,3 +122,18 @@ fn a_name_that_passes_to_a_folder_with_other_readers_is_not_written_to() {
     cy.on("/medical", |editor, folder| editor.accept_folder(folder)).unwrap();
     check().unwrap();
 }
+
+#[test]
+fn a_private_path_is_not_made_anew_on_the_way_to_an_open_one() {
+    let [ana, ben, _] = team();
+    ben.put("/team/readme", "open").unwrap();
+    ana.sync(&ben);
+    ana.on("/team", |editor, team| editor.make_folder(team, b"a", Some(&Grants::default())))
+        .unwrap();
+    ana.put("/team/a/public/f", "open").unwrap();
+    ana.setfacl("/team/a/public", "WORLD:rw").unwrap();
+    ana.sync(&ben);
+    ben.mv("/team", "/", "crew").unwrap();
+    ana.sync(&ben);
+    assert_denied(ana.read(|view| view.check_destination(&view.destination(b"/team/a/public/g")?)));
+}

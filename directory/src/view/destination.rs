@@ -22,6 +22,8 @@ pub struct Destination {
     /// What a write there would come under.
     acl: Acl,
     meanings: Vec<Meaning>,
+    /// What a missing folder on the way meant, if the write would make it anew with more readers.
+    on_the_way: Option<Meaning>,
 }
 
 /// What a path meant until another user changed that.
@@ -52,7 +54,8 @@ impl View<'_> {
     pub fn destination(&self, path: &[u8]) -> Result<Destination> {
         let root = self.root(When::Now);
         let (path_of_root, acl) = (root.path.clone(), self.acl(&root)?.0);
-        let top = Destination { path: path_of_root, item: Some(root), acl, meanings: Vec::new() };
+        let (meanings, on_the_way) = (Vec::new(), None);
+        let top = Destination { path: path_of_root, item: Some(root), acl, meanings, on_the_way };
         self.absolute(path)?.iter().try_fold(top, |folder, name| self.destination_in(&folder, name))
     }
 
@@ -91,17 +94,27 @@ impl View<'_> {
             Some(item) => self.acl(item)?.0,
             None => folder.acl.clone(),
         };
-        Ok(Destination { path, item, acl, meanings })
+        let on_the_way = self.narrower_meaning(folder).filter(|_| folder.item.is_none()).cloned();
+        Ok(Destination { path, item, acl, meanings, on_the_way })
+    }
+
+    fn narrower_meaning<'d>(&self, destination: &'d Destination) -> Option<&'d Meaning> {
+        let is_narrower = |meaning: &&Meaning| {
+            meaning.source.is_some()
+                && meaning.acl.right(self.me()).is_some()
+                && !meaning.acl.admits_readers_of(&destination.acl)
+        };
+        destination.meanings.iter().find(is_narrower).or(destination.on_the_way.as_ref())
     }
 
     /// Refuses if a write at `destination` would have more readers than the path used to give.
     pub fn check_destination(&self, destination: &Destination) -> Result<()> {
-        let narrower = destination.meanings.iter().filter(|meaning| {
-            meaning.acl.right(self.me()).is_some()
-                && !meaning.acl.admits_readers_of(&destination.acl)
-        });
-        let mut narrower = narrower.filter_map(|it| Some((it.source.as_ref()?, it.change.by)));
-        narrower.next().map_or(Ok(()), |((path, node), by)| Err(self.refusal(path, *node, by)?))
+        match self.narrower_meaning(destination) {
+            Some(Meaning { source: Some((path, node)), change, .. }) => {
+                Err(self.refusal(path, *node, change.by)?)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The same for `name` in `folder`. It is quick in a folder where nothing has changed names.

@@ -110,3 +110,23 @@ fn the_files_beside_a_private_one_stay_the_teams() {
     assert_eq!(ana.cat("/team/new"), b"secret");
     assert_eq!([acl(&ana, "copy"), acl(&ana, "new")], ["OWNER"; 2]);
 }
+
+#[test]
+fn a_save_is_refused_when_another_user_has_renamed_the_private_file_meanwhile() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    ana.run_with_input("put - /team/plan --acl ben:rw", "first").exits(0);
+    wait_in_sync([&ana, &ben]);
+    ben.json("mv /team/plan /team/earlier");
+    wait_in_sync([&ana, &ben]);
+    let server = Server::of(&ana);
+    play(&server, "PUT a.tmp", "secret");
+    let save = || server.send("MOVE /dav/team/a.tmp", &[("destination", "/dav/team/plan")], b"");
+    assert_eq!(save().status, 403);
+
+    ben.put_text("/team/plan", "open");
+    wait_in_sync([&ana, &ben]);
+    assert_eq!(save().status, 403);
+    ana.run("mv --force /team/a.tmp /team/plan").exits(4).says("is now /team/earlier");
+    assert_eq!((acl(&ana, "a.tmp"), versions(&ana, "plan")), ("OWNER".into(), 1));
+}
