@@ -120,3 +120,15 @@ fn a_home_from_a_later_release_is_refused_with_or_without_a_passphrase() {
         ana.run("run --no-discovery --listen 127.0.0.1:0").exits(1).says("upgrade Packmule");
     }
 }
+
+#[test]
+fn a_locked_device_says_that_it_is_out_of_the_team() {
+    let site = Site::new();
+    let [ana, mut ben] = site.team(["ana", "ben"]);
+    ben.run_with_input("passphrase set", "secret\n").exits(0);
+    ben.stop();
+    ana.json("members remove ben");
+    ben.start();
+    wait_until("it is turned away", || ben.status().retired);
+    ben.run("devices").exits(0).says("out of the team");
+}

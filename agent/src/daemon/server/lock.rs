@@ -26,6 +26,7 @@ const OPEN_WHILE_LOCKED: &[&str] = &[
     "devices/find",
     "lock",
     "members",
+    "membership",
     "plan",
     "status",
     "unlock",

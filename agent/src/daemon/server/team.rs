@@ -123,7 +123,9 @@ pub(super) fn describe_membership(view: &View) -> Result<Membership> {
     }
     if view.check_unlocked().is_err() {
         // It cannot tell which keys it has.
-    } else if view.lacks_user_key() {
+        return Ok(Membership { out: None, warnings });
+    }
+    if view.lacks_user_key() {
         warnings.push(
             "This device lacks your newest key, so it cannot open newer files. Bring it near another of your devices, or run `packmule recover` with another home folder.".into(),
         );
