@@ -37,15 +37,16 @@ impl Editor<'_, '_, '_> {
     pub fn share(&mut self, item: &Item, users: &[UserId], right: Right) -> Result<()> {
         let acl = self.view().acl(item)?.0;
         let lacking = Vec::from_iter(users.iter().filter(|user| acl.right(**user) < Some(right)));
+        if lacking.is_empty() {
+            return Ok(());
+        }
         let mut grants = acl.grants.clone();
         lacking.iter().for_each(|user| grants.add(**user, right));
         check_size(&grants)?;
         let view = self.view();
         let mut behind = view.behind_level()?.into_iter().filter_map(|id| view.roster().device(id));
         let is_for_old_device = behind.any(|device| lacking.contains(&&device.user));
-        if lacking.is_empty() {
-            return Ok(());
-        } else if view.level() == Level::FIRST || is_for_old_device || item.nodes().is_empty() {
+        if view.level() == Level::FIRST || is_for_old_device || item.nodes().is_empty() {
             return self.set_acl(item, Some(&grants));
         }
         for &node in item.nodes() {

@@ -118,21 +118,31 @@ fn needless_copies(
         return Ok(needless);
     }
     let (team, witnesses) = (retention.peers.team(), local.replica.witnesses(view)?);
+    let mut overdue = HashMap::new();
     for &pack in copied {
         let pack_state = PackState::read(view, pack)?;
         let is_needless = match view.need(pack)? {
             Need::Reclaimable => true,
             Need::Unclaimed => false,
-            // A purge that gave way may have brought back a version from before the copies.
             _ if lost.get(&pack).is_some_and(|due| *due <= Instant::now()) => {
-                let mut is_reused = false;
-                let note = |version| is_reused |= pack_state.whereabouts.is_reused_by(&version);
-                view.each_version_in(|used| used == pack, note)?;
-                !is_reused
+                overdue.insert(pack, pack_state.whereabouts);
+                continue;
             }
             _ => !old_packs::awaits_holders(local, view, &team, &witnesses, &pack_state)?,
         };
         needless.extend(is_needless.then_some(pack));
+    }
+    if !overdue.is_empty() {
+        // A purge that gave way may have brought back a version from before the copies.
+        let mut reused = HashSet::new();
+        let note = |version: Version| {
+            let is_reused =
+                |pack: &PackId| overdue.get(pack).is_some_and(|it| it.is_reused_by(&version));
+            reused.extend(version.packs.iter().map(|slot| slot.0).filter(is_reused));
+        };
+        view.each_version_in(|pack| overdue.contains_key(&pack), note)?;
+        needless
+            .extend(copied.iter().filter(|it| overdue.contains_key(*it) && !reused.contains(*it)));
     }
     Ok(needless)
 }
