@@ -190,6 +190,66 @@ fn new_devices_that_recover_through_a_mule_that_is_behind_lose_no_edit() {
 }
 
 #[test]
+fn an_edit_is_kept_when_the_acl_that_voided_a_purge_meets_a_move() {
+    let site = Site::new();
+    let no_cache = |device: &mut Device| device.flags = vec!["--cache".into(), "0".into()];
+    let [mut ana, mut ben, mut cho, mut dee] =
+        site.team_with(["ana", "ben", "cho", "dee"], no_cache);
+    ana.json("mkdir /a");
+    wait_in_sync([&ana, &cho]);
+    cho.json("mkdir /a/sub");
+    cho.json("mkdir shared --acl ben:rw,dee:rw");
+    wait_in_sync([&cho, &ben]);
+    let mut content = noise(1, MIB);
+    site.write("f", &content);
+    ben.json("put f /a/sub/f --code 2/3 --wait 100s");
+    wait_for_end_of_custody(&ben);
+    wait_in_sync([&ana, &ben, &cho, &dee]);
+
+    // The padding has the purge folded first, then the move, and then the ACL.
+    [&mut ana, &mut ben, &mut cho, &mut dee].into_iter().for_each(Device::stop);
+    for (device, padding, change) in [
+        (&mut ben, 0, "rm --purge /a/sub/f"),
+        (&mut cho, 8, "mv /a/sub shared/sub"),
+        (&mut ana, 16, "setfacl /a/sub dee:rw"),
+    ] {
+        device.visit([]);
+        (0..padding).for_each(|nth| _ = device.json(format!("mkdir padding{nth}")));
+        device.json(change);
+        device.stop();
+    }
+    ana.start();
+    ben.visit([&ana]);
+    wait_in_sync([&ana, &ben]);
+    dee.visit([&ana, &ben]);
+    wait_in_sync([&ana, &ben, &dee]);
+    dee.json("mkdir word");
+    wait_in_sync([&ana, &ben, &dee]);
+    [&mut ana, &mut ben].into_iter().for_each(Device::stop);
+    content[0] ^= 1;
+    site.write("f", &content);
+    assert!(dee.json("put f /a/sub/f")["new_bytes"].as_u64() < Some(MIB as u64));
+    dee.stop();
+
+    [&mut ana, &mut ben].into_iter().for_each(Device::start);
+    cho.visit([&ana, &ben]);
+    fs::create_dir(site.path("stick")).unwrap();
+    for device in [&ana, &ben, &cho] {
+        device.json("mkdir word");
+    }
+    wait_in_sync([&ana, &ben, &cho]);
+    for device in [&ana, &ben, &cho] {
+        // An export waits until upkeep has been through every pack.
+        device.json("bundles export stick");
+    }
+    empty_trash([&ana, &ben, &cho]);
+    dee.visit([&ana, &ben, &cho]);
+    wait_in_sync([&ana, &ben, &cho, &dee]);
+    let path = dee.ls("-R /").into_iter().find(|path| path.ends_with("/f")).unwrap();
+    assert!(dee.cat(&path) == content);
+}
+
+#[test]
 fn a_small_change_after_a_restart_stores_little_with_or_without_peers() {
     let site = Site::new();
     let [mut ana, mut ben, mut cho] = site.team(["ana", "ben", "cho"]);
