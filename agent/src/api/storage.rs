@@ -3,7 +3,7 @@
 use packmule_vault::placement::{Policy, PolicyError};
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceId, Error, Result, Seconds};
+use super::{DeviceId, Error, Priority, Result, Seconds};
 
 /// A storage policy. What is left out is the chooser's to decide.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +20,9 @@ pub struct Storage {
     pub reliability: Option<f64>,
     /// How long a fragment travels before it is sent afresh.
     pub ttl_s: Option<Seconds>,
+    /// How soon its bundles go when others wait too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub priority: Option<Priority>,
 }
 
 impl Storage {

@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use packmule_bundle::PackId;
+use packmule_bundle::{PackId, Priority};
 use packmule_directory::{Destination, Editor, Grants, Item, View, When};
 use packmule_env::time;
 use packmule_vault::{Draft, Pack, Packer};
@@ -96,9 +96,10 @@ impl Intake {
     }
 
     /// Stores its top as `name` in a new `parcel`.
-    pub(crate) fn for_parcel(files: &Arc<Files>, parcel: &Item, name: &RawPath) -> Result<Self> {
+    pub(crate) fn for_parcel(files: &Arc<Files>, parcel: &Item, name: &RawPath, priority: Priority) -> Result<Self> {
         let path = RawPath::from(parcel.path()).join(name);
-        let mut intake = Self::begin(files, path, None, StoragePolicy::default(), Vec::new())?;
+        let storage = StoragePolicy { priority, ..StoragePolicy::default() };
+        let mut intake = Self::begin(files, path, None, storage, Vec::new())?;
         intake.parcel = Some(parcel.clone());
         Ok(intake)
     }

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
+use packmule_bundle::{DeviceId, FragmentId, PackId};
 use packmule_directory::Layout;
 use packmule_env::{task, time::Instant};
 use packmule_vault::{
@@ -112,7 +112,7 @@ pub(crate) fn accept(
     custody.peers.set_room(store.room_for_others(), store.held.used());
     let request = Request::for_pack(id, id.size() as u64, storage.policy).read_by(readers);
     let plan = placement::plan(&custody.peers.team(), &request);
-    let layout = coded(pack, &plan.layout, storage.encode())?;
+    let layout = coded(pack, &plan.layout, storage.for_layout())?;
     // The layout is written first. A crash then leaves a layout that can be abandoned, and never a
     // file that the log does not name.
     custody.local.replica.add_first_layout_blocking(layout)?;

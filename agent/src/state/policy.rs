@@ -18,22 +18,51 @@ pub(crate) struct StoragePolicy {
     pub(crate) policy: Policy,
     /// The TTL of the bundles that carry its fragments.
     pub(crate) ttl: Duration,
+    /// Their priority.
+    pub(crate) priority: Priority,
+}
+
+/// The first release's layout, which has no priority.
+#[derive(Serialize, Deserialize)]
+struct PolicyV1(Policy, Duration);
+
+impl Format for PolicyV1 {
+    const NAME: &'static str = StoragePolicy::NAME;
+    const LIMIT: usize = StoragePolicy::LIMIT;
 }
 
 impl Format for StoragePolicy {
     const NAME: &'static str = "storage policy";
+    const VERSION: u8 = 2;
     const LIMIT: usize = 256;
+
+    fn decode_older(envelope: &[u8]) -> Result<Self, packmule_bundle::Error> {
+        PolicyV1::decode(envelope).map(|PolicyV1(policy, ttl)| Self { policy, ttl, ..Self::default() })
+    }
 }
 
 impl Default for StoragePolicy {
     fn default() -> Self {
-        Self { policy: Policy::default(), ttl: DEFAULT_TTL }
+        Self { policy: Policy::default(), ttl: DEFAULT_TTL, priority: Priority::Normal }
     }
 }
 
 impl StoragePolicy {
     pub(crate) fn new(storage: &Storage) -> Result<Self> {
-        Ok(Self { policy: storage.policy()?, ttl: storage.ttl_s.map_or(DEFAULT_TTL, Into::into) })
+        Ok(Self {
+            policy: storage.policy()?,
+            ttl: storage.ttl_s.map_or(DEFAULT_TTL, Into::into),
+            priority: storage.priority.unwrap_or_default(),
+        })
+    }
+
+    /// The bytes for a layout, in the oldest version that can hold it. The first release can then
+    /// still recode and compact the packs of normal priority.
+    pub(crate) fn for_layout(self) -> Vec<u8> {
+        match self.priority {
+            Priority::Normal => PolicyV1(self.policy, self.ttl).encode(),
+            _ => self.encode(),
+        }
     }
 
     /// The policy in `layout`, and whether it is too new to read. A policy that is too new is
@@ -58,6 +87,16 @@ mod tests {
     use packmule_bundle::{DeviceId, Hash, PackId};
 
     use super::*;
+
+    #[test]
+    fn only_a_priority_makes_a_policy_too_new_for_the_first_release() {
+        for priority in [Priority::Bulk, Priority::Normal, Priority::Urgent] {
+            let storage = StoragePolicy { priority, ..StoragePolicy::default() };
+            let bytes = storage.for_layout();
+            assert_eq!(StoragePolicy::decode(&bytes), Ok(storage));
+            assert_eq!(PolicyV1::decode(&bytes).is_ok(), priority == Priority::Normal);
+        }
+    }
 
     #[test]
     fn terms_of_a_later_release_hold_the_code_as_it_is() {

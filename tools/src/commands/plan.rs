@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use packmule_agent::api::Storage;
 
+use super::bundles::Urgency;
 use crate::{Session, units};
 
 #[derive(Args)]
@@ -26,6 +27,9 @@ pub(super) struct PolicyFlags {
     /// How long a fragment travels before it is sent afresh
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     ttl: Option<Duration>,
+    /// How soon it travels when other data waits too [default: normal]
+    #[arg(long, value_name = "P", ignore_case = true)]
+    priority: Option<Urgency>,
 }
 
 impl PolicyFlags {
@@ -36,6 +40,7 @@ impl PolicyFlags {
         storage.lifetime_s = self.lifetime.map(Into::into);
         storage.reliability = self.reliability;
         storage.ttl_s = self.ttl.map(Into::into);
+        storage.priority = self.priority.map(Into::into);
         storage.check()?;
         Ok(storage)
     }

@@ -19,6 +19,7 @@ use crate::{
     peers::Peers,
     state::{
         Local,
+        policy::StoragePolicy,
         store::{fragment_len, plain},
     },
 };
@@ -160,6 +161,11 @@ impl Owed {
             }
             let whereabouts = view.whereabouts(pack)?;
             let Some(layout) = whereabouts.target() else { continue };
+            // A share has no priority of its own, so it goes by that of the file.
+            let owed = match owed.priority {
+                Priority::Normal => OwedPack { priority: StoragePolicy::of(layout).0.priority, ..owed },
+                _ => owed,
+            };
             let distinct = if layout.k == 1 { 1 } else { layout.fragments.len() };
             for (fragment, _, hash) in layout.assignments().take(distinct) {
                 if is_here || store.has_fragment(fragment) {

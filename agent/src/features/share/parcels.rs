@@ -57,7 +57,8 @@ pub(crate) fn post(
     })?;
     let node = parcel.nodes()[0];
     let mut fill = || {
-        let stored = files::receive(Intake::for_parcel(files, &parcel, name)?, frames)?;
+        let intake = Intake::for_parcel(files, &parcel, name, request.priority)?;
+        let stored = files::receive(intake, frames)?;
         let pushes = files.local.replica.edit_blocking(|editor| {
             if contents(&editor.view(), &parcel)?.0.is_empty() {
                 return Err(Error::invalid("the upload was empty, so there is nothing to send"));

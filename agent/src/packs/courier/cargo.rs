@@ -1,6 +1,6 @@
 //! What each kind of bundle means to the devices that it passes and reaches.
 
-use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, PackId, Payload, Priority};
+use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, PackId, Payload};
 use packmule_directory::{Need, Receipt, Record, View};
 use packmule_router::Verdict;
 use packmule_vault::Shelf;
@@ -139,14 +139,11 @@ fn reply(queue: &mut BundleQueue, request: &Bundle, fragments: &[FragmentId]) ->
     if queue.local.replica.roster().active(request.source()).is_none() {
         return Ok(());
     }
-    let priority =
-        if request.priority() == Priority::Bulk { Priority::Bulk } else { Priority::Normal };
-    let options = (Destination::Device(request.source()), priority, request.ttl());
     for &fragment in fragments.iter().take(Cargo::MAX_REQUEST) {
-        let hash = queue
-            .local
-            .replica
-            .read_blocking(|view| Ok(PackState::read(view, fragment.pack)?.hash(fragment)))?;
+        let pack_state = queue.local.replica.read_blocking(|view| PackState::read(view, fragment.pack))?;
+        let priority = request.priority().min(pack_state.storage.priority);
+        let options = (Destination::Device(request.source()), priority, request.ttl());
+        let hash = pack_state.hash(fragment);
         if let Some(hash) = hash.filter(|_| queue.local.store.source(fragment).is_some()) {
             let payload = Payload { fragment, hash, len: fragment_len(fragment) as u32 };
             queue.send(options, Cargo::Reply(payload), None)?;

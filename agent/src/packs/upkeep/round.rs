@@ -419,7 +419,11 @@ impl RoundState<'_> {
         let going_flat = me.is_some_and(|me| me.battery.is_below(HAND_OVER_BATTERY));
         let is_margin =
             pack_state.health(self.team).tolerates > 0 && pack_state.whereabouts.layouts.len() > 1;
-        let priority = if is_margin && !going_flat { Priority::Bulk } else { Priority::Normal };
+        let priority = match pack_state.storage.priority {
+            asked if going_flat => asked.max(Priority::Normal),
+            _ if is_margin => Priority::Bulk,
+            asked => asked,
+        };
         // Peers can be sent theirs while this device writes its own.
         supplies.sort_by_key(|supply| supply.fragment.device == upkeep.local.device);
         let mut out_of_reach = Vec::new();
