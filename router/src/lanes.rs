@@ -73,16 +73,20 @@ impl Lanes {
             && self.ahead.iter().all(|ahead| queue.range(ahead.clone()).next().is_none())
     }
 
-    /// Takes the bundle whose turn it is. `scan` lists the candidates in a range in order, and
-    /// `judge` says what of one to offer, if it is to be offered.
+    /// Takes the bundle whose turn it is, of priority `least` or higher. `scan` lists the candidates
+    /// in a range in order, and `judge` says what of one to offer, if it is to be offered.
     pub(crate) fn take<'q, I: Iterator<Item = (Place, &'q Entry)>>(
         &mut self,
         turns: &mut Turns,
+        least: Priority,
         queue: &'q Queue,
         scan: impl Fn(Range<Place>) -> I,
         judge: impl Fn(Place, &Entry) -> Option<Share>,
     ) -> Option<Pick> {
         let heads = [0, 1, 2].map(|lane| {
+            if LANES[lane].0 < least {
+                return None;
+            }
             let (pick, size) = self.head(lane, queue, &scan, &judge)?;
             let cost = size.saturating_add(OVERHEAD).saturating_mul(LANES[lane].1);
             Some((turns.0[lane].saturating_add(cost), lane, pick))

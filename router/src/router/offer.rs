@@ -2,6 +2,8 @@
 
 use std::{cmp::Reverse, iter, mem, ops::Range};
 
+use packmule_bundle::Priority;
+
 use super::{Router, SUMMARY_LIFE};
 use crate::{
     ContactId, Label, Link, Millis, Offer, Peer, Strategy,
@@ -12,29 +14,46 @@ use crate::{
     queue::{Entry, Place, Queue},
 };
 
+/// Urgent offers that may await a verdict beyond the window.
+const URGENT_WINDOW: usize = 8;
+
 impl Router {
     /// Up to `limit` further offers for a contact, in the order to send them: bundles for the peer,
     /// then handovers in doubt, then bundles for it to carry.
     ///
-    /// Offers are committed to, so ask for few more than can be sent soon: an urgent bundle that
-    /// comes later waits behind them.
+    /// Offers are committed to, so ask for few more than can be sent soon.
     pub fn next_offers(&mut self, id: ContactId, limit: usize, now: Millis) -> Vec<Offer> {
+        self.next_offers_from(id, limit, Priority::Bulk, now)
+    }
+
+    /// As [`Self::next_offers`], but only of bundles whose priority is `least` or higher. This lets
+    /// them overtake on a contact that is full of others.
+    pub fn next_offers_from(
+        &mut self,
+        id: ContactId,
+        limit: usize,
+        least: Priority,
+        now: Millis,
+    ) -> Vec<Offer> {
         // Out of the map, the contact can be changed while the rest of the router is read.
         let Some(mut contact) = self.contacts.remove(&id) else { return Vec::new() };
         let unanswered = contact.unanswered();
+        // On a thin link, the offers that fill the window may wait for minutes.
+        let window =
+            contact.brake.window + if least == Priority::Urgent { URGENT_WINDOW } else { 0 };
         let limit = limit
-            .min(contact.brake.window.saturating_sub(unanswered))
+            .min(window.saturating_sub(unanswered))
             .min(Contact::MAX_TRANSFERS.saturating_sub(contact.outgoing.len()));
         let device = contact.peer.device;
         let [mut deliveries, mut relays] = self.history.turns(device);
 
-        let mut picks = self.pick_deliveries(&mut contact, &mut deliveries, limit, now);
+        let mut picks = self.pick_deliveries(&mut contact, &mut deliveries, limit, least, now);
         if contact.link == Link::Direct {
-            picks.extend(self.pick_doubts(&mut contact, limit - picks.len(), now));
+            picks.extend(self.pick_doubts(&mut contact, limit - picks.len(), least, now));
             let free_slots =
                 Ticket::SLOTS.saturating_sub(self.doubts_with(device).count() + unanswered);
             let limit = (limit - picks.len()).min(free_slots);
-            picks.extend(self.pick_relays(&mut contact, &mut relays, limit, now));
+            picks.extend(self.pick_relays(&mut contact, &mut relays, limit, least, now));
         }
         if !picks.is_empty() {
             self.history.set_turns(device, [deliveries, relays]);
@@ -57,6 +76,7 @@ impl Router {
         contact: &mut Contact,
         turns: &mut Turns,
         limit: usize,
+        least: Priority,
         now: Millis,
     ) -> Vec<Pick> {
         if !contact.peer.addresses().into_iter().any(|to| self.queue.has_any_for(to)) {
@@ -70,13 +90,20 @@ impl Router {
                 && !contact.brake.holds(&entry.held.label, true);
             wanted.then_some(Share::Copies(0))
         };
-        let picks =
-            iter::from_fn(|| lanes.take(turns, &self.queue, scan, judge)).take(limit).collect();
+        let picks = iter::from_fn(|| lanes.take(turns, least, &self.queue, scan, judge))
+            .take(limit)
+            .collect();
         contact.deliveries = lanes;
         picks
     }
 
-    fn pick_doubts(&self, contact: &mut Contact, limit: usize, now: Millis) -> Vec<Pick> {
+    fn pick_doubts(
+        &self,
+        contact: &mut Contact,
+        limit: usize,
+        least: Priority,
+        now: Millis,
+    ) -> Vec<Pick> {
         let device = contact.peer.device;
         let mut pending = contact.doubts.take().unwrap_or_else(|| {
             // The order they first went in, so that the one that is half sent resumes first.
@@ -89,7 +116,10 @@ impl Router {
                 self.queue.get(place).filter(|entry| is_open(contact, place, entry, now))?;
             Some(Pick { place, share: Share::Copies(entry.held.doubt_with(device)?.copies) })
         };
-        let picks = iter::from_fn(|| pending.pop()).filter_map(pick).take(limit).collect();
+        let picks = iter::from_fn(|| pending.pop_if(|place| *place >= Place::all(least).start))
+            .filter_map(pick)
+            .take(limit)
+            .collect();
         contact.doubts = Some(pending);
         picks
     }
@@ -99,6 +129,7 @@ impl Router {
         contact: &mut Contact,
         turns: &mut Turns,
         limit: usize,
+        least: Priority,
         now: Millis,
     ) -> Vec<Pick> {
         let strategy = self.config.strategy;
@@ -147,7 +178,7 @@ impl Router {
             // A second pass comes to what the first has picked, before that is committed.
             let is_new = |place| picks.iter().all(|pick| pick.place != place);
             let judge = |place, entry: &Entry| judge(place, entry).filter(|_| is_new(place));
-            let Some(pick) = lanes.take(turns, &self.queue, scan, judge) else { break };
+            let Some(pick) = lanes.take(turns, least, &self.queue, scan, judge) else { break };
             picks.push(pick);
         }
         contact.relays = lanes;

@@ -1,9 +1,9 @@
 //! Urgent bundles go first, and bulk still gets its turn.
 
 use packmule_bundle::Priority::{self, Bulk, Normal, Urgent};
-use packmule_router::Strategy;
+use packmule_router::{Link, Strategy};
 
-use crate::net::{Net, config};
+use crate::net::{Net, config, peer};
 
 fn shares(net: &Net, first: usize) -> [usize; 3] {
     let offers = &net.offers[..first];
@@ -61,6 +61,20 @@ fn an_urgent_bundle_overtakes_a_backlog_that_is_under_way() {
         net.run(0);
         assert_eq!(net.offers[offered].1.id, urgent);
     }
+}
+
+#[test]
+fn urgent_bundles_can_be_asked_for_alone_while_other_offers_fill_the_window() {
+    let mut net = Net::new(2, config(Strategy::Guided));
+    net.send_as((0, 1), 100, Normal, 1_000);
+    let (now, urgent) = (net.now, net.label(0, 1, Urgent, 1 << 20));
+    let router = &mut net.devices[0].router;
+    let contact = router.contact_up(peer(1), Link::Direct, now);
+    assert!(router.next_offers_from(contact, 1, Urgent, now).is_empty());
+    assert!(router.next_offers(contact, 100, now).len() < 100);
+    router.submit(urgent, now).unwrap();
+    let offers = router.next_offers_from(contact, 100, Urgent, now);
+    assert_eq!(Vec::from_iter(offers.iter().map(|offer| offer.label.id)), [urgent.id]);
 }
 
 #[test]
