@@ -19,10 +19,12 @@ pub(super) type Way = (usize, usize);
 pub(super) enum State {
     Up,
     Down,
-    /// Up and down for random times with these means.
+    /// Up and down for random times with these means. A `regular` link begins down, and keeps to
+    /// exactly these times.
     Flapping {
         up: Duration,
         down: Duration,
+        regular: bool,
     },
 }
 
@@ -46,13 +48,15 @@ struct Flap {
     /// The mean time down, then up.
     means: [Duration; 2],
     next: Duration,
-    random: ChaCha8Rng,
+    /// `None` for a regular link.
+    random: Option<ChaCha8Rng>,
 }
 
 impl Flap {
     fn stay(&mut self, up: bool) {
-        let exponential = -(1.0 - self.random.random::<f64>()).ln();
-        self.next += self.means[usize::from(up)].mul_f64(exponential);
+        let exponential = |random: &mut ChaCha8Rng| -(1.0 - random.random::<f64>()).ln();
+        self.next +=
+            self.means[usize::from(up)].mul_f64(self.random.as_mut().map_or(1.0, exponential));
     }
 }
 
@@ -80,12 +84,13 @@ impl Links {
         let (up, flap) = match state {
             State::Up => (true, None),
             State::Down => (false, None),
-            State::Flapping { up, down } => {
+            State::Flapping { up, down, regular } => {
                 // Both ways draw the same numbers, and so flap together.
                 let mut random = ChaCha8Rng::seed_from_u64(self.seed);
                 random.set_stream((from.min(to) as u64) << 32 | from.max(to) as u64);
-                let starts_up = random.random_bool(up.div_duration_f64(up + down));
-                let mut flap = Flap { means: [down, up], next: now, random };
+                let starts_up = !regular && random.random_bool(up.div_duration_f64(up + down));
+                let mut flap =
+                    Flap { means: [down, up], next: now, random: (!regular).then_some(random) };
                 flap.stay(starts_up);
                 (starts_up, Some(flap))
             }
@@ -137,7 +142,11 @@ mod tests {
     fn a_link_flaps_both_ways_together_for_its_share_of_the_time_until_it_is_set() {
         let mut links = Links::new(&[], 7);
         for way in [(0, 1), (1, 0)] {
-            links.set(Duration::ZERO, way, State::Flapping { up: 30 * SECOND, down: 10 * SECOND });
+            links.set(
+                Duration::ZERO,
+                way,
+                State::Flapping { up: 30 * SECOND, down: 10 * SECOND, regular: false },
+            );
         }
         let (mut up, mut seconds_up) = ([false; 2], 0);
         for second in 0..100_000 {
@@ -151,6 +160,16 @@ mod tests {
         links.set(100_000 * SECOND, (0, 1), State::Up);
         links.poll(100_000 * SECOND);
         assert!(links.poll(101_000 * SECOND).iter().all(|change| change.from == 1));
+    }
+
+    #[test]
+    fn a_regular_link_keeps_to_its_times() {
+        let mut links = Links::new(&[], 7);
+        let state = State::Flapping { up: 3 * SECOND, down: 17 * SECOND, regular: true };
+        links.set(Duration::ZERO, (0, 1), state);
+        (0..45).for_each(|second| _ = links.poll(second * SECOND));
+        let flips: Vec<_> = links.history.iter().map(|flip| (flip.at_s, flip.up)).collect();
+        assert_eq!(flips, [(17.0, true), (20.0, false), (37.0, true), (40.0, false)]);
     }
 
     #[test]

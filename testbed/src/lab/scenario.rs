@@ -141,10 +141,10 @@ impl Cast {
         let state = match (&link.flap, link.up) {
             (None, Some(false)) => State::Down,
             (None, _) => State::Up,
-            (Some(syntax::Flap { up, down }), also) => {
+            (Some(syntax::Flap { up, down, regular }), also) => {
                 require(also.is_none(), span.clone(), "a link has either `up` or `flap`")?;
                 require(up.0.min(down.0) >= SHORTEST_FLAP, span, "`flap` needs 100ms or more")?;
-                State::Flapping { up: up.0, down: down.0 }
+                State::Flapping { up: up.0, down: down.0, regular: *regular }
             }
         };
         let shape = Shape { delay, jitter, loss: link.loss.0, rate: link.rate.map(|rate| rate.0) };

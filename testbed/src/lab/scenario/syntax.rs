@@ -70,6 +70,8 @@ pub(super) struct Link {
 pub(super) struct Flap {
     pub(super) up: Time,
     pub(super) down: Time,
+    #[serde(default)]
+    pub(super) regular: bool,
 }
 
 #[derive(Deserialize)]
