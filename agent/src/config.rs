@@ -193,8 +193,11 @@ impl Config {
 pub(crate) fn host_and_port(peer: &str) -> Result<(String, u16)> {
     let peer = peer.trim();
     let bare = peer.trim_start_matches('[').trim_end_matches(']');
+    // A link-local address ends in the name of its interface, as in `fe80::1%eth0`.
+    let (ip, zone) = bare.split_once('%').unwrap_or((bare, ""));
+    let is_ipv6 = ip.parse::<std::net::Ipv6Addr>().is_ok() && !zone.contains(':');
     let (host, port) = match peer.rsplit_once(':') {
-        Some((host, port)) if bare.parse::<std::net::Ipv6Addr>().is_err() => {
+        Some((host, port)) if !is_ipv6 => {
             (host.trim_start_matches('[').trim_end_matches(']'), port.parse().unwrap_or(0))
         }
         _ => (bare, DEFAULT_PORT),
@@ -276,6 +279,8 @@ mod tests {
     #[test]
     fn a_peer_needs_no_port() {
         let split = |peer| host_and_port(peer).ok();
+        assert_eq!(split("fe80::1%eth0"), Some(("fe80::1%eth0".into(), DEFAULT_PORT)));
+        assert_eq!(split("[fe80::1%eth0]:9"), Some(("fe80::1%eth0".into(), 9)));
         assert_eq!(split("truck"), Some(("truck".into(), DEFAULT_PORT)));
         assert_eq!(split("::1"), Some(("::1".into(), DEFAULT_PORT)));
         assert_eq!(split("[::1]:9"), Some(("::1".into(), 9)));

@@ -19,15 +19,18 @@ use crate::{
         },
         stick::{self, Contents, Cover, Part, SealedCover},
     },
-    files::Description,
+    files::{Description, parcel::Listing},
     packs::{
         audit::proof,
-        courier::{Ack, Answer, Handed, Offered},
+        courier::{Ack, Answer, Handed, Offered, Preface},
     },
-    peers::{Report, sync::Batch},
+    peers::{
+        Report,
+        sync::{Batch, Begun, CutEntries},
+    },
     state::policy::StoragePolicy,
     text,
-    transport::{Greeting, Note, Opening},
+    transport::{Greeting, Note, Opening, PathEstimate, probe::Datagram},
 };
 
 /// This crate's decoders.
@@ -36,7 +39,30 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<Opening>(),
     Decoder::of::<Note>(),
     Decoder::of::<Batch>(),
+    Decoder::of::<Begun>(),
+    Decoder {
+        name: "stream of entries",
+        samples: || vec![[&[64, 0, 0, 0][..], &[0; 68]].concat()],
+        feed: read_entries,
+    },
+    Decoder {
+        name: "probe",
+        samples: || vec![vec![1; 5], vec![2; 5]],
+        feed: |bytes| Datagram::decode(bytes).is_some(),
+    },
+    Decoder {
+        name: "estimate of a path",
+        samples: || vec![b"mule\x05\xdc\x03\xe8".into()],
+        feed: |bytes| {
+            PathEstimate::from_connection_id(bytes).map(PathEstimate::handshake_timeout).is_some()
+        },
+    },
     Decoder::of::<Offered>(),
+    Decoder::of::<Preface>(),
+    Decoder {
+        feed: |bytes| decode::<Listing>(bytes).map(|it| (it.contents(), it.entries())).is_some(),
+        ..Decoder::of::<Listing>()
+    },
     Decoder::of::<Answer>(),
     Decoder::of::<Handed>(),
     Decoder::of::<Ack>(),
@@ -101,6 +127,17 @@ fn read_proof(bytes: &[u8]) -> bool {
         assert!(!proof::check(proof, packmule_bundle::Hash::from_bytes([0; 32]), len as usize, 0));
     }
     reply.is_some()
+}
+
+/// Reads it twice, so that the second pull may go on from what the first has left.
+fn read_entries(bytes: &[u8]) -> bool {
+    let kept = CutEntries::default();
+    let pull = || {
+        let mut reader = kept.reader(peer(1).device);
+        reader.buffer.extend(bytes);
+        reader.take().is_ok()
+    };
+    pull() & pull()
 }
 
 fn read_frames(bytes: &[u8]) -> bool {

@@ -10,4 +10,5 @@ pub(crate) mod prefetch;
 pub(crate) mod pushed;
 pub(crate) mod safety;
 pub(crate) mod scrub;
+pub(crate) mod standalone;
 pub(crate) mod upkeep;

@@ -10,6 +10,7 @@ mod reach;
 mod replicated;
 mod report;
 pub(crate) mod route;
+mod search;
 pub(crate) mod sync;
 
 use std::{
@@ -45,6 +46,8 @@ pub(crate) struct Peers {
     pub(crate) contacts: Contacts,
     pub(crate) power: Power,
     pub(crate) replicated: Replicated,
+    pub(crate) obstacles: dial::Obstacles,
+    pub(crate) cut_entries: sync::CutEntries,
     new_contacts: mpsc::Sender<NewContact>,
     me: DeviceId,
     absent_after: Duration,
@@ -97,6 +100,8 @@ impl Peers {
             contacts: Contacts::new(endpoint),
             power: Power::new(config.battery),
             replicated: Replicated::open(records)?,
+            obstacles: Default::default(),
+            cut_entries: Default::default(),
             new_contacts,
             me: local.device,
             absent_after: config.absent_after(),
@@ -139,6 +144,15 @@ impl Peers {
 
     pub(crate) fn is_in_reach(&self, device: DeviceId) -> bool {
         self.next_hop(device).is_some()
+    }
+
+    /// How many of this user's devices are in reach and have a lower id. Parcels go to the inbox of
+    /// the first.
+    pub(crate) fn own_devices_ahead(&self) -> usize {
+        let roster = self.local.replica.roster();
+        let own =
+            roster.devices().filter(|device| device.user == self.local.user && !device.retired);
+        own.filter(|device| device.id < self.me && self.is_in_reach(device.id)).count()
     }
 
     /// Whether `device` has been in this device's own reach within absent-after.

@@ -9,11 +9,14 @@ mod congestion;
 mod contact;
 mod contacts;
 pub(crate) mod endpoint;
+mod estimate;
 pub(crate) mod handshake;
 pub(crate) mod handshake_limiter;
 pub(crate) mod messages;
-mod mtu;
+pub(crate) mod mtu;
 pub(crate) mod outage;
+pub(crate) mod probe;
+mod queue_limit;
 mod relay_slots;
 pub(crate) mod tls;
 pub(crate) mod wire;
@@ -23,6 +26,7 @@ pub(crate) use self::{
     contact::Contact,
     contacts::Contacts,
     endpoint::{Endpoint, MAX_ADDRESSES},
+    estimate::PathEstimate,
     handshake::{Greeting, judge},
     messages::{MAX_HOPS, News, Note, Opening},
     wire::{Lane, Stream},

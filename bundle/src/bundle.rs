@@ -61,25 +61,44 @@ pub enum Cargo {
     Request(Vec<FragmentId>),
     /// A fragment that was asked for.
     Reply(Payload),
+    /// The whole pack of a small parcel, and its listing, sealed to the recipient. It can be
+    /// delivered with no entry of the log. The first release does not know it.
+    Parcel(Payload, #[serde(with = "serde_bytes")] Vec<u8>),
 }
 
 impl Cargo {
     /// The most fragments that one request names.
     pub const MAX_REQUEST: usize = 64;
 
+    /// The most bytes in the sealed listing of a parcel.
+    pub const MAX_LISTING: usize = 2048;
+
     /// The fragment carried, if any.
     pub fn payload(&self) -> Option<&Payload> {
         match self {
-            Self::Store(payload) | Self::Push(payload) | Self::Reply(payload) => Some(payload),
+            Self::Store(payload)
+            | Self::Push(payload)
+            | Self::Reply(payload)
+            | Self::Parcel(payload, _) => Some(payload),
             Self::Request(_) => None,
         }
+    }
+
+    /// The fragment carried, if it is shared with or sent to a user.
+    pub fn pushed(&self) -> Option<&Payload> {
+        self.payload().filter(|_| matches!(self, Self::Push(_) | Self::Parcel(..)))
+    }
+
+    /// Whether its recipient can use it with no entry of the log.
+    pub fn stands_alone(&self) -> bool {
+        matches!(self, Self::Parcel(..))
     }
 
     /// The word for it in listings.
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Store(_) => "store",
-            Self::Push(_) => "push",
+            Self::Push(_) | Self::Parcel(..) => "push",
             Self::Request(_) => "request",
             Self::Reply(_) => "reply",
         }

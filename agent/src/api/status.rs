@@ -37,6 +37,9 @@ pub struct Status {
     pub locked: bool,
     /// Why the last device that it tried turned it away.
     pub refusal: Option<String>,
+    /// The addresses that it dials and gets no contact with, and why.
+    #[serde(default)]
+    pub unreachable: Vec<Unreachable>,
     /// The devices, this one among them, of whose home folder two copies have lately been running.
     #[serde(default)]
     pub cloned: Vec<Named>,
@@ -143,6 +146,40 @@ pub struct Peer {
     pub in_reach: bool,
     /// How long ago news of it last came, by any way.
     pub heard_s: Option<u64>,
+}
+
+/// An address that this device dials, and gets no contact with.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Unreachable {
+    /// The host and port.
+    pub address: String,
+    /// The name of the device that was last known to be there.
+    pub name: Option<String>,
+    /// What was seen.
+    pub cause: Obstacle,
+    /// The same in words, with what to do.
+    pub message: String,
+}
+
+/// What keeps a contact from forming.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Obstacle {
+    /// The host's name gives no address that this device can send to.
+    NoAddress,
+    /// Nothing comes back.
+    NoAnswer,
+    /// The link does not carry packets of the size that a contact needs.
+    SmallMtu,
+    /// The device there belongs to another team.
+    OtherTeam,
+    /// The two releases have no version of the protocol in common.
+    OtherVersion,
+    /// One end turned the other away for another reason.
+    #[serde(other)]
+    Refused,
 }
 
 /// How many files are in each state.

@@ -23,13 +23,15 @@ use crate::{
     },
     state::Local,
     transport::{
-        Contact, Note, Opening, Sign, Stream, outage,
+        Contact, Lane, Note, Opening, Sign, Stream, outage,
         wire::{Inbound, Outbound, cut},
     },
 };
 
 /// How long log sync has a new contact to itself. Afterwards it only has the higher priority.
 const HEAD_START: Duration = Duration::from_secs(5);
+/// From this round trip on there is no head start, as waiting for word of it could use up a contact.
+const FAR: Duration = Duration::from_millis(100);
 /// Pulls that one peer may have under way, since each holds a batch of entries in memory.
 const MAX_PULLS: usize = 2;
 /// Calls of the API that one peer may have under way. Further ones wait.
@@ -74,11 +76,13 @@ async fn serve(dispatcher: Arc<Dispatcher>, NewContact { contact, notes, queued 
     let name = || dispatcher.local.replica.roster().device_name(contact.peer.device);
     tracing::info!("in contact with {} at {}", name(), contact.address());
     let (told, gossip) = (PeerProgress::default(), Gossip::default());
+    let head_start = if contact.connection.min_rtt() < FAR { HEAD_START } else { Duration::ZERO };
+    notes.out.set_lane(Lane::News);
     let after_directory = async {
-        _ = timeout(HEAD_START, told.pulled.subscribe().wait_for(|&pulled| pulled)).await;
+        _ = timeout(head_start, told.pulled.subscribe().wait_for(|&pulled| pulled)).await;
         gossip.begin(&dispatcher.peers, &contact).await?;
         let bundles = async {
-            _ = timeout(HEAD_START, told.caught_up.subscribe().wait_for(|&has| has)).await;
+            _ = timeout(head_start, told.caught_up.subscribe().wait_for(|&has| has)).await;
             contact.set_ready();
             dispatcher.courier.wake();
             Ok(())
@@ -163,9 +167,9 @@ async fn answer_one(
     mut stream: Stream,
 ) -> Result<()> {
     match stream.back.receive().await? {
-        Opening::Pull => {
+        opening @ (Opening::Pull | Opening::Entries) => {
             let _turn = limits.pulls.acquire().await;
-            sync::serve(&dispatcher.local, stream).await
+            sync::serve(&dispatcher.local, stream, matches!(opening, Opening::Entries)).await
         }
         Opening::Bundle { from, to, .. } if to == dispatcher.local.device => {
             courier::receive(&dispatcher.courier, from, &limits.bundles, stream).await
@@ -173,7 +177,7 @@ async fn answer_one(
         Opening::Bundle { from, to, hops_left } => {
             let hops_left = route::one_less(hops_left)?;
             let opening = Opening::Bundle { from, to, hops_left };
-            route::relay(&dispatcher.peers, peer.device, to, &opening, stream).await
+            courier::relay(&dispatcher.peers, peer.device, to, &opening, stream).await
         }
         Opening::Call => {
             let _turn = limits.calls.acquire().await;

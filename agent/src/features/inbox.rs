@@ -1,7 +1,8 @@
 //! Writing the parcels that have come for this user to `INBOX/SENDER/`.
 //!
 //! The log says which are delivered, so a parcel is written once however often it arrives. Of the
-//! user's devices that can reach each other, the one with the lowest id does it.
+//! user's devices that can reach each other, the one with the lowest id does it. A small parcel may
+//! come before the log tells of it, and is then written from the listing in its bundle.
 
 mod landing;
 mod unpack;
@@ -14,7 +15,7 @@ use std::{
 };
 
 use packmule_bundle::{PackId, UserId};
-use packmule_directory::{NodeId, Push, Record, View, db::Table, wall_clock};
+use packmule_directory::{Need, NodeId, Push, Record, View, db::Table, wall_clock};
 use packmule_env::{
     fs,
     time::{Instant, sleep},
@@ -25,8 +26,14 @@ use serde_bytes::ByteBuf;
 use self::landing::Landing;
 use crate::{
     api::{self, Delivery, Error, ErrorKind, RawPath, Received, Result},
-    files::{Files, parcel::contents},
-    packs::fetch::{self, Fetcher},
+    files::{
+        Files,
+        parcel::{Listing, contents, id_as_listed, is_delivered},
+    },
+    packs::{
+        fetch::{self, Fetcher},
+        standalone,
+    },
     peers::Peers,
     state::{
         Local,
@@ -98,7 +105,10 @@ struct Receipt {
 
 /// A parcel that is yet to be delivered.
 struct Pending {
-    push: Push,
+    id: NodeId,
+    from: UserId,
+    /// What came with its one pack, while the log does not have it.
+    listing: Option<Arc<Listing>>,
     packs: BTreeSet<PackId>,
     /// Since when it could have been delivered here.
     ready: Option<Instant>,
@@ -110,7 +120,10 @@ struct Pending {
 fn addressed(view: &View) -> Result<Vec<Push>> {
     let mut pushes = Vec::new();
     for push in view.pushes()? {
-        if push.parcel && push.to == view.me() && !view.is_delivered(push.node, push.to)? {
+        if push.parcel
+            && push.to == view.me()
+            && !is_delivered(view, push.node, push.from, push.to)?
+        {
             pushes.push(push);
         }
     }
@@ -123,6 +136,7 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
     let (mut directory, started) = (inbox.local.replica.subscribe(), Instant::now());
     let (mut arrivals, mut reach) = (inbox.local.arrivals.subscribe(), inbox.peers.reach());
     let (mut pending, mut stale) = (Vec::new(), true);
+    let mut listings = inbox.local.arrivals.listings();
     loop {
         let mut flushing = Vec::new();
         inbox.flush.gather(&mut flushing);
@@ -156,6 +170,7 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
         tokio::select! {
             // A parcel that is dropped shows only as a change of the tree.
             changes = directory.next() => stale |= changes.pushes || changes.team || waits && changes.tree,
+            _ = listings.changed() => stale = true,
             () = inbox.flush.asked() => {}
             _ = arrivals.changed(), if waits => {}
             _ = reach.changed(), if waits => {}
@@ -165,11 +180,10 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
 }
 
 fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>> {
-    let mut old: BTreeMap<_, _> =
-        old.into_iter().map(|parcel| (parcel.push.node, parcel)).collect();
+    let mut old: BTreeMap<_, _> = old.into_iter().map(|parcel| (parcel.id, parcel)).collect();
     let mut pending = Vec::new();
     for push in addressed(view)?.into_iter().filter(|push| !push.has_lapsed()) {
-        if let Some(known) = old.remove(&push.node) {
+        if let Some(known) = old.remove(&push.node).filter(|known| known.listing.is_none()) {
             pending.push(known);
             continue;
         }
@@ -178,11 +192,28 @@ fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>
             packs.insert(pack);
             Ok(())
         })?;
-        pending.push(Pending { push, packs, ready: None, failing: None });
+        let (id, from) = (push.node, push.from);
+        pending.push(Pending { id, from, listing: None, packs, ready: None, failing: None });
     }
+    standalone::retain(&inbox.local, |bundle| {
+        let sender = view.roster().active(bundle.source()).filter(|it| it.role.uses_files());
+        let opened = sender.zip(Listing::open(view, bundle)).zip(bundle.cargo().payload());
+        let Some(((sender, listing), payload)) = opened else { return Ok(false) };
+        let (id, from, packs) = (listing.parcel, sender.user, [payload.fragment.pack].into());
+        let is_in_log = pending.iter().any(|parcel| parcel.id == id);
+        let is_dropped =
+            matches!(view.need(payload.fragment.pack)?, Need::Released | Need::Reclaimable);
+        if is_in_log || is_dropped || is_delivered(view, id, from, view.me())? {
+            return Ok(false);
+        }
+        let listing = Some(Arc::new(listing));
+        let new = Pending { id, from, listing, packs, ready: None, failing: None };
+        pending.push(old.remove(&id).filter(|known| known.listing.is_some()).unwrap_or(new));
+        Ok(true)
+    })?;
     lock(&inbox.problems).retain(|id, _| !old.contains_key(id));
     for (id, landing) in Landing::left_in(&inbox.folder, inbox.local.device) {
-        if pending.iter().all(|parcel| parcel.push.node != id) {
+        if pending.iter().all(|parcel| parcel.id != id) {
             _ = landing.clear();
         }
     }
@@ -204,11 +235,12 @@ fn choose(
         if parcel.failing.is_some_and(|(_, next)| Instant::now() < next) {
             continue;
         }
-        let mut can = view.locate(parcel.push.node)?.is_some();
+        let mut can = parcel.listing.is_some() || view.locate(parcel.id)?.is_some();
         for &pack in parcel.packs.iter().filter(|pack| !inbox.local.store.has_pack(**pack)) {
             // A parcel that is larger than the quota is read straight from its holders.
-            if !view.has_got(pack, inbox.local.user)?
-                && pack.size() as u64 <= inbox.local.store.room_for_others()
+            if parcel.listing.is_some()
+                || !view.has_got(pack, inbox.local.user)?
+                    && pack.size() as u64 <= inbox.local.store.room_for_others()
             {
                 can = false;
                 break;
@@ -232,24 +264,27 @@ fn choose(
 }
 
 fn is_this_devices_turn(peers: &Peers, ready: Option<Instant>) -> bool {
-    let roster = peers.local.replica.roster();
-    let own = roster.devices().filter(|device| device.user == peers.local.user && !device.retired);
-    let ahead = own.filter(|device| device.id < peers.local.device && peers.is_in_reach(device.id));
-    ready.is_some_and(|since| since.elapsed() >= DEFERENCE * ahead.count() as u32)
+    ready.is_some_and(|since| since.elapsed() >= DEFERENCE * peers.own_devices_ahead() as u32)
 }
 
 async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
-    let (Push { node, from, .. }, ready) = (parcel.push.clone(), parcel.ready);
+    let (&Pending { id: node, from, ready, .. }, listing) = (parcel, parcel.listing.clone());
     let landing = Landing::new(&inbox.folder, inbox.local.device, node);
     let probe = landing.clone();
     if !blocking(move || Ok(probe.is_whole())).await? {
-        unpack::unpack(inbox, node, &landing).await?;
+        match listing.clone().zip(parcel.packs.first()) {
+            Some((listing, &pack)) => unpack::unpack_listed(inbox, listing, pack, &landing).await?,
+            None => unpack::unpack(inbox, node, &landing).await?,
+        }
     }
     let (inbox, packs) = (inbox.clone(), parcel.packs.clone());
     blocking(move || {
         let look = |view: &View| {
-            let described = view.locate(node)?.map(|parcel| contents(view, &parcel)).transpose()?;
-            Ok((view.is_delivered(node, inbox.local.user)?, described.unwrap_or_default()))
+            let described = match &listing {
+                Some(listing) => Some(listing.contents()),
+                None => view.locate(node)?.map(|parcel| contents(view, &parcel)).transpose()?,
+            };
+            Ok((is_delivered(view, node, from, inbox.local.user)?, described.unwrap_or_default()))
         };
         let (delivered, (name, size)) = inbox.local.replica.read_blocking(look)?;
         // Another device of the user may have come first, or into reach, in the meantime.
@@ -267,7 +302,8 @@ async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
                     editor.record(Record::Got(pack))?;
                 }
             }
-            Ok(editor.record(Record::Delivered(node))?)
+            let id = if listing.is_some() { id_as_listed(node, from) } else { node };
+            Ok(editor.record(Record::Delivered(id))?)
         })?;
         _ = landing.clear();
         Ok(())
@@ -289,7 +325,7 @@ fn remember(local: &Local, parcel: NodeId, receipt: &Receipt) -> Result<()> {
 }
 
 fn note_failure(inbox: &Inbox, parcel: &mut Pending, error: &Error) {
-    let (now, id) = (Instant::now(), parcel.push.node);
+    let (now, id) = (Instant::now(), parcel.id);
     let since = parcel.failing.map_or(now, |(since, _)| since);
     let longest = if error.kind == ErrorKind::NotYet { BACK_OFF.1 / 20 } else { BACK_OFF.1 };
     parcel.failing = Some((since, now + since.elapsed().clamp(BACK_OFF.0, longest)));

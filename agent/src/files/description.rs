@@ -5,7 +5,7 @@ use packmule_directory::{Content, Version, View};
 use packmule_vault::Manifest;
 use serde::{Deserialize, Serialize};
 
-use crate::api::{Attributes, Mtime, Result};
+use crate::api::{Attributes, Entry, Kind, Mtime, RawPath, Result};
 
 /// The sealed part of a version.
 #[derive(Clone, Serialize, Deserialize)]
@@ -56,6 +56,18 @@ impl Description {
 
     pub(crate) fn attributes(&self) -> Attributes {
         Attributes::new(self.mode, self.mtime.map(|(s, ns)| Mtime { s, ns }))
+    }
+
+    /// What it describes, as an entry at `path` that is no version in the tree.
+    pub(super) fn entry(&self, path: RawPath) -> Entry {
+        let (kind, size, target, digest) = match &self.form {
+            Form::Folder => (Kind::Folder, 0, None, None),
+            Form::File { digest, manifest } => (Kind::File, manifest.size(), None, Some(*digest)),
+            Form::Symlink(target) => (Kind::Symlink, 0, Some(target[..].into()), None),
+        };
+        let Attributes { mode, mtime } = self.attributes();
+        let (version, conflict, deleted) = (None, false, false);
+        Entry { path, kind, size, mode, mtime, target, version, digest, conflict, deleted }
     }
 
     /// The same, but for the attributes that are given.

@@ -96,7 +96,12 @@ impl Intake {
     }
 
     /// Stores its top as `name` in a new `parcel`.
-    pub(crate) fn for_parcel(files: &Arc<Files>, parcel: &Item, name: &RawPath, priority: Priority) -> Result<Self> {
+    pub(crate) fn for_parcel(
+        files: &Arc<Files>,
+        parcel: &Item,
+        name: &RawPath,
+        priority: Priority,
+    ) -> Result<Self> {
         let path = RawPath::from(parcel.path()).join(name);
         let storage = StoragePolicy { priority, ..StoragePolicy::default() };
         let mut intake = Self::begin(files, path, None, storage, Vec::new())?;

@@ -4,9 +4,11 @@
 //! each round, before any of them hears back.
 
 mod cargo;
+mod lanes;
 mod links;
 mod queue;
 mod receive;
+mod relay;
 mod send;
 mod stall_timer;
 pub(crate) mod stick;
@@ -21,7 +23,7 @@ use serde_bytes::ByteBuf;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 pub(crate) use self::{
-    cargo::is_spent, queue::BundleQueue, receive::receive, stall_timer::StallTimer,
+    cargo::is_spent, queue::BundleQueue, receive::receive, relay::relay, stall_timer::StallTimer,
 };
 use crate::{
     api::{Error, Result},
@@ -54,6 +56,22 @@ pub(crate) struct CommandReceiver(mpsc::Receiver<Work>);
 pub(crate) struct Offered {
     offer: Offer,
     bundle: ByteBuf,
+}
+
+/// Follows the offer of a parcel that stands alone. It holds the payload if that is short and is
+/// for the receiver, which saves a round trip.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Preface(ByteBuf);
+
+impl Preface {
+    const MAX_PAYLOAD: u64 = 8 << 10;
+    /// A preface that is cut cannot be resumed, so after this many the payload goes the usual way.
+    const TRIES: u8 = 2;
+}
+
+impl Format for Preface {
+    const NAME: &'static str = "short payload";
+    const LIMIT: usize = Self::MAX_PAYLOAD as usize + 8;
 }
 
 /// The receiver's answer, with how much of the payload it has from an earlier try.

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use packmule_bundle::{Bundle, Cargo, FragmentId, Hash, Payload};
+use packmule_bundle::{Bundle, FragmentId, Hash, Payload};
 
 use crate::{
     api::Result,
@@ -57,7 +57,7 @@ pub(crate) fn has_begun(local: &Local, pack_state: &PackState) -> bool {
 /// With `is_resuming`, transfers that were cut count as under way. Otherwise a new fragment could
 /// overtake one that was begun, whose bytes would then be wasted.
 pub(crate) fn can_wait(local: &Local, bundle: &Bundle, is_resuming: bool) -> bool {
-    let Cargo::Push(Payload { fragment, hash, .. }) = *bundle.cargo() else { return false };
+    let Some(&Payload { fragment, hash, .. }) = bundle.cargo().pushed() else { return false };
     let store = &local.store;
     let is_begun = |hash| store.partial(hash) > 0;
     let gives_way = is_resuming && !is_begun(hash);

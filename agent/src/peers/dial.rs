@@ -1,40 +1,61 @@
 //! Dialling every address where a device of the team may be, for ever.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     net::SocketAddr,
-    sync::Arc,
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
-use packmule_bundle::{DeviceId, PublicKey};
+use packmule_bundle::DeviceId;
 use packmule_env::{
     net, task,
     time::{sleep, timeout},
 };
-use quinn::Connection;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Peers, establish::establish};
+use super::{
+    Peers,
+    establish::establish,
+    search::{Failure, Found, Schedule, Source, search},
+};
 use crate::{
-    api::{ErrorKind, Result},
+    api::{ErrorKind, Obstacle, Unreachable},
     config::host_and_port,
-    transport::{tls, wire::cut},
+    state::tasks::lock,
+    transport::{PathEstimate, handshake, mtu},
 };
 
-/// An attempt with no answer in this time is started again, since QUIC's own retries back off.
-const TIMEOUT: Duration = Duration::from_secs(3);
-/// The time allowed for the rest of TLS, once the other end has answered.
-const HANDSHAKE: Duration = Duration::from_secs(30);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// The longest pause for what costs nothing to try, or may change at any moment.
+const SHORT_PAUSE: Duration = Duration::from_secs(10);
+/// The longest pause between two handshakes that fail. Each takes up to 8 kB.
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+/// `status` names a peer that has been silent for this long.
+const SILENCE: Duration = Duration::from_secs(5);
+/// How long the addresses of a name are used before it is looked up again.
+const LOOK_UP_AGAIN: Duration = Duration::from_secs(60);
+/// The addresses of one name that are tried.
+const MAX_RESOLVED: usize = 4;
+/// Dials in a row that get no answer while probes do, before the MTU is blamed.
+const STRIKES: u32 = 3;
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Target {
-    /// Named by the operator or by an invitation, and so tried with no pause.
+    /// Named by the operator or by an invitation.
     Named(String, u16),
     /// Where a device once said that it was.
     Gossiped(SocketAddr, DeviceId),
+}
+
+/// What was last seen at each target that gives no contact.
+#[derive(Default)]
+pub(crate) struct Obstacles(Mutex<BTreeMap<Target, Unreachable>>);
+
+impl Obstacles {
+    pub(crate) fn list(&self) -> Vec<Unreachable> {
+        lock(&self.0).values().cloned().collect()
+    }
 }
 
 /// Keeps one task dialling each target.
@@ -44,9 +65,10 @@ pub(crate) async fn run(peers: Arc<Peers>) {
     loop {
         let targets = targets(&peers);
         dialling.retain(|target, _| targets.contains(target));
+        lock(&peers.obstacles.0).retain(|target, _| targets.contains(target));
         for target in targets {
             dialling.entry(target.clone()).or_insert_with(|| {
-                AbortOnDropHandle::new(task::spawn(keep_dialling(peers.clone(), target)))
+                AbortOnDropHandle::new(task::spawn(Dialler::new(peers.clone(), target).run()))
             });
         }
         if news.changed().await.is_err() {
@@ -74,72 +96,201 @@ fn targets(peers: &Peers) -> HashSet<Target> {
     targets
 }
 
-async fn keep_dialling(peers: Arc<Peers>, target: Target) {
-    let mut contacts = peers.contacts.changes();
-    let mut device = match target {
-        Target::Named(..) => None,
-        Target::Gossiped(_, device) => Some(device),
-    };
-    let mut pause = SHORTEST_PAUSE;
-    for attempt in 0.. {
-        if let Some(device) = device.filter(|&device| peers.contacts.get(device).is_some()) {
-            _ = contacts.wait_for(|table| !table.contains_key(&device)).await;
-            pause = SHORTEST_PAUSE;
-        }
-        let named = matches!(target, Target::Named(..));
-        let outcome = match resolve(&peers, &target, attempt).await {
-            Some(address) => dial(&peers, address).await,
-            None => Err(cut("its name has no address")),
+/// Dials one target.
+struct Dialler {
+    peers: Arc<Peers>,
+    target: Target,
+    /// The device that is there, once that is known.
+    device: Option<DeviceId>,
+    /// The path at the last answer.
+    path: Option<PathEstimate>,
+    /// Doubles with each try that brings no lasting contact.
+    pause: Duration,
+    strikes: u32,
+}
+
+impl Dialler {
+    fn new(peers: Arc<Peers>, target: Target) -> Self {
+        let device = match target {
+            Target::Named(..) => None,
+            Target::Gossiped(_, device) => Some(device),
         };
-        let longest = match outcome {
-            Ok(found) if found == peers.local.device => LONGEST_PAUSE,
-            Ok(found) if named || device == Some(found) => {
-                device = Some(found);
-                SHORTEST_PAUSE
+        Self { peers, target, device, path: None, pause: SHORTEST_PAUSE, strikes: 0 }
+    }
+
+    async fn run(mut self) {
+        let mut contacts = self.peers.contacts.changes();
+        loop {
+            if let Some(contact) = self.device.and_then(|device| self.peers.contacts.get(device)) {
+                lock(&self.peers.obstacles.0).remove(&self.target);
+                self.path = Some(contact.path);
+                let device = contact.peer.device;
+                drop(contact);
+                _ = contacts.wait_for(|table| !table.contains_key(&device)).await;
+                (self.pause, self.strikes) = (SHORTEST_PAUSE, 0);
+                sleep(SHORTEST_PAUSE).await;
+            } else if let Some(found) = self.find().await {
+                self.meet(found).await;
+            }
+        }
+    }
+
+    /// Waits until the peer answers. It gives up if there is a contact, or nothing to dial.
+    async fn find(&mut self) -> Option<Found> {
+        let peers = self.peers.clone();
+        let is_named = matches!(self.target, Target::Named(..));
+        let source = if is_named { Source::Named } else { Source::Gossip };
+        let (mut schedule, mut contacts) = (None, peers.contacts.changes());
+        loop {
+            let addresses = self.resolve().await;
+            if addresses.is_empty() {
+                self.back_off(SHORT_PAUSE).await;
+                return None;
+            }
+            let schedule = match &mut schedule {
+                Some(schedule) => schedule,
+                none => {
+                    let last = self.path.filter(|_| self.strikes == 0);
+                    none.insert(Schedule::new(&peers, source, last).await)
+                }
+            };
+            let met = async {
+                loop {
+                    let there = addresses.iter().find_map(|&at| peers.contacts.device_at(at));
+                    let elsewhere = self.device.filter(|&it| peers.contacts.get(it).is_some());
+                    let device = there.filter(|_| is_named).or(elsewhere);
+                    if device.is_some() || contacts.changed().await.is_err() {
+                        return device;
+                    }
+                }
+            };
+            let silence = async {
+                sleep(SILENCE.max(2 * self.path.unwrap_or_default().exchange())).await;
+                // Most gossiped addresses are silent, since their devices are away.
+                if is_named {
+                    let advice =
+                        "no answer; it may be off or out of range, or a firewall may block UDP";
+                    self.note(Obstacle::NoAnswer, advice.into());
+                }
+                sleep(LOOK_UP_AGAIN).await;
+            };
+            let found = tokio::select! {
+                biased;
+                device = met => Err(device),
+                found = search(&peers.contacts.endpoint, &addresses, schedule) => Ok(found),
+                () = silence => continue,
+            };
+            return match found {
+                Ok(found) => {
+                    // A link that comes and goes also leaves dials unanswered.
+                    if schedule.was_silent() {
+                        (self.pause, self.strikes) = (SHORTEST_PAUSE, 0);
+                    }
+                    Some(found)
+                }
+                Err(device) => {
+                    self.device = device;
+                    None
+                }
+            };
+        }
+    }
+
+    /// The target's addresses that this device can dial. If there are none, it notes why.
+    async fn resolve(&self) -> Vec<SocketAddr> {
+        let mut addresses = match &self.target {
+            Target::Gossiped(address, _) => vec![*address],
+            Target::Named(host, port) => net::lookup(host, *port).await.unwrap_or_default(),
+        };
+        let dual_stack = self.peers.contacts.endpoint.address().is_ipv6();
+        addresses.retain(|address| dual_stack || address.is_ipv4());
+        addresses.truncate(MAX_RESOLVED);
+        let Some(&first) = addresses.first() else {
+            if matches!(self.target, Target::Named(..)) {
+                let advice = "this device finds no address for it that it can use; check --peer and --listen";
+                self.note(Obstacle::NoAddress, advice.into());
+            }
+            return addresses;
+        };
+        addresses.retain(|&address| mtu::too_small(address).is_none());
+        if let Some(mtu) = mtu::too_small(first).filter(|_| addresses.is_empty()) {
+            let needed = mtu::needed(first);
+            let advice =
+                format!("the link to it has an MTU of {mtu}; set that to {needed} or more");
+            self.note(Obstacle::SmallMtu, advice);
+        }
+        addresses
+    }
+
+    async fn meet(&mut self, found: Found) {
+        let (peers, address, path) = (self.peers.clone(), found.address(), found.estimate());
+        self.path = Some(path);
+        let (connection, key) = match found.connect(&peers).await {
+            Ok(connected) => connected,
+            Err(Failure::Dialled) if matches!(self.target, Target::Named(..)) => return,
+            Err(Failure::Dialled) => return self.back_off(LONGEST_PAUSE).await,
+            Err(failure) => {
+                self.strikes += 1;
+                if self.strikes < STRIKES {
+                    return;
+                }
+                if matches!(failure, Failure::Unanswered) {
+                    let needed = mtu::needed(address);
+                    let advice = format!(
+                        "it answers small packets but not large ones; every link on the way needs an MTU of {needed} or more"
+                    );
+                    self.note(Obstacle::SmallMtu, advice);
+                }
+                self.pause = self.pause.max(path.answer_timeout());
+                return self.back_off(LONGEST_PAUSE).await;
+            }
+        };
+        let device = key.device_id();
+        let outcome = match peers.contacts.get(device) {
+            Some(_) => Ok(()),
+            None => establish(&peers, connection, key, path).await,
+        };
+        match outcome {
+            Ok(()) if device == peers.local.device => {
+                lock(&peers.obstacles.0).remove(&self.target);
+                self.back_off(3 * SHORT_PAUSE).await;
+            }
+            Ok(()) if matches!(self.target, Target::Named(..)) || self.device == Some(device) => {
+                self.device = Some(device);
             }
             Err(error) if error.kind == ErrorKind::Denied => {
-                peers.contacts.note_refusal(error.message);
-                LONGEST_PAUSE / 3
+                peers.contacts.note_refusal(error.message.clone());
+                self.note(handshake::obstacle(&error.message), error.message.clone());
+                self.pause = (2 * self.pause).clamp(10 * SHORTEST_PAUSE, LONGEST_PAUSE);
+                wait_after_refusal(&peers, &error.message, self.pause).await;
             }
-            Err(_) if named => 3 * SHORTEST_PAUSE,
-            _ => LONGEST_PAUSE,
+            // The handshake was cut, or another device has the gossiped address now.
+            _ => self.back_off(LONGEST_PAUSE).await,
+        }
+    }
+
+    async fn back_off(&mut self, longest: Duration) {
+        self.pause = (2 * self.pause).min(longest);
+        let mut contacts = self.peers.contacts.changes();
+        let met = contacts.wait_for(|table| self.device.is_some_and(|it| table.contains_key(&it)));
+        _ = timeout(self.pause, met).await;
+    }
+
+    fn note(&self, cause: Obstacle, message: String) {
+        let address = match &self.target {
+            Target::Named(host, port) if host.contains(':') => format!("[{host}]:{port}"),
+            Target::Named(host, port) => format!("{host}:{port}"),
+            Target::Gossiped(address, _) => address.to_string(),
         };
-        pause = (pause * 2).min(longest);
-        sleep(pause).await;
+        let name = self.device.map(|device| self.peers.local.replica.roster().device_name(device));
+        let seen = Unreachable { address, name, cause, message };
+        lock(&self.peers.obstacles.0).insert(self.target.clone(), seen);
     }
 }
 
-/// One of the target's addresses, a different one at each attempt.
-async fn resolve(peers: &Peers, target: &Target, attempt: usize) -> Option<SocketAddr> {
-    let (host, port) = match target {
-        Target::Gossiped(address, _) => return Some(*address),
-        Target::Named(host, port) => (host.as_str(), *port),
-    };
-    let dual_stack = peers.contacts.endpoint.address().is_ipv6();
-    let found = net::lookup(host, port).await.ok()?.into_iter();
-    let usable: Vec<_> = found.filter(|address| dual_stack || address.is_ipv4()).collect();
-    usable.get(attempt % usable.len().max(1)).copied()
-}
-
-/// Makes a contact with whichever device is at `address`, unless there is one, and says which
-/// device that is.
-pub(crate) async fn dial(peers: &Arc<Peers>, address: SocketAddr) -> Result<DeviceId> {
-    if let Some(device) = peers.contacts.device_at(address) {
-        return Ok(device);
-    }
-    let (connection, key) = connect(peers, address).await?;
-    let device = key.device_id();
-    if peers.contacts.get(device).is_none() {
-        establish(peers, connection, key).await?;
-    }
-    Ok(device)
-}
-
-/// A connection to `address`, and the key that was proved there.
-pub(crate) async fn connect(peers: &Peers, address: SocketAddr) -> Result<(Connection, PublicKey)> {
-    let mut connecting = peers.contacts.endpoint.connect(address)?;
-    timeout(TIMEOUT, connecting.handshake_data()).await.map_err(cut)?.map_err(cut)?;
-    let connection = timeout(HANDSHAKE, connecting).await.map_err(cut)?.map_err(cut)?;
-    let key = tls::peer_key(&connection).ok_or_else(|| cut("it showed no key"))?;
-    Ok((connection, key))
+/// Waits for about `span` after a `refusal`, or until the team changes, which may end its cause.
+pub(super) async fn wait_after_refusal(peers: &Peers, refusal: &str, span: Duration) {
+    let longest = if handshake::is_passing(refusal) { SHORT_PAUSE } else { LONGEST_PAUSE };
+    let mut directory = peers.local.replica.subscribe();
+    _ = timeout(span.min(longest), async { while !directory.next().await.team {} }).await;
 }

@@ -14,15 +14,21 @@ use futures_util::{
     future::{maybe_done, select_ok},
 };
 use mdns_sd::{IfKind, IfPredicate, ServiceDaemon, ServiceEvent};
+use packmule_bundle::PublicKey;
 use packmule_env::{
     net, task,
-    time::{Instant, MissedTickBehavior, interval, sleep},
+    time::{Instant, MissedTickBehavior, interval, sleep, timeout},
 };
+use quinn::Connection;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::beacon::{Beacon, Run, SERVICE};
-use super::{Peers, dial, establish::establish};
-use crate::api::ErrorKind;
+use super::{
+    Peers, dial,
+    establish::establish,
+    search::{Schedule, Source, search},
+};
+use crate::{api::ErrorKind, transport::PathEstimate};
 
 /// mDNS lets a record be sent once a second.
 const BEAT: Duration = Duration::from_millis(1050);
@@ -40,7 +46,9 @@ const FORGET: Duration = Duration::from_secs(60);
 const STAGGER: Duration = Duration::from_millis(100);
 /// How long a contact has to answer when a beacon suggests that it is dead.
 const PROOF: Duration = Duration::from_millis(400);
-/// How long an agent is not dialled after either end has refused the other.
+/// How long an address is probed after a beacon.
+const SEARCH: Duration = Duration::from_secs(4);
+/// The least time that an agent is not dialled after either end has refused the other.
 const SHUN: Duration = Duration::from_secs(10);
 const RESTART: Duration = Duration::from_secs(30);
 
@@ -49,6 +57,8 @@ struct Heard {
     /// The addresses in the previous beacon. IPv4 and IPv6 arrive separately, so one beacon may
     /// lack some.
     earlier: Vec<SocketAddr>,
+    /// When its first beacon came, and its latest.
+    since: Instant,
     at: Instant,
     dialling: Option<AbortOnDropHandle<()>>,
 }
@@ -149,22 +159,30 @@ fn hear(peers: &Arc<Peers>, heard: &mut HashMap<Run, Heard>, beacon: Beacon) {
     let moved =
         before.as_ref().is_some_and(|old| beacon.addresses.iter().any(|at| is_new(old, at)));
     let is_back = before.as_ref().is_some_and(|old| old.at.elapsed() > 2 * BEAT);
+    let since = before.as_ref().map_or_else(Instant::now, |old| old.since);
     let (earlier, mut dialling) =
         before.map(|old| (old.beacon.addresses, old.dialling)).unwrap_or_default();
     dialling.take_if(|task| task.is_finished());
     if moved || (dialling.is_none() && (is_back || peers.contacts.with_run(run).is_none())) {
-        let meeting = meet(peers.clone(), run, beacon.addresses.clone(), moved);
+        let meeting = meet(peers.clone(), run, beacon.addresses.clone(), moved, since.elapsed());
         dialling = Some(AbortOnDropHandle::new(task::spawn(meeting)));
     }
-    heard.insert(run, Heard { beacon, earlier, at: Instant::now(), dialling });
+    heard.insert(run, Heard { beacon, earlier, since, at: Instant::now(), dialling });
 }
 
-/// Makes a contact with the agent `run`, unless there is one that still works.
-async fn meet(peers: Arc<Peers>, run: Run, addresses: Vec<SocketAddr>, moved: bool) {
+/// Makes a contact with the agent `run`, unless there is one that still works. The pause after a
+/// refusal grows with the time that the agent has been `known_for`.
+async fn meet(
+    peers: Arc<Peers>,
+    run: Run,
+    addresses: Vec<SocketAddr>,
+    moved: bool,
+    known_for: Duration,
+) {
     let doubted = peers.contacts.with_run(run);
     let tries = (0..).zip(addresses).map(|(turn, address)| {
         let peers = &peers;
-        sleep(STAGGER * turn).then(move |()| dial::connect(peers, address)).boxed()
+        sleep(STAGGER * turn).then(move |()| connect(peers, address)).boxed()
     });
     let mut connecting = std::pin::pin!(maybe_done(select_ok(tries)));
     if let Some(contact) = &doubted {
@@ -180,7 +198,7 @@ async fn meet(peers: Arc<Peers>, run: Run, addresses: Vec<SocketAddr>, moved: bo
         }
     }
     connecting.as_mut().await;
-    let Some(Ok(((connection, key), _))) = connecting.take_output() else { return };
+    let Some(Ok(((connection, key, path), _))) = connecting.take_output() else { return };
     let current = peers.contacts.with_run(run);
     if let Some((current, doubted)) = current.as_ref().zip(doubted.as_ref())
         && Arc::ptr_eq(current, doubted)
@@ -189,12 +207,24 @@ async fn meet(peers: Arc<Peers>, run: Run, addresses: Vec<SocketAddr>, moved: bo
     } else if current.is_some() {
         return;
     }
-    if let Err(error) = establish(&peers, connection, key).await
+    if let Err(error) = establish(&peers, connection, key, path).await
         && error.kind == ErrorKind::Denied
     {
-        peers.contacts.note_refusal(error.message);
-        sleep(SHUN).await;
+        peers.contacts.note_refusal(error.message.clone());
+        dial::wait_after_refusal(&peers, &error.message, SHUN.max(known_for)).await;
     } else if key.device_id() == peers.local.device {
         sleep(SHUN).await;
     }
+}
+
+async fn connect(
+    peers: &Peers,
+    address: SocketAddr,
+) -> Result<(Connection, PublicKey, PathEstimate), ()> {
+    let (endpoint, addresses) = (&peers.contacts.endpoint, [address]);
+    let mut schedule = Schedule::new(peers, Source::Beacon, None).await;
+    let found = timeout(SEARCH, search(endpoint, &addresses, &mut schedule)).await.map_err(drop)?;
+    let path = found.estimate();
+    let (connection, key) = found.connect(peers).await.map_err(drop)?;
+    Ok((connection, key, path))
 }

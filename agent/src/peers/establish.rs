@@ -1,6 +1,6 @@
 //! Turning connections, whichever end made them, into contacts.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use packmule_bundle::PublicKey;
 use packmule_env::time::timeout;
@@ -11,13 +11,10 @@ use super::Peers;
 use crate::{
     api::{ErrorKind, Result},
     transport::{
-        Contact, Note, Stream, endpoint::CONTACT_WINDOW, handshake,
+        Contact, Note, PathEstimate, Stream, endpoint::CONTACT_WINDOW, handshake,
         handshake_limiter::HandshakeLimiter, tls, wire::cut,
     },
 };
-
-/// Enough for a pass of the largest size on a slow radio link.
-const HANDSHAKE: Duration = Duration::from_secs(30);
 
 const QUEUED_NOTES: usize = 16;
 
@@ -42,10 +39,15 @@ pub(crate) async fn accept(peers: Arc<Peers>) {
         let Some(place) = limiter.enter(host) else { continue };
         let peers = peers.clone();
         peers.local.tasks.clone().spawn(async move {
-            let Ok(connecting) = peers.contacts.endpoint.accept(incoming) else { return };
-            let Ok(Ok(connection)) = timeout(HANDSHAKE, connecting).await else { return };
+            let Ok((connecting, path, _answering)) = peers.contacts.endpoint.accept(incoming)
+            else {
+                return;
+            };
+            let Ok(Ok(connection)) = timeout(path.handshake_timeout(), connecting).await else {
+                return;
+            };
             if let Some(key) = tls::peer_key(&connection)
-                && let Err(error) = establish(&peers, connection, key).await
+                && let Err(error) = establish(&peers, connection, key, path).await
             {
                 tracing::debug!("{error}");
                 if error.kind == ErrorKind::Denied && !peers.local.replica.roster().joined() {
@@ -62,21 +64,25 @@ pub(crate) async fn establish(
     peers: &Arc<Peers>,
     connection: Connection,
     key: PublicKey,
+    path: PathEstimate,
 ) -> Result<()> {
     if key.device_id() == peers.local.device {
         let meeting = handshake::meet_own_key(&peers.local, &peers.contacts, &connection);
         // The first release hangs up at once.
-        _ = timeout(HANDSHAKE, meeting).await;
+        _ = timeout(path.handshake_timeout(), meeting).await;
         return Ok(());
     }
-    let shaken =
-        timeout(HANDSHAKE, handshake::shake(&peers.local, &peers.contacts, &connection, key)).await;
+    let shaken = timeout(
+        path.handshake_timeout(),
+        handshake::shake(&peers.local, &peers.contacts, &connection, key),
+    )
+    .await;
     let accepted = shaken.map_err(cut)??;
     connection.set_receive_window(CONTACT_WINDOW.into());
     // Reserved first, so that a contact is never listed with nobody to serve it.
     let handover = peers.new_contacts.reserve().await.map_err(cut)?;
     let (notes, queued) = mpsc::channel(QUEUED_NOTES);
-    let contact = Arc::new(Contact::new(connection, &accepted, notes));
+    let contact = Arc::new(Contact::new(connection, &accepted, path, notes));
     if peers.contacts.add(&contact) {
         handover.send(NewContact { contact, notes: accepted.notes, queued });
     }

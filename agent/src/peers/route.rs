@@ -10,25 +10,23 @@ use super::Peers;
 use crate::{
     api::{Error, Result},
     transport::{
-        Contact, Lane, MAX_HOPS, Opening, Stream,
+        Contact, MAX_HOPS, Opening, Stream,
         wire::{Inbound, Outbound},
     },
 };
 
-/// A relayed stream that is longer than this is a payload, and gives way to shorter ones.
-const SHORT: u64 = 64 << 10;
 /// How long a relay waits for a place among a contact's open requests. Relays that hold places while
 /// they wait for one another's would otherwise wait for ever.
 const SLOT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A request that is passed on for a neighbour.
 pub(crate) struct Onward {
-    out: Outbound,
+    pub(crate) out: Outbound,
     pub(crate) back: Inbound,
     _place: [OwnedSemaphorePermit; 2],
 }
 
-fn first_hop(peers: &Peers, device: DeviceId) -> Result<Arc<Contact>> {
+pub(crate) fn first_hop(peers: &Peers, device: DeviceId) -> Result<Arc<Contact>> {
     let contacts = &peers.contacts;
     let contact = contacts.get(device).or_else(|| contacts.get(peers.next_hop(device)?));
     contact.ok_or_else(|| Error::failed(format!("{} is out of reach", device.short())))
@@ -50,6 +48,17 @@ pub(crate) async fn open_onward(
     device: DeviceId,
     opening: &Opening,
 ) -> Result<Onward> {
+    let mut onward = reserve_onward(peers, asker, device).await?;
+    onward.out.send(opening).await?;
+    Ok(onward)
+}
+
+/// A stream for such a request, on which nothing is sent yet.
+pub(crate) async fn reserve_onward(
+    peers: &Peers,
+    asker: DeviceId,
+    device: DeviceId,
+) -> Result<Onward> {
     let contact = first_hop(peers, device)?;
     // Just after a device has gone, each of two neighbours may think that the other still has it.
     if contact.peer.device == asker {
@@ -57,7 +66,7 @@ pub(crate) async fn open_onward(
     }
     let open = async {
         let _place = contact.relay_slots.acquire(asker).await?;
-        let Stream { out, back } = contact.open(opening).await?;
+        let Stream { out, back } = contact.new_stream().await?;
         Ok(Onward { out, back, _place })
     };
     let opened = timeout(SLOT_TIMEOUT, open).await;
@@ -67,31 +76,4 @@ pub(crate) async fn open_onward(
 pub(crate) fn one_less(hops_left: u8) -> Result<u8> {
     let left = hops_left.min(MAX_HOPS).checked_sub(1);
     left.ok_or_else(|| Error::invalid(format!("a path is over the limit of {MAX_HOPS} hops")))
-}
-
-/// Joins `stream` to a new one towards `device`, keeping nothing.
-pub(crate) async fn relay(
-    peers: &Peers,
-    asker: DeviceId,
-    device: DeviceId,
-    opening: &Opening,
-    mut stream: Stream,
-) -> Result<()> {
-    let mut onward = open_onward(peers, asker, device, opening).await?;
-    let there = async {
-        if stream.back.copy_to(&mut onward.out, SHORT).await? {
-            onward.out.set_lane(Lane::Payload);
-            stream.back.copy_to(&mut onward.out, u64::MAX).await?;
-        }
-        Ok::<_, Error>(())
-    };
-    // The exchange is over when the far end has finished sending, even if it stopped reading
-    // earlier.
-    let back = onward.back.copy_to(&mut stream.out, u64::MAX);
-    tokio::pin!(back);
-    tokio::select! {
-        end = &mut back => return end.map(drop),
-        _ = there => onward.out.finish(),
-    }
-    back.await.map(drop)
 }

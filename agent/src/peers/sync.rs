@@ -1,6 +1,8 @@
 //! Keeping the directory in step with a peer's: each end announces its heads, and pulls what it
 //! lacks.
 
+mod entries;
+
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use packmule_bundle::Format;
@@ -13,16 +15,19 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::sync::watch;
 
+pub(crate) use self::entries::{Begun, CutEntries};
 use super::Peers;
 use crate::{
     api::{Error, ErrorKind, Result},
-    state::{Local, tasks::blocking},
-    transport::{Contact, Lane, Note, Opening, Stream, wire::cut},
+    state::{Local, replica::Replica, tasks::blocking},
+    transport::{Contact, Lane, Note, Opening, Stream, messages::RESUMING_SINCE, wire::cut},
 };
 
-/// The first batch is small and each is twice the last, so that the shortest contact on the
-/// slowest link still moves some entries, and a fast one needs few fsyncs.
+/// The first batch is small and each is twice the last, so that a few entries arrive soon, and many
+/// need few fsyncs.
 const BATCH: (usize, usize) = (8 << 10, 1 << 20);
+/// On a slow link, the entries that have come are taken in after this long.
+const FLUSH: Duration = Duration::from_millis(200);
 /// The most entries in a batch: twice as many as the shortest entries could fill it with.
 pub(crate) const MAX_BATCHED: usize = 16_384;
 /// How long a pull waits for one from another peer, which may be on a slow link.
@@ -32,6 +37,7 @@ const RETRY: Duration = Duration::from_secs(5);
 /// its layout.
 const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(250);
 
+/// How version 1 of the protocol answers a pull.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Batch {
     #[serde(deserialize_with = "packmule_bundle::at_most::<MAX_BATCHED, _, _>")]
@@ -113,63 +119,105 @@ async fn level(peers: &Arc<Peers>, contact: &Contact, heads: Arc<[EntryId]>) -> 
         if has_all().await? {
             return Ok(());
         }
-        pull(&peers.local, contact, cautious).await?;
+        pull(peers, contact, cautious).await?;
     }
     if has_all().await? { Ok(()) } else { Err(Error::failed("it does not send what it announced")) }
 }
 
-async fn pull(local: &Local, contact: &Contact, cautious: bool) -> Result<()> {
-    let replica = local.replica.clone();
-    let summary = local.replica.read(move |view| match replica.is_full_blocking() {
+async fn pull(peers: &Peers, contact: &Contact, cautious: bool) -> Result<()> {
+    let replica = peers.local.replica.clone();
+    let summary = peers.local.replica.read(move |view| match replica.is_full_blocking() {
         true => Err(Error::new(ErrorKind::Full, "there is no room for more entries")),
         false => Ok(view.summary()),
     });
     let summary = summary.await?;
-    let mut stream = contact.open(&Opening::Pull).await?;
-    stream.out.send(&if cautious { summary.cautious() } else { summary }).await?;
-    let mut unfolded = Unfolded(None);
-    loop {
-        let Batch { entries, more } = stream.back.receive().await?;
-        let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
-        let replica = local.replica.clone();
-        unfolded.0 = Some(replica.clone());
-        let in_order = blocking(move || replica.ingest_blocking(&entries, more)).await?.is_some();
-        if !more {
-            unfolded.0 = None;
+    let summary = if cautious { summary.cautious() } else { summary };
+    let mut ingest = Ingest { replica: peers.local.replica.clone(), is_unfolded: false };
+    if contact.protocol < RESUMING_SINCE {
+        let mut stream = contact.open(&Opening::Pull).await?;
+        stream.out.send(&summary).await?;
+        loop {
+            let Batch { entries, more } = stream.back.receive().await?;
+            if !ingest.add(entries.into_iter().map(ByteBuf::into_vec).collect(), more).await? {
+                return Ok(());
+            }
         }
-        if !more || !in_order {
+    }
+    let mut reader = peers.cut_entries.reader(contact.peer.device);
+    let mut stream = contact.open(&Opening::Entries).await?;
+    stream.out.send(&summary).await?;
+    stream.out.send(&reader.begun()).await?;
+    let mut size = BATCH.0;
+    loop {
+        let (buffer, back) = (&mut reader.buffer, &mut stream.back);
+        let want = buffer.len() + size;
+        let mut read = back.append_to(buffer, want).await;
+        let rest = async {
+            while read.is_ok() && buffer.len() < want {
+                read = back.append_to(buffer, want).await;
+            }
+        };
+        _ = timeout(FLUSH, rest).await;
+        let (entries, has_ended) = reader.take()?;
+        if (has_ended || !entries.is_empty()) && !ingest.add(entries, !has_ended).await? {
             return Ok(());
         }
+        read?;
+        size = (size * 2).min(BATCH.1);
     }
 }
 
-/// Brings the tree up to date if a pull is cut before its last batch.
-struct Unfolded(Option<crate::state::replica::Replica>);
+/// Takes in the entries of one pull. It brings the tree up to date if the pull is cut.
+struct Ingest {
+    replica: Replica,
+    is_unfolded: bool,
+}
 
-impl Drop for Unfolded {
+impl Ingest {
+    /// Says whether the pull goes on.
+    async fn add(&mut self, entries: Vec<Vec<u8>>, more: bool) -> Result<bool> {
+        let replica = self.replica.clone();
+        self.is_unfolded = true;
+        let in_order = blocking(move || replica.ingest_blocking(&entries, more)).await?.is_some();
+        self.is_unfolded = more;
+        Ok(more && in_order)
+    }
+}
+
+impl Drop for Ingest {
     fn drop(&mut self) {
-        if let Some(replica) = self.0.take().filter(|_| task::can_spawn()) {
+        if self.is_unfolded && task::can_spawn() {
+            let replica = self.replica.clone();
             task::spawn_blocking(move || replica.ingest_blocking(&[], false));
         }
     }
 }
 
-/// Answers a pull.
-pub(crate) async fn serve(local: &Local, mut stream: Stream) -> Result<()> {
-    stream.out.set_lane(Lane::Directory);
+/// Answers a pull, which `resumes` if it is of version 2.
+pub(crate) async fn serve(local: &Local, mut stream: Stream, resumes: bool) -> Result<()> {
     let summary: Summary = stream.back.receive().await?;
+    let mut begun: Option<Begun> = if resumes { Some(stream.back.receive().await?) } else { None };
     let mut missing = local.replica.read(move |view| Ok(view.missing(&summary)?)).await?;
     let mut size = BATCH.0;
+    stream.out.set_lane(Lane::News);
     loop {
         let next =
             local.replica.read(move |view| Ok((view.next_missing(&mut missing, size)?, missing)));
         let entries;
         (entries, missing) = next.await?;
         let more = entries.iter().map(Vec::len).sum::<usize>() >= size;
-        stream
-            .out
-            .send(&Batch { entries: entries.into_iter().map(ByteBuf::from).collect(), more })
-            .await?;
+        if more {
+            stream.out.set_lane(Lane::Backlog);
+        }
+        if let Some(begun) = &mut begun {
+            let mut bytes = Vec::new();
+            entries.iter().for_each(|entry| begun.write(entry, &mut bytes));
+            bytes.extend(if more { &[][..] } else { &entries::END });
+            stream.out.write(bytes).await?;
+        } else {
+            let entries = entries.into_iter().map(ByteBuf::from).collect();
+            stream.out.send(&Batch { entries, more }).await?;
+        }
         if !more {
             return Ok(());
         }

@@ -14,6 +14,7 @@ const MAX_LISTED: usize = 4096;
 pub(crate) struct Arrivals {
     packs: Mutex<BTreeSet<PackId>>,
     changed: watch::Sender<()>,
+    listings: watch::Sender<()>,
 }
 
 impl Arrivals {
@@ -29,6 +30,16 @@ impl Arrivals {
     /// Is marked as changed at each arrival.
     pub(crate) fn subscribe(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
+    }
+
+    /// Says that the listing of a parcel has arrived.
+    pub(crate) fn announce_listing(&self) {
+        self.listings.send_replace(());
+    }
+
+    /// Is marked as changed at each listing.
+    pub(crate) fn listings(&self) -> watch::Receiver<()> {
+        self.listings.subscribe()
     }
 
     /// The packs of which a fragment has arrived since the last call.

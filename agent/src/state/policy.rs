@@ -37,7 +37,11 @@ impl Format for StoragePolicy {
     const LIMIT: usize = 256;
 
     fn decode_older(envelope: &[u8]) -> Result<Self, packmule_bundle::Error> {
-        PolicyV1::decode(envelope).map(|PolicyV1(policy, ttl)| Self { policy, ttl, ..Self::default() })
+        PolicyV1::decode(envelope).map(|PolicyV1(policy, ttl)| Self {
+            policy,
+            ttl,
+            ..Self::default()
+        })
     }
 }
 

@@ -1,9 +1,9 @@
-//! BBR, under a ceiling that keeps it from flooding a slow link.
+//! The congestion controller, under limits that keep it from flooding a slow link.
 //!
 //! Radio links lose packets without being full, which loss-based controllers misread, so contacts
 //! use BBR by default. But quinn's BBR overrates a narrow link, and sends about twice what it
 //! carries. So the ceiling drops when there is both heavy loss and a standing queue. Either sign
-//! alone is not enough.
+//! alone is not enough. A link with a deep buffer loses nothing, and is left to the [`QueueLimit`].
 
 use std::{
     any::Any,
@@ -14,6 +14,7 @@ use std::{
 use quinn::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig, NewRenoConfig};
 use quinn_proto::RttEstimator;
 
+use super::{PathEstimate, queue_limit::QueueLimit};
 use crate::config::Congestion;
 
 const PACKET: u64 = 1200;
@@ -21,20 +22,25 @@ const PACKET: u64 = 1200;
 const INITIAL: u64 = 40 * PACKET;
 const LOWEST: u64 = 10 * PACKET;
 
-pub(crate) fn factory(congestion: Congestion) -> Arc<dyn ControllerFactory + Send + Sync> {
-    match congestion {
-        Congestion::Bbr => Arc::new(Factory),
-        Congestion::Cubic => Arc::new(CubicConfig::default()),
-        Congestion::Reno => Arc::new(NewRenoConfig::default()),
-    }
+pub(crate) fn factory(
+    congestion: Congestion,
+    path: PathEstimate,
+) -> Arc<dyn ControllerFactory + Send + Sync> {
+    Arc::new(Factory(congestion, path))
 }
 
-struct Factory;
+struct Factory(Congestion, PathEstimate);
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let bbr = Arc::new(BbrConfig::default()).build(now, mtu);
-        Box::new(Capped { bbr, ceiling: Ceiling::new(now) })
+        let (inner, ceiling) = match self.0 {
+            Congestion::Bbr => {
+                (Arc::new(BbrConfig::default()).build(now, mtu), Some(Ceiling::new(now)))
+            }
+            Congestion::Cubic => (Arc::new(CubicConfig::default()).build(now, mtu), None),
+            Congestion::Reno => (Arc::new(NewRenoConfig::default()).build(now, mtu), None),
+        };
+        Box::new(Capped { inner, ceiling, queue: QueueLimit::new(now, mtu, self.1, INITIAL) })
     }
 }
 
@@ -91,39 +97,48 @@ impl Ceiling {
 }
 
 struct Capped {
-    bbr: Box<dyn Controller>,
-    ceiling: Ceiling,
+    inner: Box<dyn Controller>,
+    /// Only BBR needs it.
+    ceiling: Option<Ceiling>,
+    queue: QueueLimit,
 }
 
 impl Controller for Capped {
     fn on_sent(&mut self, now: Instant, bytes: u64, last_packet: u64) {
-        self.bbr.on_sent(now, bytes, last_packet);
+        self.inner.on_sent(now, bytes, last_packet);
     }
 
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, idle: bool, rtt: &RttEstimator) {
-        self.bbr.on_ack(now, sent, bytes, idle, rtt);
-        self.ceiling.acked(now, sent, bytes, rtt.min());
+        self.inner.on_ack(now, sent, bytes, idle, rtt);
+        self.queue.acked(now, sent, bytes);
+        if let Some(ceiling) = &mut self.ceiling {
+            ceiling.acked(now, sent, bytes, rtt.min());
+        }
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, idle: bool, largest: Option<u64>) {
-        self.bbr.on_end_acks(now, in_flight, idle, largest);
+        self.inner.on_end_acks(now, in_flight, idle, largest);
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
-        self.bbr.on_congestion_event(now, sent, persistent, lost);
-        self.ceiling.round.lost += lost;
+        self.inner.on_congestion_event(now, sent, persistent, lost);
+        if let Some(ceiling) = &mut self.ceiling {
+            ceiling.round.lost += lost;
+        }
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
-        self.bbr.on_mtu_update(mtu);
+        self.inner.on_mtu_update(mtu);
+        self.queue.set_mtu(mtu);
     }
 
     fn window(&self) -> u64 {
-        self.bbr.window().min(self.ceiling.bytes)
+        let ceiling = self.ceiling.as_ref().map_or(u64::MAX, |ceiling| ceiling.bytes);
+        self.inner.window().min(ceiling).min(self.queue.window())
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { bbr: self.bbr.clone_box(), ceiling: self.ceiling })
+        Box::new(Self { inner: self.inner.clone_box(), ..*self })
     }
 
     fn initial_window(&self) -> u64 {

@@ -11,11 +11,15 @@ use packmule_router::Peer;
 use quinn::Connection;
 use tokio::sync::mpsc;
 
-use super::{Note, Opening, Stream, handshake::Accepted, relay_slots::RelaySlots, wire::cut};
+use super::{
+    Note, Opening, PathEstimate, Stream, endpoint::canonical, handshake::Accepted,
+    relay_slots::RelaySlots, wire::cut,
+};
 use crate::api::Result;
 
-/// Two connections made within this time of each other count as both ends having dialled at once.
-const CROSSING: Duration = Duration::from_secs(5);
+/// Two connections made within this time of each other, or this many round trips, count as both
+/// ends having dialled at once.
+const CROSSING: (Duration, u32) = (Duration::from_secs(5), 5);
 
 pub(crate) struct Contact {
     pub(crate) peer: Peer,
@@ -23,6 +27,8 @@ pub(crate) struct Contact {
     pub(crate) run: [u8; 8],
     /// The highest version of the protocol that both ends speak. Send nothing that is newer.
     pub(crate) protocol: u16,
+    /// What the dialler measured before the contact began.
+    pub(crate) path: PathEstimate,
     pub(crate) relay_slots: RelaySlots,
     session: [u8; 32],
     since: Instant,
@@ -34,6 +40,7 @@ impl Contact {
     pub(crate) fn new(
         connection: Connection,
         accepted: &Accepted,
+        path: PathEstimate,
         notes: mpsc::Sender<Note>,
     ) -> Self {
         let &Accepted { peer, run, protocol, session, .. } = accepted;
@@ -42,6 +49,7 @@ impl Contact {
             connection,
             run,
             protocol,
+            path,
             relay_slots: RelaySlots::default(),
             session,
             since: Instant::now(),
@@ -52,16 +60,19 @@ impl Contact {
 
     /// Where the peer is.
     pub(crate) fn address(&self) -> SocketAddr {
-        let mut address = self.connection.remote_address();
-        address.set_ip(address.ip().to_canonical());
-        address
+        canonical(self.connection.remote_address())
     }
 
     /// Starts a request.
     pub(crate) async fn open(&self, opening: &Opening) -> Result<Stream> {
-        let mut stream = Stream::from(self.connection.open_bi().await.map_err(cut)?);
+        let mut stream = self.new_stream().await?;
         stream.out.send(opening).await?;
         Ok(stream)
+    }
+
+    /// A stream for a request, on which an [`Opening`] must be sent first.
+    pub(crate) async fn new_stream(&self) -> Result<Stream> {
+        Ok(self.connection.open_bi().await.map_err(cut)?.into())
     }
 
     pub(crate) async fn tell(&self, note: Note) -> Result<()> {
@@ -103,7 +114,8 @@ impl Contact {
     /// Whether this contact should take the place of an `earlier` one with the same device. Both
     /// ends come to the same answer.
     pub(crate) fn replaces(&self, earlier: &Self) -> bool {
-        let crossed = self.run == earlier.run && earlier.is_younger_than(CROSSING);
+        let span = CROSSING.0.max(CROSSING.1 * self.connection.rtt());
+        let crossed = self.run == earlier.run && earlier.is_younger_than(span);
         !crossed || self.session < earlier.session
     }
 }

@@ -13,16 +13,20 @@ use packmule_env::{
     time::{self, timeout},
 };
 use quinn::crypto::{CryptoError, HmacKey};
+use tokio::sync::watch;
 
-use super::{congestion, mtu, outage::OutageRecovery, tls, wire::cut};
+use super::{
+    PathEstimate, congestion, mtu,
+    outage::OutageRecovery,
+    probe::{ProbeSocket, Prober},
+    tls,
+    wire::cut,
+};
 use crate::{
     api::{Error, Result},
     config::{Congestion, DEFAULT_PORT},
 };
 
-/// A contact that is silent this long is over. Four lost keep-alives in a row are survived.
-const IDLE: Duration = Duration::from_secs(10);
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// Unread bytes on one stream: four times what 100 Mbit/s with a 20 ms round trip keeps in flight.
 const STREAM_WINDOW: u32 = 1 << 20;
 /// A contact's receive window. It is larger than its payloads can fill, so that a note never waits
@@ -42,6 +46,22 @@ pub(crate) struct Endpoint {
     server: quinn::ServerConfig,
     address: SocketAddr,
     congestion: Congestion,
+    probes: Arc<ProbeSocket>,
+    /// Where the handshakes come from that are being answered. Their limiter bounds it.
+    answering: watch::Sender<Vec<SocketAddr>>,
+}
+
+/// Marks a handshake from its address as under way, until it is dropped.
+pub(crate) struct Answering<'a>(&'a Endpoint, SocketAddr);
+
+impl Drop for Answering<'_> {
+    fn drop(&mut self) {
+        self.0.answering.send_modify(|all| {
+            if let Some(index) = all.iter().position(|at| *at == self.1) {
+                all.swap_remove(index);
+            }
+        });
+    }
 }
 
 impl Endpoint {
@@ -84,20 +104,62 @@ impl Endpoint {
         });
 
         let address = socket.local_addr()?;
+        let (made, probes) = std::sync::mpsc::sync_channel(1);
+        let socket = socket.wrapped(move |socket| {
+            let socket = ProbeSocket::new(socket);
+            _ = made.send(socket.clone());
+            socket
+        });
         let quic = socket.into_endpoint(config, Some(server.clone()))?;
-        Ok(Self { quic, client, server, address, congestion })
+        let probes =
+            probes.try_recv().map_err(|_| Error::failed("QUIC did not take the socket"))?;
+        Ok(Self {
+            quic,
+            client,
+            server,
+            address,
+            congestion,
+            probes,
+            answering: Default::default(),
+        })
     }
 
-    pub(crate) fn connect(&self, address: SocketAddr) -> Result<quinn::Connecting> {
+    pub(crate) fn prober(&self, address: SocketAddr) -> Prober {
+        self.probes.prober(address)
+    }
+
+    pub(crate) fn connect(
+        &self,
+        address: SocketAddr,
+        path: PathEstimate,
+    ) -> Result<quinn::Connecting> {
         let mut client = self.client.clone();
-        client.transport_config(transport(address, self.congestion).into());
+        client.transport_config(transport(address, path, self.congestion).into());
+        client.initial_dst_cid_provider(Arc::new(move || path.to_connection_id()));
         self.quic.connect_with(client, address, "packmule").map_err(cut)
     }
 
-    pub(crate) fn accept(&self, incoming: quinn::Incoming) -> Result<quinn::Connecting> {
-        let mut server = self.server.clone();
-        server.transport_config(transport(incoming.remote_address(), self.congestion).into());
-        incoming.accept_with(server.into()).map_err(cut)
+    /// Answers a dial, and gives the dialler's estimate of the path.
+    pub(crate) fn accept(
+        &self,
+        incoming: quinn::Incoming,
+    ) -> Result<(quinn::Connecting, PathEstimate, Answering<'_>)> {
+        let (address, mut server) = (canonical(incoming.remote_address()), self.server.clone());
+        let path = PathEstimate::from_connection_id(&incoming.orig_dst_cid()).unwrap_or_default();
+        server.transport_config(transport(address, path, self.congestion).into());
+        let connecting = incoming.accept_with(server.into()).map_err(cut)?;
+        self.answering.send_modify(|all| all.push(address));
+        Ok((connecting, path, Answering(self, address)))
+    }
+
+    /// Whether a handshake from `address` is under way.
+    pub(crate) fn is_answering(&self, address: SocketAddr) -> bool {
+        self.answering.borrow().contains(&canonical(address))
+    }
+
+    /// Waits until none is.
+    pub(crate) async fn answered(&self, address: SocketAddr) {
+        _ = self.answering.subscribe().wait_for(|all| !all.contains(&canonical(address))).await;
     }
 
     /// What it is bound to.
@@ -131,24 +193,35 @@ impl Endpoint {
     }
 }
 
-fn transport(peer: SocketAddr, congestion: Congestion) -> quinn::TransportConfig {
+/// A socket for IPv6 shows an IPv4 address in a form of its own. This gives the plain one.
+pub(crate) fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}
+
+fn transport(
+    peer: SocketAddr,
+    path: PathEstimate,
+    congestion: Congestion,
+) -> quinn::TransportConfig {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     discovery.upper_bound(mtu::ceiling(peer));
+    let controller = OutageRecovery::new(congestion::factory(congestion, path), path);
     let mut transport = quinn::TransportConfig::default();
     transport
-        .max_idle_timeout(IDLE.try_into().ok())
-        .mtu_discovery_config(Some(discovery))
-        .keep_alive_interval(Some(KEEP_ALIVE))
-        .initial_rtt(Duration::from_millis(150))
+        .max_idle_timeout(path.idle_timeout().try_into().ok())
+        .mtu_discovery_config(Some(discovery).filter(|_| !path.is_thin()))
+        .keep_alive_interval(Some(path.keep_alive()))
+        .initial_rtt(path.exchange())
         .max_concurrent_bidi_streams(STREAMS.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window(STREAM_WINDOW.into())
         .receive_window(STRANGER_WINDOW.into())
         .send_window(CONTACT_WINDOW.into())
-        // One payload after another, so that a cut leaves whole ones.
-        .send_fairness(false)
-        .congestion_controller_factory(OutageRecovery::wrap(congestion::factory(congestion)));
+        // Without this, a stream that has begun keeps the link even from those in higher lanes.
+        .send_fairness(true)
+        .congestion_controller_factory(Arc::new(controller));
     transport
 }
 

@@ -1,7 +1,7 @@
 //! Deciding whether the device at the other end of a connection is in the team.
 //!
 //! A stranger learns nothing but this device's public key: passes, which hold names, are shown
-//! only to one that knows the team's id or has shown a good pass itself.
+//! only to one that knows the team's id or has shown a good pass itself, or whose key the log names.
 
 use std::time::Duration;
 
@@ -12,9 +12,9 @@ use packmule_router::Peer;
 use quinn::{Connection, ConnectionError, Side};
 use serde::{Deserialize, Serialize};
 
-use super::{Contacts, Sign, Stream, clones, wire::cut};
+use super::{Contacts, Note, Sign, Stream, clones, wire::cut};
 use crate::{
-    api::{Error, ErrorKind, Result},
+    api::{Error, ErrorKind, Obstacle, Result},
     state::Local,
 };
 
@@ -24,6 +24,8 @@ const PROTOCOLS: (u16, u16) = (1, 2);
 const REFUSED: u32 = 1;
 /// The whole reason that the first release gives to a device that is out.
 const REMOVED: &str = "it was removed from the team";
+const OTHER_TEAM: &str = "it is in another team";
+const OTHER_VERSION: &str = "it speaks contact protocols";
 /// Comes between a reason and the id of the entry that took the device out.
 const REMOVAL: &str = "; entry ";
 /// How long a device that is out gets to check the pass of the one that tells it so.
@@ -138,19 +140,29 @@ async fn exchange(
     let team = local.replica.roster().team();
     let proof = |side| team.map(|team| team_proof(team, &session, side));
     let own = Greeting { protocols: PROTOCOLS, team: proof(side), run: contacts.run };
+    let pass = |guest| local.replica.read(move |view| Ok(view.pass(guest)));
+    // A dialler that knows the other's key says all of its part at once, which saves a round trip.
+    // With a contact up, the other may be a copy that has to wait, and only its greeting tells.
+    let known = local.replica.roster().active(key.device_id()).map(|device| device.user);
+    let is_early = side.is_client() && known.is_some() && contacts.get(key.device_id()).is_none();
     notes.out.send(&own).await?;
+    if is_early {
+        learnt.is_in_team = true;
+        notes.out.send(&pass(known).await?).await?;
+        notes.out.send(&Welcome).await?;
+        notes.out.send(&Note::Heads(local.replica.heads())).await?;
+    }
     let greeting: Greeting = notes.back.receive().await?;
     let protocol = agree(PROTOCOLS, greeting.protocols)?;
     match (proof(!side), greeting.team) {
         (Some(expected), Some(shown)) if expected != shown => {
-            return Err(refusal("it is in another team"));
+            return Err(refusal(OTHER_TEAM));
         }
         (None, None) => return Err(refusal("neither device has met its team yet")),
         _ => {}
     }
 
-    let pass = |guest| local.replica.read(move |view| Ok(view.pass(guest)));
-    if greeting.team.is_some() {
+    if greeting.team.is_some() && !is_early {
         notes.out.send(&pass(None).await?).await?;
     }
     let shown: Pass = notes.back.receive().await?;
@@ -168,13 +180,15 @@ async fn exchange(
         }
     };
     learnt.is_in_team = true;
-    if greeting.team.is_none() {
+    if greeting.team.is_none() && !is_early {
         notes.out.send(&pass(Some(user)).await?).await?;
     }
     if contacts.must_wait(key.device_id(), greeting.run) {
         return Err(refusal(clones::REASON));
     }
-    notes.out.send(&Welcome).await?;
+    if !is_early {
+        notes.out.send(&Welcome).await?;
+    }
     notes.back.receive::<Welcome>().await?;
     Ok(Accepted {
         peer: Peer::new(key.device_id(), user),
@@ -183,6 +197,20 @@ async fn exchange(
         session,
         notes,
     })
+}
+
+/// What the message of a refusal comes to, whichever end and release made it.
+pub(crate) fn obstacle(refusal: &str) -> Obstacle {
+    match refusal {
+        _ if refusal.ends_with(OTHER_TEAM) => Obstacle::OtherTeam,
+        _ if refusal.contains(OTHER_VERSION) => Obstacle::OtherVersion,
+        _ => Obstacle::Refused,
+    }
+}
+
+/// Whether a refusal holds only while another copy of a home has its turn.
+pub(crate) fn is_passing(refusal: &str) -> bool {
+    refusal.ends_with(clones::REASON)
 }
 
 /// For a connection whose other end has this device's own key: finds out whether that is this agent
@@ -211,7 +239,7 @@ fn agree(own: (u16, u16), peer: (u16, u16)) -> Result<u16> {
     let highest = own.1.min(peer.1);
     if highest < own.0.max(peer.0) {
         return Err(refusal(format!(
-            "it speaks contact protocols {} to {}, and the other end {} to {}; upgrade the older Packmule",
+            "{OTHER_VERSION} {} to {}, and the other end {} to {}; upgrade the older Packmule",
             peer.0, peer.1, own.0, own.1
         )));
     }
@@ -249,6 +277,12 @@ fn refusal(reason: impl Into<String>) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_release_with_no_common_protocol_is_named_as_the_obstacle() {
+        let refusal = agree(PROTOCOLS, (7, 9)).unwrap_err();
+        assert_eq!(obstacle(&format!("it was turned away: {refusal}")), Obstacle::OtherVersion);
+    }
 
     #[test]
     fn both_ends_settle_on_the_highest_common_protocol() {

@@ -16,6 +16,9 @@ pub(crate) const MAX_HOPS: u8 = 32;
 /// The first version of the protocol that has [`Opening::Prove`].
 pub(crate) const PROOFS_SINCE: u16 = 2;
 
+/// The first that has [`Opening::Entries`].
+pub(crate) const RESUMING_SINCE: u16 = 2;
+
 /// The first that has [`Note::Cloned`].
 pub(super) const CLONED_SINCE: u16 = 2;
 
@@ -32,6 +35,8 @@ pub(crate) enum Opening {
     Call,
     /// Asks a holder to prove that it has a fragment.
     Prove(Challenge),
+    /// As `Pull`, but the answer goes on inside the entry in which an earlier one was cut.
+    Entries,
 }
 
 impl Format for Opening {

@@ -15,3 +15,13 @@ pub(crate) fn ceiling(address: SocketAddr) -> u16 {
     let jumbo = first_hop_mtu(address).is_some_and(|mtu| mtu >= u32::from(JUMBO) + 48);
     if jumbo { JUMBO } else { USUAL }
 }
+
+/// The least MTU that QUIC works with on the way to `address`.
+pub(crate) fn needed(address: SocketAddr) -> u32 {
+    if address.ip().to_canonical().is_ipv4() { 1228 } else { 1248 }
+}
+
+/// The MTU of the first hop to `address`, if it is too small.
+pub(crate) fn too_small(address: SocketAddr) -> Option<u32> {
+    first_hop_mtu(address).filter(|&mtu| mtu < needed(address))
+}

@@ -8,17 +8,25 @@ use tokio::io::AsyncReadExt;
 
 use crate::api::{Error, Result};
 
-/// Which streams go first when the link is full.
+/// Which streams go first when the link is full: the later lanes, and in one lane the older stream.
+/// A read names one of the first three on the wire.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Lane {
-    /// Copies for a cache.
+    /// Bulk payloads, and copies for a cache.
     Spare,
     Payload,
     /// Reads that somebody is waiting for.
     Read,
+    /// Entries, when there are many.
+    Backlog,
+    /// Offers, and parcels that need no entries.
+    Offer,
     Urgent,
-    Directory,
-    /// Notes, offers and answers: all of them short.
+    /// Notes, and entries when there are few.
+    News,
+    /// Urgent offers, and short urgent payloads.
+    Express,
+    /// Requests and answers: all of them short.
     Talk,
 }
 
@@ -47,8 +55,12 @@ impl Stream {
 }
 
 impl Outbound {
+    /// Bytes that already wait take it up after their next packet.
     pub(crate) fn set_lane(&self, lane: Lane) {
-        _ = self.0.set_priority(lane as i32);
+        // Streams of one priority would take turns, and a cut would leave no payload whole.
+        const PLACES: i32 = 1 << 24;
+        let place = (self.0.id().index() % PLACES as u64) as i32;
+        _ = self.0.set_priority(lane as i32 * PLACES - place);
     }
 
     pub(crate) async fn send(&mut self, message: &impl Format) -> Result<()> {
@@ -60,6 +72,11 @@ impl Outbound {
     /// Says that nothing more will come. Dropping it does the same.
     pub(crate) fn finish(&mut self) {
         _ = self.0.finish();
+    }
+
+    /// Ends it at once, and drops what has yet to be sent.
+    pub(crate) fn abort(&mut self) {
+        _ = self.0.reset(0u32.into());
     }
 
     pub(crate) async fn write(&mut self, bytes: impl Into<Bytes>) -> Result<()> {

@@ -134,6 +134,19 @@ impl View<'_> {
         Ok(())
     }
 
+    /// Seals `plain` to the key that the team now uses for `user`, if they may read files.
+    pub fn seal_for(&self, user: UserId, context: &[u8], plain: &[u8]) -> Option<Vec<u8>> {
+        let (epoch, sealing) = self.roster().file_user(user)?.current_key();
+        Some([&epoch.to_le_bytes()[..], &sealing.seal(context, plain).ok()?].concat())
+    }
+
+    /// Opens what [`Self::seal_for`] sealed to this device's user, if it has that key.
+    pub fn open_sealed(&self, context: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+        self.check_unlocked().ok()?;
+        let (epoch, sealed) = sealed.split_first_chunk()?;
+        self.open_as_user(u16::from_le_bytes(*epoch), context, sealed)
+    }
+
     /// The parcels that this device began and has not pushed.
     pub fn unsent_parcels(&self) -> Result<Vec<NodeId>> {
         let mut unsent = Vec::new();

@@ -152,6 +152,11 @@ fn describe(text: &mut Text, status: &api::Status) {
     if let Some(refusal) = &status.refusal {
         text.field("Refused", refusal);
     }
+    for peer in status.unreachable.iter().filter(|it| Some(&it.message) != status.refusal.as_ref())
+    {
+        let name = peer.name.as_ref().map(|name| format!("{name} at ")).unwrap_or_default();
+        text.field("No contact", format_args!("{name}{}: {}", peer.address, peer.message));
+    }
     text.line("");
     if status.peers.is_empty() {
         return text.line("This device knows of no other. `packmule invite` brings one in.");

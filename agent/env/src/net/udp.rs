@@ -11,7 +11,10 @@ use std::{
 use quinn::{
     AsyncTimer, AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime,
 };
-use rustix::net::sockopt;
+use rustix::{
+    io::{FdFlags, fcntl_setfd},
+    net::{AddressFamily, SocketType, sockopt},
+};
 
 use crate::{
     machine::{self, Task},
@@ -36,7 +39,7 @@ impl UdpSocket {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
         let bound = match machine::current() {
             Some(machine) => Bound::Simulated(machine.network().bind_udp(address)?),
-            None => Bound::Real(net::UdpSocket::bind(address)?),
+            None => Bound::Real(bind_real(address)?),
         };
         Ok(Self { bound, wrappers: Vec::new() })
     }
@@ -76,6 +79,18 @@ impl UdpSocket {
         let socket = self.wrappers.into_iter().fold(socket, |socket, wrap| wrap(socket));
         Endpoint::new_with_abstract_socket(config, server, socket, runtime)
     }
+}
+
+/// A socket for IPv6 takes IPv4 too, whatever the system's default is (`bindv6only` on Linux).
+fn bind_real(address: SocketAddr) -> io::Result<net::UdpSocket> {
+    if address.is_ipv4() {
+        return net::UdpSocket::bind(address);
+    }
+    let socket = rustix::net::socket(AddressFamily::INET6, SocketType::DGRAM, None)?;
+    fcntl_setfd(&socket, FdFlags::CLOEXEC)?;
+    sockopt::set_ipv6_v6only(&socket, false)?;
+    rustix::net::bind(&socket, &address)?;
+    Ok(socket.into())
 }
 
 /// Keeps quinn's tasks on the current machine, so that they stop with its process.

@@ -31,7 +31,8 @@ async fn a_host_that_floods_with_handshakes_keeps_nobody_out() {
     let (flooder, target) = (stranger(([127, 0, 0, 2], 0).into()), ana.0.address());
     let (connected, mut silent) = tokio::sync::mpsc::channel(100);
     for _ in 0..100 {
-        let (connecting, connected) = (flooder.connect(target).unwrap(), connected.clone());
+        let (connecting, connected) =
+            (flooder.connect(target, Default::default()).unwrap(), connected.clone());
         tokio::spawn(async move { _ = connected.send(connecting.await).await });
     }
     drop(connected);
@@ -50,7 +51,7 @@ async fn a_stranger_can_make_an_agent_buffer_little() {
     let site = TempDir::new().unwrap();
     let ana = start(site.path(), "ana", None).await;
     let stranger = stranger(([127, 0, 0, 1], 0).into());
-    let connection = stranger.connect(ana.0.address()).unwrap().await.unwrap();
+    let connection = stranger.connect(ana.0.address(), Default::default()).unwrap().await.unwrap();
     let (_greeting, mut taken) = (connection.open_bi().await.unwrap(), 0);
     let (mut unread, _back) = connection.open_bi().await.unwrap();
     while let Ok(written) = timeout(Duration::from_millis(300), unread.write(&[0; 1 << 16])).await {

@@ -129,6 +129,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         retired: roster.why_out().is_some(),
         membership: super::team::describe_membership(view)?,
         refusal: sources.peers.contacts.refusal(),
+        unreachable: sources.peers.obstacles.list(),
         cloned,
         listen: sources.peers.contacts.endpoint.address(),
         peers: peers.collect(),

@@ -2,8 +2,10 @@
 
 use std::{collections::HashSet, path::Path, sync::Arc};
 
+use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{NodeId, View};
 use packmule_env::task;
+use packmule_vault::{ChunkRef, Step, Walk};
 
 use super::{Inbox, Landing};
 use crate::{
@@ -12,7 +14,10 @@ use crate::{
         frames::{self, Frame},
     },
     client::restore::{Restorer, Target},
-    files::{Download, Found, parcel::contents},
+    files::{
+        Download, Found,
+        parcel::{Listing, contents},
+    },
     state::tasks::blocking,
 };
 
@@ -30,25 +35,80 @@ pub(super) async fn unpack(inbox: &Arc<Inbox>, parcel: NodeId, landing: &Landing
         _ = out.finish(outcome).await;
     };
     let write = blocking(move || {
-        let local = landing.begin()?;
-        if size > landing.room(floor) {
-            let size = bytesize::ByteSize(size);
-            return Err(Error::new(
-                ErrorKind::Full,
-                format!("the inbox's disk has no room for {size}; free some space"),
-            ));
-        }
-        let written = write(&entry, local, size, frames::Reader::new(body));
-        written.and_then(|()| landing.seal()).inspect_err(|_| _ = landing.clear())
+        let mut frames = frames::Reader::new(body);
+        land(&landing, floor, &entry, size, || task::block_on(frames.next()))
     });
     tokio::join!(read, write).1
 }
 
+/// The same for a parcel that has come as its `listing` and its one `pack`.
+pub(super) async fn unpack_listed(
+    inbox: &Inbox,
+    listing: Arc<Listing>,
+    pack: PackId,
+    landing: &Landing,
+) -> Result<()> {
+    let (local, landing) = (inbox.local.clone(), landing.clone());
+    blocking(move || {
+        let gone = || Error::new(ErrorKind::NotYet, "its content has yet to arrive");
+        let source = local.store.source(FragmentId::whole(pack)).ok_or_else(gone)?;
+        let (bytes, entries) = (source.read(0..pack.size())?, listing.entries()?);
+        let top = entries[0].0.clone();
+        let (mut entries, mut file) = (entries.into_iter(), None::<Walk>);
+        let next = || {
+            let Some(steps) = &mut file else {
+                let Some((entry, manifest)) = entries.next() else { return Ok(None) };
+                file = manifest.map(|manifest| manifest.walk(0)).transpose()?;
+                return Ok(Some(Frame::Item(Fetched::Entry(entry))));
+            };
+            let sealed = |chunk: &ChunkRef| {
+                bytes.get(chunk.range()).map(<[_]>::to_vec).ok_or(packmule_vault::Error::Chunk)
+            };
+            loop {
+                match steps.next() {
+                    Some(Step::Page(page)) => steps.enter(&page, sealed(page.chunk())?)?,
+                    Some(Step::Data(piece)) => {
+                        return Ok(Some(Frame::Data(piece.open(sealed(piece.chunk())?)?.into())));
+                    }
+                    None => break,
+                }
+            }
+            file = None;
+            Ok(Some(Frame::Item(Fetched::Close)))
+        };
+        land(&landing, local.config.min_free, &top, listing.contents().1, next)
+    })
+    .await
+}
+
+fn land(
+    landing: &Landing,
+    floor: Option<u64>,
+    top: &Entry,
+    size: u64,
+    next: impl FnMut() -> Result<Option<Frame<Fetched>>>,
+) -> Result<()> {
+    let local = landing.begin()?;
+    if size > landing.room(floor) {
+        let size = bytesize::ByteSize(size);
+        return Err(Error::new(
+            ErrorKind::Full,
+            format!("the inbox's disk has no room for {size}; free some space"),
+        ));
+    }
+    write(top, local, size, next).and_then(|()| landing.seal()).inspect_err(|_| _ = landing.clear())
+}
+
 /// A few chunks can stand for any length, so no more is written than the `size` that was declared.
-fn write(top: &Entry, local: &Path, mut size: u64, mut frames: frames::Reader) -> Result<()> {
+fn write(
+    top: &Entry,
+    local: &Path,
+    mut size: u64,
+    mut next: impl FnMut() -> Result<Option<Frame<Fetched>>>,
+) -> Result<()> {
     let site = Target::new(top, local)?;
     let (mut restorer, mut missing) = (Restorer::new(&site, false)?, Missing::default());
-    while let Some(frame) = task::block_on(frames.next())? {
+    while let Some(frame) = next()? {
         match frame {
             Frame::Data(data) => {
                 size = size

@@ -8,19 +8,20 @@ use std::{
 use packmule_bundle::{
     BundleId, Cargo, Destination, FragmentId, PackId, Payload, Priority, UserId,
 };
-use packmule_directory::{Push, View};
+use packmule_directory::{NodeId, Push, View};
 use packmule_env::time::Instant;
 use packmule_router::Waiting;
 
 use super::{MAX_PACKS, Sharing, keep};
 use crate::{
     api::Result,
+    files::parcel::Listing,
     packs::courier::BundleQueue,
     peers::Peers,
     state::{
         Local,
         policy::StoragePolicy,
-        store::{fragment_len, plain},
+        store::{Source, fragment_len, plain},
     },
 };
 
@@ -37,6 +38,8 @@ const VISIT: usize = 256;
 struct OwedPack {
     priority: Priority,
     ttl: Duration,
+    /// The parcel that it is part of.
+    parcel: Option<NodeId>,
     /// Whether the scan under way has come across it.
     found: bool,
 }
@@ -59,14 +62,15 @@ pub(super) struct Owed {
 /// The changes to make to the bundle queue.
 #[derive(Default)]
 pub(super) struct Orders {
-    sends: Vec<(UserId, OwedPack, Payload)>,
+    sends: Vec<(UserId, OwedPack, Cargo)>,
     /// Whether to go through the queue for bundles that are needless or stuck.
     withdraw_needless: bool,
 }
 
 impl Owed {
     pub(super) fn add(&mut self, pack: PackId, push: &Push) {
-        let new = OwedPack { priority: push.priority, ttl: push.ttl, found: true };
+        let parcel = push.parcel.then_some(push.node);
+        let new = OwedPack { priority: push.priority, ttl: push.ttl, parcel, found: true };
         let count = self.counts.entry(push.to).or_default();
         match self.packs_owed.get_mut(&(pack, push.to)) {
             Some(owed) => *owed = new,
@@ -159,11 +163,21 @@ impl Owed {
                     }
                 }
             }
+            if let Some(parcel) = owed.parcel
+                && let Some(Source::Exact(stored)) = store.source(whole)
+                && let Some(listing) = Listing::seal(view, parcel, pack, user)?
+            {
+                let payload = Payload { fragment: whole, hash: stored.hash(), len: size as u32 };
+                orders.sends.push((user, owed, Cargo::Parcel(payload, listing)));
+                continue;
+            }
             let whereabouts = view.whereabouts(pack)?;
             let Some(layout) = whereabouts.target() else { continue };
             // A share has no priority of its own, so it goes by that of the file.
             let owed = match owed.priority {
-                Priority::Normal => OwedPack { priority: StoragePolicy::of(layout).0.priority, ..owed },
+                Priority::Normal => {
+                    OwedPack { priority: StoragePolicy::of(layout).0.priority, ..owed }
+                }
                 _ => owed,
             };
             let distinct = if layout.k == 1 { 1 } else { layout.fragments.len() };
@@ -176,7 +190,7 @@ impl Owed {
                     };
                     let list =
                         if fragment.index < layout.k { &mut orders.sends } else { &mut spare };
-                    list.push((user, owed, payload));
+                    list.push((user, owed, Cargo::Push(payload)));
                 }
             }
         }
@@ -211,27 +225,27 @@ impl Owed {
         }
         for sends in orders.sends.chunks(VISIT).map(<[_]>::to_vec) {
             let sent = sharing.courier.call(move |queue| {
-                sends
-                    .into_iter()
-                    .try_for_each(|(user, owed, payload)| send(queue, user, owed, payload))
+                sends.into_iter().try_for_each(|(user, owed, cargo)| send(queue, user, owed, cargo))
             });
             sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a push: {error}"));
         }
     }
 }
 
-fn send(queue: &mut BundleQueue, user: UserId, owed: OwedPack, payload: Payload) -> Result<()> {
-    let to = Destination::User(user);
+fn send(queue: &mut BundleQueue, user: UserId, owed: OwedPack, cargo: Cargo) -> Result<()> {
+    let (to, Some(&Payload { fragment, .. })) = (Destination::User(user), cargo.pushed()) else {
+        return Ok(());
+    };
     // Fragments of different codes cannot be combined, so a push keeps the code that it began with.
-    let other_code = queue.of_pack(payload.fragment.pack).any(|(queued, bundle)| {
-        let differs =
-            matches!(bundle.cargo(), Cargo::Push(other) if other.fragment.k != payload.fragment.k);
-        queued.custody && bundle.destination() == to && differs
+    let is_needless = queue.of_pack(fragment.pack).any(|(queued, bundle)| {
+        let other = bundle.cargo().pushed().map(|payload| payload.fragment);
+        let stands_in = other.is_some_and(|other| other.k != fragment.k || other == fragment);
+        queued.custody && bundle.destination() == to && stands_in
     });
-    if other_code || queue.usage().custody >= MAX_CUSTODY {
+    if is_needless || queue.usage().custody >= MAX_CUSTODY {
         return Ok(());
     }
-    queue.send((to, owed.priority, owed.ttl), Cargo::Push(payload), None)
+    queue.send((to, owed.priority, owed.ttl), cargo, None)
 }
 
 /// Withdraws the pushes that are no longer owed, and those that have been stuck for long, which
@@ -247,8 +261,8 @@ fn withdraw_needless(
     let near: HashSet<_> = near.map(|device| device.user).collect();
     let (mut needless, mut still) = (Vec::new(), HashMap::new());
     for (queued, bundle) in queue.queued().filter(|(queued, _)| queued.custody) {
-        let (Cargo::Push(payload), Destination::User(user)) =
-            (bundle.cargo(), bundle.destination())
+        let (Some(payload), Destination::User(user)) =
+            (bundle.cargo().pushed(), bundle.destination())
         else {
             continue;
         };

@@ -18,7 +18,10 @@ use crate::{
         Delivery, Dispatch, DispatchKind, Error, ErrorKind, Parcel, ParcelCounts, Posted, RawPath,
         Result, Seconds, frames,
     },
-    files::{self, Files, Intake, parcel::contents},
+    files::{
+        self, Files, Intake,
+        parcel::{contents, is_delivered},
+    },
     state::{Local, records::table, tasks::blocking},
 };
 
@@ -157,7 +160,7 @@ fn review(local: &Local) -> Result<Duration> {
             let in_charge =
                 pushes[0].by == local.device || view.roster().active(pushes[0].by).is_none();
             for push in pushes {
-                if view.is_delivered(push.node, push.to)? {
+                if is_delivered(view, push.node, push.from, push.to)? {
                     continue;
                 }
                 all = false;
@@ -211,7 +214,7 @@ pub(crate) fn list(local: &Local, view: &View, start: &str) -> Result<Vec<Dispat
             let state = |user| {
                 let travels = view.roster().why_out().is_none()
                     && pushes.iter().any(|push| push.to == user && !push.has_lapsed());
-                let state = match view.is_delivered(id, user)? {
+                let state = match is_delivered(view, id, local.user, user)? {
                     true => Delivery::Delivered,
                     false if travels => Delivery::Queued,
                     false => Delivery::Expired,

@@ -10,7 +10,7 @@ use packmule_directory::{Changes, NodeId, Push, View};
 use packmule_env::time::Instant;
 
 use super::{Awaited, Owed};
-use crate::{api::Result, state::Local};
+use crate::{api::Result, files::parcel::is_delivered, state::Local};
 
 /// There is a scan this often even if nothing seems to have changed.
 const ROUTINE: Duration = Duration::from_secs(3600);
@@ -112,7 +112,7 @@ fn follow(
     let mine = push.from == me || push.to == me;
     if !may_read
         || push.has_lapsed()
-        || push.parcel && (!mine || view.is_delivered(push.node, push.to)?)
+        || push.parcel && (!mine || is_delivered(view, push.node, push.from, push.to)?)
     {
         return Ok(false);
     }

@@ -1,6 +1,6 @@
 //! What each kind of bundle means to the devices that it passes and reaches.
 
-use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, PackId, Payload};
+use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, Hash, PackId, Payload};
 use packmule_directory::{Need, Receipt, Record, View};
 use packmule_router::Verdict;
 use packmule_vault::Shelf;
@@ -8,7 +8,7 @@ use packmule_vault::Shelf;
 use super::BundleQueue;
 use crate::{
     api::Result,
-    packs::pushed,
+    packs::{pushed, standalone},
     state::{
         Local,
         pack_state::PackState,
@@ -24,7 +24,14 @@ pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
         Destination::User(user) => roster.member(user).is_some_and(|member| member.removed),
     };
     let pack = bundle.cargo().payload().map(|payload| payload.fragment.pack);
-    if gone || pack.map(|pack| view.need(pack)).transpose()? == Some(Need::Reclaimable) {
+    let is_unwanted = match pack.map(|pack| view.need(pack)).transpose()? {
+        Some(Need::Reclaimable) => true,
+        // If a version turns out to need it after all, custody sends it again. Whoever asked for a
+        // reply may be rescuing such a version.
+        Some(Need::Released) => !matches!(bundle.cargo(), Cargo::Reply(_)),
+        _ => false,
+    };
+    if gone || is_unwanted {
         return Ok(true);
     }
     Ok(match (bundle.cargo(), destination) {
@@ -39,9 +46,8 @@ pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
             let superseded = named.contains(&true) && named.last() == Some(&false);
             superseded || whereabouts.held.contains(&(*fragment, holder))
         }
-        (Cargo::Push(payload), Destination::User(user)) => {
+        (Cargo::Push(payload) | Cargo::Parcel(payload, _), Destination::User(user)) => {
             view.has_got(payload.fragment.pack, user)?
-                || view.need(payload.fragment.pack)? == Need::Released
         }
         _ => view.is_settled(bundle.id(), destination)?,
     })
@@ -74,7 +80,11 @@ pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict
             return Ok(Some(Verdict::Refuse));
         }
         pushed::discard_false(local, &pack_state)?;
-        let pushed_in_vain = matches!(bundle.cargo(), Cargo::Push(_))
+        let is_known = view.roster().active(bundle.source()).is_some();
+        if bundle.cargo().stands_alone() && is_known && !is_spent(view, bundle)? {
+            standalone::add(local, bundle)?;
+        }
+        let pushed_in_vain = bundle.cargo().pushed().is_some()
             && (is_spent(view, bundle)?
                 || local.store.held.contains(&plain(fragment))
                 || pushed::is_readable(local, &pack_state));
@@ -92,11 +102,25 @@ pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict
     })
 }
 
+/// Takes in `bundle` with no transfer, if it is for this device and `bytes` are its payload.
+pub(super) fn take_whole(local: &Local, bundle: &Bundle, bytes: &[u8]) -> Result<bool> {
+    let is_whole =
+        |payload: &&Payload| payload.len as usize == bytes.len() && Hash::of(bytes) == payload.hash;
+    let Some(payload) = bundle.cargo().payload().filter(is_whole).filter(|_| is_for(local, bundle))
+    else {
+        return Ok(false);
+    };
+    let Some(_room) = local.store.reserve(payload.len.into()) else { return Ok(false) };
+    shelf(&local.store, bundle).put(&plain(payload.fragment), payload.hash, bytes)?;
+    announce(local, bundle);
+    Ok(true)
+}
+
 /// Where the payload of a bundle for this device goes.
 pub(super) fn shelf<'a>(store: &'a Store, bundle: &Bundle) -> &'a Shelf<FragmentId> {
     match bundle.cargo() {
         Cargo::Store(_) => &store.held,
-        Cargo::Push(_) => &store.pushed,
+        Cargo::Push(_) | Cargo::Parcel(..) => &store.pushed,
         _ => &store.asked,
     }
 }
@@ -140,7 +164,8 @@ fn reply(queue: &mut BundleQueue, request: &Bundle, fragments: &[FragmentId]) ->
         return Ok(());
     }
     for &fragment in fragments.iter().take(Cargo::MAX_REQUEST) {
-        let pack_state = queue.local.replica.read_blocking(|view| PackState::read(view, fragment.pack))?;
+        let pack_state =
+            queue.local.replica.read_blocking(|view| PackState::read(view, fragment.pack))?;
         let priority = request.priority().min(pack_state.storage.priority);
         let options = (Destination::Device(request.source()), priority, request.ttl());
         let hash = pack_state.hash(fragment);

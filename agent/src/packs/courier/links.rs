@@ -1,18 +1,19 @@
 //! The devices that bundles can go to now, and how much is under way to each.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use packmule_bundle::{Bundle, DeviceId, Priority};
+use packmule_bundle::{Bundle, BundleId, DeviceId, Priority};
 use packmule_directory::Role;
-use packmule_router::{ContactId, Hello, Link, Offer, Peer};
+use packmule_router::{ContactId, Hello, Label, Link, Offer, Peer};
+use tokio_util::sync::CancellationToken;
 
-use super::BundleQueue;
+use super::{BundleQueue, Preface};
 use crate::{
     api::{Error, Result},
     transport::{Contact, Note},
 };
 
-/// Large transfers under way on one link: enough to keep it busy while one waits for a verdict or
+/// Large transfers of one priority on one link: enough to keep it busy while one waits for a verdict or
 /// an fsync.
 const LARGE: usize = 3;
 /// Small transfers may be more: up to this many, with this many bytes in total.
@@ -21,9 +22,6 @@ const SMALL: (usize, u64) = (32, 2 << 20);
 const BUFFERED: u64 = 1 << 20;
 /// Beyond this many bytes in memory, each link gets one transfer at a time.
 const ALL_BUFFERED: u64 = 16 << 20;
-/// Extra offers that may be made to reach an urgent bundle. The router sometimes offers a less
-/// urgent one first.
-const OVERTAKING: u8 = 3;
 
 #[derive(Default)]
 pub(super) struct PeerLinks(BTreeMap<DeviceId, PeerLink>);
@@ -32,9 +30,16 @@ struct PeerLink {
     id: ContactId,
     /// `None` for a live path of several hops.
     contact: Option<Arc<Contact>>,
-    /// The size of each transfer under way.
-    in_flight: Vec<u64>,
-    overtaking: u8,
+    in_flight: Vec<InFlight>,
+}
+
+/// A transfer under way.
+struct InFlight {
+    id: BundleId,
+    bundle: Arc<Bundle>,
+    has_payload_in_offer: bool,
+    /// Is cancelled to stop it, and when it is over.
+    cancel: CancellationToken,
 }
 
 /// An offer to make.
@@ -44,6 +49,12 @@ pub(super) struct Transfer {
     pub(super) contact: Option<Arc<Contact>>,
     pub(super) offer: Offer,
     pub(super) bundle: Arc<Bundle>,
+    /// Whether the payload goes in the offer's [`Preface`].
+    pub(super) has_payload_in_offer: bool,
+    /// Is cancelled when the bundle leaves the queue.
+    pub(super) cancel: CancellationToken,
+    /// The end of a parcel's transfer, after which the peer has this payload too.
+    pub(super) after: Option<CancellationToken>,
 }
 
 impl PeerLinks {
@@ -52,14 +63,35 @@ impl PeerLinks {
         self.0.get(&device).map(|link| link.id)
     }
 
-    pub(super) fn make_way_for_urgent(&mut self) {
-        self.0.values_mut().for_each(|link| link.overtaking = OVERTAKING);
+    /// Stops every transfer of the bundle `id`.
+    pub(super) fn cancel(&self, id: BundleId) {
+        let transfers = self.0.values().flat_map(|link| &link.in_flight);
+        transfers
+            .filter(|transfer| transfer.id == id)
+            .for_each(|transfer| transfer.cancel.cancel());
+    }
+
+    /// The longest round trip of any contact now.
+    pub(super) fn longest_round_trip(&self) -> Duration {
+        let contacts = self.0.values().filter_map(|link| link.contact.as_ref());
+        contacts.map(|contact| contact.connection.rtt()).max().unwrap_or_default()
+    }
+
+    /// The end of a transfer that has the pack of `bundle` in its offer to `device`.
+    pub(super) fn offer_with_pack_of(
+        &self,
+        device: DeviceId,
+        bundle: &Bundle,
+    ) -> Option<CancellationToken> {
+        let parcel = self.0.get(&device)?.parcel_with_pack_of(bundle)?;
+        parcel.has_payload_in_offer.then(|| parcel.cancel.clone())
     }
 
     /// A transfer is over, however it went.
     pub(super) fn transfer_ended(&mut self, transfer: &Transfer) {
+        transfer.cancel.cancel();
         if let Some(link) = self.0.get_mut(&transfer.to).filter(|link| link.id == transfer.link)
-            && let Some(at) = link.in_flight.iter().position(|&size| size == transfer.bundle.size())
+            && let Some(at) = link.in_flight.iter().position(|it| it.id == transfer.offer.label.id)
         {
             link.in_flight.swap_remove(at);
         }
@@ -67,13 +99,23 @@ impl PeerLinks {
 }
 
 impl PeerLink {
-    fn has_room(&self, crowded: bool) -> bool {
-        match self.in_flight.len() {
-            0 => true,
+    /// A parcel under way that brings the pack of which `bundle` has a fragment.
+    fn parcel_with_pack_of(&self, bundle: &Bundle) -> Option<&InFlight> {
+        let pack = |bundle: &Bundle| Some(bundle.cargo().payload()?.fragment.pack);
+        let mut parcels = self.in_flight.iter().filter(|it| it.bundle.cargo().stands_alone());
+        parcels
+            .find(|parcel| !bundle.cargo().stands_alone() && pack(&parcel.bundle) == pack(bundle))
+    }
+
+    /// Whether a bundle of `priority` may be offered. Those that it would overtake do not count.
+    fn has_room(&self, priority: Priority, crowded: bool) -> bool {
+        let ahead = self.in_flight.iter().filter(|transfer| transfer.bundle.priority() >= priority);
+        match ahead
+            .fold((0, 0), |(count, bytes), transfer| (count + 1, bytes + transfer.bundle.size()))
+        {
+            (0, _) => true,
             _ if crowded => false,
-            count => {
-                count < LARGE || (count < SMALL.0 && self.in_flight.iter().sum::<u64>() < SMALL.1)
-            }
+            (count, bytes) => count < LARGE || (count < SMALL.0 && bytes < SMALL.1),
         }
     }
 }
@@ -142,9 +184,7 @@ impl BundleQueue {
     fn open_link(&mut self, peer: Peer, contact: Option<Arc<Contact>>) {
         let kind = if contact.is_some() { Link::Direct } else { Link::Tunnel };
         let id = self.router.contact_up(peer, kind, self.clock.now());
-        self.links
-            .0
-            .insert(peer.device, PeerLink { id, contact, in_flight: Vec::new(), overtaking: 0 });
+        self.links.0.insert(peer.device, PeerLink { id, contact, in_flight: Vec::new() });
     }
 
     fn close_link(&mut self, device: DeviceId) {
@@ -162,12 +202,19 @@ impl BundleQueue {
         self.router.set_spool_bytes(self.local.config.spool.map_or(share, |limit| limit.min(all)));
     }
 
+    /// Counts a try at sending the payload of `id` with its offer.
+    fn may_try_preface(&mut self, id: BundleId) -> bool {
+        let tries = self.preface_tries.entry(id).or_default();
+        *tries = tries.saturating_add(1);
+        *tries <= Preface::TRIES
+    }
+
     /// Sends the hellos that are due, and gives the offers that there is room for.
     pub(super) fn next_transfers(&mut self) -> Vec<Transfer> {
         let (now, mut transfers) = (self.clock.now(), Vec::new());
         let mut links = std::mem::take(&mut self.links.0);
         let sizes = links.values().flat_map(|link| &link.in_flight);
-        let mut buffered: u64 = sizes.map(|&size| size.min(BUFFERED)).sum();
+        let mut buffered: u64 = sizes.map(|transfer| transfer.bundle.size().min(BUFFERED)).sum();
         for (&to, link) in &mut links {
             if let Some(contact) = &link.contact
                 && let Some(hello) = self.router.poll_hello(link.id, now)
@@ -175,34 +222,48 @@ impl BundleQueue {
                 contact.mention(Note::Hello(hello));
             }
             let first_hop = || self.peers.contacts.get(self.peers.next_hop(to)?);
-            if !link.contact.clone().or_else(first_hop).is_some_and(|contact| contact.is_ready()) {
-                continue;
+            let Some(first_hop) = link.contact.clone().or_else(first_hop) else { continue };
+            let lowest = if first_hop.is_ready() { Priority::Bulk } else { Priority::Urgent };
+            let first = transfers.len();
+            // Urgent bundles are asked for first, since the router takes the priorities in turns.
+            for least in [Priority::Urgent, Priority::Bulk, Priority::Normal] {
+                while least >= lowest && link.has_room(least, buffered >= ALL_BUFFERED) {
+                    let Some(offer) = self.router.next_offers_from(link.id, 1, least, now).pop()
+                    else {
+                        break;
+                    };
+                    let Label { id, size, copies, .. } = offer.label;
+                    let Some(bundle) = self.get(id).map(|(_, bundle)| bundle.clone()) else {
+                        self.withdraw(id);
+                        continue;
+                    };
+                    let (contact, cancel) = (link.contact.clone(), CancellationToken::new());
+                    // An offer with no copies is to the bundle's destination.
+                    let has_payload_in_offer = bundle.cargo().stands_alone()
+                        && copies == 0
+                        && size <= Preface::MAX_PAYLOAD
+                        && self.may_try_preface(id);
+                    link.in_flight.push(InFlight {
+                        id,
+                        bundle: bundle.clone(),
+                        has_payload_in_offer,
+                        cancel: cancel.clone(),
+                    });
+                    buffered += size.min(BUFFERED);
+                    transfers.push(Transfer {
+                        link: link.id,
+                        to,
+                        contact,
+                        offer,
+                        bundle,
+                        has_payload_in_offer,
+                        cancel,
+                        after: None,
+                    });
+                }
             }
-            loop {
-                let beyond = !link.has_room(buffered >= ALL_BUFFERED);
-                if beyond && (link.overtaking == 0 || link.in_flight.len() >= 2 * SMALL.0) {
-                    break;
-                }
-                let Some(offer) = self.router.next_offers(link.id, 1, now).pop() else {
-                    link.overtaking = 0;
-                    break;
-                };
-                if beyond && offer.label.priority != Priority::Urgent {
-                    // Only a few may be let past the limit, however many urgent bundles come.
-                    let spare = link.in_flight.len() < LARGE + usize::from(OVERTAKING);
-                    link.overtaking = if spare { link.overtaking - 1 } else { 0 };
-                }
-                let Some((_, bundle)) = self.get(offer.label.id) else {
-                    self.withdraw(offer.label.id);
-                    continue;
-                };
-                if beyond && bundle.size() > BUFFERED {
-                    link.overtaking = link.overtaking.saturating_sub(1);
-                }
-                link.in_flight.push(bundle.size());
-                buffered += bundle.size().min(BUFFERED);
-                let (contact, bundle) = (link.contact.clone(), bundle.clone());
-                transfers.push(Transfer { link: link.id, to, contact, offer, bundle });
+            for Transfer { bundle, after, .. } in &mut transfers[first..] {
+                *after = link.parcel_with_pack_of(bundle).map(|parcel| parcel.cancel.clone());
             }
         }
         self.links.0 = links;

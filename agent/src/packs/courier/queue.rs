@@ -38,6 +38,8 @@ const SYNC_DELAY: Millis = 2_000;
 /// A bundle is sent again if its destination is in reach and has accepted or refused it, but no
 /// receipt has come after one to two of these intervals.
 const STUCK: Millis = 15_000;
+/// On a slow link the interval is this many round trips.
+const STUCK_ROUND_TRIPS: u32 = 20;
 /// How long an expired bundle counts against its destination as a holder.
 const LAPSE_MEMORY: Millis = 60_000;
 
@@ -48,6 +50,8 @@ pub(crate) struct BundleQueue {
     pub(super) router: Router,
     pub(super) links: PeerLinks,
     pub(super) clock: Clock,
+    /// How often each small parcel has been offered together with its payload.
+    pub(super) preface_tries: HashMap<BundleId, u8>,
     bundles: HashMap<BundleId, Arc<Bundle>>,
     by_pack: BTreeSet<(PackId, BundleId)>,
     /// Requests and replies, which the log settles by their ids.
@@ -91,6 +95,7 @@ impl BundleQueue {
             router: Router::restore(own, config, routes, encounters),
             links: PeerLinks::default(),
             clock: courier.local.records.clock.clone(),
+            preface_tries: HashMap::new(),
             bundles: HashMap::new(),
             by_pack: BTreeSet::new(),
             requests: BTreeSet::new(),
@@ -147,6 +152,16 @@ impl BundleQueue {
             !queued.custody && other.cargo().payload().is_some_and(|it| it.hash == payload.hash)
         };
         self.of_pack(payload.fragment.pack).find(is_twin).map(|(queued, _)| queued.label.id)
+    }
+
+    /// Whether `bundle` is a parcel that stands alone, or has the payload of one. The receiver takes
+    /// a payload once, from whichever bundle is offered first.
+    pub(super) fn carries_standalone(&self, bundle: &Bundle) -> bool {
+        bundle.cargo().payload().is_some_and(|payload| {
+            self.of_pack(payload.fragment.pack).any(|(_, other)| {
+                matches!(other.cargo(), Cargo::Parcel(its, _) if its.hash == payload.hash)
+            })
+        })
     }
 
     /// Removes what the spool has for the bundle `id`, unless that is queued or on its way in.
@@ -231,9 +246,6 @@ impl BundleQueue {
 
     /// Keeps a bundle that the router has just queued.
     pub(super) fn enter(&mut self, bundle: Arc<Bundle>) {
-        if bundle.priority() == Priority::Urgent {
-            self.links.make_way_for_urgent();
-        }
         self.unsaved.bundles.insert(bundle.id());
         self.index(bundle);
     }
@@ -310,7 +322,8 @@ impl BundleQueue {
         };
         let stuck: BTreeSet<_> = self.queued().filter(is_stuck).map(|(q, _)| q.label.id).collect();
         stuck.intersection(&self.stuck.1).for_each(|&id| _ = self.router.settle(id));
-        self.stuck = (now + STUCK, stuck);
+        let interval = STUCK.max(millis(STUCK_ROUND_TRIPS * self.links.longest_round_trip()));
+        self.stuck = (now + interval, stuck);
     }
 
     /// How long the queue can be left, if nothing happens.
@@ -366,6 +379,8 @@ impl BundleQueue {
         if self.router.bundle(id, now).is_some() {
             return;
         }
+        self.links.cancel(id);
+        self.preface_tries.remove(&id);
         _ = self.local.store.spool.remove(&id);
         self.unsaved.bundles.insert(id);
         self.requests.remove(&id);

@@ -7,7 +7,9 @@ use packmule_env::time::{Instant, timeout_at};
 use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
 use packmule_vault::{Arriving, Shelf, Stored};
 
-use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, StallTimer, cargo, queue::label};
+use super::{
+    Ack, Answer, BundleQueue, Courier, Handed, Offered, Preface, StallTimer, cargo, queue::label,
+};
 use crate::{
     api::{Error, Result},
     state::{
@@ -39,11 +41,26 @@ pub(crate) async fn receive(
     mut stream: Stream,
 ) -> Result<()> {
     let Offered { offer, bundle } = stall_timer.guard(stream.back.receive()).await?;
+    let decode = move || Ok(Bundle::decode(&bundle).ok().filter(|it| is_true_of(offer.label, it)));
+    let Some(bundle) = blocking(decode).await? else {
+        return stream.out.send(&Answer { verdict: Verdict::Refuse, offset: 0 }).await;
+    };
+    let mut preface = Vec::new();
+    if bundle.cargo().stands_alone() {
+        preface = stall_timer.guard(stream.back.receive::<Preface>()).await?.0.into_vec();
+        courier.local.counters.received.add(preface.len());
+        // The sender then takes it to the device whose inbox it is going to be in.
+        if cargo::is_for(&courier.local, &bundle) && courier.peers.own_devices_ahead() > 0 {
+            return stream.out.send(&Answer { verdict: Verdict::Busy, offset: 0 }).await;
+        }
+    }
     let shared = courier.clone();
     let checked = blocking(move || {
-        let bundle = Bundle::decode(&bundle).ok().filter(|bundle| is_true_of(offer.label, bundle));
-        let Some(bundle) = bundle else { return Ok(Err(Verdict::Refuse)) };
-        Ok(cargo::objection(&shared.local, &bundle)?.map_or(Ok(Arc::new(bundle)), Err))
+        let verdict = match cargo::objection(&shared.local, &bundle)? {
+            None if cargo::take_whole(&shared.local, &bundle, &preface)? => Some(Verdict::Have),
+            verdict => verdict,
+        };
+        Ok(verdict.map_or(Ok(Arc::new(bundle)), Err))
     });
     let decision = match checked.await? {
         Ok(bundle) => {

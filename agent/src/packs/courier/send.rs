@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use packmule_bundle::{Bundle, FragmentId, Priority};
+use packmule_bundle::{Bundle, FragmentId};
 use packmule_router::{Verdict, Waiting};
 
-use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, links::Transfer};
+use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, Preface, lanes, links::Transfer};
 use crate::{
     api::{Error, Result},
-    peers::route::open_towards,
+    peers::route,
     state::{Local, store::Source, tasks::blocking},
-    transport::{Lane, MAX_HOPS, Opening, Stream},
+    transport::{MAX_HOPS, Opening, Stream},
 };
 
 /// Read from the disk, or coded, at a time.
@@ -59,36 +59,70 @@ fn cool_if_sent(queue: &BundleQueue, bundle: &Bundle) {
 }
 
 async fn attempt(courier: &Arc<Courier>, transfer: &Transfer) -> Result<Outcome> {
+    if let Some(parcel) = &transfer.after {
+        parcel.cancelled().await;
+    }
+    let first_hop = || route::first_hop(&courier.peers, transfer.to);
+    let mut stream = transfer.contact.clone().map_or_else(first_hop, Ok)?.new_stream().await?;
+    let outcome =
+        transfer.cancel.run_until_cancelled(exchange(courier, transfer, &mut stream)).await;
+    outcome.unwrap_or_else(|| {
+        stream.out.abort();
+        Ok(Outcome::Declined)
+    })
+}
+
+async fn exchange(
+    courier: &Arc<Courier>,
+    transfer: &Transfer,
+    stream: &mut Stream,
+) -> Result<Outcome> {
     let &Transfer { link, to, offer, ref bundle, .. } = transfer;
-    let opening = Opening::Bundle { from: courier.local.device, to, hops_left: MAX_HOPS };
-    let mut stream = match &transfer.contact {
-        Some(contact) => contact.open(&opening).await?,
-        None => open_towards(&courier.peers, to, &opening).await?,
-    };
+    let mut preface = bundle.cargo().stands_alone().then(Vec::new);
+    if transfer.has_payload_in_offer {
+        let (shared, bundle) = (courier.clone(), bundle.clone());
+        let read = move || payload(&shared.local, &bundle)?.read(0..bundle.size() as usize).ok();
+        preface =
+            Some(blocking(move || Ok(read().map_or_else(Vec::new, |bytes| bytes.to_vec()))).await?);
+    }
+    stream.out.set_lane(lanes::for_offer(bundle.priority()));
+    stream
+        .out
+        .send(&Opening::Bundle { from: courier.local.device, to, hops_left: MAX_HOPS })
+        .await?;
     stream.out.send(&Offered { offer, bundle: bundle.encode().into() }).await?;
+    if let Some(bytes) = preface {
+        courier.local.counters.sent.add(bytes.len());
+        stream.out.send(&Preface(bytes.into())).await?;
+    }
     let Answer { verdict, offset } = stream.back.receive().await?;
 
     let mut source = None;
     if verdict == Verdict::Accept && bundle.size() > 0 {
+        give_way_to_parcel(courier, transfer, stream).await?;
         let (shared, bundle) = (courier.clone(), bundle.clone());
         let Some(found) = blocking(move || Ok(payload(&shared.local, &bundle))).await? else {
             return Ok(Outcome::Unsendable);
         };
         source = Some(Arc::new(found));
     }
+    let offered = bundle.clone();
     let answered = courier.call(move |queue| {
         let handover = queue.router.answered(link, offer.label.id, verdict, queue.clock.now());
         // The lower count of copies is saved before any leave, or a crash would duplicate them.
         if handover.is_some() && offer.label.copies > 0 {
             queue.must_persist();
         }
-        Ok(handover)
+        Ok(handover.map(|handover| (handover, queue.carries_standalone(&offered))))
     });
-    let Some(handover) = answered.await? else { return Ok(Outcome::Declined) };
+    let Some((handover, stands_alone)) = answered.await? else { return Ok(Outcome::Declined) };
+    if u64::from(offset) < bundle.size() {
+        stream.out.set_lane(lanes::for_payload(bundle.priority(), bundle.size(), stands_alone));
+    }
     stream.out.send(&Handed(handover)).await?;
     let readable = match source {
         Some(source) => {
-            send_payload(&courier.local, &mut stream, bundle, source, offset as usize).await?
+            send_payload(&courier.local, stream, bundle, source, offset as usize).await?
         }
         None => true,
     };
@@ -102,6 +136,25 @@ async fn attempt(courier: &Arc<Courier>, transfer: &Transfer) -> Result<Outcome>
     Err(Error::failed("the payload was damaged on the way"))
 }
 
+/// Fails if the payload has set out in the offer of a parcel since this offer did. At the next try,
+/// the peer has it.
+async fn give_way_to_parcel(
+    courier: &Courier,
+    transfer: &Transfer,
+    stream: &mut Stream,
+) -> Result<()> {
+    let (to, bundle) = (transfer.to, transfer.bundle.clone());
+    if bundle.size() <= Preface::MAX_PAYLOAD
+        && let Some(parcel) =
+            courier.call(move |queue| Ok(queue.links.offer_with_pack_of(to, &bundle))).await?
+    {
+        stream.out.abort();
+        parcel.cancelled().await;
+        return Err(Error::failed("a parcel has the same payload"));
+    }
+    Ok(())
+}
+
 /// Sends the payload from `offset`, and says whether it could be read.
 async fn send_payload(
     local: &Local,
@@ -111,11 +164,6 @@ async fn send_payload(
     offset: usize,
 ) -> Result<bool> {
     let len = bundle.size() as usize;
-    stream.out.set_lane(if bundle.priority() == Priority::Urgent {
-        Lane::Urgent
-    } else {
-        Lane::Payload
-    });
     for start in (offset..len).step_by(BLOCK) {
         let Ok(block) = source.block(start..len.min(start + BLOCK)).await else { return Ok(false) };
         local.counters.sent.add(block.len());
