@@ -70,7 +70,7 @@ pub(super) fn serve() -> Result<()> {
     Ok(io::stdout().write_all(&serde_json::to_vec(&outcome)?)?)
 }
 
-fn start_log(level: &str) -> Result<()> {
+pub(super) fn start_log(level: &str) -> Result<()> {
     let filter = format!("error,packmule={level},packmule_testbed=info");
     let filter: Targets = filter.parse().context("--log takes a level, such as debug")?;
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);

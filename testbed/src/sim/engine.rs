@@ -8,6 +8,8 @@ mod agent;
 mod coroutine;
 mod entropy;
 mod link;
+#[cfg(test)]
+mod link_tests;
 mod machine;
 mod network;
 mod process;
@@ -111,6 +113,12 @@ impl World {
     fn connect(&self, a: &Machine, b: &Machine, shape: Shape) {
         self.set_link(a, b, Some(shape));
         self.set_link(b, a, Some(shape));
+    }
+
+    /// The bytes that `from` has sent towards `to`, with headers, whether or not they arrived.
+    #[cfg(test)]
+    fn sent(&self, from: &Machine, to: &Machine) -> u64 {
+        self.network().link(from.ip(), to.ip()).map_or(0, |link| link.sent)
     }
 
     /// The virtual time since the world began.

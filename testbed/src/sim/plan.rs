@@ -6,7 +6,7 @@
 use std::{fs, path::Path};
 
 use anyhow::{Context, Result};
-use packmule_agent::api::Role;
+use packmule_agent::api::{Priority, Role};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
@@ -327,6 +327,15 @@ impl Content {
     /// Large contents start alike, so a version may share chunks with the one before it.
     pub(super) fn is_large(self) -> bool {
         self.0 >= 64 << 10
+    }
+
+    /// What it is stored or sent with. Half of all contents are of normal priority.
+    pub(super) fn priority(self) -> Priority {
+        match self.0 % 4 {
+            1 => Priority::Bulk,
+            3 => Priority::Urgent,
+            _ => Priority::Normal,
+        }
     }
 
     pub(super) fn bytes(self) -> Vec<u8> {

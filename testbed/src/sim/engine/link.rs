@@ -10,6 +10,8 @@ use crate::network::{Rate, Shape};
 
 /// The Ethernet, IPv4 and UDP headers, which count against a link's rate.
 const HEADERS: usize = 14 + 20 + 8;
+/// The largest UDP payload in an Ethernet frame.
+const MAX_PAYLOAD: usize = 1472;
 /// One tick of tokio's timers. With no delay, two peers could talk for ever at one instant.
 pub(super) const MIN_DELAY: Duration = Duration::from_millis(1);
 
@@ -21,11 +23,22 @@ pub(super) struct Link {
     busy_until: Instant,
     /// When each datagram on its way arrives, in order.
     arrivals: VecDeque<Instant>,
+    /// The bytes that it was given, with headers, also while it was down.
+    pub(super) sent: u64,
+    /// The largest UDP payload that it carries.
+    pub(super) max_payload: usize,
 }
 
 impl Link {
     pub(super) fn new(random: ChaCha8Rng) -> Self {
-        Self { shape: None, random, busy_until: Instant::now(), arrivals: VecDeque::new() }
+        Self {
+            shape: None,
+            random,
+            busy_until: Instant::now(),
+            arrivals: VecDeque::new(),
+            sent: 0,
+            max_payload: MAX_PAYLOAD,
+        }
     }
 
     pub(super) fn is_up(&self) -> bool {
@@ -43,7 +56,8 @@ impl Link {
 
     /// When `len` bytes that are sent `now` arrive, or `None` if they are lost.
     pub(super) fn carry(&mut self, now: Instant, len: usize) -> Option<Instant> {
-        let shape = self.shape?;
+        self.sent += (len + HEADERS) as u64;
+        let shape = self.shape.filter(|_| len <= self.max_payload)?;
         while self.arrivals.pop_front_if(|arrival| *arrival <= now).is_some() {}
         if self.arrivals.len() >= shape.limit() {
             return None;

@@ -24,8 +24,6 @@ use crate::network::Shape;
 /// The first host gets the address after this one.
 const SUBNET: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
 const FIRST_EPHEMERAL_PORT: u16 = 32768;
-/// The largest UDP payload in an Ethernet frame.
-const MAX_PAYLOAD: usize = 1472;
 
 #[derive(Default)]
 pub(super) struct Network {
@@ -97,6 +95,10 @@ impl Network {
 
     fn host(&mut self, ip: IpAddr) -> &mut Host {
         self.hosts.get_mut(&ip).expect("every machine is a host")
+    }
+
+    pub(super) fn link(&mut self, from: IpAddr, to: IpAddr) -> Option<&mut Link> {
+        self.host(from).links.get_mut(&to)
     }
 
     /// A host that is not online receives nothing.
@@ -180,9 +182,7 @@ impl Network {
         let arrival = if to.ip() == from.ip() {
             Some(now + MIN_DELAY)
         } else {
-            let link = self.host(from.ip()).links.get_mut(&to.ip());
-            link.filter(|_| payload.len() <= MAX_PAYLOAD)
-                .and_then(|link| link.carry(now, payload.len()))
+            self.link(from.ip(), to.ip()).and_then(|link| link.carry(now, payload.len()))
         };
         let host = self.hosts.get_mut(&to.ip()).filter(|host| host.is_online);
         let port = host.and_then(|host| host.ports.get_mut(&to.port()));

@@ -138,7 +138,7 @@ impl Player {
         const DEFAULT_TTL: Duration = Duration::from_secs(3 * 86_400);
         let (to, ttl) = (self.devices.get(&to)?.user, ttl_s.map(Duration::from_secs));
         let mut parcel = api::Parcel::new("parcel.bin", [self.users[&to].guid.to_string()]);
-        parcel.ttl_s = ttl.map(Into::into);
+        (parcel.ttl_s, parcel.priority) = (ttl.map(Into::into), content.priority());
         self.model.parcels.insert(content);
         let sending = self.call(on, async |client| {
             cut_short(async {
@@ -153,7 +153,11 @@ impl Player {
         let name = self.model.user_name(to);
         self.tell_command(
             on,
-            &format!("send - --name parcel.bin --to {name}{flag} < {}-bytes", content.0),
+            &format!(
+                "send - --name parcel.bin --to {name}{flag} --priority {:?} < {}-bytes",
+                content.priority(),
+                content.0
+            ),
             &answer,
         );
         let owed_until = self.world.elapsed() + ttl.unwrap_or(DEFAULT_TTL);

@@ -120,10 +120,19 @@ impl Player {
             TreeCommand::Put { content, code, .. } => {
                 let mut put = Put::from(path);
                 (put.acl, put.storage.code) = (argument.map(Into::into), code.clone());
+                put.storage.priority = Some(content.priority());
                 let code = code.as_ref().map(|code| format!(" --code {code}")).unwrap_or_default();
                 let answer = self.put(on, put, *content).await;
                 let action = Action::Put(vec![(path.into(), *content)]);
-                (format!("put - {path}{flag}{code} < {}-bytes", content.0), answer, action)
+                (
+                    format!(
+                        "put - {path}{flag}{code} --priority {:?} < {}-bytes",
+                        content.priority(),
+                        content.0
+                    ),
+                    answer,
+                    action,
+                )
             }
             TreeCommand::PutFolder { files, .. } => {
                 let told: Vec<_> =

@@ -1,0 +1,320 @@
+//! Whole agents on links that are thin, far, brief or silent. The times are virtual, and are printed
+//! with `--nocapture`. `SEED` chooses another run, and `LOG=debug,quinn_proto=trace` shows each packet.
+
+use std::time::Duration;
+
+use packmule_agent::{
+    Client, Config,
+    api::{Delivery, Invite, Obstacle, Parcel, Priority, Put, Status},
+    setup::{self, Names},
+};
+use packmule_env::{fs, random};
+use tokio::time::sleep;
+
+use super::{AgentProcess, Machine, World, simulate};
+use crate::network::{Loss, Rate, Shape};
+
+const HOME: &str = "/home";
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn link(bits: u64, round_trip_ms: u64) -> Shape {
+    let delay = Duration::from_millis(round_trip_ms / 2);
+    Shape { delay, rate: Some(Rate(bits)), ..Shape::default() }
+}
+
+/// A machine with an agent, which dials its neighbours by their addresses.
+struct Device {
+    machine: Machine,
+    _agent: AgentProcess,
+}
+
+/// A team in a row, whose links are down again. The first device's user is the founder.
+async fn row<const N: usize>(world: &World, names: [&str; N]) -> [Device; N] {
+    let machines = names.map(|name| world.add_machine(name));
+    let mut devices: Vec<Device> = Vec::new();
+    for (index, machine) in machines.iter().enumerate() {
+        let neighbours = [index.checked_sub(1), Some(index + 1)].into_iter().flatten();
+        let neighbours = neighbours.filter_map(|index| machines.get(index));
+        devices.push(Device::start(machine, devices.last(), neighbours).await);
+        if let [.., before, new] = &devices[..] {
+            world.connect(&before.machine, machine, link(100_000_000, 2));
+            until(world, HOUR, async || new.status().await.joined).await;
+        }
+    }
+    sleep(secs(10)).await;
+    devices.windows(2).for_each(|pair| cut(world, &pair[0], &pair[1]));
+    sleep(secs(100)).await;
+    devices.try_into().ok().unwrap()
+}
+
+fn connect(world: &World, a: &Device, b: &Device, shape: Shape) {
+    world.connect(&a.machine, &b.machine, shape);
+}
+
+fn cut(world: &World, a: &Device, b: &Device) {
+    world.set_link(&a.machine, &b.machine, None);
+    world.set_link(&b.machine, &a.machine, None);
+}
+
+/// How long it took until `holds` did, which must be within `limit`.
+async fn until(world: &World, limit: Duration, holds: impl AsyncFn() -> bool) -> Duration {
+    let began = world.elapsed();
+    while !holds().await {
+        let waited = world.elapsed() - began;
+        assert!(waited < limit, "it has not happened within {limit:?}");
+        sleep((waited / 100).max(Duration::from_millis(20))).await;
+    }
+    world.elapsed() - began
+}
+
+impl Device {
+    async fn start(
+        machine: &Machine,
+        inviter: Option<&Self>,
+        peers: impl IntoIterator<Item = &Machine>,
+    ) -> Self {
+        let invited = match inviter {
+            Some(inviter) => {
+                let mut invite = Invite::default();
+                invite.role = packmule_agent::api::Role::Admin;
+                inviter.machine.run(Client::new(HOME).invite(&invite)).await
+            }
+            None => None,
+        };
+        let names = Names::new(Some(machine.name().into()), None);
+        let set_up = machine.run_blocking(move || match invited {
+            None => setup::init(HOME.as_ref(), &names),
+            Some(invitation) => setup::join(HOME.as_ref(), &invitation?.token, &names),
+        });
+        set_up.await.unwrap().unwrap();
+        let mut config = Config::default();
+        config.no_discovery = true;
+        config.peers = peers.into_iter().map(|peer| peer.ip().to_string()).collect();
+        Self { machine: machine.clone(), _agent: machine.start_agent(HOME, config).await.unwrap() }
+    }
+
+    async fn status(&self) -> Status {
+        self.machine.run(Client::new(HOME).status()).await.unwrap().unwrap()
+    }
+
+    async fn obstacles(&self) -> Vec<Obstacle> {
+        self.status().await.unreachable.iter().map(|peer| peer.cause).collect()
+    }
+
+    fn write(&self, path: &str, len: usize) {
+        self.machine.enter(|| {
+            let mut content = vec![0; len];
+            random::fill(&mut content);
+            fs::write(path, content).unwrap();
+        });
+    }
+
+    /// Sends a new file, and gives the parcel's id.
+    async fn send(&self, name: &str, len: usize, to: &Self, priority: Priority) -> String {
+        let mut parcel = Parcel::new(name, [to.machine.name()]);
+        parcel.priority = priority;
+        let path = format!("/{name}");
+        self.write(&path, len);
+        let posted = self.machine.run(Client::new(HOME).send(&path, &parcel)).await;
+        posted.unwrap().unwrap().dispatch.id.to_string()
+    }
+
+    /// Whether the inbox has what `from` sent as `name`.
+    fn has(&self, from: &Self, name: &str) -> bool {
+        let path = format!("{HOME}/inbox/{}/{name}", from.machine.name());
+        let Ok(got) = self.machine.enter(|| fs::read(path)) else { return false };
+        assert!(got == from.machine.enter(|| fs::read(format!("/{name}"))).unwrap());
+        true
+    }
+
+    /// Stores 500 tiny files, whose entry has about 160 kB.
+    async fn put_many(&self) {
+        self.machine.enter(|| fs::create_dir("/many")).unwrap();
+        (0..500).for_each(|number| self.write(&format!("/many/{number}"), 10));
+        self.machine.run(Client::new(HOME).put("/many", "/many")).await.unwrap().unwrap();
+    }
+}
+
+fn play(play: impl AsyncFnOnce(&World) + Send) {
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    _ = std::env::var("LOG").map(|level| crate::sim::child::start_log(&level));
+    let findings = simulate(seed, async |world| {
+        play(&world).await;
+        world.take_findings()
+    });
+    let findings = findings.unwrap();
+    assert!(findings.is_empty(), "{findings:?}");
+}
+
+/// An urgent parcel must arrive within `limit` of a link's coming up, ahead of a backlog of entries.
+/// Then 100 kB follow, of which the share of the link is given.
+async fn overtake_entries(world: &World, bits: u64, round_trip_ms: u64, limit: Duration) -> f64 {
+    let [camp, hut] = row(world, ["camp", "hut"]).await;
+    camp.put_many().await;
+    let id = camp.send("report", 2000, &hut, Priority::Urgent).await;
+    connect(world, &camp, &hut, link(bits, round_trip_ms));
+    let took = until(world, limit, async || hut.has(&camp, "report")).await;
+    let began = world.elapsed();
+    let told = camp.machine.run(Client::new(HOME).wait_for_delivery(&id, limit)).await;
+    assert_eq!(told.unwrap().unwrap().state, Delivery::Delivered);
+    let told = world.elapsed() - began;
+
+    camp.send("photo", 100_000, &hut, Priority::Normal).await;
+    let photo = until(world, HOUR, async || hut.has(&camp, "photo")).await;
+    let share = 800_000.0 / bits as f64 / photo.as_secs_f64();
+    println!(
+        "{bits} bit/s, {round_trip_ms} ms: {took:.1?}, told {told:.1?} later; then {share:.2}"
+    );
+
+    // The log catches up, and tells of both parcels, which are not written again.
+    until(world, HOUR, async || camp.status().await.log.heads == hut.status().await.log.heads)
+        .await;
+    sleep(secs(60)).await;
+    assert_eq!(hut.machine.enter(|| fs::read_dir("/home/inbox/camp").unwrap().count()), 2);
+    assert_eq!(camp.status().await.parcels.delivered, 2);
+    share
+}
+
+#[test]
+fn an_urgent_parcel_overtakes_entries_at_2400_bits() {
+    play(async |world| _ = overtake_entries(world, 2400, 1500, secs(45)).await);
+}
+
+#[test]
+fn an_urgent_parcel_overtakes_entries_at_9600_bits_and_payload_fills_the_link() {
+    play(async |world| assert!(overtake_entries(world, 9600, 1500, secs(20)).await > 0.8));
+}
+
+#[test]
+fn a_contact_forms_and_holds_on_the_thinnest_and_farthest_link() {
+    play(async |world| assert!(overtake_entries(world, 1200, 10_000, secs(120)).await > 0.6));
+}
+
+#[test]
+fn an_urgent_parcel_overtakes_a_fragment_that_fills_the_link() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        camp.write("/video", 6_000_000);
+        camp.machine
+            .run(Client::new(HOME).put("/video", Put::from("/video")))
+            .await
+            .unwrap()
+            .unwrap();
+        for (loss, limit) in [(0.0, secs(3)), (0.1, secs(6))] {
+            connect(world, &camp, &hut, Shape { loss: Loss(loss), ..link(256_000, 600) });
+            for number in 0..5 {
+                let before = world.sent(&camp.machine, &hut.machine);
+                sleep(secs(13)).await;
+                let used =
+                    (world.sent(&camp.machine, &hut.machine) - before) as f64 / 13.0 / 32_000.0;
+                let name = format!("report {loss} {number}");
+                camp.send(&name, 2000, &hut, Priority::Urgent).await;
+                let took = until(world, limit, async || hut.has(&camp, &name)).await;
+                println!("with a loss of {loss} and {used:.2} of the link in use: {took:.1?}");
+                assert!(used > 0.6, "{used}");
+            }
+        }
+    });
+}
+
+#[test]
+fn through_a_relay_urgent_goes_first_and_what_is_dropped_stops() {
+    play(async |world| {
+        let [camp, relay, hut] = row(world, ["camp", "relay", "hut"]).await;
+        connect(world, &camp, &relay, link(10_000_000, 10));
+        connect(world, &relay, &hut, link(256_000, 600));
+        sleep(secs(10)).await;
+        let video = camp.send("video", 3_000_000, &hut, Priority::Bulk).await;
+        sleep(secs(10)).await;
+        camp.send("map", 100_000, &hut, Priority::Urgent).await;
+        let took = until(world, secs(12), async || hut.has(&camp, "map")).await;
+        println!("100 kB through a relay: {took:.1?}");
+
+        camp.machine.run(Client::new(HOME).drop_parcel(&video)).await.unwrap().unwrap();
+        sleep(secs(2)).await;
+        let before = world.sent(&relay.machine, &hut.machine);
+        sleep(secs(30)).await;
+        let after = world.sent(&relay.machine, &hut.machine) - before;
+        assert!(after < 20_000, "{after} bytes went on");
+    });
+}
+
+#[test]
+fn a_carrier_lets_go_of_a_dropped_parcel_when_it_hears_of_that() {
+    play(async |world| {
+        let [camp, mule, hut] = row(world, ["camp", "mule", "hut"]).await;
+        let video = camp.send("video", 500_000, &hut, Priority::Bulk).await;
+        connect(world, &camp, &mule, link(10_000_000, 10));
+        until(world, HOUR, async || mule.status().await.bundles.bytes >= 500_000).await;
+        camp.machine.run(Client::new(HOME).drop_parcel(&video)).await.unwrap().unwrap();
+        for device in [camp, mule].iter().rev() {
+            until(world, secs(2), async || device.status().await.bundles.queued == 0).await;
+        }
+    });
+}
+
+#[test]
+fn three_seconds_in_every_twenty_bring_a_parcel_and_then_a_backlog() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        camp.put_many().await;
+        camp.send("report", 2000, &hut, Priority::Urgent).await;
+        let (mut parcel, mut backlog) = (None, None);
+        for contact in 1..=40 {
+            connect(world, &camp, &hut, link(256_000, 600));
+            sleep(secs(3)).await;
+            cut(world, &camp, &hut);
+            sleep(secs(17)).await;
+            parcel = parcel.or(hut.has(&camp, "report").then_some(contact));
+            backlog = backlog.or((hut.status().await.files.total() >= 500).then_some(contact));
+            if camp.status().await.files.safe >= 500 {
+                println!("parcel {parcel:?}, entries {backlog:?}, safe after {contact} contacts");
+                return assert!(parcel.is_some_and(|contact| contact <= 2), "{parcel:?}");
+            }
+        }
+        panic!("parcel {parcel:?}, entries {backlog:?}, and the files are not safe");
+    });
+}
+
+/// What `a` sends towards `b` in the next hour, which must be at most 200 kB.
+async fn spend_an_hour(world: &World, a: &Device, b: &Device, on: &str) {
+    let before = world.sent(&a.machine, &b.machine);
+    sleep(HOUR).await;
+    let spent = world.sent(&a.machine, &b.machine) - before;
+    println!("{on}: {spent} bytes in an hour");
+    assert!((1000..=200_000).contains(&spent), "{on}: {spent} bytes");
+}
+
+#[test]
+fn a_peer_that_gives_no_contact_costs_little_and_status_says_why() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        connect(world, &camp, &hut, link(10_000_000, 20));
+        sleep(secs(10)).await;
+        assert_eq!(camp.obstacles().await, []);
+        cut(world, &camp, &hut);
+        spend_an_hour(world, &camp, &hut, "silence").await;
+        assert_eq!(camp.obstacles().await, [Obstacle::NoAnswer]);
+
+        connect(world, &camp, &hut, link(10_000_000, 20));
+        for (from, to) in [(&camp, &hut), (&hut, &camp)] {
+            world.network().link(from.machine.ip(), to.machine.ip()).unwrap().max_payload = 1000;
+        }
+        spend_an_hour(world, &camp, &hut, "a small MTU").await;
+        assert_eq!(camp.obstacles().await, [Obstacle::SmallMtu]);
+
+        let stranger = Device::start(&world.add_machine("stranger"), None, [&camp.machine]).await;
+        connect(world, &camp, &stranger, link(10_000_000, 20));
+        spend_an_hour(world, &stranger, &camp, "another team").await;
+        assert_eq!(stranger.obstacles().await, [Obstacle::OtherTeam]);
+
+        // A device that has yet to join also looks for the first release.
+        let newcomer = Device::start(&world.add_machine("newcomer"), Some(&camp), []).await;
+        cut(world, &camp, &newcomer);
+        spend_an_hour(world, &newcomer, &camp, "a silent inviter").await;
+    });
+}
