@@ -3,6 +3,7 @@
 //! These are the types that go over it. [`Client`](crate::Client) has a method for each route.
 
 mod bundles;
+mod changes;
 mod copies;
 mod error;
 mod files;
@@ -28,6 +29,6 @@ pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, copies::*, error::*, files::*, lock::*, path::*, sharing::*, status::*, stick::*,
-    storage::*, team::*, time::*, transfer::*, upgrade::*, upkeep::*, watch::*,
+    bundles::*, changes::*, copies::*, error::*, files::*, lock::*, path::*, sharing::*, status::*,
+    stick::*, storage::*, team::*, time::*, transfer::*, upgrade::*, upkeep::*, watch::*,
 };

@@ -2,10 +2,11 @@
 
 mod bundles;
 mod download;
+mod extra;
 mod files;
 mod lock;
 mod pins;
-mod place;
+pub(crate) mod place;
 pub(crate) mod restore;
 mod saving;
 mod sharing;

@@ -4,9 +4,11 @@
 //! holds more than a few packs or a page of names, whatever the size of a file or a tree.
 
 pub(crate) mod access;
+pub(crate) mod base;
 pub(crate) mod change;
 mod chunk_tails;
 mod description;
+pub(crate) mod diff;
 mod download;
 mod found;
 mod intake;
@@ -22,10 +24,11 @@ mod upload;
 mod walk;
 
 pub(crate) use self::{
+    base::Base,
     description::{Description, Form},
     download::Download,
-    found::{Found, find, find_patiently},
-    intake::Intake,
+    found::{Found, digest_of_target, find, find_patiently},
+    intake::{Intake, Written},
     stat::stat,
     upload::receive,
     walk::Walk,

@@ -399,6 +399,15 @@ impl<'a> Rows<'a> {
         self.scan_from(table, prefix, prefix)
     }
 
+    /// The rows whose keys are no greater than `last`, in order.
+    pub(crate) fn scan_up_to<K: Serialize, V>(
+        self,
+        table: &Table<K, V>,
+        last: &K,
+    ) -> Result<Scan<'a, K, V>> {
+        self.range(Bound::Included(&table.key(&())), Bound::Included(&table.key(last)))
+    }
+
     /// As [`scan`](Self::scan), leaving out the keys before `start`.
     pub fn scan_from<K: Serialize, V>(
         self,
@@ -415,7 +424,11 @@ impl<'a> Rows<'a> {
             }
             None => Bound::Unbounded,
         };
-        let bounds = (Bound::Included(&start[..]), end);
+        self.range(Bound::Included(&start), end)
+    }
+
+    fn range<K, V>(self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Result<Scan<'a, K, V>> {
+        let bounds = (start, end);
         let range = match self.0 {
             Source::Snapshot(rows) => rows.range(bounds),
             Source::Tx(rows) => rows.range(bounds),

@@ -16,8 +16,8 @@ use crate::{
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
     tables::{
-        DELIVERED, DISPUTES, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SEEN_AT_UPGRADE, SETTLED,
-        SUPPORTED, TEAM_ENTRIES, UPLOADED, USAGE, USES,
+        DELIVERED, DISPUTES, FOLLOWS, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SEEN_AT_UPGRADE,
+        SETTLED, SUPPORTED, TEAM_ENTRIES, UPLOADED, USAGE, USES,
     },
 };
 
@@ -94,6 +94,8 @@ pub enum Record {
     /// This holder could not prove that it has a fragment. Its receipt counts for nothing until it
     /// signs again. This needs format level 2.
     Unproven(FragmentId, DeviceId),
+    /// Whether this device wants each new version under this folder carried to it.
+    Follows(NodeId, bool),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -111,7 +113,7 @@ impl Record {
             | Self::Unproven(FragmentId { pack, .. }, _)
             | Self::Got(pack)
             | Self::Uploaded(pack, _) => Some(*pack),
-            Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) => None,
+            Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) | Self::Follows(..) => None,
         }
     }
 
@@ -142,6 +144,9 @@ impl Record {
                     tx.put(&SEEN_AT_UPGRADE, &device, &context.clock)?;
                 }
                 tx.put_max(&SUPPORTED, &device, level)
+            }
+            Self::Follows(node, follows) => {
+                tx.put_max(&FOLLOWS, &(*node, device), &(stamp, *follows, context.clock.clone()))
             }
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
@@ -340,7 +345,12 @@ impl View<'_> {
 
     /// Whether a device of `user` can read the pushed `pack`.
     pub fn has_got(&self, pack: PackId, user: UserId) -> Result<bool> {
-        self.any_device(self.rows.scan(&GOT, &pack)?, Destination::User(user))
+        self.has_reached(pack, Destination::User(user))
+    }
+
+    /// Whether the pushed `pack` has reached `destination`.
+    pub fn has_reached(&self, pack: PackId, destination: Destination) -> Result<bool> {
+        self.any_device(self.rows.scan(&GOT, &pack)?, destination)
     }
 
     /// Whether the parcel `node` has reached an inbox of `user`.

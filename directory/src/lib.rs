@@ -57,7 +57,7 @@ pub use team::{
 };
 pub use tree::NodeId;
 pub use view::{
-    Cursor, Destination, Former, Grant, History, Item, Keep, Kept, Push, Unshared, Version,
-    VersionId, View, When,
+    Cursor, Destination, Event, EventCursor, EventKind, Follower, Former, Grant, History, Item,
+    Keep, Kept, Push, Unshared, Version, VersionId, View, When,
 };
 pub use writer::Changes;

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 8;
+pub(crate) const VERSION: u8 = 9;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -90,6 +90,8 @@ pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Tab
 pub(crate) const USES: Table<PackId, Uses> = Table::new(80);
 /// By fragment, holder and asker: the Lamport time of the last proof that failed.
 pub(crate) const DISPUTES: Table<(FragmentId, DeviceId, DeviceId), Be> = Table::new(90);
+/// What each device last said of following a folder, and what it had seen then.
+pub(crate) const FOLLOWS: Table<(NodeId, DeviceId), (Stamp, bool, Clock)> = Table::new(95);
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 /// What a base station last said of whether its bucket has a pack.

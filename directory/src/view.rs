@@ -2,6 +2,8 @@
 
 mod access;
 mod destination;
+mod events;
+mod followers;
 mod following;
 mod history;
 mod listing;
@@ -20,6 +22,8 @@ pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
     access::{Grant, History},
     destination::Destination,
+    events::{Event, EventCursor, EventKind},
+    followers::Follower,
     history::{Former, Keep},
     listing::Cursor,
     pushes::Push,

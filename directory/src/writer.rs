@@ -90,6 +90,10 @@ pub struct Changes {
     pub more_nodes: bool,
     /// A push was made or has lapsed, or a parcel was delivered.
     pub pushes: bool,
+    /// The rnodes that operations were about, or that keys have come for.
+    pub touched: BTreeSet<NodeId>,
+    /// More were touched than are listed.
+    pub more_touched: bool,
 }
 
 impl Changes {
@@ -104,6 +108,8 @@ impl Changes {
         self.more_packs |= later.more_packs;
         self.more_nodes |= later.more_nodes;
         self.pushes |= later.pushes;
+        self.more_touched |= later.more_touched;
+        later.touched.iter().for_each(|node| self.touch(Some(*node)));
         later.nodes.iter().for_each(|node| self.add_node(*node));
         later.packs.iter().for_each(|pack| self.add_pack(*pack));
     }
@@ -123,6 +129,14 @@ impl Changes {
             | TreeOp::Share { node, .. }
             | TreeOp::Push { node, .. } => self.add_node(*node),
             _ => {}
+        }
+    }
+
+    pub(crate) fn touch(&mut self, node: Option<NodeId>) {
+        if self.touched.len() < Self::MAX_LISTED {
+            self.touched.extend(node);
+        } else {
+            self.more_touched = true;
         }
     }
 
@@ -193,15 +207,23 @@ impl Writer<'_, '_> {
     pub(crate) fn note(&mut self, op: &Op, context: &Context, index: u16) -> Result<()> {
         match op {
             Op::Team(_) | Op::Level(_) => Ok(()),
-            Op::Tree(op) => note_uses(self.tx, &mut self.changes, op, context.dot),
+            Op::Tree(op) => {
+                self.changes.touch(op.node(context.stamp(index)));
+                note_uses(self.tx, &mut self.changes, op, context.dot)
+            }
             Op::Wrap(wrap) => {
                 self.changes.tree = true;
+                self.changes.touch(Some(wrap.key.0));
                 wrap.note(self.tx, context, context.stamp(index))
             }
             Op::Record(record) => {
                 record.pack().into_iter().for_each(|pack| self.changes.add_pack(pack));
                 self.changes.arrivals |= !matches!(record, Record::Layout(_) | Record::Supports(_));
                 self.changes.pushes |= matches!(record, Record::Delivered(_));
+                if let Record::Follows(node, _) = record {
+                    self.changes.pushes = true;
+                    self.changes.add_node(*node);
+                }
                 record.note(self.tx, context, context.stamp(index))
             }
         }

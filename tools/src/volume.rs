@@ -9,12 +9,16 @@ mod draft;
 #[cfg(target_os = "linux")]
 mod extents;
 mod reader;
+mod seen;
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use packmule_agent::{
     Client,
-    api::{Attributes, Entry, Error, ErrorKind, Kind, Put, RawPath, Remove, Select, Taken},
+    api::{Attributes, Entry, Error, ErrorKind, Hash, Kind, Put, RawPath, Remove, Select, Taken},
     client::{Listing, Uploading},
 };
 use tokio::time::{Instant, sleep, timeout};
@@ -22,6 +26,7 @@ use tokio::time::{Instant, sleep, timeout};
 #[cfg(target_os = "linux")]
 pub(crate) use self::draft::Draft;
 pub(crate) use self::reader::Reader;
+use self::seen::Seen;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -35,11 +40,12 @@ const RETRY: Duration = Duration::from_millis(200);
 #[derive(Clone)]
 pub(crate) struct Volume {
     client: Client,
+    seen: Arc<Seen>,
 }
 
 impl Volume {
     pub(crate) fn new(client: Client) -> Self {
-        Self { client }
+        Self { client, seen: Arc::default() }
     }
 
     pub(crate) async fn entry(&self, select: impl Into<Select>) -> Result<Entry> {
@@ -91,11 +97,29 @@ impl Volume {
         in_time(|| self.client.prepare_save(path, sources)).await
     }
 
-    /// Starts a file, or its next version, in a folder that exists.
+    /// Starts a file, or its next version, in a folder that exists. If the file has changed since it
+    /// was last read here, both versions stay, as a conflict.
     pub(crate) async fn create(&self, path: &RawPath, attributes: Attributes) -> Result<Uploading> {
+        self.create_from(self.seen.at(path), path, attributes).await
+    }
+
+    async fn create_from(
+        &self,
+        base: Option<Hash>,
+        path: &RawPath,
+        attributes: Attributes,
+    ) -> Result<Uploading> {
         self.check_folder(&path.parent()).await?;
-        let put = self.prepare(path, &[]).await?;
+        let mut put = self.prepare(path, &[]).await?;
+        put.base = base;
         in_time(|| self.client.create(put.clone(), attributes)).await
+    }
+
+    /// Ends an upload, whose content is then the base of the next.
+    pub(crate) async fn finish(&self, upload: Uploading) -> Result<Entry> {
+        let path = upload.finish().await?.path;
+        self.seen.set(&path, None);
+        self.entry(&path).await.inspect(|entry| self.seen.note(entry))
     }
 
     pub(crate) async fn symlink(&self, path: &RawPath, target: &RawPath) -> Result<Entry> {
@@ -116,12 +140,15 @@ impl Volume {
             left.start += piece.len() as u64;
             upload.write(piece).await?;
         }
-        upload.finish().await.map(drop)
+        self.finish(upload).await.map(drop)
     }
 
     /// A file that takes the place of another becomes its next version.
     pub(crate) async fn rename(&self, from: &RawPath, to: &RawPath, taken: Taken) -> Result<Entry> {
-        once_running(|| self.client.mv_in_save(from, to, taken)).await
+        let base = self.seen.at(to);
+        let entry = once_running(|| self.client.mv_in_save_based_on(from, to, taken, base)).await?;
+        self.seen.note(&entry);
+        Ok(entry)
     }
 
     pub(crate) async fn remove(&self, path: &RawPath, recursive: bool) -> Result<()> {

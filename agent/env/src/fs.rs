@@ -7,6 +7,7 @@
 mod disk;
 mod file;
 mod folder;
+mod in_use;
 mod list;
 mod metadata;
 mod options;
@@ -29,10 +30,11 @@ pub use self::{
     disk::{Change, Disk, Event, EventHandler, OpenFile, Subscription},
     file::File,
     folder::Folder,
+    in_use::{Lease, open_files},
     list::{DirEntry, ReadDir, read_dir},
     metadata::{FileType, Metadata, Timestamp},
     options::OpenOptions,
-    replace::{create_dir_durably, rename_no_replace, replace, sync},
+    replace::{create_dir_durably, exchange, rename_no_replace, replace, sync, sync_many},
     volume::{Space, is_mount_point, mount_table, space},
 };
 

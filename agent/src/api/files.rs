@@ -293,6 +293,9 @@ pub(crate) struct MoveRequest {
     pub(crate) to: RawPath,
     #[serde(default)]
     pub(crate) taken: Taken,
+    /// As [`Put::base`](super::Put::base), for a move that is a step of a save.
+    #[serde(default)]
+    pub(crate) base: Option<Hash>,
 }
 
 #[derive(Serialize, Deserialize)]

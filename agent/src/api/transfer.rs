@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Attributes, DeviceId, Entry, Error, RawPath, Seconds, Select, Storage};
+use super::{Attributes, DeviceId, Entry, Error, Hash, RawPath, Seconds, Select, Storage};
 
 /// Where and how to store a file or a tree.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -15,6 +15,11 @@ pub struct Put {
     pub storage: Storage,
     /// An ACL of its own.
     pub acl: Option<String>,
+    /// Leave a file alone if the stored one was modified later.
+    pub update: bool,
+    /// The digest of the content that this file's writer started from. A current version with other
+    /// content then stays, as a conflict. With none, the file is replaced.
+    pub base: Option<Hash>,
 }
 
 impl<P: Into<RawPath>> From<P> for Put {
@@ -67,6 +72,13 @@ pub struct Stored {
     pub failed: Problems,
     /// What has no content to store: sockets, FIFOs, devices, and the agent's own home folder.
     pub skipped: Problems,
+    /// Files that `update` left alone.
+    #[serde(default)]
+    pub newer: u64,
+    /// The versions that it replaced and that the user may not know of: newer ones from other
+    /// devices, and the sides of conflicts.
+    #[serde(default)]
+    pub replaced: Problems,
 }
 
 /// The files that something went wrong with.
@@ -227,4 +239,10 @@ pub struct Restored {
     pub missing: Missing,
     /// What could not be read or written.
     pub failed: Problems,
+    /// Local files that were left alone because they are newer.
+    #[serde(default)]
+    pub newer: u64,
+    /// Local files and folders that were deleted because the tree lacks them.
+    #[serde(default)]
+    pub deleted: u64,
 }

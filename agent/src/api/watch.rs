@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Problems, RawPath, Seconds, Storage};
+use super::{Named, Problems, RawPath, Seconds, Storage};
 
 /// A local folder to back up. Giving one that is watched already changes its settings.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -21,6 +21,8 @@ pub struct NewWatch {
     pub keep: Option<String>,
     /// How often all of it is scanned. By default that follows from how long a scan takes.
     pub scan_every_s: Option<Seconds>,
+    /// Also bring the tree's changes into the local folder. It stays so until it is removed.
+    pub two_way: bool,
 }
 
 impl<P: Into<RawPath>> From<P> for NewWatch {
@@ -34,7 +36,7 @@ impl<P: Into<RawPath>> From<P> for NewWatch {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum WatchState {
-    /// Looking for changes, storing them, or waiting for a file to come to rest.
+    /// Looking for changes, storing them, or waiting for a file to come to rest or to arrive.
     #[default]
     Working,
     /// Every change that it knows of is stored.
@@ -66,6 +68,21 @@ pub struct Watch {
     pub scans: u64,
     /// Bytes of content that were read since then.
     pub read_bytes: u64,
+    /// Whether the tree's changes come into the local folder too.
+    #[serde(default)]
+    pub two_way: bool,
+    /// Whether the user may only read its folder in the tree.
+    #[serde(default)]
+    pub read_only: bool,
+    /// How many files have a version whose content has yet to reach this device.
+    #[serde(default)]
+    pub waiting: u64,
+    /// The first hundred conflict copies in the local folder.
+    #[serde(default)]
+    pub conflicts: Vec<RawPath>,
+    /// The devices that sync its folder both ways.
+    #[serde(default)]
+    pub followers: Vec<Named>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -26,6 +26,8 @@ pub enum Overwrite {
     Never,
     /// It replaces files and symlinks. A folder is never replaced.
     Files,
+    /// The same, but for local files that were modified later, which stay.
+    Older,
 }
 
 /// The bytes of one file, as they come.
@@ -97,13 +99,8 @@ impl Client {
         watch: impl FnMut(Progress) + Send + 'static,
     ) -> Result<Restored> {
         let (wanted, _wanting) = oneshot::channel();
-        let mut download = Download {
-            client: self.clone(),
-            get: get.into(),
-            replace: overwrite == Overwrite::Files,
-            wanted,
-            watch,
-        };
+        let mut download =
+            Download { client: self.clone(), get: get.into(), overwrite, wanted, watch };
         let local = local.as_ref().to_owned();
         task::spawn_blocking(move || download.run(&local)).await?
     }
@@ -112,7 +109,7 @@ impl Client {
 struct Download<W> {
     client: Client,
     get: Get,
-    replace: bool,
+    overwrite: Overwrite,
     /// Closed when the caller goes away, so that the file being written is cleared up.
     wanted: oneshot::Sender<()>,
     watch: W,
@@ -123,7 +120,7 @@ impl<W: FnMut(Progress)> Download<W> {
         let (client, get) = (self.client.clone(), self.get.clone());
         let top = self.wait(client.wait_for_entry(&get))?;
         let site = Target::new(&top, local)?;
-        let (present, unchanged) = self.check_disk(&site, &top)?;
+        let (present, unchanged, newer) = self.check_disk(&site, &top)?;
 
         let (mut request, body) = frames::Writer::new();
         task::spawn(async move {
@@ -132,7 +129,7 @@ impl<W: FnMut(Progress)> Download<W> {
             request.finish(Ok(())).await
         });
         let mut frames = self.wait(client.stream("/v1/get", body))?;
-        let mut restorer = Restorer::new(&site, self.replace)?;
+        let mut restorer = Restorer::new(&site, self.overwrite != Overwrite::Never)?;
         let (mut missing, mut failed) = (Missing::default(), Problems::default());
         while let Some(frame) = self.wait(frames.next())? {
             match frame {
@@ -150,13 +147,14 @@ impl<W: FnMut(Progress)> Download<W> {
                 }
             }
         }
-        let mut restored = Restored { missing, unchanged, ..restorer.finish()? };
+        let mut restored = Restored { missing, unchanged, newer, ..restorer.finish()? };
         restored.failed.absorb(failed);
         Ok(restored)
     }
 
-    /// The ids of the versions that are on the disk already, end to end, and their number.
-    fn check_disk(&mut self, site: &Target, top: &Entry) -> Result<(Vec<u8>, u64)> {
+    /// The ids of the versions that are on the disk already, end to end, how many of them
+    /// are the same there, and how many newer.
+    fn check_disk(&mut self, site: &Target, top: &Entry) -> Result<(Vec<u8>, u64, u64)> {
         let client = self.client.clone();
         let mut select = self.get.select.clone();
         // The download itself reports them, after it has fetched the rest.
@@ -165,8 +163,8 @@ impl<W: FnMut(Progress)> Download<W> {
             Kind::Folder => Some(self.wait(client.ls_recursive(select))?),
             _ => None,
         };
-        let mut check = DiskCheck::new(site, self.replace);
-        let (mut present, mut count, mut total) = (Vec::new(), 0, 0u64);
+        let mut check = DiskCheck::new(site, self.overwrite);
+        let (mut present, mut count, mut total) = (Vec::new(), 0u64, 0u64);
         let mut next = Some(top.clone());
         while let Some(entry) = next {
             match (check.is_there(&entry)?, entry.version) {
@@ -180,7 +178,7 @@ impl<W: FnMut(Progress)> Download<W> {
             next = listing.as_mut().map_or(Ok(None), |listing| self.wait(listing.next()))?;
         }
         (self.watch)(Progress::Total(total));
-        Ok((present, count))
+        Ok((present, count.saturating_sub(check.newer), check.newer))
     }
 
     fn wait<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::{Client, Listing};
 use crate::api::{
-    Access, AclRequest, Attributes, AttributesRequest, Entry, Get, ListRequest, MkdirRequest,
-    MoveRequest, Moved, RawPath, Remove, Result, Select, Stat, StatRequest, Taken, Undeleted,
-    Version,
+    Access, AclRequest, Attributes, AttributesRequest, Change, DiffRequest, Entry, Get,
+    ListRequest, MkdirRequest, MoveRequest, Moved, RawPath, Remove, Result, Select, SinceRequest,
+    Stat, StatRequest, Taken, Undeleted, Version,
 };
 
 impl Client {
@@ -63,7 +63,8 @@ impl Client {
         to: impl Into<RawPath>,
         taken: Taken,
     ) -> Result<Moved> {
-        self.call("/v1/mv", &MoveRequest { from: from.into(), to: to.into(), taken }).await
+        let request = MoveRequest { from: from.into(), to: to.into(), taken, base: None };
+        self.call("/v1/mv", &request).await
     }
 
     /// Deletes a file or a folder, and returns what it was. For one side of a conflict, the path
@@ -74,12 +75,40 @@ impl Client {
 
     /// Brings back a deleted file, or what was deleted in or with a folder.
     pub async fn undelete(&self, path: impl Into<RawPath>) -> Result<Undeleted> {
-        self.call("/v1/undelete", &Select::from(path)).await
+        self.undelete_since(path, None).await
+    }
+
+    /// The same, for only what was deleted from this time on, in milliseconds since 1970.
+    pub async fn undelete_since(
+        &self,
+        path: impl Into<RawPath>,
+        since_ms: Option<i64>,
+    ) -> Result<Undeleted> {
+        self.call("/v1/undelete", &SinceRequest { path: path.into(), since_ms }).await
     }
 
     /// The versions of a file, deleted or not, newest first.
     pub async fn versions(&self, path: impl Into<RawPath>) -> Result<Listing<Version>> {
         self.listing("/v1/versions", &Select::from(path)).await
+    }
+
+    /// Who changed what at and under `path`, the latest first. Times are milliseconds since 1970.
+    pub async fn log(
+        &self,
+        path: impl Into<RawPath>,
+        since_ms: Option<i64>,
+    ) -> Result<Listing<Change>> {
+        self.listing("/v1/log", &SinceRequest { path: path.into(), since_ms }).await
+    }
+
+    /// What differs at and under `path` between the time `at_ms` and `to_ms`, or else now.
+    pub async fn diff(
+        &self,
+        path: impl Into<RawPath>,
+        at_ms: i64,
+        to_ms: Option<i64>,
+    ) -> Result<Listing<Change>> {
+        self.listing("/v1/diff", &DiffRequest { path: path.into(), at_ms, to_ms }).await
     }
 
     /// Changes a mode or an mtime, which makes a version with the same content.

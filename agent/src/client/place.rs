@@ -107,6 +107,12 @@ impl Folder {
         Ok(if same { Present::Same } else { Present::SameContent })
     }
 
+    /// Whether `name` is a file that was modified later than `entry`.
+    pub(crate) fn is_newer(&self, name: &[u8], entry: &Entry) -> bool {
+        let found = checked(name).and_then(|name| self.open_file(name)?.metadata());
+        found.is_ok_and(|found| found.is_file() && Attributes::of(&found).mtime > entry.mtime)
+    }
+
     /// Starts the file `name` under a name of its own, which a later attempt takes over.
     pub(crate) fn start_file(&self, name: &[u8]) -> io::Result<Partial> {
         let scratch = Scratch::new(self, name)?;
@@ -118,13 +124,15 @@ impl Folder {
         Ok(Partial { file, written: 0, scratch })
     }
 
+    pub(crate) fn set_link_time(&self, name: &OsStr, mtime: Option<Mtime>) -> io::Result<()> {
+        mtime.map_or(Ok(()), |mtime| tolerant(self.0.set_modified(name, timestamp(mtime))))
+    }
+
     pub(crate) fn symlink(&self, name: &[u8], entry: &Entry, replace: bool) -> io::Result<()> {
         let scratch = Scratch::new(self, name)?;
         let target = entry.target.as_ref().map_or(&b""[..], |target| target.as_bytes());
         self.0.symlink(OsStr::from_bytes(target), scratch.name.as_ref())?;
-        if let Some(mtime) = entry.mtime {
-            tolerant(self.0.set_modified(scratch.name.as_ref(), timestamp(mtime)))?;
-        }
+        self.set_link_time(scratch.name.as_ref(), entry.mtime)?;
         scratch.publish(replace)
     }
 }
@@ -206,7 +214,7 @@ fn checked(name: &[u8]) -> io::Result<&OsStr> {
     Ok(OsStr::from_bytes(name))
 }
 
-fn set(file: &File, attributes: Attributes) -> io::Result<()> {
+pub(crate) fn set(file: &File, attributes: Attributes) -> io::Result<()> {
     if let Some(mode) = attributes.mode {
         tolerant(file.set_mode(mode))?;
     }

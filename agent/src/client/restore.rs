@@ -4,7 +4,10 @@ use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path};
 
 use packmule_env::fs;
 
-use super::place::{Folder, Partial, Present};
+use super::{
+    Overwrite,
+    place::{Folder, Partial, Present},
+};
 use crate::api::{Attributes, Entry, Error, ErrorKind, Kind, RawPath, Restored, Result};
 
 /// Where the top of a download goes.
@@ -76,16 +79,19 @@ impl<T> OpenFolders<T> {
 /// Compares a listing with the disk, before anything is written.
 pub(crate) struct DiskCheck<'a> {
     site: &'a Target,
-    replace: bool,
+    overwrite: Overwrite,
+    /// How many local files stay because they are newer.
+    pub(crate) newer: u64,
     parent: Option<Folder>,
     folders: OpenFolders<Option<Folder>>,
 }
 
 impl<'a> DiskCheck<'a> {
-    pub(crate) fn new(site: &'a Target, replace: bool) -> Self {
+    pub(crate) fn new(site: &'a Target, overwrite: Overwrite) -> Self {
         Self {
             site,
-            replace,
+            overwrite,
+            newer: 0,
             parent: Folder::open(&site.parent).ok(),
             folders: OpenFolders(Vec::new()),
         }
@@ -98,6 +104,11 @@ impl<'a> DiskCheck<'a> {
         let folder = folder.unwrap_or(&self.parent).as_ref();
         // What cannot be looked at shows as an error when it is written.
         let present = folder.and_then(|folder| folder.compare(name, entry).ok());
+        let is_newer = self.overwrite == Overwrite::Older
+            && present != Some(Present::Same)
+            && folder.is_some_and(|folder| folder.is_newer(name, entry));
+        // A newer file does not make way for a folder.
+        let replace = self.overwrite != Overwrite::Never && !is_newer;
         if entry.kind == Kind::Folder {
             let child = folder.and_then(|folder| folder.child(name).ok());
             self.folders.0.push((entry.path.clone(), child));
@@ -105,8 +116,12 @@ impl<'a> DiskCheck<'a> {
         let local = || self.site.local_path(entry);
         match present.unwrap_or(Present::Nothing) {
             Present::Same => Ok(true),
-            Present::SameContent => Ok(!self.replace),
-            Present::Different if !self.replace => Err(Error::new(
+            Present::SameContent => Ok(!replace),
+            Present::Different if is_newer && entry.kind != Kind::Folder => {
+                self.newer += 1;
+                Ok(true)
+            }
+            Present::Different if !replace => Err(Error::new(
                 ErrorKind::Exists,
                 format!("{} already exists and differs; use --force to overwrite it", local()),
             )),

@@ -5,7 +5,7 @@
 //! temporary files of a private file are private too.
 
 use super::Client;
-use crate::api::{Entry, MoveRequest, PrepareRequest, Put, RawPath, Remove, Result, Taken};
+use crate::api::{Entry, Hash, MoveRequest, PrepareRequest, Put, RawPath, Remove, Result, Taken};
 
 impl Client {
     /// Says that a program is about to write the file `path`, and gives the request to do that with.
@@ -29,7 +29,19 @@ impl Client {
         to: impl Into<RawPath>,
         taken: Taken,
     ) -> Result<Entry> {
-        self.call("/v1/save/mv", &MoveRequest { from: from.into(), to: to.into(), taken }).await
+        self.mv_in_save_based_on(from, to, taken, None).await
+    }
+
+    /// The same, with a [`base`](Put::base) for the file at `to`.
+    pub async fn mv_in_save_based_on(
+        &self,
+        from: impl Into<RawPath>,
+        to: impl Into<RawPath>,
+        taken: Taken,
+        base: Option<Hash>,
+    ) -> Result<Entry> {
+        let request = MoveRequest { from: from.into(), to: to.into(), taken, base };
+        self.call("/v1/save/mv", &request).await
     }
 
     /// Like [`rm`](Self::rm), where the deletion may be a step of a save.

@@ -1,4 +1,5 @@
-//! Carrying what is shared with or sent to a user, so that they can read it with no peer.
+//! Carrying what is shared with or sent to a user, so that they can read it with no peer, and the
+//! new versions in a two-way folder to the devices that follow it.
 //!
 //! The log holds each push, and a `Got` for each pack that has arrived, so all the state here can
 //! be rebuilt after a crash. The sender queues each pack's fragments as bundles for the user. The

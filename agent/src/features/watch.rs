@@ -1,8 +1,9 @@
-//! Watched folders: continuous backups, which never write to the folder.
+//! Watched folders: continuous backups, which never write to the folder, and [`two_way`] folders.
 //!
 //! Each has a [`Scanner`]. The kernel's [`events`] become [`hints`]: paths to check. A
 //! [`local_scan`] of those paths queues what is new, changed or moved in a [`batch`], and [`prune`]
-//! walks the backup to find what was deleted locally.
+//! walks the backup to find what was deleted locally. A two-way folder has a pass of its own in
+//! place of those three.
 
 mod batch;
 mod events;
@@ -11,6 +12,7 @@ mod index;
 mod job;
 mod list;
 mod local_scan;
+mod lost;
 mod moves;
 mod prune;
 mod rules;
@@ -18,7 +20,9 @@ mod scanner;
 mod schedule;
 mod source;
 mod sqlite;
+mod store;
 mod top;
+mod two_way;
 mod volume;
 
 use std::{
@@ -38,7 +42,7 @@ use self::{
     top::Anchor,
 };
 use crate::{
-    api::{Error, ErrorKind, NewWatch, RawPath, Result, Watch, WatchState},
+    api::{Error, ErrorKind, Named, NewWatch, RawPath, Result, Watch, WatchState},
     files::{Files, access, change, keep},
     peers::Peers,
     state::{
@@ -120,6 +124,12 @@ impl Watches {
         all
     }
 
+    /// The files of two-way folders that have conflict copies, by their paths in the tree.
+    pub(crate) fn conflicts(&self) -> Vec<RawPath> {
+        let of = |watch: &Arc<Running>| lock(&watch.progress).conflicts.clone();
+        lock(&self.running).iter().flat_map(of).map(|(_, file)| file).collect()
+    }
+
     async fn describe_one(&self, watch: Arc<Running>) -> Result<Watch> {
         self.local.replica.read(move |view| Ok(watch.describe(view))).await
     }
@@ -153,7 +163,9 @@ impl Running {
         let settings = self.current();
         // While the device is locked, the folder cannot be looked at.
         let top = top::follow(view, &settings).ok().flatten();
+        let followers = top.as_ref().and_then(|top| view.followers(top).ok()).unwrap_or_default();
         let access = top.and_then(|top| access::of(view, &top).ok());
+        let read_only = access.as_ref().is_some_and(|access| !access.writable);
         let (path, acl) = access.map_or((settings.path, None), |it| (it.path, Some(it.acl)));
         // A scanner sets its state to working before it takes its hints. Reading in this order
         // therefore never shows a watch as idle while it has work.
@@ -171,6 +183,11 @@ impl Running {
             skipped: progress.skipped,
             scans: progress.scans,
             read_bytes: progress.read_bytes,
+            two_way: self.settings.two_way,
+            read_only,
+            waiting: progress.waiting,
+            conflicts: progress.conflicts.iter().map(|it| self.settings.dir.join(&it.0)).collect(),
+            followers: followers.into_iter().map(|id| Named::new(id, view.roster())).collect(),
         }
     }
 }
@@ -216,6 +233,11 @@ pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
 fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
     let (list, given): (_, &Path) = (&watches.list, new.dir.as_ref());
     check_absolute(given)?;
+    if new.two_way && !fs::exists(given) && list.all().iter().all(|known| known.dir != new.dir) {
+        check_place(watches.local.home.path(), given)?;
+        // Only the last folder is made, since a missing one above it may be an unplugged drive.
+        _ = fs::create_dir(given);
+    }
     let dir = fs::canonicalize(given).and_then(|dir| fs::read_dir(&dir).map(|_| dir));
     let dir =
         dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
@@ -225,6 +247,7 @@ fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
     let known = list.all().into_iter().find(|known| known.dir == new.dir);
     let mut settings =
         known.as_ref().map_or_else(|| Settings::new(&new), |known| known.changed(&new))?;
+    check_nesting(list, &settings)?;
     let placed = watches.local.replica.edit_blocking(|editor| {
         let view = editor.view();
         settings.path = change::absolute(&view, &settings.path)?;
@@ -240,8 +263,24 @@ fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
             settings.path = now;
         }
         check_overlap(list, &settings, |watch| top::path(&view, watch))?;
-        check_top(&view, &settings.path)?;
-        let is_there = view.resolve(settings.path.as_bytes(), When::Now).is_ok();
+        let there = view.resolve(settings.path.as_bytes(), When::Now).ok();
+        let (is_there, only_follows) = (there.is_some(), new.acl.is_none() && keep.is_none());
+        match (check_top(&view, &settings.path), there.filter(|it| it.is_folder())) {
+            (Err(error), Some(top))
+                if error.kind == ErrorKind::Denied
+                    && settings.two_way
+                    && only_follows
+                    && !top.nodes().is_empty() =>
+            {
+                settings.anchor = Some(Anchor::of(&view, &top, settings.anchor.as_ref())?);
+                return Ok(());
+            }
+            (checked, _) => checked?,
+        }
+        // A deleted folder comes back empty, which must not pass for the deletion of its files.
+        if settings.two_way && !is_there {
+            two_way::forget(&settings.index_path(watches.local.home.path()))?;
+        }
         let acl = if is_there { &new.acl } else { &settings.acl };
         let own = top::follow(&view, &settings)?;
         let make = if known.is_some() { change::mkdir_accepting } else { change::mkdir };
@@ -286,7 +325,14 @@ pub(crate) async fn remove(watches: Arc<Watches>, dir: RawPath) -> Result<Watch>
     .await?;
     let watch = watches.end(&settings.dir).await;
     let index = settings.index_path(watches.local.home.path());
-    _ = blocking(move || Ok(Db::remove(&index)?)).await;
+    let (shared, last) =
+        (watches.clone(), watch.as_ref().map_or(settings, |watch| watch.current()));
+    let clear = blocking(move || {
+        Db::remove(&index)?;
+        let top = shared.local.replica.read_blocking(|view| top::follow(view, &last))?;
+        top.map_or(Ok(()), |top| two_way::follow(&shared, &top, false))
+    });
+    clear.await.unwrap_or_else(|error| tracing::warn!("cannot clear up after a watch: {error}"));
     match watch {
         Some(watch) => watches.describe_one(watch).await,
         None => Ok(Watch::default()),
@@ -324,6 +370,23 @@ fn check_top(view: &View, path: &RawPath) -> Result<()> {
         return Err(Error::invalid("a watched folder cannot be / itself; give a PATH below it"));
     }
     access::check_writable(view, path)
+}
+
+/// Two two-way watches must not write to the same local folder.
+fn check_nesting(list: &List, new: &Settings) -> Result<()> {
+    let nests = |other: &Settings| {
+        new.two_way
+            && other.two_way
+            && other.dir != new.dir
+            && new.dir.below(&other.dir).or(other.dir.below(&new.dir)).is_some()
+    };
+    list.all().into_iter().find(nests).map_or(Ok(()), |other| {
+        let message = format!(
+            "{} is synced both ways already, and one of it and {} is inside the other; choose a folder beside it",
+            other.dir, new.dir
+        );
+        Err(Error::new(ErrorKind::Exists, message))
+    })
 }
 
 /// Two watches of one device must not write to the same place.

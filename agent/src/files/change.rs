@@ -155,10 +155,14 @@ fn check_empty(view: &View, folder: &Item, deleted: bool, so: &str) -> Result<()
     }
 }
 
-pub(crate) fn undelete(editor: &mut Editor, path: &RawPath) -> Result<Undeleted> {
+pub(crate) fn undelete(
+    editor: &mut Editor,
+    path: &RawPath,
+    since: Option<i64>,
+) -> Result<Undeleted> {
     let view = editor.view();
     let found = Found::new(&view, view.resolve(path.as_bytes(), When::WithDeleted)?)?;
-    let restored = editor.restore(&found.item)?;
+    let restored = editor.restore_since(&found.item, since)?;
     if restored == 0 {
         return Err(Error::failed(format!(
             "there is nothing for you to undelete at {}; see `packmule ls --deleted` and `packmule versions`",

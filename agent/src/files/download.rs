@@ -137,6 +137,15 @@ impl<'a> Download<'a> {
         self.report().await
     }
 
+    /// Sends those of `files` that are in reach, and asks for the others by bundle.
+    pub(crate) async fn in_reach(mut self, files: &[Arc<Found>]) -> Result<()> {
+        self.patient = false;
+        for file in files {
+            self.file(file).await?;
+        }
+        self.drain().await
+    }
+
     /// Returns what it could not even name.
     async fn pass(&mut self, top: &Arc<Found>, wanted: impl Fn(&Found) -> bool) -> Result<Missing> {
         let (mut walk, mut batch) = (Walk::new(top.item.clone(), true), vec![top.clone()]);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use packmule_bundle::PackId;
+use packmule_bundle::{Hash, PackId};
 use packmule_directory::{Item, Version, View, When};
 use packmule_env::time::{Instant, sleep};
 
@@ -32,7 +32,7 @@ impl Found {
         Ok(Self::of_version(view, item, version))
     }
 
-    fn of_version(view: &View, item: Item, version: Option<Version>) -> Self {
+    pub(crate) fn of_version(view: &View, item: Item, version: Option<Version>) -> Self {
         let description = match &version {
             Some(version) => Description::open(view, version),
             None if item.is_folder() => Ok(Description::new(Form::Folder, Attributes::default())),
@@ -44,6 +44,11 @@ impl Found {
 
     pub(crate) fn path(&self) -> RawPath {
         self.item.path().into()
+    }
+
+    /// Equal for files of equal content, and for symlinks of equal target.
+    pub(crate) fn digest(&self) -> Option<Hash> {
+        digest_of(&self.description.as_ref().ok().filter(|_| !self.item.is_folder())?.form)
     }
 
     /// Its packs, each with the bytes used of it.
@@ -77,6 +82,19 @@ impl Found {
             conflict: self.item.is_conflict(),
             deleted: self.item.is_deleted(),
         }
+    }
+}
+
+/// Stands for a symlink's target where a file has the digest of its content.
+pub(crate) fn digest_of_target(target: &[u8]) -> Hash {
+    Hash::derive("packmule symlink", &[target])
+}
+
+pub(super) fn digest_of(form: &Form) -> Option<Hash> {
+    match form {
+        Form::Folder => None,
+        Form::File { digest, .. } => Some(*digest),
+        Form::Symlink(target) => Some(digest_of_target(target)),
     }
 }
 

@@ -6,14 +6,15 @@ use std::{
     sync::Arc,
 };
 
-use packmule_bundle::{PackId, Priority};
-use packmule_directory::{Destination, Editor, Grants, Item, View, When};
+use packmule_bundle::{Hash, PackId, Priority};
+use packmule_directory::{Destination, Editor, Grants, Item, NodeId, VersionId, View, When};
 use packmule_env::time;
 use packmule_vault::{Draft, Pack, Packer};
 
 use super::{
-    Files, Found, access, change,
+    Base, Files, Found, access, base, change,
     description::{Description, Form, MAX_TARGET},
+    found::digest_of,
     pipeline::PackPipeline,
     readers::Target,
     reuse::Reuse,
@@ -55,6 +56,36 @@ pub(crate) struct Intake {
     target: Option<Target>,
     /// Whether the user has said who may read the top, if only that it is to inherit.
     names_readers: bool,
+    /// Of the files that come next.
+    base: Base,
+    /// Whether a stored file that was modified later is left alone.
+    keeps_newer: bool,
+    /// It is kept only for a watch, whose batches are bounded.
+    written: Option<Vec<Written>>,
+}
+
+/// What the tree has at a path, now that it is stored.
+pub(crate) struct Written {
+    pub(crate) path: RawPath,
+    pub(crate) node: NodeId,
+    pub(crate) version: Option<VersionId>,
+    pub(crate) size: u64,
+    pub(crate) digest: Option<Hash>,
+}
+
+impl Written {
+    fn of(found: &Found) -> Option<Self> {
+        let (entry, node) = (found.entry(), *found.item.nodes().first()?);
+        let (path, version, size) = (entry.path, entry.version, entry.size);
+        Some(Self { path, node, version, size, digest: found.digest() })
+    }
+}
+
+/// What one write leaves to be told.
+#[derive(Default)]
+struct Outcome {
+    written: Option<Written>,
+    replaced: Vec<Error>,
 }
 
 /// The folder of the latest write in a batch.
@@ -67,6 +98,8 @@ struct Parent {
 struct Pending {
     path: RawPath,
     change: Change,
+    /// `None` if there was no file to replace, and the write names no base.
+    base: Option<Base>,
 }
 
 enum Change {
@@ -80,11 +113,24 @@ enum Change {
 impl Intake {
     /// Checks all that can be checked before any content comes, and changes nothing.
     pub(crate) fn new(files: &Arc<Files>, put: &Put) -> Result<Self> {
+        files.local.replica.read_blocking(|view| {
+            view.check_in_team()?;
+            access::check_writable(view, &change::absolute(view, &put.path)?)
+        })?;
+        Self::open(files, put)
+    }
+
+    /// For a watch, whose top may be read-only. It fails once that is no longer `target`, which
+    /// could have more readers.
+    pub(crate) fn for_watch(files: &Arc<Files>, put: &Put, target: Target) -> Result<Self> {
+        Ok(Self { target: Some(target), written: Some(Vec::new()), ..Self::open(files, put)? })
+    }
+
+    fn open(files: &Arc<Files>, put: &Put) -> Result<Self> {
         let storage = StoragePolicy::new(&put.storage)?;
         let (path, grants, readers) = files.local.replica.read_blocking(|view| {
             view.check_in_team()?;
             let path = change::absolute(view, &put.path)?;
-            access::check_writable(view, &path)?;
             let unchosen = if put.acl.is_some() { path.parent() } else { path.clone() };
             change::check_destination(view, &unchosen)?;
             let grants = access::parse(view, put.acl.as_deref())?;
@@ -92,7 +138,8 @@ impl Intake {
             Ok((path, grants, readers))
         })?;
         let intake = Self::begin(files, path, grants, storage, readers)?;
-        Ok(Self { names_readers: put.acl.is_some(), ..intake })
+        let base = put.base.map_or(Base::Any, Base::Content);
+        Ok(Self { names_readers: put.acl.is_some(), base, keeps_newer: put.update, ..intake })
     }
 
     /// Stores its top as `name` in a new `parcel`.
@@ -130,14 +177,17 @@ impl Intake {
             folder: None,
             target: None,
             names_readers: false,
+            base: Base::Any,
+            keeps_newer: false,
+            written: None,
             parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
     }
 
-    /// Makes the intake fail once its top is no longer `target`, which could have more readers.
-    pub(crate) fn into_existing(self, target: Target) -> Self {
-        Self { target: Some(target), ..self }
+    /// Says what the next files are based on.
+    pub(crate) fn base_on(&mut self, base: Base) {
+        self.base = base;
     }
 
     pub(crate) fn folder(&mut self, path: &RawPath, attributes: Attributes) -> Result<()> {
@@ -163,6 +213,9 @@ impl Intake {
             return self.fail(&path, Error::invalid(limit));
         }
         let previous = self.previous(&path)?;
+        if self.leaves_newer(previous.as_ref(), attributes) {
+            return Ok(());
+        }
         self.version(path, previous, Form::Symlink(target.into()), attributes, None)
     }
 
@@ -172,7 +225,7 @@ impl Intake {
         &mut self,
         path: &RawPath,
         attributes: Attributes,
-        source: impl Read,
+        mut source: impl Read,
     ) -> Result<io::Result<()>> {
         let path = self.stored.path.join(path);
         let previous = self.previous(&path)?;
@@ -180,6 +233,9 @@ impl Intake {
             && previous.as_ref().is_some_and(|old| old.item.is_folder() && !old.item.is_deleted())
         {
             return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
+        }
+        if self.leaves_newer(previous.as_ref(), attributes) {
+            return Ok(io::copy(&mut source, &mut io::sink()).map(drop));
         }
         let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
         let secure = |pack, chunk: &_, plain: &_| self.reuse.secure(pack, chunk, plain);
@@ -199,10 +255,23 @@ impl Intake {
     }
 
     /// Makes all of it durable.
-    pub(crate) fn finish(mut self) -> Result<Stored> {
+    pub(crate) fn finish(self) -> Result<Stored> {
+        Ok(self.finish_listing()?.0)
+    }
+
+    /// The same, and for a watch it lists what is stored.
+    pub(crate) fn finish_listing(mut self) -> Result<(Stored, Vec<Written>)> {
         self.packer.flush()?;
         self.commit()?;
-        Ok(self.stored)
+        Ok((self.stored, self.written.unwrap_or_default()))
+    }
+
+    fn leaves_newer(&mut self, previous: Option<&Found>, new: Attributes) -> bool {
+        let old = previous.filter(|old| self.keeps_newer && !old.item.is_deleted());
+        let is_newer = new.mtime.is_some()
+            && old.is_some_and(|old| !old.item.is_folder() && old.entry().mtime > new.mtime);
+        self.stored.newer += u64::from(is_newer);
+        is_newer
     }
 
     /// What has this path, or had it before it was deleted.
@@ -238,19 +307,25 @@ impl Intake {
             previous.as_ref().and_then(|found| Some((found, found.description.as_ref().ok()?)));
         if let Some((found, old)) = old.filter(|(_, old)| old.form.is_like(&form)) {
             let new = old.clone().with(attributes);
-            let is_untouched = new.attributes() == old.attributes()
-                && !found.item.is_deleted()
-                && !found.item.is_conflict();
+            let is_put_in_conflict = found.item.is_conflict() && self.base == Base::Any;
+            // Only a user who names this very file chooses a side of its conflict.
+            let is_bystander = is_put_in_conflict && path != self.stored.path;
+            let is_untouched = is_bystander
+                || new.attributes() == old.attributes()
+                    && !found.item.is_deleted()
+                    && !is_put_in_conflict;
             // If no new version is written, nothing new comes to depend on those packs.
-            if self.reuse.suits_all_of(found)?
+            if (is_bystander || self.reuse.suits_all_of(found)?)
                 && (is_untouched || self.reuse.backs_all_of(found)?)
             {
                 if draft.is_some() {
                     self.forget_latest()?;
                 }
                 if !is_untouched {
-                    return self.queue(path, Change::Version(new, found.slots().to_vec(), None));
+                    let change = Change::Version(new, found.slots().to_vec(), None);
+                    return self.queue_based(path, change, Some(self.base));
                 }
+                self.written.iter_mut().for_each(|written| written.extend(Written::of(found)));
                 self.stored.unchanged += 1;
                 return self.queue(path, Change::Access);
             }
@@ -263,7 +338,8 @@ impl Intake {
         if let Some((_, old)) = old.filter(|(_, old)| old.form.is_like(&description.form)) {
             description.extra.clone_from(&old.extra);
         }
-        self.queue(path, Change::Version(description, Vec::new(), draft))
+        let base = Some(self.base).filter(|base| previous.is_some() || *base != Base::Any);
+        self.queue_based(path, Change::Version(description, Vec::new(), draft), base)
     }
 
     /// Gives up what was packed of the latest file, at once, so that it takes no room from the next.
@@ -290,8 +366,12 @@ impl Intake {
     }
 
     fn queue(&mut self, path: RawPath, change: Change) -> Result<()> {
+        self.queue_based(path, change, None)
+    }
+
+    fn queue_based(&mut self, path: RawPath, change: Change, base: Option<Base>) -> Result<()> {
         if !matches!(change, Change::Access) || self.grants.is_some() && path == self.stored.path {
-            self.pending.push_back(Pending { path, change });
+            self.pending.push_back(Pending { path, change, base });
         }
         let crowded = self.pending.len() >= MAX_PENDING;
         if crowded {
@@ -334,20 +414,27 @@ impl Intake {
                 .local
                 .replica
                 .edit_blocking(|editor| self.write_batch(editor, &batch))?;
-            for (Pending { path, change }, outcome) in batch.into_iter().zip(outcomes) {
-                match (outcome, change) {
-                    (Err(error), _) => self.stored.failed.add(path, error),
-                    (Ok(()), Change::Version(_, packs, _)) => {
-                        self.stored.files += 1;
-                        packs.iter().for_each(|(pack, _)| _ = self.unclaimed.remove(pack));
+            for (Pending { path, change, .. }, outcome) in batch.into_iter().zip(outcomes) {
+                let Outcome { written, replaced } = match outcome {
+                    Ok(outcome) => outcome,
+                    Err(error) => {
+                        self.stored.failed.add(path, error);
+                        continue;
                     }
-                    (Ok(()), _) => {}
+                };
+                if let Change::Version(_, packs, _) = change {
+                    self.stored.files += 1;
+                    packs.iter().for_each(|(pack, _)| _ = self.unclaimed.remove(pack));
+                }
+                replaced.into_iter().for_each(|what| self.stored.replaced.add(path.clone(), what));
+                if let Some(all) = &mut self.written {
+                    all.extend(written);
                 }
             }
         }
     }
 
-    fn write_batch(&self, editor: &mut Editor, batch: &[Pending]) -> Result<Vec<Result<()>>> {
+    fn write_batch(&self, editor: &mut Editor, batch: &[Pending]) -> Result<Vec<Result<Outcome>>> {
         use packmule_directory::Error::{Damaged, Io};
         if let Some(target) = &self.target {
             target.check(&editor.view())?;
@@ -398,9 +485,9 @@ impl Intake {
     fn write(
         &self,
         editor: &mut Editor,
-        Pending { path, change }: &Pending,
+        Pending { path, change, base }: &Pending,
         parent: &mut Option<Parent>,
-    ) -> Result<(), packmule_directory::Error> {
+    ) -> Result<Outcome, packmule_directory::Error> {
         let (grants, above) =
             (self.grants.as_ref().filter(|_| *path == self.stored.path), path.parent());
         let known = parent.take().filter(|parent| parent.item.path() == above.as_bytes());
@@ -410,32 +497,51 @@ impl Intake {
         if let Some(destination) = destination.as_ref().filter(|_| !is_chosen) {
             editor.view().check_destination_in(destination, path.name())?;
         }
-        match change {
-            Change::Version(description, packs, _) => editor
-                .write(folder, path.name(), description.content(packs.clone()), grants)
-                .map(drop),
+        let mut replaced = Vec::new();
+        let item = match change {
+            Change::Version(description, packs, _) => {
+                let (view, digest) = (editor.view(), digest_of(&description.form));
+                let old = base.map(|_| view.child(folder, path.name())).transpose()?.flatten();
+                let mut unseen = Vec::new();
+                match old.zip(*base) {
+                    Some((old, Base::Any)) => {
+                        let mtime = description.attributes().mtime;
+                        replaced = base::replaced(&view, &old, (digest, mtime))?;
+                    }
+                    Some((old, base)) => unseen = base.unseen(&view, &old, digest)?,
+                    None => {}
+                }
+                let content = description.content(packs.clone());
+                let file = editor.write(folder, path.name(), content, grants)?;
+                editor.keep_beside(&file, &unseen)?;
+                file
+            }
             Change::Folder(attributes) => {
                 let made = editor.make_folder(folder, path.name(), grants)?;
                 let view = editor.view();
                 let version = view.version(&made)?;
-                if version.as_ref().is_some_and(|version| Description::is_newer(&view, version)) {
-                    return Ok(());
-                }
+                let is_newer = version.as_ref().is_some_and(|it| Description::is_newer(&view, it));
                 let old = version
                     .and_then(|version| Description::open(&view, &version).ok())
                     .filter(|old| matches!(old.form, Form::Folder))
                     .unwrap_or_else(|| Description::new(Form::Folder, Attributes::default()));
                 let (before, new) = (old.attributes(), old.with(*attributes));
-                if new.attributes() == before {
-                    Ok(())
-                } else {
-                    editor.update(&made, new.content(Vec::new()))
+                if !is_newer && new.attributes() != before {
+                    editor.update(&made, new.content(Vec::new()))?;
                 }
+                made
             }
             Change::Access => {
                 let item = editor.view().resolve(path.as_bytes(), When::Now)?;
-                editor.set_acl(&item, grants)
+                editor.set_acl(&item, grants)?;
+                item
             }
+        };
+        if self.written.is_none() {
+            return Ok(Outcome { written: None, replaced });
         }
+        let view = editor.view();
+        let version = view.version(&item)?;
+        Ok(Outcome { written: Written::of(&Found::of_version(&view, item, version)), replaced })
     }
 }

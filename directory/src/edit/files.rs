@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::{Editor, access::check_size};
 use crate::{
-    Error, Grants, Item, NodeId, Right, Version, When,
+    Error, Grants, Item, Level, NodeId, Right, Version, When,
     error::Result,
     keys::{KeyId, KeyRef, Purpose, first_key, tag},
     log::Op,
@@ -100,6 +100,25 @@ impl Editor<'_, '_, '_> {
         self.must(TreeOp::Write { node, version: seal(content, &key) }, "write", &item)?;
         item.spot = Spot::File { node, version, aside: false };
         Ok(item)
+    }
+
+    /// Makes a conflict of the file `written` and its `unseen` versions, oldest first, which a write
+    /// has just superseded without being based on them.
+    pub fn keep_beside(&mut self, written: &Item, unseen: &[Version]) -> Result<()> {
+        for version in unseen.iter().rev() {
+            if self.view().level() > Level::FIRST {
+                let sealed = Sealed { packs: version.packs.clone(), ..version.sealed.clone() };
+                let (node, version) = (version.node, Some((version.stamp, sealed)));
+                self.must(TreeOp::Restore { node, version }, "write", written)?;
+                continue;
+            }
+            // At the first level a restore would supersede the write, so the version becomes a file.
+            let above = &written.path()[..written.path().len() - written.name().len()];
+            let parent = self.view().resolve(above, When::Now)?;
+            let name = self.view().free_name(&parent, written.name(), version.id.short())?;
+            self.copy_version(version.clone(), true, &parent, &name)?;
+        }
+        Ok(())
     }
 
     /// Writes a version of `item`. That of a folder holds its attributes, and uses no pack.
@@ -204,9 +223,21 @@ impl Editor<'_, '_, '_> {
 
     /// Makes a file of its own from one side of a conflict, or from a version on the shelf.
     fn split_off(&mut self, item: &Item, parent: &Item, name: &[u8]) -> Result<()> {
+        let version = self.view().version(item)?.ok_or_else(|| self.denied("move", item))?;
+        let keeps_access = version.current;
+        self.copy_version(version, keeps_access, parent, name)?;
+        self.remove(item, false)
+    }
+
+    fn copy_version(
+        &mut self,
+        version: Version,
+        keeps_access: bool,
+        parent: &Item,
+        name: &[u8],
+    ) -> Result<()> {
         let view = self.view();
-        let version = view.version(item)?.ok_or_else(|| self.denied("move", item))?;
-        let source = view.rules().node(version.node)?.filter(|_| version.current);
+        let source = view.rules().node(version.node)?.filter(|_| keeps_access);
         let (acl, shares) = source.map(|node| (node.acl, node.shares)).unwrap_or_default();
         let grants = acl.map(|mut acl| {
             let former_owner = acl.owner.filter(|owner| *owner != view.me());
@@ -220,8 +251,7 @@ impl Editor<'_, '_, '_> {
         for (user, right) in shares {
             self.emit(Op::Tree(TreeOp::Share { node, user, right }))?;
         }
-        self.hand_out(node)?;
-        self.remove(item, false)
+        self.hand_out(node)
     }
 
     /// Moves `item` to `name` in `parent`, with all sides of a conflict if it has the file's name.

@@ -145,6 +145,11 @@ impl Editor<'_, '_, '_> {
     /// went with it; in a live folder or file, all that was deleted comes back. Nothing takes the
     /// name of what is live. Returns how many files and folders came back.
     pub fn restore(&mut self, item: &Item) -> Result<u64> {
+        self.restore_since(item, None)
+    }
+
+    /// The same. With `since`, what comes back in it is what was deleted from that time on.
+    pub fn restore_since(&mut self, item: &Item, since: Option<i64>) -> Result<u64> {
         let folder = self.restore_folders_above(item)?;
         let mut undelete = Undelete { since: i64::MIN, count: 0 };
         if let (Spot::File { node, version, .. }, true) = (&item.spot, item.deleted) {
@@ -152,10 +157,11 @@ impl Editor<'_, '_, '_> {
             return Ok(1);
         }
         for &id in item.nodes() {
-            undelete.since = match self.view().rules().node(id)?.map(|node| node.life) {
+            let with_it = match self.view().rules().node(id)?.map(|node| node.life) {
                 Some(Life::Deleted(time)) if item.deleted => time.saturating_sub(SAME_DELETION_MS),
                 _ => i64::MIN,
             };
+            undelete.since = since.unwrap_or(with_it);
             self.restore_node(&folder, item, id, &mut undelete)?;
         }
         Ok(undelete.count)

@@ -84,6 +84,7 @@ impl Writer<'_, '_> {
             if let TreeOp::Cause(new) = op {
                 cause = Some(new);
             }
+            self.changes.touch(op.node(context.stamp(index)));
             let Some(standing) = standing.filter(|standing| standing.role.uses_files()) else {
                 undo.denied.push(index);
                 continue;

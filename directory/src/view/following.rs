@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use packmule_bundle::UserId;
 
 use super::{Item, View, When};
-use crate::{Error, NodeId, error::Result};
+use crate::{Error, NodeId, error::Result, tree::Life};
 
 impl View<'_> {
     /// The live rnode `id` as listings show it, if the user may read it. Unlike the path that
@@ -34,6 +34,23 @@ impl View<'_> {
             )
         })?;
         Ok(found)
+    }
+
+    /// Whether the rnode `id` is live, but the user may not read it or lacks the key to its path.
+    pub fn is_out_of_sight(&self, id: NodeId) -> Result<bool> {
+        if self.rules().node(id)?.is_none_or(|node| node.life != Life::Live) {
+            return Ok(false);
+        }
+        for (nth, (above, _)) in self.ancestry(id)?.into_iter().enumerate() {
+            if self.right(above)?.is_none() {
+                return Ok(nth == 0);
+            }
+            let link = self.rules().node(above)?.and_then(|node| node.link);
+            if link.map(|link| self.name(above, &link)).transpose()? == Some(None) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// `id` and the folders above it, each with the user who last put it where it is.

@@ -66,7 +66,7 @@ impl View<'_> {
     }
 
     /// The name that `id` has, without any suffix that a listing adds.
-    pub(crate) fn own_name(&self, id: NodeId) -> Result<Option<Vec<u8>>> {
+    pub fn own_name(&self, id: NodeId) -> Result<Option<Vec<u8>>> {
         let link = self.rules().node(id)?.and_then(|node| node.link);
         link.map_or(Ok(None), |link| self.name(id, &link))
     }
@@ -140,7 +140,7 @@ impl View<'_> {
     }
 
     /// `name` with a suffix. A restored folder that is stored again has real files named so.
-    pub(super) fn free_name(&self, folder: &Item, name: &[u8], mut id: String) -> Result<Vec<u8>> {
+    pub(crate) fn free_name(&self, folder: &Item, name: &[u8], mut id: String) -> Result<Vec<u8>> {
         // Deleted ones count too, so that a row has one name with `--deleted` and without.
         let whole = Item { when: When::WithDeleted, ..folder.clone() };
         loop {

@@ -10,7 +10,7 @@ use crate::{
     error::Result,
     keys::KeyOrigin,
     tables::{CHILDREN, PUSHES, VERSIONS},
-    tree::{Anchor, Life, Node, PushRow},
+    tree::{Anchor, Head, Life, Node, PushRow},
 };
 
 /// A standing wish that an rnode's content be carried to a user.
@@ -104,20 +104,27 @@ impl View<'_> {
         top: NodeId,
         mut visit: impl FnMut(PackId, DeviceId) -> Result<(), E>,
     ) -> Result<(), E> {
-        let is_open =
-            |node: &Node| node.acl.as_ref().is_none_or(|acl| acl.right(push.to).is_some());
+        self.each_head(top, push.to, |id, head| {
+            let Some(row) = self.rows.get(&VERSIONS, &(id, head.version))? else { return Ok(()) };
+            let is_later = head.version.lamport.0 >= push.lamport;
+            let writer = self.roster().active(row.author.device).filter(|_| is_later);
+            let sender = writer.map_or(push.by, |writer| writer.id);
+            row.sealed.packs.iter().try_for_each(|(pack, _)| visit(*pack, sender))
+        })
+    }
+
+    /// Visits the current versions at or under `top`, but for those that an ACL shuts to `reader`.
+    pub(super) fn each_head<E: From<Error>>(
+        &self,
+        top: NodeId,
+        reader: UserId,
+        mut visit: impl FnMut(NodeId, &Head) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let is_open = |node: &Node| node.acl.as_ref().is_none_or(|acl| acl.right(reader).is_some());
         let (mut levels, mut next) = (Vec::new(), Some(top));
         while let Some(id) = next.take() {
             if let Some(node) = self.rules().node(id)?.filter(is_open) {
-                for head in &node.heads {
-                    let Some(row) = self.rows.get(&VERSIONS, &(id, head.version))? else {
-                        continue;
-                    };
-                    let is_later = head.version.lamport.0 >= push.lamport;
-                    let writer = self.roster().active(row.author.device).filter(|_| is_later);
-                    let sender = writer.map_or(push.by, |writer| writer.id);
-                    row.sealed.packs.iter().try_for_each(|(pack, _)| visit(*pack, sender))?;
-                }
+                node.heads.iter().try_for_each(|head| visit(id, head))?;
                 if node.folder {
                     levels.push(self.rows.scan(&CHILDREN, &(id, false))?);
                 }

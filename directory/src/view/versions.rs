@@ -10,7 +10,7 @@ use crate::{
     error::Result,
     keys::{KeyRef, Purpose},
     log::Stamp,
-    tables::VERSIONS,
+    tables::{SHELVED, VERSIONS},
     tree::{Life, Node, VersionRow},
 };
 
@@ -48,7 +48,7 @@ pub struct Version {
     /// The entry that made it current, if it is.
     pub origin: Option<Origin>,
     pub(crate) stamp: Stamp,
-    sealed: crate::tree::Sealed,
+    pub(crate) sealed: crate::tree::Sealed,
 }
 
 impl Version {
@@ -150,6 +150,23 @@ impl View<'_> {
         Ok(visible.map(move |row| {
             row.map(|((_, stamp), row)| Version::new(id, stamp, row, node.as_ref()))
         }))
+    }
+
+    /// The current versions of the file `item`, oldest first: several if it is in conflict.
+    pub fn current_versions(&self, item: &Item) -> Result<Vec<Version>> {
+        let Spot::File { node: id, .. } = item.spot else { return Ok(Vec::new()) };
+        let heads = self.rules().node(id)?.map(|node| node.heads).unwrap_or_default();
+        heads.iter().filter_map(|head| self.version_at(id, head.version).transpose()).collect()
+    }
+
+    /// Whether the user wrote this version of `node` while losing the right to.
+    pub fn is_shelved(&self, node: NodeId, version: VersionId) -> Result<bool> {
+        for row in self.rows.scan(&SHELVED, &(self.me(), node))? {
+            if VersionId::of(row?.0.2) == version {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Visits every version in the team's tree that uses a pack for which `wanted` holds. This

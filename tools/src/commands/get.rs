@@ -15,7 +15,7 @@ use packmule_agent::{
 };
 
 use super::put;
-use crate::{Session, exit, progress::Bar, units};
+use crate::{Session, exit, output::note, progress::Bar, units};
 
 /// Fetch a file or a tree
 #[derive(Args)]
@@ -36,6 +36,12 @@ pub(crate) struct Get {
     /// Overwrite local files that differ
     #[arg(short, long)]
     force: bool,
+    /// Overwrite local files that differ, except those that were modified later
+    #[arg(short, long)]
+    update: bool,
+    /// Then delete the local files and folders that the tree lacks; they cannot be undeleted
+    #[arg(long)]
+    delete: bool,
 }
 
 impl Get {
@@ -50,17 +56,31 @@ impl Get {
         }
 
         let local = destination(&top, self.local);
-        let overwrite = if self.force { Overwrite::Files } else { Overwrite::Never };
+        let overwrite = match (self.update, self.force) {
+            (true, _) => Overwrite::Older,
+            (_, true) => Overwrite::Files,
+            _ => Overwrite::Never,
+        };
+        let select = get.select.clone();
         let bar = Bar::new("fetching");
         let fetching = session.client.get_watching(get, local, overwrite, bar.watcher());
-        let restored = exit::unless_stopped(async { Ok(fetching.await?) }).await?;
+        let mut restored = exit::unless_stopped(async { Ok(fetching.await?) }).await?;
         drop(bar);
+        if self.delete && restored.missing.files + restored.failed.count == 0 {
+            session.client.delete_extra(select, &mut restored).await?;
+        } else if self.delete {
+            note("nothing is deleted until every file has been fetched");
+        }
         session.out.show(&restored, |text| {
             let (files, size) = (units::count(restored.files, "file"), units::size(restored.bytes));
-            let there = match restored.unchanged {
-                0 => String::new(),
-                count => format!("; {count} there already"),
-            };
+            let there = put::counts(
+                "; ",
+                [
+                    (restored.unchanged, "there already"),
+                    (restored.newer, "newer here and left alone"),
+                    (restored.deleted, "deleted"),
+                ],
+            );
             if restored.files + restored.unchanged > 0 || restored.missing.files == 0 {
                 text.line(format_args!("Fetched {} ({files}, {size}{there})", restored.local));
             }

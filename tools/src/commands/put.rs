@@ -35,6 +35,9 @@ pub(crate) struct Put {
     /// Wait this long for it to be safe, and not only durable on this device
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     wait: Option<Duration>,
+    /// Leave stored files alone that were modified later than yours
+    #[arg(short, long)]
+    update: bool,
     #[command(flatten)]
     policy: PolicyFlags,
 }
@@ -50,7 +53,7 @@ struct Outcome<'a> {
 impl Put {
     pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
         let mut put = api::Put::default();
-        (put.storage, put.acl) = (self.policy.storage()?, self.acl);
+        (put.storage, put.acl, put.update) = (self.policy.storage()?, self.acl, self.update);
         put.path = destination(client, &self.local, self.path).await?;
         let stored = upload(client, &self.local, put).await?;
         let mut stat = None;
@@ -62,16 +65,17 @@ impl Put {
         out.show(&Outcome { stored: &stored, state }, |text| {
             let (files, size) =
                 (units::count(stored.files + stored.unchanged, "file"), units::size(stored.bytes));
-            let unchanged = match stored.unchanged {
-                0 => String::new(),
-                count => format!(", {count} unchanged"),
-            };
+            let unchanged = counts(
+                ", ",
+                [(stored.unchanged, "unchanged"), (stored.newer, "newer there and left alone")],
+            );
             text.line(format_args!("Stored {} ({files}, {size}{unchanged})", stored.path));
             if let Some(stat) = stat.as_ref().filter(|stat| stat.state == State::Safe) {
                 text.line(format_args!("It is {}.", tree::safety(stat)));
             }
         })?;
         list("skipped", &stored.skipped);
+        list("replaced", &stored.replaced);
         check(&stored.failed, "stored")?;
         match stat.filter(|stat| stat.state != State::Safe) {
             None => Ok(()),
@@ -133,6 +137,12 @@ pub(super) async fn pour_input<T: Send + 'static>(
         }
         file.write(block.freeze()).await?;
     }
+}
+
+/// Each count that is not zero, with its words, behind a `separator`.
+pub(super) fn counts<const N: usize>(separator: &str, counts: [(u64, &str); N]) -> String {
+    let counts = counts.into_iter().filter(|(count, _)| *count > 0);
+    counts.map(|(count, words)| format!("{separator}{count} {words}")).collect()
 }
 
 pub(super) fn list(label: &str, problems: &Problems) {

@@ -12,7 +12,7 @@ use crate::{Session, output::Text, units};
 /// Skipped files that `status` names for each watch.
 pub(super) const FEW: usize = 3;
 
-/// Back folders up continuously, with their history
+/// Back folders up continuously, with their history, or keep them in sync both ways
 #[derive(Args)]
 pub(crate) struct Watch {
     #[command(subcommand)]
@@ -34,10 +34,13 @@ enum Action {
 
 #[derive(Args)]
 struct Add {
-    /// A local folder; Packmule never writes to it
+    /// A local folder; without --two-way, Packmule never writes to it
     dir: PathBuf,
     /// The path that it gets; a relative one starts in your private folder [default: its name]
     path: Option<OsString>,
+    /// Also bring the team's changes into the folder, which is made if it is missing
+    #[arg(long)]
+    two_way: bool,
     /// Who may read and write it, as in `setfacl` [default: as the folder above]
     #[arg(long)]
     acl: Option<String>,
@@ -59,9 +62,17 @@ impl Watch {
                 (new.path, new.acl, new.keep) = (add.path.map(Into::into), add.acl, add.keep);
                 (new.storage, new.scan_every_s) =
                     (add.policy.storage()?, add.scan_every.map(Into::into));
+                new.two_way = add.two_way;
                 let watch = client.watch(new).await?;
                 out.show(&watch, |text| {
-                    text.line(format_args!("Backing {} up as {}", watch.dir, place(&watch)))
+                    let (dir, place) = (&watch.dir, place(&watch));
+                    match (watch.two_way, watch.read_only) {
+                        (false, _) => text.line(format_args!("Backing {dir} up as {place}")),
+                        (_, false) => text.line(format_args!("Syncing {dir} both ways with {place}")),
+                        (_, true) => text.line(format_args!(
+                            "Syncing {dir} from {place}. You may only read it, so your own changes stay on this device."
+                        )),
+                    }
                 })
             }
             Action::List => {
@@ -105,8 +116,24 @@ pub(super) fn describe(text: &mut Text, watch: &api::Watch, most: usize) {
         WatchState::Idle => "idle",
         _ => "working",
     };
-    let path = if watch.path.is_empty() { String::new() } else { format!(" as {}", place(watch)) };
+    let path = match (watch.two_way, watch.read_only) {
+        _ if watch.path.is_empty() => String::new(),
+        (false, _) => format!(" as {}", place(watch)),
+        (_, false) => format!(" both ways with {}", place(watch)),
+        (_, true) => format!(" read-only from {}", place(watch)),
+    };
     text.field("Watch", format_args!("{}{path}: {state}", watch.dir));
+    if watch.waiting > 0 {
+        let files = units::count(watch.waiting, "file");
+        text.field("", format_args!("{files} changed elsewhere, still to reach this device"));
+    }
+    for copy in &watch.conflicts {
+        text.field("", format_args!("conflict: {copy}; take what you need from it, and delete it"));
+    }
+    if !watch.followers.is_empty() && most > FEW {
+        let names: Vec<_> = watch.followers.iter().map(|device| &device.name[..]).collect();
+        text.field("", format_args!("synced on {}", names.join(", ")));
+    }
     watch.reason.iter().for_each(|reason| text.field("", reason));
     let named = &watch.skipped.first[..most.min(watch.skipped.first.len())];
     named.iter().for_each(|problem| text.field("", format_args!("skipped: {}", problem.error)));

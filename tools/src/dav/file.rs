@@ -41,10 +41,10 @@ impl File {
 
     /// Stores what was written, unless it falls short of the length that was promised.
     pub(super) async fn finish(&mut self) -> Result<()> {
-        let Way::In { path, upload, promised, .. } = &mut self.way else { return Ok(()) };
+        let Way::In { volume, path, upload, promised } = &mut self.way else { return Ok(()) };
         let Some(upload) = upload.take() else { return Ok(()) };
         match promised.map_or(Ordering::Equal, |promised| self.offset.cmp(&promised)) {
-            Ordering::Equal => upload.finish().await.map(drop),
+            Ordering::Equal => volume.finish(upload).await.map(drop),
             _ => Err(Error::new(
                 ErrorKind::Invalid,
                 format!("{path} did not come in the length announced, and is not stored"),

@@ -151,8 +151,8 @@ impl Draft {
     /// Makes it a version, durable on this device. If that fails, it can be tried again.
     pub(crate) async fn store(&mut self) -> Result<()> {
         if let State::Changed = self.state {
-            self.upload().await?.finish().await?;
-            self.rebase(self.volume.entry(&self.path).await?);
+            let upload = self.upload().await?;
+            self.rebase(self.volume.finish(upload).await?);
         }
         self.end_stream().await
     }
@@ -161,7 +161,7 @@ impl Draft {
     pub(crate) async fn end_stream(&mut self) -> Result<()> {
         let cut = Error::new(ErrorKind::Failed, format!("storing {} was cut short", self.path));
         let outcome = match std::mem::replace(&mut self.state, State::Lost(cut)) {
-            State::Streaming(upload) => match upload.finish().await {
+            State::Streaming(upload) => match self.volume.finish(upload).await {
                 Ok(_) => self.volume.set_attributes(&self.path, self.attributes).await,
                 Err(error) => Err(error),
             },
@@ -178,7 +178,12 @@ impl Draft {
 
     /// An upload that has had all of the content so far.
     async fn upload(&mut self) -> Result<Uploading> {
-        let (mut upload, mut sent) = (self.volume.create(&self.path, self.attributes).await?, 0);
+        // A program that empties the file first writes what it made of the content that it had read.
+        let (opened, read) =
+            (self.base().and_then(|it| it.digest), self.volume.seen.at(&self.path));
+        let base = if self.kept > 0 { opened } else { read.or(opened) };
+        let mut upload = self.volume.create_from(base, &self.path, self.attributes).await?;
+        let mut sent = 0;
         while sent < self.size {
             let piece = self.piece(sent, BLOCK).await?;
             sent += piece.len() as u64;

@@ -62,6 +62,9 @@ impl Reader {
     /// The first bytes of `wanted`, beyond which nothing is fetched. There are none only at its end
     /// or the file's.
     pub(crate) async fn piece(&mut self, wanted: Range<u64>) -> Result<Bytes> {
+        if self.stride == 0 {
+            self.volume.seen.note(&self.entry);
+        }
         let (offset, end) = (wanted.start, wanted.end.min(self.entry.size));
         if offset >= end {
             return Ok(Bytes::new());

@@ -52,7 +52,7 @@ enum Call {
     Sent,
     RetryParcel { id: String },
     Watches,
-    Watch { dir: RawPath, path: Option<RawPath> },
+    Watch { dir: RawPath, path: Option<RawPath>, two_way: Option<bool> },
     Unwatch { dir: RawPath },
 }
 
@@ -110,12 +110,12 @@ pub(super) async fn answer(
                 "watches can be changed only on the device itself",
             ));
         }
-        Call::Watch { dir, path } => {
+        Call::Watch { dir, path, two_way } => {
             let in_home = dir.below(&"~".into()).zip(std::env::home_dir());
             let mut watch = NewWatch::from(
                 in_home.map_or(dir, |(rest, home)| RawPath::from(home.as_path()).join(rest)),
             );
-            watch.path = path;
+            (watch.path, watch.two_way) = (path, two_way.unwrap_or_default());
             reply(client.watch(watch).await?)
         }
         Call::Unwatch { dir } => reply(client.unwatch(dir).await?),

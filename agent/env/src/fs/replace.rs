@@ -3,7 +3,7 @@
 use std::{
     io::{self, Write},
     os::fd::AsFd,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use rustix::{fs::AtFlags, io::Errno};
@@ -13,6 +13,58 @@ use super::{File, create_dir_all, is_dir, remove_file, rename, simulated};
 /// Makes a file's content, or the names in a folder, survive a power cut.
 pub fn sync(path: impl AsRef<Path>) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// As [`sync`] for each of `paths`, but for symlinks and what is gone or cannot be opened.
+pub fn sync_many(paths: &[PathBuf]) -> io::Result<()> {
+    /// With more than these, one call for a whole volume is quicker.
+    const FEW: usize = 32;
+    let mut synced_volumes = Vec::new();
+    for path in paths {
+        let Ok(file) = File::options().read(true).no_follow(true).open(path) else { continue };
+        let volume = file.metadata()?.dev();
+        if synced_volumes.contains(&volume) {
+            continue;
+        } else if paths.len() > FEW && sync_volume(&file)? {
+            synced_volumes.push(volume);
+            continue;
+        }
+        match file.sync_all() {
+            // Not every file system can sync a folder.
+            Err(error)
+                if matches!(Errno::from_io_error(&error), Some(Errno::INVAL | Errno::ROFS)) => {}
+            synced => synced?,
+        }
+    }
+    Ok(())
+}
+
+/// Syncs the whole volume that `file` is on, and says whether it could.
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn sync_volume(file: &File) -> io::Result<bool> {
+    #[cfg(target_os = "linux")]
+    if let Some(file) = file.as_real() {
+        // The kernel does not pass the call on to a FUSE file system.
+        const FUSE: u32 = 0x6573_5546;
+        if rustix::fs::fstatfs(file)?.f_type as u32 != FUSE {
+            return Ok(rustix::fs::syncfs(file).map(|()| true)?);
+        }
+    }
+    Ok(false)
+}
+
+/// Swaps two names in one step. It fails with `Unsupported` where the file system cannot.
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+pub fn exchange(one: &Path, other: &Path) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    if simulated().is_none() {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        match renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => {}
+            done => return Ok(done?),
+        }
+    }
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Makes a folder and those above it, as far as they are missing, so that they survive a power cut.

@@ -3,18 +3,21 @@
 use std::{collections::HashSet, sync::Arc};
 
 use axum::{Json, Router, body::Body, extract::State, routing::post};
-use packmule_directory::View;
+use packmule_directory::{Event, EventKind, View, When};
 use packmule_env::task;
 
 use super::{Asked, streamed};
 use crate::{
     api::{
-        Access, AclRequest, AttributesRequest, Entry, Error, ErrorKind, Get, Kind, ListRequest,
-        MkdirRequest, MoveRequest, Moved, Put, ReadRequest, Remove, Result, Select, Stat,
-        StatRequest, Stored, Undeleted, Version, VersionId,
+        Access, AclRequest, AttributesRequest, Change, ChangeKind, DiffRequest, Entry, Error,
+        ErrorKind, Get, Kind, ListRequest, MkdirRequest, MoveRequest, Moved, Put, ReadRequest,
+        Remove, Result, Select, SinceRequest, Stat, StatRequest, Stored, Undeleted, Version,
+        VersionId,
         frames::{self, Frame},
     },
-    files::{self, Download, Files, Intake, Walk, access, change, find, find_patiently},
+    files::{
+        self, Download, Files, Intake, Walk, access, change, diff::Diff, find, find_patiently,
+    },
 };
 
 /// The versions that a download may name as present: about 36 MiB as a set. Further ones are sent
@@ -34,6 +37,8 @@ pub(crate) fn routes(files: Arc<Files>) -> Router {
         .route("/v1/ls", post(ls))
         .route("/v1/stat", post(stat))
         .route("/v1/versions", post(versions))
+        .route("/v1/log", post(log))
+        .route("/v1/diff", post(diff))
         .route("/v1/mkdir", post(mkdir))
         .route("/v1/mv", post(mv))
         .route("/v1/rm", post(rm))
@@ -177,6 +182,62 @@ fn page_of_versions(
     Ok(page)
 }
 
+async fn log(State(files): Agent, Asked(request): Asked<SinceRequest>) -> Result<Body> {
+    let select = Select { deleted: true, ..request.path.into() };
+    let top = files.local.replica.read(move |view| find(view, &select)).await?.item;
+    let since = request.since_ms.unwrap_or(i64::MIN);
+    Ok(streamed(move |out| {
+        Box::pin(async move {
+            let mut next = Some(None);
+            while let Some(from) = next {
+                let top = top.clone();
+                let page = files.local.replica.read(move |view| {
+                    let (events, rest) = view.events(&top, since, from)?;
+                    Ok((Vec::from_iter(events.into_iter().map(|it| change_of(view, it))), rest))
+                });
+                let (changes, rest) = page.await?;
+                for change in &changes {
+                    out.item(change).await?;
+                }
+                next = rest.map(Some);
+            }
+            Ok(())
+        })
+    }))
+}
+
+fn change_of(view: &View, event: Event) -> Change {
+    let kind = match event.kind {
+        EventKind::Added => ChangeKind::Added,
+        EventKind::Moved => ChangeKind::Moved,
+        EventKind::Deleted => ChangeKind::Deleted,
+        EventKind::Restored => ChangeKind::Restored,
+        _ => ChangeKind::Modified,
+    };
+    let mut change = Change::new(event.path.into(), kind, event.folder);
+    (change.from, change.version) = (event.from.map(Into::into), event.version);
+    change.by(view.roster(), event.user, event.device, event.time)
+}
+
+async fn diff(State(files): Agent, Asked(request): Asked<DiffRequest>) -> Result<Body> {
+    let states = [When::At(request.at_ms), request.to_ms.map_or(When::Now, When::At)];
+    let mut diff =
+        files.local.replica.read(move |view| Diff::new(view, &request.path, states)).await?;
+    Ok(streamed(move |out| {
+        Box::pin(async move {
+            loop {
+                let batch;
+                (batch, diff) =
+                    files.local.replica.read(move |view| Ok((diff.next(view)?, diff))).await?;
+                let Some(batch) = batch else { return Ok(()) };
+                for change in &batch {
+                    out.item(change).await?;
+                }
+            }
+        })
+    }))
+}
+
 async fn mkdir(State(files): Agent, Asked(request): Asked<MkdirRequest>) -> Result<Json<Entry>> {
     let MkdirRequest { path, acl } = request;
     files
@@ -188,7 +249,7 @@ async fn mkdir(State(files): Agent, Asked(request): Asked<MkdirRequest>) -> Resu
 }
 
 async fn mv(State(files): Agent, Asked(request): Asked<MoveRequest>) -> Result<Json<Moved>> {
-    let MoveRequest { from, to, taken } = request;
+    let MoveRequest { from, to, taken, .. } = request;
     files
         .local
         .replica
@@ -201,8 +262,17 @@ async fn rm(State(files): Agent, Asked(remove): Asked<Remove>) -> Result<Json<En
     files.local.replica.edit(move |editor| change::rm(editor, &remove)).await.map(Json)
 }
 
-async fn undelete(State(files): Agent, Asked(select): Asked<Select>) -> Result<Json<Undeleted>> {
-    files.local.replica.edit(move |editor| change::undelete(editor, &select.path)).await.map(Json)
+async fn undelete(
+    State(files): Agent,
+    Asked(request): Asked<SinceRequest>,
+) -> Result<Json<Undeleted>> {
+    let SinceRequest { path, since_ms } = request;
+    files
+        .local
+        .replica
+        .edit(move |editor| change::undelete(editor, &path, since_ms))
+        .await
+        .map(Json)
 }
 
 async fn attributes(

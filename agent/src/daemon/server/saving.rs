@@ -8,7 +8,7 @@ use packmule_directory::Editor;
 use super::Asked;
 use crate::{
     api::{Entry, MoveRequest, PrepareRequest, Put, Remove, Result},
-    files::saving::Saves,
+    files::{Base, saving::Saves},
     state::{replica::Replica, tasks::lock},
 };
 
@@ -51,9 +51,13 @@ async fn prepare(
 
 async fn mv(
     State(saving): State<Saving>,
-    Asked(MoveRequest { from, to, taken }): Asked<MoveRequest>,
+    Asked(MoveRequest { from, to, taken, base }): Asked<MoveRequest>,
 ) -> Result<Json<Entry>> {
-    saving.step(move |saves, editor| saves.mv(editor, &from, &to, taken)).await.map(Json)
+    let base = base.map_or(Base::Any, Base::Content);
+    let step = move |saves: &mut Saves, editor: &mut Editor| {
+        base.guard_move(editor, (&from, &to), |editor| saves.mv(editor, &from, &to, taken))
+    };
+    saving.step(step).await.map(Json)
 }
 
 async fn rm(State(saving): State<Saving>, Asked(remove): Asked<Remove>) -> Result<Json<Entry>> {

@@ -16,7 +16,9 @@ use packmule_vault::{
 
 use super::{Asked, remote::RemoteCaller};
 use crate::{
-    api::{Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, Result, Status},
+    api::{
+        Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, RawPath, Result, Status,
+    },
     features::{
         station::{self, Station},
         upgrade,
@@ -118,6 +120,11 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
     let heads: Vec<&[u8]> = heads.iter().map(|head| &head.as_bytes()[..]).collect();
     let locked = view.check_unlocked().is_err();
     let conflicts = if locked { Vec::new() } else { view.conflicts(MAX_CONFLICTS)? };
+    let mut conflicts = Vec::from_iter(conflicts.iter().map(|item| RawPath::from(item.path())));
+    // Two files of one name are a conflict only where they meet in a local folder.
+    for path in sources.watches.conflicts() {
+        conflicts.extend((!conflicts.contains(&path)).then_some(path));
+    }
     Ok(Status {
         guid: sources.local.user,
         name: member.map(|member| member.name.clone()),
@@ -135,7 +142,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         peers: peers.collect(),
         files: if roster.why_out().is_some() { tally.files.with_none_safe() } else { tally.files },
         locked,
-        conflicts: conflicts.iter().map(|item| item.path().to_vec().into()).collect(),
+        conflicts,
         kept: if locked { Vec::new() } else { crate::files::change::kept(view)? },
         shelved: view.shelved()?,
         parcels: crate::features::share::parcels::counts(&sources.local, view)?,

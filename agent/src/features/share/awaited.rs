@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{DeviceId, PackId};
+use packmule_bundle::{Destination, DeviceId, PackId};
 use packmule_directory::{Record, View};
 use packmule_env::time::Instant;
 
@@ -24,6 +24,8 @@ const AGAIN: Duration = Duration::from_secs(300);
 
 struct Expected {
     sender: DeviceId,
+    /// This device, or else its user, of whose devices one is enough.
+    to: Destination,
     /// Whether the scan under way has come across it.
     found: bool,
     /// Whether its `Got` is on the way to the log.
@@ -52,13 +54,16 @@ impl Default for Awaited {
 }
 
 impl Awaited {
-    pub(super) fn add(&mut self, pack: PackId, sender: DeviceId) {
+    pub(super) fn add(&mut self, pack: PackId, sender: DeviceId, to: Destination) {
         if let Some(expected) = self.packs.get_mut(&pack) {
+            if !expected.found || matches!(to, Destination::Device(_)) {
+                expected.to = to;
+            }
             expected.found = true;
         } else if self.packs.len() >= 4 * MAX_PACKS {
             self.crowded = true;
         } else {
-            self.packs.insert(pack, Expected { sender, found: true, told: false });
+            self.packs.insert(pack, Expected { sender, to, found: true, told: false });
             self.fresh.insert(pack);
             self.postpone_fetching();
         }
@@ -120,7 +125,7 @@ impl Awaited {
         let (has_siblings, mut room) = (own.count() > 1, None);
         for pack in std::mem::take(&mut self.fresh) {
             let Some(expected) = self.packs.get_mut(&pack) else { continue };
-            if view.has_got(pack, view.me())? {
+            if view.has_reached(pack, expected.to)? {
                 self.packs.remove(&pack);
             } else if store.has_pack(pack) {
                 if !expected.told && keep(&sharing.local, pack).is_ok() {
@@ -140,6 +145,7 @@ impl Awaited {
                 }
                 // The user's devices may each have been given some of its fragments.
                 let is_split = has_siblings
+                    && matches!(expected.to, Destination::User(_))
                     && quiet >= OVERDUE
                     && pushed::has_begun(&sharing.local, &pack_state);
                 let left = room.get_or_insert_with(|| {

@@ -1,4 +1,4 @@
-//! The sender's side: the packs that this device owes to users, and their bundles.
+//! The sender's side: the packs that this device owes to users and followers, and their bundles.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
@@ -6,7 +6,7 @@ use std::{
 };
 
 use packmule_bundle::{
-    BundleId, Cargo, Destination, FragmentId, PackId, Payload, Priority, UserId,
+    BundleId, Cargo, Destination, DeviceId, FragmentId, PackId, Payload, Priority,
 };
 use packmule_directory::{NodeId, Push, View};
 use packmule_env::time::Instant;
@@ -20,7 +20,7 @@ use crate::{
     peers::Peers,
     state::{
         Local,
-        policy::StoragePolicy,
+        policy::{DEFAULT_TTL, StoragePolicy},
         store::{Source, fragment_len, plain},
     },
 };
@@ -46,11 +46,11 @@ struct OwedPack {
 
 #[derive(Default)]
 pub(super) struct Owed {
-    packs_owed: BTreeMap<(PackId, UserId), OwedPack>,
-    counts: HashMap<UserId, usize>,
-    /// The users for whom packs were left out.
-    crowded: HashSet<UserId>,
-    fresh: BTreeSet<(PackId, UserId)>,
+    packs_owed: BTreeMap<(PackId, Destination), OwedPack>,
+    counts: HashMap<Destination, usize>,
+    /// Those for whom packs were left out.
+    crowded: HashSet<Destination>,
+    fresh: BTreeSet<(PackId, Destination)>,
     full_look: Option<Instant>,
     scanned: bool,
     shrunk: bool,
@@ -62,7 +62,7 @@ pub(super) struct Owed {
 /// The changes to make to the bundle queue.
 #[derive(Default)]
 pub(super) struct Orders {
-    sends: Vec<(UserId, OwedPack, Cargo)>,
+    sends: Vec<(Destination, OwedPack, Cargo)>,
     /// Whether to go through the queue for bundles that are needless or stuck.
     withdraw_needless: bool,
 }
@@ -71,19 +71,29 @@ impl Owed {
     pub(super) fn add(&mut self, pack: PackId, push: &Push) {
         let parcel = push.parcel.then_some(push.node);
         let new = OwedPack { priority: push.priority, ttl: push.ttl, parcel, found: true };
-        let count = self.counts.entry(push.to).or_default();
-        match self.packs_owed.get_mut(&(pack, push.to)) {
+        self.owe(pack, Destination::User(push.to), new);
+    }
+
+    pub(super) fn add_followed(&mut self, pack: PackId, follower: DeviceId) {
+        let new =
+            OwedPack { priority: Priority::Normal, ttl: DEFAULT_TTL, parcel: None, found: true };
+        self.owe(pack, Destination::Device(follower), new);
+    }
+
+    fn owe(&mut self, pack: PackId, to: Destination, new: OwedPack) {
+        let count = self.counts.entry(to).or_default();
+        match self.packs_owed.get_mut(&(pack, to)) {
             Some(owed) => *owed = new,
-            None if *count >= MAX_PACKS => _ = self.crowded.insert(push.to),
+            None if *count >= MAX_PACKS => _ = self.crowded.insert(to),
             None => {
                 *count += 1;
-                self.packs_owed.insert((pack, push.to), new);
-                self.fresh.insert((pack, push.to));
+                self.packs_owed.insert((pack, to), new);
+                self.fresh.insert((pack, to));
             }
         }
     }
 
-    fn remove(&mut self, key: (PackId, UserId)) {
+    fn remove(&mut self, key: (PackId, Destination)) {
         if self.packs_owed.remove(&key).is_some() {
             self.counts.entry(key.1).and_modify(|count| *count -= 1);
         }
@@ -102,9 +112,7 @@ impl Owed {
 
     /// Whether there is room now for packs that were left out.
     pub(super) fn wants_more(&self) -> bool {
-        self.crowded
-            .iter()
-            .any(|user| self.counts.get(user).is_none_or(|&count| count < MAX_PACKS / 2))
+        self.crowded.iter().any(|to| self.counts.get(to).is_none_or(|&count| count < MAX_PACKS / 2))
     }
 
     /// Whether a pack has arrived since this was last asked, so that its copy here can go.
@@ -115,8 +123,9 @@ impl Owed {
     /// Marks `packs` for a check, if they are owed to anyone.
     pub(super) fn note(&mut self, packs: &BTreeSet<PackId>) {
         for &pack in packs {
-            let all = (pack, UserId::from_bytes([0; 20]))..=(pack, UserId::from_bytes([!0; 20]));
-            self.fresh.extend(self.packs_owed.range(all).map(|(key, _)| *key));
+            let first = (pack, Destination::Device(DeviceId::from_bytes([0; 16])));
+            let keys = self.packs_owed.range(first..).map(|(key, _)| *key);
+            self.fresh.extend(keys.take_while(|key| key.0 == pack));
         }
     }
 
@@ -143,10 +152,10 @@ impl Owed {
             orders.withdraw_needless |= !self.packs_owed.is_empty();
         }
         let (store, mut spare, mut allowance) = (&local.store, Vec::new(), None);
-        for (pack, user) in std::mem::take(&mut self.fresh) {
-            let Some(&owed) = self.packs_owed.get(&(pack, user)) else { continue };
-            if view.has_got(pack, user)? {
-                self.remove((pack, user));
+        for (pack, to) in std::mem::take(&mut self.fresh) {
+            let Some(&owed) = self.packs_owed.get(&(pack, to)) else { continue };
+            if view.has_reached(pack, to)? {
+                self.remove((pack, to));
                 self.shrunk = true;
                 continue;
             }
@@ -163,12 +172,12 @@ impl Owed {
                     }
                 }
             }
-            if let Some(parcel) = owed.parcel
+            if let (Some(parcel), Destination::User(user)) = (owed.parcel, to)
                 && let Some(Source::Exact(stored)) = store.source(whole)
                 && let Some(listing) = Listing::seal(view, parcel, pack, user)?
             {
                 let payload = Payload { fragment: whole, hash: stored.hash(), len: size as u32 };
-                orders.sends.push((user, owed, Cargo::Parcel(payload, listing)));
+                orders.sends.push((to, owed, Cargo::Parcel(payload, listing)));
                 continue;
             }
             let whereabouts = view.whereabouts(pack)?;
@@ -190,7 +199,7 @@ impl Owed {
                     };
                     let list =
                         if fragment.index < layout.k { &mut orders.sends } else { &mut spare };
-                    list.push((user, owed, Cargo::Push(payload)));
+                    list.push((to, owed, Cargo::Push(payload)));
                 }
             }
         }
@@ -225,17 +234,15 @@ impl Owed {
         }
         for sends in orders.sends.chunks(VISIT).map(<[_]>::to_vec) {
             let sent = sharing.courier.call(move |queue| {
-                sends.into_iter().try_for_each(|(user, owed, cargo)| send(queue, user, owed, cargo))
+                sends.into_iter().try_for_each(|(to, owed, cargo)| send(queue, to, owed, cargo))
             });
             sent.await.unwrap_or_else(|error| tracing::debug!("cannot queue a push: {error}"));
         }
     }
 }
 
-fn send(queue: &mut BundleQueue, user: UserId, owed: OwedPack, cargo: Cargo) -> Result<()> {
-    let (to, Some(&Payload { fragment, .. })) = (Destination::User(user), cargo.pushed()) else {
-        return Ok(());
-    };
+fn send(queue: &mut BundleQueue, to: Destination, owed: OwedPack, cargo: Cargo) -> Result<()> {
+    let Some(&Payload { fragment, .. }) = cargo.pushed() else { return Ok(()) };
     // Fragments of different codes cannot be combined, so a push keeps the code that it began with.
     let is_needless = queue.of_pack(fragment.pack).any(|(queued, bundle)| {
         let other = bundle.cargo().pushed().map(|payload| payload.fragment);
@@ -253,24 +260,21 @@ fn send(queue: &mut BundleQueue, user: UserId, owed: OwedPack, cargo: Cargo) -> 
 fn withdraw_needless(
     queue: &mut BundleQueue,
     peers: &Peers,
-    packs_owed: &HashSet<(PackId, UserId)>,
+    packs_owed: &HashSet<(PackId, Destination)>,
     stuck: &HashMap<BundleId, Instant>,
 ) -> HashMap<BundleId, Instant> {
     let roster = peers.local.replica.roster();
     let near = roster.devices().filter(|device| peers.is_in_reach(device.id));
-    let near: HashSet<_> = near.map(|device| device.user).collect();
+    let near = near.flat_map(|it| [Destination::Device(it.id), Destination::User(it.user)]);
+    let near: HashSet<_> = near.collect();
     let (mut needless, mut still) = (Vec::new(), HashMap::new());
     for (queued, bundle) in queue.queued().filter(|(queued, _)| queued.custody) {
-        let (Some(payload), Destination::User(user)) =
-            (bundle.cargo().pushed(), bundle.destination())
-        else {
-            continue;
-        };
+        let (Some(payload), to) = (bundle.cargo().pushed(), bundle.destination()) else { continue };
         let id = queued.label.id;
-        let is_stuck = near.contains(&user)
-            && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_));
+        let is_stuck =
+            near.contains(&to) && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_));
         let since = stuck.get(&id).copied().unwrap_or_else(Instant::now);
-        if !packs_owed.contains(&(payload.fragment.pack, user))
+        if !packs_owed.contains(&(payload.fragment.pack, to))
             || is_stuck && since.elapsed() > AGAIN / 2
         {
             needless.push(id);

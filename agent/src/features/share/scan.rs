@@ -1,12 +1,12 @@
-//! From the pushes in the log to the packs that this device owes and awaits.
+//! From the pushes and followers in the log to the packs that this device owes and awaits.
 //!
 //! After a change, only the rnodes that it names are checked. A full scan is needed only to find
 //! packs that are no longer current, and that is not urgent.
 
 use std::{collections::HashSet, time::Duration};
 
-use packmule_bundle::{FragmentId, PackId};
-use packmule_directory::{Changes, NodeId, Push, View};
+use packmule_bundle::{Destination, FragmentId, PackId};
+use packmule_directory::{Changes, Follower, NodeId, Push, View};
 use packmule_env::time::Instant;
 
 use super::{Awaited, Owed};
@@ -58,6 +58,9 @@ impl ShareScan {
                 for push in view.pushes_over(node)? {
                     self.concerned |= follow(view, &push, node, owed, awaited, |_| {})?;
                 }
+                for follower in view.followers_over(node)? {
+                    self.concerned |= supply(view, &follower, node, owed, awaited, |_, _| {})?;
+                }
             }
             Ok(())
         })?;
@@ -79,11 +82,19 @@ impl ShareScan {
                 self.concerned |=
                     follow(view, &push, push.node, owed, awaited, |pack| _ = stale.remove(&pack))?;
             }
+            let mut in_use = HashSet::new();
+            for follower in view.all_followers()? {
+                let keep = |pack, is_needed| match is_needed {
+                    true => _ = stale.remove(&pack),
+                    false => in_use.extend(stale.get(&pack).copied()),
+                };
+                self.concerned |= supply(view, &follower, follower.node, owed, awaited, keep)?;
+            }
             for name in shelved {
                 if name.k == 1 && store.held.contains(&name) {
                     store.pushed.remove(&name)?;
                 } else if stale.contains(&name.pack) {
-                    give_up(local, view, name)?;
+                    give_up(local, view, name, in_use.contains(&name.pack))?;
                 }
             }
             Ok(())
@@ -122,7 +133,7 @@ fn follow(
         if push.to == me {
             keep(pack);
             if !view.has_got(pack, me)? {
-                awaited.add(pack, sender);
+                awaited.add(pack, sender, Destination::User(me));
             }
         } else if (sender == view.device() || stands_in) && !view.has_got(pack, push.to)? {
             concerned = true;
@@ -134,11 +145,44 @@ fn follow(
     Ok(concerned)
 }
 
-/// Makes a copy evictable. One that the log does not explain may have arrived before its entry, so
-/// it goes to the shelf that is evicted last.
-fn give_up(local: &Local, view: &View, name: FragmentId) -> Result<()> {
+/// As [`follow`], for the versions that are new to a device which keeps their folder in sync. `keep`
+/// is also told whether the pack must stay, or is merely of use.
+fn supply(
+    view: &View,
+    follower: &Follower,
+    top: NodeId,
+    owed: &mut Owed,
+    awaited: &mut Awaited,
+    mut keep: impl FnMut(PackId, bool),
+) -> Result<bool> {
+    let (me, to) = (view.device(), Destination::Device(follower.device));
+    let mut concerned = follower.device == me;
+    view.each_followed(follower, top, |pack, writer| -> Result<()> {
+        if follower.device != me && writer != me {
+            return Ok(());
+        }
+        let is_due = !view.has_reached(pack, to)?;
+        concerned |= is_due;
+        // The follower has the files themselves. But a later version may build on this pack, and
+        // then it is not sent again.
+        if is_due || follower.device == me {
+            keep(pack, is_due);
+        }
+        match is_due {
+            true if follower.device == me => awaited.add(pack, writer, to),
+            true => owed.add_followed(pack, follower.device),
+            false => {}
+        }
+        Ok(())
+    })?;
+    Ok(concerned)
+}
+
+/// Makes a copy evictable. One that `is_of_use`, or that the log does not explain and may have
+/// arrived before its entry, goes to the shelf that is evicted last.
+fn give_up(local: &Local, view: &View, name: FragmentId, is_of_use: bool) -> Result<()> {
     let store = &local.store;
-    if name.k == 1 && !view.whereabouts(name.pack)?.got.is_empty() {
+    if name.k == 1 && !is_of_use && !view.whereabouts(name.pack)?.got.is_empty() {
         return Ok(store.demote(&store.pushed, name.pack)?);
     }
     _ = store.asked.link(&name, &store.pushed, &name);

@@ -1,51 +1,30 @@
 //! Storing what a scan has queued, and recording each file's fingerprint in the index.
 
-use std::{collections::HashSet, io, path::Path, time::Duration};
-
-use packmule_directory::{Item, NodeId};
-use packmule_env::{
-    fs::{self, File, Metadata},
-    task,
-    time::Instant,
+use std::{
+    collections::{HashMap, HashSet},
+    io,
+    time::Duration,
 };
 
+use packmule_directory::{Item, NodeId, View};
+use packmule_env::time::Instant;
+
 use super::{
-    hints::{Hint, SETTLE},
+    hints::SETTLE,
     index::Row,
     job::{Job, Skipped},
     moves, prune,
     schedule::ReadSchedule,
-    source::{self, PrefixReader, ReadMode, UnchangedReader},
-    sqlite::{self, CheckpointLock},
-    volume::{self, Volume},
+    source,
+    store::{self, Change, MAX_BYTES, Stored},
+    volume,
 };
 use crate::{
-    api::{Attributes, Error, ErrorKind, Put, RawPath, Result},
-    files::{Found, Intake},
+    api::{Error, ErrorKind, Problems, RawPath, Result},
+    files::Written,
 };
 
 const MAX_CHANGES: usize = 4096;
-/// The size of a batch, and so the most that is read again after a crash.
-const MAX_BYTES: u64 = 128 << 20;
-/// A file this large is stored on its own, so that others still are if it finds no room.
-const LARGE: u64 = 32 << 20;
-/// How long a busy database is tried before the rest gets its turn.
-const DATABASE_PATIENCE: Duration = Duration::from_secs(1);
-/// When to retry a file that the tree refused. The cause may be a concurrent purge.
-const REFUSED_RETRY: Duration = Duration::from_secs(5);
-
-/// A file, folder or symlink that may differ from its backup.
-pub(super) struct Change {
-    pub(super) path: RawPath,
-    pub(super) volume: Volume,
-    pub(super) found: Metadata,
-    pub(super) read_mode: ReadMode,
-    /// Whether the index has no row for it.
-    pub(super) new: bool,
-    pub(super) mount: bool,
-    /// Whether its content must be stored even if it is the same.
-    pub(super) lost: bool,
-}
 
 pub(super) struct Batch<'a> {
     job: &'a Job<'a>,
@@ -82,7 +61,7 @@ impl<'a> Batch<'a> {
     pub(super) fn push(&mut self, change: Change) -> Result<()> {
         if !self.queued.insert(change.path.clone()) {
             return Ok(());
-        } else if change.found.is_file() && self.is_large(change.found.len()) {
+        } else if change.found.is_file() && store::is_large(self.job, change.found.len()) {
             return self.store_large(change);
         }
         self.bytes += change.found.len();
@@ -94,34 +73,20 @@ impl<'a> Batch<'a> {
         }
     }
 
-    fn is_large(&self, len: u64) -> bool {
-        len >= LARGE || len >= LARGE / 32 && len >= self.job.watches.local.store.room() / 2
-    }
-
-    /// A failed try fills the disk for nothing, so it is repeated only when there is more room.
     fn store_large(&mut self, change: Change) -> Result<()> {
         self.flush()?;
-        let (path, len, team) =
-            (change.path.clone(), change.found.len(), self.job.watches.peers.team());
-        let others =
-            team.devices().iter().filter(|device| device.id != team.me() && device.in_reach);
-        let room = others.fold(self.job.watches.local.store.room(), |room, device| {
-            room.saturating_add(device.free.unwrap_or(len))
-        });
-        let refused =
-            self.skipped.refused(&path).is_some_and(|then| room < then.saturating_add(len / 8));
-        if !refused && (room > len / 2 || !change.new || self.is_present(&path)?) {
+        let (job, path) = (self.job, change.path.clone());
+        let is_known = !change.new || self.is_present(&path)?;
+        if let Some(room) =
+            store::room_to_try(job, self.skipped, &path, change.found.len(), is_known)
+        {
             self.changes.push(change);
             match self.flush() {
                 Err(error) if error.kind == ErrorKind::Full => self.skipped.refuse(&path, room),
                 outcome => return outcome,
             }
         }
-        let shown = self.job.watch.settings.dir.join(&path);
-        let message = format!(
-            "there is no room for {shown}; free some space, raise --quota, or bring another device in reach"
-        );
-        self.skipped.add(self.job, &path, Error::new(ErrorKind::Full, message));
+        self.skipped.add(job, &path, store::no_room(job, &path));
         Ok(())
     }
 
@@ -143,12 +108,7 @@ impl<'a> Batch<'a> {
     }
 
     pub(super) fn note_if_overdue(&mut self, path: &RawPath) {
-        if self.schedule.is_overdue(path) {
-            let shown = self.job.watch.settings.dir.join(path);
-            let message =
-                format!("{shown} keeps being rewritten; it is stored as soon as it rests");
-            self.skipped.add(self.job, path, Error::new(ErrorKind::NotYet, message));
-        }
+        self.skipped.note_if_overdue(self.job, self.schedule, path);
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {
@@ -168,13 +128,6 @@ impl<'a> Batch<'a> {
         adopt_claimed(job)?;
         let new: Vec<_> =
             changes.iter().filter(|change| change.new).map(|change| change.path.clone()).collect();
-        let present = job.watches.local.replica.read_blocking(|view| {
-            let mut find = job.finder();
-            changes
-                .iter()
-                .map(|change| Ok(find(view, &change.path)?.is_some()))
-                .collect::<Result<Vec<_>>>()
-        })?;
         // The claim is written only once a file has opened. Otherwise an unreadable file would cost
         // a write at every scan.
         let mut claim = Some(new).filter(|new| !new.is_empty());
@@ -189,27 +142,19 @@ impl<'a> Batch<'a> {
                     .try_for_each(|(node, to)| moves::apply(job, editor, *node, to).map(drop))
             })?;
         }
-        let put = Put {
-            path: job.top.path().into(),
-            storage: job.watch.settings.storage.clone(),
-            acl: None,
-        };
-        let (mut intake, mut taken) =
-            (Intake::new(&job.watches.files, &put)?.into_existing(job.target.clone()), Vec::new());
-        let moved: HashSet<_> = moves.iter().map(|(_, to)| to).collect();
-        for (change, present) in changes.iter().zip(present) {
+        let stored = job.read(|view| {
+            let mut find = job.finder();
+            let stored = |change: &Change| stored_as(job, view, find(view, &change.path)?);
+            changes.iter().map(stored).collect::<Result<Vec<_>>>()
+        })?;
+        let (mut intake, mut taken) = (job.intake()?, Vec::new());
+        for (change, stored) in changes.iter().zip(stored) {
             let local = job.local(&change.path);
             let outcome = match change.found.is_file().then(|| source::open(&local)).transpose() {
                 Err(error) => Err(error),
                 Ok(file) => {
                     claimed |= write_claim()?;
-                    self.take(
-                        &mut intake,
-                        change,
-                        &local,
-                        file,
-                        present || moved.contains(&change.path),
-                    )?
+                    store::take(job, &mut intake, change, file, stored)?
                 }
             };
             job.check_wanted()?;
@@ -218,165 +163,31 @@ impl<'a> Batch<'a> {
                 Err(error) if source::is_torn(&error) => {
                     self.schedule.torn(&change.path, Instant::now());
                     self.note_if_overdue(&change.path);
-                    self.again(&change.path, SETTLE);
+                    job.check_again(&change.path, SETTLE);
                 }
                 Err(error) if prune::is_absence(&error) => {}
                 Err(error) => self.unreadable(&change.path, error),
             }
         }
-        let failed = intake.finish()?.failed;
+        let (stored, written) = intake.finish_listing()?;
         if taken.is_empty() && !claimed {
             return Ok(());
         }
-        self.confirm(taken, failed)
-    }
-
-    fn again(&self, path: &RawPath, after: Duration) {
-        self.job.watch.hints.again(
-            path.clone(),
-            Hint { written: true, ..Hint::default() },
-            Instant::now() + after,
-        );
-    }
-
-    /// Hands one change to `intake`, and gives its row.
-    fn take(
-        &self,
-        intake: &mut Intake,
-        change: &Change,
-        local: &Path,
-        file: Option<File>,
-        present: bool,
-    ) -> Result<io::Result<Row>> {
-        let Change { path, volume, found, .. } = change;
-        let (identity, fingerprint) =
-            (Some(volume::identity(found)), Some(volume.fingerprint(found)));
-        let row = Row { identity, fingerprint, mount: change.mount, ..Row::default() };
-        let Some(file) = file else {
-            if found.is_dir() {
-                return intake.folder(path, Attributes::of(found)).map(|()| Ok(row));
-            }
-            return match fs::read_link(local) {
-                Ok(target) => intake
-                    .symlink(path, &target.as_path().into(), Attributes::of(found))
-                    .map(|()| Ok(row)),
-                Err(error) => Ok(Err(error)),
-            };
-        };
-        let (job, now) = (self.job, file.metadata()?);
-        if sqlite::is_database(&file) {
-            let (fingerprint, rests) = sqlite::fingerprint(volume, local, &now);
-            let stored = self.take_database(intake, change, local, &file, present)?;
-            return Ok(stored.map(|()| Row {
-                fingerprint: rests.then_some(fingerprint),
-                database: true,
-                ..row
-            }));
-        } else if change.read_mode == ReadMode::Growing {
-            let stored = match PrefixReader::new(&file, now.len(), job) {
-                Ok(prefix) => intake.file(path, Attributes::of(&now), job.meter(prefix))?,
-                Err(error) => Err(error),
-            };
-            return Ok(stored.map(|()| Row { fingerprint: None, ..row }));
-        } else if Some(volume.fingerprint(&now)) != fingerprint {
-            return Ok(Err(source::torn()));
-        }
-        let closed = (change.read_mode == ReadMode::Closed).then_some((&*job.watch.hints, path));
-        let content = || Ok(UnchangedReader::new(&file, &now, closed));
-        let stored = self.take_content(intake, change, &now, Some(now.len()), present, content)?;
-        Ok(stored.map(|()| Row { fingerprint: fingerprint.filter(|_| closed.is_none()), ..row }))
-    }
-
-    fn take_database(
-        &self,
-        intake: &mut Intake,
-        change: &Change,
-        local: &Path,
-        file: &File,
-        present: bool,
-    ) -> Result<io::Result<()>> {
-        let checkpoint_lock = CheckpointLock::new(local);
-        let read = |intake: &mut Intake, known| {
-            checkpoint_lock.take();
-            let content = || sqlite::read(local, file);
-            self.take_content(intake, change, &file.metadata()?, None, known, content)
-        };
-        let is_torn = |stored: &io::Result<()>| stored.as_ref().is_err_and(source::is_torn);
-        let mut stored = read(intake, present && change.new)?;
-        if is_torn(&stored)
-            && let Some(copy) = self.copy_database(local, file)
-        {
-            return intake.file(
-                &change.path,
-                Attributes::of(&file.metadata()?),
-                self.job.meter(copy),
-            );
-        }
-        let (began, mut attempts) = (Instant::now(), 1);
-        while is_torn(&stored) && (attempts < 3 || began.elapsed() < DATABASE_PATIENCE) {
-            task::sleep_blocking(Duration::from_millis(1));
-            (stored, attempts) = (read(intake, false)?, attempts + 1);
-        }
-        Ok(stored)
-    }
-
-    /// Copies one commit of a busy database to a temporary file in the home folder, if it can.
-    fn copy_database(&self, local: &Path, file: &File) -> Option<File> {
-        let (watches, watch) = (self.job.watches, self.job.watch);
-        file.metadata().ok().filter(|found| found.len() <= watches.local.store.room())?;
-        let copy = fs::tempfile_in(watches.local.home.path()).ok()?;
-        sqlite::follow(local, file, &copy, || !watch.stop.is_cancelled()).ok().map(|()| copy)
-    }
-
-    /// Stores the content, unless the tree has the same content and attributes at this path. That
-    /// holds even if the stored packs are out of reach or under another policy.
-    fn take_content<R: io::Read>(
-        &self,
-        intake: &mut Intake,
-        change: &Change,
-        found: &Metadata,
-        len: Option<u64>,
-        present: bool,
-        content: impl Fn() -> io::Result<R>,
-    ) -> Result<io::Result<()>> {
-        let (job, path, attributes) = (self.job, &change.path, Attributes::of(found));
-        let stored = job.watches.local.replica.read_blocking(|view| {
-            let item = if present && !change.lost { job.finder()(view, path)? } else { None };
-            item.map(|item| Ok(Found::new(view, item)?.entry())).transpose()
-        })?;
-        let alike = stored.filter(|it| {
-            len.is_none_or(|len| len == it.size) && Attributes::new(it.mode, it.mtime) == attributes
-        });
-        if let Some(digest) = alike.and_then(|stored| stored.digest) {
-            match content()
-                .map_err(packmule_vault::Error::Source)
-                .and_then(|source| packmule_vault::digest(job.meter(source)))
-            {
-                Ok(read) if read == digest => return Ok(Ok(())),
-                Err(packmule_vault::Error::Source(error)) => return Ok(Err(error)),
-                _ => {}
-            }
-        }
-        match content() {
-            Ok(source) => intake.file(path, attributes, job.meter(source)),
-            Err(error) => Ok(Err(error)),
-        }
+        self.confirm(taken, stored.failed, &written)
     }
 
     /// Writes the rows of what is in the tree now.
-    fn confirm(&mut self, taken: Vec<(&Change, Row)>, failed: crate::api::Problems) -> Result<()> {
+    fn confirm(
+        &mut self,
+        taken: Vec<(&Change, Row)>,
+        failed: Problems,
+        written: &[Written],
+    ) -> Result<()> {
         let (job, now) = (self.job, Instant::now());
         // The list of failures is capped. If it is incomplete, every file is read again.
         let doubtful = failed.count > failed.first.len() as u64;
-        let mut refused = HashSet::new();
-        for problem in failed.first {
-            let path = problem.path.below(&job.top.path().into()).unwrap_or_default();
-            if problem.error.kind == ErrorKind::Failed {
-                self.again(&path, REFUSED_RETRY);
-            }
-            self.skipped.add(job, &path, problem.error);
-            refused.insert(path);
-        }
+        let refused = store::note_failures(job, self.skipped, failed);
+        let written: HashMap<_, _> = written.iter().map(|it| (&it.path, it.version)).collect();
         let rows = job.watches.local.replica.read_blocking(|view| {
             let (mut find, mut rows) = (job.finder(), Vec::new());
             for (change, row) in
@@ -384,12 +195,14 @@ impl<'a> Batch<'a> {
             {
                 let Some(item) = find(view, &change.path)? else { continue };
                 if row.fingerprint.is_none() {
-                    self.again(&change.path, SETTLE);
+                    job.check_again(&change.path, SETTLE);
                 }
                 if !change.new || volume::is_recent(&change.found, Duration::from_secs(60)) {
                     self.schedule.stored(&change.path, now);
                 }
-                let version = view.version(&item)?.map(|version| version.id);
+                // Another device's version may have come since.
+                let own = written.get(&job.in_tree(&change.path)).copied().flatten();
+                let version = own.or(view.version(&item)?.map(|version| version.id));
                 rows.push((
                     item,
                     Some(Row {
@@ -403,6 +216,19 @@ impl<'a> Batch<'a> {
         })?;
         job.index.write(&rows)
     }
+}
+
+/// How `item`, which has the path of a changed file, stands to that file.
+fn stored_as(job: &Job, view: &View, item: Option<Item>) -> Result<Stored> {
+    let mut stored = Stored { base: None, is_present: item.is_some(), takes_mode: true };
+    if let Some(item) = item
+        && let Some(row) = job.index.row(&item)?
+    {
+        // The index may not have this device's last write, if the agent crashed after it.
+        let own = view.version(&item)?.filter(|version| version.device == view.device());
+        stored.base = own.map(|version| version.id).or(row.version);
+    }
+    Ok(stored)
 }
 
 /// Marks the files that an interrupted batch wrote as written by this watch, so that the watch may

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::{
     hints::{Hint, Hints},
-    rules, sqlite,
+    rules, sqlite, two_way,
 };
 use crate::api::RawPath;
 
@@ -85,6 +85,9 @@ impl Events {
 
 fn note(hints: &Hints, top: &Path, path: &Path, change: Change) {
     let Ok(path) = path.strip_prefix(top).map(RawPath::from) else { return };
+    if two_way::is_staging(path.name()) {
+        return;
+    }
     let hint = match change {
         Change::Closed => Hint { written: true, closed: Some(true), deep: false },
         Change::Written => Hint { written: true, closed: Some(false), deep: false },

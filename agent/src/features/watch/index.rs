@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use packmule_directory::{
     Error as DbError, Item, NodeId, VersionId,
-    db::{Db, Table},
+    db::{Db, Rows, Table, Tx},
 };
 use serde::{Deserialize, Serialize};
 
@@ -36,17 +36,18 @@ pub(super) struct Row {
     pub(super) mount: bool,
 }
 
-/// Every method blocks. Errors are never of the kind that restarts the agent.
-pub(super) struct Index {
+/// The database of one watch. Every method blocks. Errors are never of the kind that restarts the
+/// agent.
+pub(super) struct IndexFile {
     db: Db,
     path: PathBuf,
 }
 
-impl Index {
-    /// An index that is damaged, or from another release, is replaced by an empty one.
-    pub(super) fn open(path: PathBuf) -> Result<Self> {
-        let load = || match Db::open(path.clone(), CACHE, VERSION)? {
-            (db, VERSION) => Ok(db),
+impl IndexFile {
+    /// One that is damaged, or has another `version`, is replaced by an empty one.
+    pub(super) fn open(path: PathBuf, version: u8) -> Result<Self> {
+        let load = || match Db::open(path.clone(), CACHE, version)? {
+            (db, found) if found == version => Ok(db),
             (_, other) => Err(DbError::Damaged(format!("it has version {other}"))),
         };
         let db = match load() {
@@ -62,28 +63,45 @@ impl Index {
         Ok(Self { db: db.map_err(|error| failure(&path, error))?, path })
     }
 
+    pub(super) fn read<T>(&self, read: impl FnOnce(Rows) -> Result<T, DbError>) -> Result<T> {
+        self.db.read(read).map_err(|error| failure(&self.path, error))
+    }
+
+    /// The change is durable when this returns.
+    pub(super) fn write(&self, change: impl FnOnce(&mut Tx) -> Result<(), DbError>) -> Result<()> {
+        self.db.write(true, change).map_err(|error| failure(&self.path, error))
+    }
+}
+
+pub(super) struct Index(IndexFile);
+
+impl Index {
+    pub(super) fn open(path: PathBuf) -> Result<Self> {
+        IndexFile::open(path, VERSION).map(Self)
+    }
+
     pub(super) fn row(&self, item: &Item) -> Result<Option<Row>> {
-        self.checked(self.db.read(|rows| {
+        self.0.read(|rows| {
             item.nodes().iter().find_map(|node| rows.get(&ROWS, node).transpose()).transpose()
-        }))
+        })
     }
 
     /// The rnode that the file or folder with this identity was stored as.
     pub(super) fn node(&self, identity: Identity) -> Result<Option<NodeId>> {
-        self.checked(self.db.read(|rows| rows.get(&NODES, &identity)))
+        self.0.read(|rows| rows.get(&NODES, &identity))
     }
 
     pub(super) fn claimed(&self) -> Result<Option<Vec<RawPath>>> {
-        self.checked(self.db.read(|rows| rows.get(&CLAIMED, &())))
+        self.0.read(|rows| rows.get(&CLAIMED, &()))
     }
 
     pub(super) fn claim(&self, paths: Vec<RawPath>) -> Result<()> {
-        self.checked(self.db.write(true, |tx| tx.put(&CLAIMED, &(), &paths)))
+        self.0.write(|tx| tx.put(&CLAIMED, &(), &paths))
     }
 
     /// Sets or removes the rows of these items, and ends the claim.
     pub(super) fn write(&self, rows: &[(Item, Option<Row>)]) -> Result<()> {
-        self.checked(self.db.write(true, |tx| {
+        self.0.write(|tx| {
             for (item, row) in rows {
                 for node in item.nodes() {
                     // A folder that was replaced by a new one of the same name may have been moved,
@@ -105,11 +123,7 @@ impl Index {
                 }
             }
             tx.remove(&CLAIMED, &())
-        }))
-    }
-
-    fn checked<T>(&self, result: Result<T, DbError>) -> Result<T> {
-        result.map_err(|error| failure(&self.path, error))
+        })
     }
 }
 

@@ -9,34 +9,39 @@ use std::{
     time::Duration,
 };
 
-use packmule_directory::{Item, View, When};
-use packmule_env::{fs, time::Instant};
+use packmule_directory::{Editor, Item, View, When};
+use packmule_env::{
+    fs::{self, FileType, Metadata},
+    time::Instant,
+};
 
 use super::{
     Running, Watches,
+    hints::Hint,
     index::{Index, Row},
+    schedule::ReadSchedule,
     volume::{self, Identity},
 };
 use crate::{
-    api::{Error, ErrorKind, Problem, Problems, RawPath, Result},
+    api::{Error, ErrorKind, Problem, Problems, Put, RawPath, Result},
     files::{
-        Found,
+        Found, Intake,
         readers::{Readers, Target},
     },
-    state::tasks::lock,
+    state::{Local, tasks::lock},
 };
 
 /// Files that are looked for in a folder that may be another drive's.
-const SAMPLE: usize = 64;
+pub(super) const SAMPLE: usize = 64;
 /// A file that found no room is tried again after this, even if there seems to be no more.
 const REFUSAL: Duration = Duration::from_secs(3600);
 const MAX_SKIPPED: usize = 1000;
 
 /// Paths are below the watched folder, whose own is empty. Every method blocks.
-pub(super) struct Job<'a> {
+pub(super) struct Job<'a, I = Index> {
     pub(super) watches: &'a Arc<Watches>,
     pub(super) watch: &'a Running,
-    pub(super) index: &'a Index,
+    pub(super) index: &'a I,
     /// The backup's folder in the tree.
     pub(super) top: Item,
     /// What each write checks that `top` still is.
@@ -44,10 +49,49 @@ pub(super) struct Job<'a> {
     /// The watched folder, as it was found when the pass began.
     pub(super) identity: Identity,
     /// How much of the pass went into storing, and not into looking.
-    pub(super) storing: Cell<Duration>,
+    pub(super) storing: &'a Cell<Duration>,
+    pub(super) began: Instant,
 }
 
-impl Job<'_> {
+impl<'a, I> Job<'a, I> {
+    pub(super) fn with<'b, J>(&self, index: &'b J) -> Job<'b, J>
+    where
+        'a: 'b,
+    {
+        let Self { watches, watch, identity, storing, began, .. } = *self;
+        let (top, target) = (self.top.clone(), self.target.clone());
+        Job { watches, watch, index, top, target, identity, storing, began }
+    }
+
+    pub(super) fn index_path(&self) -> PathBuf {
+        self.watch.settings.index_path(self.watches.local.home.path())
+    }
+
+    pub(super) fn read<T>(&self, read: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        self.watches.local.replica.read_blocking(read)
+    }
+
+    /// Changes the tree, unless the watch's folder there has moved or gained readers.
+    pub(super) fn edit<T>(&self, edit: impl FnOnce(&mut Editor) -> Result<T>) -> Result<T> {
+        self.watches.local.replica.edit_blocking(|editor| {
+            self.target.check(&editor.view())?;
+            edit(editor)
+        })
+    }
+
+    /// An intake for files of this watch, which lists what it writes.
+    pub(super) fn intake(&self) -> Result<Intake> {
+        let storage = self.watch.settings.storage.clone();
+        let put = Put { storage, ..self.top.path().into() };
+        Intake::for_watch(&self.watches.files, &put, self.target.clone())
+    }
+
+    /// Has the file at `path` read again.
+    pub(super) fn check_again(&self, path: &RawPath, after: Duration) {
+        let hint = Hint { written: true, ..Hint::default() };
+        self.watch.hints.again(path.clone(), hint, Instant::now() + after);
+    }
+
     pub(super) fn local(&self, path: &RawPath) -> PathBuf {
         AsRef::<Path>::as_ref(&self.watch.settings.dir.join(path)).into()
     }
@@ -78,16 +122,6 @@ impl Job<'_> {
         }
     }
 
-    /// What has `name` in `folder`, with its row.
-    pub(super) fn child(&self, folder: &Item, name: &[u8]) -> Result<Option<(Item, Option<Row>)>> {
-        let item = self
-            .watches
-            .local
-            .replica
-            .read_blocking(|view| absent_if_refused(view.child(folder, name)))?;
-        item.flatten().map(|item| Ok((item.clone(), self.index.row(&item)?))).transpose()
-    }
-
     /// Whether someone else has put `item` in the backup, with more readers than the rest of it.
     pub(super) fn is_foreign_and_open(&self, item: &Item) -> Result<bool> {
         self.watches.local.replica.read_blocking(|view| {
@@ -110,6 +144,32 @@ impl Job<'_> {
             let Some((_, folder)) = &known else { return Ok(None) };
             Ok(absent_if_refused(view.child(folder, path.name()))?.flatten())
         }
+    }
+
+    /// `source`, counted as read, and cut short if the watch is stopped.
+    pub(super) fn meter<R: Read>(&self, source: R) -> impl Read {
+        struct Meter<'a, R>(&'a Running, R);
+        impl<R: Read> Read for Meter<'_, R> {
+            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+                if self.0.stop.is_cancelled() {
+                    return Err(io::Error::other("the watch was stopped"));
+                }
+                self.1.read(buffer).inspect(|len| lock(&self.0.progress).read_bytes += *len as u64)
+            }
+        }
+        Meter(self.watch, source)
+    }
+}
+
+impl Job<'_> {
+    /// What has `name` in `folder`, with its row.
+    pub(super) fn child(&self, folder: &Item, name: &[u8]) -> Result<Option<(Item, Option<Row>)>> {
+        let item = self
+            .watches
+            .local
+            .replica
+            .read_blocking(|view| absent_if_refused(view.child(folder, name)))?;
+        item.flatten().map(|item| Ok((item.clone(), self.index.row(&item)?))).transpose()
     }
 
     /// Whether at least half of a sample of the files backed up from `folder` are there locally.
@@ -141,20 +201,55 @@ impl Job<'_> {
         }
         Ok(2 * found >= sought)
     }
+}
 
-    /// `source`, counted as read, and cut short if the watch is stopped.
-    pub(super) fn meter<R: Read>(&self, source: R) -> impl Read {
-        struct Meter<'a, R>(&'a Running, R);
-        impl<R: Read> Read for Meter<'_, R> {
-            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-                if self.0.stop.is_cancelled() {
-                    return Err(io::Error::other("the watch was stopped"));
-                }
-                self.1.read(buffer).inspect(|len| lock(&self.0.progress).read_bytes += *len as u64)
-            }
-        }
-        Meter(self.watch, source)
+/// The agent's own folders, which are never watched.
+pub(super) struct OwnFolders(Vec<((u64, u64), &'static str)>);
+
+impl OwnFolders {
+    pub(super) fn of(local: &Local) -> Self {
+        let home = local.home.path();
+        let inbox = local.config.inbox.as_ref().map(|inbox| home.join(inbox));
+        let own = [(Some(home), "the agent's home folder"), (inbox.as_deref(), "the inbox")];
+        let found = own.into_iter().filter_map(|(path, what)| {
+            let found = fs::metadata(path?).ok()?;
+            Some(((found.dev(), found.ino()), what))
+        });
+        Self(found.collect())
     }
+
+    /// Which of them `found` is.
+    pub(super) fn describe(&self, found: &Metadata) -> Option<&'static str> {
+        self.0.iter().find(|(id, _)| *id == (found.dev(), found.ino())).map(|(_, what)| *what)
+    }
+}
+
+/// What `found` is, unless it is a file, a folder or a symlink.
+pub(super) fn special_kind(found: &Metadata) -> Option<&'static str> {
+    match found.file_type() {
+        FileType::File | FileType::Dir | FileType::Symlink => None,
+        FileType::Fifo => Some("FIFO"),
+        FileType::Socket => Some("socket"),
+        FileType::Device => Some("device"),
+    }
+}
+
+/// Why a local file is not stored as `item`, for which [`Job::is_foreign_and_open`] holds.
+pub(super) fn foreign_and_open(item: &Item) -> String {
+    let item = item.shown();
+    format!(
+        "would be stored as {item}, which is someone else's and has more readers; rename one of them"
+    )
+}
+
+/// The error for a folder that has taken the place of the watched one.
+pub(super) fn replaced(dir: &RawPath) -> Result<Error> {
+    let is_empty = fs::read_dir(dir)?.next().is_none();
+    let what = if is_empty { "is empty" } else { "lacks most of its files" };
+    let message = format!(
+        "{dir} {what}, and may not be the folder that was backed up; mount its drive, or accept it as it is with `packmule watch add`"
+    );
+    Ok(Error::new(ErrorKind::NotFound, message))
 }
 
 pub(super) fn missing(dir: &RawPath) -> Error {
@@ -185,12 +280,26 @@ pub(super) struct Skipped {
 }
 
 impl Skipped {
-    pub(super) fn add(&mut self, job: &Job, path: &RawPath, error: Error) {
+    pub(super) fn add<I>(&mut self, job: &Job<I>, path: &RawPath, error: Error) {
         if self.listed.len() < MAX_SKIPPED || self.listed.contains_key(path) {
             self.listed
                 .insert(path.clone(), Problem { path: job.watch.settings.dir.join(path), error });
         } else {
             self.more += 1;
+        }
+    }
+
+    pub(super) fn note_if_overdue<I>(
+        &mut self,
+        job: &Job<I>,
+        schedule: &ReadSchedule,
+        path: &RawPath,
+    ) {
+        if schedule.is_overdue(path) {
+            let shown = job.watch.settings.dir.join(path);
+            let message =
+                format!("{shown} keeps being rewritten; it is stored as soon as it rests");
+            self.add(job, path, Error::new(ErrorKind::NotYet, message));
         }
     }
 

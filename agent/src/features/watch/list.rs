@@ -38,6 +38,8 @@ pub(super) struct Settings {
     pub(super) acl: Option<String>,
     pub(super) keep: Option<String>,
     pub(super) scan_every_s: Option<Seconds>,
+    #[serde(default)]
+    pub(super) two_way: bool,
     /// The identity of the folder that was found at `dir`. A bare mount point has another.
     pub(super) found: Option<[u8; 12]>,
 }
@@ -56,6 +58,7 @@ impl Settings {
             acl: None,
             keep: None,
             scan_every_s: None,
+            two_way: false,
             found: None,
         }
         .changed(new)
@@ -76,6 +79,7 @@ impl Settings {
             acl: new.acl.clone().or_else(|| self.acl.clone()),
             keep: new.keep.clone().or_else(|| self.keep.clone()),
             scan_every_s: new.scan_every_s.or(self.scan_every_s),
+            two_way: new.two_way || self.two_way,
             found: None,
         })
     }

@@ -1,29 +1,30 @@
 //! Scanning the local folder, and queueing what is new, changed or moved. It reads no content.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     io,
     path::Path,
 };
 
-use packmule_bundle::PackId;
-use packmule_directory::{Item, View};
+use packmule_directory::Item;
 use packmule_env::{
-    fs::{self, FileType, Metadata, ReadDir},
+    fs::{self, Metadata, ReadDir},
     time::Instant,
 };
 
 use super::{
-    batch::{Batch, Change},
+    batch::Batch,
     events::Events,
     hints::{Hint, SETTLE},
     index::Row,
-    job::Job,
+    job::{self, Job, OwnFolders},
+    lost::LostPacks,
     moves,
     prune::{self, Removal},
     rules::{self, Rules},
-    source::{self, ReadMode},
+    source::ReadMode,
     sqlite,
+    store::Change,
     volume::{self, Volume},
 };
 use crate::api::{Error, RawPath, Result};
@@ -48,9 +49,8 @@ pub(super) struct LocalScan<'a> {
     hints: &'a BTreeMap<RawPath, Hint>,
     events: &'a mut Events,
     batch: Batch<'a>,
-    /// The device and inode of the agent's home folder and of its inbox, with what each is.
-    excluded: Vec<((u64, u64), &'static str)>,
-    lost: HashMap<PackId, bool>,
+    own: OwnFolders,
+    lost: LostPacks,
 }
 
 impl<'a> LocalScan<'a> {
@@ -60,14 +60,8 @@ impl<'a> LocalScan<'a> {
         events: &'a mut Events,
         batch: Batch<'a>,
     ) -> Self {
-        let home = job.watches.local.home.path();
-        let inbox = job.watches.local.config.inbox.as_ref().map(|inbox| home.join(inbox));
-        let own = [(Some(home), "the agent's home folder"), (inbox.as_deref(), "the inbox")];
-        let excluded = own.into_iter().filter_map(|(path, what)| {
-            let found = fs::metadata(path?).ok()?;
-            Some(((found.dev(), found.ino()), what))
-        });
-        Self { job, hints, events, batch, excluded: excluded.collect(), lost: HashMap::new() }
+        let (own, lost) = (OwnFolders::of(&job.watches.local), LostPacks::default());
+        Self { job, hints, events, batch, own, lost }
     }
 
     /// Checks each hinted path and the folders above it. Gives the folders that it scanned in full.
@@ -167,13 +161,7 @@ impl<'a> LocalScan<'a> {
                 return Ok(None);
             }
         };
-        let special = match found.file_type() {
-            FileType::File | FileType::Dir | FileType::Symlink => None,
-            FileType::Fifo => Some("FIFO"),
-            FileType::Socket => Some("socket"),
-            FileType::Device => Some("device"),
-        };
-        if let Some(what) = special {
+        if let Some(what) = job::special_kind(&found) {
             self.skip(&path, format_args!("is a {what}, which has no content to store"));
             return Ok(None);
         }
@@ -201,8 +189,7 @@ impl<'a> LocalScan<'a> {
         if let Some((other, None)) = &known
             && job.is_foreign_and_open(other)?
         {
-            let other = other.shown();
-            self.skip(&path, format_args!("would be stored as {other}, which is someone else's and has more readers; rename one of them"));
+            self.skip(&path, job::foreign_and_open(other));
             return Ok(None);
         }
         if !found.is_dir() {
@@ -246,9 +233,8 @@ impl<'a> LocalScan<'a> {
         mount: bool,
         known: Option<&(Item, Option<Row>)>,
     ) -> Result<Option<String>> {
-        let own = self.excluded.iter().find(|(id, _)| *id == (found.dev(), found.ino()));
         let foreign = || mount.then(|| Volume::of(local).is_not_storage()).flatten();
-        if let Some(what) = own.map(|(_, what)| *what).or_else(foreign) {
+        if let Some(what) = self.own.describe(found).or_else(foreign) {
             return Ok(Some(format!("is {what}, which is never backed up")));
         }
         let Some((item, Some(row))) = known else { return Ok(None) };
@@ -304,9 +290,7 @@ impl<'a> LocalScan<'a> {
         known: Option<(Item, Option<Row>)>,
     ) -> Result<()> {
         let (job, hint) = (self.job, self.hints.get(&path).copied().unwrap_or_default());
-        let database = sqlite::database_of(&path)
-            .and_then(|database| source::open(&job.local(&database)).ok());
-        if found.is_file() && database.as_ref().is_some_and(sqlite::is_database) {
+        if found.is_file() && sqlite::is_side_file(local) {
             return Ok(());
         }
         let (row, mut lost) = (known.as_ref().and_then(|(_, row)| *row), false);
@@ -316,7 +300,7 @@ impl<'a> LocalScan<'a> {
                 true => row.fingerprint == Some(sqlite::fingerprint(&level.volume, local, found).0),
                 false => row.fingerprint == Some(level.volume.fingerprint(found)) && !hint.written,
             };
-            lost = job.watches.local.replica.read_blocking(|view| self.is_lost(view, item))?;
+            lost = job.read(|view| self.lost.covers(&job.watches.local, view, item))?;
             if same && !lost {
                 return Ok(());
             }
@@ -361,45 +345,6 @@ impl<'a> LocalScan<'a> {
             })
             .is_some()
     }
-
-    /// Whether this device wrote the current version, and too few of its fragments are left
-    /// anywhere.
-    fn is_lost(&mut self, view: &View, item: &Item) -> Result<bool> {
-        let Some(version) = view.version(item)?.filter(|it| it.device == view.device()) else {
-            return Ok(false);
-        };
-        if self.lost.len() > RUN {
-            self.lost.clear();
-        }
-        for &(pack, _) in &version.packs {
-            let lost = match self.lost.get(&pack) {
-                Some(lost) => *lost,
-                None => {
-                    // The store is checked first: it drops a pack only after the receipts are in,
-                    // so this order cannot miss both.
-                    let here = self.job.watches.local.store.has_pack(pack);
-                    !here
-                        && !self
-                            .job
-                            .watches
-                            .local
-                            .replica
-                            .read_blocking(|view| is_signed_for(view, pack))?
-                }
-            };
-            self.lost.insert(pack, lost);
-            if lost {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-}
-
-fn is_signed_for(view: &View, pack: PackId) -> Result<bool> {
-    let held: HashSet<_> =
-        view.whereabouts(pack)?.held.into_iter().map(|(fragment, _)| fragment).collect();
-    Ok(held.iter().any(|one| held.iter().filter(|other| other.k == one.k).count() >= one.k.into()))
 }
 
 /// Why a folder cannot be entered.

@@ -14,9 +14,9 @@ use super::{
 use crate::api::{RawPath, Result};
 
 /// Time for the other half of a move to be seen, or for an editor to put its new file in place.
-const GRACE: Duration = Duration::from_secs(1);
+pub(super) const GRACE: Duration = Duration::from_secs(1);
 /// With this many pending, deletions go ahead without waiting, which bounds memory.
-const MAX_PENDING: usize = 16_384;
+pub(super) const MAX_PENDING: usize = 16_384;
 const PAGE: usize = 1024;
 
 pub(super) fn is_absence(error: &io::Error) -> bool {

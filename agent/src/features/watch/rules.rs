@@ -16,8 +16,8 @@ use crate::{
 
 pub(super) const FILE: &str = ".packmuleignore";
 
-/// Files that editors and browsers make while they work. A rule with `!` brings any of them back.
-const TEMPORARY: [&str; 12] = [
+/// Files that editors, browsers and Packmule make while they work. A rule with `!` brings any of them back.
+const TEMPORARY: [&str; 14] = [
     "*~",
     ".*.sw[a-px]",
     ".#*",
@@ -30,6 +30,8 @@ const TEMPORARY: [&str; 12] = [
     "*___jb_old___",
     "*.crdownload",
     "*.crswap",
+    ".packmule-*.part*",
+    ".packmule-*.sync",
 ];
 
 /// The rules in force in one folder: its own, then those of the folders above.

@@ -1,6 +1,6 @@
 //! One watch's loop: when it makes a pass, and when it pauses.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{cell::Cell, path::Path, sync::Arc, time::Duration};
 
 use packmule_directory::{Item, View};
 use packmule_env::{
@@ -19,6 +19,7 @@ use super::{
     prune::{self, PendingDeletions},
     schedule::ReadSchedule,
     top::{self, Anchor},
+    two_way::TwoWay,
     volume::{self, Identity, Volume},
 };
 use crate::{
@@ -29,6 +30,10 @@ use crate::{
 
 /// Changes gather for this long between passes, so that many small files share a pack.
 const SPACING: Duration = Duration::from_millis(500);
+/// The same for a two-way folder, whose changes others wait for.
+const TWO_WAY_SPACING: Duration = Duration::from_millis(200);
+/// The tree's changes, and content that arrives, gather for this long.
+const NEWS_SPACING: Duration = Duration::from_millis(20);
 /// The pause between full scans: at least this long, and this many times what the last scan took.
 /// `ROUTINE` applies while events arrive, and `POLLING` when some are missed.
 const ROUTINE: (Duration, u32) = (Duration::from_secs(60), 200);
@@ -47,6 +52,10 @@ pub(super) struct Progress {
     pub(super) skipped: Problems,
     pub(super) scans: u64,
     pub(super) read_bytes: u64,
+    /// Files whose content has yet to arrive.
+    pub(super) waiting: u64,
+    /// Each conflict copy, with the path in the tree of the file that has the name.
+    pub(super) conflicts: Vec<(RawPath, RawPath)>,
 }
 
 pub(super) struct Scanner {
@@ -56,7 +65,9 @@ pub(super) struct Scanner {
     found: Option<Identity>,
     /// `None` while the folder is away.
     session: Option<Session>,
+    /// Only one of these two is used, by the kind of watch.
     index: Option<Index>,
+    two_way: TwoWay,
     schedule: ReadSchedule,
     skipped: Skipped,
     next_scan: Instant,
@@ -79,6 +90,7 @@ impl Scanner {
             watch,
             session: None,
             index: None,
+            two_way: TwoWay::default(),
             schedule: ReadSchedule::default(),
             skipped: Skipped::default(),
             next_scan: Instant::now(),
@@ -88,18 +100,57 @@ impl Scanner {
 
     pub(super) async fn run(mut self) {
         let (watch, mut earliest) = (self.watch.clone(), Instant::now());
+        let mut earliest_news = earliest;
+        let (local, is_two_way) = (self.watches.local.clone(), watch.settings.two_way);
+        let (mut directory, mut arrivals) = (local.replica.subscribe(), local.arrivals.subscribe());
+        let mut reach = self.watches.peers.reach();
         while !watch.stop.is_cancelled() {
             let deletions = self.session.as_ref().and_then(|session| session.deletions.due());
             let sooner = [watch.hints.due(), deletions]
                 .into_iter()
                 .flatten()
-                .filter(|_| self.paused.is_none());
-            let due = sooner.fold(self.next_scan, Instant::min).max(earliest);
-            tokio::select! {
-                () = watch.stop.cancelled() => break,
-                () = watch.hints.wake.notified() => continue,
-                () = sleep_until(due) => earliest = Instant::now() + SPACING,
+                .filter(|_| self.paused.is_none())
+                .min();
+            let news = self.two_way.due().filter(|_| self.paused.is_none());
+            if news.is_some() {
+                lock(&watch.progress).state = WatchState::Working;
             }
+            let due = sooner.map_or(self.next_scan, |it| it.min(self.next_scan)).max(earliest);
+            let due = news.map_or(due, |news| news.max(earliest_news).min(due));
+            let is_due = tokio::select! {
+                biased;
+                () = watch.stop.cancelled() => break,
+                () = sleep_until(due) => true,
+                () = watch.hints.wake.notified() => false,
+                changes = directory.next(), if is_two_way => {
+                    // The change may be the undelete that a paused watch waits for.
+                    if changes.tree && self.paused.is_some() {
+                        self.next_scan = self.next_scan.min(Instant::now() + RETRY.0);
+                    }
+                    self.two_way.note(&changes);
+                    false
+                }
+                _ = arrivals.changed(), if is_two_way => {
+                    self.two_way.pending.waiting.note_bundle();
+                    self.two_way.pending.waiting.wake();
+                    false
+                }
+                _ = reach.changed(), if is_two_way => {
+                    self.two_way.pending.waiting.wake();
+                    false
+                }
+            };
+            if !is_due {
+                continue;
+            }
+            directory.take().filter(|_| is_two_way).inspect(|changes| self.two_way.note(changes));
+            let takes_hints = earliest <= Instant::now();
+            if takes_hints && watch.hints.due().is_some_and(|due| due <= Instant::now())
+                || !is_two_way
+            {
+                earliest = Instant::now() + if is_two_way { TWO_WAY_SPACING } else { SPACING };
+            }
+            earliest_news = Instant::now() + NEWS_SPACING;
             let replica = &self.watches.local.replica;
             if replica.identity().is_locked() {
                 watch.pause(packmule_directory::Error::Locked.to_string());
@@ -107,7 +158,7 @@ impl Scanner {
                 continue;
             }
             let step = task::spawn_blocking(move || {
-                self.step();
+                self.step(takes_hints);
                 self
             });
             match step.await {
@@ -119,11 +170,11 @@ impl Scanner {
         }
     }
 
-    fn step(&mut self) {
+    fn step(&mut self, takes_hints: bool) {
         if self.paused.is_none() {
             lock(&self.watch.progress).state = WatchState::Working;
         }
-        let (outcome, dir) = (self.pass(), &self.watch.settings.dir);
+        let (outcome, dir) = (self.pass(takes_hints), &self.watch.settings.dir);
         let (state, reason) = match outcome {
             Err(_) if self.watch.stop.is_cancelled() => return,
             Err(error) => {
@@ -148,7 +199,8 @@ impl Scanner {
                 }
                 let session = self.session.as_ref();
                 let gap = session.and_then(|session| session.events.gap());
-                let busy = session.is_some_and(|session| session.deletions.due().is_some());
+                let busy = session.is_some_and(|session| session.deletions.due().is_some())
+                    || self.two_way.due().is_some();
                 let state = if busy { WatchState::Working } else { WatchState::Idle };
                 (state, gap.map(|gap| format!("{gap}, so changes are found by scanning")))
             }
@@ -161,12 +213,14 @@ impl Scanner {
         }
         (progress.state, progress.reason, progress.skipped) =
             (state, reason, self.skipped.problems());
+        progress.waiting = self.two_way.pending.waiting.count();
+        progress.conflicts = self.two_way.pending.conflicts.clone().into_iter().collect();
     }
 
-    fn pass(&mut self) -> Result<()> {
+    fn pass(&mut self, takes_hints: bool) -> Result<()> {
         let (watches, watch, began) = (self.watches.clone(), self.watch.clone(), Instant::now());
         let (dir, local): (_, &Path) = (&watch.settings.dir, watch.settings.dir.as_ref());
-        let mut hints = watch.hints.take(began);
+        let mut hints = if takes_hints { watch.hints.take(began) } else { Default::default() };
         let found = fs::read_dir(local).and_then(|_| fs::metadata(local)).map_err(|error| {
             self.session = None;
             match prune::is_absence(&error) {
@@ -176,32 +230,46 @@ impl Scanner {
         })?;
         let place = (found.dev(), volume::identity(&found));
         self.session.take_if(|session| session.place != place);
-        let (top, target) = self.top()?;
-        let index = match &mut self.index {
-            Some(index) => index,
-            none => none.insert(Index::open(watch.settings.index_path(watches.local.home.path()))?),
+        let (top, target) = match self.top() {
+            // If it is made again, that must not pass for the deletion of what may be the last copies.
+            Err(error) if watch.settings.two_way && error.kind == ErrorKind::NotFound => {
+                self.two_way.forget(&watch.settings.index_path(watches.local.home.path()))?;
+                return Err(error);
+            }
+            found => found?,
         };
         let job = Job {
             watches: &watches,
             watch: &watch,
-            index,
+            index: &(),
             top,
             target,
             identity: place.1,
-            storing: Default::default(),
+            storing: &Cell::default(),
+            began,
         };
-        batch::adopt_claimed(&job)?;
+        let one_way = match &mut self.index {
+            _ if watch.settings.two_way => None,
+            Some(index) => Some(job.with(&*index)),
+            none => Some(job.with(&*none.insert(Index::open(job.index_path())?))),
+        };
+        one_way.iter().try_for_each(batch::adopt_claimed)?;
 
         let session = match &mut self.session {
             Some(session) => session,
             none => {
                 let volume = Volume::of(local);
+                if let Some(what) = volume.is_not_storage() {
+                    return Err(Error::invalid(format!(
+                        "{dir} is {what}, which is never backed up"
+                    )));
+                }
                 let certain = volume.keeps_inodes() && found.created().is_ok();
-                check_folder(
-                    &job,
-                    &volume,
-                    self.found.is_none_or(|known| certain && known == place.1),
-                )?;
+                match &one_way {
+                    None => self.two_way.check_folder(&job, certain, self.found.is_none())?,
+                    Some(_) if self.found.is_none_or(|known| certain && known == place.1) => {}
+                    Some(job) => check_folder(job)?,
+                }
                 if self.found != Some(place.1) {
                     watches.list.set_found(dir, place.1)?;
                     self.found = Some(place.1);
@@ -226,16 +294,21 @@ impl Scanner {
             session.events.begin_again();
         }
 
-        let batch = Batch::new(&job, &mut self.schedule, &mut self.skipped);
-        let scanned =
-            LocalScan::new(&job, &hints, &mut session.events, batch).run(&session.volume)?;
-        for path in &scanned {
-            session.deletions.search(&job, path, true)?;
+        if let Some(job) = &one_way {
+            let batch = Batch::new(job, &mut self.schedule, &mut self.skipped);
+            let scanned =
+                LocalScan::new(job, &hints, &mut session.events, batch).run(&session.volume)?;
+            for path in &scanned {
+                session.deletions.search(job, path, true)?;
+            }
+            for path in hints.keys().filter(|path| !whole && !scanned.contains(path)) {
+                session.deletions.search(job, path, false)?;
+            }
+            session.deletions.delete_due(job, began)?;
+        } else {
+            let disk = (&session.volume, &mut session.events);
+            self.two_way.pass(&job, hints, disk, (&mut self.schedule, &mut self.skipped))?;
         }
-        for path in hints.keys().filter(|path| !whole && !scanned.contains(path)) {
-            session.deletions.search(&job, path, false)?;
-        }
-        session.deletions.delete_due(&job, began)?;
 
         let (least, times) = if session.events.gap().is_some() { POLLING } else { ROUTINE };
         let pause =
@@ -273,25 +346,12 @@ impl Scanner {
 }
 
 /// Refuses a folder that has taken the watched one's place: a bare mount point, or another drive.
-fn check_folder(job: &Job, volume: &Volume, is_same: bool) -> Result<()> {
+fn check_folder(job: &Job) -> Result<()> {
     let dir = &job.watch.settings.dir;
-    if let Some(what) = volume.is_not_storage() {
-        return Err(Error::invalid(format!("{dir} is {what}, which is never backed up")));
-    } else if is_same {
-        return Ok(());
-    }
     let is_empty = fs::read_dir(dir)?.next().is_none();
-    let had_any = job
-        .watches
-        .local
-        .replica
-        .read_blocking(|view| Ok(!view.page(&job.top, None, 1)?.0.is_empty()))?;
+    let had_any = job.read(|view| Ok(!view.page(&job.top, None, 1)?.0.is_empty()))?;
     if !had_any || !is_empty && job.resembles(&job.top)? {
         return Ok(());
     }
-    let what = if is_empty { "is empty" } else { "lacks most of its files" };
-    let message = format!(
-        "{dir} {what}, and may not be the folder that was backed up; mount its drive, or accept it as it is with `packmule watch add`"
-    );
-    Err(Error::new(ErrorKind::NotFound, message))
+    Err(job::replaced(dir)?)
 }

@@ -108,7 +108,7 @@ pub(super) struct PrefixReader<'a> {
 }
 
 impl<'a> PrefixReader<'a> {
-    pub(super) fn new(mut file: &'a File, len: u64, job: &Job) -> io::Result<Self> {
+    pub(super) fn new<I>(mut file: &'a File, len: u64, job: &Job<I>) -> io::Result<Self> {
         let start = header_len(len);
         file.seek(SeekFrom::Start(start))?;
         let expected =

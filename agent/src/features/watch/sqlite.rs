@@ -46,6 +46,18 @@ pub(super) fn is_database(file: &File) -> bool {
     bytes(file, 0).as_ref() == Some(MAGIC)
 }
 
+/// Whether `local` is the `-wal`, `-shm` or `-journal` file of a database.
+pub(super) fn is_side_file(local: &Path) -> bool {
+    let database = database_of(&local.into()).and_then(|path| source::open(path.as_ref()).ok());
+    database.as_ref().is_some_and(is_database) && !fs::is_dir(local)
+}
+
+/// Whether SQLite would lay pages from a side file over a database at `local`.
+pub(super) fn has_journal(local: &Path) -> bool {
+    fs::symlink_metadata(beside(local, "-wal")).is_ok_and(|wal| wal.len() > 0)
+        || !matches!(hot_journal(local), Ok(None))
+}
+
 fn beside(local: &Path, suffix: &str) -> PathBuf {
     let mut name = local.as_os_str().to_owned();
     name.push(suffix);

@@ -65,7 +65,9 @@ pub(super) fn path(view: &View, settings: &Settings) -> Result<RawPath> {
 /// The folder to back up into, or `None` if it must be made.
 pub(super) fn find(view: &View, settings: &Settings) -> Result<Option<Item>> {
     let path = path(view, settings)?;
-    access::check_writable(view, &path)?;
+    if !settings.two_way {
+        access::check_writable(view, &path)?;
+    }
     if view.roster().active(view.device()).is_none() {
         return Err(Error::new(ErrorKind::Denied, "this device was taken out of the team"));
     }
@@ -79,6 +81,14 @@ pub(super) fn make(editor: &mut Editor, settings: &Settings) -> Result<Item> {
         return Ok(top);
     }
     let path = change::absolute(&editor.view(), &settings.path)?;
+    if settings.two_way && settings.anchor.is_some() {
+        let dir = &settings.dir;
+        let message = format!(
+            "{path} was deleted or put out of your reach, and your files in {dir} stay as they are; \
+             `packmule undelete {path}` brings it back, and `packmule watch add {dir}` stores them there again"
+        );
+        return Err(Error::new(ErrorKind::NotFound, message));
+    }
     change::mkdir(editor, &path, settings.acl.as_deref())?;
     let top = editor.make_folders(path.as_bytes())?;
     check_readers(&editor.view(), settings, &top)?;

@@ -46,8 +46,8 @@ pub(crate) fn is_spent(view: &View, bundle: &Bundle) -> Result<bool> {
             let superseded = named.contains(&true) && named.last() == Some(&false);
             superseded || whereabouts.held.contains(&(*fragment, holder))
         }
-        (Cargo::Push(payload) | Cargo::Parcel(payload, _), Destination::User(user)) => {
-            view.has_got(payload.fragment.pack, user)?
+        (Cargo::Push(payload) | Cargo::Parcel(payload, _), _) => {
+            view.has_reached(payload.fragment.pack, destination)?
         }
         _ => view.is_settled(bundle.id(), destination)?,
     })

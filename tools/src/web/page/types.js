@@ -129,6 +129,10 @@
  * @property {"working" | "idle" | "paused"} state
  * @property {string | null} reason
  * @property {{count: number, first: {message: string}[]}} skipped
+ * @property {boolean} two_way
+ * @property {boolean} read_only
+ * @property {number} waiting
+ * @property {string[]} conflicts
  */
 
 /** @typedef {Pick<Stat, "state" | "size" | "version">} Brief */

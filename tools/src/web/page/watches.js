@@ -1,6 +1,6 @@
-// The folders of this device that are backed up by themselves.
+// The folders of this device that are backed up, or kept in sync, by themselves.
 
-import { field, form, toast } from "./dialogs.js";
+import { choice, field, form, toast } from "./dialogs.js";
 import { h } from "./dom.js";
 import { badge, button, card, empty, heading, name, row, rows } from "./parts.js";
 import { call } from "./server.js";
@@ -18,7 +18,7 @@ export async function watchesView(status) {
     : editable ? "Watch the folder that your camera, logger or notes go to, and there is nothing more to do."
       : "To add one, open this page on the device itself.";
   return [
-    heading("Watches", "Whatever is saved in a watched folder is backed up, with its history. Packmule never writes into it.",
+    heading("Watches", "Whatever is saved in a watched folder is backed up, with its history. A two-way folder also gets the changes of others.",
       writes && editable && button("Watch a folder", add, { icon: "plus", look: "primary" })),
     card("", all.length > 0 ? rows(all.map((watch) => line(watch, editable)), true) : empty("watch", "No folder is watched", advice)),
   ];
@@ -28,15 +28,17 @@ export async function watchesView(status) {
  * @param {Watch} watch
  * @param {boolean} editable
  */
-function line({ dir, path, state, reason, skipped }, editable) {
+function line({ dir, path, state, reason, skipped, two_way, read_only, waiting, conflicts }, editable) {
   const left = skipped.first.slice(0, MAX_SKIPPED).map((problem) => plain(problem.message)).join("; ");
   return row({
     key: dir,
     icon: "folder",
     title: name(dir),
     detail: [
-      "Backed up to ", h("a", { href: folderLink(path) }, name(path)),
+      !two_way ? "Backed up to " : read_only ? "Read-only copy of " : "Synced both ways with ", h("a", { href: folderLink(path) }, name(path)),
       reason && h("p", state === "paused" ? "problem" : "", plain(reason)),
+      waiting > 0 && h("p", "", `${count(waiting, "file")} changed elsewhere, still to reach this device`),
+      conflicts.length > 0 && h("p", "problem", `${count(conflicts.length, "conflict")}: ${conflicts.slice(0, MAX_SKIPPED).map((copy) => plain(nameOf(copy))).join(", ")}`),
       skipped.count > 0 && h("p", "problem", `${count(skipped.count, "item")} left out: ${left}`),
     ],
     end: [
@@ -49,13 +51,16 @@ function line({ dir, path, state, reason, skipped }, editable) {
 function add() {
   const dir = h("input", { required: true, placeholder: "~/Pictures", pattern: "(~$|~?/).*", title: "Start with / or ~/" });
   const path = h("input", { placeholder: "Its own name, in My files" });
+  let twoWay = false;
+  const onchange = (/** @type {{target: HTMLInputElement}} */ event) => { twoWay = event.target.checked; };
   const fields = [
     field("Folder on this device", dir, "Its whole path. Most file managers copy it with Ctrl+L and Ctrl+C."),
     field("Back it up as", path, "Start with / to let the whole team see it."),
+    choice({ type: "checkbox", onchange }, "Sync both ways", "The team's edits, moves and deletions also come into this folder."),
   ];
   form("Watch a folder", fields, "Watch it", async () => {
-    const watch = await call("watch", { dir: dir.value.trim(), path: path.value.trim() || null });
-    toast(`Backing up ${plain(nameOf(watch.dir))}.`);
+    const watch = await call("watch", { dir: dir.value.trim(), path: path.value.trim() || null, two_way: twoWay });
+    toast(`${watch.two_way ? "Syncing" : "Backing up"} ${plain(nameOf(watch.dir))}.`);
   });
 }
 

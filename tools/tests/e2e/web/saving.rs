@@ -130,3 +130,20 @@ fn a_save_is_refused_when_another_user_has_renamed_the_private_file_meanwhile() 
     ana.run("mv --force /team/a.tmp /team/plan").exits(4).says("is now /team/earlier");
     assert_eq!((acl(&ana, "a.tmp"), versions(&ana, "plan")), ("OWNER".into(), 1));
 }
+
+#[test]
+fn a_save_of_what_was_read_before_someone_elses_edit_makes_a_conflict() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let server = Server::of(&ana);
+    for steps in [SAVES[0], SAVES[1], SAVES[5], "PUT plan", "PUT a.tmp; MOVE a.tmp plan"] {
+        ana.put_text("/team/plan", "first");
+        server.get("/dav/team/plan");
+        play(&server, steps, "second");
+        assert_eq!(ana.ls("/team"), ["/team/plan"], "{steps}");
+        ana.put_text("/team/plan", "theirs");
+        play(&server, steps, "mine");
+        let texts = Vec::from_iter(ana.ls("/team").iter().map(|path| ana.cat(path)));
+        assert_eq!(texts, [&b"mine"[..], b"theirs"], "{steps}");
+    }
+}

@@ -1,0 +1,101 @@
+//! The devices that keep a folder in sync, and so want its new versions. None of this needs a key.
+
+use packmule_bundle::{DeviceId, PackId, UserId};
+
+use super::{Item, View};
+use crate::{
+    Error, NodeId,
+    error::Result,
+    log::Clock,
+    tables::{FOLLOWS, VERSIONS},
+    tree::Life,
+};
+
+/// A device that follows a folder which its user may read.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Follower {
+    /// The folder.
+    pub node: NodeId,
+    /// The device.
+    pub device: DeviceId,
+    user: UserId,
+    /// It fetches by itself what it had seen when it began to follow.
+    seen: Clock,
+}
+
+impl View<'_> {
+    /// Whether this device has said that it follows the folder `node`.
+    pub fn is_following(&self, node: NodeId) -> Result<bool> {
+        Ok(self.rows.get(&FOLLOWS, &(node, self.device()))?.is_some_and(|(_, follows, _)| follows))
+    }
+
+    /// The devices that follow `folder`.
+    pub fn followers(&self, folder: &Item) -> Result<Vec<DeviceId>> {
+        let mut devices = Vec::new();
+        for node in folder.nodes() {
+            devices.extend(self.followers_at(node)?.iter().map(|follower| follower.device));
+        }
+        devices.sort_unstable();
+        devices.dedup();
+        Ok(devices)
+    }
+
+    /// The followers of all folders.
+    pub fn all_followers(&self) -> Result<Vec<Follower>> {
+        self.followers_at(&())
+    }
+
+    /// Those who follow `id` or a folder above it, and may read all the way down to it.
+    pub fn followers_over(&self, id: NodeId) -> Result<Vec<Follower>> {
+        let mut followers = Vec::new();
+        if self.rows.scan(&FOLLOWS, &())?.next().is_none() {
+            return Ok(followers);
+        }
+        for (above, _) in self.ancestry(id)?.into_iter().rev() {
+            if !followers.is_empty() {
+                let acl = self.rules().acl(above)?;
+                followers.retain(|follower| acl.right(follower.user).is_some());
+            }
+            followers.extend(self.followers_at(&above)?);
+        }
+        Ok(followers)
+    }
+
+    fn followers_at(&self, prefix: &impl serde::Serialize) -> Result<Vec<Follower>> {
+        let mut followers = Vec::new();
+        for row in self.rows.scan(&FOLLOWS, prefix)? {
+            let ((node, device), (_, follows, seen)) = row?;
+            let active = self.roster().active(device).filter(|it| follows && it.role.uses_files());
+            if let Some(user) = active.map(|device| device.user)
+                && self.rules().node(node)?.is_some_and(|it| it.folder && it.life == Life::Live)
+                && self.rules().acl(node)?.right(user).is_some()
+            {
+                followers.push(Follower { node, device, user, seen });
+            }
+        }
+        Ok(followers)
+    }
+
+    /// Visits the packs of the current versions at or under `top` that are new to `follower`, each
+    /// with the device that wrote it. A pack may come more than once.
+    pub fn each_followed<E: From<Error>>(
+        &self,
+        follower: &Follower,
+        top: NodeId,
+        mut visit: impl FnMut(PackId, DeviceId) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.each_head(top, follower.user, |id, head| {
+            if !follower.seen.covers(head.since)
+                && let Some(row) = self.rows.get(&VERSIONS, &(id, head.version))?
+                && row.author.device != follower.device
+            {
+                row.sealed
+                    .packs
+                    .iter()
+                    .try_for_each(|(pack, _)| visit(*pack, row.author.device))?;
+            }
+            Ok(())
+        })
+    }
+}

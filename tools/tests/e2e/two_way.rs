@@ -1,0 +1,243 @@
+//! Two-way folders. Each device keeps the tree's `/docs` in the site's folder of its own name.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    os::unix::fs::{MetadataExt, PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+use packmule_agent::api::{Watch, WatchState};
+
+use crate::harness::{Device, Site, block_on, noise, wait_for, wait_in_sync, wait_until};
+
+/// The mode of each folder, and the mode, time and content of each file or symlink.
+type Listing = BTreeMap<PathBuf, (u32, Option<(i64, i64, Vec<u8>)>)>;
+
+/// `None` if it changes meanwhile.
+fn list(top: &Path) -> Option<Listing> {
+    let mut all = Listing::new();
+    for entry in fs::read_dir(top).ok()? {
+        let (path, name) = entry.ok().map(|it| (it.path(), PathBuf::from(it.file_name())))?;
+        let found = path.symlink_metadata().ok()?;
+        if found.is_dir() {
+            all.extend(list(&path)?.into_iter().map(|(inner, facts)| (name.join(inner), facts)));
+            // A folder stays open to its owner, so that more can be synced into it.
+            all.insert(name, (found.mode() | 0o700, None));
+            continue;
+        }
+        let target = fs::read_link(&path).map(|it| it.into_os_string().into_encoded_bytes());
+        let content = target.or_else(|_| fs::read(&path)).ok()?;
+        all.insert(name, (found.mode(), Some((found.mtime(), found.mtime_nsec(), content))));
+    }
+    Some(all)
+}
+
+fn follow(device: &Device) {
+    device.json(["watch", "add", &device.name, "/docs", "--two-way"]);
+}
+
+#[track_caller]
+fn watch_when(device: &Device, what: &str, holds: impl Fn(&Watch) -> bool) -> Watch {
+    wait_for(what, || block_on(device.client().watches()).unwrap().pop().filter(&holds))
+}
+
+#[track_caller]
+fn wait_for_skipped(device: &Device, words: &str) {
+    let says =
+        |watch: &Watch| watch.skipped.first.iter().any(|it| it.error.message.contains(words));
+    watch_when(device, words, says);
+}
+
+#[track_caller]
+fn wait_for_file(site: &Site, path: &str, content: impl AsRef<[u8]>) {
+    let has_come = || fs::read(site.path(path)).is_ok_and(|it| it == content.as_ref());
+    wait_until(&format!("{path} has come"), has_come);
+}
+
+/// Waits until both are idle with equal folders, and gives the text of each file.
+#[track_caller]
+fn settle(site: &Site, devices: [&Device; 2]) -> BTreeMap<String, String> {
+    let listing = wait_for("the folders are equal", || {
+        let is_idle = |device: &&Device| {
+            device.status().watches.iter().all(|watch| watch.state == WatchState::Idle)
+        };
+        let [one, other] = devices.map(|device| list(&site.path(&device.name)));
+        one.filter(|one| Some(one) == other.as_ref() && devices.iter().all(is_idle))
+    });
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let files = listing.into_iter().filter_map(|(path, (_, file))| Some((path, file?.2)));
+    files.map(|(path, content)| (path.to_string_lossy().into(), text(&content))).collect()
+}
+
+/// Two members in contact, whose folders both have these files. Each holds its own path.
+fn pair(site: &Site, files: &[&str]) -> [Device; 2] {
+    let [ana, ben] = site.team(["ana", "ben"]);
+    files.iter().for_each(|name| _ = site.write(format!("ana/{name}"), name));
+    follow(&ana);
+    wait_in_sync([&ana, &ben]);
+    follow(&ben);
+    assert_eq!(settle(site, [&ana, &ben]).len(), files.len());
+    [ana, ben]
+}
+
+#[test]
+fn edits_moves_deletes_and_modes_go_both_ways() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    site.sample_tree("ana");
+    follow(&ana);
+    wait_in_sync([&ana, &ben]);
+    follow(&ben);
+    settle(&site, [&ana, &ben]);
+    let (versions, inode) =
+        (ana.json("versions /docs/photo.raw"), |path| site.path(path).metadata().unwrap().ino());
+    let inodes = [inode("ana/photo.raw"), inode("ben/notes/1/day 1.txt")];
+
+    site.write("ben/old", "edited");
+    fs::rename(site.path("ben/photo.raw"), site.path("ben/empty/moved.raw")).unwrap();
+    fs::set_permissions(site.path("ben/run.sh"), fs::Permissions::from_mode(0o700)).unwrap();
+    fs::remove_file(site.path("ben/nothing")).unwrap();
+    fs::rename(site.path("ana/notes"), site.path("ana/diary")).unwrap();
+    fs::remove_dir_all(site.path("ana/diary/2")).unwrap();
+    let files = settle(&site, [&ana, &ben]);
+    assert_eq!(files["old"], "edited");
+    assert!(!files.contains_key("nothing") && !site.path("ben/diary/2").exists());
+    assert_eq!(site.path("ana/run.sh").metadata().unwrap().mode() & 0o777, 0o700);
+    // A move makes no version and no file, so it sends nothing.
+    assert_eq!(ana.json("versions /docs/empty/moved.raw"), versions);
+    assert_eq!([inode("ana/empty/moved.raw"), inode("ben/diary/1/day 1.txt")], inodes);
+}
+
+#[test]
+fn work_done_apart_merges_and_loses_nothing() {
+    let site = Site::new();
+    let [ana, mut ben] = pair(&site, &["both.txt", "day/edited.txt", "day/left.txt", "moved.txt"]);
+    ben.stop();
+    site.write("ana/both.txt", "from ana");
+    site.write("ana/new.txt", "ana's");
+    fs::remove_dir_all(site.path("ana/day")).unwrap();
+    fs::rename(site.path("ana/moved.txt"), site.path("ana/there.txt")).unwrap();
+    wait_until("ana's work is stored", || ana.ls("-R /docs").len() == 3);
+    site.write("ben/both.txt", "from ben");
+    site.write("ben/new.txt", "ben's");
+    site.write("ben/day/edited.txt", "wanted");
+    site.write("ben/moved.txt", "follows");
+    ben.start();
+
+    let mut files = settle(&site, [&ana, &ben]);
+    assert_eq!(files.remove("day/edited.txt").unwrap(), "wanted");
+    assert_eq!(files.remove("there.txt").unwrap(), "follows");
+    let mut sides: Vec<_> = files.values().collect();
+    sides.sort();
+    assert_eq!(sides, ["ana's", "ben's", "from ana", "from ben"], "{files:?}");
+    let (copy, text) = files.first_key_value().unwrap();
+    let author = text.strip_prefix("from ").unwrap();
+    assert!(copy.starts_with(&format!("both.conflict-{author}-20")), "{copy}");
+    assert_eq!(ana.status().conflicts.len(), 2);
+
+    let copies = files.keys().filter(|name| name.contains(".conflict-"));
+    copies.for_each(|name| fs::remove_file(site.path("ben").join(name)).unwrap());
+    assert_eq!(settle(&site, [&ana, &ben]).len(), 4);
+    wait_until("no conflict is left", || ana.status().conflicts.is_empty());
+}
+
+#[test]
+fn a_file_that_is_open_is_neither_replaced_nor_deleted() {
+    let site = Site::new();
+    let [ana, ben] = pair(&site, &["edited", "deleted"]);
+    let open = ["ben/edited", "ben/deleted"].map(|path| File::open(site.path(path)).unwrap());
+    site.write("ana/edited", "new");
+    fs::remove_file(site.path("ana/deleted")).unwrap();
+    watch_when(&ben, "both are held back", |watch| watch.skipped.count == 2);
+    wait_for_skipped(&ben, "a program has it open");
+    assert_eq!([site.read("ben/edited"), site.read("ben/deleted")], [&b"edited"[..], b"deleted"]);
+    drop(open);
+    assert_eq!(settle(&site, [&ana, &ben]), [("edited".into(), "new".into())].into());
+}
+
+#[test]
+fn a_folder_that_has_files_is_merged_and_a_mass_deletion_is_undone() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    for user in ["ana", "ben"] {
+        site.write(format!("{user}/same"), noise(1, 100_000));
+        site.write(format!("{user}/only/{user}"), user);
+    }
+    ana.json("put ana /docs");
+    follow(&ana);
+    wait_in_sync([&ana, &ben]);
+    follow(&ben);
+    let files = settle(&site, [&ana, &ben]);
+    assert_eq!(Vec::from_iter(files.keys()), ["only/ana", "only/ben", "same"]);
+    assert_eq!(ana.json("versions /docs/same").as_array().unwrap().len(), 1);
+
+    ana.put_text("/docs/junk", "deleted on purpose");
+    ana.json("rm /docs/junk");
+    ana.json("mkdir /later");
+    let since = ana.json("log")[0]["time"].as_str().unwrap().to_owned();
+    fs::remove_dir_all(site.path("ben/only")).unwrap();
+    fs::remove_file(site.path("ben/same")).unwrap();
+    assert!(settle(&site, [&ana, &ben]).is_empty());
+    ana.json(["undelete", "/docs", "--since", &since]);
+    wait_for_file(&site, "ana/only/ben", "ben");
+    assert_eq!(settle(&site, [&ana, &ben]), files);
+}
+
+#[test]
+fn a_folder_that_is_gone_on_either_side_deletes_nothing() {
+    let site = Site::new();
+    let [ana, ben] = pair(&site, &["only copy"]);
+    let is_paused = |watch: &Watch| watch.state == WatchState::Paused;
+    fs::rename(site.path("ben"), site.path("unplugged")).unwrap();
+    watch_when(&ben, "it misses its folder", is_paused);
+    fs::create_dir(site.path("ben")).unwrap();
+    let refuses = |watch: &Watch| watch.reason.as_ref().is_some_and(|it| it.contains("is empty"));
+    watch_when(&ben, "it refuses the bare mount point", refuses);
+    fs::rename(site.path("unplugged"), site.path("ben")).unwrap();
+    assert_eq!(settle(&site, [&ana, &ben]).len(), 1);
+
+    ana.json("rm -r --purge /docs");
+    [&ana, &ben].into_iter().for_each(|device| _ = watch_when(device, "it pauses", is_paused));
+    ana.put_text("/docs/later", "later");
+    wait_for_file(&site, "ben/later", "later");
+    assert_eq!(settle(&site, [&ana, &ben])["only copy"], "only copy");
+}
+
+#[test]
+fn a_read_only_share_is_followed_and_local_changes_stay_local() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    ["kept", "edited"].into_iter().for_each(|name| ana.put_text(&format!("maps/{name}"), name));
+    ana.json("share maps --to ben");
+    wait_in_sync([&ana, &ben]);
+    assert_eq!(ben.json("watch add ben /shared/ana/maps --two-way")["read_only"], true);
+    wait_for_file(&site, "ben/kept", "kept");
+    wait_for_file(&site, "ben/edited", "edited");
+
+    site.write("ben/edited", "mine");
+    fs::remove_file(site.path("ben/kept")).unwrap();
+    ana.put_text("maps/edited", "theirs");
+    ana.put_text("maps/new", "new");
+    wait_for_skipped(&ben, "stays on this device");
+    wait_for_file(&site, "ben/new", "new");
+    wait_for_file(&site, "ben/kept", "kept");
+    assert_eq!([site.read("ben/edited"), ana.cat("maps/edited")], [&b"mine"[..], b"theirs"]);
+}
+
+#[test]
+fn an_edit_that_beats_the_deletion_of_a_private_file_stays_private() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    site.write("ana/diary", "first");
+    ana.json("put ana/diary /docs/diary --acl OWNER");
+    follow(&ana);
+    watch_when(&ana, "it is idle", |watch| watch.state == WatchState::Idle);
+    let open = File::open(site.path("ana/diary")).unwrap();
+    ana.json("rm /docs/diary");
+    wait_for_skipped(&ana, "a program has it open");
+    site.write("ana/diary", "second");
+    drop(open);
+    crate::watch::wait_for_content(&ana, "/docs/diary", "second");
+    assert_eq!(ana.json("getfacl /docs/diary")["acl"], "OWNER");
+}
