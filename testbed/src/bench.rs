@@ -10,6 +10,7 @@ mod rivals;
 mod scale;
 mod speed;
 mod team;
+mod two_way;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -41,6 +42,8 @@ pub(crate) struct Args {
 enum Work {
     /// A large file and many small ones to one peer, beside Syncthing and NNCP
     Pair,
+    /// A two-way folder: one saved file, many small ones beside Syncthing, and 100,000 at rest
+    TwoWay,
     /// Storing and reading at 3/7, beside Tahoe-LAFS
     Coded,
     /// How much of a 100 Mbit/s link is payload, with and without loss
@@ -66,6 +69,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     for work in works {
         let measure = match work {
             Work::Pair => speed::pair,
+            Work::TwoWay => two_way::measure,
             Work::Coded => speed::coded,
             Work::Link => link::payload,
             Work::Appear => link::appear,
