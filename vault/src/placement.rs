@@ -32,7 +32,7 @@ pub use chooser::{Plan, Request, Shortfall, plan};
 pub(crate) use chooser::{SAFE_ENOUGH, steady_plan};
 pub use company::Company;
 pub use cost::{Cost, LinkKind};
-pub use health::{Health, State, confirmed_health, health};
+pub use health::{Health, State, confirmed_health, health, outlives_any_camp};
 pub use layout::{Layout, Pack, Receipt};
 pub use policy::{Code, Policy, PolicyError};
 pub use routes::{Node, Route, routes};

@@ -91,6 +91,26 @@ fn a_fixed_code_is_dealt_out_evenly() {
 }
 
 #[test]
+fn named_camps_are_outlived_on_the_first_day_however_unequal() {
+    for camps in [&[1, 1][..], &[7, 1], &[7, 2], &[5, 5], &[12, 3, 1]] {
+        let names = camps.iter().enumerate().flat_map(|(camp, &size)| vec![camp.to_string(); size]);
+        let mut devices = edges(&[camps.iter().sum::<usize>() as u8]);
+        devices.iter_mut().zip(names).for_each(|(device, name)| device.camp = Some(name));
+        for seed in 0..20 {
+            let plan = choose(&devices, Policy::default(), seed);
+            assert_eq!(plan.shortfalls, [], "{camps:?}");
+            for lost in &devices {
+                let left = devices.iter().zip(loads(&plan, devices.len() as u8));
+                let left: usize = left.filter(|it| it.0.camp != lost.camp).map(|it| it.1).sum();
+                assert!(left >= plan.layout.k.into(), "{camps:?}: {:?}", plan.layout);
+            }
+        }
+        devices[camps[0]..].iter_mut().for_each(|device| device.free = Some(0));
+        assert!(choose(&devices, Policy::default(), 0).shortfalls.contains(&Shortfall::Camp));
+    }
+}
+
+#[test]
 fn unequal_edges_each_get_k() {
     for seed in 0..50 {
         for code in ["2/4", "4/8"] {

@@ -75,6 +75,8 @@ pub enum Shortfall {
         /// How many devices hold fragments.
         devices: usize,
     },
+    /// The team has named camps, and the loss of one could lose the pack.
+    Camp,
 }
 
 /// The chooser's answer. [`Plan::explain`] puts it in words.
@@ -209,7 +211,10 @@ impl Chooser<'_> {
 
     /// The best holders for one code, giving up comforts only as far as the policy demands.
     fn place(&self, candidates: &[Candidate], k: usize, n: usize) -> Option<Plan> {
-        let fill = |aim, homes: &[usize]| self.fill(candidates, k, n, aim, homes);
+        let fill = |aim, homes: &[usize]| {
+            let fill = |per_edge| self.fill(candidates, (k, n), aim, homes, per_edge);
+            self.team.has_camps().then(|| fill(n - k)).flatten().or_else(|| fill(n))
+        };
         let spread = self.judge(fill(Aim::Balance, &[])?);
         let homes = self.reading_edges(n / k);
         if homes.iter().any(|&edge| self.fragments_in(&spread.layout, edge) < k)
@@ -227,22 +232,25 @@ impl Chooser<'_> {
         Some(if safest.compare(&spread).is_lt() { safest } else { spread })
     }
 
-    /// Picks n holders, starting with k in each of the `homes` edges.
+    /// Picks n holders, starting with k in each of the `homes` edges, and at most `per_edge` in any.
     fn fill(
         &self,
         candidates: &[Candidate],
-        k: usize,
-        n: usize,
+        (k, n): (usize, usize),
         aim: Aim,
         homes: &[usize],
+        per_edge: usize,
     ) -> Option<Layout> {
         let mut picker = Picker::new(self.team, candidates, k, self.request.size);
         let may_double = self.request.policy.code().is_some();
         let mut holders = Vec::with_capacity(n);
         for index in 0..n {
             let home = homes.get(index / k);
-            let at = picker.best(aim, |c| home.is_none_or(|&edge| c.edge == edge))?;
-            if picker.given(at) > 0 && (home.is_some() || !may_double) {
+            let allowed = |c: &Candidate| {
+                home.is_none_or(|&edge| c.edge == edge) && picker.in_edge(c.edge) < per_edge
+            };
+            let at = picker.best(aim, allowed)?;
+            if picker.given(at) > 0 && (home.is_some() || !may_double || per_edge < n) {
                 return None;
             }
             holders.push(picker.give(at, false));
@@ -293,6 +301,9 @@ impl Chooser<'_> {
             if lasting < layout.k.into() {
                 shortfalls.push(Shortfall::Lifetime { lasting });
             }
+        }
+        if !self.team.outlives_any_camp(&layout) {
+            shortfalls.push(Shortfall::Camp);
         }
         if doubled {
             shortfalls.push(Shortfall::FewDevices { devices: devices.len() });
@@ -347,9 +358,10 @@ impl Limits {
     }
 }
 
-const NO_MARGIN: u8 = 4;
-const UNRELIABLE: u8 = 2;
-const SHORT_LIVED: u8 = 1;
+const NO_MARGIN: u8 = 8;
+const UNRELIABLE: u8 = 4;
+const SHORT_LIVED: u8 = 2;
+const HANGS_ON_A_CAMP: u8 = 1;
 
 impl Plan {
     /// The demands that another code might meet, as bits: the worse, the higher.
@@ -358,6 +370,7 @@ impl Plan {
             Shortfall::NoMargin => NO_MARGIN,
             Shortfall::Reliability { .. } => UNRELIABLE,
             Shortfall::Lifetime { .. } => SHORT_LIVED,
+            Shortfall::Camp => HANGS_ON_A_CAMP,
             Shortfall::NoRoom | Shortfall::FewDevices { .. } => 0,
         };
         self.shortfalls.iter().map(bit).sum()

@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::{BinaryHeap, VecDeque},
+    collections::{BTreeMap, BinaryHeap, VecDeque},
 };
 
 use packmule_bundle::DeviceId;
@@ -122,4 +122,23 @@ impl Links {
             }
         }
     }
+}
+
+/// Numbers the edges anew, so that each named camp is one. A device that names none belongs to the
+/// camp that is most common in its `learnt` edge.
+pub(super) fn by_camp(devices: &[Device], learnt: &[usize]) -> Vec<usize> {
+    let mut counts = BTreeMap::<_, BTreeMap<_, usize>>::new();
+    for (device, edge) in devices.iter().zip(learnt) {
+        if let Some(camp) = &device.camp {
+            *counts.entry(edge).or_default().entry(camp).or_default() += 1;
+        }
+    }
+    let commonest = |edge| Some(*counts.get(edge)?.iter().max_by_key(|(_, count)| **count)?.0);
+    let mut numbers = BTreeMap::new();
+    let mut edges = Vec::with_capacity(devices.len());
+    for (device, edge) in devices.iter().zip(learnt) {
+        let (camp, next) = (device.camp.as_ref().or_else(|| commonest(edge)), numbers.len());
+        edges.push(*numbers.entry(camp.ok_or(edge)).or_insert(next));
+    }
+    edges
 }

@@ -116,6 +116,10 @@ impl fmt::Display for Shortfall {
                 "batteries that last the lifetime cover only {}, too few to read it",
                 count(lasting, "fragment")
             ),
+            Self::Camp => f.write_str(
+                "losing a whole camp could lose it; that takes more devices with room in the other \
+                 camps, or a code with more to spare",
+            ),
             Self::FewDevices { devices } => write!(
                 f,
                 "the fragments share {} and will spread out as more join",

@@ -85,6 +85,15 @@ pub fn confirmed_health(
     }
 }
 
+/// Whether what is signed for could be read after the loss of any one named camp.
+pub fn outlives_any_camp(team: &Team, pack: &Pack<'_>) -> bool {
+    team.camps().all(|camp| {
+        let outside =
+            pack.held_by(|device| team.is_live(device) && team.edge(device) != Some(camp));
+        Spread::of(outside).tolerates().is_some()
+    })
+}
+
 fn is_safe(layout: &Layout, held: &[Receipt]) -> bool {
     let own = || held.iter().filter(|r| r.k == layout.k && usize::from(r.index) < layout.n());
     layout.is_valid()

@@ -127,6 +127,11 @@ impl<'a> Picker<'a> {
         self.given[at].0
     }
 
+    /// Fragments given to the candidates of an edge so far.
+    pub(crate) fn in_edge(&self, edge: usize) -> usize {
+        self.edges[edge].0
+    }
+
     /// Whether a candidate has room for one more.
     pub(crate) fn fits(&self, at: usize) -> bool {
         self.fragment_size.saturating_mul(self.given[at].1 + 1) <= self.candidates[at].free

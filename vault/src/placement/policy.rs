@@ -182,7 +182,7 @@ impl Policy {
     }
 
     /// The time over which batteries are judged.
-    pub(crate) fn horizon(&self) -> Duration {
+    pub fn horizon(&self) -> Duration {
         self.lifetime().unwrap_or(Self::DEFAULT_LIFETIME)
     }
 }

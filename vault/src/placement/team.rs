@@ -4,7 +4,11 @@ use std::{borrow::Cow, time::Duration};
 
 use packmule_bundle::DeviceId;
 
-use super::{Cost, Holding, Layout, edges::Links, loss_chance};
+use super::{
+    Cost, Holding, Layout,
+    edges::{self, Links},
+    loss_chance,
+};
 
 /// A week outlasts a night, a long weekend and a mule's round trip of several days.
 pub const DEFAULT_ABSENT_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -67,6 +71,8 @@ pub struct Device {
     pub in_reach: bool,
     /// Time since fresh news of it arrived by any route, or since it joined if none has.
     pub silent: Duration,
+    /// The camp that its operator has given it. That settles its edge, whoever it is with.
+    pub camp: Option<String>,
     /// The devices it has a direct contact with.
     pub neighbours: Vec<DeviceId>,
     /// The devices it is usually with, from [`super::Company`]. If empty, `neighbours` stands in.
@@ -95,6 +101,7 @@ impl Device {
             absence: 0.0,
             in_reach: false,
             silent,
+            camp: None,
             neighbours: Vec::new(),
             companions: Vec::new(),
             link_costs: Vec::new(),
@@ -145,7 +152,7 @@ impl Team {
             [] => &device.neighbours,
             companions => companions,
         });
-        let edges = usual.edges(&devices, mine);
+        let edges = edges::by_camp(&devices, &usual.edges(&devices, mine));
         let edge_count = edges.iter().max().map_or(0, |last| last + 1);
         let contacts = Links::agreed(&devices, |device| &device.neighbours).with_costs(&devices);
         let hops_from_all = contacts.mean_hops(&edges, &Vec::from_iter(0..devices.len()));
@@ -181,6 +188,25 @@ impl Team {
     /// A number shared by the devices that are usually together.
     pub fn edge(&self, id: DeviceId) -> Option<usize> {
         self.place(id).map(|at| self.edges[at])
+    }
+
+    /// Whether the live devices name at least two camps.
+    pub fn has_camps(&self) -> bool {
+        let mut camps = self.camps();
+        camps.next().is_some_and(|first| camps.any(|other| other != first))
+    }
+
+    /// The edge of each live device that names a camp.
+    pub(crate) fn camps(&self) -> impl Iterator<Item = usize> {
+        let is_named = |it: &Device| it.camp.is_some() && it.silent <= self.absent_after;
+        self.devices.iter().zip(&self.edges).filter(move |it| is_named(it.0)).map(|it| *it.1)
+    }
+
+    /// Whether `layout` could be read after the loss of any one camp, or there are no camps.
+    pub(crate) fn outlives_any_camp(&self, layout: &Layout) -> bool {
+        let outside =
+            |camp| layout.holders.iter().filter(|&&it| self.edge(it) != Some(camp)).count();
+        !self.has_camps() || self.camps().all(|camp| outside(camp) >= layout.k.into())
     }
 
     /// Whether it is in the team and has not been silent past absent-after.
@@ -225,7 +251,8 @@ impl Team {
         let mut edges = vec![(0, false); self.edge_count];
         for (device, &edge) in self.devices.iter().zip(&self.edges) {
             let lives_apart = !device.companions.iter().any(|&id| self.is_in_reach(id));
-            edges[edge].0 += usize::from(lives_apart);
+            // One device's word for its camp is as good as two that keep each other company.
+            edges[edge].0 += if device.camp.is_some() { 2 } else { usize::from(lives_apart) };
             edges[edge].1 |= device.in_reach;
         }
         self.edges.iter().map(|&edge| matches!(edges[edge], (2.., false))).collect()

@@ -176,7 +176,10 @@ fn hand_over(case: &Case<'_>, pool: &[Candidate]) -> Option<Layout> {
         let afterwards = |layout: &Layout| Spread::of(layout.receipts().filter(lasts)).tolerates();
         afterwards(&layout) > afterwards(case.target)
     };
-    worthwhile.then_some(layout)
+    // Repair would only move it back to this camp.
+    let keeps_camps =
+        case.team.outlives_any_camp(&layout) || !case.team.outlives_any_camp(case.target);
+    (worthwhile && keeps_camps).then_some(layout)
 }
 
 /// Moves fragments off devices that hold several, to devices in reach that hold fewer.
@@ -252,14 +255,22 @@ fn recode(case: &Case<'_>, pool: &[Candidate], current: &Layout) -> Option<Layou
     let outgrown = may_gain && pool.len().min(Code::MAX_CHOSEN_N) > 2 * current.n();
     // Finishing one change before weighing the next keeps a growing team from coding many times.
     let filled = case.target.receipts().all(|fragment| case.held.contains(&fragment));
-    if pool.len() < 2 || !(tolerates == 0 || (filled && (unreliable || outgrown))) {
+    let hangs_on_a_camp = !team.outlives_any_camp(current);
+    if pool.len() < 2
+        || !(tolerates == 0 || (filled && (unreliable || outgrown || hangs_on_a_camp)))
+    {
         return None;
     }
     let plan = steady_plan(team, &case.request, &pool);
     let much_safer = plan.loss * WORTH_RECODING < loss && plan.tolerates >= tolerates;
+    let spans_camps =
+        plan.tolerates > 0 && !plan.is_unreliable() && team.outlives_any_camp(&plan.layout);
     let worthwhile = (tolerates == 0 && plan.tolerates > 0)
+        || (hangs_on_a_camp && spans_camps)
         || (unreliable && !plan.is_unreliable() && plan.tolerates >= tolerates)
-        || (much_safer && (unreliable || plan.layout.n() > 2 * current.n()));
+        || (much_safer
+            && (hangs_on_a_camp || team.outlives_any_camp(&plan.layout))
+            && (unreliable || plan.layout.n() > 2 * current.n()));
     worthwhile.then(|| keep_in_place(case, plan.layout))
 }
 

@@ -122,6 +122,18 @@ fn a_holder_on_a_trip_alone_gives_nobody_up() {
 }
 
 #[test]
+fn what_was_stored_before_the_camps_were_named_comes_to_outlive_either() {
+    let mut world = stored(&[0; 8], Policy::default(), 1);
+    let camp = |at: usize| Some(if at < 6 { "ridge" } else { "valley" }.to_owned());
+    world.nodes.iter_mut().enumerate().for_each(|(at, node)| node.camp = camp(at));
+    world.run(20, MINUTE);
+    world.nodes[7].battery = Battery::Left(MINUTE);
+    assert_settled(&mut world, 0);
+    (0..6).for_each(|at| world.destroy(at));
+    assert!(world.exists());
+}
+
+#[test]
 fn a_late_mule_moves_nothing_and_an_edge_that_returns_is_taken_back() {
     let mut world = stored(&[0, 0, 0, 0, 1, 1, 1, 1], fixed("2/4"), 1);
     world.nodes[4..].iter_mut().for_each(|node| node.place = Some(1));

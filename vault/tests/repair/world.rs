@@ -32,6 +32,7 @@ pub(crate) struct Node {
     pub(crate) place: Option<u8>,
     /// Nodes with the same number are each other's companions.
     pub(crate) home: u8,
+    pub(crate) camp: Option<String>,
     pub(crate) retired: bool,
     pub(crate) battery: Battery,
     pub(crate) short_of_space: bool,
@@ -160,6 +161,7 @@ impl World {
             let mut device = Device::away(id(at), self.now - self.nodes[me].heard[at]);
             device.in_reach = self.together(me, at);
             device.battery = node.battery;
+            device.camp.clone_from(&node.camp);
             device.free = node.short_of_space.then_some(0);
             device.companions =
                 all().filter(|&o| self.nodes[o].home == node.home).map(id).collect();
