@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub use self::reuse::{LogPoint, Origin, Witnesses};
 pub(crate) use self::reuse::{Uses, note_uses};
 use crate::{
-    EntryId, Level, NodeId, View,
+    EntryId, Level, NodeId, Topic, View, notes,
     db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
@@ -96,6 +96,8 @@ pub enum Record {
     Unproven(FragmentId, DeviceId),
     /// Whether this device wants each new version under this folder carried to it.
     Follows(NodeId, bool),
+    /// What this device now says of itself on a topic.
+    Note(Topic, #[serde(with = "serde_bytes")] Vec<u8>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -113,7 +115,7 @@ impl Record {
             | Self::Unproven(FragmentId { pack, .. }, _)
             | Self::Got(pack)
             | Self::Uploaded(pack, _) => Some(*pack),
-            Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) | Self::Follows(..) => None,
+            Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) | Self::Follows(..) | Self::Note(..) => None,
         }
     }
 
@@ -148,6 +150,7 @@ impl Record {
             Self::Follows(node, follows) => {
                 tx.put_max(&FOLLOWS, &(*node, device), &(stamp, *follows, context.clock.clone()))
             }
+            Self::Note(topic, note) => notes::put(tx, (device, *topic), stamp, note),
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),
             // A chain's entries come in order, and its first word counts if any does.

@@ -35,6 +35,7 @@ mod holdings;
 mod keys;
 mod level;
 mod log;
+mod notes;
 mod replica;
 mod tables;
 mod team;
@@ -50,6 +51,7 @@ pub use error::Error;
 pub use holdings::{Layout, LogPoint, Need, Origin, Receipt, Record, Whereabouts, Witnesses};
 pub use level::Level;
 pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
+pub use notes::Topic;
 pub use replica::{Directory, wall_clock};
 pub use team::{
     Applicant, Device, Identity, Member, OpenInvitation, Pass, Passphrase, Rescue, Role, Roster,

@@ -4,6 +4,7 @@
 use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 
 use crate::{
+    Topic,
     Acl, Level,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt, Uses},
@@ -104,6 +105,8 @@ pub(crate) const NEWER: Table<DeviceId, ()> = Table::new(46);
 pub(crate) const SUPPORTED: Table<DeviceId, Level> = Table::new(47);
 /// What each had seen when it first said so.
 pub(crate) const SEEN_AT_UPGRADE: Table<DeviceId, Clock> = Table::new(78);
+/// Each device's latest note on each topic.
+pub(crate) const NOTES: Table<(DeviceId, Topic), (Stamp, Vec<u8>)> = Table::new(79);
 /// The highest that each has said it works at.
 pub(crate) const DECLARED: Table<DeviceId, Level> = Table::new(48);
 

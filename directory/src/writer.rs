@@ -74,7 +74,7 @@ fn team_events(entry: &Entry, context: &Context) -> impl Iterator<Item = Arc<Eve
 pub struct Changes {
     /// The log has grown.
     pub log: bool,
-    /// Members, devices or keys.
+    /// Members, devices, their camps, or keys.
     pub team: bool,
     /// Rnodes, versions, ACLs or pushes.
     pub tree: bool,
@@ -219,6 +219,7 @@ impl Writer<'_, '_> {
             Op::Record(record) => {
                 record.pack().into_iter().for_each(|pack| self.changes.add_pack(pack));
                 self.changes.arrivals |= !matches!(record, Record::Layout(_) | Record::Supports(_));
+                self.changes.team |= matches!(record, Record::Note(crate::Topic::Camp, _));
                 self.changes.pushes |= matches!(record, Record::Delivered(_));
                 if let Record::Follows(node, _) = record {
                     self.changes.pushes = true;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Whereabouts;
 use crate::{
-    EntryId, Level, Version, View,
+    EntryId, Level, NodeId, Version, View,
     db::Tx,
     error::Result,
     log::{Clock, Dot},
@@ -26,6 +26,8 @@ pub(crate) struct Uses {
     /// Every other has seen this one, so it arrives first.
     first: Dot,
     later: Clock,
+    /// The first rnode that used it.
+    node: NodeId,
 }
 
 /// The entry that made a version current.
@@ -90,20 +92,21 @@ impl Whereabouts {
     }
 }
 
-fn version_in(op: &TreeOp) -> Option<&Sealed> {
+fn version_in(op: &TreeOp) -> Option<(NodeId, &Sealed)> {
     match op {
-        TreeOp::Write { version, .. }
-        | TreeOp::Repack { version, .. }
-        | TreeOp::Restore { version: Some((_, version)), .. } => Some(version),
+        TreeOp::Write { node, version, .. }
+        | TreeOp::Repack { node, version, .. }
+        | TreeOp::Restore { node, version: Some((_, version)) } => Some((*node, version)),
         _ => None,
     }
 }
 
 /// Notes the packs that `op` names in the entry at `dot`.
 pub(crate) fn note_uses(tx: &mut Tx, changes: &mut Changes, op: &TreeOp, dot: Dot) -> Result<()> {
-    for (pack, _) in version_in(op).into_iter().flat_map(|version| &version.packs) {
+    let Some((node, version)) = version_in(op) else { return Ok(()) };
+    for (pack, _) in &version.packs {
         let uses = match tx.rows().get(&USES, pack)? {
-            None => Uses { first: dot, later: Clock::default() },
+            None => Uses { first: dot, later: Clock::default(), node },
             Some(uses) if uses.first == dot || uses.later.covers(dot) => continue,
             Some(mut uses) => {
                 uses.later.add(dot);
@@ -117,6 +120,11 @@ pub(crate) fn note_uses(tx: &mut Tx, changes: &mut Changes, op: &TreeOp, dot: Do
 }
 
 impl View<'_> {
+    /// The first file that was stored in `pack`, if it is live and the user may read it.
+    pub fn first_file_in(&self, pack: PackId) -> Result<Option<crate::Item>> {
+        self.rows.get(&USES, &pack)?.map_or(Ok(None), |uses| self.locate(uses.node))
+    }
+
     /// What each device's latest entries had seen.
     pub fn witnesses(&self) -> Result<Witnesses> {
         let mut witnesses = Witnesses::default();
