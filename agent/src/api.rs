@@ -17,6 +17,7 @@ mod stick;
 mod storage;
 mod team;
 mod time;
+mod track;
 mod transfer;
 mod upgrade;
 mod upkeep;
@@ -30,5 +31,5 @@ pub use packmule_vault::placement::{Code, State};
 pub(crate) use self::error::Result;
 pub use self::{
     bundles::*, changes::*, copies::*, error::*, files::*, lock::*, path::*, sharing::*, status::*,
-    stick::*, storage::*, team::*, time::*, transfer::*, upgrade::*, upkeep::*, watch::*,
+    stick::*, storage::*, team::*, time::*, track::*, transfer::*, upgrade::*, upkeep::*, watch::*,
 };

@@ -40,6 +40,12 @@ pub struct Config {
     pub dial_gossiped: bool,
     /// Where parcels are written. By default `inbox`; a relative path starts in the home folder.
     pub inbox: Option<PathBuf>,
+    /// Back the inbox up, as `inbox-DEVICE` in the user's private folder. It joins the list of
+    /// watches, and stays on it until it is removed.
+    #[serde(alias = "backup_inbox")]
+    pub backup_inbox: bool,
+    /// The camp that this device belongs to, for routing and placement.
+    pub camp: Option<String>,
     /// Folders to back up. They join the list of watches, and stay on it until they are removed.
     #[serde(deserialize_with = "one_or_many")]
     pub watch: Vec<PathBuf>,
@@ -86,7 +92,7 @@ pub struct Config {
     pub scrub_rate: Option<u64>,
     /// Whom copies of bundles go to.
     pub router: Option<Strategy>,
-    /// How many copies a bundle made here starts with.
+    /// How many copies a bundle made here has. By default that follows what there is to spare.
     pub copies: Option<u16>,
     /// How fast contacts send.
     pub congestion: Option<Congestion>,
@@ -177,11 +183,20 @@ impl Config {
                 "give either passphrase-file or passphrase-command, not both",
             ));
         }
+        let limit = packmule_directory::Topic::Camp.limit();
+        if self.camp.as_ref().is_some_and(|camp| camp.to_lowercase().len() > limit) {
+            return Err(Error::invalid(format!("a camp's name has at most {limit} bytes")));
+        }
         if self.copies == Some(0) {
             return Err(Error::invalid("a bundle needs at least one copy"));
         }
         self.allow.iter().try_for_each(|text| allow::Allowance::parse(text).map(drop))?;
         self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
+    }
+
+    /// Where parcels are written.
+    pub(crate) fn inbox_in(&self, home: &Path) -> PathBuf {
+        home.join(self.inbox.as_deref().unwrap_or("inbox".as_ref()))
     }
 
     pub(crate) fn absent_after(&self) -> Duration {

@@ -142,6 +142,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::status::routes(StatusSources::new(
             &courier,
             &cache,
+            &fetcher,
             &watches,
             station.clone(),
         )))
@@ -150,7 +151,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::pins::routes(pins.clone()))
         .merge(server::remote::routes(peers.clone()))
         .merge(server::saving::routes(local.replica.clone()))
-        .merge(server::sharing::routes(files, inbox.clone()))
+        .merge(server::sharing::routes(files, courier.clone(), inbox.clone()))
         .merge(server::stick::routes(sticks))
         .merge(server::team::routes(peers.clone()))
         .merge(server::upgrade::routes(local.replica.clone()))

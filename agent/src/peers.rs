@@ -1,6 +1,7 @@
 //! What this device knows of the others beside the log: their figures, when they were last heard
 //! of, and which of them a live path leads to.
 
+pub(crate) mod camps;
 mod dial;
 mod discovery;
 mod establish;
@@ -67,6 +68,7 @@ struct State {
     /// The room that it has beyond its disk, in a bucket.
     beyond: u64,
     company: Company,
+    camps: camps::Camps,
     /// The last team that was built, from which roster, and when.
     team: Option<(Arc<Team>, Arc<Roster>, Millis)>,
 }
@@ -78,7 +80,7 @@ pub(crate) struct Known {
     pub(crate) report: Option<Arc<Signed<Report>>>,
     /// When it was last in anyone's reach, as far as news of that has come.
     pub(crate) heard: Option<Millis>,
-    /// When it last came into this device's own reach, or left it.
+    /// When it last came into this device's own reach, or was missed there.
     reached: Option<Millis>,
     /// When this device first knew of it.
     since: Millis,
@@ -93,6 +95,7 @@ impl Peers {
     ) -> Result<(Arc<Self>, mpsc::Receiver<NewContact>)> {
         let Local { config, records, store, .. } = &**local;
         let mut state = own_report::load(records)?;
+        state.camps = camps::read(local);
         state.own.risk = config.risk.unwrap_or(0.0) as f32;
         let (new_contacts, receiver) = mpsc::channel(NEW_CONTACTS);
         let peers = Self {
@@ -121,6 +124,7 @@ impl Peers {
         let (tasks, peers) = (&self.local.tasks, self.clone());
         tasks.spawn_to_end(own_report::run(self.clone()));
         tasks.spawn_to_end(async move { peers.replicated.save(&peers.local).await });
+        tasks.spawn(camps::announce(self.local.clone()));
         tasks.spawn(establish::accept(self.clone()));
         tasks.spawn(dial::run(self.clone()));
         if !self.local.config.no_discovery {
@@ -185,6 +189,29 @@ impl Peers {
         Some(self.clock.since(self.known(device)?.heard?))
     }
 
+    /// Whether [`Self::silence`] may leave out time in which this device, or one that passed the
+    /// news on, was switched off.
+    pub(crate) fn is_silence_lower_bound(&self, device: DeviceId) -> bool {
+        let is_unsure = |known: Known| {
+            known.heard > known.reached
+                || known.heard.is_some_and(|at| at <= self.local.records.powered_off)
+        };
+        device != self.me && !self.is_in_reach(device) && self.known(device).is_some_and(is_unsure)
+    }
+
+    /// Whether `device` has so little battery that it should be spared work which others can do.
+    pub(crate) fn is_battery_low(&self, device: DeviceId) -> bool {
+        const LOW: Duration = Duration::from_secs(30 * 60);
+        let state = lock(&self.state);
+        let told = || Some(state.devices.get(&device)?.report.as_ref()?.battery());
+        let battery = if device == self.me { Some(state.own.battery()) } else { told() };
+        battery.is_some_and(|battery| battery.is_below(LOW))
+    }
+
+    pub(crate) fn camp(&self, device: DeviceId) -> Option<String> {
+        lock(&self.state).camps.get(&device).cloned()
+    }
+
     /// Where the team's other devices last said that they could be reached.
     pub(crate) fn addresses(&self) -> Vec<(DeviceId, SocketAddr)> {
         let (roster, state) = (self.local.replica.roster(), lock(&self.state));
@@ -245,9 +272,10 @@ impl Peers {
 
     fn describe(&self, state: &State, id: DeviceId, reach: &Reach) -> Device {
         let known = state.devices.get(&id);
-        let last = known.map(|known| known.heard.unwrap_or(known.since));
+        let last = known.map(|known| known.heard.max(known.reached).unwrap_or(known.since));
         let mut device = Device::away(id, last.map_or(Duration::ZERO, |at| self.clock.since(at)));
         device.in_reach = reach.contains_key(&id);
+        device.camp = state.camps.get(&id).cloned();
         device.absence = state.company.absence(id);
         let report = known.and_then(|known| known.report.as_deref()).map(|signed| &**signed);
         if let Some(report) = if id == self.me { Some(&state.own) } else { report } {

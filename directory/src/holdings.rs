@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 pub use self::reuse::{LogPoint, Origin, Witnesses};
 pub(crate) use self::reuse::{Uses, note_uses};
 use crate::{
-    EntryId, Level, NodeId, Topic, View, notes,
+    EntryId, Level, NodeId, Topic, View,
     db::{Be, Tx},
     error::Result,
     log::{Author, Clock, Context, Dot, Stamp},
+    notes,
     tables::{
         DELIVERED, DISPUTES, FOLLOWS, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SEEN_AT_UPGRADE,
         SETTLED, SUPPORTED, TEAM_ENTRIES, UPLOADED, USAGE, USES,
@@ -115,7 +116,11 @@ impl Record {
             | Self::Unproven(FragmentId { pack, .. }, _)
             | Self::Got(pack)
             | Self::Uploaded(pack, _) => Some(*pack),
-            Self::Settled(_) | Self::Delivered(_) | Self::Supports(_) | Self::Follows(..) | Self::Note(..) => None,
+            Self::Settled(_)
+            | Self::Delivered(_)
+            | Self::Supports(_)
+            | Self::Follows(..)
+            | Self::Note(..) => None,
         }
     }
 

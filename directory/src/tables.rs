@@ -4,8 +4,7 @@
 use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 
 use crate::{
-    Topic,
-    Acl, Level,
+    Acl, Level, Topic,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt, Uses},
     keys::{KeyRef, Recipient, WrapId, WrapRow},

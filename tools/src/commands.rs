@@ -16,6 +16,7 @@ mod sharing;
 mod status;
 mod stick;
 mod team;
+mod track;
 mod tree;
 mod upgrade;
 mod upkeep;
@@ -54,6 +55,7 @@ pub(crate) enum Command {
     Share(sharing::Share),
     Send(sharing::Send),
     Sent(sharing::Sent),
+    Track(track::Track),
     Inbox(sharing::Inbox),
     Bundles(bundles::Bundles),
     Members(team::Members),
@@ -137,6 +139,7 @@ impl Command {
             Self::Share(command) => command.run(session).await,
             Self::Send(command) => command.run(session).await,
             Self::Sent(command) => command.run(session).await,
+            Self::Track(command) => command.run(session).await,
             Self::Inbox(command) => command.run(session).await,
             Self::Bundles(command) => command.run(session).await,
             Self::Members(command) => command.run(session).await,

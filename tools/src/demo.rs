@@ -155,7 +155,7 @@ impl<'a> Story<'a> {
         .await?;
         say(
             self.out,
-            "   The ridge has signed for its three. Four wait for the valley, so the state is at_risk.",
+            "   The ridge has its three. Four wait for the valley, so the state is at_risk.",
         )?;
         Ok(stored)
     }
@@ -178,7 +178,7 @@ impl<'a> Story<'a> {
             self.mule.catch_up(&self.valley).await?;
             say(
                 self.out,
-                "   The valley takes its fragments and signs for them. The mule carries the receipts up.",
+                "   The valley takes its fragments. The mule carries word of that up to the ridge.",
             )?;
             self.mule.visit(&self.ridge).await?;
             let stat = self.ridge[0].client.stat(PATH).await?;

@@ -54,6 +54,11 @@ pub(crate) fn span(seconds: u64) -> String {
     if words.is_empty() { "0s".into() } else { words.join(" ") }
 }
 
+/// An age, which may be only a lower bound.
+pub(crate) fn ago(seconds: u64, at_least: bool) -> String {
+    format!("{}{} ago", if at_least { "at least " } else { "" }, span(seconds))
+}
+
 /// Milliseconds since 1970 in local time.
 pub(crate) fn time(ms: i64) -> String {
     let local =

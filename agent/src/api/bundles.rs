@@ -32,6 +32,10 @@ pub struct Bundle {
     pub custody: bool,
     /// What has to happen for it to move, in words.
     pub waiting_for: String,
+    /// The first of the files that it has a part of, if the user may read that. A parcel's path is
+    /// its name.
+    #[serde(default)]
+    pub file: Option<super::RawPath>,
 }
 
 /// Which bundles to list or to add up. Each field that is set narrows it.
@@ -88,6 +92,9 @@ pub struct BundleDetail {
     pub fragments: Vec<String>,
     /// How long ago its destination was last heard of, if ever. It is 0 for one in reach.
     pub destination_heard_s: Option<u64>,
+    /// The last few devices that took it from here, if this device made it.
+    #[serde(default)]
+    pub carriers: Vec<Named>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -145,6 +145,12 @@ pub struct Stat {
     /// How many names under it are left out, because this device has yet to get their keys.
     #[serde(default)]
     pub unopened: u64,
+    /// How many of the files cannot be read here now, because the devices that have them are away.
+    #[serde(default)]
+    pub out_of_reach: u64,
+    /// Whether it could still be read after the loss of any one camp. `None` unless two are named.
+    #[serde(default)]
+    pub survives_camp_loss: Option<bool>,
 }
 
 /// One device's share of an rnode's fragments.

@@ -93,7 +93,7 @@ pub struct Posted {
 pub enum Delivery {
     /// It is on its way.
     Queued,
-    /// Its TTL ended before word of its arrival came. It is still stored.
+    /// Its TTL ended before word of its arrival came, or the user can get no files. It is still stored.
     Expired,
     /// A device of the user has signed for it.
     Delivered,
@@ -177,6 +177,12 @@ pub struct Recipient {
     pub known: bool,
     /// How far it has come.
     pub state: Delivery,
+    /// Why nothing is sent to them.
+    #[serde(default)]
+    pub problem: Option<String>,
+    /// The names of the devices that have taken it along for them. Only `sent` fills this in.
+    #[serde(default)]
+    pub carriers: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -49,6 +49,9 @@ pub struct Status {
     pub peers: Vec<Peer>,
     /// The team's files.
     pub files: FileCounts,
+    /// How many of them cannot be read here now, because the devices that have them are away.
+    #[serde(default)]
+    pub out_of_reach: u64,
     /// The first hundred files that have concurrent versions.
     pub conflicts: Vec<RawPath>,
     /// The first hundred things that the user deleted or purged, and that stayed because someone
@@ -72,6 +75,12 @@ pub struct Status {
     pub format: Option<super::FormatLevel>,
     /// The folders that this device backs up.
     pub watches: Vec<super::Watch>,
+    /// The folders that the user's other devices watch or watched, and this one does not.
+    #[serde(default)]
+    pub other_watches: Vec<super::OtherWatch>,
+    /// Whether parcels have arrived here, and the inbox is not backed up.
+    #[serde(default)]
+    pub inbox_not_backed_up: bool,
     /// This replica of the directory.
     pub log: Log,
     /// What this device's disk is used for.
@@ -146,6 +155,10 @@ pub struct Peer {
     pub in_reach: bool,
     /// How long ago news of it last came, by any way.
     pub heard_s: Option<u64>,
+    /// Whether `heard_s` is only a lower bound. It leaves out any time that this device, or one that
+    /// passed the news on, was switched off.
+    #[serde(default)]
+    pub heard_at_least: bool,
 }
 
 /// An address that this device dials, and gets no contact with.

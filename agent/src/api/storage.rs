@@ -34,7 +34,7 @@ impl Storage {
     pub(crate) fn policy(&self) -> Result<Policy> {
         if self.ttl_s == Some(Seconds::default()) {
             return Err(Error::invalid(
-                "a TTL of zero would let nothing travel; give a longer one",
+                "with a --ttl of zero it would expire at once; give a longer time",
             ));
         }
         let build = || {
@@ -75,6 +75,9 @@ pub struct Plan {
     pub names: Vec<String>,
     /// The chance that it can still be read at the end of its lifetime.
     pub availability: f64,
+    /// The time from now for which `availability` is worked out.
+    #[serde(default)]
+    pub lifetime_s: u64,
     /// How many devices, whichever they are, could be lost.
     pub tolerates: usize,
     /// The demands that it does not meet.

@@ -131,6 +131,15 @@ pub struct Device {
     pub neighbours: Vec<DeviceId>,
     /// How long ago these figures came; `None` if none ever did.
     pub age_s: Option<u64>,
+    /// Whether `age_s` is only a lower bound, as [`Peer::heard_at_least`](super::Peer::heard_at_least) is.
+    #[serde(default)]
+    pub age_at_least: bool,
+    /// Whether a live path of any length leads to it now.
+    #[serde(default)]
+    pub in_reach: bool,
+    /// The camp that its operator has given it.
+    #[serde(default)]
+    pub camp: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -85,6 +85,22 @@ pub struct Watch {
     pub followers: Vec<Named>,
 }
 
+/// A folder that another device of the user watches, or did until it was lost.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OtherWatch {
+    /// The name of that device.
+    pub device_name: String,
+    /// Whether it is out of the team.
+    pub retired: bool,
+    /// The folder's path on that device.
+    pub dir: RawPath,
+    /// Its path in the tree.
+    pub path: RawPath,
+    /// Whether it is synced both ways.
+    pub two_way: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct UnwatchRequest {
     /// The local folder, or its path in the tree.

@@ -4,7 +4,8 @@ use std::{path::Path, time::Duration};
 
 use super::{Client, Progress, Uploading};
 use crate::api::{
-    Attributes, Dispatch, Inbox, Parcel, ParcelRequest, Posted, Result, Share, Shared,
+    Attributes, Dispatch, Inbox, Parcel, ParcelRequest, Posted, RawPath, Result, Share, Shared,
+    TrackRequest, Tracking,
 };
 
 const SEND: &str = "/v1/send";
@@ -47,6 +48,11 @@ impl Client {
     /// What the user has shared and sent, newest first.
     pub async fn sent(&self) -> Result<Vec<Dispatch>> {
         self.ask("/v1/sent").await
+    }
+
+    /// Where something has got to: a path, or an id or a parcel's name from [`sent`](Self::sent).
+    pub async fn track(&self, what: impl Into<RawPath>) -> Result<Tracking> {
+        self.call("/v1/track", &TrackRequest { what: what.into() }).await
     }
 
     /// One parcel, once it is no longer queued or `wait` has run out.

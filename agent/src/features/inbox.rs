@@ -70,11 +70,8 @@ pub(crate) struct Inbox {
 impl Inbox {
     pub(crate) fn new(files: &Arc<Files>) -> Result<Self> {
         let Local { home, config, .. } = &*files.local;
-        let folder = config
-            .inbox
-            .as_ref()
-            .map_or_else(|| home.path().join("inbox"), |given| home.path().join(given));
-        if config.inbox.is_some() {
+        let folder = config.inbox_in(home.path());
+        if config.inbox.is_some() || config.backup_inbox {
             let unusable = |error| {
                 Error::from(error)
                     .during(format_args!("cannot use {} as the inbox", folder.display()))
@@ -336,6 +333,11 @@ fn note_failure(inbox: &Inbox, parcel: &mut Pending, error: &Error) {
             api::printable(&error.message)
         );
     }
+}
+
+/// Whether any parcel was delivered here. This blocks.
+pub(crate) fn has_received(local: &Local) -> Result<bool> {
+    local.records.read(|rows| Ok(rows.scan(&RECEIVED, &())?.next().is_some()))
 }
 
 /// The parcels on their way, and those delivered here. This blocks.

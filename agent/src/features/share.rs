@@ -10,6 +10,7 @@ pub(crate) mod grant;
 mod owed;
 pub(crate) mod parcels;
 mod scan;
+pub(crate) mod track;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 

@@ -14,6 +14,7 @@ mod list;
 mod local_scan;
 mod lost;
 mod moves;
+pub(crate) mod others;
 mod prune;
 mod rules;
 mod scanner;
@@ -26,7 +27,7 @@ mod two_way;
 mod volume;
 
 use std::{
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -101,6 +102,14 @@ impl Watches {
                 list.put(settings)?;
             }
         }
+        if files.local.config.backup_inbox {
+            let mut new = NewWatch::from(inbox(&files.local).as_path());
+            let device = files.local.replica.roster().device_name(files.local.device);
+            new.path = Some(format!("inbox-{device}").into());
+            if list.all().iter().all(|known| known.dir != new.dir) {
+                list.put(Settings::new(&new)?)?;
+            }
+        }
         Ok(Self {
             local: files.local.clone(),
             peers: files.peers.clone(),
@@ -128,6 +137,11 @@ impl Watches {
     pub(crate) fn conflicts(&self) -> Vec<RawPath> {
         let of = |watch: &Arc<Running>| lock(&watch.progress).conflicts.clone();
         lock(&self.running).iter().flat_map(of).map(|(_, file)| file).collect()
+    }
+
+    pub(crate) fn covers_inbox(&self) -> bool {
+        let inbox = RawPath::from(inbox(&self.local).as_path());
+        self.list.all().iter().any(|watch| watch.dir == inbox)
     }
 
     async fn describe_one(&self, watch: Arc<Running>) -> Result<Watch> {
@@ -195,6 +209,14 @@ impl Running {
 /// Starts every watch in the list.
 pub(crate) fn start(watches: &Arc<Watches>) {
     watches.list.all().into_iter().for_each(|settings| _ = launch(watches, settings));
+    let (local, watches) = (&watches.local, watches.clone());
+    let publish = move || others::publish(watches.clone());
+    local.tasks.spawn(local.replica.clone().while_unlocked(publish));
+}
+
+fn inbox(local: &Local) -> PathBuf {
+    let inbox = local.config.inbox_in(local.home.path());
+    fs::canonicalize(&inbox).unwrap_or(inbox)
 }
 
 fn launch(watches: &Arc<Watches>, settings: Settings) -> Arc<Running> {
@@ -241,7 +263,9 @@ fn admit(watches: &Watches, mut new: NewWatch) -> Result<Settings> {
     let dir = fs::canonicalize(given).and_then(|dir| fs::read_dir(&dir).map(|_| dir));
     let dir =
         dir.map_err(|error| Error::from(error).during(format_args!("cannot watch {}", new.dir)))?;
-    check_place(watches.local.home.path(), &dir)?;
+    if dir != inbox(&watches.local) {
+        check_place(watches.local.home.path(), &dir)?;
+    }
     new.dir = dir.as_path().into();
     let keep = new.keep.as_deref().map(keep::parse).transpose()?;
     let known = list.all().into_iter().find(|known| known.dir == new.dir);
@@ -353,7 +377,7 @@ fn check_place(home: &Path, dir: &Path) -> Result<()> {
     let shown = RawPath::from(dir);
     if dir.starts_with(home) {
         Err(Error::invalid(format!(
-            "{shown} is part of the agent's home folder, and cannot be watched"
+            "{shown} is part of the agent's home folder, and cannot be watched; `packmule run --backup-inbox` backs up the inbox"
         )))
     } else if fs::is_file(dir) {
         Err(Error::new(

@@ -1,7 +1,7 @@
 //! How safe one file or one tree is, and who holds it.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -9,12 +9,12 @@ use std::{
 use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Origin, Unshared, View};
 use packmule_env::time::{Instant, sleep, sleep_until, timeout_at};
-use packmule_vault::placement::Health;
+use packmule_vault::placement::{self, Health};
 
 use super::{Files, Found, Walk, access, find};
 use crate::{
     api::{Entry, FileCounts, Fragment, Holding, Layout, Result, Select, Stat, State},
-    peers::Peers,
+    packs::fetch,
     state::pack_state::PackState,
 };
 
@@ -52,7 +52,7 @@ pub(crate) async fn stat(files: &Arc<Files>, select: Select, wait: Duration) -> 
             let (judged, shared, top, kept) =
                 (Instant::now(), files.clone(), top.clone(), tree.clone());
             let stat =
-                files.local.replica.read(move |view| kept.judge(&shared.peers, view, &top)).await?;
+                files.local.replica.read(move |view| kept.judge(&shared, view, &top)).await?;
             if stat.state == State::Safe || walked >= deadline {
                 return Ok(stat);
             }
@@ -109,7 +109,12 @@ impl TreePacks {
         self.untold_folder || self.groups.keys().any(|(.., untold)| *untold)
     }
 
-    fn judge(&self, peers: &Peers, view: &View, top: &Found) -> Result<Stat> {
+    fn judge(
+        &self,
+        Files { peers, fetcher, .. }: &Files,
+        view: &View,
+        top: &Found,
+    ) -> Result<Stat> {
         let any_untold = !peers.replicated.unshared(view)?.is_empty();
         let (witnesses, mut packs) = (view.witnesses()?, BTreeMap::<_, Vec<_>>::new());
         for (used, origin, _) in self.groups.keys() {
@@ -117,7 +122,8 @@ impl TreePacks {
         }
         let (team, mut states) = (peers.team(), HashMap::new());
         let (mut weakest, mut shares) = (None, BTreeMap::<_, (usize, usize)>::new());
-        let mut layouts = BTreeMap::new();
+        let (mut layouts, mut away, mut outlives_camps) = (BTreeMap::new(), HashSet::new(), true);
+        let has_absentees = team.devices().iter().any(|device| !device.in_reach);
         for (&pack, origins) in &packs {
             let pack_state = PackState::read(view, *pack)?;
             let health = pack_state.health(&team);
@@ -142,6 +148,10 @@ impl TreePacks {
             );
             if layouts.len() > MAX_LAYOUTS {
                 layouts.pop_last();
+            }
+            outlives_camps &= placement::outlives_any_camp(&team, &pack_state.as_pack());
+            if has_absentees && fetch::waits_for(fetcher, pack_state).is_some() {
+                away.insert(*pack);
             }
         }
 
@@ -193,6 +203,12 @@ impl TreePacks {
             files,
             folders: self.folders - u64::from(top.item.is_folder()),
             unopened: self.unopened,
+            out_of_reach: (self.groups.iter())
+                .filter(|((packs, ..), _)| packs.iter().any(|pack| away.contains(pack)))
+                .map(|(_, count)| count)
+                .sum(),
+            survives_camp_loss: (team.has_camps() && !packs.is_empty())
+                .then_some(outlives_camps && !untold && !is_out),
             access: access::of(view, &top.item)?,
         })
     }

@@ -52,7 +52,7 @@ const DISFAVOUR: Duration = Duration::from_secs(30);
 /// Reads packs, and remembers between reads which holders were slow or have been asked.
 pub(crate) struct Fetcher {
     pub(crate) local: Arc<Local>,
-    peers: Arc<Peers>,
+    pub(super) peers: Arc<Peers>,
     cache: Arc<Cache>,
     courier: Arc<Courier>,
     cold: Arc<dyn ColdStore>,

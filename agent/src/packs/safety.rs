@@ -14,7 +14,7 @@ use packmule_vault::placement::{State, Team};
 
 use crate::{
     api::{FileCounts, Result},
-    peers::Peers,
+    packs::fetch::{self, Fetcher},
     state::{pack_state::PackState, store::fragment_len, tasks::lock},
 };
 
@@ -33,31 +33,46 @@ struct Basis {
     heads: Vec<EntryId>,
     shared: Vec<EntryId>,
     live: Vec<DeviceId>,
+    away: Vec<DeviceId>,
+    /// The bytes on this device, which stand for what it can read by itself.
+    here: u64,
 }
 
 /// The team's live files in figures.
 #[derive(Default)]
 pub(crate) struct Tally {
     pub(crate) files: FileCounts,
+    /// How many of them cannot be read now.
+    pub(crate) out_of_reach: u64,
     /// For each device, the fragments that it has yet to sign for, and their bytes.
     pub(crate) awaited: BTreeMap<DeviceId, (u64, u64)>,
 }
 
 impl Safety {
     /// Counts the team's live files.
-    pub(crate) fn tally(&self, view: &View, peers: &Peers) -> Result<Arc<Tally>> {
+    pub(crate) fn tally(&self, view: &View, fetcher: &Fetcher) -> Result<Arc<Tally>> {
+        let (peers, space) = (&fetcher.peers, fetcher.local.store.space());
         let team = &peers.team();
+        let away = team.devices().iter().filter(|device| !device.in_reach).map(|device| device.id);
+        let away = Vec::from_iter(away);
+        let here = space.held + space.custody + space.kept + space.cached;
         let live = team.devices().iter().map(|device| device.id).filter(|&id| team.is_live(id));
         let basis = Basis {
             heads: view.heads(),
             shared: peers.replicated.sharing().borrow().clone(),
             live: live.collect(),
+            here: if away.is_empty() { 0 } else { here },
+            away,
         };
         let mut last = lock(&self.tally);
         if let Some((_, tally)) = last.as_ref().filter(|(old, _)| *old == basis) {
             return Ok(tally.clone());
         }
-        let tally = Arc::new(count(view, team, &peers.replicated.unshared(view)?)?);
+        let mut tally = count(view, team, &peers.replicated.unshared(view)?)?;
+        if !basis.away.is_empty() {
+            tally.out_of_reach = count_out_of_reach(view, fetcher)?;
+        }
+        let tally = Arc::new(tally);
         *last = Some((basis, tally.clone()));
         Ok(tally)
     }
@@ -121,5 +136,27 @@ fn count(view: &View, team: &Team, unshared: &Unshared) -> Result<Tally> {
     files.safe -= local + at_risk;
     files.add(State::LocalOnly, local);
     files.add(State::AtRisk, at_risk);
-    Ok(Tally { files, awaited })
+    Ok(Tally { files, awaited, out_of_reach: 0 })
+}
+
+fn count_out_of_reach(view: &View, fetcher: &Fetcher) -> Result<u64> {
+    let (mut files, mut known) = (0, HashMap::new());
+    view.each_group_with_origin(|packs, _, count| -> Result<()> {
+        if known.len() >= MAX_REMEMBERED {
+            known.clear();
+        }
+        for &pack in packs {
+            let is_away = match known.get(&pack) {
+                Some(&is_away) => is_away,
+                None => fetch::waits_for(fetcher, PackState::read(view, pack)?).is_some(),
+            };
+            known.insert(pack, is_away);
+            if is_away {
+                files += count;
+                break;
+            }
+        }
+        Ok(())
+    })?;
+    Ok(files)
 }

@@ -13,7 +13,7 @@ use packmule_vault::placement::Company;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Known, Peers, Report, State, report::MAX_NAMED};
+use super::{Known, Peers, Report, State, camps, report::MAX_NAMED};
 use crate::{
     api::Result,
     state::{
@@ -24,8 +24,10 @@ use crate::{
 
 const REPORTS: Table<DeviceId, Saved> = Table::new(table::REPORTS);
 const COMPANY: Table<(), Company> = Table::new(table::COMPANY);
-/// The peers' state is saved this long after a change, and never while there is none.
+/// The peers' state is saved this long after a change.
 const SAVE_DELAY: Duration = Duration::from_secs(5);
+/// And this often while a device is in reach, so that after a crash it is known until when it was.
+const SAVE_IN_REACH: Duration = Duration::from_secs(3600);
 
 #[derive(Serialize, Deserialize)]
 struct Saved {
@@ -43,9 +45,11 @@ pub(super) fn load(records: &Records) -> Result<State> {
         for row in rows.scan(&REPORTS, &())? {
             let (device, saved) = row?;
             let report = saved.report.and_then(|bytes| Signed::decode_own(&bytes).ok());
-            // It was in reach when this device stopped, so it counts as heard of now.
-            let now = saved.in_reach.then(|| records.clock.now());
-            let (heard, reached) = (now.or(saved.heard), now.or(saved.reached));
+            // It was in reach until this device stopped. The time since then is not held against it.
+            let (heard, reached) = match saved.in_reach {
+                true => (Some(records.stopped), Some(records.clock.now())),
+                false => (saved.heard, saved.reached),
+            };
             let known = Known { report: report.map(Arc::new), heard, reached, since: saved.since };
             state.devices.insert(device, known);
         }
@@ -78,8 +82,12 @@ pub(crate) async fn run(peers: Arc<Peers>) {
     };
     let saving = async {
         let mut changes = peers.changes();
-        while changes.changed().await.is_ok() {
-            sleep(SAVE_DELAY).await;
+        loop {
+            let is_alone = peers.reach.borrow().is_empty();
+            tokio::select! {
+                _ = changes.changed() => sleep(SAVE_DELAY).await,
+                () = sleep(SAVE_IN_REACH), if !is_alone => {}
+            }
             changes.mark_unchanged();
             save().await;
         }
@@ -119,7 +127,10 @@ fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
     let (addresses, (battery, _)) = (peers.contacts.endpoint.addresses(), peers.power.read());
     let in_reach: Vec<_> = peers.reach.borrow().keys().copied().collect();
 
+    let camps = team_changed.then(|| camps::read(&peers.local));
+
     let mut state = lock(&peers.state);
+    camps.into_iter().for_each(|camps| state.camps = camps);
     let State { own, company, devices, beyond, .. } = &mut *state;
     company.observe(elapsed, &in_reach);
     roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));

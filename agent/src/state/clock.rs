@@ -17,6 +17,18 @@ pub(crate) struct Reading {
     now: Millis,
 }
 
+impl Reading {
+    /// What the clock showed.
+    pub(crate) fn time(&self) -> Millis {
+        self.now
+    }
+
+    /// Whether the machine has been switched off since, for a time that the clock leaves out.
+    pub(crate) fn is_from_another_boot(&self) -> bool {
+        self.now > 0 && (self.boot.is_empty() || self.boot != time::boot_id())
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Clock(Reading);
 

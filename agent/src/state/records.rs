@@ -7,6 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use std::sync::Arc;
 
 use packmule_directory::db::{Db, Rows, Table, Tx};
+use packmule_router::Millis;
 
 use super::{
     clock::{Clock, Reading},
@@ -23,6 +24,7 @@ const VERSION: u8 = 1;
 /// The number of each table, in one place so that no two share one.
 pub(crate) mod table {
     pub(super) const CLOCK: u8 = 1;
+    pub(super) const POWERED_OFF: u8 = 2;
     pub(crate) const BUNDLES: u8 = 10;
     pub(crate) const ROUTES: u8 = 11;
     pub(crate) const ENCOUNTERS: u8 = 12;
@@ -42,6 +44,7 @@ pub(crate) mod table {
 }
 
 const CLOCK: Table<(), Reading> = Table::new(table::CLOCK);
+const POWERED_OFF: Table<(), Millis> = Table::new(table::POWERED_OFF);
 
 /// Every method may block on the disk.
 pub(crate) struct Records {
@@ -49,6 +52,10 @@ pub(crate) struct Records {
     db: Db,
     /// Saved with every write, so that no time in a record is ever ahead of it.
     pub(crate) clock: Clock,
+    /// The time of the last write before this run of the agent.
+    pub(crate) stopped: Millis,
+    /// When the machine was last switched off. An age from before then is only a lower bound.
+    pub(crate) powered_off: Millis,
 }
 
 impl Records {
@@ -74,8 +81,13 @@ impl Records {
             let newer = packmule_bundle::Error::Newer { what: FILE, found, known: VERSION };
             return Err(packmule_directory::Error::from(newer).into());
         }
-        let reading = db.read(|rows| rows.get(&CLOCK, &()))?;
-        Ok(Self { home, db, clock: Clock::resume(&reading.unwrap_or_default()) })
+        let reading = db.read(|rows| rows.get(&CLOCK, &()))?.unwrap_or_default();
+        let (clock, stopped) = (Clock::resume(&reading), reading.time());
+        let powered_off = match reading.is_from_another_boot() {
+            true => stopped,
+            false => db.read(|rows| rows.get(&POWERED_OFF, &()))?.unwrap_or(0),
+        };
+        Ok(Self { home, db, clock, stopped, powered_off })
     }
 
     pub(crate) fn read<T>(&self, read: impl FnOnce(Rows) -> Result<T>) -> Result<T> {
@@ -92,6 +104,7 @@ impl Records {
         self.watched(self.db.write(durable, |tx| {
             let result = change(tx)?;
             tx.put(&CLOCK, &(), &self.clock.reading())?;
+            tx.put(&POWERED_OFF, &(), &self.powered_off)?;
             Ok(result)
         }))
     }

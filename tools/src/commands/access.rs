@@ -80,7 +80,7 @@ pub(super) fn warn_of_history(history: History) {
 
 pub(super) fn warn_of_unknown(user: &UserId) {
     note(format_args!(
-        "warning: this device has not heard of {user}; their access waits for their key"
+        "warning: this device has not heard of {user}, so check the GUID. They get access once a device that can read the file learns that they have joined"
     ));
 }
 

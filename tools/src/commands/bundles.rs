@@ -151,10 +151,13 @@ impl List {
 }
 
 async fn list(Session { client, out }: &Session, filter: &BundleFilter) -> Result<u64> {
-    let row = |[id, kind, from, to, size, copies, ttl, waits]: [&str; 8]| {
-        format!("{id:<8}  {kind:<9} {from:<12} {to:<12} {size:>10} {copies:>6}  {ttl:<8} {waits}")
+    let row = |[id, kind, from, to, size, copies, ttl, file, waits]: [&str; 9]| {
+        format!(
+            "{id:<8}  {kind:<9} {from:<12} {to:<12} {size:>10} {copies:>6}  {ttl:<9} {file:<24} {waits}"
+        )
     };
-    let mut head = Some(["ID", "KIND", "FROM", "TO", "SIZE", "COPIES", "TTL", "WAITING FOR"]);
+    let mut head =
+        Some(["ID", "KIND", "FROM", "TO", "SIZE", "COPIES", "TIME LEFT", "FILE", "WAITING FOR"]);
     let listing = out.list(client.bundles_where(filter).await?, |text, bundle| {
         if let Some(head) = head.take() {
             text.line(row(head));
@@ -167,6 +170,7 @@ async fn list(Session { client, out }: &Session, filter: &BundleFilter) -> Resul
             &units::size(bundle.size),
             &bundle.copies.to_string(),
             &units::span(bundle.ttl_left_s),
+            &bundle.file.as_ref().map_or("-".into(), ToString::to_string),
             &bundle.waiting_for,
         ]));
     });
@@ -181,7 +185,7 @@ async fn show(Session { client, out }: &Session, id: &str) -> Result<()> {
         let heard = match detail.destination_heard_s {
             None => "never heard of".into(),
             Some(0) => "in reach".into(),
-            Some(age) => format!("heard of {} ago", units::span(age)),
+            Some(age) => format!("heard of {}", units::ago(age, true)),
         };
         let path: Vec<_> = detail.path.iter().map(|device| &device.name[..]).collect();
         let (age, left) = (units::span(detail.age_s), units::span(bundle.ttl_left_s));
@@ -190,12 +194,14 @@ async fn show(Session { client, out }: &Session, id: &str) -> Result<()> {
             "Kind",
             format_args!("{}, {priority}, {}", bundle.kind, units::size(bundle.size)),
         );
+        bundle.file.iter().for_each(|file| text.field("File", file));
         text.field("From", &bundle.source_name);
         text.field("To", format_args!("{} ({heard})", bundle.destination_name));
         text.field(
             "Path",
             format_args!("{} ({})", path.join(" > "), units::count(detail.hops, "hop")),
         );
+        detail.carriers.iter().for_each(|carrier| text.field("Taken by", &carrier.name));
         text.field("Age", format_args!("{age}, with {left} left"));
         match detail.copies_in_doubt {
             0 => text.field("Copies", bundle.copies),
@@ -213,7 +219,7 @@ async fn drop_one(Session { client, out }: &Session, id: &str) -> Result<()> {
     out.show(&bundle, |text| {
         text.line(format_args!("Dropped {} for {}.", bundle.id.short(), bundle.destination_name));
         if bundle.kind == "store" && bundle.custody {
-            text.line("While its file exists, the fragment is queued again, if possible for another holder.");
+            text.line("It is part of a stored file, so it is queued again, if possible for another device.");
         } else if !bundle.custody {
             text.line(format_args!("{} still has it, and other copies go on.", bundle.source_name));
         }

@@ -30,7 +30,7 @@ pub(crate) struct Get {
     /// As it was at this time, such as "2031-05-17 14:30" or "2h ago"
     #[arg(long, value_name = "TIME", value_parser = units::parse_time)]
     at: Option<i64>,
-    /// How long to wait for holders that are out of reach [default: 5s]
+    /// How long to wait for devices that have it and are out of reach [default: 5s]
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     wait: Option<Duration>,
     /// Overwrite local files that differ

@@ -13,7 +13,7 @@ use crate::{Session, exit, units};
 pub(crate) struct Pin {
     /// Without it, list what is pinned
     path: Option<OsString>,
-    /// How long to wait for holders that are out of reach
+    /// How long to wait for devices that have it and are out of reach
     #[arg(long, value_name = "T", value_parser = units::parse_duration, default_value = "5s")]
     wait: Duration,
 }

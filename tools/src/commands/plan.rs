@@ -12,7 +12,7 @@ use crate::{Session, units};
 #[derive(Args)]
 #[command(next_help_heading = "Storage policy")]
 pub(super) struct PolicyFlags {
-    /// Store N fragments, of which any K are enough [default: chosen for the team]
+    /// Store it in N parts, of which any K give it back [default: chosen for the team]
     #[arg(long, value_name = "K/N")]
     code: Option<String>,
     /// How much safety matters against space, from 0 to 1
@@ -24,7 +24,7 @@ pub(super) struct PolicyFlags {
     /// The least chance that it can be read then, from 0 to 1
     #[arg(long, value_name = "R")]
     reliability: Option<f64>,
-    /// How long a fragment travels before it is sent afresh
+    /// How long a carrier keeps a part of it, after which that is sent again
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     ttl: Option<Duration>,
     /// How soon it travels when other data waits too [default: normal]
@@ -58,7 +58,9 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
-        let plan = client.plan(self.size, self.policy.storage()?).await?;
+        let storage = self.policy.storage()?;
+        let plan = client.plan(self.size, storage).await?;
+        let lifetime = units::span(plan.lifetime_s);
         out.show(&plan, |text| {
             text.field("Code", format_args!("{}/{}", plan.k, plan.n));
             text.field("Holders", plan.names.join(", "));
@@ -68,7 +70,12 @@ impl Plan {
             );
             // Rounded down, so that it never shows a certainty that is not there.
             let percent = (plan.availability * 10_000.0).floor() / 100.0;
-            text.field("Readable", format_args!("{percent}% likely at the end of its lifetime"));
+            text.field(
+                "Readable",
+                format_args!(
+                    "{percent}% chance that it still is in {lifetime}, if no battery is charged"
+                ),
+            );
             plan.shortfalls.iter().for_each(|shortfall| text.field("Short of", shortfall));
             text.line("");
             plan.why.iter().for_each(|reason| text.line(reason));

@@ -39,6 +39,12 @@ pub(crate) struct Run {
     /// Where to write what is sent to you [default: inbox in the home folder]
     #[arg(long, value_name = "DIR")]
     inbox: Option<std::path::PathBuf>,
+    /// Back up what is sent to you from now on; without this, the inbox has the only copy
+    #[arg(long)]
+    backup_inbox: bool,
+    /// The camp that this device belongs to; files are then stored to survive the loss of a camp
+    #[arg(long, value_name = "NAME")]
+    camp: Option<String>,
     /// A folder to back up from now on, as with `watch add`; may be given several times
     #[arg(long, value_name = "DIR")]
     watch: Vec<std::path::PathBuf>,
@@ -75,7 +81,7 @@ pub(crate) struct Run {
     /// The chance that this device is lost, from 0 to 1
     #[arg(long, value_name = "P")]
     risk: Option<f64>,
-    /// How long a holder may be silent before its fragments are made again
+    /// How long a device may be silent before its part of the files is stored again on others [default: 7d]
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     absent_after: Option<Duration>,
     /// How often everything stored is read back and checked [default: 7d]
@@ -87,7 +93,7 @@ pub(crate) struct Run {
     /// Whom copies of bundles go to: guided (the default), spray, direct or epidemic
     #[arg(long, value_name = "NAME")]
     router: Option<Strategy>,
-    /// How many copies a bundle made here starts with
+    /// How many devices may carry a bundle from here [default: 8, and more if there is enough to spare]
     #[arg(long, value_name = "N")]
     copies: Option<u16>,
     /// How fast to send: bbr (the default), or cubic or reno to give way on a shared uplink
@@ -128,6 +134,8 @@ impl Run {
         config.dial_gossiped |= self.dial_gossiped;
         config.inbox =
             self.inbox.map(|dir| std::path::absolute(&dir).unwrap_or(dir)).or(config.inbox);
+        config.backup_inbox |= self.backup_inbox;
+        config.camp = self.camp.or(config.camp);
         config.quota = self.quota.or(config.quota);
         config.min_free = self.min_free.or(config.min_free);
         config.cache = self.cache.or(config.cache);

@@ -118,7 +118,8 @@ impl Recover {
             setup::recover(home, &prompt::phrase()?, name)?
         };
         let next = "Next: `packmule run`, in reach of any device of the team. \
-            If a device was lost, `packmule devices retire` it.";
+            If a device was lost, `packmule devices retire` it. `packmule watch list` then shows the \
+            folders that it backed up. Its inbox does not come back, unless it ran with --backup-inbox.";
         show(session, &created, next)
     }
 }

@@ -27,7 +27,7 @@ pub(crate) struct Share {
     /// Let them write too
     #[arg(long)]
     write: bool,
-    /// How long a fragment travels before it is sent afresh [default: 3d]
+    /// How long a carrier keeps it, after which it is sent again [default: 3d]
     #[arg(long, value_name = "T", value_parser = units::parse_duration)]
     ttl: Option<Duration>,
 }
@@ -46,7 +46,7 @@ impl Share {
         }
         out.show(&shared, |text| {
             text.line(format_args!(
-                "Shared {}; `packmule sent` shows when it has arrived.",
+                "Shared {}. `packmule track` with that path shows how far it has come.",
                 shared.access.path
             ));
             text.field("Access", access::describe(&shared.access));
@@ -107,7 +107,10 @@ impl Send {
             let (files, size) =
                 (units::count(posted.files, "file"), units::size(sent.size.unwrap_or(0)));
             text.line(format_args!("Parcel {id}: {} ({files}, {size})", sent.name));
-            sent.to.iter().for_each(|to| text.field(&to.name, to.state));
+            sent.to.iter().for_each(|to| text.field(&to.name, state(to)));
+            if sent.state == Delivery::Queued {
+                text.line(format_args!("`packmule track {id}` shows how far it has come."));
+            }
         })?;
         put::list("skipped", &posted.skipped);
         put::check(&posted.failed, "sent")?;
@@ -194,6 +197,17 @@ impl Sent {
     }
 }
 
+fn state(to: &api::Recipient) -> String {
+    match (to.state, &to.problem) {
+        _ if !to.known => "not sent: no known user has this GUID".into(),
+        (_, Some(problem)) => format!("cannot arrive: {problem}"),
+        (Delivery::Queued, _) if !to.carriers.is_empty() => {
+            format!("carried by {}", to.carriers.join(", "))
+        }
+        (state, _) => state.to_string(),
+    }
+}
+
 fn table(text: &mut Text, all: &[Dispatch]) {
     if all.is_empty() {
         return text.line("Nothing has been shared or sent.");
@@ -205,7 +219,7 @@ fn table(text: &mut Text, all: &[Dispatch]) {
                 if sent.kind == DispatchKind::Share { "share" } else { "parcel" }.into(),
                 units::time(sent.time_ms),
                 to.name.clone(),
-                format!("{}{}", to.state, if to.known { "" } else { " (waits for their key)" }),
+                state(to),
                 sent.size.map(units::size).unwrap_or_default(),
                 sent.name.to_string(),
             ]
@@ -214,6 +228,8 @@ fn table(text: &mut Text, all: &[Dispatch]) {
     text.table(["ID", "KIND", "SINCE", "TO", "STATE", "SIZE", "NAME"], rows);
 }
 
+pub(super) const NOT_BACKED_UP: &str = "not backed up, so its files are lost with this device; `packmule run --backup-inbox` changes that";
+
 /// List the parcels that have come for you, and those on their way
 #[derive(Args)]
 pub(crate) struct Inbox {}
@@ -221,6 +237,7 @@ pub(crate) struct Inbox {}
 impl Inbox {
     pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
         let inbox = client.inbox().await?;
+        let not_backed_up = !out.is_json() && client.status().await?.inbox_not_backed_up;
         for parcel in &inbox.parcels {
             parcel
                 .problem
@@ -229,6 +246,7 @@ impl Inbox {
         }
         out.show(&inbox, |text| {
             text.field("Inbox", &inbox.folder);
+            not_backed_up.then(|| text.field("", NOT_BACKED_UP));
             let rows = inbox.parcels.iter().map(|parcel| {
                 let place = parcel
                     .local

@@ -71,6 +71,12 @@ fn describe(text: &mut Text, status: &api::Status) {
         );
     }
     text.line(verdict(status));
+    if let expired @ 1.. = status.parcels.expired {
+        text.line(format_args!(
+            "{} did not arrive. `packmule sent` shows why; `sent retry ID` tries again, and `sent drop ID` gives up.",
+            units::count(expired, "parcel")
+        ));
+    }
     for device in &status.cloned {
         text.line(format_args!(
             "Two copies of the home folder of {} are running, so what is shown of it may be wrong. \
@@ -87,6 +93,9 @@ fn describe(text: &mut Text, status: &api::Status) {
         format_args!("{} of {user}{role}, on {}", status.device_name, status.listen),
     );
     text.field("Files", counts(status.files));
+    if status.out_of_reach > 0 {
+        text.field("Away", out_of_reach(status.out_of_reach));
+    }
     let bundles = status.bundles;
     let (queued, size) = (units::count(bundles.queued, "bundle"), units::size(bundles.bytes));
     text.field("Queue", format_args!("{queued} ({size}), {} expired", bundles.expired));
@@ -99,12 +108,17 @@ fn describe(text: &mut Text, status: &api::Status) {
             ),
         );
     }
+    if status.inbox_not_backed_up {
+        text.field("Inbox", super::sharing::NOT_BACKED_UP);
+    }
     let space = status.space;
-    let [held, custody, spare, room] =
-        [space.held, space.custody, space.cached + space.kept, space.room].map(units::size);
+    let [held, moving, kept, room] =
+        [space.held, space.custody + space.carried, space.kept, space.room].map(units::size);
     text.field(
         "Disk",
-        format_args!("{held} held, {custody} in custody, {spare} of copies, room for {room}"),
+        format_args!(
+            "{held} stored for the team, {moving} to hand on, {kept} pinned or shared with you; room for {room}"
+        ),
     );
     if status.disk_full {
         text.field("Disk full", "this device cannot take in the team's changes; free some space");
@@ -115,7 +129,13 @@ fn describe(text: &mut Text, status: &api::Status) {
     }
     let (cache, saved) = (status.cache, units::size(status.cache.bytes_saved));
     let (hits, used) = (units::count(cache.hits, "hit"), units::size(cache.used));
-    text.field("Cache", format_args!("{used}, {hits} ({saved}), {} missed", cache.misses));
+    text.field(
+        "Cache",
+        format_args!(
+            "{used}, freed automatically when space is needed; {hits} ({saved}), {} missed",
+            cache.misses
+        ),
+    );
     if let Some(uplink) = &status.uplink {
         describe_uplink(text, uplink);
     }
@@ -137,7 +157,11 @@ fn describe(text: &mut Text, status: &api::Status) {
     if !status.reclaim_waits_for.is_empty() {
         let names: Vec<_> =
             status.reclaim_waits_for.iter().map(|device| &device.name[..]).collect();
-        text.field("Reclaim", format_args!("waits for news from {}", names.join(", ")));
+        let names = names.join(", ");
+        text.field(
+            "Purged",
+            format_args!("its space is freed once these devices have heard of the purge: {names}"),
+        );
     }
     for device in &status.newer_devices {
         let until = "this one cannot show all its changes, and frees no space";
@@ -145,6 +169,8 @@ fn describe(text: &mut Text, status: &api::Status) {
     }
     status.format.iter().for_each(|format| super::upgrade::summarize(text, format));
     status.watches.iter().for_each(|it| super::watch::describe(text, it, super::watch::FEW));
+    let lost = status.other_watches.iter().filter(|it| it.retired && status.watches.is_empty());
+    lost.for_each(|watch| super::watch::offer(text, watch));
     if let Some(why) = &status.membership.out {
         text.field("Out", why);
     }
@@ -165,20 +191,14 @@ fn describe(text: &mut Text, status: &api::Status) {
         let contact = match peer.heard_s {
             _ if peer.connected => "connected".into(),
             _ if peer.in_reach => "in reach".into(),
-            Some(age) => format!("heard of {} ago", units::span(age)),
+            Some(age) => format!("heard of {}", units::ago(age, peer.heard_at_least)),
             None => "away".into(),
         };
         let awaited = status.waiting.iter().find(|awaited| awaited.device == peer.device);
-        let awaited = awaited.map(|awaited| {
-            format!(
-                "{} ({})",
-                units::count(awaited.fragments, "fragment"),
-                units::size(awaited.bytes)
-            )
-        });
+        let awaited = awaited.map(|awaited| units::size(awaited.bytes));
         [peer.name.clone(), contact, awaited.unwrap_or_else(|| "-".into())]
     });
-    text.table(["PEER", "CONTACT", "YET TO SIGN FOR"], rows);
+    text.table(["PEER", "CONTACT", "STILL TO RECEIVE"], rows);
 }
 
 fn describe_uplink(text: &mut Text, uplink: &api::Uplink) {
@@ -230,9 +250,19 @@ fn verdict(status: &api::Status) -> String {
             "Every stored file is safe, but a watched folder has some that are skipped.".into()
         }
         0 => "Nothing is stored yet.".into(),
+        _ if safe == all && status.out_of_reach > 0 => {
+            "Every file is safe, but some cannot be read here now.".into()
+        }
         _ if safe == all => "Every file is safe.".into(),
         _ => format!("Not safe yet: {} of {}.", all - safe, units::count(all, "file")),
     }
+}
+
+pub(super) fn out_of_reach(files: u64) -> String {
+    let files = units::count(files, "file");
+    format!(
+        "{files} cannot be read here now, because the devices that have the data are out of reach"
+    )
 }
 
 pub(super) fn counts(files: FileCounts) -> String {

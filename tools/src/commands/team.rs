@@ -25,7 +25,7 @@ pub(super) async fn warn_if_out(session: &Session) {
 pub(crate) struct Invite {
     #[command(subcommand)]
     action: Option<InviteAction>,
-    /// admin, member, keeper (holds fragments, reads nothing) or carrier (only carries)
+    /// admin, member, keeper (stores for others, reads nothing) or carrier (only carries)
     #[arg(long, default_value = "member")]
     role: Role,
     /// How many users can join with it
@@ -246,7 +246,8 @@ impl Devices {
             return retire(session, &which, no_phrase).await;
         }
         let devices = session.client.devices().await?;
-        let head = ["NAME", "USER", "ROLE", "CONTACT", "HOLDS", "FREE", "BATTERY", "AS OF", "ID"];
+        let head =
+            ["NAME", "USER", "ROLE", "CONTACT", "HOLDS", "FREE", "BATTERY", "AS OF", "CAMP", "ID"];
         session.out.show(&devices, |text| text.table(head, devices.iter().map(row)))
     }
 }
@@ -265,18 +266,19 @@ async fn retire(Session { client, out }: &Session, which: &str, no_phrase: bool)
     }
     out.show(&device, |text| {
         text.line(format_args!(
-            "Retired {}. Its fragments will be rebuilt elsewhere.",
+            "Retired {}. Its part of the team's files will be stored again on other devices.",
             device.name
         ));
     })
 }
 
-fn row(device: &Device) -> [String; 9] {
+fn row(device: &Device) -> [String; 10] {
     let known = |figure: Option<String>| figure.unwrap_or_else(|| "-".into());
     let contact = match device {
         Device { retired: true, .. } => "retired",
         Device { me: true, .. } => "this device",
         Device { connected: true, .. } => "connected",
+        Device { in_reach: true, .. } => "in reach",
         _ => "away",
     };
     [
@@ -287,7 +289,8 @@ fn row(device: &Device) -> [String; 9] {
         known(device.held.map(units::size)),
         known(device.free.map(units::size)),
         known(device.battery_s.map(units::span).or(device.mains.then(|| "mains".into()))),
-        known(device.age_s.map(|age| format!("{} ago", units::span(age)))),
+        known(device.age_s.map(|age| units::ago(age, device.age_at_least))),
+        known(device.camp.clone()),
         device.device.short(),
     ]
 }

@@ -104,6 +104,14 @@ fn describe_stat(text: &mut Text, stat: &api::Stat) {
     entry.mode.iter().for_each(|mode| text.field("Mode", format_args!("{mode:04o}")));
     text.field("Access", access::describe(&stat.access));
     text.field("State", safety(stat));
+    match stat.survives_camp_loss {
+        Some(true) => text.field("Camps", "it would survive the loss of any one camp"),
+        Some(false) => text.field("Camps", "it would not survive the loss of a whole camp"),
+        None => {}
+    }
+    if stat.out_of_reach > 0 {
+        text.field("Away", status::out_of_reach(stat.out_of_reach));
+    }
     if stat.fragments.is_empty() {
         return;
     }
@@ -116,23 +124,28 @@ fn describe_stat(text: &mut Text, stat: &api::Stat) {
         let reach = if holding.in_reach { "yes" } else { "no" };
         [holding.name.clone(), holding.held.to_string(), holding.awaited.to_string(), reach.into()]
     });
-    text.table(["HOLDER", "SIGNED FOR", "AWAITED", "IN REACH"], rows);
+    text.table(["DEVICE", "PARTS IT HAS", "STILL TO RECEIVE", "IN REACH"], rows);
 }
 
 /// The state in words.
 pub(super) fn safety(stat: &api::Stat) -> String {
-    let survives = format!("survives the loss of any {}", units::count(stat.tolerates, "device"));
     let awaited = stat.fragments.iter().filter(|holding| holding.awaited > 0);
     let awaited: Vec<_> = awaited.map(|holding| &holding.name[..]).collect();
+    let (all, done) = (stat.fragments.len(), stat.fragments.len() - awaited.len());
     let waits = match awaited.is_empty() {
-        true => "waiting for more devices".into(),
-        false => format!("waiting for {}", awaited.join(", ")),
+        true => "it needs contact with more devices that have room".into(),
+        false => {
+            format!("{done} of {all} devices have their part; waiting for {}", awaited.join(", "))
+        }
     };
+    let lost = units::count(stat.tolerates, "device");
     match stat.state {
-        State::Safe => format!("safe: {survives}"),
-        State::AtRisk if stat.tolerates > 0 => format!("at risk: {survives}, {waits}"),
-        State::AtRisk => format!("at risk: {waits}"),
-        State::LocalOnly => format!("local only: {waits}"),
+        State::Safe => format!("safe: survives the loss of any {lost}"),
+        State::AtRisk if stat.tolerates > 0 => {
+            format!("not fully safe yet, but would survive the loss of {lost}: {waits}")
+        }
+        State::AtRisk => format!("at risk, since the loss of one device could lose it: {waits}"),
+        State::LocalOnly => format!("local only, on the device that stored it: {waits}"),
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{Session, exit, output::Text, progress::Bar, units};
 
 /// Read back everything that this device keeps, and check it against its hashes
 ///
-/// What is damaged or missing stops counting at once, and is made again from other fragments.
+/// What is damaged or missing stops counting at once, and is made again from what other devices have.
 #[derive(Args)]
 pub(crate) struct Verify {
     /// Wait until that is done
@@ -55,7 +55,10 @@ impl Verify {
         let (kind, next) = match self.repair {
             _ if faults == 0 => return check_all_answered(holders),
             true if found.mended == faults => return check_all_answered(holders),
-            true => (ErrorKind::NotYet, "the rest will be mended when enough holders are in reach"),
+            true => (
+                ErrorKind::NotYet,
+                "the rest will be mended when enough of the devices that keep it are in reach",
+            ),
             false => (
                 ErrorKind::Failed,
                 "the agent is mending that; `packmule status` shows what is at risk",
@@ -105,7 +108,7 @@ fn check_all_answered(holders: &[HolderCheck]) -> Result<()> {
 
 /// Show how long this device can run, or say so where the system cannot tell
 ///
-/// A device with under ten minutes left hands its fragments over to others.
+/// A device with under ten minutes left hands its part of the files over to others.
 #[derive(Args)]
 pub(crate) struct Battery {
     /// A time such as 2h, which then counts down; `mains`; or `auto` to ask the system again

@@ -77,11 +77,14 @@ impl Watch {
             }
             Action::List => {
                 let watches = client.watches().await?;
+                let others =
+                    if out.is_json() { Vec::new() } else { client.status().await?.other_watches };
                 out.show(&watches, |text| {
                     if watches.is_empty() {
                         text.line("No folder is watched. `packmule watch add DIR` backs one up.");
                     }
                     watches.iter().for_each(|watch| describe(text, watch, usize::MAX));
+                    others.iter().for_each(|watch| offer(text, watch));
                 })
             }
             Action::Remove { dir } => {
@@ -106,6 +109,21 @@ fn place(watch: &api::Watch) -> String {
     match &watch.acl {
         Some(acl) => format!("{} (access: {acl})", watch.path),
         None => watch.path.to_string(),
+    }
+}
+
+/// A watch of another of the user's devices, with the commands that go on with it here.
+pub(super) fn offer(text: &mut Text, watch: &api::OtherWatch) {
+    let api::OtherWatch { device_name, dir, path, .. } = watch;
+    let verb = if watch.retired { "watched" } else { "watches" };
+    text.field("Not here", format_args!("your device {device_name} {verb} {dir} as {path}"));
+    let [dir, path] = [dir, path].map(|it| format!("'{}'", it.to_string().replace('\'', r"'\''")));
+    if watch.two_way {
+        text.field("", format_args!("to have it here: packmule watch add {dir} {path} --two-way"));
+    } else {
+        let steps = format!("packmule get {path} {dir} && packmule watch add {dir} {path}");
+        let when = if watch.retired { "to go on here" } else { "if that device is lost" };
+        text.field("", format_args!("{when}: {steps}"));
     }
 }
 

@@ -36,6 +36,7 @@ mod sharing;
 mod sticks;
 mod survival;
 mod team;
+mod tracking;
 mod two_way;
 mod upkeep;
 mod watch;

@@ -2,16 +2,16 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use axum::{Json, Router, body::Body, extract::State, routing::post};
+use axum::{Extension, Json, Router, body::Body, extract::State, routing::post};
 use packmule_bundle::{Cargo, Destination};
-use packmule_directory::Roster;
-use packmule_router::Queued;
+use packmule_directory::{Roster, View};
+use packmule_router::{Queued, Waiting};
 
-use super::{Asked, streamed};
+use super::{Asked, remote::RemoteCaller, streamed};
 use crate::{
     api::{
         Bundle, BundleDetail, BundleFilter, BundleRequest, BundleTotal, Error, ErrorKind, Named,
-        Result,
+        RawPath, Result,
     },
     packs::courier::{BundleQueue, Courier},
 };
@@ -21,6 +21,7 @@ const PAGE: usize = 512;
 const KINDS: [&str; 4] = ["store", "push", "request", "reply"];
 
 type Agent = State<Arc<Courier>>;
+type Remote = Option<Extension<RemoteCaller>>;
 type Entry<'a> = (Queued<'a>, &'a Arc<packmule_bundle::Bundle>);
 
 pub(crate) fn routes(courier: Arc<Courier>) -> Router {
@@ -32,7 +33,11 @@ pub(crate) fn routes(courier: Arc<Courier>) -> Router {
         .with_state(courier)
 }
 
-async fn list(State(courier): Agent, Asked(filter): Asked<Option<BundleFilter>>) -> Result<Body> {
+async fn list(
+    State(courier): Agent,
+    remote: Remote,
+    Asked(filter): Asked<Option<BundleFilter>>,
+) -> Result<Body> {
     let fits = matcher(&courier.local.replica.roster(), filter.unwrap_or_default())?;
     let ids = courier.call(move |queue| {
         Ok(Vec::from_iter(queue.queued().filter(fits).map(|(queued, _)| queued.label.id)))
@@ -44,9 +49,17 @@ async fn list(State(courier): Agent, Asked(filter): Asked<Option<BundleFilter>>)
                 let page = courier.call(move |queue| {
                     let roster = queue.local.replica.roster();
                     let queued = ids.into_iter().filter_map(|id| queue.get(id));
-                    Ok(Vec::from_iter(queued.map(|entry| describe(&roster, entry))))
+                    Ok(Vec::from_iter(queued.map(|it| (describe(&roster, it), it.1.clone()))))
                 });
-                for bundle in page.await? {
+                let (page, is_local) = (page.await?, remote.is_none());
+                let named = courier.local.replica.read(move |view| {
+                    let name = |(described, bundle): (Bundle, Arc<_>)| Bundle {
+                        file: file_in(view, &bundle).filter(|_| is_local),
+                        ..described
+                    };
+                    Ok(Vec::from_iter(page.into_iter().map(name)))
+                });
+                for bundle in named.await? {
                     out.item(&bundle).await?;
                 }
             }
@@ -81,8 +94,23 @@ async fn totals(
     Ok(Json(totals))
 }
 
+/// A file that `bundle` has a part of, if the user may know its name.
+fn file_in(view: &View, bundle: &packmule_bundle::Bundle) -> Option<RawPath> {
+    let fragment = match bundle.cargo() {
+        Cargo::Request(fragments) => *fragments.first()?,
+        cargo => cargo.payload()?.fragment,
+    };
+    view.check_unlocked().ok()?;
+    let file = view.first_file_in(fragment.pack).ok()??;
+    let (path, pushes) =
+        (RawPath::from(file.path()), view.pushes_over(*file.nodes().first()?).ok()?);
+    let in_parcel = || path.names().skip(1).fold(RawPath::default(), |path, name| path.join(name));
+    Some(if pushes.iter().any(|push| push.parcel) { in_parcel() } else { path })
+}
+
 async fn show(
     State(courier): Agent,
+    remote: Remote,
     Asked(BundleRequest { id }): Asked<BundleRequest>,
 ) -> Result<Json<BundleDetail>> {
     let (local, peers) = (courier.local.clone(), courier.peers.clone());
@@ -100,8 +128,11 @@ async fn show(
                 .contains(&label.destination)
         });
         let silence = recipients.filter_map(|device| peers.silence(device.id)).min();
+        let file = local.replica.read_blocking(|view| Ok(file_in(view, bundle)))?;
+        let file = file.filter(|_| remote.is_none());
         Ok(BundleDetail {
-            bundle: describe(&roster, (queued, bundle)),
+            bundle: Bundle { file, ..describe(&roster, (queued, bundle)) },
+            carriers: queued.carriers.iter().map(|it| Named::new(it.device, &roster)).collect(),
             age_s: label.age / 1000,
             hops: label.hops,
             path: path.into_iter().map(|device| Named::new(device, &roster)).collect(),
@@ -190,6 +221,13 @@ fn describe(roster: &Roster, (queued, bundle): Entry) -> Bundle {
     let name = |words: String, device: &packmule_directory::Device| {
         words.replace(&device.id.short(), &device.name)
     };
+    let carriers = Vec::from_iter(queued.carriers.iter().map(|it| it.device.short())).join(", ");
+    let waiting_for = match queued.waiting {
+        Waiting::Carrier | Waiting::Destination if !carriers.is_empty() => {
+            format!("its destination; it is carried by {carriers}")
+        }
+        waiting => waiting.to_string(),
+    };
     Bundle {
         id: label.id,
         kind: bundle.cargo().kind().into(),
@@ -202,6 +240,7 @@ fn describe(roster: &Roster, (queued, bundle): Entry) -> Bundle {
         copies: label.copies,
         ttl_left_s: label.ttl_left() / 1000,
         custody: queued.custody,
-        waiting_for: roster.devices().fold(queued.waiting.to_string(), name),
+        waiting_for: roster.devices().fold(waiting_for, name),
+        file: None,
     }
 }

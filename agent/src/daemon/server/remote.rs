@@ -47,6 +47,7 @@ impl RemoteCaller {
     /// Removes local paths and the names of this user's files from `status`.
     pub(super) fn withhold(status: &mut Status) {
         status.watches.clear();
+        status.other_watches.clear();
         status.conflicts.clear();
         status.kept.clear();
         if let Some(uplink) = &mut status.uplink {

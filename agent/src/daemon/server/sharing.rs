@@ -15,26 +15,33 @@ use packmule_env::{
 
 use super::Asked;
 use crate::{
-    api::{self, Delivery, Dispatch, Parcel, ParcelRequest, Posted, Result, Share, Shared, frames},
+    api::{
+        self, Delivery, Dispatch, Parcel, ParcelRequest, Posted, Result, Share, Shared,
+        TrackRequest, Tracking, frames,
+    },
     features::{
         inbox::{self, Inbox},
         share::{self, parcels},
     },
     files::Files,
+    packs::courier::Courier,
     state::tasks::blocking,
 };
 
 type Agent = State<Arc<Files>>;
+type WithQueue = State<(Arc<Files>, Arc<Courier>)>;
 
-pub(crate) fn routes(files: Arc<Files>, inbox: Arc<Inbox>) -> Router {
+pub(crate) fn routes(files: Arc<Files>, courier: Arc<Courier>, inbox: Arc<Inbox>) -> Router {
     Router::new()
         .route("/v1/share", post(share))
         .route("/v1/send", post(send))
-        .route("/v1/sent", get(sent))
         .route("/v1/sent/find", post(find))
         .route("/v1/sent/retry", post(retry))
         .route("/v1/sent/drop", post(discard))
-        .with_state(files)
+        .with_state(files.clone())
+        .route("/v1/sent", get(sent))
+        .route("/v1/track", post(track))
+        .with_state((files, courier))
         .route("/v1/inbox", get(list_inbox))
         .with_state(inbox)
 }
@@ -54,14 +61,22 @@ async fn send(State(files): Agent, body: Body) -> Result<Json<Posted>> {
     .await
 }
 
-async fn sent(State(files): Agent) -> Result<Json<Vec<Dispatch>>> {
+async fn sent(State((files, courier)): WithQueue) -> Result<Json<Vec<Dispatch>>> {
     let shared = files.clone();
     let list = files.local.replica.read(move |view| {
         Ok([parcels::list(&shared.local, view, "")?, share::grant::list(view)?].concat())
     });
     let mut all = list.await?;
     all.sort_by_key(|dispatch| std::cmp::Reverse(dispatch.time_ms));
+    share::track::add_carriers(&courier, &mut all).await?;
     Ok(Json(all))
+}
+
+async fn track(
+    State((files, courier)): WithQueue,
+    Asked(TrackRequest { what }): Asked<TrackRequest>,
+) -> Result<Json<Tracking>> {
+    share::track::track(&files, &courier, what).await.map(Json)
 }
 
 async fn find(State(files): Agent, Asked(request): Asked<ParcelRequest>) -> Result<Json<Dispatch>> {

@@ -20,11 +20,12 @@ use crate::{
         Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, RawPath, Result, Status,
     },
     features::{
+        inbox,
         station::{self, Station},
         upgrade,
-        watch::Watches,
+        watch::{self, Watches},
     },
-    packs::{cache::Cache, courier::Courier, safety::Safety},
+    packs::{cache::Cache, courier::Courier, fetch::Fetcher, safety::Safety},
     peers::Peers,
     state::{Local, tasks::blocking},
 };
@@ -37,6 +38,7 @@ pub(crate) struct StatusSources {
     peers: Arc<Peers>,
     courier: Arc<Courier>,
     cache: Arc<Cache>,
+    fetcher: Arc<Fetcher>,
     safety: Safety,
     watches: Arc<Watches>,
     station: Option<Arc<Station>>,
@@ -46,6 +48,7 @@ impl StatusSources {
     pub(crate) fn new(
         courier: &Arc<Courier>,
         cache: &Arc<Cache>,
+        fetcher: &Arc<Fetcher>,
         watches: &Arc<Watches>,
         station: Option<Arc<Station>>,
     ) -> Self {
@@ -54,6 +57,7 @@ impl StatusSources {
             peers: courier.peers.clone(),
             courier: courier.clone(),
             cache: cache.clone(),
+            fetcher: fetcher.clone(),
             safety: Safety::default(),
             watches: watches.clone(),
             station,
@@ -95,7 +99,8 @@ async fn status(
 
 fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Result<Status> {
     let (roster, peers) = (view.roster(), &sources.peers);
-    let (member, tally) = (roster.member(sources.local.user), sources.safety.tally(view, peers)?);
+    let (member, tally) =
+        (roster.member(sources.local.user), sources.safety.tally(view, &sources.fetcher)?);
     let cloned = peers.contacts.clones.all().into_iter().map(|id| Named::new(id, roster)).collect();
     let others =
         roster.devices().filter(|device| !device.retired && device.id != sources.local.device);
@@ -107,6 +112,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
             connected: contact.is_some(),
             protocol: contact.map(|contact| contact.protocol),
             in_reach: peers.is_in_reach(device.id),
+            heard_at_least: peers.is_silence_lower_bound(device.id),
             heard_s: peers.silence(device.id).map(|silence| silence.as_secs()),
         }
     });
@@ -141,6 +147,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         listen: sources.peers.contacts.endpoint.address(),
         peers: peers.collect(),
         files: if roster.why_out().is_some() { tally.files.with_none_safe() } else { tally.files },
+        out_of_reach: tally.out_of_reach,
         locked,
         conflicts,
         kept: if locked { Vec::new() } else { crate::files::change::kept(view)? },
@@ -155,6 +162,9 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
         format: Some(upgrade::describe(view)?),
         watches: sources.watches.describe(view),
+        other_watches: watch::others::list(&sources.watches, view)?,
+        inbox_not_backed_up: !sources.watches.covers_inbox()
+            && inbox::has_received(&sources.local)?,
         log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
         space: sources.local.store.space(),
         disk_full: sources.local.replica.is_full_blocking(),
@@ -191,6 +201,9 @@ pub(super) fn describe_device(peers: &Peers, device: &packmule_directory::Device
             _ => None,
         }),
         neighbours: report.as_ref().map(|report| report.neighbours.clone()).unwrap_or_default(),
+        in_reach: me || peers.is_in_reach(device.id),
+        camp: peers.camp(device.id),
+        age_at_least: peers.is_silence_lower_bound(device.id),
         age_s: report.and(peers.silence(device.id)).map(|silence| silence.as_secs()),
     }
 }
@@ -215,6 +228,7 @@ async fn plan(
             n: plan.layout.n(),
             names: plan.layout.holders.iter().map(|&device| roster.device_name(device)).collect(),
             availability: plan.availability,
+            lifetime_s: policy.horizon().as_secs(),
             tolerates: plan.tolerates,
             shortfalls: plan
                 .shortfalls

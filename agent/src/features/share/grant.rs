@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use packmule_bundle::{Priority, UserId};
-use packmule_directory::{Editor, Push, Right, View, When};
+use packmule_directory::{Editor, NodeId, Push, Right, View, When};
 
 use crate::{
     api::{Delivery, Dispatch, DispatchKind, Error, Recipient, Result, Seconds, Share, Shared},
@@ -53,15 +53,27 @@ pub(super) fn recipients(view: &View, names: &[String]) -> Result<Vec<UserId>> {
 pub(super) fn ttl(given: Option<Seconds>) -> Result<Duration> {
     match given.map_or(DEFAULT_TTL, Duration::from) {
         ttl if ttl.as_millis() == 0 => {
-            Err(Error::invalid("a TTL of zero would let nothing travel; give a longer one"))
+            Err(Error::invalid("with a --ttl of zero it would expire at once; give a longer time"))
         }
         ttl => Ok(ttl),
     }
 }
 
+/// `state` is what it would be if the user could get files.
 pub(super) fn recipient(view: &View, guid: UserId, state: Delivery) -> Recipient {
-    let roster = view.roster();
-    Recipient { guid, name: roster.user_name(guid), known: roster.member(guid).is_some(), state }
+    let (name, member) = (view.roster().user_name(guid), view.roster().member(guid));
+    let problem = match member {
+        _ if state == Delivery::Delivered => None,
+        Some(member) if member.removed => Some(format!("{name} was removed from the team")),
+        Some(member) if !member.role.uses_files() => {
+            Some(format!("{name} is a {}, and can open no files", member.role))
+        }
+        Some(_) => None,
+        None => Some("news of a user with this GUID; check that it is typed right".into()),
+    };
+    let known = member.is_some();
+    let state = if known && problem.is_some() { Delivery::Expired } else { state };
+    Recipient { guid, name, known, state, problem, carriers: Vec::new() }
 }
 
 /// What the user has shared, and whether its current versions have arrived.
@@ -71,7 +83,7 @@ pub(crate) fn list(view: &View) -> Result<Vec<Dispatch>> {
     let mut shares = Vec::new();
     for pushes in pushes.chunk_by(|one, other| one.node == other.node) {
         let Some(item) = view.locate(pushes[0].node)? else { continue };
-        let to = pushes.iter().map(|push| Ok(recipient(view, push.to, state(view, push)?)));
+        let to = pushes.iter().map(|push| share_recipient(view, push, push.node));
         let time_ms = pushes.iter().map(|push| push.time).max().unwrap_or_default();
         let to = to.collect::<Result<_>>()?;
         shares.push(Dispatch::new(
@@ -85,11 +97,12 @@ pub(crate) fn list(view: &View) -> Result<Vec<Dispatch>> {
     Ok(shares)
 }
 
-fn state(view: &View, push: &Push) -> Result<Delivery> {
+/// The user of `push`, and whether they have the current versions under `top`.
+pub(super) fn share_recipient(view: &View, push: &Push, top: NodeId) -> Result<Recipient> {
     let mut all = view.roster().member(push.to).is_some();
-    view.each_pushed(push, push.node, |pack, _| -> Result<()> {
+    view.each_pushed(push, top, |pack, _| -> Result<()> {
         all = all && view.has_got(pack, push.to)?;
         Ok(())
     })?;
-    Ok(if all { Delivery::Delivered } else { Delivery::Queued })
+    Ok(recipient(view, push.to, if all { Delivery::Delivered } else { Delivery::Queued }))
 }

@@ -129,6 +129,10 @@ impl Owed {
         }
     }
 
+    pub(super) fn look_at_all(&mut self) {
+        self.full_look = None;
+    }
+
     pub(super) fn reach_changed(&mut self) {
         self.full_look = self.full_look.map(|at| at.min(Instant::now() + SOON));
     }
@@ -172,6 +176,10 @@ impl Owed {
                     }
                 }
             }
+            // Nobody could open it yet, and a mistyped GUID would fill the carriers.
+            if matches!(to, Destination::User(user) if view.roster().member(user).is_none()) {
+                continue;
+            }
             if let (Some(parcel), Destination::User(user)) = (owed.parcel, to)
                 && let Some(Source::Exact(stored)) = store.source(whole)
                 && let Some(listing) = Listing::seal(view, parcel, pack, user)?
@@ -189,7 +197,12 @@ impl Owed {
                 }
                 _ => owed,
             };
-            let distinct = if layout.k == 1 { 1 } else { layout.fragments.len() };
+            // Any k fragments give the pack back. A quarter more makes up for a carrier that is late.
+            let distinct = match usize::from(layout.k) {
+                1 => 1,
+                k if is_here => k + k.div_ceil(4),
+                _ => layout.fragments.len(),
+            };
             for (fragment, _, hash) in layout.assignments().take(distinct) {
                 if is_here || store.has_fragment(fragment) {
                     let payload = Payload {

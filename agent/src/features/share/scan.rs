@@ -50,6 +50,9 @@ impl ShareScan {
         if changes.more_nodes || changes.team || owed.wants_more() || awaited.wants_more() {
             self.due = self.due.min(now + self.took * REST.1);
         }
+        if changes.team {
+            owed.look_at_all();
+        }
         if self.due <= now {
             return self.everything(local, owed, awaited);
         }

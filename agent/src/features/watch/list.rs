@@ -101,6 +101,7 @@ pub(super) struct List {
     home: PathBuf,
     watches: Mutex<Vec<Settings>>,
     damage: Mutex<Option<String>>,
+    changed: tokio::sync::Notify,
 }
 
 impl List {
@@ -126,12 +127,18 @@ impl List {
             home: home.into(),
             watches: watches.unwrap_or_default().into(),
             damage: damage.into(),
+            changed: Default::default(),
         })
     }
 
     /// The file and what is wrong with it, until it has been written again.
     pub(super) fn damage(&self) -> Option<(RawPath, String)> {
         Some((self.home.join(FILE).as_path().into(), lock(&self.damage).clone()?))
+    }
+
+    /// Waits for a change. It serves one task.
+    pub(super) async fn changed(&self) {
+        self.changed.notified().await;
     }
 
     pub(super) fn all(&self) -> Vec<Settings> {
@@ -183,6 +190,7 @@ impl List {
         };
         save().map_err(|error| Error::from(error).during("cannot save the list of watches"))?;
         (*kept, *lock(&self.damage)) = (watches, None);
+        self.changed.notify_one();
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use crate::{
 pub(super) const FILE: &str = ".packmuleignore";
 
 /// Files that editors, browsers and Packmule make while they work. A rule with `!` brings any of them back.
-const TEMPORARY: [&str; 14] = [
+const TEMPORARY: [&str; 16] = [
     "*~",
     ".*.sw[a-px]",
     ".#*",
@@ -32,6 +32,9 @@ const TEMPORARY: [&str; 14] = [
     "*.crswap",
     ".packmule-*.part*",
     ".packmule-*.sync",
+    // Parcels that are being written to an inbox.
+    ".part,*,*/",
+    ".whole,*,*/",
 ];
 
 /// The rules in force in one folder: its own, then those of the folders above.

@@ -9,10 +9,10 @@ use std::{
 use packmule_bundle::{
     Bundle, BundleId, Cargo, Destination, DeviceId, FragmentId, PackId, Priority,
 };
-use packmule_directory::{Changes, db::Table};
+use packmule_directory::{Changes, Role, db::Table};
 use packmule_router::{
-    BundleRecord, Config, Label, Millis, Peer, PeerRecord, Queued, Removal, Removed, Router,
-    Waiting,
+    BundleRecord, Config, Label, Member, Millis, Peer, PeerRecord, Queued, Removal, Removed,
+    Router, Waiting,
 };
 use serde_bytes::ByteBuf;
 
@@ -20,7 +20,7 @@ use super::{Courier, cargo, links::PeerLinks};
 use crate::{
     api::{Error, ErrorKind, Result},
     packs::cold::ColdStore,
-    peers::Peers,
+    peers::{Peers, camps},
     state::{
         Local,
         clock::{Clock, millis},
@@ -87,6 +87,7 @@ impl BundleQueue {
         let mut config = Config::default();
         config.strategy = courier.local.config.router.unwrap_or(config.strategy);
         config.copies = courier.local.config.copies.unwrap_or(config.copies);
+        config.adapts_copies = courier.local.config.copies.is_none();
         let own = Peer::new(courier.local.device, courier.local.user);
         let mut queue = Self {
             local: courier.local.clone(),
@@ -127,6 +128,7 @@ impl BundleQueue {
             queue.router.bundles(now).filter(is_broken).map(|q| q.label.id).collect();
         broken.into_iter().for_each(|id| queue.withdraw(id));
         queue.review_all();
+        queue.update_team();
         Ok(queue)
     }
 
@@ -190,6 +192,30 @@ impl BundleQueue {
     pub(crate) fn lapsed(&self, pack: PackId) -> impl Iterator<Item = DeviceId> {
         let all = (pack, DeviceId::from_bytes([0; 16]))..=(pack, DeviceId::from_bytes([!0; 16]));
         self.lapsed.range(all).map(|((_, device), _)| *device)
+    }
+
+    /// How long the bundle `id` should still take, if past contacts give ground to say.
+    pub(crate) fn estimate(&self, id: BundleId) -> Option<Duration> {
+        self.router.estimate(id, self.clock.now()).map(Duration::from_millis)
+    }
+
+    /// Whether a live path leads to `destination`.
+    pub(crate) fn is_in_reach(&self, destination: Destination) -> bool {
+        self.local.replica.roster().devices().any(|device| {
+            [Destination::Device(device.id), Destination::User(device.user)].contains(&destination)
+                && self.peers.is_in_reach(device.id)
+        })
+    }
+
+    /// Tells the router of the team's carriers and camps.
+    fn update_team(&mut self) {
+        let (roster, mut camps) = (self.local.replica.roster(), camps::read(&self.local));
+        self.router.set_team(roster.devices().filter(|device| !device.retired).map(|device| {
+            let mut member = Member::new(Peer::new(device.id, device.user));
+            member.is_carrier = device.role == Role::Carrier;
+            member.camp = camps.remove(&device.id);
+            member
+        }));
     }
 
     /// How full the queue is.
@@ -272,6 +298,9 @@ impl BundleQueue {
 
     /// Clears the bundles that `changes` may have made needless.
     pub(super) fn review_after(&mut self, changes: &Changes) {
+        if changes.team {
+            self.update_team();
+        }
         if changes.team || changes.more_packs {
             return self.review_all();
         }
@@ -307,6 +336,7 @@ impl BundleQueue {
     pub(super) fn tick(&mut self) {
         let now = self.clock.now();
         self.router.tick(now);
+        self.router.set_low_battery(self.peers.is_battery_low(self.local.device));
         if now < self.stuck.0 {
             return;
         }

@@ -155,8 +155,12 @@ impl Sources {
                 {
                     format!("waiting for the uplink of {}", roster.device_name(station))
                 }
-                [] => "too few sound fragments can be read just now".into(),
-                _ => format!("too few fragments are in reach; waiting for {}", names.join(", ")),
+                [] => "the devices in reach cannot supply enough of it just now; try again later"
+                    .into(),
+                _ => format!(
+                    "the devices in reach have too little of it; waiting for {}",
+                    names.join(", ")
+                ),
             },
         )
     }

@@ -318,3 +318,36 @@ fn a_peer_that_gives_no_contact_costs_little_and_status_says_why() {
         spend_an_hour(world, &newcomer, &camp, "a silent inviter").await;
     });
 }
+
+#[test]
+fn estimates_are_within_a_factor_of_two_for_most_parcels_on_a_regular_round() {
+    play(async |world| {
+        let [camp, truck, hut] = row(world, ["camp", "truck", "hut"]).await;
+        let (mut waiting, mut ratios) = (Vec::<(String, Duration, Option<u64>)>::new(), Vec::new());
+        // The stay here, the way there, the stay there and the way back, in minutes.
+        let legs = [(Some(&camp), 8), (None, 30), (Some(&hut), 8), (None, 30)];
+        for (nth, (stop, minutes)) in legs.into_iter().cycle().take(4 * 6 + 3).enumerate() {
+            [&camp, &hut].into_iter().for_each(|end| cut(world, &truck, end));
+            stop.inspect(|stop| connect(world, &truck, stop, link(10_000_000, 10)));
+            let percent = |at: usize| [80, 120, 95, 110, 75, 125, 100][at % 7];
+            let length = minutes * percent(nth) / 100;
+            for minute in 0..length {
+                sleep(secs(60)).await;
+                for (_, at, eta) in waiting.extract_if(.., |(name, ..)| hut.has(&camp, name)) {
+                    ratios.push(eta.unwrap_or(0) as f64 / (world.elapsed() - at).as_secs_f64());
+                }
+                // There is no ground for an estimate until the truck has come back once.
+                if nth >= 4 && minute == length * (percent(nth + 3) - 60) / 100 {
+                    let name = format!("report-{nth}");
+                    let id = camp.send(&name, 2000, &hut, Priority::Normal).await;
+                    sleep(secs(2)).await;
+                    let tracking = camp.machine.run(Client::new(HOME).track(id)).await;
+                    waiting.push((name, world.elapsed(), tracking.unwrap().unwrap().eta_s));
+                }
+            }
+        }
+        let near = ratios.iter().filter(|ratio| (0.5..=2.0).contains(*ratio)).count();
+        println!("{near} of {} estimates are within a factor of two: {ratios:.2?}", ratios.len());
+        assert!(ratios.len() >= 20 && 10 * near >= 8 * ratios.len());
+    });
+}

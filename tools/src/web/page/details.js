@@ -84,7 +84,11 @@ function describe(stat, status, dialog, hasSides) {
 
 /** @param {Stat} stat */
 function safety(stat) {
-  if (stat.state === "safe") return `It survives the loss of ${stat.tolerates > 1 ? `any ${stat.tolerates} devices` : "any one device"}.`;
+  if (stat.state === "safe") {
+    const camps = stat.survives_camp_loss === null ? "" : stat.survives_camp_loss ? ", or of any one camp" : ", but not of a whole camp";
+    const away = stat.out_of_reach > 0 ? " It cannot all be read here now, because other devices are out of reach." : "";
+    return `It survives the loss of ${stat.tolerates > 1 ? `any ${stat.tolerates} devices` : "any one device"}${camps}.${away}`;
+  }
   const awaited = stat.fragments.filter((holding) => holding.awaited > 0).map((holding) => holding.name);
   const next = awaited.length > 0 ? `Waiting for ${list(awaited)}.` : "It needs contact with more devices that have room.";
   if (stat.state === "local_only") return `No other device has any of it yet. ${next}`;

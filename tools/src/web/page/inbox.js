@@ -26,20 +26,24 @@ export async function inboxView(status) {
   const departures = sent.map(({ id, kind, name: what, time_ms, state, to }) => {
     const missed = to.filter((user) => user.state !== "delivered").map((user) => user.name);
     const partly = missed.length > 0 && missed.length < to.length ? ` · not yet with ${list(missed)}` : "";
+    const carriers = [...new Set(to.flatMap((user) => user.carriers))];
+    const carried = carriers.length > 0 ? ` · carried by ${list(carriers)}` : "";
+    const problems = to.filter((user) => user.problem).map((user) => h("p", "problem", user.known ? plain(user.problem ?? "") : "No known user has this GUID, so nothing is sent yet."));
+    const canRetry = kind === "parcel" && to.some((user) => user.state === "expired" && !user.problem);
     const retry = () => attempt(() => call("retry_parcel", { id }));
     return row({
       key: id,
       icon: kind === "share" ? "team" : "send",
       title: name(nameOf(what) || what),
-      detail: `${kind === "share" ? "Shared with" : "Sent to"} ${list(to.map((user) => user.name))} · ${time(time_ms)}${partly}`,
-      end: [state === "expired" && kind === "parcel" && button("Send again", retry, { look: "plain", about: what }), delivery(state)],
+      detail: [`${kind === "share" ? "Shared with" : "Sent to"} ${list(to.map((user) => user.name))} · ${time(time_ms)}${partly}${carried}`, ...problems],
+      end: [canRetry && button("Send again", retry, { look: "plain", about: what }), problems.length === to.length ? badge("bad", "Not sent", "warning") : delivery(state)],
     });
   });
   return [
     heading("Inbox", "Copies that people send each other, and how far yours have come.",
       sends && button("Send a file", () => attempt(send), { icon: "send", look: "primary" })),
     card("Received", arrivals.length > 0 ? rows(arrivals) : empty("inbox", "Nothing has come yet", "Files that others send you arrive by themselves, also by way of a carrier."),
-      h("p", "muted", "They are saved on this device in ", h("code", "", plain(folder)))),
+      h("p", "muted", "They are saved on this device in ", h("code", "", plain(folder)), status.inbox_not_backed_up && ". They are not backed up, so move what you need into Files.")),
     card("Sent and shared", departures.length > 0 ? rows(departures) : empty("send", "Nothing has gone out yet", "Send a copy of a file from here, or share one under Files.")),
   ];
 }

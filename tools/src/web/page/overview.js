@@ -45,12 +45,13 @@ export function verdict(status) {
     return { tone: "warn", icon: "watch", brief: "A watch is paused", title: "A watched folder is not being backed up", why };
   }
   if (all === 0) {
-    const why = "Upload some files, or have a folder watched. They are safe once other devices have signed for them.";
+    const why = "Upload some files, or have a folder watched. They are safe once other devices have their parts.";
     return { tone: "quiet", icon: "shield", brief: "No files yet", title: "Nothing is stored yet", why };
   }
   if (unsafe === 0) {
     const title = all === 1 ? "The one file is safe" : `All ${count(all, "file")} are safe`;
-    return { tone: "good", icon: "safe", brief: "All safe", title, why: "Any one device can be lost, and every file of the team can still be read." };
+    const away = status.out_of_reach > 0 ? ` But ${count(status.out_of_reach, "file")} cannot be read here now, because other devices are out of reach.` : "";
+    return { tone: "good", icon: "safe", brief: "All safe", title, why: `Any one device can be lost without losing a file.${away}` };
   }
   return {
     ...STATES[local_only > 0 ? "local_only" : "at_risk"],
@@ -136,6 +137,7 @@ function advice(status, devices) {
   for (const watch of status.watches) {
     if (watch.state === "paused") step("watch", `The watch of ${plain(nameOf(watch.dir))} is paused`, plain(watch.reason ?? ""), ["Watches", "#/watches"]);
   }
+  if (status.parcels.expired > 0) step("send", `${count(status.parcels.expired, "parcel")} did not arrive`, "What you sent is still stored, and can be sent again.", ["Inbox", "#/inbox"]);
   if (status.conflicts.length > 0) {
     const [first, ...more] = status.conflicts;
     const others = more.length > 0 ? ` The same goes for ${count(more.length, "more file")}.` : "";

@@ -14,7 +14,7 @@ export async function queueView(status) {
   const [queued, bytes] = totals.reduce(([number, sum], total) => [number + total.bundles, sum + total.size], [0, 0]);
   const { expired } = status.bundles;
   const top = heading("Queue", "Sealed bundles wait here until their destination, or a device that can carry them, is in reach.");
-  const note = expired > 0 && h("p", { class: "muted", "data-key": "expired" }, `${count(expired, "bundle")} ran out of time here. No stored file is harmed by that: its fragments are sent again.`);
+  const note = expired > 0 && h("p", { class: "muted", "data-key": "expired" }, `${count(expired, "bundle")} ran out of time here. Parts of stored and shared files are sent again by themselves. A parcel is not: see the Inbox.`);
   if (queued === 0) return [top, card("", empty("check", "Nothing is waiting", "This device has handed over all that it had for others.")), note];
 
   const destinations = totals.map((total) => {
@@ -32,6 +32,7 @@ export async function queueView(status) {
   const columns = [["What", ""], ["Waiting for", "wide-only"], ["Size", "number"], ["Copies", "number wide-only"], ["Time left", "number wide-only"]];
   const lines = first.map((bundle) => h("tr", { "data-key": bundle.id },
     h("td", "", KINDS[bundle.kind] ?? bundle.kind, " ", bundle.priority === "urgent" && badge("warn", "Urgent"),
+      bundle.file && h("div", "", name(bundle.file)),
       h("div", "muted", name(bundle.source_name), " → ", name(bundle.destination_name)),
       h("div", "muted narrow-only", `Waits for ${plain(bundle.waiting_for)}`)),
     h("td", "muted wide-only", plain(bundle.waiting_for)),

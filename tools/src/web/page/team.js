@@ -82,7 +82,7 @@ function tile(device, status) {
   return h("li", { class: "card tile", "data-key": device.device },
     h("div", "top", h("h3", "grow", name(device.name)), h("span", "muted", name(device.user_name), ` · ${device.role}`)),
     h("p", "", h("span", `dot ${!peer || peer.in_reach ? "good" : "away"}`), peer ? contact(peer) : "This device"),
-    facts([["Battery", battery], ["Holds", held === null ? "Unknown" : size(held)], ["Room", free === null ? "Unknown" : size(free)]]),
+    facts([[peer && !peer.in_reach ? "Battery then" : "Battery", battery], ["Holds", held === null ? "Unknown" : size(held)], ["Room", free === null ? "Unknown" : size(free)]]),
     awaited && badge("warn", `${size(awaited.bytes)} waiting for it`, "clock"));
 }
 

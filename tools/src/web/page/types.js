@@ -5,7 +5,7 @@
 /** @typedef {"queued" | "expired" | "delivered"} Delivery */
 /** @typedef {Record<State, number>} FileCounts */
 /** @typedef {{device: string, name: string}} Named */
-/** @typedef {Named & {connected: boolean, in_reach: boolean, heard_s: number | null}} Peer */
+/** @typedef {Named & {connected: boolean, in_reach: boolean, heard_s: number | null, heard_at_least: boolean}} Peer */
 
 /**
  * @typedef {object} Status
@@ -22,6 +22,9 @@
  * @property {string | null} refusal
  * @property {Peer[]} peers
  * @property {FileCounts} files
+ * @property {number} out_of_reach
+ * @property {{expired: number}} parcels
+ * @property {boolean} inbox_not_backed_up
  * @property {string[]} conflicts
  * @property {{path: string, by: string}[]} kept
  * @property {number} shelved
@@ -79,7 +82,7 @@
 
 /**
  * @typedef {Entry & {state: State, k: number, n: number, tolerates: number, fragments: Holding[],
- *   layouts: Layout[], packs: number, files: FileCounts, access: Access}} Stat
+ *   layouts: Layout[], packs: number, files: FileCounts, out_of_reach: number, survives_camp_loss: boolean | null, access: Access}} Stat
  */
 
 /** @typedef {{version: string, time_ms: number, size: number, user_name: string, device_name: string, current: boolean}} Version */
@@ -96,6 +99,7 @@
  * @property {number} ttl_left_s
  * @property {boolean} custody
  * @property {string} waiting_for
+ * @property {string | null} file
  */
 
 /** @typedef {{destination: string, destination_name: string, bundles: number, size: number, custody: number}} BundleTotal */
@@ -119,7 +123,7 @@
  * @property {string} name
  * @property {number} time_ms
  * @property {Delivery} state
- * @property {{name: string, state: Delivery}[]} to
+ * @property {{name: string, state: Delivery, known: boolean, problem: string | null, carriers: string[]}[]} to
  */
 
 /**

@@ -44,7 +44,7 @@ export function list(names) {
 /** @param {import("./types.js").Peer} peer */
 export function contact(peer) {
   if (peer.in_reach) return peer.connected ? "Connected" : "In reach through others";
-  return peer.heard_s === null ? "Never heard" : `Last heard ${span(peer.heard_s)} ago`;
+  return peer.heard_s === null ? "Never heard" : `Last heard ${peer.heard_at_least ? "at least " : ""}${span(peer.heard_s)} ago`;
 }
 
 /**
