@@ -8,6 +8,7 @@ mod copies;
 mod error;
 mod files;
 pub(crate) mod frames;
+mod inventory;
 mod lock;
 mod path;
 mod sharing;
@@ -30,6 +31,7 @@ pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, changes::*, copies::*, error::*, files::*, lock::*, path::*, sharing::*, status::*,
-    stick::*, storage::*, team::*, time::*, track::*, transfer::*, upgrade::*, upkeep::*, watch::*,
+    bundles::*, changes::*, copies::*, error::*, files::*, inventory::*, lock::*, path::*,
+    sharing::*, status::*, stick::*, storage::*, team::*, time::*, track::*, transfer::*,
+    upgrade::*, upkeep::*, watch::*,
 };

@@ -1,5 +1,6 @@
 //! A typed client of the local API.
 
+mod archive;
 mod bundles;
 mod download;
 mod extra;

@@ -148,6 +148,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         )))
         .merge(server::bundles::routes(courier.clone()))
         .merge(server::files::routes(files.clone()))
+        .merge(server::inventory::routes(files.clone()))
         .merge(server::pins::routes(pins.clone()))
         .merge(server::remote::routes(peers.clone()))
         .merge(server::saving::routes(local.replica.clone()))

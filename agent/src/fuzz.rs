@@ -19,7 +19,7 @@ use crate::{
         },
         stick::{self, Contents, Cover, Part, SealedCover},
     },
-    files::{Description, parcel::Listing},
+    files::{Description, parcel::Listing, search},
     packs::{
         audit::proof,
         courier::{Ack, Answer, Handed, Offered, Preface},
@@ -170,6 +170,7 @@ fn read_request(bytes: &[u8]) -> bool {
             .is_some(),
         read::<api::PrepareRequest>(bytes).is_some(),
         read::<api::StatRequest>(bytes).is_some(),
+        read(bytes).map(|find: api::Find| find.pattern.as_deref().map(search::compile)).is_some(),
         read::<api::PlanRequest>(bytes).is_some(),
         read::<api::Invite>(bytes).is_some(),
     ];

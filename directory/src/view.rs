@@ -115,6 +115,11 @@ impl Item {
         self.conflict
     }
 
+    /// Whether another row of the listing stands for the same file, and has its name.
+    pub fn is_aside(&self) -> bool {
+        matches!(self.spot, Spot::File { aside: true, .. })
+    }
+
     /// The rnodes behind it: none for `/home` and `/shared`, and several for a merged folder.
     pub fn nodes(&self) -> &[NodeId] {
         match &self.spot {

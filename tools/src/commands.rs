@@ -5,6 +5,7 @@ mod bundles;
 mod get;
 mod guardians;
 mod history;
+mod inventory;
 mod lock;
 mod manual;
 mod pin;
@@ -40,6 +41,9 @@ pub(crate) enum Command {
     Put(put::Put),
     Get(get::Get),
     Ls(tree::Ls),
+    Find(inventory::Find),
+    Du(inventory::Du),
+    Archive(inventory::Archive),
     Stat(tree::Stat),
     Mkdir(tree::Mkdir),
     Mv(tree::Mv),
@@ -124,6 +128,9 @@ impl Command {
             Self::Put(command) => command.run(session).await,
             Self::Get(command) => command.run(session).await,
             Self::Ls(command) => command.run(session).await,
+            Self::Find(command) => command.run(session).await,
+            Self::Du(command) => command.run(session).await,
+            Self::Archive(command) => command.run(session).await,
             Self::Stat(command) => command.run(session).await,
             Self::Mkdir(command) => command.run(session).await,
             Self::Mv(command) => command.run(session).await,

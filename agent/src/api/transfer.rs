@@ -187,8 +187,8 @@ impl std::fmt::Display for Missing {
         }
         let names: Vec<_> = self.waiting_for.iter().map(|device| &device.name[..]).collect();
         match names[..] {
-            [] => write!(f, ": waiting for missing fragments or keys to arrive"),
-            _ => write!(f, ": waiting for missing fragments from {}", names.join(", ")),
+            [] => write!(f, ": waiting for missing parts or keys to arrive"),
+            _ => write!(f, ": waiting for missing parts from {}", names.join(", ")),
         }
     }
 }

@@ -98,9 +98,21 @@ impl Client {
         overwrite: Overwrite,
         watch: impl FnMut(Progress) + Send + 'static,
     ) -> Result<Restored> {
+        self.download(get, local, overwrite, Some, watch).await
+    }
+
+    /// Writes each entry as `adapt` gives it, which may leave out symlinks.
+    pub(super) async fn download(
+        &self,
+        get: impl Into<Get>,
+        local: impl AsRef<Path>,
+        overwrite: Overwrite,
+        adapt: fn(Entry) -> Option<Entry>,
+        watch: impl FnMut(Progress) + Send + 'static,
+    ) -> Result<Restored> {
         let (wanted, _wanting) = oneshot::channel();
         let mut download =
-            Download { client: self.clone(), get: get.into(), overwrite, wanted, watch };
+            Download { client: self.clone(), get: get.into(), overwrite, adapt, wanted, watch };
         let local = local.as_ref().to_owned();
         task::spawn_blocking(move || download.run(&local)).await?
     }
@@ -110,6 +122,7 @@ struct Download<W> {
     client: Client,
     get: Get,
     overwrite: Overwrite,
+    adapt: fn(Entry) -> Option<Entry>,
     /// Closed when the caller goes away, so that the file being written is cleared up.
     wanted: oneshot::Sender<()>,
     watch: W,
@@ -119,6 +132,7 @@ impl<W: FnMut(Progress)> Download<W> {
     fn run(&mut self, local: &Path) -> Result<Restored> {
         let (client, get) = (self.client.clone(), self.get.clone());
         let top = self.wait(client.wait_for_entry(&get))?;
+        let Some(top) = (self.adapt)(top) else { return Ok(Restored::default()) };
         let site = Target::new(&top, local)?;
         let (present, unchanged, newer) = self.check_disk(&site, &top)?;
 
@@ -137,7 +151,9 @@ impl<W: FnMut(Progress)> Download<W> {
                     restorer.data(&data)?;
                     (self.watch)(Progress::Moved(data.len() as u64));
                 }
-                Frame::Item(Fetched::Entry(entry)) => restorer.entry(entry)?,
+                Frame::Item(Fetched::Entry(entry)) => {
+                    (self.adapt)(entry).map_or(Ok(()), |entry| restorer.entry(entry))?
+                }
                 Frame::Item(Fetched::Close) => restorer.close()?,
                 Frame::Item(Fetched::Discard) => restorer.discard(),
                 Frame::Item(Fetched::Failed(problem)) => failed.add(problem.path, problem.error),
@@ -175,7 +191,12 @@ impl<W: FnMut(Progress)> Download<W> {
                 }
                 _ => total = total.saturating_add(entry.size),
             }
-            next = listing.as_mut().map_or(Ok(None), |listing| self.wait(listing.next()))?;
+            next = None;
+            while let (None, Some(listing)) = (&next, &mut listing)
+                && let Some(entry) = self.wait(listing.next())?
+            {
+                next = (self.adapt)(entry);
+            }
         }
         (self.watch)(Progress::Total(total));
         Ok((present, count.saturating_sub(check.newer), check.newer))

@@ -2,6 +2,7 @@
 
 pub(super) mod bundles;
 pub(super) mod files;
+pub(super) mod inventory;
 pub(super) mod lock;
 pub(super) mod pins;
 pub(super) mod remote;

@@ -158,12 +158,7 @@ impl TreePacks {
         let (mut files, mut parts) = (FileCounts::default(), Vec::new());
         for ((packs, origin, untold), count) in &self.groups {
             let untold = any_untold && *untold;
-            let state = match whole(packs.iter().map(|pack| states[&(*pack, *origin)])) {
-                Some(state) if untold => state.min(State::AtRisk),
-                Some(state) => state,
-                None if untold => State::LocalOnly,
-                None => State::Safe,
-            };
+            let state = of_file(packs.iter().map(|pack| states[&(*pack, *origin)]), untold);
             files.add(state, *count);
             parts.push(state);
         }
@@ -224,6 +219,16 @@ fn layout(pack_state: &PackState, counted: &[DeviceId]) -> Layout {
             }
         });
     Layout { k: pack_state.target().map_or(0, |target| target.k), fragments: fragments.collect() }
+}
+
+/// The state of a file whose packs have `states`. It is `untold` if no other device has its entry.
+pub(super) fn of_file(states: impl IntoIterator<Item = State>, untold: bool) -> State {
+    match whole(states) {
+        Some(state) if untold => state.min(State::AtRisk),
+        Some(state) => state,
+        None if untold => State::LocalOnly,
+        None => State::Safe,
+    }
 }
 
 /// Something is safe, or local only, if all of its parts are.

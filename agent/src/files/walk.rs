@@ -48,13 +48,17 @@ impl Walk {
     /// The next batch, or `None` at the end.
     pub(crate) async fn next(&mut self, local: &Local) -> Result<Option<Vec<Found>>> {
         let mut walk = std::mem::take(self);
-        let read = move |view: &View| walk.fill(view).map(|batch| (walk, batch));
+        let read = move |view: &View| {
+            let batch = walk.items(view)?.into_iter().map(|item| Found::new(view, item));
+            Ok((walk, batch.collect::<Result<Vec<_>>>()?))
+        };
         let (walk, batch) = local.replica.read(read).await?;
         *self = walk;
         Ok((!batch.is_empty()).then_some(batch))
     }
 
-    fn fill(&mut self, view: &View) -> Result<Vec<Found>> {
+    /// The next batch of names, which is empty at the end.
+    pub(super) fn items(&mut self, view: &View) -> Result<Vec<Item>> {
         let mut batch = Vec::new();
         while batch.len() < BATCH
             && let Some(level) = self.levels.last_mut()
@@ -63,7 +67,7 @@ impl Walk {
                 if self.recursive && item.is_folder() {
                     self.enter(item.clone());
                 }
-                batch.push(Found::new(view, item)?);
+                batch.push(item);
             } else if let Some(from) = level.next {
                 let Missing { files, paths, unopened, .. } = &mut self.unopened;
                 let (mut items, next) = view.page_counting(&level.folder, from, PAGE, unopened)?;

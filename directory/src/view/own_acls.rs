@@ -1,9 +1,33 @@
 //! The files of a folder that do not simply follow its ACL.
 
+use std::collections::BTreeMap;
+
+use packmule_bundle::UserId;
+
 use super::{Item, View};
 use crate::{Acl, error::Result, tables::OWN_ACLS, tree::Life};
 
 impl View<'_> {
+    /// For each owner, how many of their live files and folders under `folder` are shut to the user.
+    /// A folder counts as one, whatever is in it.
+    pub fn closed_within(&self, folder: &Item) -> Result<BTreeMap<UserId, u64>> {
+        let mut owners = BTreeMap::new();
+        for row in self.rows.scan(&OWN_ACLS, &())? {
+            let id = row?.0;
+            let node = self.rules().node(id)?.filter(|node| node.life == Life::Live);
+            let Some(parent) = node.and_then(|node| node.parent()) else { continue };
+            let is_top = |id, _: &_| folder.nodes().contains(&id).then_some(());
+            if self.right(id)?.is_none()
+                && self.right(parent)?.is_some()
+                && self.rules().climb(parent, is_top)?.is_some()
+                && let Some(owner) = self.rules().acl(id)?.owner
+            {
+                *owners.entry(owner).or_default() += 1;
+            }
+        }
+        Ok(owners)
+    }
+
     /// The ACL in force for each live file in `folder` that has one of its own, and that the user
     /// may read. The work does not grow with the size of the folder.
     pub fn own_acls_in(&self, folder: &Item) -> Result<Vec<Acl>> {

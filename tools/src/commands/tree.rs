@@ -44,7 +44,7 @@ impl Ls {
     }
 }
 
-fn describe_entry(text: &mut Text, entry: &Entry, whole_path: bool) {
+pub(super) fn describe_entry(text: &mut Text, entry: &Entry, whole_path: bool) {
     let name = if whole_path { entry.path.clone() } else { entry.path.name().into() };
     let (size, after) = match (&entry.target, entry.kind) {
         (Some(target), _) => ("-".into(), format!(" -> {target}")),
@@ -73,15 +73,16 @@ impl Stat {
         select.version = self.version;
         let stat = client.stat(select).await?;
         out.show(&stat, |text| describe_stat(text, &stat))?;
-        if stat.unopened > 0 {
-            let message = format!(
-                "this leaves out {} that cannot be opened yet; see `packmule status`",
-                units::count(stat.unopened, "name")
-            );
-            return Err(api::Error::new(ErrorKind::NotYet, message).into());
-        }
-        Ok(())
+        check_opened(stat.unopened)
     }
+}
+
+/// Fails if figures leave out names whose keys have not arrived.
+pub(super) fn check_opened(unopened: u64) -> Result<()> {
+    let names = units::count(unopened, "name");
+    let message =
+        format!("this leaves out {names} that cannot be opened yet; see `packmule status`");
+    if unopened == 0 { Ok(()) } else { Err(api::Error::new(ErrorKind::NotYet, message).into()) }
 }
 
 fn describe_stat(text: &mut Text, stat: &api::Stat) {

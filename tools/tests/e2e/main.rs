@@ -19,6 +19,7 @@ mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;
 mod holders;
+mod inventory;
 mod library;
 mod lost_devices;
 mod membership;
