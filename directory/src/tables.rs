@@ -10,8 +10,8 @@ use crate::{
     keys::{KeyRef, Recipient, WrapId, WrapRow},
     log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{
-        Contest, Deletion, Group, Keeps, KeptRow, Node, NodeId, Past, PushRow, Removal, RemovalKey,
-        Sealed, Tag, TakenKey, Undo, Usage, Vacated, VersionRow, Want,
+        Contest, Deletion, DeniedNarrowing, Group, Keeps, KeptRow, Node, NodeId, Past, PushRow,
+        Removal, RemovalKey, Sealed, Tag, TakenKey, Undo, Usage, Vacated, VersionRow, Want,
     },
 };
 
@@ -74,6 +74,9 @@ pub(crate) const NARROWED: Table<(NodeId, Stamp), (Dot, Acl)> = Table::new(66);
 pub(crate) const DETACHED: Table<(Be, Be, NodeId), NodeId> = Table::new(67);
 /// Covers every entry in [`DETACHED`].
 pub(crate) const LAST_DETACHED: Table<(), Clock> = Table::new(68);
+pub(crate) const DENIED_NARROWINGS: Table<(NodeId, Stamp), DeniedNarrowing> = Table::new(85);
+/// The access in an rnode's folder, each time that it left there with an ACL of its own or gave that up.
+pub(crate) const FOLDER_ACCESS: Table<(NodeId, Stamp), (Dot, Acl)> = Table::new(86);
 /// By folder and tag: the folders, and the files with ACLs of their own, that once had that name.
 pub(crate) const VACATED: Table<(NodeId, Tag, NodeId), Vacated> = Table::new(69);
 pub(crate) const FIRST_LEVEL_DELETES: Table<NodeId, Deletion> = Table::new(75);

@@ -6,6 +6,7 @@
 mod access;
 mod apply;
 mod contested;
+mod denied;
 mod fold;
 mod journal;
 mod removal;
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::{
     apply::Applier,
     contested::{Contest, Deletion, TakenKey},
+    denied::DeniedNarrowing,
     journal::{Journal, Undo},
     removal::{Cause, KeptRow, Removal, RemovalKey, Want},
     retention::{Carried, Keeps},

@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     Error,
+    db::encode,
     error::Result,
     log::{Author, Clock, Dot},
 };
@@ -88,6 +89,8 @@ pub(crate) struct Standing {
     pub(crate) until: u64,
     /// For each of [`Role::ALL`] above `role`, the latest Lamport time that still has it.
     pub(crate) former: [u64; 4],
+    /// Stands for the cuts that hit its author, which the fold goes by too.
+    cuts: Option<Hash>,
 }
 
 /// The members and their devices.
@@ -214,7 +217,10 @@ impl Roster {
             let had = member.former.iter().filter(|(had, _)| *had == role && is_higher);
             had.map(|(_, seen)| seen.get(chain)).max().unwrap_or(0)
         });
-        Some(Standing { role: member.role, until, former })
+        let cuts: Vec<_> =
+            self.cuts.iter().filter(|cut| cut.hits(author)).map(|it| it.entry).collect();
+        let cuts = (!cuts.is_empty()).then(|| Hash::of(&encode(&cuts)));
+        Some(Standing { role: member.role, until, former, cuts })
     }
 
     /// The same, with the role that `author` had for the entry at `dot`.
@@ -222,6 +228,12 @@ impl Roster {
         let standing = self.standing(author, dot.chain)?;
         let had = Role::ALL.into_iter().zip(standing.former).rfind(|it| dot.lamport <= it.1);
         Some(Standing { role: had.map_or(standing.role, |(role, _)| role), ..standing })
+    }
+
+    /// The removals and retirements that void the entry of `author` at `dot`.
+    pub(crate) fn cuts_of(&self, author: Author, dot: Dot) -> Vec<Dot> {
+        let cuts = self.cuts.iter().filter(|cut| cut.hits(author) && !cut.seen.covers(dot));
+        cuts.map(|cut| cut.dot).collect()
     }
 
     /// The role in which `author` wrote the entry at `dot`, if that entry counts.

@@ -137,3 +137,83 @@ fn a_private_path_is_not_made_anew_on_the_way_to_an_open_one() {
     ana.sync(&ben);
     assert_denied(ana.read(|view| view.check_destination(&view.destination(b"/team/a/public/g")?)));
 }
+
+#[test]
+fn what_is_written_after_a_narrowing_that_is_denied_at_the_merge_stays_private() {
+    // Ana's narrowing, the folder that she then writes in, and what ben does meanwhile.
+    let stories: [(Change, &str, Change); 3] = [
+        (|on| on.mv("/team/d", "/pair", "d"), "/pair/d", |on| on.setfacl("/pair", "OWNER")),
+        (|on| on.mv("/team/d", "/pair", "d"), "/pair/d", |on| on.mv("/pair", "/team/d", "pair")),
+        (|on| on.mv("/team/d/f", ".", "f"), ".", |on| on.mv("/team/d/f", "/", "f")),
+    ];
+    for (nth, (narrow, folder, change)) in stories.into_iter().enumerate() {
+        in_either_order(|order| {
+            println!("story {nth}");
+            let [ana, ben, cy] = team();
+            ana.put("/team/d/readme", "open").unwrap();
+            ana.put("/team/moved", "open").unwrap();
+            ana.sync(&ben);
+            ben.put("/team/d/f", "open").unwrap();
+            ben.put("/pair/readme", "open").unwrap();
+            ben.setfacl("/pair", "ana:rw").unwrap();
+            settle(&[&ana, &ben, &cy]);
+            order(&ana, &ben);
+            narrow(&ana).unwrap();
+            ana.mv("/team/moved", folder, "moved").unwrap();
+            let names = ["f", "moved", "secret", "new/secret"];
+            for name in names {
+                ana.put(&format!("{folder}/{name}"), "secret").unwrap();
+            }
+            change(&ben).unwrap();
+            settle(&[&ana, &ben, &cy]);
+
+            assert_never_reads_secret(&cy);
+            let kept = ana.files("/").into_iter().filter(|file| file.ends_with("=secret"));
+            assert_eq!(kept.count(), names.len());
+            ana.put("/team/after", "after").unwrap();
+            settle(&[&ana, &ben, &cy]);
+            assert_eq!(cy.get("/team/after").unwrap(), "after");
+            assert_eq!(ana.fingerprint(), cy.fork().fingerprint());
+        });
+    }
+}
+
+#[test]
+fn what_is_written_after_a_narrowing_by_a_device_that_is_retired_stays_private() {
+    let [ana, ben, _] = team();
+    ana.put("/team/f", "open").unwrap();
+    let [lost, tablet] = ["lost", "tablet"].map(|name| ana.recovered(name));
+    [&lost, &tablet].into_iter().for_each(|device| ana.meet(device).unwrap());
+    settle(&[&ana, &lost, &tablet]);
+    lost.setfacl("/team", "OWNER").unwrap();
+    lost.sync(&tablet);
+    tablet.put("/team/f", "secret").unwrap();
+    ana.retire(&lost);
+    settle(&[&ana, &tablet, &ben]);
+    assert_never_reads_secret(&ben);
+    assert_eq!(ana.files("/shelved"), ["/shelved/f=secret"]);
+
+    tablet.put("/team/f", "open again").unwrap();
+    tablet.sync(&ben);
+    assert_eq!(ben.get("/team/f").unwrap(), "open again");
+}
+
+#[test]
+fn a_file_does_not_inherit_from_where_it_was_moved_with_its_own_acl_meanwhile() {
+    for acl in ["OWNER", "WORLD"] {
+        in_either_order(|order| {
+            let ana = Replica::found("ana");
+            let (ben, other) = (ana.invite("ben", Role::Member), ana.recovered("other"));
+            ana.put("f", "first").unwrap();
+            ana.setfacl("f", acl).unwrap();
+            ana.meet(&other).unwrap();
+            order(&ana, &other);
+            ana.on("f", |editor, item| editor.set_acl(item, None)).unwrap();
+            ana.put("f", "secret").unwrap();
+            other.mv("f", "/", "f").unwrap();
+            settle(&[&ana, &other, &ben]);
+            assert_never_reads_secret(&ben);
+            assert!(other.files("/").iter().any(|file| file.ends_with("/f=secret")));
+        });
+    }
+}

@@ -12,7 +12,7 @@ use crate::{
     acl::MAX_USERS,
     db::Be,
     error::Result,
-    tables::{DETACHED, LAST_DETACHED, NARROWED, UNTENDED},
+    tables::{DETACHED, FOLDER_ACCESS, LAST_DETACHED, NARROWED, UNTENDED},
 };
 
 impl Applier<'_, '_> {
@@ -154,6 +154,7 @@ impl Applier<'_, '_> {
                 after = after.narrowed_like(&self.rules().acl(from)?, &self.rules().acl(to)?);
             }
         }
+        after = self.within_former_folders(id, old, new, after)?;
         if !after.includes(&wanted) {
             (new.acl, new.shares) = (Some(after.clone()), Default::default());
         }
@@ -177,6 +178,35 @@ impl Applier<'_, '_> {
             }
         }
         Ok(())
+    }
+
+    /// Moving an rnode that has its own ACL opens it to nobody, and giving that ACL up opens it only
+    /// to its folder's readers. Done apart, the two must not open it to those of the new folder.
+    fn within_former_folders(
+        &mut self,
+        id: NodeId,
+        old: &Node,
+        new: &Node,
+        mut acl: Acl,
+    ) -> Result<Acl> {
+        let context = self.journal.context;
+        let is_relinked = old.parent() != new.parent() || old.acl.is_some() && new.acl.is_none();
+        let Some(folder) = old.parent().filter(|_| is_relinked && context.level > Level::FIRST)
+        else {
+            return Ok(acl);
+        };
+        for row in self.journal.rows().scan(&FOLDER_ACCESS, &id)? {
+            let (_, (dot, mut limit)) = row?;
+            if new.acl.is_none() && !context.clock.covers(dot) {
+                new.shares.iter().for_each(|(user, right)| limit.grants.add(*user, *right));
+                acl = acl.narrowed_like(&acl, &limit);
+            }
+        }
+        if old.acl.is_some() {
+            let row = (context.dot, self.rules().acl(folder)?);
+            self.journal.set(&FOLDER_ACCESS, &(id, self.journal.stamp()), Some(&row))?;
+        }
+        Ok(acl)
     }
 
     /// The access that `id` had before each narrowing of it that this entry had not seen.

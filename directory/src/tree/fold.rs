@@ -7,17 +7,30 @@
 
 use std::collections::BTreeMap;
 
-use super::{Applier, Journal, NodeId, Rules, TreeOp, Undo};
+use super::{
+    Applier, Journal, NodeId, Rules, TreeOp, Undo,
+    denied::{Assumed, Denial},
+};
 use crate::{
     Acl,
     db::Be,
     error::Result,
-    log::{Clock, Context, Op, Order},
+    log::{Clock, Context, Dot, Op, Order},
     tables::{CHAINS, TREE_ENTRIES, UNDO, VOIDS},
     writer::Writer,
 };
 
 type Voids = BTreeMap<Order, Vec<u16>>;
+
+/// The operations of one entry that lost their access.
+#[derive(Default)]
+struct Voided {
+    ops: Vec<u16>,
+    /// The entries that took it.
+    by: Vec<Dot>,
+    /// Those, with all that they had seen.
+    causes: Clock,
+}
 
 impl Writer<'_, '_> {
     /// Whether folding now would mean undoing anything.
@@ -75,7 +88,9 @@ impl Writer<'_, '_> {
         let (entry, context) = self.view().entry(order.1)?;
         let standing = self.state.roster.standing_at(context.author, context.dot);
         let (mut undo, mut voids) = (Undo::default(), Voids::new());
-        let (voided, causes) = self.voided(order)?;
+        let Voided { ops: voided, by: mut voiders, causes } = self.voided(order)?;
+        voiders.extend(self.state.roster.cuts_of(context.author, context.dot));
+        let mut assumed = Assumed::by(Rules(self.tx.rows()), &context)?;
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
             .note_decisive(&causes)?;
         let mut cause = None;
@@ -89,8 +104,13 @@ impl Writer<'_, '_> {
                 undo.denied.push(index);
                 continue;
             };
-            let role = (context.dot.lamport <= standing.until && !voided.contains(&index))
-                .then_some(standing.role);
+            let is_void = context.dot.lamport > standing.until || voided.contains(&index);
+            let denial = match assumed.needed_by(Rules(self.tx.rows()), &op)? {
+                Some(needed) => Denial::Needed(needed),
+                None if is_void => Denial::Voided(&voiders),
+                None => Denial::Refused,
+            };
+            let role = matches!(denial, Denial::Refused).then_some(standing.role);
             let before = match op {
                 TreeOp::Move { node, .. } | TreeOp::SetAcl { node, .. } => {
                     Some((node, Rules(self.tx.rows()).acl(node)?))
@@ -99,7 +119,10 @@ impl Writer<'_, '_> {
             };
             self.changes.add_applied(&op);
             let journal = Journal { tx: self.tx, undo: &mut undo, context: &context, index };
-            if !(Applier { journal, role, cause }).apply(&op)? {
+            let mut applier = Applier { journal, role, cause };
+            if !applier.apply(&op)? {
+                applier.role = Some(standing.role);
+                applier.note_denied(&op, denial, &mut assumed)?;
                 undo.denied.push(index);
             } else if let Some((node, before)) = before {
                 voids = self.victims(&context, node, &before)?;
@@ -114,15 +137,16 @@ impl Writer<'_, '_> {
         Ok(voids)
     }
 
-    /// The operations of an entry that lost their access, and the entries that took it.
-    fn voided(&self, order: Order) -> Result<(Vec<u16>, Clock)> {
-        let (mut voided, mut causes) = (Vec::new(), Clock::default());
+    fn voided(&self, order: Order) -> Result<Voided> {
+        let mut voided = Voided::default();
         for row in self.tx.rows().scan(&VOIDS, &order)? {
             let ((_, by), ops) = row?;
-            voided.extend(ops);
-            causes.join(&self.view().meta(by.1)?.clock);
+            let meta = self.view().meta(by.1)?;
+            voided.ops.extend(ops);
+            voided.by.push(meta.dot);
+            voided.causes.join(&meta.clock);
         }
-        Ok((voided, causes))
+        Ok(voided)
     }
 
     /// The operations, applied already but unseen by `by`, whose authors could write at `node`
