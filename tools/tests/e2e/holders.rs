@@ -55,15 +55,16 @@ fn verify_finds_lost_and_damaged_fragments_on_other_devices_and_they_are_made_ag
 #[test]
 fn a_file_whose_holders_lost_it_stops_being_safe_though_nobody_reads_it() {
     let site = Site::new();
-    let mut team = site.team_with(["ana", "ben", "cat"], |device| {
+    let team = site.team_with(["ana", "ben", "cat"], |device| {
         device.flags = ["--cache", "0"].map(Into::into).into();
+        // Only the device that loses nothing checks often.
+        if device.name == "ana" {
+            device.flags.extend(["--scrub-every", "60s"].map(Into::into));
+        }
     });
     spread(&team);
     assert_eq!(team[0].json("stat /file")["state"], "safe");
     team[1..].iter().flat_map(fragments).for_each(|file| fs::remove_file(file).unwrap());
-    // Only the device that has lost nothing checks often.
-    team[0].flags.extend(["--scrub-every", "60s"].map(Into::into));
-    team[0].restart();
     wait_until("neither holder counts", || {
         let stat = team[0].json("stat /file");
         stat["state"] != "safe" && stat["holders"] == serde_json::json!([team[0].id])
