@@ -311,7 +311,8 @@ fn at_the_first_level_an_upgraded_device_undeletes_what_was_moved_meanwhile() {
                 // Someone who has seen all that can remove it for good.
                 ana.purge("/archive").unwrap();
                 ana.sync(&ben);
-                assert!(ben.files_when("/", When::WithDeleted).is_empty());
+                let left = Vec::from_iter(ben.files_when("/", When::WithDeleted).into_keys());
+                assert_eq!(left, Vec::from_iter((!purges.contains(&true)).then_some("/old/gone")));
             });
         }
     }
