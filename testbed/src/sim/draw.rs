@@ -73,8 +73,12 @@ pub(super) fn plan(seed: u64) -> Plan {
     let (fault_percent, sync_percent) =
         (draw.pick(&[10, 70, 80, 85, 90]), draw.pick(&[20, 50, 80]));
     let (split_percent, most_at_once) = (draw.pick(&[0, 20, 40, 70]), draw.pick(&[1, 2, 4]));
-    let (race_percent, chain_percent) = (draw.pick(&[0, 15, 50]), draw.pick(&[0, 0, 5, 15]));
+    let (race_percent, chain_percent) = (draw.pick(&[0, 15, 50]), draw.pick(&[0, 0, 0, 5]));
     draw.found_team();
+    if draw.devices.len() <= 4 && draw.chance(30) {
+        draw.every_chain();
+        return Plan { seed, settings, steps: draw.steps };
+    }
     draw.furnish();
     for _ in 0..draw.rng.random_range(20..70) {
         if draw.chance(split_percent) {
@@ -83,7 +87,8 @@ pub(super) fn plan(seed: u64) -> Plan {
         // Faults come in runs, so that a device may be hit again while it recovers.
         while draw.chance(fault_percent) && draw.one_of(&faults) {}
         if draw.chance(chain_percent) {
-            draw.chain(&faults);
+            let kind = draw.pick(&chains::KINDS);
+            draw.chain(kind, &faults);
         } else if draw.chance(race_percent) {
             draw.race(&operations);
         } else {

@@ -4,9 +4,24 @@
 //! commands have used.
 
 use packmule_agent::api::Role;
+use rand::seq::SliceRandom;
 
 use super::{Draw, Generator};
 use crate::sim::plan::{Acl, NetworkChange, Place, Slot, Step, TreeCommand};
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Narrowing,
+    Removal,
+    RevokedShare,
+    ChangedPath,
+}
+
+/// The first two come in many variants, and so are played more often.
+pub(super) const KINDS: [Kind; 8] = {
+    use Kind::*;
+    [Narrowing, Narrowing, Narrowing, Removal, Removal, Removal, RevokedShare, ChangedPath]
+};
 
 /// `top` holds `folder`, which holds `file`.
 struct Paths {
@@ -31,15 +46,23 @@ fn at(path: &str) -> Place {
 }
 
 impl Draw {
+    /// Makes a short seed of nothing but chains. Its faults take no synced data, since the model
+    /// excuses much on a device that has lost some.
+    pub(super) fn every_chain(&mut self) {
+        let mut kinds = KINDS;
+        kinds.shuffle(&mut self.rng);
+        kinds.into_iter().for_each(|kind| self.chain(kind, super::faults::CRASHES));
+    }
+
     /// Adds one chain, with some of `faults` between its steps.
-    pub(super) fn chain(&mut self, faults: &[(u32, Generator)]) {
+    pub(super) fn chain(&mut self, kind: Kind, faults: &[(u32, Generator)]) {
         self.meet();
-        let (on, chain) = (self.writer(), self.pick(&[0, 0, 1, 1, 2, 3]));
-        let steps = match chain {
-            0 => self.change_apart(on, Self::narrowing),
-            1 => self.change_apart(on, Self::removal),
-            2 => self.revoke_after_shares(on),
-            _ => self.write_after_path_changed(on),
+        let on = self.writer();
+        let steps = match kind {
+            Kind::Narrowing => self.change_apart(on, Self::narrowing),
+            Kind::Removal => self.change_apart(on, Self::removal),
+            Kind::RevokedShare => self.revoke_after_shares(on),
+            Kind::ChangedPath => self.write_after_path_changed(on),
         };
         for step in steps {
             while self.chance(30) && self.one_of(faults) {}
@@ -60,6 +83,7 @@ impl Draw {
         take_away: fn(&mut Self, &Paths) -> TreeCommand,
     ) -> Vec<Step> {
         let other = if self.chance(60) { self.second_device(on) } else { self.other_user(&[on]) };
+        self.other_user(&[on, other]);
         let paths = Paths::new("/", self.steps.len());
         let mut steps = vec![
             Step::Tree(on, self.put_at(&paths.file)),
@@ -124,6 +148,8 @@ impl Draw {
     /// Another user takes away the folder around a private one, whose owner writes there as usual.
     fn write_after_path_changed(&mut self, on: Slot) -> Vec<Step> {
         let (other, paths) = (self.other_user(&[on]), Paths::new("/", self.steps.len()));
+        // The model lets the author of a move read what it moved, so the leak shows to a third user.
+        self.other_user(&[on, other]);
         let mkdir = |path: &str, acl| TreeCommand::Mkdir { path: at(path), acl };
         let mut steps = vec![
             Step::Tree(other, mkdir(&paths.top, None)),

@@ -2,7 +2,7 @@
 
 use rand::{RngExt, seq::IndexedRandom};
 
-use super::{Draw, Group};
+use super::{Draw, Generator, Group};
 use crate::sim::plan::{DeviceCommand, Fault, Link, NetworkChange, Step};
 
 /// Faults that take synced data are rare, since two of them excuse the loss of any file.
@@ -22,6 +22,9 @@ pub(super) const GROUPS: &[Group] = &[
     Group { percent: 40, generators: &[(10, Draw::mule)] },
     Group { percent: 40, generators: &[(8, Draw::bad_link), (4, Draw::short_contact)] },
 ];
+
+pub(super) const CRASHES: &[(u32, Generator)] =
+    &[(3, Draw::kill), (3, Draw::power_cut), (2, Draw::clock_jump)];
 
 const RATES: [u64; 7] = [2400, 19_200, 256_000, 512_000, 2_000_000, 20_000_000, 100_000_000];
 
