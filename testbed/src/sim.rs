@@ -49,6 +49,9 @@ pub(crate) struct Args {
     /// Start no more seeds after this much real time, such as 1h
     #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
     time_limit: Option<Duration>,
+    /// The chance of each further fault before a command [default: drawn for each seed, from 10 to 90]
+    #[arg(long, value_name = "PERCENT", value_parser = clap::value_parser!(u32).range(..=98))]
+    fault_chance: Option<u32>,
     /// Start no more seeds once one has broken a rule
     #[arg(long)]
     fail_fast: bool,
@@ -102,7 +105,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         Some(seed) => seed..=seed,
         None => args.seeds.start..=args.seeds.end - 1,
     };
-    let plan = |seed| saved.clone().map_or_else(|| draw::plan(seed), |plan| Plan { seed, ..plan });
+    let plan = |seed| {
+        saved
+            .clone()
+            .map_or_else(|| draw::plan(seed, args.fault_chance), |plan| Plan { seed, ..plan })
+    };
     let (began, has_failed) = (Instant::now(), AtomicBool::new(false));
     let seeds = seeds.take_while(|_| {
         args.time_limit.is_none_or(|limit| began.elapsed() < limit)

@@ -62,7 +62,9 @@ struct Draw {
     next_on: Option<Slot>,
 }
 
-pub(super) fn plan(seed: u64) -> Plan {
+/// `fault_percent` is the chance of each further fault before a command, if the seed is not to draw it.
+pub(super) fn plan(seed: u64, fault_percent: Option<u32>) -> Plan {
+    let may_be_chains = fault_percent.is_none();
     let mut draw = Draw::new(seed);
     let settings = Settings {
         cache: draw.chance(40).then_some(0),
@@ -71,11 +73,11 @@ pub(super) fn plan(seed: u64) -> Plan {
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
     let (fault_percent, sync_percent) =
-        (draw.pick(&[10, 70, 80, 85, 90]), draw.pick(&[20, 50, 80]));
+        (fault_percent.unwrap_or(draw.pick(&[10, 70, 80, 85, 90])), draw.pick(&[20, 50, 80]));
     let (split_percent, most_at_once) = (draw.pick(&[0, 20, 40, 70]), draw.pick(&[1, 2, 4]));
     let (race_percent, chain_percent) = (draw.pick(&[0, 15, 50]), draw.pick(&[0, 0, 0, 5]));
     draw.found_team();
-    if draw.devices.len() <= 4 && draw.chance(30) {
+    if draw.devices.len() <= 4 && draw.chance(30) && may_be_chains {
         draw.every_chain();
         return Plan { seed, settings, steps: draw.steps };
     }
@@ -285,7 +287,7 @@ mod tests {
     fn a_seed_gives_one_plan_which_survives_being_saved() {
         let file = tempfile::NamedTempFile::new().unwrap();
         for seed in 0..50 {
-            plan(seed).save(file.path()).unwrap();
+            plan(seed, None).save(file.path()).unwrap();
             assert_eq!(Plan::load(file.path()).unwrap(), plan(seed));
             assert_ne!(plan(seed).steps, plan(seed + 1).steps);
         }
