@@ -106,6 +106,7 @@ struct Dialler {
     path: Option<PathEstimate>,
     /// Doubles with each try that brings no lasting contact.
     pause: Duration,
+    /// Handshakes in a row that failed though the peer answered probes.
     strikes: u32,
 }
 
@@ -183,7 +184,7 @@ impl Dialler {
             return match found {
                 Ok(found) => {
                     // A link that comes and goes also leaves dials unanswered.
-                    if schedule.was_silent() {
+                    if schedule.was_silent(found.estimate()) {
                         (self.pause, self.strikes) = (SHORTEST_PAUSE, 0);
                     }
                     Some(found)
@@ -222,7 +223,10 @@ impl Dialler {
         addresses
     }
 
-    async fn meet(&mut self, found: Found) {
+    async fn meet(&mut self, mut found: Found) {
+        if let Found::Echo(_, echo) = &mut found {
+            echo.estimate = echo.estimate.after_failures(self.strikes);
+        }
         let (peers, address, path) = (self.peers.clone(), found.address(), found.estimate());
         self.path = Some(path);
         let (connection, key) = match found.connect(&peers).await {
@@ -265,7 +269,10 @@ impl Dialler {
                 wait_after_refusal(&peers, &error.message, self.pause).await;
             }
             // The handshake was cut, or another device has the gossiped address now.
-            _ => self.back_off(LONGEST_PAUSE).await,
+            outcome => {
+                self.strikes += u32::from(outcome.is_err());
+                self.back_off(LONGEST_PAUSE).await;
+            }
         }
     }
 

@@ -20,6 +20,7 @@ const PROBE_BYTES: u32 = 130_000;
 /// After a peer was last heard over a link that is not thin, it is probed this often for this long.
 /// A link that comes and goes is then used for most of the time that it is up.
 const EAGER: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
+const A_FEW_PROBES: Duration = Duration::from_secs(4);
 /// How long a blind dial waits for an answer.
 const BLIND_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -59,6 +60,7 @@ pub(crate) struct Schedule {
     blind: Option<Timer>,
     /// Until when the peer is sought eagerly, and the path is taken to be as it was.
     eager: Option<(Instant, PathEstimate)>,
+    began: Instant,
     probes_sent: usize,
     blind_dials: usize,
 }
@@ -85,12 +87,12 @@ impl Schedule {
         }
         let last = last.filter(|path| source == Source::Named && !path.is_thin());
         let eager = last.map(|path| (Instant::now() + EAGER.1, path));
-        Self { probes, blind, eager, probes_sent: 0, blind_dials: 0 }
+        Self { probes, blind, eager, began: Instant::now(), probes_sent: 0, blind_dials: 0 }
     }
 
-    /// Whether the peer has let more probes go unanswered than a few losses explain.
-    pub(crate) fn was_silent(&self) -> bool {
-        self.probes_sent > 3
+    /// Whether the peer took longer to answer than `path` and a few losses explain.
+    pub(crate) fn was_silent(&self, path: PathEstimate) -> bool {
+        self.began.elapsed() > path.exchange() + A_FEW_PROBES
     }
 }
 
@@ -107,7 +109,7 @@ pub(crate) async fn search(
     schedule: &mut Schedule,
 ) -> Found {
     let mut probers: Vec<_> = addresses.iter().map(|&at| endpoint.prober(at)).collect();
-    let Schedule { probes, blind, eager, probes_sent, blind_dials } = schedule;
+    let Schedule { probes, blind, eager, probes_sent, blind_dials, .. } = schedule;
     let probing = async {
         loop {
             let known = eager.filter(|(until, _)| Instant::now() < *until).unzip().1;

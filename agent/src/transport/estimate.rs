@@ -40,6 +40,17 @@ impl PathEstimate {
         }
     }
 
+    /// The estimate to use after `failures` handshakes in a row. A probe overrates a link that lets
+    /// short bursts through, or that is slower on the way out than on the way back.
+    pub(crate) fn after_failures(self, failures: u32) -> Self {
+        let least = match failures {
+            0 | 1 => Duration::ZERO,
+            2 => SLOWEST_PACKET / 4,
+            _ => SLOWEST_PACKET,
+        };
+        Self { packet_time: self.packet_time.max(least), ..self }
+    }
+
     /// The round trip of a full packet that is answered by another.
     pub(crate) fn exchange(self) -> Duration {
         (self.round_trip + 2 * self.packet_time).max(Duration::from_millis(100))

@@ -100,7 +100,11 @@ impl QueueLimit {
         let fits = delivered as f64 * (base + QUEUE).div_duration_f64(lasted.max(quickest));
         let headroom = 1.0 - quickest.saturating_sub(base).div_duration_f64(QUEUE / 2);
         if headroom > 0.0 {
-            let grown = fits.max(delivered as f64 * (1.0 + headroom));
+            let mut grown = fits.max(delivered as f64 * (1.0 + headroom));
+            // Where one packet takes longer than the wait that is aimed at, doubling would add seconds.
+            if delivered as f64 * QUEUE.div_duration_f64(quickest) < self.mtu as f64 {
+                grown = grown.min((delivered + self.mtu / 2) as f64);
+            }
             (self.bytes, self.queued_rounds) = (self.bytes.max(grown as u64), 0);
         } else {
             self.bytes = fits as u64;

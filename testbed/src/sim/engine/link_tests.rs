@@ -151,47 +151,90 @@ fn play(play: impl AsyncFnOnce(&World) + Send) {
 }
 
 /// An urgent parcel must arrive within `limit` of a link's coming up, ahead of a backlog of entries.
-/// Then 100 kB follow, of which the share of the link is given.
-async fn overtake_entries(world: &World, bits: u64, round_trip_ms: u64, limit: Duration) -> f64 {
+async fn overtake_entries(world: &World, shape: Shape, limit: Duration) -> [Device; 2] {
     let [camp, hut] = row(world, ["camp", "hut"]).await;
     camp.put_many().await;
     let id = camp.send("report", 2000, &hut, Priority::Urgent).await;
-    connect(world, &camp, &hut, link(bits, round_trip_ms));
+    connect(world, &camp, &hut, shape);
     let took = until(world, limit, async || hut.has(&camp, "report")).await;
     let began = world.elapsed();
     let told = camp.machine.run(Client::new(HOME).wait_for_delivery(&id, limit)).await;
     assert_eq!(told.unwrap().unwrap().state, Delivery::Delivered);
-    let told = world.elapsed() - began;
+    println!("it took {took:.1?}, and the sender was told {:.1?} later", world.elapsed() - began);
+    [camp, hut]
+}
 
-    camp.send("photo", 100_000, &hut, Priority::Normal).await;
-    let photo = until(world, HOUR, async || hut.has(&camp, "photo")).await;
-    let share = 800_000.0 / bits as f64 / photo.as_secs_f64();
-    println!(
-        "{bits} bit/s, {round_trip_ms} ms: {took:.1?}, told {told:.1?} later; then {share:.2}"
-    );
-
-    // The log catches up, and tells of both parcels, which are not written again.
-    until(world, HOUR, async || camp.status().await.log.heads == hut.status().await.log.heads)
-        .await;
-    sleep(secs(60)).await;
-    assert_eq!(hut.machine.enter(|| fs::read_dir("/home/inbox/camp").unwrap().count()), 2);
-    assert_eq!(camp.status().await.parcels.delivered, 2);
+/// The share of a link of `bits` that a parcel of 100 kB has, from `send` to the inbox.
+async fn share_of_photo(world: &World, [camp, hut]: &[Device; 2], bits: f64) -> f64 {
+    camp.send("photo", 100_000, hut, Priority::Normal).await;
+    let took = until(world, HOUR, async || hut.has(camp, "photo")).await;
+    let share = 800_000.0 / bits / took.as_secs_f64();
+    println!("100 kB had {share:.2} of the link");
     share
 }
 
 #[test]
 fn an_urgent_parcel_overtakes_entries_at_2400_bits() {
-    play(async |world| _ = overtake_entries(world, 2400, 1500, secs(45)).await);
+    play(async |world| _ = overtake_entries(world, link(2400, 1500), secs(45)).await);
 }
 
 #[test]
 fn an_urgent_parcel_overtakes_entries_at_9600_bits_and_payload_fills_the_link() {
-    play(async |world| assert!(overtake_entries(world, 9600, 1500, secs(20)).await > 0.8));
+    play(async |world| {
+        let pair = overtake_entries(world, link(9600, 1500), secs(20)).await;
+        assert!(share_of_photo(world, &pair, 9600.0).await > 0.8);
+
+        // The log catches up, and tells of both parcels, which are not written again.
+        let [camp, hut] = pair;
+        until(world, HOUR, async || camp.status().await.log.heads == hut.status().await.log.heads)
+            .await;
+        sleep(secs(60)).await;
+        assert_eq!(hut.machine.enter(|| fs::read_dir("/home/inbox/camp").unwrap().count()), 2);
+        assert_eq!(camp.status().await.parcels.delivered, 2);
+    });
 }
 
 #[test]
 fn a_contact_forms_and_holds_on_the_thinnest_and_farthest_link() {
-    play(async |world| assert!(overtake_entries(world, 1200, 10_000, secs(120)).await > 0.6));
+    play(async |world| {
+        let pair = overtake_entries(world, link(1200, 10_000), secs(120)).await;
+        assert!(share_of_photo(world, &pair, 1200.0).await > 0.6);
+    });
+}
+
+/// A probe measures only the way back, so the dialler overrates one of these.
+#[test]
+fn a_link_may_be_thin_in_one_direction_only() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        for (from, to) in [(&camp, &hut), (&hut, &camp)] {
+            from.send("report", 2000, to, Priority::Urgent).await;
+            world.set_link(&from.machine, &to.machine, Some(link(1200, 600)));
+            world.set_link(&to.machine, &from.machine, Some(link(256_000, 600)));
+            println!("{:.1?}", until(world, secs(300), async || to.has(from, "report")).await);
+            cut(world, from, to);
+            sleep(secs(200)).await;
+        }
+    });
+}
+
+#[test]
+fn a_parcel_that_no_contact_is_long_enough_for_arrives_in_pieces() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        camp.send("report", 8000, &hut, Priority::Urgent).await;
+        let mut contacts = 0;
+        while !hut.has(&camp, "report") {
+            contacts += 1;
+            assert!(contacts < 20);
+            connect(world, &camp, &hut, link(9600, 100));
+            sleep(secs(11)).await;
+            cut(world, &camp, &hut);
+            sleep(secs(60)).await;
+        }
+        println!("after {contacts} contacts");
+        assert!(contacts > 1);
+    });
 }
 
 #[test]
