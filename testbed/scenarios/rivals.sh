@@ -2,7 +2,7 @@
 #
 # idle: only the report is queued.
 # busy: 16,500 tiny files (Syncthing) or 5 MB of bulk (NNCP) were queued before it.
-# patient: as busy, with NNCP's timeout raised from 10 s.
+# stock: as idle, with NNCP's own timeout of 10 s, which the other cases raise.
 set -eu
 LIMIT=600
 pair=${DEVICE%-*} end=${DEVICE##*-} program=${DEVICE%%-*}
@@ -11,7 +11,7 @@ host=$(ip -4 -o address show eth0 | sed 's/.*inet [0-9.]*\.\([0-9]*\)\/.*/\1/')
 peer=10.77.0.$((host + 3 - 2 * end))
 mkdir -p "$own/in" && cd "$own"
 export HOME=$own STMONITORED=1
-case $pair in *-patient) export NNCPDEADLINE=$LIMIT ;; esac
+case $pair in *-idle | *-busy) export NNCPDEADLINE=$LIMIT ;; esac
 
 syncthing_keys() {
     syncthing generate --home=. --no-default-folder
@@ -85,7 +85,7 @@ incoming: $own/in
 }
 END
     if [ "$end" = 1 ]; then
-        nncp-file -cfg config -quiet -nice BULK "$FILES/video" peer:
+        case $pair in *-busy) nncp-file -cfg config -quiet -nice BULK "$FILES/video" peer: ;; esac
         nncp-file -cfg config -quiet -nice FLASH "$FILES/report" peer:
     fi
 }
