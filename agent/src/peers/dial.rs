@@ -151,8 +151,9 @@ impl Dialler {
             let schedule = match &mut schedule {
                 Some(schedule) => schedule,
                 none => {
-                    let last = self.path.filter(|_| self.strikes == 0);
-                    none.insert(Schedule::new(&peers, source, last).await)
+                    let schedule = none.insert(Schedule::new(&peers, source, self.path).await);
+                    schedule.must_measure = self.strikes > 0;
+                    schedule
                 }
             };
             let met = async {

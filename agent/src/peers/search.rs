@@ -60,13 +60,15 @@ pub(crate) struct Schedule {
     blind: Option<Timer>,
     /// Until when the peer is sought eagerly, and the path is taken to be as it was.
     eager: Option<(Instant, PathEstimate)>,
+    /// Whether that path has failed since, so that only an echo will do.
+    pub(crate) must_measure: bool,
     began: Instant,
     probes_sent: usize,
     blind_dials: usize,
 }
 
 impl Schedule {
-    /// For a peer that has just been lost or heard of. `last` is the path of the contact that was lost.
+    /// For a peer that has just been lost or heard of. `last` is the path at its last echo.
     pub(crate) async fn new(peers: &Peers, source: Source, last: Option<PathEstimate>) -> Self {
         let all_answer = peers.local.replica.read(|view| {
             let is_upgraded = view.level() > Level::FIRST && view.behind_level()?.is_empty();
@@ -87,7 +89,15 @@ impl Schedule {
         }
         let last = last.filter(|path| source == Source::Named && !path.is_thin());
         let eager = last.map(|path| (Instant::now() + EAGER.1, path));
-        Self { probes, blind, eager, began: Instant::now(), probes_sent: 0, blind_dials: 0 }
+        Self {
+            probes,
+            blind,
+            eager,
+            must_measure: false,
+            began: Instant::now(),
+            probes_sent: 0,
+            blind_dials: 0,
+        }
     }
 
     /// Whether the peer took longer to answer than `path` and a few losses explain.
@@ -109,10 +119,11 @@ pub(crate) async fn search(
     schedule: &mut Schedule,
 ) -> Found {
     let mut probers: Vec<_> = addresses.iter().map(|&at| endpoint.prober(at)).collect();
-    let Schedule { probes, blind, eager, probes_sent, blind_dials, .. } = schedule;
+    let Schedule { probes, blind, eager, must_measure, probes_sent, blind_dials, .. } = schedule;
     let probing = async {
         loop {
-            let known = eager.filter(|(until, _)| Instant::now() < *until).unzip().1;
+            let eager = eager.filter(|(until, _)| Instant::now() < *until);
+            let known = eager.filter(|_| !*must_measure).map(|(_, path)| path);
             let echoes = select_all(probers.iter_mut().map(|prober| prober.echo(known).boxed()));
             let heard = tokio::select! {
                 biased;
@@ -128,7 +139,7 @@ pub(crate) async fn search(
                 prober.send().await;
             }
             probes.restart(probe_len(prober.address()));
-            if known.is_some() {
+            if eager.is_some() {
                 probes.due = Instant::now() + EAGER.0;
             }
         }
