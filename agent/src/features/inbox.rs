@@ -141,17 +141,17 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
         let (shared, round) = (inbox.clone(), Instant::now());
         let look = move |view: &View| {
             if stale {
-                pending = refresh(&shared, view, pending)?;
+                (pending, stale) = refresh(&shared, view, pending)?;
             }
             let ready = choose(&shared, view, &mut pending, started)?;
-            Ok((pending, ready))
+            Ok((pending, stale, ready))
         };
         let looked = inbox.local.replica.read(look).await;
-        stale = looked.is_err();
         let (ready, lacking);
-        (pending, (ready, lacking)) = looked
-            .inspect_err(|error| tracing::warn!("cannot look for parcels: {error}"))
-            .unwrap_or_default();
+        (pending, stale, (ready, lacking)) = looked.unwrap_or_else(|error| {
+            tracing::warn!("cannot look for parcels: {error}");
+            (Vec::new(), true, Default::default())
+        });
         let took = round.elapsed();
         _ = fetch::request(&inbox.fetcher, lacking).await;
         for at in ready {
@@ -176,7 +176,8 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
     }
 }
 
-fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>> {
+/// The parcels to deliver, and whether more will show once the device is unlocked.
+fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<(Vec<Pending>, bool)> {
     let mut old: BTreeMap<_, _> = old.into_iter().map(|parcel| (parcel.id, parcel)).collect();
     let mut pending = Vec::new();
     for push in addressed(view)?.into_iter().filter(|push| !push.has_lapsed()) {
@@ -192,7 +193,12 @@ fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>
         let (id, from) = (push.node, push.from);
         pending.push(Pending { id, from, listing: None, packs, ready: None, failing: None });
     }
+    let mut awaits_keys = false;
     standalone::retain(&inbox.local, |bundle| {
+        if view.check_unlocked().is_err() {
+            awaits_keys = true;
+            return Ok(true);
+        }
         let sender = view.roster().active(bundle.source()).filter(|it| it.role.uses_files());
         let opened = sender.zip(Listing::open(view, bundle)).zip(bundle.cargo().payload());
         let Some(((sender, listing), payload)) = opened else { return Ok(false) };
@@ -210,11 +216,11 @@ fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<Vec<Pending>
     })?;
     lock(&inbox.problems).retain(|id, _| !old.contains_key(id));
     for (id, landing) in Landing::left_in(&inbox.folder, inbox.local.device) {
-        if pending.iter().all(|parcel| parcel.id != id) {
+        if !awaits_keys && pending.iter().all(|parcel| parcel.id != id) {
             _ = landing.clear();
         }
     }
-    Ok(pending)
+    Ok((pending, awaits_keys))
 }
 
 /// Which parcels to deliver now, and the packs to send for because nobody will push them again.

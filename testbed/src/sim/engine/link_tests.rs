@@ -202,6 +202,24 @@ fn a_contact_forms_and_holds_on_the_thinnest_and_farthest_link() {
     });
 }
 
+#[test]
+fn a_parcel_that_reached_a_locked_device_needs_no_link_once_that_is_unlocked() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        let client = Client::new(HOME);
+        hut.machine.run(client.set_passphrase("river")).await.unwrap().unwrap();
+        hut.machine.run(client.lock()).await.unwrap().unwrap();
+        camp.put_many().await;
+        camp.send("report", 2000, &hut, Priority::Urgent).await;
+        connect(world, &camp, &hut, link(9600, 1500));
+        sleep(secs(30)).await;
+        cut(world, &camp, &hut);
+        assert!(!hut.has(&camp, "report"));
+        hut.machine.run(client.unlock("river")).await.unwrap().unwrap();
+        until(world, secs(10), async || hut.has(&camp, "report")).await;
+    });
+}
+
 /// A probe measures only the way back, so the dialler overrates one of these.
 #[test]
 fn a_link_may_be_thin_in_one_direction_only() {
@@ -261,6 +279,23 @@ fn an_urgent_parcel_overtakes_a_fragment_that_fills_the_link() {
                 assert!(used > 0.6, "{used}");
             }
         }
+    });
+}
+
+#[test]
+fn bulk_fills_a_fast_link_with_loss() {
+    play(async |world| {
+        let [camp, hut] = row(world, ["camp", "hut"]).await;
+        camp.send("video", 24_000_000, &hut, Priority::Bulk).await;
+        connect(world, &camp, &hut, Shape { loss: Loss(0.02), ..link(100_000_000, 20) });
+        let mut marks = Vec::new();
+        for bytes in [3_000_000, 21_000_000] {
+            until(world, secs(10), async || hut.status().await.traffic.received >= bytes).await;
+            marks.push((world.elapsed(), hut.status().await.traffic.received));
+        }
+        let rate = 8.0 * (marks[1].1 - marks[0].1) as f64 / (marks[1].0 - marks[0].0).as_secs_f64();
+        println!("{:.1} Mbit/s of payload", rate / 1e6);
+        assert!(rate > 85e6);
     });
 }
 
