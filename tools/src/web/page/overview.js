@@ -123,6 +123,10 @@ function advice(status, devices) {
     step("team", plain(title), plain(rest.join(". ")), ["Team", "#/team"]);
   }
   if (status.refusal) step("lock", "Another device turned this one away", plain(status.refusal));
+  // A peer that does not answer is usually just away.
+  for (const peer of status.unreachable.filter((it) => it.cause !== "no_answer" && it.message !== status.refusal)) {
+    step("warning", `No contact with ${peer.name ? `${peer.name} at ` : ""}${peer.address}`, plain(peer.message));
+  }
   if (status.joined && status.peers.length === 0) step("team", "Invite a second device", "Nothing can be safe on one device alone.", ["Invite", "#/team"]);
   const away = awaitedAway(status);
   if (away.length > 0) {

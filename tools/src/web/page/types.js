@@ -20,6 +20,7 @@
  * @property {boolean} locked
  * @property {{device: string, name: string}[]} cloned
  * @property {string | null} refusal
+ * @property {{address: string, name: string | null, cause: string, message: string}[]} unreachable
  * @property {Peer[]} peers
  * @property {FileCounts} files
  * @property {number} out_of_reach
