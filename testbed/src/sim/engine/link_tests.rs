@@ -294,8 +294,9 @@ fn bulk_fills_a_fast_link_with_loss() {
             marks.push((world.elapsed(), hut.status().await.traffic.received));
         }
         let rate = 8.0 * (marks[1].1 - marks[0].1) as f64 / (marks[1].0 - marks[0].0).as_secs_f64();
-        println!("{:.1} Mbit/s of payload", rate / 1e6);
-        assert!(rate > 85e6);
+        // Bytes are counted in blocks, so over this short time the rate can be 5% out. The lab's
+        // `fast-with-loss` holds a long transfer to 90%.
+        assert!(rate > 85e6, "{rate}");
     });
 }
 
