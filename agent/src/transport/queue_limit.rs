@@ -28,6 +28,8 @@ pub(super) struct QueueLimit {
     queued_rounds: u32,
     /// Since when the queue is being emptied.
     retiming: Option<Instant>,
+    /// Rounds to come in which the queue is short only because it was emptied.
+    refilling: u8,
 }
 
 #[derive(Clone, Copy)]
@@ -54,6 +56,7 @@ impl QueueLimit {
             round: Round::new(now),
             queued_rounds: 0,
             retiming: None,
+            refilling: 0,
         }
     }
 
@@ -61,8 +64,10 @@ impl QueueLimit {
     pub(super) fn window(&self) -> u64 {
         match self.base.filter(|_| self.retiming.is_some()) {
             Some(base) => {
-                let path = self.bytes as f64 * base.div_duration_f64(base + QUEUE);
-                ((0.75 * path) as u64).max(self.mtu) + SLACK
+                // A little less than the path holds. What is left out returns as a burst.
+                let kept = base - (base / 4).min(QUEUE / 2);
+                let bytes = self.bytes as f64 * kept.div_duration_f64(base + QUEUE);
+                (bytes as u64).max(self.mtu) + SLACK
             }
             None => self.bytes.max(self.mtu) + self.mtu + SLACK,
         }
@@ -77,6 +82,7 @@ impl QueueLimit {
         if let Some(since) = self.retiming {
             if bytes >= FULL && sent > since {
                 (self.base, self.retiming, self.round) = (Some(took), None, Round::new(now));
+                self.refilling = 2;
             }
             return;
         }
@@ -99,7 +105,9 @@ impl QueueLimit {
         let Some((quickest, base)) = quickest.zip(self.base) else { return };
         let fits = delivered as f64 * (base + QUEUE).div_duration_f64(lasted.max(quickest));
         let headroom = 1.0 - quickest.saturating_sub(base).div_duration_f64(QUEUE / 2);
-        if headroom > 0.0 {
+        if self.refilling > 0 {
+            self.refilling -= 1;
+        } else if headroom > 0.0 {
             let mut grown = fits.max(delivered as f64 * (1.0 + headroom));
             // Where one packet takes longer than the wait that is aimed at, doubling would add seconds.
             if delivered as f64 * QUEUE.div_duration_f64(quickest) < self.mtu as f64 {
