@@ -58,6 +58,8 @@ pub(crate) struct Intake {
     names_readers: bool,
     /// Of the files that come next.
     base: Base,
+    /// Whether they are for this user alone.
+    is_private: bool,
     /// Whether a stored file that was modified later is left alone.
     keeps_newer: bool,
     /// It is kept only for a watch, whose batches are bounded.
@@ -100,6 +102,7 @@ struct Pending {
     change: Change,
     /// `None` if there was no file to replace, and the write names no base.
     base: Option<Base>,
+    is_private: bool,
 }
 
 enum Change {
@@ -178,6 +181,7 @@ impl Intake {
             target: None,
             names_readers: false,
             base: Base::Any,
+            is_private: false,
             keeps_newer: false,
             written: None,
             parcel: None,
@@ -188,6 +192,11 @@ impl Intake {
     /// Says what the next files are based on.
     pub(crate) fn base_on(&mut self, base: Base) {
         self.base = base;
+    }
+
+    /// Says whether the next files and folders get the ACL `OWNER`.
+    pub(crate) fn set_private(&mut self, is_private: bool) {
+        self.is_private = is_private;
     }
 
     pub(crate) fn folder(&mut self, path: &RawPath, attributes: Attributes) -> Result<()> {
@@ -371,7 +380,7 @@ impl Intake {
 
     fn queue_based(&mut self, path: RawPath, change: Change, base: Option<Base>) -> Result<()> {
         if !matches!(change, Change::Access) || self.grants.is_some() && path == self.stored.path {
-            self.pending.push_back(Pending { path, change, base });
+            self.pending.push_back(Pending { path, change, base, is_private: self.is_private });
         }
         let crowded = self.pending.len() >= MAX_PENDING;
         if crowded {
@@ -485,11 +494,13 @@ impl Intake {
     fn write(
         &self,
         editor: &mut Editor,
-        Pending { path, change, base }: &Pending,
+        Pending { path, change, base, is_private }: &Pending,
         parent: &mut Option<Parent>,
     ) -> Result<Outcome, packmule_directory::Error> {
         let (grants, above) =
             (self.grants.as_ref().filter(|_| *path == self.stored.path), path.parent());
+        let owner_only = is_private.then(Grants::default);
+        let grants = grants.or(owner_only.as_ref());
         let known = parent.take().filter(|parent| parent.item.path() == above.as_bytes());
         let Parent { item: folder, destination } =
             parent.insert(known.map_or_else(|| self.open_parent(editor, &above), Ok)?);

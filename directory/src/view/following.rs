@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use packmule_bundle::UserId;
 
 use super::{Item, View, When};
-use crate::{Error, NodeId, error::Result, tree::Life};
+use crate::{Acl, Error, NodeId, error::Result, tree::Life};
 
 impl View<'_> {
     /// The live rnode `id` as listings show it, if the user may read it. Unlike the path that
@@ -51,6 +51,11 @@ impl View<'_> {
             }
         }
         Ok(false)
+    }
+
+    /// The ACL that the rnode `id` has of its own, or had when it was deleted or purged.
+    pub fn own_acl(&self, id: NodeId) -> Result<Option<Acl>> {
+        Ok(self.rules().node(id)?.and_then(|node| node.acl))
     }
 
     /// `id` and the folders above it, each with the user who last put it where it is.

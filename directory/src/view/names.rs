@@ -139,6 +139,11 @@ impl View<'_> {
         self.free_name(folder, name, Hash::of(id.as_bytes()).short())
     }
 
+    /// Whether an rnode in `folder` has `name` as its own, and not only in listings.
+    pub fn is_name_taken(&self, folder: &Item, name: &[u8]) -> Result<bool> {
+        Ok(!self.tagged(folder, name)?.is_empty())
+    }
+
     /// `name` with a suffix. A restored folder that is stored again has real files named so.
     pub(crate) fn free_name(&self, folder: &Item, name: &[u8], mut id: String) -> Result<Vec<u8>> {
         // Deleted ones count too, so that a row has one name with `--deleted` and without.

@@ -226,7 +226,7 @@ fn a_read_only_share_is_followed_and_local_changes_stay_local() {
 }
 
 #[test]
-fn an_edit_that_beats_the_deletion_of_a_private_file_stays_private() {
+fn a_private_file_stays_private_when_an_edit_beats_its_deletion_and_in_a_backup() {
     let site = Site::new();
     let ana = site.founder("ana");
     site.write("ana/diary", "first");
@@ -240,4 +240,15 @@ fn an_edit_that_beats_the_deletion_of_a_private_file_stays_private() {
     drop(open);
     crate::watch::wait_for_content(&ana, "/docs/diary", "second");
     assert_eq!(ana.json("getfacl /docs/diary")["acl"], "OWNER");
+
+    let mut ana = ana;
+    watch_when(&ana, "it is idle", |watch| watch.state == WatchState::Idle);
+    ana.stop();
+    fs::rename(site.path("ana/diary"), site.path("ana/diary.bak")).unwrap();
+    site.write("ana/.packmuleignore", "key");
+    site.write("ana/diary", "third");
+    ana.start();
+    crate::watch::wait_for_content(&ana, "/docs/diary.bak", "second");
+    assert_eq!(ana.json("getfacl /docs/diary.bak")["acl"], "OWNER");
+    assert_eq!(ana.ls("/docs"), ["/docs/diary", "/docs/diary.bak"]);
 }

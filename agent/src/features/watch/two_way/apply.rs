@@ -115,8 +115,12 @@ pub(super) fn actions(pass: &mut Pass, round: &Round, actions: &[(RawPath, Actio
         }
     }
     job.check_present()?;
-    let mut deleted = delete_remote(pass, &Vec::from_iter(all(Action::DeleteRemote).rev()))?;
-    for (path, seen) in all(Action::DeleteLocal).rev() {
+    let moved = all(Action::DeleteMovedLocal).chain(all(Action::DeleteMovedRemote));
+    let moved = moved.map(|(path, _)| Update::Forget(path.clone()));
+    pass.record(&Vec::from_iter(moved), false)?;
+    let gone = all(Action::DeleteMovedRemote).chain(all(Action::DeleteRemote).rev());
+    let mut deleted = delete_remote(pass, &Vec::from_iter(gone))?;
+    for (path, seen) in all(Action::DeleteMovedLocal).chain(all(Action::DeleteLocal).rev()) {
         job.check_wanted()?;
         let outcome = match seen.row.local.is_some_and(|it| it.folder) {
             true => fs::remove_dir(job.local(path)).map_err(Refusal::from),

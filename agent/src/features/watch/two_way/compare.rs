@@ -247,6 +247,9 @@ impl<'a> Comparer<'a> {
             // No pass compares while it has such files, so this one is left from a crash.
             _ = above.is_local && fs::remove_file(&local).is_ok();
             return held(seen);
+        } else if path.name() == rules::FILE.as_bytes() {
+            // Otherwise a teammate could have this device store what its user has left out.
+            return held(seen);
         }
         (seen.item, seen.row.remote) = job.read(|view| {
             let item = listed.map_or_else(|| find(view, above, path.name()), |it| Ok(Some(it)))?;
@@ -380,7 +383,7 @@ impl<'a> Comparer<'a> {
 
     fn complete(&mut self, above: &Level, path: &RawPath, seen: &mut Seen) -> Result<()> {
         let (job, row) = (self.pass.job, &mut seen.row);
-        let mut is_out_of_sight = false;
+        let (mut is_out_of_sight, mut is_shelved) = (false, false);
         job.read(|view| {
             seen.found =
                 seen.item.clone().map(|item| Found::new(view, item).map(Arc::new)).transpose()?;
@@ -392,9 +395,9 @@ impl<'a> Comparer<'a> {
             let Some(agreed) = row.agreed.as_mut().filter(|_| has_changed) else { return Ok(()) };
             is_out_of_sight = is_absent && view.is_out_of_sight(agreed.node)?;
             // A write that lost its right in a merge is not in the tree, so the file is not stored.
-            if agreed.version.map(|id| view.is_shelved(agreed.node, id)).transpose()? == Some(true)
-            {
-                agreed.local.digest = None;
+            if let Some(version) = agreed.version {
+                is_shelved = view.is_shelved(agreed.node, version)?;
+                agreed.local.digest.take_if(|_| is_shelved);
             }
             Ok(())
         })?;
@@ -402,6 +405,12 @@ impl<'a> Comparer<'a> {
             && row.remote.is_some_and(|remote| !remote.folder)
         {
             self.pass.skipped.add(job, path, error.clone());
+            row.hold = Hold::All;
+        } else if is_shelved && !row.local_changed() {
+            // It may have been meant for fewer readers than its place has now.
+            let why = "has a change of yours that the team did not take, which is under /shelved; \
+                       save the file again to store it here, or delete it";
+            self.pass.report(path, why);
             row.hold = Hold::All;
         } else if is_out_of_sight && row.local.is_some() {
             self.pass.report(path, "is left as it is, because you cannot read it in the tree now");

@@ -94,6 +94,11 @@ pub(super) enum Action {
     DeleteLocal,
     /// The same in the tree.
     DeleteRemote,
+    /// Delete the old local name of a file that was moved in the tree, but forget its row first. If
+    /// a crash left the row, it could follow a move of its folder and have the file deleted there.
+    DeleteMovedLocal,
+    /// The same for the old name in the tree of a file that was moved on the disk.
+    DeleteMovedRemote,
     /// Both sides have the same content. Take a new version's mode and time, and record that.
     Adopt,
     /// One side is a file and the other a folder. Give the local one another name.
@@ -186,7 +191,26 @@ pub(super) fn plan(rows: &Rows) -> Plan {
         })
     };
     let possible = actions.iter().filter(|(path, action)| has_place(path, **action));
-    Plan::Actions(possible.map(|(path, action)| (path.clone(), *action)).collect())
+    let mut actions = Vec::from_iter(possible.map(|(path, action)| (path.clone(), *action)));
+    mark_moved(rows, &mut actions);
+    Plan::Actions(actions)
+}
+
+/// Marks the deletions of files that live on at another path, to which they could not be moved.
+fn mark_moved(rows: &Rows, actions: &mut [(RawPath, Action)]) {
+    let on_disk: HashSet<_> = rows.values().filter_map(|row| Some(row.local?.identity)).collect();
+    let in_tree: HashSet<_> = rows.values().filter_map(|row| Some(row.remote?.node)).collect();
+    for (path, action) in actions {
+        let agreed = rows.get(path).and_then(|row| row.agreed).filter(|it| !it.local.folder);
+        let Some(Agreed { local, node, .. }) = agreed else { continue };
+        match action {
+            Action::DeleteLocal if in_tree.contains(&node) => *action = Action::DeleteMovedLocal,
+            Action::DeleteRemote if on_disk.contains(&local.identity) => {
+                *action = Action::DeleteMovedRemote;
+            }
+            _ => {}
+        }
+    }
 }
 
 /// `is_needed` says that something under this path is new or edited.

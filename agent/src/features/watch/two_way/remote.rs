@@ -26,10 +26,18 @@ pub(super) fn lost_name(view: &View, item: &Item) -> Result<Option<Vec<u8>>> {
 
 pub(super) fn local_name(view: &View, item: &Item) -> Result<Vec<u8>> {
     let Some(name) = lost_name(view, item)? else { return Ok(item.name().into()) };
-    Ok(view.version(item)?.map_or(item.name().into(), |version| {
-        let author = view.roster().user_name(version.user);
-        names::conflict(&name, &author, version.time, &version.id.short())
-    }))
+    let (Some(version), Some(folder)) = (view.version(item)?, folder_of(view, item)?) else {
+        return Ok(item.name().into());
+    };
+    let (author, mut id) = (view.roster().user_name(version.user), version.id.short());
+    loop {
+        // An edited copy becomes a file of this name, and the conflict may outlast that.
+        let local = names::conflict(&name, &author, version.time, &id);
+        if id.len() > 32 || !view.is_name_taken(&folder, &local)? {
+            return Ok(local);
+        }
+        id.push('x');
+    }
 }
 
 fn folder_of(view: &View, item: &Item) -> Result<Option<Item>> {

@@ -6,6 +6,7 @@ use packmule_directory::{Item, VersionId, When};
 use packmule_env::time::Instant;
 
 use super::{
+    Job,
     agreed::Update,
     compare::Seen,
     pass::Pass,
@@ -20,7 +21,7 @@ use crate::{
         prune, source,
         store::{self, Change, MAX_BYTES},
     },
-    files::access,
+    files::{access, readers::Readers},
 };
 
 pub(super) struct Upload<'a> {
@@ -129,6 +130,26 @@ fn deleted_with_own_access(pass: &Pass, upload: &Upload) -> Result<Option<Item>>
     })
 }
 
+/// Whether `seen` is new to the tree, and was a file or folder there with an ACL that shut out some
+/// readers of the two-way folder: an editor's backup, say, or what was purged meanwhile.
+fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
+    let (None, Some(local)) = (&seen.item, seen.row.local) else { return Ok(false) };
+    let mut origins = Vec::from_iter(seen.row.agreed);
+    for path in job.index.paths_of_local(local.identity)? {
+        origins.extend(job.index.get(&path)?);
+    }
+    for origin in origins {
+        let is_narrower = job.read(|view| {
+            let Some(acl) = view.own_acl(origin.node)? else { return Ok(false) };
+            Ok(!Readers::of(view, &job.top)?.are_among(&Readers::from(&acl)))
+        })?;
+        if is_narrower {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
     if uploads.is_empty() {
         return Ok(());
@@ -150,6 +171,7 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
         let has_new_mode =
             seen.item.is_none() || seen.row.agreed.is_none_or(|it| it.local.mode != local.mode);
         let stored = store::Stored { base, is_present: false, takes_mode: has_new_mode };
+        intake.set_private(was_private(job, seen)?);
         let outcome = match found.is_file().then(|| source::open(&job.local(path))).transpose() {
             Ok(file) => store::take(job, &mut intake, &change, file, stored)?,
             Err(error) => Err(error),

@@ -177,7 +177,11 @@ impl World {
             Plan::Actions(mut actions) => {
                 // What is in a folder is deleted before the folder is.
                 let is_deletion = |it: &mut (_, Action)| {
-                    matches!(it.1, Action::DeleteLocal | Action::DeleteRemote)
+                    use Action::*;
+                    matches!(
+                        it.1,
+                        DeleteLocal | DeleteRemote | DeleteMovedLocal | DeleteMovedRemote
+                    )
                 };
                 let deletions: Vec<_> = actions.extract_if(.., is_deletion).collect();
                 for (path, action) in actions.into_iter().chain(deletions.into_iter().rev()) {
@@ -193,7 +197,7 @@ impl World {
         let (row, aside) = (self.row(device, path), format!("{path}.{}", self.next).into());
         let (disk, next) = (&mut self.disks[device], &mut self.next);
         let content = disk.0.get(path).and_then(|it| it.content);
-        if matches!(action, Action::Download | Action::DeleteLocal) {
+        if matches!(action, Action::Download | Action::DeleteLocal | Action::DeleteMovedLocal) {
             assert!(content.is_none_or(|it| self.stored.contains(&it)), "{path} was never stored");
         }
         let is_done = match action {
@@ -215,6 +219,11 @@ impl World {
             }
             Action::DeleteLocal => disk.remove(path),
             Action::DeleteRemote => self.tree.remove(path),
+            Action::DeleteMovedLocal | Action::DeleteMovedRemote => {
+                self.agreed[device].remove(path);
+                let side = if action == Action::DeleteMovedLocal { disk } else { &mut self.tree };
+                records && side.remove(path)
+            }
             Action::SetAside => {
                 *next += 1;
                 disk.rename(path, &aside, next);
@@ -335,4 +344,24 @@ fn an_edit_beats_the_deletion_of_its_folder_and_follows_its_move() {
     let at = |path: &str| edited[&RawPath::from(path)];
     let expected = [("a", None), ("a/b", at("a/b")), ("c", None), ("c/a", at("b/a"))];
     assert_eq!(world.tree.contents(), expected.map(|(path, it)| (path.into(), it)).into());
+}
+
+#[test]
+fn a_row_that_a_crash_left_does_not_follow_a_move_and_delete_the_file() {
+    use Step::{Rename, Sync, Write};
+    let world = World::after(&[
+        Write(0, "b/b/a".into()),
+        Sync(0, !0),
+        Sync(1, !0),
+        Write(1, "c".into()),
+        Rename(0, "b".into(), "c".into()),
+        Write(2, "a/a".into()),
+        Sync(0, !0),
+        Write(1, "a/a".into()),
+        // It deletes `b/b/a`, and does not get to record that.
+        Sync(1, 9_652_566_350_124_642_338),
+        Rename(0, "c".into(), "a".into()),
+    ]);
+    let kept: BTreeSet<_> = world.tree.contents().into_values().flatten().collect();
+    assert!(world.wanted.is_subset(&kept));
 }
