@@ -6,6 +6,7 @@
 mod chains;
 mod commands;
 mod faults;
+mod two_way;
 
 use std::collections::BTreeSet;
 

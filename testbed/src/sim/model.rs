@@ -12,6 +12,7 @@ mod names;
 mod screen;
 #[cfg(test)]
 mod tests;
+mod two_way;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -25,6 +26,7 @@ use self::{
     keeping::{FolderRemoval, Loss, ShortRetention, Want},
     membership::{Device, Exclusion, RightsChange, User},
     names::{Folders, Reach},
+    two_way::TwoWay,
 };
 pub(super) use self::{
     command::{Action, Command},
@@ -102,6 +104,7 @@ pub(super) struct Model {
     /// What commands that can bring a deleted file back named.
     revivals: Vec<Reach>,
     watches: Vec<Reach>,
+    two_way: TwoWay,
     losses: Vec<Loss>,
     exclusions: Vec<Exclusion>,
     rights_changes: Vec<RightsChange>,

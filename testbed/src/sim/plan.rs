@@ -89,6 +89,7 @@ pub(super) enum TreeCommand {
     Pin { path: Place },
     Unpin { path: Place },
     Watch { path: Place, acl: Option<Acl>, first: (String, Content) },
+    TwoWay { path: Place },
 }
 
 impl TreeCommand {
@@ -110,6 +111,7 @@ impl TreeCommand {
             | Self::Share { path, .. }
             | Self::Pin { path }
             | Self::Unpin { path }
+            | Self::TwoWay { path }
             | Self::Watch { path, .. } => vec![path],
         }
     }
@@ -203,6 +205,7 @@ pub(super) enum DeviceCommand {
         name: String,
     },
     Unwatch,
+    Synced(FolderEdit),
     /// Exports to a stick, which is then imported on another device.
     Stick {
         to: Slot,
@@ -212,6 +215,27 @@ pub(super) enum DeviceCommand {
     Restart,
     /// Keeps a copy of the home, for [`Fault::OldCopy`].
     CopyHome,
+}
+
+/// What a user does with a device's two-way folder. `.conflict` in a name stands for any such suffix.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum FolderEdit {
+    /// In place, or by renaming a temporary file.
+    Save {
+        name: String,
+        content: Content,
+        renames: bool,
+    },
+    Move {
+        from: String,
+        to: String,
+    },
+    Delete {
+        name: String,
+    },
+    /// Ends the watch.
+    Stop,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

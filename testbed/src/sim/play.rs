@@ -10,6 +10,7 @@ mod passphrase;
 mod saving;
 mod team;
 mod tree;
+mod two_way;
 
 use std::{collections::BTreeMap, time::Duration};
 

@@ -29,6 +29,7 @@ pub(super) const GROUPS: &[Group] = &[
         generators: &[(2, Draw::tend_device), (1, Draw::upgrade), (1, Draw::wait)],
     },
     Group { percent: 25, generators: &[(10, Draw::watch)] },
+    Group { percent: 35, generators: &[(24, Draw::two_way)] },
     Group { percent: 20, generators: &[(4, Draw::stick), (1, Draw::pulled_stick)] },
     Group { percent: 12, generators: &[(2, Draw::become_station)] },
     Group { percent: 25, generators: &[(3, Draw::add_member)] },
@@ -286,7 +287,7 @@ impl Draw {
         self.steps.push(Step::Device(on, DeviceCommand::BecomeStation));
     }
 
-    fn wait(&mut self) {
+    pub(super) fn wait(&mut self) {
         let ms = self.pick(&[700, 2000, 2000, 6000, 15_000]);
         self.steps.push(Step::Wait { ms });
     }

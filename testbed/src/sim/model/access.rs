@@ -21,6 +21,12 @@ pub(super) struct Grant {
     makes_folder: bool,
 }
 
+impl Grant {
+    pub(super) fn to_everyone(id: CommandId, device: Slot, reach: Reach) -> Self {
+        Self { id, device, reach, admits: Audience::WORLD, makes_folder: false }
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Limit {
     pub(super) readers: Audience,

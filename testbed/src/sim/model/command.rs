@@ -43,6 +43,7 @@ pub(in crate::sim) enum Action {
     Setfacl,
     Share,
     Watch,
+    TwoWay,
 }
 
 impl Model {
@@ -50,6 +51,7 @@ impl Model {
         let Command { device, path, before, is_acknowledged, .. } = command;
         let (id, reach) = (self.next_command(*device, *is_acknowledged), Reach::of(before, path));
         self.record_access(id, command);
+        self.note_for_two_way(command);
         match &command.action {
             Action::Put(files) => {
                 files.iter().for_each(|(path, content)| self.record_put(command, path, *content));
@@ -64,6 +66,7 @@ impl Model {
                 self.short_retentions.extend(is_short.then_some(ShortRetention { id, reach }));
             }
             Action::Watch => self.watches.push(reach),
+            Action::TwoWay => self.record_two_way(id, command, reach),
             Action::Mkdir | Action::Setfacl | Action::Share => {}
         }
         if let Some(after) = command.after {

@@ -254,7 +254,7 @@ impl Model {
     }
 
     /// The removal of a folder above it, by someone from whom it may have been hidden.
-    fn hidden_removal(&self, write: &Write) -> Option<&FolderRemoval> {
+    pub(super) fn hidden_removal(&self, write: &Write) -> Option<&FolderRemoval> {
         let is_hidden = |user| {
             let mut limits = self.versions_of(write).flat_map(|(_, version)| &version.limits);
             limits.any(|limit| !limit.readers.has(user))

@@ -59,6 +59,7 @@ impl Player {
                 return self.move_watched(on, from, Some(to));
             }
             DeviceCommand::DeleteWatched { name } => return self.move_watched(on, name, None),
+            DeviceCommand::Synced(edit) => return self.edit_synced(on, edit).await,
             DeviceCommand::Stick { to } => return self.carry_stick(on, *to).await,
             DeviceCommand::VerifyHolders => return self.verify_holders(on).await,
             DeviceCommand::Lock => return self.lock(on).await,

@@ -23,18 +23,18 @@ const MEETING: Duration = Duration::from_secs(40);
 const READING: Duration = Duration::from_secs(20);
 
 /// Pauses that grow, so that a long wait takes few looks.
-struct Patience {
+pub(super) struct Patience {
     left: Duration,
     pause: Duration,
 }
 
 impl Patience {
-    fn new(left: Duration) -> Self {
+    pub(super) fn new(left: Duration) -> Self {
         Self { left, pause: Duration::from_millis(50) }
     }
 
     /// Pauses, unless the time is up.
-    async fn pause(&mut self) -> bool {
+    pub(super) async fn pause(&mut self) -> bool {
         let pause = self.pause.min(self.left);
         (self.left, self.pause) = (self.left - pause, self.pause * 3 / 2);
         sleep(pause).await;
@@ -57,6 +57,7 @@ impl Player {
         let Some(team) = self.meet().await else { return };
         self.confirm_members(&team.devices).await;
         self.wait_for_watches(&team).await;
+        self.wait_for_two_way(&team.devices, team.is_complete).await;
         self.agree(&team.devices).await;
         // Nothing but a proof can tell that a holder's disk has lost a fragment.
         if let Some(&on) = team.devices.first().filter(|_| self.model.has_damage()) {
@@ -69,6 +70,7 @@ impl Player {
         }
         self.model.set_time(self.world.elapsed());
         self.model.judge(&ending);
+        self.judge_two_way(&ending);
         self.compare_listings(&team).await;
         self.check_progress(&team, &ending).await;
         let excluded = self.excluded(&team).await;

@@ -222,6 +222,10 @@ impl Player {
                 let answer = self.call(on, async |client| client.watch(request).await).await;
                 (arguments, answer.map(drop), Action::Watch)
             }
+            TreeCommand::TwoWay { .. } => {
+                let (arguments, answer) = self.start_two_way(on, path).await;
+                (arguments, answer, Action::TwoWay)
+            }
             _ => return None,
         };
         if answer == Err(unanswered()) && !matches!(action, Action::Put(_) | Action::Save(_)) {
