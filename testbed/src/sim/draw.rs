@@ -289,8 +289,8 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         for seed in 0..50 {
             plan(seed, None).save(file.path()).unwrap();
-            assert_eq!(Plan::load(file.path()).unwrap(), plan(seed));
-            assert_ne!(plan(seed).steps, plan(seed + 1).steps);
+            assert_eq!(Plan::load(file.path()).unwrap(), plan(seed, None));
+            assert_ne!(plan(seed, None).steps, plan(seed + 1, None).steps);
         }
     }
 }
