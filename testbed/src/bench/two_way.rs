@@ -23,7 +23,7 @@ fn follow(device: &Device, folder: &Path, path: &str, flags: &[&str]) -> Result<
 }
 
 fn wait_until_idle(device: &Device) -> Result<()> {
-    while device.status()?["watches"][0]["state"] != "idle" {
+    while device.status()?["watches"][0]["state"] == "working" {
         interrupt::sleep(Duration::from_millis(200))?;
     }
     Ok(())
