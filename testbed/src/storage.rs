@@ -2,6 +2,7 @@
 
 mod camp;
 pub(crate) mod chooser;
+mod energy;
 pub(crate) mod field;
 mod file;
 mod mission;
@@ -13,7 +14,9 @@ mod world;
 
 use std::ops::Range;
 
-use self::{camp::Readers, file::File, mission::Mix, rule::Rule, table::Table, world::World};
+use self::{
+    camp::Readers, energy::Told, file::File, mission::Mix, rule::Rule, table::Table, world::World,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -43,6 +46,8 @@ enum Scenario {
     Month,
     /// Retrieval cost and battery life in one wide edge
     Camp,
+    /// Energy and battery life with Wi-Fi and cellular, with and without the cost of links
+    Energy,
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
@@ -57,7 +62,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         tables.push(months(seeds.clone()));
     }
     if wanted(Scenario::Camp) {
-        tables.push(camps(seeds));
+        tables.push(camps(seeds.clone()));
+    }
+    if wanted(Scenario::Energy) {
+        tables.push(energies(seeds));
     }
     Table::print(&tables, args.json)
 }
@@ -156,6 +164,30 @@ fn camps(seeds: Range<u64>) -> Table {
     table
 }
 
+fn energies(seeds: Range<u64>) -> Table {
+    let columns = ["energy an operation", "served %", "stored x", "hours to half flat"];
+    let mut table = Table::new("energy", &columns);
+    for with_cellular in [0.25, 0.5, 1.0] {
+        for (name, told) in [
+            ("ignoring cost", Told::Nothing),
+            ("by battery only", Told::Batteries),
+            ("by cost", Told::CostsAndBatteries),
+        ] {
+            let mut tally = energy::Tally::default();
+            seeds.clone().for_each(|seed| energy::run(seed, told, with_cellular, &mut tally));
+            let reads = tally.writes * camp::READS_A_STEP as f64;
+            let cells = [
+                tally.energy / tally.operations,
+                100.0 * (tally.operations - tally.writes) / reads,
+                tally.stored / tally.writes,
+                tally.hours_to_half_flat / (seeds.end - seeds.start) as f64,
+            ];
+            table.row(format!("{}% have cellular: {name}", 100.0 * with_cellular), cells);
+        }
+    }
+    table
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -185,6 +217,16 @@ mod tests {
         let mix = Mix { device_loss: 0.1, edge_loss: 1.0 };
         let [without, with] = tallies(4..6, mix, [(Rule::Default, false), (Rule::Default, true)]);
         assert!(with.lost < without.lost && without.moved == 0.0, "{with:?} {without:?}");
+    }
+
+    #[test]
+    fn choosing_by_cost_saves_a_fifth_of_the_energy_and_adds_three_tenths_to_battery_life() {
+        let [blind, by_cost] = [Told::Nothing, Told::CostsAndBatteries].map(|told| {
+            let mut tally = energy::Tally::default();
+            (0..3).for_each(|seed| energy::run(seed, told, 0.5, &mut tally));
+            (tally.energy / tally.operations, tally.hours_to_half_flat)
+        });
+        assert!(by_cost.0 < 0.8 * blind.0 && by_cost.1 > 1.3 * blind.1, "{by_cost:?} {blind:?}");
     }
 
     #[test]

@@ -13,14 +13,15 @@ use super::{
 };
 use crate::mobility::{Field, Mobility, Model};
 
-const DEVICES: usize = 30;
-const STEP_HOURS: f64 = 0.1;
+pub(super) const DEVICES: usize = 30;
+pub(super) const GROUPS: usize = 6;
+pub(super) const STEP_HOURS: f64 = 0.1;
 /// Hours of battery that sending a pack's worth over one hop costs, and receiving it as well.
 /// With one write and four reads a step, traffic then drains about as much as idling does.
-const HOP_HOURS: f64 = 0.12;
-const READS_A_STEP: usize = 4;
+pub(super) const HOP_HOURS: f64 = 0.12;
+pub(super) const READS_A_STEP: usize = 4;
 /// Reads go to the files written last.
-const RECENT: usize = 20;
+pub(super) const RECENT: usize = 20;
 
 /// Who reads a file, and whether the writer says so.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,7 +43,6 @@ pub(super) struct Tally {
 }
 
 pub(super) fn run(seed: u64, rule: Rule, readers: Readers, walking: bool, tally: &mut Tally) {
-    const GROUPS: usize = 6;
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let model = Model::Groups { groups: GROUPS, radius: 80.0, commuters: 0 };
     let mut field = Mobility::new(Field::walking(model, DEVICES, 400.0), rng.random());
