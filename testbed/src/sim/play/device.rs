@@ -204,20 +204,36 @@ impl Player {
         Some(())
     }
 
+    /// Towards a device with a lower number, the export is one file.
     async fn carry_stick(&mut self, from: Slot, to: Slot) -> Option<()> {
-        let folder = Path::new(STICK);
+        let (folder, reader) = (Path::new(STICK), format!("d{to}"));
+        let (file, reader) =
+            (&folder.join("contact"), Some(&reader[..]).filter(|_| from.is_multiple_of(2)));
+        let is_file = to < from;
         for (on, exports) in [(from, true), (to, false)] {
             self.start_unlocked(on).await?;
             let disk = self.devices[&on].machine.disk().clone();
             disk.mount(folder, &self.stick).ok()?;
             let answer = self.call(on, async |client| match exports {
+                true if is_file => {
+                    cut_short(client.export_file(file, reader, None, |_| {})).await.map(drop)
+                }
+                false if is_file => cut_short(client.import_file(file, |_| {})).await.map(drop),
                 true => cut_short(client.export(folder, None, |_| {})).await.map(drop),
                 false => cut_short(client.import(folder, |_| {})).await.map(drop),
             });
             let answer = answer.await;
             disk.unmount(folder);
             let verb = if exports { "export" } else { "import" };
-            self.tell_command(on, &format!("bundles {verb} {STICK}"), &answer);
+            let place = match is_file {
+                true if exports => {
+                    let to = reader.map(|name| format!(" --to {name}")).unwrap_or_default();
+                    format!("--file {}{to}", file.display())
+                }
+                true => file.display().to_string(),
+                false => STICK.into(),
+            };
+            self.tell_command(on, &format!("bundles {verb} {place}"), &answer);
         }
         Some(())
     }
