@@ -9,6 +9,7 @@ mod error;
 mod files;
 pub(crate) mod frames;
 mod inventory;
+mod links;
 mod lock;
 mod path;
 mod sharing;
@@ -31,7 +32,7 @@ pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, changes::*, copies::*, error::*, files::*, inventory::*, lock::*, path::*,
-    sharing::*, status::*, stick::*, storage::*, team::*, time::*, track::*, transfer::*,
+    bundles::*, changes::*, copies::*, error::*, files::*, inventory::*, links::*, lock::*,
+    path::*, sharing::*, status::*, stick::*, storage::*, team::*, time::*, track::*, transfer::*,
     upgrade::*, upkeep::*, watch::*,
 };

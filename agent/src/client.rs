@@ -5,6 +5,7 @@ mod bundles;
 mod download;
 mod extra;
 mod files;
+mod links;
 mod lock;
 mod pins;
 pub(crate) mod place;

@@ -1,8 +1,10 @@
 //! What an operator may set, in `config.toml` or as flags of `run`.
 
 pub(crate) mod allow;
+pub(crate) mod link;
 
 use std::{
+    collections::BTreeMap,
     io,
     net::SocketAddr,
     path::{Path, PathBuf},
@@ -15,7 +17,7 @@ use packmule_vault::placement::DEFAULT_ABSENT_AFTER;
 use serde::{Deserialize, Deserializer, de::Error as _};
 
 use crate::{
-    api::{Error, Result, Seconds},
+    api::{Error, LinkSettings, Result, Seconds},
     read_text,
 };
 
@@ -107,6 +109,9 @@ pub struct Config {
     /// The users who may work through this device from their own, each as `USER[:status|:r|:rw]`.
     #[serde(deserialize_with = "one_or_many")]
     pub allow: Vec<String>,
+    /// Links by name, each a table such as `[link.sat]`.
+    #[serde(rename = "link", alias = "links")]
+    pub links: BTreeMap<String, LinkSettings>,
 }
 
 /// How a sender finds the rate of a link.
@@ -190,6 +195,13 @@ impl Config {
         if self.copies == Some(0) {
             return Err(Error::invalid("a bundle needs at least one copy"));
         }
+        if self.links.len() > link::MAX_LINKS {
+            return Err(Error::invalid(format!(
+                "a device can have up to {} links",
+                link::MAX_LINKS
+            )));
+        }
+        self.links.iter().try_for_each(|(name, settings)| link::check(name, settings))?;
         self.allow.iter().try_for_each(|text| allow::Allowance::parse(text).map(drop))?;
         self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
     }

@@ -7,6 +7,7 @@ use std::{net::SocketAddr, path::Path, sync::Arc};
 
 use axum::Router;
 use packmule_directory::Identity;
+use packmule_env::task;
 use tokio::sync::mpsc;
 
 use self::{
@@ -88,6 +89,8 @@ impl Agent {
         let tasks = &self.peers.local.tasks;
         tasks.stop();
         tokio::join!(tasks.ended(), self.peers.contacts.endpoint.close());
+        let links = self.peers.local.links.clone();
+        _ = task::spawn_blocking(move || links.close()).await;
     }
 }
 
@@ -112,7 +115,8 @@ fn open(home: &Path, config: Config) -> Result<(Server, Arc<Peers>, mpsc::Receiv
     })?;
     let server = Server::bind(home.path())?;
     let local = Arc::new(Local::open(home, identity, config)?);
-    let endpoint = Endpoint::new(socket, &local.key, local.config.congestion.unwrap_or_default())?;
+    let congestion = local.config.congestion.unwrap_or_default();
+    let endpoint = Endpoint::new(socket, &local.key, congestion, local.links.clone())?;
     let (peers, contacts) = Peers::open(&local, endpoint)?;
     Ok((server, peers, contacts))
 }
@@ -149,6 +153,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::bundles::routes(courier.clone()))
         .merge(server::files::routes(files.clone()))
         .merge(server::inventory::routes(files.clone()))
+        .merge(server::links::routes(local.clone()))
         .merge(server::pins::routes(pins.clone()))
         .merge(server::remote::routes(peers.clone()))
         .merge(server::saving::routes(local.replica.clone()))
@@ -162,6 +167,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     let routes = server::lock::guard(routes, local.replica.clone());
 
     let (tasks, replica) = (&local.tasks, || local.replica.clone());
+    tasks.spawn(local.links.clone().run());
     peers.start();
     cache.start();
     tasks.spawn_to_end(courier::run(courier.clone(), queue, commands));

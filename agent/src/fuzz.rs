@@ -28,7 +28,7 @@ use crate::{
         Report,
         sync::{Batch, Begun, CutEntries},
     },
-    state::policy::StoragePolicy,
+    state::{links, policy::StoragePolicy},
     text,
     transport::{Greeting, Note, Opening, PathEstimate, probe::Datagram},
 };
@@ -87,6 +87,7 @@ pub const DECODERS: &[Decoder] = &[
         samples: || vec![Talk::sample().encode()],
         feed: |bytes| decode(bytes).map(Talk::hear).is_some(),
     },
+    Decoder { name: "links.json", samples: || vec![LINKS.into()], feed: links::exercise },
     Decoder { name: "API frames", samples: || vec![UPLOAD.into()], feed: read_frames },
     Decoder { name: "API request", samples: || vec![REQUEST.into()], feed: read_request },
     Decoder {
@@ -118,7 +119,17 @@ absent-after = "2h 30m"
 battery = 3600
 risk = 0.1
 router = "spray"
+[link.sat]
+subnet = "10.8.0.0/16"
+kind = "satellite"
+rate = "9.6kbit"
+budget = "20MB/day"
+carry = "urgent"
 "#;
+
+const LINKS: &str = r#"{"version":1,"links":{"sat":{"settings":{"peer":"10.0.0.2:9","budget":"1MB/6h"},
+"hosts":["10.0.0.2"],"port":9,"sent":7,"spending":[[68719476736,5000]]}},"heard":[{"address":"10.0.0.2:9",
+"terms":{"cost":50,"rate":9600,"least":"urgent","in_flight":5000,"check_in_s":7200},"closed_until":0}]}"#;
 
 fn read_proof(bytes: &[u8]) -> bool {
     let reply = decode(bytes);
@@ -172,6 +183,7 @@ fn read_request(bytes: &[u8]) -> bool {
         read::<api::StatRequest>(bytes).is_some(),
         read(bytes).map(|find: api::Find| find.pattern.as_deref().map(search::compile)).is_some(),
         read::<api::PlanRequest>(bytes).is_some(),
+        read::<api::LinkRequest>(bytes).is_some(),
         read::<api::Invite>(bytes).is_some(),
     ];
     accepted.contains(&true)

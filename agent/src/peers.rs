@@ -6,6 +6,8 @@ mod dial;
 mod discovery;
 mod establish;
 mod gossip;
+mod hung_up;
+pub(crate) mod metered;
 mod own_report;
 mod reach;
 mod replicated;
@@ -15,7 +17,7 @@ mod search;
 pub(crate) mod sync;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     net::SocketAddr,
     sync::{Arc, Mutex},
     time::Duration,
@@ -48,6 +50,7 @@ pub(crate) struct Peers {
     pub(crate) power: Power,
     pub(crate) replicated: Replicated,
     pub(crate) obstacles: dial::Obstacles,
+    pub(crate) hung_up: hung_up::HungUp,
     pub(crate) cut_entries: sync::CutEntries,
     new_contacts: mpsc::Sender<NewContact>,
     me: DeviceId,
@@ -69,6 +72,10 @@ struct State {
     beyond: u64,
     company: Company,
     camps: camps::Camps,
+    /// Whether every device of the team chooses paths by their cost.
+    weighs_paths: bool,
+    /// The devices to which the way crosses a costly link, or did when they were last in reach.
+    costly: BTreeSet<DeviceId>,
     /// The last team that was built, from which roster, and when.
     team: Option<(Arc<Team>, Arc<Roster>, Millis)>,
 }
@@ -104,6 +111,7 @@ impl Peers {
             power: Power::new(config.battery),
             replicated: Replicated::open(records)?,
             obstacles: Default::default(),
+            hung_up: Default::default(),
             cut_entries: Default::default(),
             new_contacts,
             me: local.device,
@@ -125,6 +133,7 @@ impl Peers {
         tasks.spawn_to_end(own_report::run(self.clone()));
         tasks.spawn_to_end(async move { peers.replicated.save(&peers.local).await });
         tasks.spawn(camps::announce(self.local.clone()));
+        tasks.spawn(self.contacts.endpoint.metered.clone().run());
         tasks.spawn(establish::accept(self.clone()));
         tasks.spawn(dial::run(self.clone()));
         if !self.local.config.no_discovery {
@@ -148,6 +157,10 @@ impl Peers {
 
     pub(crate) fn is_in_reach(&self, device: DeviceId) -> bool {
         self.next_hop(device).is_some()
+    }
+
+    pub(crate) fn is_costly(&self, device: DeviceId) -> bool {
+        lock(&self.state).costly.contains(&device)
     }
 
     /// How many of this user's devices are in reach and have a lower id. Parcels go to the inbox of
@@ -276,6 +289,7 @@ impl Peers {
         let mut device = Device::away(id, last.map_or(Duration::ZERO, |at| self.clock.since(at)));
         device.in_reach = reach.contains_key(&id);
         device.camp = state.camps.get(&id).cloned();
+        device.costly = state.costly.contains(&id);
         device.absence = state.company.absence(id);
         let report = known.and_then(|known| known.report.as_deref()).map(|signed| &**signed);
         if let Some(report) = if id == self.me { Some(&state.own) } else { report } {
@@ -283,6 +297,7 @@ impl Peers {
             (device.battery, device.risk) = (report.battery(), report.risk.into());
             device.neighbours.clone_from(&report.neighbours);
             device.companions.clone_from(&report.companions);
+            device.link_costs.clone_from(&report.link_costs);
         }
         device
     }
@@ -293,11 +308,11 @@ impl Peers {
         for device in roster.devices() {
             state.devices.entry(device.id).or_insert(Known::new(now));
         }
-        let neighbours = |id| match roster.device(id) {
-            Some(device) if device.retired => None,
-            _ => Some(&state.devices.get(&id)?.report.as_ref()?.neighbours[..]),
-        };
-        let reach = reach::first_hops(self.me, &state.own.neighbours, neighbours);
+        let mut reach = Reach::new();
+        for (to, (first_hop, is_costly)) in reach::paths(self.me, state, &roster) {
+            reach.insert(to, first_hop);
+            _ = if is_costly { state.costly.insert(to) } else { state.costly.remove(&to) };
+        }
         let before = self.reach.borrow().clone();
         for id in before.keys().chain(reach.keys()) {
             let known = state.devices.entry(*id).or_insert(Known::new(now));

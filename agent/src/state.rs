@@ -5,6 +5,7 @@ pub(crate) mod clock;
 pub(crate) mod counters;
 pub(crate) mod home;
 pub(crate) mod jobs;
+pub(crate) mod links;
 pub(crate) mod pack_state;
 pub(crate) mod policy;
 pub(crate) mod power;
@@ -20,8 +21,8 @@ use packmule_bundle::{DeviceId, SigningKey, UserId};
 use packmule_directory::Identity;
 
 use self::{
-    arrivals::Arrivals, counters::Counters, home::Home, records::Records, replica::Replica,
-    store::Store, tasks::Tasks, work_queue::PackWorkQueue,
+    arrivals::Arrivals, counters::Counters, home::Home, links::Links, records::Records,
+    replica::Replica, store::Store, tasks::Tasks, work_queue::PackWorkQueue,
 };
 use crate::{Config, api::Result};
 
@@ -36,6 +37,7 @@ pub(crate) struct Local {
     pub(crate) home: Arc<Home>,
     pub(crate) tasks: Tasks,
     pub(crate) counters: Counters,
+    pub(crate) links: Arc<Links>,
     pub(crate) records: Arc<Records>,
     pub(crate) replica: Replica,
     pub(crate) store: Arc<Store>,
@@ -54,6 +56,7 @@ impl Local {
             first_addresses: identity.first_addresses().to_vec(),
             replica: Replica::open(home.clone(), identity)?,
             store: Arc::new(Store::open(home.clone(), &config, records.clock.clone())?),
+            links: Arc::new(Links::open(home.clone(), &config)?),
             records,
             tasks: Tasks::default(),
             counters: Counters::default(),

@@ -4,6 +4,7 @@
 //! and every request, whether for entries, a bundle or a fragment, is a stream of its own that
 //! starts with an [`Opening`].
 
+pub(crate) mod address;
 mod clones;
 mod congestion;
 mod contact;
@@ -12,7 +13,9 @@ pub(crate) mod endpoint;
 mod estimate;
 pub(crate) mod handshake;
 pub(crate) mod handshake_limiter;
+mod in_flight;
 pub(crate) mod messages;
+mod metering;
 pub(crate) mod mtu;
 pub(crate) mod outage;
 pub(crate) mod probe;

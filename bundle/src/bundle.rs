@@ -64,6 +64,9 @@ pub enum Cargo {
     /// The whole pack of a small parcel, and its listing, sealed to the recipient. It can be
     /// delivered with no entry of the log. The first release does not know it.
     Parcel(Payload, #[serde(with = "serde_bytes")] Vec<u8>),
+    /// Says that the small parcel with this id is in the source's inbox. It answers a `Parcel` over
+    /// a link that may hold back the entry which says the same.
+    Receipt([u8; 16]),
 }
 
 impl Cargo {
@@ -80,7 +83,7 @@ impl Cargo {
             | Self::Push(payload)
             | Self::Reply(payload)
             | Self::Parcel(payload, _) => Some(payload),
-            Self::Request(_) => None,
+            Self::Request(_) | Self::Receipt(_) => None,
         }
     }
 
@@ -101,6 +104,7 @@ impl Cargo {
             Self::Push(_) | Self::Parcel(..) => "push",
             Self::Request(_) => "request",
             Self::Reply(_) => "reply",
+            Self::Receipt(_) => "receipt",
         }
     }
 }

@@ -120,6 +120,7 @@ pub const DECODERS: &[Decoder] = &[
             vec![
                 sign(Cargo::Store(Payload { fragment, hash, len: 4 })),
                 sign(Cargo::Request(vec![fragment; 3])),
+                sign(Cargo::Receipt([7; 16])),
             ]
         },
         feed: |bytes| Bundle::decode(bytes).map(check_bundle).is_ok(),

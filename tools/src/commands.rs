@@ -6,6 +6,7 @@ mod get;
 mod guardians;
 mod history;
 mod inventory;
+mod link;
 mod lock;
 mod manual;
 mod pin;
@@ -62,6 +63,7 @@ pub(crate) enum Command {
     Track(track::Track),
     Inbox(sharing::Inbox),
     Bundles(bundles::Bundles),
+    Link(link::Link),
     Members(team::Members),
     Devices(team::Devices),
     Guardians(guardians::Guardians),
@@ -149,6 +151,7 @@ impl Command {
             Self::Track(command) => command.run(session).await,
             Self::Inbox(command) => command.run(session).await,
             Self::Bundles(command) => command.run(session).await,
+            Self::Link(command) => command.run(session).await,
             Self::Members(command) => command.run(session).await,
             Self::Devices(command) => command.run(session).await,
             Self::Guardians(command) => command.run(session).await,

@@ -73,6 +73,9 @@ pub struct Status {
     pub newer_devices: Vec<Named>,
     /// The team's format level. `None` from an agent of the first release.
     pub format: Option<super::FormatLevel>,
+    /// The links that are described on this device.
+    #[serde(default)]
+    pub links: Vec<super::Link>,
     /// The folders that this device backs up.
     pub watches: Vec<super::Watch>,
     /// The folders that the user's other devices watch or watched, and this one does not.
@@ -190,6 +193,8 @@ pub enum Obstacle {
     OtherTeam,
     /// The two releases have no version of the protocol in common.
     OtherVersion,
+    /// Its link is paused, has spent its budget, or is metered and has hung up.
+    LinkLimits,
     /// One end turned the other away for another reason.
     #[serde(other)]
     Refused,

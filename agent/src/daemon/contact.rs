@@ -5,8 +5,8 @@ mod tests;
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
+use packmule_bundle::Priority;
 use packmule_env::time::timeout;
-use packmule_router::Peer;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::server;
@@ -18,7 +18,7 @@ use crate::{
         fetch::{self, Fetcher},
     },
     peers::{
-        Gossip, NewContact, Peers, route,
+        Gossip, NewContact, Peers, metered, route,
         sync::{self, PeerProgress},
     },
     state::Local,
@@ -97,11 +97,13 @@ async fn serve(dispatcher: Arc<Dispatcher>, NewContact { contact, notes, queued 
         end = sync::announce(&dispatcher.peers, &contact) => end,
         end = sync::follow(&dispatcher.peers, &contact, &told) => end,
         end = after_directory => end,
+        end = metered::keep_terms(&dispatcher.peers, &contact) => end,
         end = outage::watch(&contact) => end,
     };
     let why = contact.connection.close_reason().map_or(error.message, |reason| reason.to_string());
     tracing::info!("the contact with {} is over: {why}", name());
     contact.close(&why);
+    metered::note_end(&dispatcher.peers, &contact, &why);
     dispatcher.peers.contacts.remove(&contact);
     dispatcher.courier.contact_down(contact).await;
 }
@@ -124,6 +126,8 @@ async fn listen(
             Note::Heads(heads) => _ = told.heads.send_replace(Some(heads)),
             Note::CaughtUp => _ = told.caught_up.send_replace(true),
             Note::Ping => {}
+            Note::Terms(terms) => dispatcher.local.links.hear(contact.address(), terms),
+            Note::NeedsEntries => _ = contact.needs_entries.send_replace(true),
             Note::Cloned => {
                 dispatcher.peers.contacts.clones.note(dispatcher.local.device, Sign::Certain)
             }
@@ -146,7 +150,7 @@ async fn answer(dispatcher: &Arc<Dispatcher>, contact: &Arc<Contact>) -> Result<
         let stream = Stream::from(contact.connection.accept_bi().await.map_err(cut)?);
         let (dispatcher, contact, limits) = (dispatcher.clone(), contact.clone(), limits.clone());
         dispatcher.local.tasks.clone().spawn(async move {
-            if let Err(error) = answer_one(&dispatcher, contact.peer, &limits, stream).await {
+            if let Err(error) = answer_one(&dispatcher, &contact, &limits, stream).await {
                 tracing::debug!("a request of {} failed: {error}", contact.peer.device.short());
             }
         });
@@ -162,23 +166,26 @@ struct Limits {
 
 async fn answer_one(
     dispatcher: &Arc<Dispatcher>,
-    peer: Peer,
+    contact: &Contact,
     limits: &Limits,
     mut stream: Stream,
 ) -> Result<()> {
+    let (peer, least) = (contact.peer, dispatcher.local.links.terms(contact.way()).least);
     match stream.back.receive().await? {
         opening @ (Opening::Pull | Opening::Entries) => {
+            metered::until_entries_cross(&dispatcher.peers, contact).await?;
             let _turn = limits.pulls.acquire().await;
             sync::serve(&dispatcher.local, stream, matches!(opening, Opening::Entries)).await
         }
         Opening::Bundle { from, to, .. } if to == dispatcher.local.device => {
-            courier::receive(&dispatcher.courier, from, &limits.bundles, stream).await
+            courier::receive(&dispatcher.courier, (from, least), &limits.bundles, stream).await
         }
         Opening::Bundle { from, to, hops_left } => {
             let hops_left = route::one_less(hops_left)?;
             let opening = Opening::Bundle { from, to, hops_left };
-            courier::relay(&dispatcher.peers, peer.device, to, &opening, stream).await
+            courier::relay(&dispatcher.peers, (peer.device, least), to, &opening, stream).await
         }
+        Opening::Call if least == Priority::Urgent => Ok(()),
         Opening::Call => {
             let _turn = limits.calls.acquire().await;
             server::answer_peer(&dispatcher.local, dispatcher.routes.clone(), peer, stream).await

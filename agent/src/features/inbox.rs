@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{PackId, UserId};
+use packmule_bundle::{Cargo, Destination, PackId, Priority, UserId};
 use packmule_directory::{Need, NodeId, Push, Record, View, db::Table, wall_clock};
 use packmule_env::{
     fs,
@@ -38,6 +38,7 @@ use crate::{
     state::{
         Local,
         pack_state::PackState,
+        policy::DEFAULT_TTL,
         records::table,
         tasks::{Flush, blocking, lock},
     },
@@ -280,8 +281,9 @@ async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
             None => unpack::unpack(inbox, node, &landing).await?,
         }
     }
-    let (inbox, packs) = (inbox.clone(), parcel.packs.clone());
-    blocking(move || {
+    let (shared, packs) = (inbox.clone(), parcel.packs.clone());
+    let is_handed_over = blocking(move || {
+        let inbox = shared;
         let look = |view: &View| {
             let described = match &listing {
                 Some(listing) => Some(listing.contents()),
@@ -292,7 +294,7 @@ async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
         let (delivered, (name, size)) = inbox.local.replica.read_blocking(look)?;
         // Another device of the user may have come first, or into reach, in the meantime.
         if delivered || !is_this_devices_turn(&inbox.peers, ready) && !landing.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         let sender = inbox.local.replica.roster().user_name(from);
         let local = RawPath::from(landing.hand_over(&sender)?.as_path());
@@ -309,9 +311,23 @@ async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
             Ok(editor.record(Record::Delivered(id))?)
         })?;
         _ = landing.clear();
-        Ok(())
-    })
-    .await
+        Ok(true)
+    });
+    if is_handed_over.await? && parcel.listing.is_some() {
+        send_receipt(inbox, node, from).await;
+    }
+    Ok(())
+}
+
+/// Tells the sender of a small parcel that it has arrived, if a costly link may hold the log back.
+async fn send_receipt(inbox: &Inbox, parcel: NodeId, sender: UserId) {
+    let roster = inbox.local.replica.roster();
+    if roster.devices().any(|device| device.user == sender && inbox.peers.is_costly(device.id)) {
+        let options = (Destination::User(sender), Priority::Urgent, DEFAULT_TTL);
+        let cargo = Cargo::Receipt(*parcel.as_bytes());
+        // The log tells the same later.
+        _ = inbox.fetcher.courier.call(move |queue| queue.send(options, cargo, None)).await;
+    }
 }
 
 fn remember(local: &Local, parcel: NodeId, receipt: &Receipt) -> Result<()> {

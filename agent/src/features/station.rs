@@ -14,6 +14,7 @@ mod recall;
 mod restore;
 mod trash;
 mod uplink;
+mod uploads;
 
 use futures_util::future::BoxFuture;
 use packmule_bundle::{FragmentId, PackId};
@@ -23,7 +24,11 @@ use std::sync::{Arc, Mutex};
 use packmule_directory::EntryId;
 use tokio::sync::{Notify, watch};
 
-use self::{backlog::Backlog, bucket::Bucket, recall::Recall};
+use self::{
+    backlog::Backlog,
+    bucket::{Bucket, Meter},
+    recall::Recall,
+};
 use crate::{
     Config,
     api::{Result, Uplink},
@@ -61,8 +66,8 @@ struct Link {
 impl Station {
     /// `None` unless the settings name a bucket. This makes no request.
     pub(crate) fn open(cache: &Arc<Cache>) -> Result<Option<Arc<Self>>> {
-        let Local { config, replica, .. } = &*cache.local;
-        Ok(Bucket::configured(config)?.map(|bucket| {
+        let Local { config, replica, links, .. } = &*cache.local;
+        Ok(Bucket::configured(config, Meter(Some(links.clone())))?.map(|bucket| {
             Arc::new(Self {
                 local: cache.local.clone(),
                 cache: cache.clone(),
@@ -110,7 +115,7 @@ pub(crate) fn start(
 
 /// Fails if `config` names a bucket that could not be used as it stands. This makes no request.
 pub(crate) fn check(config: &Config) -> Result<()> {
-    Bucket::configured(config).map(drop)
+    Bucket::configured(config, Meter(None)).map(drop)
 }
 
 /// The figures for `status`. This blocks.

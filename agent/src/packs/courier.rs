@@ -179,6 +179,7 @@ pub(crate) async fn run(
     CommandReceiver(mut commands): CommandReceiver,
 ) {
     let (mut directory, mut reach) = (courier.local.replica.subscribe(), courier.peers.reach());
+    let mut links = courier.local.links.changes();
     loop {
         let mut work: Vec<Work> = Vec::new();
         let (mut changes, mut moved) = (None, false);
@@ -186,6 +187,7 @@ pub(crate) async fn run(
             _ = commands.recv_many(&mut work, QUEUED_WORK) => {}
             next = directory.next() => changes = Some(next),
             _ = reach.changed() => moved = true,
+            _ = links.changed() => {}
             () = courier.wake.notified() => {}
             () = sleep(queue.idle_for().max(Duration::from_millis(10))) => {}
             () = courier.local.tasks.stopping() => break,

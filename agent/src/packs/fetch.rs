@@ -54,7 +54,7 @@ pub(crate) struct Fetcher {
     pub(crate) local: Arc<Local>,
     pub(super) peers: Arc<Peers>,
     cache: Arc<Cache>,
-    courier: Arc<Courier>,
+    pub(crate) courier: Arc<Courier>,
     cold: Arc<dyn ColdStore>,
     disfavoured: Mutex<HashMap<DeviceId, Instant>>,
     asked: Mutex<request::Asked>,

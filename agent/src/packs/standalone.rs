@@ -2,8 +2,11 @@
 //!
 //! Each parcel is in the log as well. One that is left out here, or lost, is delivered from there.
 
-use packmule_bundle::{Bundle, DeviceId, PackId};
-use packmule_directory::db::Table;
+use packmule_bundle::{Bundle, DeviceId, PackId, UserId};
+use packmule_directory::{
+    NodeId,
+    db::{Rows, Table},
+};
 use packmule_router::Millis;
 use serde_bytes::ByteBuf;
 
@@ -12,10 +15,14 @@ use crate::{
     state::{Local, clock::millis, records::table},
 };
 
+/// A larger parcel travels as fragments, which several carriers can share.
+pub(crate) const MAX_PACK: usize = 256 << 10;
 /// Each bundle, and when it expires.
 const WAITING: Table<(DeviceId, PackId), (ByteBuf, Millis)> = Table::new(table::STANDALONE);
 /// The most that wait from one device.
 const MAX_WAITING: usize = 256;
+/// This user's parcels that a recipient has sent a receipt for, until the log says the same.
+const RECEIPTS: Table<(NodeId, UserId), ()> = Table::new(table::PARCEL_RECEIPTS);
 
 /// This blocks.
 pub(crate) fn add(local: &Local, bundle: &Bundle) -> Result<()> {
@@ -48,6 +55,29 @@ pub(crate) fn retain(local: &Local, mut wanted: impl FnMut(&Bundle) -> Result<bo
         return Ok(());
     }
     local.records.write(false, |tx| Ok(gone.iter().try_for_each(|key| tx.remove(&WAITING, key))?))
+}
+
+/// Notes that the device `by` has `parcel` in its inbox, if that was sent to its user. This blocks.
+pub(crate) fn note_receipt(local: &Local, parcel: NodeId, by: DeviceId) -> Result<()> {
+    local.replica.read_blocking(|view| {
+        let Some(user) = view.roster().active(by).map(|device| device.user) else { return Ok(()) };
+        let is_sent = |&(parcel, to): &(NodeId, UserId)| -> Result<bool> {
+            Ok(view.pushes_over(parcel)?.iter().any(|push| push.to == to))
+        };
+        local.records.write(true, |tx| {
+            let noted = tx.rows().scan(&RECEIPTS, &())?.map(|row| Ok(row?.0));
+            let noted = noted.collect::<Result<Vec<_>>>()?;
+            for key in noted.iter().chain([&(parcel, user)]) {
+                tx.set(&RECEIPTS, key, is_sent(key)?.then_some(&()))?;
+            }
+            Ok(())
+        })
+    })
+}
+
+/// Whether a device of `user` has sent a receipt for `parcel`.
+pub(crate) fn has_receipt(rows: &Rows, parcel: NodeId, user: UserId) -> Result<bool> {
+    Ok(rows.get(&RECEIPTS, &(parcel, user))?.is_some())
 }
 
 fn key(bundle: &Bundle) -> Option<(DeviceId, PackId)> {

@@ -87,8 +87,10 @@ async fn discover(peers: &Arc<Peers>) -> mdns_sd::Result<()> {
     #[allow(clippy::disallowed_methods, reason = "`run` has checked that this machine is real")]
     let daemon = Daemon(ServiceDaemon::new()?);
     daemon.0.set_ip_check_interval(1)?;
+    let links = peers.local.links.clone();
     daemon.0.disable_interface(IfKind::Predicate(IfPredicate::new(
         move |interface| match interface.ip() {
+            ip if links.forbids_beacons(&interface.name, ip) => true,
             ip if !listen.ip().is_unspecified() => ip != listen.ip(),
             ip => ip.is_ipv6() && (listen.is_ipv4() || ip.is_loopback()),
         },
@@ -222,7 +224,10 @@ async fn connect(
     address: SocketAddr,
 ) -> Result<(Connection, PublicKey, PathEstimate), ()> {
     let (endpoint, addresses) = (&peers.contacts.endpoint, [address]);
-    let mut schedule = Schedule::new(peers, Source::Beacon, None).await;
+    if !peers.hung_up.may_dial(peers, None, address) {
+        return Err(());
+    }
+    let mut schedule = Schedule::new(peers, Source::Beacon, None, None).await;
     let found = timeout(SEARCH, search(endpoint, &addresses, &mut schedule)).await.map_err(drop)?;
     let path = found.estimate();
     let (connection, key) = found.connect(peers).await.map_err(drop)?;

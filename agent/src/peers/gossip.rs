@@ -29,6 +29,9 @@ const PER_NOTE: usize = 24;
 /// As many as the log has room for.
 const MAX_DEVICES: usize = 4096;
 
+/// The first and the longest pause between two rounds of news on a metered link.
+const METERED_PAUSE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(600));
+
 /// What the peer of one contact is known to have.
 #[derive(Default)]
 pub(crate) struct Gossip {
@@ -78,15 +81,21 @@ impl Gossip {
     /// Tells the peer all that is news to it, for as long as the contact lasts.
     pub(crate) async fn spread(&self, peers: &Peers, contact: &Contact) -> Result<Infallible> {
         self.begun.notified().await;
-        let (mut changes, mut first) = (peers.changes(), true);
+        let (mut changes, mut first, mut pause) = (peers.changes(), true, METERED_PAUSE.0);
         loop {
             let mut news = self.unheard(peers, contact.peer.device, first);
+            let has_told = !news.is_empty();
             while !news.is_empty() {
                 contact
                     .tell(Note::News(news.split_off(news.len().saturating_sub(PER_NOTE))))
                     .await?;
             }
             first = false;
+            // The pauses grow until the link can fall idle between them.
+            if has_told && peers.local.links.terms(contact.way()).is_metered() {
+                sleep(pause).await;
+                pause = METERED_PAUSE.1.min(4 * pause);
+            }
             sleep(Duration::from_millis(10) * peers.contacts.count() as u32).await;
             changes.changed().await.map_err(|_| Error::failed("the agent is stopping"))?;
         }

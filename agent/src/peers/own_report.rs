@@ -3,17 +3,20 @@
 use std::{sync::Arc, time::Duration};
 
 use packmule_bundle::{DeviceId, Signed};
-use packmule_directory::{db::Table, wall_clock};
+use packmule_directory::{Level, View, db::Table, wall_clock};
 use packmule_env::{
     task,
     time::{Instant, sleep},
 };
 use packmule_router::Millis;
-use packmule_vault::placement::Company;
+use packmule_vault::placement::{Company, Cost};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Known, Peers, Report, State, camps, report::MAX_NAMED};
+use super::{
+    Known, Peers, Report, State, camps,
+    report::{MAX_COSTS, MAX_NAMED},
+};
 use crate::{
     api::Result,
     state::{
@@ -104,6 +107,7 @@ async fn keep_current(peers: &Arc<Peers>) {
     /// How often room and addresses are looked at. Contacts are noticed at once.
     const INTERVAL: Duration = Duration::from_secs(5);
     let (mut contacts, mut directory) = (peers.contacts.changes(), peers.local.replica.subscribe());
+    let mut links = peers.local.links.changes();
     let (mut observed, mut team_changed) = (Instant::now(), true);
     loop {
         let (shared, elapsed) = (peers.clone(), observed.elapsed());
@@ -113,6 +117,7 @@ async fn keep_current(peers: &Arc<Peers>) {
         sleep(Duration::from_millis(5) * peers.contacts.count() as u32).await;
         team_changed = tokio::select! {
             _ = contacts.changed() => false,
+            _ = links.changed() => false,
             () = peers.remeasure.notified() => false,
             () = sleep(INTERVAL) => false,
             () = async { while !directory.next().await.team {} } => true,
@@ -126,11 +131,19 @@ fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
     let free = if stores { store.room_for_others() } else { 0 };
     let (addresses, (battery, _)) = (peers.contacts.endpoint.addresses(), peers.power.read());
     let in_reach: Vec<_> = peers.reach.borrow().keys().copied().collect();
+    let is_upgraded =
+        |view: &View| Ok(view.level() > Level::FIRST && view.behind_level()?.is_empty());
+    let weighs_paths = peers.local.replica.read_blocking(is_upgraded) == Ok(true);
+    let cost = |id| Some((id, peers.local.links.terms(peers.contacts.get(id)?.way()).cost()));
+    let mut link_costs = Vec::from_iter(peers.contacts.neighbours().into_iter().filter_map(cost));
+    link_costs.retain(|(_, cost)| *cost != Cost::default());
 
     let camps = team_changed.then(|| camps::read(&peers.local));
 
     let mut state = lock(&peers.state);
     camps.into_iter().for_each(|camps| state.camps = camps);
+    let paths_differ = (weighs_paths, &link_costs) != (state.weighs_paths, &state.own.link_costs);
+    (state.weighs_paths, state.own.link_costs) = (weighs_paths, link_costs);
     let State { own, company, devices, beyond, .. } = &mut *state;
     company.observe(elapsed, &in_reach);
     roster.devices().filter(|device| device.retired).for_each(|device| company.forget(device.id));
@@ -141,13 +154,15 @@ fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
     own.companions.truncate(MAX_NAMED);
 
     let known = devices.entry(peers.me).or_insert(Known::new(peers.clock.now()));
+    let mut own = own.clone();
+    own.link_costs.truncate(if weighs_paths { MAX_COSTS } else { 0 });
     let is_news = known.report.as_ref().is_none_or(|told| own.is_news_after(told));
     if is_news {
         // The wall clock only makes it likelier that a restored home starts above its old serials.
         let serial = known.serial().saturating_add(1).max(wall_clock().try_into().unwrap_or(0));
-        known.report = Some(Arc::new(peers.local.key.sign(Report { serial, ..own.clone() })));
+        known.report = Some(Arc::new(peers.local.key.sign(Report { serial, ..own })));
     }
-    if is_news || team_changed {
+    if is_news || team_changed || paths_differ {
         peers.publish(&mut state);
     }
 }

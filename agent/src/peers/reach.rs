@@ -1,45 +1,36 @@
 //! Finding live paths in what devices say of their neighbours.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 
 use packmule_bundle::DeviceId;
+use packmule_directory::Roster;
+use packmule_vault::placement::{Node, routes};
 
-use super::Reach;
+use super::State;
 use crate::transport::MAX_HOPS;
 
-/// The first hop of a shortest path to each device. Beyond this device's `own` contacts a link
-/// counts only if both ends name it, since a device that has gone cannot take its report back.
-pub(super) fn first_hops<'a>(
+/// For each device in reach, the first hop of the cheapest path, and whether that path is costly.
+pub(super) fn paths(
     me: DeviceId,
-    own: &[DeviceId],
-    neighbours: impl Fn(DeviceId) -> Option<&'a [DeviceId]>,
-) -> Reach {
-    let mut reach: Reach = own.iter().map(|&device| (device, device)).collect();
-    let mut front: VecDeque<_> = own.iter().map(|&device| (device, device, 1)).collect();
-    while let Some((at, first, hops)) = front.pop_front() {
-        for &next in neighbours(at).filter(|_| hops < MAX_HOPS).unwrap_or_default() {
-            if next != me
-                && !reach.contains_key(&next)
-                && neighbours(next).is_some_and(|theirs| theirs.contains(&at))
-            {
-                reach.insert(next, first);
-                front.push_back((next, first, hops + 1));
-            }
+    state: &State,
+    roster: &Roster,
+) -> BTreeMap<DeviceId, (DeviceId, bool)> {
+    let node = |id| {
+        let is_retired = roster.device(id).is_some_and(|device| device.retired);
+        let told = state.devices.get(&id).and_then(|known| known.report.as_deref());
+        let report = if id == me { &state.own } else { &**told.filter(|_| !is_retired)? };
+        let mut node = Node::new(&report.neighbours);
+        // The first release counts hops. Were others to weigh them, a request could go in a circle.
+        if state.weighs_paths {
+            node.link_costs = &report.link_costs;
+            node.battery = told.map(|told| told.battery()).unwrap_or_default();
         }
-    }
-    reach
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_chain_is_followed_and_a_departed_device_is_not() {
-        let [me, b, c, d, gone] = [0, 1, 2, 3, 4].map(|n| DeviceId::from_bytes([n; 16]));
-        let told = [(b, vec![me, c]), (c, vec![b, d]), (d, vec![c]), (gone, vec![me, b])];
-        let neighbours = |id| told.iter().find(|(of, _)| *of == id).map(|(_, named)| &named[..]);
-        assert_eq!(first_hops(me, &[b], neighbours), Reach::from([(b, b), (c, b), (d, b)]));
-        assert_eq!(first_hops(me, &[], neighbours), Reach::new());
-    }
+        Some(node)
+    };
+    let is_costly =
+        |hop| state.own.link_costs.iter().any(|(to, cost)| *to == hop && cost.is_high());
+    let found = routes(me, MAX_HOPS, node).into_iter();
+    found
+        .map(|(to, it)| (to, (it.first_hop, it.dearest.is_high() || is_costly(it.first_hop))))
+        .collect()
 }

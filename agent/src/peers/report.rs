@@ -2,12 +2,17 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use packmule_bundle::{DeviceId, Format, Statement};
-use packmule_vault::{placement::Battery, repair::HAND_OVER_BATTERY};
+use packmule_bundle::{DeviceId, Error, Format, Statement};
+use packmule_vault::{
+    placement::{Battery, Cost},
+    repair::HAND_OVER_BATTERY,
+};
 use serde::{Deserialize, Serialize};
 
 /// The most neighbours, and the most companions, that a report names.
 pub(super) const MAX_NAMED: usize = 200;
+/// The most links that it gives the cost of. It is enough that one end of a link does.
+pub(super) const MAX_COSTS: usize = 64;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -23,7 +28,16 @@ pub(crate) struct Report {
     pub(crate) neighbours: Vec<DeviceId>,
     /// The devices that it is usually with.
     pub(crate) companions: Vec<DeviceId>,
+    /// Those of its contacts that do not have the default cost. Version 2 adds them at the end.
+    #[serde(skip)]
+    pub(super) link_costs: Vec<(DeviceId, Cost)>,
 }
+
+#[derive(Serialize, Deserialize)]
+struct Version1(Report);
+
+#[derive(Serialize, Deserialize)]
+struct Version2(Report, Vec<(DeviceId, Cost)>);
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(super) enum Power {
@@ -35,7 +49,35 @@ pub(super) enum Power {
 
 impl Format for Report {
     const NAME: &'static str = "device report";
+    const VERSION: u8 = 2;
     const LIMIT: usize = 8 << 10;
+
+    /// One with no costs is written as version 1, which the first release reads.
+    fn encode(&self) -> Vec<u8> {
+        match self.link_costs.is_empty() {
+            true => Version1(self.clone()).encode(),
+            false => Version2(self.clone(), self.link_costs.clone()).encode(),
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, Error> {
+        Version2::decode(bytes).map(|Version2(report, link_costs)| Self { link_costs, ..report })
+    }
+}
+
+impl Format for Version1 {
+    const NAME: &'static str = Report::NAME;
+    const LIMIT: usize = Report::LIMIT;
+}
+
+impl Format for Version2 {
+    const NAME: &'static str = Report::NAME;
+    const VERSION: u8 = Report::VERSION;
+    const LIMIT: usize = Report::LIMIT;
+
+    fn decode_older(envelope: &[u8]) -> Result<Self, Error> {
+        Version1::decode(envelope).map(|Version1(report)| Self(report, Vec::new()))
+    }
 }
 
 impl Statement for Report {}
@@ -67,6 +109,7 @@ impl Report {
             (now, then) => now != then,
         };
         power
+            || self.link_costs != told.link_costs
             || differs(self.free, told.free)
             || differs(self.held, told.held)
             || (&self.addresses, &self.neighbours, &self.companions, self.risk)

@@ -2,8 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use packmule_bundle::DeviceId;
+use packmule_bundle::{DeviceId, Priority};
 use packmule_env::time::timeout;
+use packmule_vault::placement::Cost;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::Peers;
@@ -27,9 +28,16 @@ pub(crate) struct Onward {
 }
 
 pub(crate) fn first_hop(peers: &Peers, device: DeviceId) -> Result<Arc<Contact>> {
-    let contacts = &peers.contacts;
-    let contact = contacts.get(device).or_else(|| contacts.get(peers.next_hop(device)?));
+    let (contacts, direct) = (&peers.contacts, peers.contacts.get(device));
+    let is_cheap = |it: &Arc<Contact>| peers.local.links.terms(it.way()).cost() <= Cost::default();
+    let cheapest = || contacts.get(peers.next_hop(device)?);
+    let contact = direct.clone().filter(is_cheap).or_else(cheapest).or(direct);
     contact.ok_or_else(|| Error::failed(format!("{} is out of reach", device.short())))
+}
+
+/// The lowest priority that the first hop towards `device` carries.
+pub(crate) fn least_towards(peers: &Peers, device: DeviceId) -> Priority {
+    first_hop(peers, device).map_or(Priority::Bulk, |it| peers.local.links.terms(it.way()).least)
 }
 
 /// Starts a request on the first hop towards `device`.

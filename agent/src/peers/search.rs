@@ -9,10 +9,13 @@ use packmule_env::time::{Instant, sleep, sleep_until, timeout};
 use quinn::{Connecting, Connection};
 
 use super::Peers;
-use crate::transport::{
-    Endpoint, PathEstimate,
-    probe::{Echo, Prober, probe_len},
-    tls,
+use crate::{
+    state::links::Way,
+    transport::{
+        Endpoint, PathEstimate,
+        probe::{Echo, Prober, probe_len},
+        tls,
+    },
 };
 
 /// What probes to a silent peer may take in an hour. Blind dials take up to 55 kB more.
@@ -21,6 +24,8 @@ const PROBE_BYTES: u32 = 130_000;
 /// A link that comes and goes is then used for most of the time that it is up.
 const EAGER: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
 const A_FEW_PROBES: Duration = Duration::from_secs(4);
+/// What a probe takes over IPv4.
+const SHORTEST_PROBE: u32 = 47;
 /// How long a blind dial waits for an answer.
 const BLIND_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -69,13 +74,23 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     /// For a peer that has just been lost or heard of. `last` is the path at its last echo.
-    pub(crate) async fn new(peers: &Peers, source: Source, last: Option<PathEstimate>) -> Self {
+    /// Over a metered link, the pause between probes grows to `metered`.
+    pub(crate) async fn new(
+        peers: &Peers,
+        source: Source,
+        last: Option<PathEstimate>,
+        metered: Option<Duration>,
+    ) -> Self {
         let all_answer = peers.local.replica.read(|view| {
             let is_upgraded = view.level() > Level::FIRST && view.behind_level()?.is_empty();
             Ok(is_upgraded && view.roster().joined())
         });
         let seconds = Duration::from_secs;
         let (bytes, blind) = match (source, all_answer.await == Ok(true)) {
+            (Source::Named, false) if metered.is_some() => {
+                (PROBE_BYTES, Some(Timer::new(2000, seconds(2400), 3600)))
+            }
+            _ if metered.is_some() => (PROBE_BYTES, None),
             (Source::Named, true) => (PROBE_BYTES, Some(Timer::new(60_000, seconds(600), 600))),
             (Source::Named, false) => (PROBE_BYTES / 2, Some(Timer::new(2000, seconds(3), 90))),
             (Source::Gossip, false) => (PROBE_BYTES, Some(Timer::new(2000, seconds(4), 900))),
@@ -87,7 +102,9 @@ impl Schedule {
         if source == Source::Gossip {
             probes.longest *= 16;
         }
-        let last = last.filter(|path| source == Source::Named && !path.is_thin());
+        probes.longest = metered.map_or(probes.longest, |pause| pause / SHORTEST_PROBE);
+        let last =
+            last.filter(|path| source == Source::Named && metered.is_none() && !path.is_thin());
         let eager = last.map(|path| (Instant::now() + EAGER.1, path));
         Self {
             probes,
@@ -130,7 +147,9 @@ pub(crate) async fn search(
                 (echo, index, _) = echoes => Some((echo, index)),
                 () = sleep_until(probes.due) => None,
             };
-            if let Some((echo, index)) = heard {
+            if let Some((mut echo, index)) = heard {
+                let limit = endpoint.links.terms(Way::Peer(probers[index].address())).rate;
+                echo.estimate = echo.estimate.limited_to(limit);
                 return Found::Echo(probers.swap_remove(index), echo);
             }
             let prober = &probers[*probes_sent % probers.len()];

@@ -16,7 +16,7 @@ use serde_bytes::ByteBuf;
 use tokio::sync::watch;
 
 pub(crate) use self::entries::{Begun, CutEntries};
-use super::Peers;
+use super::{Peers, metered};
 use crate::{
     api::{Error, ErrorKind, Result},
     state::{Local, replica::Replica, tasks::blocking},
@@ -59,6 +59,12 @@ pub(crate) async fn announce(peers: &Peers, contact: &Contact) -> Result<Infalli
         let removed = roster.member(contact.peer.user).is_some_and(|member| member.removed);
         if removed || roster.device(contact.peer.device).is_some_and(|device| device.retired) {
             return Err(Error::failed("it was removed from the team"));
+        }
+        if !metered::carries_entries(peers, contact) {
+            tokio::select! {
+                crossing = metered::until_entries_cross(peers, contact) => crossing?,
+                _ = growth.changed() => continue,
+            }
         }
         news.mark_unchanged();
         let (heads, spoke) = (peers.local.replica.heads(), Instant::now());
@@ -114,6 +120,7 @@ async fn level(peers: &Arc<Peers>, contact: &Contact, heads: Arc<[EntryId]>) -> 
     if has_all().await? {
         return Ok(());
     }
+    metered::until_entries_cross(peers, contact).await?;
     let _turn = timeout(TURN, peers.contacts.pulling.lock()).await;
     for cautious in [false, true] {
         if has_all().await? {

@@ -9,13 +9,13 @@ use std::{
 use packmule_env::time::{Instant, sleep};
 use packmule_router::Peer;
 use quinn::Connection;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use super::{
-    Note, Opening, PathEstimate, Stream, endpoint::canonical, handshake::Accepted,
-    relay_slots::RelaySlots, wire::cut,
+    Note, Opening, PathEstimate, Stream, address::canonical, endpoint::CONTACT_WINDOW,
+    handshake::Accepted, relay_slots::RelaySlots, wire::cut,
 };
-use crate::api::Result;
+use crate::{api::Result, state::links::Way};
 
 /// Two connections made within this time of each other, or this many round trips, count as both
 /// ends having dialled at once.
@@ -30,6 +30,8 @@ pub(crate) struct Contact {
     /// What the dialler measured before the contact began.
     pub(crate) path: PathEstimate,
     pub(crate) relay_slots: RelaySlots,
+    /// Whether entries cross although the link is for urgent data only.
+    pub(crate) needs_entries: watch::Sender<bool>,
     session: [u8; 32],
     since: Instant,
     notes: mpsc::Sender<Note>,
@@ -51,6 +53,7 @@ impl Contact {
             protocol,
             path,
             relay_slots: RelaySlots::default(),
+            needs_entries: Default::default(),
             session,
             since: Instant::now(),
             notes,
@@ -61,6 +64,15 @@ impl Contact {
     /// Where the peer is.
     pub(crate) fn address(&self) -> SocketAddr {
         canonical(self.connection.remote_address())
+    }
+
+    pub(crate) fn way(&self) -> Way {
+        Way::Peer(self.address())
+    }
+
+    /// Lets the peer send only so many `bytes` beyond those that have been read.
+    pub(crate) fn limit_unread(&self, bytes: u64) {
+        self.connection.set_receive_window((bytes.min(CONTACT_WINDOW.into()) as u32).into());
     }
 
     /// Starts a request.

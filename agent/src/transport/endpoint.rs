@@ -16,7 +16,12 @@ use quinn::crypto::{CryptoError, HmacKey};
 use tokio::sync::watch;
 
 use super::{
-    PathEstimate, congestion, mtu,
+    PathEstimate,
+    address::canonical,
+    congestion,
+    in_flight::InFlightLimit,
+    metering::MeteredSocket,
+    mtu,
     outage::OutageRecovery,
     probe::{ProbeSocket, Prober},
     tls,
@@ -25,6 +30,7 @@ use super::{
 use crate::{
     api::{Error, Result},
     config::{Congestion, DEFAULT_PORT},
+    state::links::{Links, Way},
 };
 
 /// Unread bytes on one stream: four times what 100 Mbit/s with a 20 ms round trip keeps in flight.
@@ -46,6 +52,8 @@ pub(crate) struct Endpoint {
     server: quinn::ServerConfig,
     address: SocketAddr,
     congestion: Congestion,
+    pub(crate) links: Arc<Links>,
+    pub(crate) metered: Arc<MeteredSocket>,
     probes: Arc<ProbeSocket>,
     /// Where the handshakes come from that are being answered. Their limiter bounds it.
     answering: watch::Sender<Vec<SocketAddr>>,
@@ -84,7 +92,12 @@ impl Endpoint {
         })
     }
 
-    pub(crate) fn new(socket: UdpSocket, key: &SigningKey, congestion: Congestion) -> Result<Self> {
+    pub(crate) fn new(
+        socket: UdpSocket,
+        key: &SigningKey,
+        congestion: Congestion,
+        links: Arc<Links>,
+    ) -> Result<Self> {
         // The kernel may grant smaller buffers, which only costs speed.
         socket.request_buffers(SOCKET_BUFFER);
         let (client, server) = tls::configs(key)
@@ -104,21 +117,24 @@ impl Endpoint {
         });
 
         let address = socket.local_addr()?;
-        let (made, probes) = std::sync::mpsc::sync_channel(1);
+        let ((made, sockets), shared) = (std::sync::mpsc::sync_channel(1), links.clone());
         let socket = socket.wrapped(move |socket| {
-            let socket = ProbeSocket::new(socket);
-            _ = made.send(socket.clone());
+            let metered = MeteredSocket::new(socket, shared);
+            let socket = ProbeSocket::new(metered.clone());
+            _ = made.send((metered, socket.clone()));
             socket
         });
         let quic = socket.into_endpoint(config, Some(server.clone()))?;
-        let probes =
-            probes.try_recv().map_err(|_| Error::failed("QUIC did not take the socket"))?;
+        let (metered, probes) =
+            sockets.try_recv().map_err(|_| Error::failed("QUIC did not take the socket"))?;
         Ok(Self {
             quic,
             client,
             server,
             address,
             congestion,
+            links,
+            metered,
             probes,
             answering: Default::default(),
         })
@@ -134,7 +150,7 @@ impl Endpoint {
         path: PathEstimate,
     ) -> Result<quinn::Connecting> {
         let mut client = self.client.clone();
-        client.transport_config(transport(address, path, self.congestion).into());
+        client.transport_config(transport(address, path, self.congestion, &self.links).into());
         client.initial_dst_cid_provider(Arc::new(move || path.to_connection_id()));
         self.quic.connect_with(client, address, "packmule").map_err(cut)
     }
@@ -146,7 +162,7 @@ impl Endpoint {
     ) -> Result<(quinn::Connecting, PathEstimate, Answering<'_>)> {
         let (address, mut server) = (canonical(incoming.remote_address()), self.server.clone());
         let path = PathEstimate::from_connection_id(&incoming.orig_dst_cid()).unwrap_or_default();
-        server.transport_config(transport(address, path, self.congestion).into());
+        server.transport_config(transport(address, path, self.congestion, &self.links).into());
         let connecting = incoming.accept_with(server.into()).map_err(cut)?;
         self.answering.send_modify(|all| all.push(address));
         Ok((connecting, path, Answering(self, address)))
@@ -193,24 +209,22 @@ impl Endpoint {
     }
 }
 
-/// A socket for IPv6 shows an IPv4 address in a form of its own. This gives the plain one.
-pub(crate) fn canonical(mut address: SocketAddr) -> SocketAddr {
-    address.set_ip(address.ip().to_canonical());
-    address
-}
-
 fn transport(
     peer: SocketAddr,
     path: PathEstimate,
     congestion: Congestion,
+    links: &Arc<Links>,
 ) -> quinn::TransportConfig {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     discovery.upper_bound(mtu::ceiling(peer));
-    let controller = OutageRecovery::new(congestion::factory(congestion, path), path);
+    let inner = Arc::new(OutageRecovery::new(congestion::factory(congestion, path), path));
+    let controller = InFlightLimit::wrap(inner, links.clone(), peer);
+    // Looking for a larger MTU takes several full packets of padding.
+    let may_discover = !path.is_thin() && !links.terms(Way::Peer(peer)).is_metered();
     let mut transport = quinn::TransportConfig::default();
     transport
         .max_idle_timeout(path.idle_timeout().try_into().ok())
-        .mtu_discovery_config(Some(discovery).filter(|_| !path.is_thin()))
+        .mtu_discovery_config(Some(discovery).filter(|_| may_discover))
         .keep_alive_interval(Some(path.keep_alive()))
         .initial_rtt(path.exchange())
         .max_concurrent_bidi_streams(STREAMS.into())

@@ -51,13 +51,19 @@ impl PathEstimate {
         Self { packet_time: self.packet_time.max(least), ..self }
     }
 
+    /// The same path under a limit of so many `bits` a second, if it has one.
+    pub(crate) fn limited_to(self, bits: Option<u64>) -> Self {
+        let limit = bits.map(|bits| Duration::from_secs_f64(8.0 * 1242.0 / bits as f64));
+        Self::new(self.round_trip, self.packet_time.max(limit.unwrap_or_default()))
+    }
+
     /// The round trip of a full packet that is answered by another.
     pub(crate) fn exchange(self) -> Duration {
         (self.round_trip + 2 * self.packet_time).max(Duration::from_millis(100))
     }
 
     /// The silence that ends a contact. QUIC waits longer if it measures a longer round trip.
-    pub(super) fn idle_timeout(self) -> Duration {
+    pub(crate) fn idle_timeout(self) -> Duration {
         IDLE.max(5 * self.round_trip + 3 * self.packet_time)
     }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Lane;
+use crate::state::links::Terms;
 
 /// The longest live path. It also ends a request that stale gossip sends in a circle.
 pub(crate) const MAX_HOPS: u8 = 32;
@@ -18,6 +19,9 @@ pub(crate) const PROOFS_SINCE: u16 = 2;
 
 /// The first that has [`Opening::Entries`].
 pub(crate) const RESUMING_SINCE: u16 = 2;
+
+/// The first that has [`Note::Terms`] and [`Note::NeedsEntries`].
+pub(crate) const TERMS_SINCE: u16 = 2;
 
 /// The first that has [`Note::Cloned`].
 pub(super) const CLONED_SINCE: u16 = 2;
@@ -61,6 +65,10 @@ pub(crate) enum Note {
     Ping,
     /// Another copy of the receiver's home folder is running.
     Cloned,
+    /// Its limits on this link.
+    Terms(Terms),
+    /// Entries are to cross a link for urgent data, because such data needs them.
+    NeedsEntries,
 }
 
 impl Format for Note {

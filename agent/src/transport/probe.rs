@@ -25,7 +25,7 @@ use quinn::{
 };
 use tokio::sync::broadcast;
 
-use super::{PathEstimate, endpoint::canonical};
+use super::{PathEstimate, address::canonical};
 use crate::state::tasks::lock;
 
 /// Shorter than any QUIC packet.

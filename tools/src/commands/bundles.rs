@@ -62,7 +62,7 @@ struct List {
     /// Only those from this device or user
     #[arg(long, value_name = "NAME")]
     from: Option<String>,
-    /// Only those of this kind: store, push, request or reply
+    /// Only those of this kind: store, push, request, reply or receipt
     #[arg(long)]
     kind: Option<String>,
     /// Only those of this priority

@@ -167,6 +167,7 @@ fn describe(text: &mut Text, status: &api::Status) {
         let until = "this one cannot show all its changes, and frees no space";
         text.field("Upgrade", format_args!("{} runs a later release; {until}", device.name));
     }
+    super::link::summarize(text, &status.links);
     status.format.iter().for_each(|format| super::upgrade::summarize(text, format));
     status.watches.iter().for_each(|it| super::watch::describe(text, it, super::watch::FEW));
     let lost = status.other_watches.iter().filter(|it| it.retired && status.watches.is_empty());

@@ -14,11 +14,12 @@ use crate::{
     transport::{Endpoint, Opening, Stream, endpoint::STRANGER_WINDOW},
 };
 
-fn stranger(address: SocketAddr) -> Endpoint {
+fn stranger(of: &crate::Agent, address: SocketAddr) -> Endpoint {
     Endpoint::new(
         Endpoint::bind(Some(address)).unwrap(),
         &SigningKey::generate(),
         Default::default(),
+        of.peers().local.links.clone(),
     )
     .unwrap()
 }
@@ -28,7 +29,7 @@ fn stranger(address: SocketAddr) -> Endpoint {
 async fn a_host_that_floods_with_handshakes_keeps_nobody_out() {
     let site = TempDir::new().unwrap();
     let ana = start(site.path(), "ana", None).await;
-    let (flooder, target) = (stranger(([127, 0, 0, 2], 0).into()), ana.0.address());
+    let (flooder, target) = (stranger(&ana.0, ([127, 0, 0, 2], 0).into()), ana.0.address());
     let (connected, mut silent) = tokio::sync::mpsc::channel(100);
     for _ in 0..100 {
         let (connecting, connected) =
@@ -50,7 +51,7 @@ async fn a_host_that_floods_with_handshakes_keeps_nobody_out() {
 async fn a_stranger_can_make_an_agent_buffer_little() {
     let site = TempDir::new().unwrap();
     let ana = start(site.path(), "ana", None).await;
-    let stranger = stranger(([127, 0, 0, 1], 0).into());
+    let stranger = stranger(&ana.0, ([127, 0, 0, 1], 0).into());
     let connection = stranger.connect(ana.0.address(), Default::default()).unwrap().await.unwrap();
     let (_greeting, mut taken) = (connection.open_bi().await.unwrap(), 0);
     let (mut unread, _back) = connection.open_bi().await.unwrap();

@@ -18,7 +18,7 @@ use crate::{
 
 /// Bundles described in one call to the queue. Short calls keep transfers moving.
 const PAGE: usize = 512;
-const KINDS: [&str; 4] = ["store", "push", "request", "reply"];
+const KINDS: [&str; 5] = ["store", "push", "request", "reply", "receipt"];
 
 type Agent = State<Arc<Courier>>;
 type Remote = Option<Extension<RemoteCaller>>;

@@ -15,6 +15,7 @@ use axum::{
     routing::any,
 };
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use packmule_bundle::{Destination, Priority};
 use packmule_env::task;
 use packmule_router::Peer;
 
@@ -69,10 +70,17 @@ async fn pass_on(
     let device: DeviceId = peers.local.replica.roster().find_device(&device)?;
     let name = peers.local.replica.roster().device_name(device);
     let contact = peers.contacts.get(device).ok_or_else(|| {
+        // This wakes a metered link, so that the next try works.
+        peers.hung_up.note_waiting(&peers, Destination::Device(device), Priority::Normal);
         Error::failed(format!(
             "{name} is not in direct contact with this device; see `packmule status`"
         ))
     })?;
+    if peers.local.links.terms(contact.way()).least == Priority::Urgent {
+        return Err(Error::failed(format!(
+            "the link to {name} carries only urgent data; see `packmule link`"
+        )));
+    }
     let stream = contact.open(&Opening::Call).await?;
     stream.out.set_lane(Lane::Read);
     let lost = |error| Error::failed(format!("{name} stopped answering ({error}); try again"));

@@ -161,6 +161,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
             .collect(),
         newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
         format: Some(upgrade::describe(view)?),
+        links: sources.local.links.list(),
         watches: sources.watches.describe(view),
         other_watches: watch::others::list(&sources.watches, view)?,
         inbox_not_backed_up: !sources.watches.covers_inbox()

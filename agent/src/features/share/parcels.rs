@@ -22,6 +22,7 @@ use crate::{
         self, Files, Intake,
         parcel::{contents, is_delivered},
     },
+    packs::standalone,
     state::{Local, records::table, tasks::blocking},
 };
 
@@ -214,7 +215,8 @@ pub(crate) fn list(local: &Local, view: &View, start: &str) -> Result<Vec<Dispat
             let state = |user| {
                 let travels = view.roster().why_out().is_none()
                     && pushes.iter().any(|push| push.to == user && !push.has_lapsed());
-                let state = match is_delivered(view, id, local.user, user)? {
+                let has_receipt = standalone::has_receipt(&rows, id, user)?;
+                let state = match has_receipt || is_delivered(view, id, local.user, user)? {
                     true => Delivery::Delivered,
                     false if travels => Delivery::Queued,
                     false => Delivery::Expired,

@@ -21,6 +21,8 @@ const BATCH: (usize, usize) = (64, 8 << 20);
 const ARRIVAL: Duration = Duration::from_secs(30);
 /// A pack that could not be read is tried again after this long, or on news of it.
 const RETRY: Duration = Duration::from_secs(5);
+/// The same for a pack that the link's limits hold back.
+const HELD_BACK: Duration = Duration::from_secs(300);
 
 pub(super) struct Backlog {
     directory: Subscription,
@@ -138,6 +140,17 @@ impl Backlog {
 
     pub(super) fn put_off(&mut self, pack: PackId) {
         self.set(pack, Stage::Resting(Instant::now() + RETRY));
+    }
+
+    pub(super) fn hold_back(&mut self, pack: PackId) {
+        self.set(pack, Stage::Resting(Instant::now() + HELD_BACK));
+    }
+
+    /// Makes every pack due that was put off or held back.
+    pub(super) fn end_rests(&mut self) {
+        for waiting in self.listed.values_mut().filter(|it| matches!(it.stage, Stage::Resting(_))) {
+            waiting.stage = Stage::Due;
+        }
     }
 
     pub(super) fn gathered(&mut self, pack: PackId) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use packmule_bundle::{FragmentId, PackId};
+use packmule_bundle::{FragmentId, PackId, Priority};
 use packmule_directory::{Need, Record, View};
 use packmule_vault::Pack;
 
@@ -13,6 +13,7 @@ use crate::{
     packs::fetch::{self, Fetcher},
     state::{
         Local,
+        links::Way,
         pack_state::PackState,
         store::Reason,
         tasks::{blocking, lock},
@@ -55,16 +56,27 @@ fn or_retry<T>(station: &Station, pack: PackId, read: Result<T>) -> Option<T> {
     None
 }
 
-/// Uploads `id`, and gives it back if it could be read.
-pub(super) async fn upload(
-    fetcher: &Arc<Fetcher>,
-    station: &Station,
-    id: PackId,
-) -> Result<Option<PackId>> {
+/// Whether the link to the bucket takes all of `pack` now, at its own priority or else at `least`.
+pub(super) async fn may_cross(local: &Local, pack: PackId, least: Priority) -> Result<bool> {
+    if !local.links.is_in_use() {
+        return Ok(true);
+    }
+    let own = local.replica.read(move |view| Ok(PackState::read(view, pack)?.storage.priority));
+    // Headers and acknowledgements add up to a tenth.
+    let bytes = pack.size() as u64 * 11 / 10;
+    Ok(local.links.has_room(Way::Bucket, least.max(own.await?), bytes))
+}
+
+/// Uploads `id`, and says whether it did. It does not if the pack cannot be read, or may not cross.
+pub(super) async fn upload(fetcher: &Arc<Fetcher>, station: &Station, id: PackId) -> Result<bool> {
+    if !may_cross(&station.local, id, Priority::Bulk).await? {
+        lock(&station.backlog).hold_back(id);
+        return Ok(false);
+    }
     let read = fetch::whole_for_upkeep(fetcher, id).await;
-    let Some(pack) = or_retry(station, id, read) else { return Ok(None) };
+    let Some(pack) = or_retry(station, id, read) else { return Ok(false) };
     station.bucket.put(&name(id), Bytes::from_owner(Body(pack))).await?;
-    Ok(Some(id))
+    Ok(true)
 }
 
 /// Brings `id` here while the uplink is down, as its holders may be gone when that is back.

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{Cargo, FragmentId, PackId, Payload};
+use packmule_bundle::{Cargo, FragmentId, PackId, Payload, Priority};
 use packmule_env::time::{sleep, timeout};
 use packmule_vault::Pack;
 use tokio::sync::Notify;
@@ -89,6 +89,9 @@ async fn download(station: &Station, id: PackId) -> Result<Option<Pack>> {
     };
     if !station.is_up() {
         return Err(down(station.link.borrow().trouble.clone()));
+    }
+    if !packs::may_cross(&station.local, id, Priority::Normal).await? {
+        return Err(down(Some("the limits of its link hold this back".into())));
     }
     let bytes = bucket.get(&packs::name(id), id.size()).await.map_err(|error| {
         station.check.notify_one();

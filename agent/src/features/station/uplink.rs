@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, stream};
 use packmule_bundle::{Hash, PackId, Priority};
 use packmule_directory::db::Table;
 use packmule_env::{
@@ -21,6 +20,7 @@ use super::{
     backlog::Batch,
     packs::{self, Listing},
     restore, trash,
+    uploads::Uploads,
 };
 use crate::{
     api::{Error, Result},
@@ -31,6 +31,7 @@ use crate::{
     peers::Peers,
     state::{
         Local,
+        links::Way,
         records::table,
         tasks::{blocking, lock},
     },
@@ -49,7 +50,8 @@ const RECOUNT: Duration = Duration::from_secs(3600);
 const LIST_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// Entries gather this long before they are sent.
 const GATHER: Duration = Duration::from_millis(100);
-const PARALLEL: usize = 8;
+/// On a metered link, the longest pause between tries is this many times as long.
+const METERED: u32 = 20;
 /// The room that a station claims beyond its disk while the uplink is up.
 const BEYOND_DISK: u64 = 1 << 40;
 
@@ -70,6 +72,7 @@ struct Uplink {
     /// The release mark that the last recount saw, when it ran, and the earliest time for the next.
     counted: Option<(Hash, Instant, Instant)>,
     reclaim_due: bool,
+    uploads: Uploads,
 }
 
 fn memo(local: &Local) -> PathBuf {
@@ -107,7 +110,9 @@ pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<F
         vouching: true,
         counted: None,
         reclaim_due: true,
+        uploads: Uploads::default(),
     };
+    let mut links = uplink.local.links.changes();
     loop {
         let due = uplink.round().await.unwrap_or_else(|error| {
             tracing::warn!("the base station is held up: {error}");
@@ -118,6 +123,12 @@ pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<F
             _ = reach.changed() => lock(&station.backlog).revive(true),
             _ = arrivals.changed() => lock(&station.backlog).revive(false),
             () = station.check.notified(), if station.is_up() => uplink.probe = Instant::now(),
+            _ = links.changed() => {
+                lock(&station.backlog).end_rests();
+                if station.is_up() != uplink.local.links.is_open(Way::Bucket) {
+                    uplink.probe = Instant::now();
+                }
+            }
             () = sleep_until(due) => {}
             _ = growth.changed() => sleep(GATHER).await,
         }
@@ -253,7 +264,9 @@ impl Uplink {
     async fn send(&mut self, batch: Vec<PackId>) -> Result<()> {
         let (local, station) = (self.local.clone(), self.station.clone());
         let is_level = station.link.borrow().heads == local.replica.heads();
-        if batch.is_empty() && is_level && !self.reclaim_due {
+        // On a link for urgent data only, the directory goes along with such data.
+        let carries_all = local.links.terms(Way::Bucket).least < Priority::Urgent;
+        if batch.is_empty() && (is_level && !self.reclaim_due || !carries_all) {
             return Ok(());
         }
         if station.bucket.is_folder() {
@@ -262,17 +275,22 @@ impl Uplink {
         if trash::is_in_the_way(&station).await {
             trash::tend(&station).await?;
         }
-        self.push_directory().await?;
-        let uploads = stream::iter(batch).map(|pack| packs::upload(&self.fetcher, &station, pack));
-        let outcomes: Vec<_> = uploads.buffer_unordered(PARALLEL).collect().await;
-        let sent: Vec<_> = outcomes.iter().flatten().flatten().map(|&pack| (pack, true)).collect();
-        if !sent.is_empty() && station.bucket.is_folder() && !self.has_marker().await? {
+        if carries_all {
+            self.push_directory().await?;
+        }
+        let (sent, outcome) = self.uploads.send(&self.fetcher, &station, batch).await;
+        let (has_sent, sent) =
+            (!sent.is_empty(), Vec::from_iter(sent.into_iter().map(|pack| (pack, true))));
+        if has_sent && station.bucket.is_folder() && !self.has_marker().await? {
             return self.connect().await;
         }
         station.link.send_modify(|link| sent.iter().for_each(|&(pack, _)| link.add(pack)));
         packs::sign(&local, sent).await?;
-        outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
-        if self.reclaim_due {
+        outcome?;
+        if has_sent && !carries_all {
+            self.push_directory().await?;
+        }
+        if self.reclaim_due && carries_all {
             packs::reclaim(&local, &station).await?;
             self.reclaim_due = false;
         }
@@ -299,8 +317,11 @@ impl Uplink {
         station.link.send_modify(|link| (link.up, link.trouble) = (up, trouble));
         self.peers.set_room_beyond(if up { BEYOND_DISK } else { 0 });
         let (clock, absent_after) = (&local.records.clock, local.config.absent_after());
-        self.probe = Instant::now() + if up { PROBE } else { self.backoff }.min(absent_after / 2);
-        self.backoff = if up { self.backoff } else { BACKOFF.1.min(2 * self.backoff) };
+        let check_in = local.links.terms(Way::Bucket).check_in();
+        let (idle, longest) =
+            check_in.map_or((PROBE, BACKOFF.1), |idle| (idle, METERED * BACKOFF.1));
+        self.probe = Instant::now() + if up { idle } else { self.backoff }.min(absent_after / 2);
+        self.backoff = if up { self.backoff } else { longest.min(2 * self.backoff) };
 
         let since = (!up).then(|| self.down_since.unwrap_or(clock.now()));
         if std::mem::replace(&mut self.down_since, since) != since {

@@ -14,10 +14,9 @@ use serde_bytes::ByteBuf;
 use crate::{
     api::{Entry, Error, RawPath, Result},
     files::{Description, Form, Found},
+    packs::standalone::MAX_PACK,
 };
 
-/// A larger parcel travels as fragments, which several carriers can share.
-const MAX_PACK: usize = 256 << 10;
 /// About as many files as fit in a bundle.
 const MAX_ITEMS: usize = 32;
 const TOP: &str = "/parcel";

@@ -1,7 +1,7 @@
 //! What each kind of bundle means to the devices that it passes and reaches.
 
 use packmule_bundle::{Bundle, Cargo, Destination, FragmentId, Hash, PackId, Payload};
-use packmule_directory::{Need, Receipt, Record, View};
+use packmule_directory::{Need, NodeId, Receipt, Record, View};
 use packmule_router::Verdict;
 use packmule_vault::Shelf;
 
@@ -142,6 +142,10 @@ pub(super) fn refuse_for_room(local: &Local, bundle: &Bundle) -> Verdict {
 pub(super) fn deliver(queue: &mut BundleQueue, bundle: &Bundle) -> Result<()> {
     match bundle.cargo() {
         Cargo::Store(payload) => queue.local.work_queue.add_arrived(payload.fragment),
+        &Cargo::Receipt(parcel) => {
+            standalone::note_receipt(&queue.local, NodeId::from_bytes(parcel), bundle.source())?;
+            announce(&queue.local, bundle);
+        }
         Cargo::Request(fragments) => {
             reply(queue, bundle, fragments)?;
             queue.must_persist();
@@ -153,7 +157,7 @@ pub(super) fn deliver(queue: &mut BundleQueue, bundle: &Bundle) -> Result<()> {
 }
 
 fn announce(local: &Local, bundle: &Bundle) {
-    if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
+    if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_) | Cargo::Receipt(_)) {
         local.work_queue.record(Record::Settled(bundle.id()));
     }
     local.arrivals.announce(bundle.cargo().payload().map(|payload| payload.fragment.pack));

@@ -2,14 +2,15 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use packmule_bundle::{Bundle, BundleId, DeviceId, Priority};
+use packmule_bundle::{Bundle, BundleId, Destination, DeviceId, Priority};
 use packmule_directory::Role;
-use packmule_router::{ContactId, Hello, Label, Link, Offer, Peer};
+use packmule_router::{ContactId, Hello, Label, Link, Offer, Peer, Waiting};
 use tokio_util::sync::CancellationToken;
 
 use super::{BundleQueue, Preface};
 use crate::{
     api::{Error, Result},
+    peers::{Reach, metered, route},
     transport::{Contact, Note},
 };
 
@@ -46,7 +47,7 @@ struct InFlight {
 pub(super) struct Transfer {
     pub(super) link: ContactId,
     pub(super) to: DeviceId,
-    pub(super) contact: Option<Arc<Contact>>,
+    pub(super) first_hop: Arc<Contact>,
     pub(super) offer: Offer,
     pub(super) bundle: Arc<Bundle>,
     /// Whether the payload goes in the offer's [`Preface`].
@@ -153,6 +154,7 @@ impl BundleQueue {
     /// Keeps a link to each device at the end of a live path. Those cost nothing until used.
     pub(super) fn update_paths(&mut self) {
         let (roster, reach) = (self.local.replica.roster(), self.peers.reach().borrow().clone());
+        self.note_losses(reach.clone());
         let distant: BTreeMap<_, _> = (reach.iter())
             .filter(|(device, first_hop)| device != first_hop)
             .filter_map(|(&device, _)| {
@@ -173,6 +175,38 @@ impl BundleQueue {
             self.links.0.remove(&retired.id);
             self.router.forget_peer(retired.id, self.clock.now());
         }
+    }
+
+    /// Has metered links dialled for the bundles whose destinations have just gone out of reach.
+    fn note_losses(&mut self, reach: Arc<Reach>) {
+        let (before, hung_up) = (std::mem::replace(&mut self.reach, reach), &self.peers.hung_up);
+        if !self.local.links.is_in_use() {
+            return;
+        }
+        let roster = self.local.replica.roster();
+        let lost = before
+            .iter()
+            .filter(|(to, hop)| !self.reach.contains_key(to) && !hung_up.is_resting(**hop));
+        let lost = lost.filter_map(|(&to, _)| roster.device(to));
+        let mut lost: BTreeMap<_, Option<Priority>> = lost
+            .flat_map(|it| [(Destination::Device(it.id), None), (Destination::User(it.user), None)])
+            .collect();
+        if lost.is_empty() {
+            return;
+        }
+        for (queued, _) in self.queued().filter(|(queued, _)| queued.waiting != Waiting::Receipt) {
+            lost.entry(queued.label.destination)
+                .and_modify(|it| *it = (*it).max(Some(queued.label.priority)));
+        }
+        for (to, priority) in lost {
+            priority.inspect(|&priority| hung_up.note_waiting(&self.peers, to, priority));
+        }
+    }
+
+    /// Whether `bundle` is of use to its destination only together with entries.
+    fn needs_entries(&self, bundle: &Bundle) -> bool {
+        let is_parcel = |(_, other): (_, &Arc<Bundle>)| other.cargo().stands_alone();
+        bundle.cargo().payload().is_some_and(|it| !self.of_pack(it.fragment.pack).any(is_parcel))
     }
 
     pub(super) fn close_links(&mut self) {
@@ -221,9 +255,11 @@ impl BundleQueue {
             {
                 contact.mention(Note::Hello(hello));
             }
-            let first_hop = || self.peers.contacts.get(self.peers.next_hop(to)?);
-            let Some(first_hop) = link.contact.clone().or_else(first_hop) else { continue };
-            let lowest = if first_hop.is_ready() { Priority::Bulk } else { Priority::Urgent };
+            let Ok(first_hop) = route::first_hop(&self.peers, to) else { continue };
+            let terms = self.local.links.terms(first_hop.way());
+            let is_costly = terms.cost().is_high() || self.peers.is_costly(to);
+            self.router.set_costly(link.id, is_costly || self.peers.is_battery_low(to));
+            let lowest = if first_hop.is_ready() { terms.least } else { Priority::Urgent };
             let first = transfers.len();
             // Urgent bundles are asked for first, since the router takes the priorities in turns.
             for least in [Priority::Urgent, Priority::Bulk, Priority::Normal] {
@@ -237,7 +273,10 @@ impl BundleQueue {
                         self.withdraw(id);
                         continue;
                     };
-                    let (contact, cancel) = (link.contact.clone(), CancellationToken::new());
+                    let cancel = CancellationToken::new();
+                    if terms.least == Priority::Urgent && self.needs_entries(&bundle) {
+                        metered::ask_for_entries(&self.peers, &first_hop);
+                    }
                     // An offer with no copies is to the bundle's destination.
                     let has_payload_in_offer = bundle.cargo().stands_alone()
                         && copies == 0
@@ -253,7 +292,7 @@ impl BundleQueue {
                     transfers.push(Transfer {
                         link: link.id,
                         to,
-                        contact,
+                        first_hop: first_hop.clone(),
                         offer,
                         bundle,
                         has_payload_in_offer,

@@ -20,7 +20,7 @@ use super::{Courier, cargo, links::PeerLinks};
 use crate::{
     api::{Error, ErrorKind, Result},
     packs::cold::ColdStore,
-    peers::{Peers, camps},
+    peers::{Peers, Reach, camps, route},
     state::{
         Local,
         clock::{Clock, millis},
@@ -49,12 +49,14 @@ pub(crate) struct BundleQueue {
     pub(super) cold: Arc<dyn ColdStore>,
     pub(super) router: Router,
     pub(super) links: PeerLinks,
+    /// Who was in reach at the last look.
+    pub(super) reach: Arc<Reach>,
     pub(super) clock: Clock,
     /// How often each small parcel has been offered together with its payload.
     pub(super) preface_tries: HashMap<BundleId, u8>,
     bundles: HashMap<BundleId, Arc<Bundle>>,
     by_pack: BTreeSet<(PackId, BundleId)>,
-    /// Requests and replies, which the log settles by their ids.
+    /// Requests, replies and receipts, which the log settles by their ids.
     requests: BTreeSet<BundleId>,
     /// The packs and holders for which one of this device's bundles lately expired or was dropped,
     /// and when.
@@ -95,6 +97,7 @@ impl BundleQueue {
             cold: courier.cold.clone(),
             router: Router::restore(own, config, routes, encounters),
             links: PeerLinks::default(),
+            reach: Arc::default(),
             clock: courier.local.records.clock.clone(),
             preface_tries: HashMap::new(),
             bundles: HashMap::new(),
@@ -279,9 +282,10 @@ impl BundleQueue {
     fn index(&mut self, bundle: Arc<Bundle>) {
         let id = bundle.id();
         self.by_pack.extend(bundle.cargo().payload().map(|payload| (payload.fragment.pack, id)));
-        if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_)) {
+        if matches!(bundle.cargo(), Cargo::Request(_) | Cargo::Reply(_) | Cargo::Receipt(_)) {
             self.requests.insert(id);
         }
+        self.peers.hung_up.note_waiting(&self.peers, bundle.destination(), bundle.priority());
         self.bundles.insert(id, bundle);
     }
 
@@ -349,6 +353,8 @@ impl BundleQueue {
                 && matches!(queued.waiting, Waiting::Receipt | Waiting::Refused(_))
                 && matches!(bundle.cargo(), Cargo::Store(_))
                 && self.peers.is_in_reach(holder)
+                // A link for urgent data holds back the entry with the receipt.
+                && route::least_towards(&self.peers, holder) < Priority::Urgent
         };
         let stuck: BTreeSet<_> = self.queued().filter(is_stuck).map(|(q, _)| q.label.id).collect();
         stuck.intersection(&self.stuck.1).for_each(|&id| _ = self.router.settle(id));

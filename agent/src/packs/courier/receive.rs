@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, str::FromStr, sync::Arc, time::Duration};
 
-use packmule_bundle::{Bundle, BundleId, DeviceId, Hash};
+use packmule_bundle::{Bundle, BundleId, DeviceId, Hash, Priority};
 use packmule_env::time::{Instant, timeout_at};
 use packmule_router::{Arrival, ContactId, Label, Offer, Verdict};
 use packmule_vault::{Arriving, Shelf, Stored};
@@ -33,14 +33,18 @@ struct Admitted {
     twin: Option<BundleId>,
 }
 
-/// Answers an offer by the device `from`, and takes in the bundle if it is wanted.
+/// Answers an offer by the device `from`, and takes in the bundle if it is wanted. The link that
+/// it came by carries nothing below the priority `least`.
 pub(crate) async fn receive(
     courier: &Arc<Courier>,
-    from: DeviceId,
+    (from, least): (DeviceId, Priority),
     stall_timer: &StallTimer,
     mut stream: Stream,
 ) -> Result<()> {
     let Offered { offer, bundle } = stall_timer.guard(stream.back.receive()).await?;
+    if offer.label.priority < least {
+        return stream.out.send(&Answer { verdict: Verdict::Later, offset: 0 }).await;
+    }
     let decode = move || Ok(Bundle::decode(&bundle).ok().filter(|it| is_true_of(offer.label, it)));
     let Some(bundle) = blocking(decode).await? else {
         return stream.out.send(&Answer { verdict: Verdict::Refuse, offset: 0 }).await;

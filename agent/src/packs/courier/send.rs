@@ -8,7 +8,6 @@ use packmule_router::{Verdict, Waiting};
 use super::{Ack, Answer, BundleQueue, Courier, Handed, Offered, Preface, lanes, links::Transfer};
 use crate::{
     api::{Error, Result},
-    peers::route,
     state::{Local, store::Source, tasks::blocking},
     transport::{MAX_HOPS, Opening, Stream},
 };
@@ -62,8 +61,7 @@ async fn attempt(courier: &Arc<Courier>, transfer: &Transfer) -> Result<Outcome>
     if let Some(parcel) = &transfer.after {
         parcel.cancelled().await;
     }
-    let first_hop = || route::first_hop(&courier.peers, transfer.to);
-    let mut stream = transfer.contact.clone().map_or_else(first_hop, Ok)?.new_stream().await?;
+    let mut stream = transfer.first_hop.new_stream().await?;
     let outcome =
         transfer.cancel.run_until_cancelled(exchange(courier, transfer, &mut stream)).await;
     outcome.unwrap_or_else(|| {

@@ -3,16 +3,20 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use packmule_bundle::{DeviceId, Format, FragmentId, PackId};
+use packmule_bundle::{DeviceId, Format, FragmentId, PackId, Priority};
+use packmule_directory::View;
 use packmule_env::time::timeout;
 use packmule_vault::Buffer;
 use serde::{Deserialize, Serialize};
 
 use super::Fetcher;
 use crate::{
-    api::Result,
-    peers::{Peers, route::open_towards},
-    state::counters::Counter,
+    api::{Error, Result},
+    peers::{
+        Peers,
+        route::{least_towards, open_towards},
+    },
+    state::{counters::Counter, pack_state::PackState},
     transport::{
         Lane, MAX_HOPS, Opening, Stream,
         messages::{Purpose, Read, Wanted},
@@ -57,6 +61,26 @@ async fn ask(
     open_towards(peers, holder, &Opening::Fetch(wanted)).await
 }
 
+/// Fails unless the first hop towards `device` may carry a read of `pack`. A read that somebody waits
+/// for is never bulk, and no copy for a cache crosses a costly link.
+pub(super) async fn check_link(
+    peers: &Peers,
+    device: DeviceId,
+    pack: PackId,
+    lane: Lane,
+) -> Result<()> {
+    let least = least_towards(peers, device);
+    let crosses = match lane {
+        Lane::Spare => least == Priority::Bulk && !peers.is_costly(device),
+        _ if least == Priority::Bulk || (least, lane) == (Priority::Normal, Lane::Read) => true,
+        _ => {
+            let priority = move |view: &View| Ok(PackState::read(view, pack)?.storage.priority);
+            peers.local.replica.read(priority).await? >= least
+        }
+    };
+    crosses.then_some(()).ok_or_else(|| Error::failed("the link's limits hold it back"))
+}
+
 pub(super) async fn read(
     peers: &Peers,
     holder: DeviceId,
@@ -64,6 +88,7 @@ pub(super) async fn read(
     (range, lane): (Range<usize>, Lane),
     progress: &Counter,
 ) -> Result<Buffer> {
+    check_link(peers, holder, fragment.pack, lane).await?;
     let (len, range) = (range.len(), range.start as u32..range.end as u32);
     let read = Read { range, reader: peers.local.device, lane, claimed: false };
     let mut stream = ask(peers, holder, fragment, Purpose::Read(read)).await?;

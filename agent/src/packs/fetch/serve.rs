@@ -7,7 +7,10 @@ use packmule_env::task;
 use packmule_vault::Pack;
 use tokio::sync::Semaphore;
 
-use super::{Fetcher, cut, remote::Stock};
+use super::{
+    Fetcher, cut,
+    remote::{Stock, check_link},
+};
 use crate::{
     api::{Error, Result},
     packs::cache::{self, Request},
@@ -102,6 +105,7 @@ async fn serve_read(
     if lane == Lane::Spare && !cache::has_battery_to_spare(&fetcher.peers) {
         return Ok(());
     }
+    check_link(&fetcher.peers, asker, fragment.pack, lane).await?;
     stream.out.set_lane(lane);
     let _urgent = (lane != Lane::Spare).then(|| fetcher.cache.active_reads.begin());
     let demand = (lane == Lane::Read).then(|| Request {
@@ -124,6 +128,7 @@ async fn serve_read(
     // of local data.
     drop(turn);
     if wanted.holder != fetcher.local.device {
+        check_link(&fetcher.peers, wanted.holder, fragment.pack, lane).await?;
         return relay(fetcher, asker, wanted, read, demand, stream).await;
     }
     demand.inspect(|request| cache::note_missed(&fetcher.cache, request, true));

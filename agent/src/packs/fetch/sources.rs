@@ -5,13 +5,13 @@ use std::{
     sync::Arc,
 };
 
-use packmule_bundle::{DeviceId, FragmentId, PackId};
+use packmule_bundle::{DeviceId, FragmentId, PackId, Priority};
 use packmule_vault::caching::rank_sources;
 
 use super::{Fetcher, gather::Candidate, nearest};
 use crate::{
     api::{Error, ErrorKind, Result},
-    peers::Peers,
+    peers::{Peers, route::least_towards},
     state::pack_state::PackState,
 };
 
@@ -147,9 +147,16 @@ impl Sources {
         let roster = fetcher.local.replica.roster();
         let names: Vec<_> =
             self.absent(&fetcher.peers).into_iter().map(|id| roster.device_name(id)).collect();
+        let holders = self.codes.values().flatten().filter_map(|candidate| candidate.device);
+        let mut limited =
+            holders.filter(|&it| least_towards(&fetcher.peers, it) == Priority::Urgent);
         Error::new(
             ErrorKind::NotYet,
             match names[..] {
+                _ if let Some(holder) = limited.next() => format!(
+                    "the link to {} carries only urgent data; see `packmule link`",
+                    roster.device_name(holder)
+                ),
                 _ if let Some(station) =
                     self.stations.first().and_then(|station| station.device) =>
                 {

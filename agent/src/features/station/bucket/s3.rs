@@ -1,6 +1,6 @@
-//! A bucket on an S3 server. The only module that knows `object_store`.
+//! A bucket on an S3 server. Only this and its [`Http`] client know `object_store`.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
@@ -12,6 +12,7 @@ use object_store::{
 };
 use reqwest::Url;
 
+use super::{Meter, http::Http};
 use crate::{
     Config,
     api::{Error, Result},
@@ -28,7 +29,7 @@ pub(super) struct S3 {
 }
 
 impl S3 {
-    pub(super) fn new(place: &str, config: &Config) -> Result<Self> {
+    pub(super) fn new(place: &str, config: &Config, meter: Meter) -> Result<Self> {
         let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
         let prefix = Path::parse(prefix).ok().filter(|_| is_plain(bucket)).ok_or_else(|| {
             Error::invalid("write the bucket as s3://NAME or s3://NAME/PREFIX, with no keys in it")
@@ -53,16 +54,11 @@ impl S3 {
             secret_key: credentials.secret.to_string(),
             token: credentials.token.as_deref().cloned(),
         });
-        let options = ClientOptions::new()
-            .with_allow_http(plain_http)
-            .with_no_system_certificates(plain_http)
-            .with_connect_timeout(Duration::from_secs(20))
-            .with_timeout_disabled();
         let mut builder = AmazonS3Builder::new()
             .with_credentials(Arc::new(provider))
             .with_bucket_name(bucket)
             .with_region(region.unwrap_or_else(|| "us-east-1".into()))
-            .with_client_options(options)
+            .with_client_options(ClientOptions::new().with_allow_http(plain_http))
             .with_disable_bulk_delete(true)
             .with_retry(RetryConfig { max_retries: 2, ..RetryConfig::default() });
         if let Some(endpoint) = endpoint {
@@ -72,11 +68,11 @@ impl S3 {
         #[expect(deprecated, reason = "contacts use ring too; it has no post-quantum exchange")]
         let provider = rustls::crypto::ring::default_provider();
         _ = provider.install_default();
-        let store = builder.build().map_err(|error| {
-            Error::failed(
-                credentials.redact(format!("cannot use s3://{place}: {}", causes(&error))),
-            )
-        })?;
+        let unusable =
+            |why| Error::failed(credentials.redact(format!("cannot use s3://{place}: {why}")));
+        let http = Http::new(meter, plain_http).map_err(|error| unusable(causes(&error)))?;
+        let store =
+            builder.with_http_connector(http).build().map_err(|error| unusable(causes(&error)))?;
         Ok(Self { store: PrefixStore::new(store, prefix), credentials })
     }
 
