@@ -21,6 +21,7 @@ mod harness;
 mod holders;
 mod inventory;
 mod library;
+mod links;
 mod lost_devices;
 mod membership;
 mod merges;

@@ -1,6 +1,8 @@
 //! Whole agents on links that are thin, far, brief or silent. The times are virtual, and are printed
 //! with `--nocapture`. `SEED` chooses another run, and `LOG=debug,quinn_proto=trace` shows each packet.
 
+mod metered;
+
 use std::time::Duration;
 
 use packmule_agent::{
