@@ -201,7 +201,11 @@ fn a_carrier_is_sent_the_copies_for_several_holders_once() {
 #[test]
 fn a_carrier_that_loses_power_keeps_copy_counts_and_ages() {
     let site = Site::new();
-    let [ana, ben, mut mule] = route(&site);
+    let [mut ana, ben, mut mule] = route(&site);
+    for device in [&mut ana, &mut mule] {
+        device.flags.extend(["--copies".into(), "8".into()]);
+    }
+    ana.restart();
     store(&ana, 3, 10_000, "1/2");
     mule.visit([&ana]);
     wait_for_queue(&mule, 3);

@@ -61,7 +61,7 @@ fn purge_while_away(len: usize) {
     site.write("kept", &kept);
     assert!(ben.json("put kept /kept")["new_bytes"].as_u64().unwrap() < 3 * len as u64 / 4);
     wait_in_sync([&ana, &keeper]);
-    assert!(ana.run("status").exits(0).text().contains("waits for news from ben"));
+    assert!(ana.run("status").exits(0).text().contains("have heard of the purge: ben"));
     assert!(stored(&keeper) >= 5 * len as u64);
 
     ben.visit([&ana, &keeper]);

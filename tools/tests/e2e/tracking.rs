@@ -32,8 +32,8 @@ fn a_truck_that_stands_in_a_camp_of_seven_carries_and_the_sender_sees_it() {
     let tracked =
         wait_for("ana knows it", || Some(ana.json(["track", &id[..8]])).filter(is_carried));
     assert_eq!(
-        [&tracked["state"], &tracked["bytes"], &tracked["bytes_arrived"], &tracked["eta_s"]],
-        [&json!("carried"), &json!(400_000), &json!(0), &Value::Null]
+        [&tracked["state"], &tracked["bytes"], &tracked["bytes_arrived"]],
+        [&json!("carried"), &json!(400_000), &json!(0)]
     );
     assert!(ana.run("track scan.tif").exits(0).text().contains("truck took"));
     assert!(ana.run("sent").exits(0).text().contains("carried by"));

@@ -180,6 +180,13 @@ impl Owed {
             if matches!(to, Destination::User(user) if view.roster().member(user).is_none()) {
                 continue;
             }
+            // A parcel stays owed until the next scan, which may come after it has expired.
+            if let Some(parcel) = owed.parcel {
+                let travels = |push: &Push| Destination::User(push.to) == to && !push.has_lapsed();
+                if !view.pushes_over(parcel)?.iter().any(travels) {
+                    continue;
+                }
+            }
             if let (Some(parcel), Destination::User(user)) = (owed.parcel, to)
                 && let Some(Source::Exact(stored)) = store.source(whole)
                 && let Some(listing) = Listing::seal(view, parcel, pack, user)?

@@ -71,6 +71,8 @@ pub(super) fn plan(rows: &Rows) -> Vec<Move> {
             clearing.extend(clear_way(rows, &found.to));
         }
     }
+    // What is moved into a folder that has to make way would go along with it.
+    folders.retain(|found| clearing.iter().all(|it: &Move| found.to.below(&it.from).is_none()));
     let first = [folders, clearing, files].into_iter().find(|moves| !moves.is_empty());
     independent(first.unwrap_or_default())
 }

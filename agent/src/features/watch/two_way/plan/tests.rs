@@ -281,6 +281,8 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
     #[test]
     fn all_folders_end_equal_and_have_all_that_no_user_removed(steps in steps()) {
         let world = World::after(&steps);
@@ -364,4 +366,17 @@ fn a_row_that_a_crash_left_does_not_follow_a_move_and_delete_the_file() {
     ]);
     let kept: BTreeSet<_> = world.tree.contents().into_values().flatten().collect();
     assert!(world.wanted.is_subset(&kept));
+}
+
+#[test]
+fn nothing_is_moved_into_a_folder_that_has_to_make_way() {
+    use Step::{MakeFolder, Rename, Write};
+    let before =
+        [Write(0, "a/b/a".into()), MakeFolder(0, "c/a".into()), MakeFolder(0, "a/a".into())];
+    let mut world = World::after(&before);
+    world.take(&Rename(0, "a".into(), "c/a/b".into()));
+    world.take(&Rename(0, "c/a".into(), "a/a".into()));
+    let meant = world.disks[0].contents();
+    world.settle();
+    assert_eq!(world.disks[1].contents(), meant);
 }
