@@ -58,6 +58,11 @@ impl View<'_> {
         Ok(self.rules().node(id)?.and_then(|node| node.acl))
     }
 
+    /// The ACL in force for the rnode `id`, whether or not the user may read it.
+    pub fn acl_of(&self, id: NodeId) -> Result<Acl> {
+        self.rules().acl(id)
+    }
+
     /// `id` and the folders above it, each with the user who last put it where it is.
     pub fn ancestry(&self, id: NodeId) -> Result<Vec<(NodeId, Option<UserId>)>> {
         let mut ancestry = Vec::new();

@@ -252,3 +252,26 @@ fn a_private_file_stays_private_when_an_edit_beats_its_deletion_and_in_a_backup(
     assert_eq!(ana.json("getfacl /docs/diary.bak")["acl"], "OWNER");
     assert_eq!(ana.ls("/docs"), ["/docs/diary", "/docs/diary.bak"]);
 }
+
+#[test]
+fn a_local_rename_does_not_publish_again_what_was_moved_to_a_private_folder() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    ana.put_text("/docs/names", "secret");
+    wait_in_sync([&ana, &ben]);
+    follow(&ben);
+    wait_until("ben has it", || site.path("ben/names").exists());
+    watch_when(&ben, "it is agreed", |watch| watch.state == WatchState::Idle);
+    // A locked device takes in news while its watch waits, so the watch sees both changes at once.
+    ben.run_with_input("passphrase set", "correct horse battery").exits(0);
+    ben.json("lock");
+    ana.json("mv /docs/names /home/ana");
+    wait_in_sync([&ana, &ben]);
+    fs::rename(site.path("ben/names"), site.path("ben/list")).unwrap();
+    ben.run_with_input("unlock", "correct horse battery").exits(0);
+    wait_until("it is stored again", || ben.ls("/docs").len() == 1);
+    assert_eq!(ben.json("getfacl /docs/list")["acl"], "OWNER");
+    wait_in_sync([&ana, &ben]);
+    assert_eq!(ana.ls("/docs"), [""; 0]);
+    assert_eq!(ana.cat("names"), b"secret");
+}

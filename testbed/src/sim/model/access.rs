@@ -250,6 +250,7 @@ impl Model {
     fn is_admitted(&self, reader: Slot, write: &Write, limit: &Limit) -> bool {
         let mut grants = self.grants.iter().filter(|grant| self.reaches(&grant.reach, write));
         reader == self.user_of(write.device)
+            || limit.cause.is_later() && self.may_have_local_copy(reader, write)
             || !self.is_sound(limit.device)
             || grants.any(|grant| {
                 // What a device did while it was being taken out has no effect.

@@ -21,6 +21,8 @@ pub(super) struct TwoWay {
     wanted: BTreeSet<Content>,
     /// Whether a command may have moved a file out of the folder, and so off its writer's disk.
     has_moves: bool,
+    /// The users who have had such a folder.
+    users: BTreeSet<Slot>,
 }
 
 impl Model {
@@ -29,6 +31,7 @@ impl Model {
     }
 
     pub(super) fn record_two_way(&mut self, id: CommandId, command: &Command, reach: Reach) {
+        self.two_way.users.insert(self.user_of(command.device));
         self.two_way.folders.extend(names::above(&format!("{}/", command.path)));
         for inner in INNER_FOLDERS {
             INNER_FOLDERS.iter().for_each(|other| self.folders.note_move(inner, other));
@@ -42,6 +45,12 @@ impl Model {
         // when that reaches the tree. So the model cannot say who may read what lies there.
         self.grants.push(Grant::to_everyone(id, command.device, reach.clone()));
         self.watches.push(reach);
+    }
+
+    /// Whether `user` may have `write` on their own disk. If they rename it there while someone takes
+    /// it from them, it is stored again for them alone.
+    pub(super) fn may_have_local_copy(&self, user: Slot, write: &Write) -> bool {
+        self.two_way.users.contains(&user) && self.is_watched(write)
     }
 
     pub(super) fn note_for_two_way(&mut self, command: &Command) {

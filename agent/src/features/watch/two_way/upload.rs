@@ -131,7 +131,8 @@ fn deleted_with_own_access(pass: &Pass, upload: &Upload) -> Result<Option<Item>>
 }
 
 /// Whether `seen` is new to the tree, and was a file or folder there with an ACL that shut out some
-/// readers of the two-way folder: an editor's backup, say, or what was purged meanwhile.
+/// readers of the two-way folder: an editor's backup, say, or what was purged or moved to a private
+/// place meanwhile.
 fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
     let (None, Some(local)) = (&seen.item, seen.row.local) else { return Ok(false) };
     let mut origins = Vec::from_iter(seen.row.agreed);
@@ -140,7 +141,13 @@ fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
     }
     for origin in origins {
         let is_narrower = job.read(|view| {
-            let Some(acl) = view.own_acl(origin.node)? else { return Ok(false) };
+            let above = view.ancestry(origin.node)?;
+            let has_left = !above.iter().any(|(node, _)| job.top.nodes().contains(node));
+            let acl = match has_left && !above.is_empty() {
+                true => Some(view.acl_of(origin.node)?),
+                false => view.own_acl(origin.node)?,
+            };
+            let Some(acl) = acl else { return Ok(false) };
             Ok(!Readers::of(view, &job.top)?.are_among(&Readers::from(&acl)))
         })?;
         if is_narrower {
