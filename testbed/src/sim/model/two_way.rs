@@ -21,6 +21,8 @@ pub(super) struct TwoWay {
     wanted: BTreeSet<Content>,
     /// Whether a command may have moved a file out of the folder, and so off its writer's disk.
     has_moves: bool,
+    /// What each device's user has moved on their disk, perhaps to a place that is not synced.
+    moved: BTreeSet<(Slot, Content)>,
     /// The users who have had such a folder.
     users: BTreeSet<Slot>,
 }
@@ -73,6 +75,11 @@ impl Model {
         self.two_way.wanted.insert(content);
     }
 
+    /// A user has moved a file with `content` within the two-way folder of `device`.
+    pub(in crate::sim) fn record_moved_locally(&mut self, device: Slot, content: Content) {
+        self.two_way.moved.insert((device, content));
+    }
+
     /// A user has overwritten or deleted a file with `content` in a two-way folder.
     pub(in crate::sim) fn record_given_up(&mut self, content: Content) {
         self.two_way.wanted.remove(&content);
@@ -94,6 +101,7 @@ impl Model {
             !is_given_up
                 && !may_be_elsewhere
                 && !on_disks.contains(&(write.device, content))
+                && !self.two_way.moved.intersection(on_disks).any(|(_, it)| *it == content)
                 && ending.found.get(&content).is_none_or(|found| !found.is_live)
         };
         let mut wanted = self.writes.iter().filter(|it| self.two_way.wanted.contains(it.0));

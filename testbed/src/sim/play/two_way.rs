@@ -66,6 +66,9 @@ impl Player {
             FolderEdit::Move { from, to } => {
                 let from = find(from).filter(|from| !is_within(to, from))?;
                 rename(&from, to)?;
+                for (_, bytes) in files.iter().filter(|(path, _)| is_within(path, &from)) {
+                    self.model.record_moved_locally(on, Content(bytes.len() as u64));
+                }
                 (format!("mv {from} {to}"), to.clone())
             }
             FolderEdit::Delete { name } => {

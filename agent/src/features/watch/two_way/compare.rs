@@ -425,8 +425,9 @@ impl<'a> Comparer<'a> {
                        there; rename one of them with `packmule mv`";
             self.pass.report(path, why);
             row.hold = row.hold.max(Hold::Content);
-        } else if row.local.is_none() && row.agreed.is_some() && row.remote.is_some() {
-            // The other half of a move may not have been seen, or an editor may be saving.
+        } else if row.local.is_none() && row.agreed.is_some() {
+            // The other half of a move may not have been seen, or an editor may be saving. Even if
+            // it has left the tree too, the row says who could read it.
             let missing = &mut self.pass.pending.missing;
             if above.is_local && (missing.len() < MAX_PENDING || missing.contains_key(path)) {
                 let due = *missing.entry(path.clone()).or_insert(Instant::now() + GRACE);
