@@ -254,7 +254,9 @@ impl View<'_> {
                     _ if !holds(Author { device, user: wrap.by }) => return Ok(false),
                     Recipient::Key(under) => sources.push(under),
                     Recipient::User(user, epoch)
-                        if reader(user).is_some_and(|member| epoch == member.current_key().0) => {}
+                        if reader(user)
+                            .and_then(Member::current_key)
+                            .is_some_and(|(current, _)| epoch == current) => {}
                     Recipient::User(..) => return Ok(false),
                 }
             }

@@ -85,7 +85,7 @@ impl Editor<'_, '_, '_> {
         let user = |user| {
             let is_me = user == self.view().me();
             let member = if is_me { roster.file_user(user) } else { roster.named_user(user) };
-            let (epoch, sealing) = member?.current_key();
+            let (epoch, sealing) = member?.current_key()?;
             Some(Audience::User(user, epoch, sealing))
         };
         match &node.acl {

@@ -55,7 +55,12 @@ impl Guardians {
                             roster.user_name(user)
                         ))
                     })?;
-                let (epoch, sealing) = guardian.current_key();
+                let (epoch, sealing) = guardian.current_key().ok_or_else(|| {
+                    Error::NotYet(format!(
+                        "{} has lost a device, and can be a guardian once another device of theirs has been in touch",
+                        guardian.name
+                    ))
+                })?;
                 let sealed = sealing.seal(KEPT, &Zeroizing::new(Vec::from(&share)))?;
                 Ok((user, epoch, sealed.into()))
             },

@@ -208,6 +208,7 @@ impl Roster {
                 epoch: 0,
                 sealing: seat.profile.sealing,
                 renewed: None,
+                awaits_renewal: false,
                 guardians: None,
             };
             self.members.insert(id, member);
@@ -234,6 +235,7 @@ impl Roster {
                 device.holds_current_key = !member.removed && self.cuts.iter().any(is_unseen);
                 is_exposed |= device.holds_current_key;
             }
+            member.awaits_renewal = is_exposed;
             settled.extend((!is_exposed).then_some(user));
         }
     }

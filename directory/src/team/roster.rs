@@ -44,6 +44,8 @@ pub struct Member {
     pub(crate) sealing: SealingKey,
     /// The renewal that is used in its place.
     pub(crate) renewed: Option<(u16, SealingKey)>,
+    /// Whether a retired device may hold that renewal, so that it is about to be replaced.
+    pub(crate) awaits_renewal: bool,
     pub(crate) guardians: Option<Signed<Guardians>>,
 }
 
@@ -53,9 +55,10 @@ impl Member {
         self.sealing
     }
 
-    /// What to seal to in the log, and its epoch.
-    pub(crate) fn current_key(&self) -> (u16, SealingKey) {
-        self.renewed.unwrap_or((self.epoch, self.sealing))
+    /// What to seal to in the log, and its epoch. There is none while the key awaits its renewal,
+    /// and the user gets what they lack after that.
+    pub(crate) fn current_key(&self) -> Option<(u16, SealingKey)> {
+        (!self.awaits_renewal).then(|| self.renewed.unwrap_or((self.epoch, self.sealing)))
     }
 }
 

@@ -85,6 +85,26 @@ fn the_new_key_is_none_that_a_lost_device_has_moved_to_or_handed_on() {
 }
 
 #[test]
+fn nobody_seals_to_a_key_that_a_retirement_on_another_edge_has_exposed() {
+    let [first, ben, behind] = team();
+    let second = spare(&first, "second", &first);
+    settle(&[&first, &second, &ben, &behind]);
+    first.retire(&second);
+    first.put("/open", "later than one").unwrap();
+    first.sync(&ben);
+    let third = spare(&first, "third", &behind);
+    third.retire(&first);
+
+    // The third has handed its new key to the second, and has yet to hear that this was wrong.
+    ben.pull(&third, usize::MAX);
+    ben.put("/by-ben", "later than both").unwrap();
+    second.pull(&ben, usize::MAX);
+    assert_blind_to_later(&second);
+    settle(&[&third, &ben]);
+    assert_eq!(third.get("/by-ben").unwrap(), "later than both");
+}
+
+#[test]
 fn a_device_recovered_from_an_edge_that_missed_a_retirement_gets_the_new_key() {
     let [ana, behind, ahead] = team();
     let lost = spare(&ana, "lost", &ana);

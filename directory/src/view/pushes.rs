@@ -143,7 +143,7 @@ impl View<'_> {
 
     /// Seals `plain` to the key that the team now uses for `user`, if they may read files.
     pub fn seal_for(&self, user: UserId, context: &[u8], plain: &[u8]) -> Option<Vec<u8>> {
-        let (epoch, sealing) = self.roster().named_user(user)?.current_key();
+        let (epoch, sealing) = self.roster().named_user(user)?.current_key()?;
         Some([&epoch.to_le_bytes()[..], &sealing.seal(context, plain).ok()?].concat())
     }
 
