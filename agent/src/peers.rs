@@ -276,8 +276,13 @@ impl Peers {
             return team.clone();
         }
         let reach = self.reach.borrow().clone();
-        let storing = roster.devices().filter(|device| !device.retired && device.role.stores());
-        let devices = storing.map(|device| self.describe(&state, device.id, &reach));
+        let placing = roster.devices().filter(|device| !device.retired && device.role.places());
+        // A guest's device is like a full one: it holds only what it wrote and could not hand over.
+        let devices = placing.map(|device| {
+            let mut described = self.describe(&state, device.id, &reach);
+            described.free = if device.role.stores() { described.free } else { Some(0) };
+            described
+        });
         let team = Arc::new(Team::new(self.me, devices).with_absent_after(self.absent_after));
         state.team = Some((team.clone(), roster, now));
         team

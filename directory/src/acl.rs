@@ -1,6 +1,9 @@
 //! Who may read and write an rnode.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use packmule_bundle::UserId;
 use serde::{Deserialize, Serialize};
@@ -19,11 +22,39 @@ pub enum Right {
     Write,
 }
 
+/// The users whom `WORLD` leaves out.
+#[derive(Clone, Debug, Default, Eq)]
+pub(crate) struct Guests(Option<Arc<BTreeSet<UserId>>>);
+
+impl Guests {
+    pub(crate) fn contains(&self, user: UserId) -> bool {
+        self.0.as_ref().is_some_and(|guests| guests.contains(&user))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = UserId> {
+        self.0.iter().flat_map(|guests| guests.iter().copied())
+    }
+}
+
+impl FromIterator<UserId> for Guests {
+    fn from_iter<T: IntoIterator<Item = UserId>>(users: T) -> Self {
+        let users = BTreeSet::from_iter(users);
+        Self((!users.is_empty()).then(|| Arc::new(users)))
+    }
+}
+
+/// They are a fact about the team, so two ACLs never differ by them.
+impl PartialEq for Guests {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
 /// Whom an ACL lets in besides its owner. The default is nobody.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Grants {
-    /// For every member of the team, later ones too.
+    /// For every member of the team, later ones too, and for no guest.
     pub world: Option<Right>,
     /// For single users.
     pub users: BTreeMap<UserId, Right>,
@@ -76,11 +107,11 @@ impl Grants {
     }
 
     /// These rights, as far as `limit` gives them too.
-    pub(crate) fn within(&self, limit: &Self) -> Self {
-        let most = |user| limit.users.get(user).copied().max(limit.world);
+    pub(crate) fn within(&self, limit: &Acl) -> Self {
+        let most = |user: &UserId| limit.granted(*user);
         let users =
             self.users.iter().filter_map(|(user, right)| Some((*user, most(user)?.min(*right))));
-        Self { world: self.world.min(limit.world), users: users.collect() }
+        Self { world: self.world.min(limit.grants.world), users: users.collect() }
     }
 }
 
@@ -92,13 +123,30 @@ pub struct Acl {
     pub owner: Option<UserId>,
     /// Everyone else.
     pub grants: Grants,
+    /// Not stored. [`Rules`](crate::tree::Rules) fills it in.
+    #[serde(skip)]
+    pub(crate) guests: Guests,
 }
 
 impl Acl {
-    /// What `user` may do, given that they are a member who uses files.
+    /// One that is to be stored. It gives `WORLD` to guests too until it is read back.
+    pub(crate) fn new(owner: Option<UserId>, grants: Grants) -> Self {
+        Self { owner, grants, guests: Guests::default() }
+    }
+
+    /// What `user` may do, given that they are in the team and use files.
     pub fn right(&self, user: UserId) -> Option<Right> {
-        let owner = (self.owner == Some(user)).then_some(Right::Write);
-        owner.max(self.grants.world).max(self.grants.users.get(&user).copied())
+        (self.owner == Some(user)).then_some(Right::Write).max(self.granted(user))
+    }
+
+    fn granted(&self, user: UserId) -> Option<Right> {
+        let world = self.grants.world.filter(|_| !self.guests.contains(user));
+        world.max(self.grants.users.get(&user).copied())
+    }
+
+    /// The guests who may read.
+    pub fn guests(&self) -> impl Iterator<Item = UserId> {
+        self.guests.iter().filter(|guest| self.right(*guest).is_some())
     }
 
     pub(crate) fn writes(&self, user: UserId) -> bool {
@@ -107,8 +155,8 @@ impl Acl {
 
     /// Whether everyone who may read under `other` may read under this.
     pub fn admits_readers_of(&self, other: &Self) -> bool {
-        self.grants.world.is_some()
-            || other.grants.world.is_none() && other.named().all(|user| self.right(user).is_some())
+        (self.grants.world.is_some() || other.grants.world.is_none())
+            && other.named().all(|user| self.right(user).is_some())
     }
 
     /// Whether nobody may do more under `other` than under this.
@@ -119,7 +167,10 @@ impl Acl {
 
     /// How many may read, with the whole team counting as more than any list.
     pub(crate) fn breadth(&self) -> usize {
-        self.grants.world.map_or_else(|| BTreeSet::from_iter(self.named()).len(), |_| usize::MAX)
+        match self.grants.world {
+            Some(_) => usize::MAX / 2 + self.guests().count(),
+            None => BTreeSet::from_iter(self.named()).len(),
+        }
     }
 
     pub(crate) fn named(&self) -> impl Iterator<Item = UserId> {
@@ -131,8 +182,8 @@ impl Acl {
         let limit = |before, after| if after < before { after } else { Some(Right::Write) };
         let limit_of = |user| limit(before.right(user), after.right(user));
         // Nobody can be left out of a right that the whole team has.
-        let limits =
-            before.named().map(limit_of).chain([limit(before.grants.world, after.grants.world)]);
+        let members = before.named().filter(|user| !self.guests.contains(*user));
+        let limits = members.map(limit_of).chain([limit(before.grants.world, after.grants.world)]);
         let world = limits.fold(self.grants.world, Ord::min);
         let owner = match self.owner {
             Some(owner) if limit_of(owner) == Some(Right::Write) => Some(owner),
@@ -140,9 +191,14 @@ impl Acl {
         };
         let users = self.named().chain(after.named()).filter_map(|user| {
             let right = self.right(user).min(limit_of(user))?;
-            let is_needed = Some(right) > world && Some(user) != owner;
+            let is_covered = Some(right) <= world && !self.guests.contains(user);
+            let is_needed = !is_covered && Some(user) != owner;
             (is_needed || self.grants.users.contains_key(&user)).then_some((user, right))
         });
-        Self { owner, grants: Grants { world, users: users.collect() } }
+        Self {
+            owner,
+            grants: Grants { world, users: users.collect() },
+            guests: self.guests.clone(),
+        }
     }
 }

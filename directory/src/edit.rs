@@ -158,7 +158,9 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
             let mut undo = Undo::default();
             let journal =
                 Journal { tx: writer.tx, undo: &mut undo, context: &open.context, index: open.ops };
-            if (Applier { journal, role, cause: open.cause }).apply(op)? {
+            if (Applier { journal, guests: &writer.state.roster.guests, role, cause: open.cause })
+                .apply(op)?
+            {
                 if let TreeOp::Cause(cause) = op {
                     open.cause = Some(*cause);
                 }

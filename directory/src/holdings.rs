@@ -240,7 +240,7 @@ impl View<'_> {
             let ((_, (stamp, _)), LayoutRow { layout, author, chain }) = row?;
             if roster
                 .role_at(author, Dot { chain, lamport: stamp.lamport.0 })
-                .is_some_and(|role| role.stores())
+                .is_some_and(|role| role.places())
             {
                 target.get_or_insert(Dot { chain, lamport: stamp.lamport.0 });
                 let covered = layouts.iter().any(|(_, newer)| {
@@ -274,7 +274,7 @@ impl View<'_> {
                 (*id, *holder) == (fragment, device) && at.0 > stamp.lamport.0
             });
             match receipt {
-                _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
+                _ if roster.active(device).is_none_or(|device| !device.role.places()) => {}
                 Receipt::Held if is_disputed => found.disputed.push((fragment, device)),
                 Receipt::Held => found.held.push((fragment, device)),
                 // One that came late for an older layout would bar its device from this pack for good.

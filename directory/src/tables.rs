@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 9;
+pub(crate) const VERSION: u8 = 10;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -90,6 +90,8 @@ pub(crate) const WRAPS: Table<(KeyRef, Recipient, WrapId), WrapRow> = Table::new
 /// With the chain, since two entries of a forked device may have the same stamps.
 pub(crate) const LAYOUTS: Table<(PackId, (Stamp, Be)), LayoutRow> = Table::new(41);
 pub(crate) const RECEIPTS: Table<(FragmentId, DeviceId), (Stamp, Receipt)> = Table::new(42);
+/// The Lamport time of the first entry that names each user in an ACL or a share.
+pub(crate) const FIRST_NAMED: Table<UserId, u64> = Table::new(81);
 pub(crate) const USES: Table<PackId, Uses> = Table::new(80);
 /// By fragment, holder and asker: the Lamport time of the last proof that failed.
 pub(crate) const DISPUTES: Table<(FragmentId, DeviceId, DeviceId), Be> = Table::new(90);

@@ -52,21 +52,30 @@ pub enum Role {
     Keeper,
     /// Only carries bundles.
     Carrier,
+    /// Reads and writes only what is shared with them by name, and holds nothing for others. A
+    /// user is a guest from their first admission or never, as old merges depend on it.
+    Guest,
 }
 
 impl Role {
     /// Whether such a user can be given access to files.
     pub fn uses_files(self) -> bool {
-        matches!(self, Self::Admin | Self::Member)
+        matches!(self, Self::Admin | Self::Member | Self::Guest)
     }
 
-    /// Whether such a user's devices hold fragments.
+    /// Whether such a user's devices hold fragments for others.
     pub fn stores(self) -> bool {
+        self.places() && self != Self::Guest
+    }
+
+    /// Whether such a user's devices place fragments and sign for them, if only for their own files.
+    pub fn places(self) -> bool {
         self != Self::Carrier
     }
 
-    /// From the lowest. Each role can do all that those before it can.
-    pub(crate) const ALL: [Self; 4] = [Self::Carrier, Self::Keeper, Self::Member, Self::Admin];
+    /// From the lowest.
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Carrier, Self::Keeper, Self::Guest, Self::Member, Self::Admin];
 
     fn rank(self) -> Option<usize> {
         Self::ALL.iter().position(|role| *role == self)
@@ -88,6 +97,7 @@ impl fmt::Display for Role {
             Self::Member => "member",
             Self::Keeper => "keeper",
             Self::Carrier => "carrier",
+            Self::Guest => "guest",
         })
     }
 }
@@ -101,7 +111,7 @@ impl FromStr for Role {
             .find(|role| role.to_string().eq_ignore_ascii_case(text.trim()))
             .ok_or_else(|| {
                 Error::Invalid(format!(
-                    "{text:?} is not a role; use admin, member, keeper or carrier"
+                    "{text:?} is not a role; use admin, member, guest, keeper or carrier"
                 ))
             })
     }

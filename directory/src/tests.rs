@@ -3,6 +3,7 @@
 mod access;
 mod convergence;
 mod forgery;
+mod guests;
 mod history;
 mod levels;
 mod members;

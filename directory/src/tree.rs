@@ -30,6 +30,7 @@ pub(crate) use self::{
 };
 use crate::{
     Acl, Grants, Keep, Right,
+    acl::MAX_USERS,
     db::encode,
     keys::{KeyId, KeyOrigin},
     log::{Author, Clock, Context, Stamp},
@@ -178,6 +179,18 @@ pub(crate) enum TreeOp {
 }
 
 impl TreeOp {
+    /// The users whom it gives a right by name, or takes one from.
+    pub(crate) fn named(&self) -> impl Iterator<Item = UserId> {
+        let (grants, user) = match self {
+            Self::Create { grants, .. } => ([grants.as_ref(), None], None),
+            Self::SetAcl { from, to, .. } => ([Some(from), to.as_ref()], None),
+            Self::Share { user, .. } => ([None; 2], Some(*user)),
+            _ => ([None; 2], None),
+        };
+        let grants = grants.into_iter().flatten();
+        grants.flat_map(|grants| grants.users.keys().copied().take(MAX_USERS + 1)).chain(user)
+    }
+
     /// The rnode that it is about.
     pub(crate) fn node(&self, stamp: Stamp) -> Option<NodeId> {
         match self {
@@ -278,7 +291,7 @@ impl Node {
             created: i64::MIN,
             taken_by: None,
             named: Seniority::default(),
-            acl: Some(Acl { owner, grants }),
+            acl: Some(Acl::new(owner, grants)),
             shares: BTreeMap::new(),
             carried: None,
             keys: Vec::new(),

@@ -165,12 +165,13 @@ impl<'a> View<'a> {
         &self.state.identity.user_key
     }
 
-    /// The user's private folder, where relative paths start.
+    /// Where relative paths start: the user's private folder, or `/shared` for a guest.
     pub fn home(&self, when: When) -> Result<Item> {
         let roster = self.roster();
         match roster.member(self.me()) {
             None => Err(Error::NotYet("this device has not met its team yet; start it with --peer, or near another device".into())),
             Some(me) if !me.role.uses_files() => Err(Error::Denied(format!("a {} reads and writes no files", me.role))),
+            Some(_) if self.is_guest() => Ok(Item::new(b"/shared".to_vec(), Spot::Shared, when)),
             Some(me) => Ok(Item::new(join(b"/home", me.name.as_bytes()), Spot::Folder(vec![Anchor::Home.of(me.id)]), when)),
         }
     }
@@ -215,7 +216,7 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn rules(&self) -> Rules<'a> {
-        Rules(self.rows)
+        Rules(self.rows, &self.state.roster.guests)
     }
 
     /// The rnode, counting the user's anchors as there before the first write makes them.
@@ -225,7 +226,18 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn own_anchor(&self, id: NodeId) -> Option<Anchor> {
-        [Anchor::Home, Anchor::Outbox].into_iter().find(|anchor| anchor.of(self.me()) == id)
+        let mut anchors =
+            [Anchor::Outbox].into_iter().chain((!self.is_guest()).then_some(Anchor::Home));
+        anchors.find(|anchor| anchor.of(self.me()) == id)
+    }
+
+    fn is_guest(&self) -> bool {
+        self.roster().guests.contains(self.me())
+    }
+
+    /// The rnodes of `folder` whose children the user may list. A guest may stand in `/` only.
+    fn listed<'i>(&self, folder: &'i Item) -> &'i [NodeId] {
+        if self.is_guest() && folder.nodes() == [NodeId::ROOT] { &[] } else { folder.nodes() }
     }
 
     pub(crate) fn right(&self, id: NodeId) -> Result<Option<Right>> {

@@ -10,10 +10,12 @@ use crate::{
     error::Result,
     holdings::{Record, note_uses},
     keys::Keyring,
-    log::{Context, Entry, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest},
+    log::{
+        Context, Entry, EntryId, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest,
+    },
     tables::{
-        CHAINS, DECLARED, ENTRIES, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES, TREE_ENTRIES,
-        UNTENDED,
+        CHAINS, DECLARED, ENTRIES, FIRST_NAMED, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES,
+        TREE_ENTRIES, UNTENDED,
     },
     team::{Credential, Event, RenewedKey},
     tree::{NodeId, TreeOp},
@@ -209,6 +211,12 @@ impl Writer<'_, '_> {
             Op::Team(_) | Op::Level(_) => Ok(()),
             Op::Tree(op) => {
                 self.changes.touch(op.node(context.stamp(index)));
+                for user in op.named() {
+                    let first = self.tx.rows().get(&FIRST_NAMED, &user)?;
+                    if first.is_none_or(|first| first > context.dot.lamport) {
+                        self.tx.put(&FIRST_NAMED, &user, &context.dot.lamport)?;
+                    }
+                }
                 note_uses(self.tx, &mut self.changes, op, context.dot)
             }
             Op::Wrap(wrap) => {
@@ -337,6 +345,7 @@ impl Writer<'_, '_> {
                 }
             }
         }
+        self.refold_for_guests(&roster)?;
         let shared = self
             .tx
             .rows()
@@ -353,6 +362,20 @@ impl Writer<'_, '_> {
         Arc::make_mut(renewed).extend(opened);
         self.changes.team = true;
         self.update_identity(false);
+        Ok(())
+    }
+
+    /// Changes of access merge in another way once a user whom they name is known to be a guest.
+    fn refold_for_guests(&mut self, new: &Roster) -> Result<()> {
+        let (old, new) = (&self.state.roster.guests, &new.guests);
+        for user in old.iter().chain(new.iter()).filter(|it| old.contains(*it) != new.contains(*it))
+        {
+            if let Some(first) = self.tx.rows().get(&FIRST_NAMED, &user)? {
+                self.state
+                    .frontier
+                    .refold_from(Order(Be(first), EntryId::from_bytes(Default::default())));
+            }
+        }
         Ok(())
     }
 

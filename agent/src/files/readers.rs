@@ -15,6 +15,8 @@ pub(crate) enum Readers {
     /// Every member, later ones too.
     Team,
     Users(BTreeSet<UserId>),
+    /// Those members, and these guests.
+    WithGuests(Box<Self>, BTreeSet<UserId>),
 }
 
 impl Readers {
@@ -25,6 +27,11 @@ impl Readers {
     /// Whether each of these is also among `others`.
     pub(crate) fn are_among(&self, others: &Self) -> bool {
         match (self, others) {
+            (Self::WithGuests(members, guests), Self::WithGuests(others, other_guests)) => {
+                members.are_among(others) && guests.is_subset(other_guests)
+            }
+            (Self::WithGuests(..), _) => false,
+            (_, Self::WithGuests(others, _)) => self.are_among(others),
             (_, Self::Team) => true,
             (Self::Team, Self::Users(_)) => false,
             (Self::Users(these), Self::Users(others)) => these.is_subset(others),
@@ -34,10 +41,12 @@ impl Readers {
 
 impl From<&Acl> for Readers {
     fn from(acl: &Acl) -> Self {
-        match acl.grants.world {
+        let (guests, named) = (BTreeSet::from_iter(acl.guests()), acl.grants.users.keys().copied());
+        let members = match acl.grants.world {
             Some(_) => Self::Team,
-            None => Self::Users(acl.grants.users.keys().copied().chain(acl.owner).collect()),
-        }
+            None => Self::Users(named.chain(acl.owner).filter(|it| !guests.contains(it)).collect()),
+        };
+        if guests.is_empty() { members } else { Self::WithGuests(members.into(), guests) }
     }
 }
 

@@ -94,6 +94,7 @@ impl Editor<'_, '_, '_> {
                 roster
                     .members()
                     .map(|member| member.id)
+                    .filter(|id| !roster.guests.contains(*id))
                     .filter(is_trusted)
                     .filter_map(user)
                     .collect()

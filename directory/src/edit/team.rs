@@ -88,6 +88,9 @@ impl Editor<'_, '_, '_> {
         addresses: &[SocketAddr],
     ) -> Result<Token> {
         self.as_admin("invite")?;
+        if role == Role::Guest {
+            self.check_level("invite a guest")?;
+        }
         let team = self.view().roster().team.filter(|_| uses > 0);
         let team =
             team.ok_or_else(|| Error::Invalid("an invitation needs at least one use".into()))?;
@@ -164,6 +167,8 @@ impl Editor<'_, '_, '_> {
             return refuse("it was retired, and cannot come back");
         } else if roster.joined && roster.why_out().is_none() {
             return refuse("it is in the team, as far as it has heard");
+        } else if roster.joined && (member.role == Role::Guest) != (token.role() == Role::Guest) {
+            return refuse("its user cannot change between a guest and another role");
         }
         let profile = member.profile.clone();
         self.set_identity(Identity::clone(&identity).applying(profile, token))
@@ -220,6 +225,10 @@ impl Editor<'_, '_, '_> {
             Err(Error::NotFound(format!("{name} is out of the team; invite them again")))
         } else if member.role == role && !member.unconfirmed {
             Ok(())
+        } else if (member.role == Role::Guest) != (role == Role::Guest) {
+            Err(Error::Invalid(format!(
+                "nobody can change between a guest and another role; invite {name} again, to join with a new home folder"
+            )))
         } else if is_founder && user != self.view().me() && role.at_most(member.role) == role {
             Err(Error::Denied(format!(
                 "{name} founded the team, so only they can lower their role; ask them to run this command"

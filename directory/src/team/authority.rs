@@ -102,6 +102,15 @@ pub(super) struct Seat<'a> {
 }
 
 impl Seat<'_> {
+    pub(super) fn is_guest(&self) -> bool {
+        self.first_role == Role::Guest
+    }
+
+    /// A guest gets no other role, and nobody else becomes one.
+    fn may_have(&self, role: Role) -> bool {
+        self.is_guest() == (role == Role::Guest)
+    }
+
     /// The user's role now, unless they are removed.
     pub(super) fn role(&self, cuts: &[Cut]) -> Option<Role> {
         Role::highest(self.grants.iter().filter_map(|it| it.trusted_role(self.user, cuts.iter())))
@@ -186,6 +195,7 @@ impl<'a> History<'a> {
                     let others: BTreeSet<_> = others.map(|(other, _)| other).collect();
                     let is_allowed = others.len() < invitation.uses as usize
                         && Application::is_sound(application, self.team)
+                        && seats.get(&user).is_none_or(|seat| seat.may_have(invitation.role))
                         && at.author == Admission::admitter(admission)
                         && self.may_admit(&seats, &voiding, application, at);
                     let Some(inviter) = seats.get(&invitation.by).filter(|_| is_allowed) else {
@@ -203,12 +213,15 @@ impl<'a> History<'a> {
                 }
                 TeamOp::SetRole(user, role) if self.may_set_role(&seats, cuts, *user, at) => {
                     let grant = Grant { role: *role, knew: Some(&at.clock), ..grant };
-                    seats.entry(*user).and_modify(|seat| seat.grants.push(grant));
+                    if let Some(seat) = seats.get_mut(user).filter(|seat| seat.may_have(*role)) {
+                        seat.grants.push(grant);
+                    }
                     continue;
                 }
                 TeamOp::SetRole(user, Role::Admin) if at.level > Level::FIRST => {
                     let doubt = self.doubt_of_promotion(&seats, cuts, &voiding, at);
-                    if let Some((seat, doubt)) = seats.get_mut(user).zip(doubt) {
+                    let seat = seats.get_mut(user).filter(|seat| !seat.is_guest());
+                    if let Some((seat, doubt)) = seat.zip(doubt) {
                         seat.void_promotions.push((at.dot, doubt));
                     }
                     continue;
@@ -355,6 +368,7 @@ impl<'a> History<'a> {
                 // Nobody else lowers the founder's role.
                 TeamOp::SetRole(user, role)
                     if at.level > Level::FIRST
+                        && *role != Role::Guest
                         && (*user == at.author.user || !self.is_founder(*user)) =>
                 {
                     open.push((cut(Subject::Role(*user, *role)), at))

@@ -125,6 +125,7 @@ impl Roster {
         certificates.sort_by_key(|(author, _)| {
             seats.get(&author.user).map(|seat| (seat.rank.1, seat.first_device != author.device))
         });
+        roster.guests = seats.values().filter(|it| it.is_guest()).map(|it| it.user).collect();
         roster.seat(seats, &cuts);
         roster.revoked = invitations.revoked(&cuts);
         roster.invitations = invitations;

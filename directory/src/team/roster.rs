@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     Error,
+    acl::Guests,
     db::encode,
     error::Result,
     log::{Author, Clock, Dot},
@@ -91,7 +92,7 @@ pub(crate) struct Standing {
     /// The latest Lamport time that counts.
     pub(crate) until: u64,
     /// For each of [`Role::ALL`] above `role`, the latest Lamport time that still has it.
-    pub(crate) former: [u64; 4],
+    pub(crate) former: [u64; Role::ALL.len()],
     /// Stands for the cuts that hit its author, which the fold goes by too.
     cuts: Option<Hash>,
 }
@@ -102,6 +103,7 @@ pub struct Roster {
     pub(crate) team: Option<TeamId>,
     pub(crate) joined: bool,
     pub(crate) members: BTreeMap<UserId, Member>,
+    pub(crate) guests: Guests,
     pub(crate) devices: BTreeMap<DeviceId, Device>,
     pub(crate) certificates: BTreeMap<Author, Signed<Certificate>>,
     /// The removals and retirements in force.

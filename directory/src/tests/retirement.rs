@@ -88,6 +88,7 @@ fn the_new_key_is_none_that_a_lost_device_has_moved_to_or_handed_on() {
 fn nobody_seals_to_a_key_that_a_retirement_on_another_edge_has_exposed() {
     let [first, ben, behind] = team();
     let second = spare(&first, "second", &first);
+    first.put("own", "early").unwrap();
     settle(&[&first, &second, &ben, &behind]);
     first.retire(&second);
     first.put("/open", "later than one").unwrap();

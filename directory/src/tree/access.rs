@@ -30,12 +30,14 @@ impl Applier<'_, '_> {
         }
         let mut now = self.rules().acl(id)?.grants;
         self.note_reliance_on_folder(node);
-        let own = |grants: &Grants| Acl { owner: Some(self.user()), grants: grants.clone() };
+        let with_owner =
+            |owner, grants: &Grants| self.rules().with_guests(Acl::new(owner, grants.clone()));
+        let own = |grants: &Grants| with_owner(Some(self.user()), grants);
         let is_contested = now != *from && self.journal.context.level > Level::FIRST;
         let shares = std::mem::take(&mut node.shares);
         if is_contested && node.acl.is_none() {
             // What was given for its folder meanwhile is not meant for an rnode with its own ACL.
-            now = now.within(from);
+            now = now.within(&with_owner(None, from));
             shares.into_iter().for_each(|(user, right)| now.add(user, right));
         }
         node.acl = to.map(|to| {
@@ -196,7 +198,8 @@ impl Applier<'_, '_> {
             return Ok(acl);
         };
         for row in self.journal.rows().scan(&FOLDER_ACCESS, &id)? {
-            let (_, (dot, mut limit)) = row?;
+            let (_, (dot, limit)) = row?;
+            let mut limit = self.rules().with_guests(limit);
             if new.acl.is_none() && !context.clock.covers(dot) {
                 new.shares.iter().for_each(|(user, right)| limit.grants.add(*user, *right));
                 acl = acl.narrowed_like(&acl, &limit);
@@ -214,6 +217,7 @@ impl Applier<'_, '_> {
         let mut earlier = Vec::new();
         for row in self.journal.rows().scan(&NARROWED, &id)? {
             let (_, (dot, before)) = row?;
+            let before = self.rules().with_guests(before);
             earlier.extend((!self.journal.context.clock.covers(dot)).then_some(before));
         }
         Ok(earlier)

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Carried, Cause, Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules, Sealed,
-    Seniority, TreeOp, VersionRow,
+    Anchor, Carried, Cause, Head, Journal, Life, Link, MAX_DEPTH, Node, NodeId, PushRow, Rules,
+    Sealed, Seniority, TreeOp, VersionRow,
 };
 use crate::{
     Acl, Grants, Role,
-    acl::MAX_USERS,
+    acl::{Guests, MAX_USERS},
     error::Result,
     keys::{KeyOrigin, KeyRef},
     log::Stamp,
@@ -18,6 +18,7 @@ use crate::{
 /// Applies one operation of a user whom the roster knows.
 pub(crate) struct Applier<'a, 't> {
     pub(crate) journal: Journal<'a, 't>,
+    pub(crate) guests: &'a Guests,
     /// `None` if the author had been removed, or lost the access that this needs, meanwhile.
     pub(crate) role: Option<Role>,
     /// The latest [`TreeOp::Cause`] of the entry.
@@ -26,7 +27,7 @@ pub(crate) struct Applier<'a, 't> {
 
 impl Applier<'_, '_> {
     pub(super) fn rules(&self) -> Rules<'_> {
-        Rules(self.journal.rows())
+        Rules(self.journal.rows(), self.guests)
     }
 
     pub(super) fn user(&self) -> packmule_bundle::UserId {
@@ -46,6 +47,7 @@ impl Applier<'_, '_> {
     pub(crate) fn apply(&mut self, op: &TreeOp) -> Result<bool> {
         let stamp = self.journal.stamp();
         let (id, old) = match op {
+            TreeOp::Anchor(Anchor::Home) if self.guests.contains(self.user()) => return Ok(false),
             TreeOp::Anchor(anchor) => {
                 let id = anchor.of(self.user());
                 if self.rules().node(id)?.is_none() {
@@ -176,10 +178,7 @@ impl Applier<'_, '_> {
             Some(_) if !allowed => (KeyOrigin::Made(context.author), Some(Acl::default())),
             Some(grants) => {
                 self.journal.tx.put(&UNTENDED, &id, &())?;
-                (
-                    KeyOrigin::Made(context.author),
-                    Some(Acl { owner: Some(self.user()), grants: grants.clone() }),
-                )
+                (KeyOrigin::Made(context.author), Some(Acl::new(Some(self.user()), grants.clone())))
             }
         };
         // A file comes to life with its first version.

@@ -34,6 +34,7 @@ impl Assumed {
         for row in rules.0.scan(&DENIED_NARROWINGS, &())? {
             let (_, denied) = row?;
             let is_assumed = seen(&denied.dot) && !denied.causes.iter().any(seen);
+            let denied = DeniedNarrowing { acl: rules.with_guests(denied.acl), ..denied };
             assumed.extend(is_assumed.then_some(denied));
         }
         Ok(Self(assumed))
@@ -95,7 +96,7 @@ impl Applier<'_, '_> {
         match (op, &mut new.link) {
             (TreeOp::Move { link, .. }, Some(own)) if old.acl.is_none() => own.parent = link.parent,
             (TreeOp::SetAcl { to, .. }, _) => {
-                new.acl = to.clone().map(|grants| Acl { owner: Some(user), grants });
+                new.acl = to.clone().map(|grants| Acl::new(Some(user), grants));
             }
             _ => return Ok(()),
         }

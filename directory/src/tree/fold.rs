@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Applier, Journal, NodeId, Rules, TreeOp, Undo,
+    Applier, Journal, NodeId, TreeOp, Undo,
     denied::{Assumed, Denial},
 };
 use crate::{
@@ -90,7 +90,7 @@ impl Writer<'_, '_> {
         let (mut undo, mut voids) = (Undo::default(), Voids::new());
         let Voided { ops: voided, by: mut voiders, causes } = self.voided(order)?;
         voiders.extend(self.state.roster.cuts_of(context.author, context.dot));
-        let mut assumed = Assumed::by(Rules(self.tx.rows()), &context)?;
+        let mut assumed = Assumed::by(self.view().rules(), &context)?;
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
             .note_decisive(&causes)?;
         let mut cause = None;
@@ -105,7 +105,7 @@ impl Writer<'_, '_> {
                 continue;
             };
             let is_void = context.dot.lamport > standing.until || voided.contains(&index);
-            let denial = match assumed.needed_by(Rules(self.tx.rows()), &op)? {
+            let denial = match assumed.needed_by(self.view().rules(), &op)? {
                 Some(needed) => Denial::Needed(needed),
                 None if is_void => Denial::Voided(&voiders),
                 None => Denial::Refused,
@@ -113,13 +113,13 @@ impl Writer<'_, '_> {
             let role = matches!(denial, Denial::Refused).then_some(standing.role);
             let before = match op {
                 TreeOp::Move { node, .. } | TreeOp::SetAcl { node, .. } => {
-                    Some((node, Rules(self.tx.rows()).acl(node)?))
+                    Some((node, self.view().rules().acl(node)?))
                 }
                 _ => None,
             };
             self.changes.add_applied(&op);
             let journal = Journal { tx: self.tx, undo: &mut undo, context: &context, index };
-            let mut applier = Applier { journal, role, cause };
+            let mut applier = Applier { journal, guests: &self.state.roster.guests, role, cause };
             if !applier.apply(&op)? {
                 applier.role = Some(standing.role);
                 applier.note_denied(&op, denial, &mut assumed)?;
@@ -153,7 +153,8 @@ impl Writer<'_, '_> {
     /// under the ACL `before` and no longer can.
     fn victims(&self, by: &Context, node: NodeId, before: &Acl) -> Result<Voids> {
         let (rows, mut voids) = (self.tx.rows(), Voids::new());
-        let after = Rules(rows).acl(node)?;
+        let rules = self.view().rules();
+        let after = rules.acl(node)?;
         let lost = |user| before.writes(user) && !after.writes(user);
         for (dot, _) in self.state.frontier.tips().filter(|(_, tip)| lost(tip.author.user)) {
             let chain = Be(dot.chain.into());
@@ -179,9 +180,7 @@ impl Writer<'_, '_> {
                         .map(|(_, folder)| *folder);
                     for used in [op.node(context.stamp(index)), into, left].into_iter().flatten() {
                         // A share further down may give the access still.
-                        if Rules(rows).follows(used, node)?
-                            && !Rules(rows).writes(context.author.user, used)?
-                        {
+                        if rules.follows(used, node)? && !rules.writes(context.author.user, used)? {
                             voids.entry(Order(lamport, id)).or_default().push(index);
                             break;
                         }

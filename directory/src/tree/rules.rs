@@ -5,6 +5,7 @@ use packmule_bundle::UserId;
 use super::{MAX_DEPTH, Node, NodeId};
 use crate::{
     Acl,
+    acl::Guests,
     db::Rows,
     error::Result,
     tables::{HEIGHTS, NODES},
@@ -12,14 +13,18 @@ use crate::{
 
 /// The tree's shape and ACLs, which need no key to read.
 #[derive(Clone, Copy)]
-pub(crate) struct Rules<'a>(pub(crate) Rows<'a>);
+pub(crate) struct Rules<'a>(pub(crate) Rows<'a>, pub(crate) &'a Guests);
 
 impl Rules<'_> {
     pub(crate) fn node(self, id: NodeId) -> Result<Option<Node>> {
-        match self.0.get(&NODES, &id)? {
-            None if id == NodeId::ROOT => Ok(Some(Node::top(None))),
-            node => Ok(node),
-        }
+        let node =
+            self.0.get(&NODES, &id)?.or_else(|| (id == NodeId::ROOT).then(|| Node::top(None)));
+        Ok(node.map(|node| Node { acl: node.acl.map(|acl| self.with_guests(acl)), ..node }))
+    }
+
+    /// `acl`, which was stored or just made, told whom `WORLD` leaves out.
+    pub(crate) fn with_guests(self, acl: Acl) -> Acl {
+        Acl { guests: self.1.clone(), ..acl }
     }
 
     /// Goes up from `id`, itself first, until `find` gives something.
@@ -57,7 +62,7 @@ impl Rules<'_> {
     pub(crate) fn acl_for(self, node: &Node) -> Result<Acl> {
         let mut acl = match (&node.acl, node.parent()) {
             (None, Some(parent)) => self.acl(parent)?,
-            (own, _) => own.clone().unwrap_or_default(),
+            (own, _) => self.with_guests(own.clone().unwrap_or_default()),
         };
         node.shares.iter().for_each(|(user, right)| acl.grants.add(*user, *right));
         Ok(acl)

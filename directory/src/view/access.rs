@@ -54,7 +54,9 @@ impl View<'_> {
     /// Up to `limit` live items under `folder` for which someone has a right that it does not give.
     pub fn opened_within(&self, folder: &Item, limit: usize) -> Result<Vec<Item>> {
         let (acl, mut items) = (self.acl(folder)?.0, Vec::new());
-        if !folder.is_folder() || acl.grants.world == Some(Right::Write) {
+        let is_widest =
+            acl.grants.world == Some(Right::Write) && self.roster().guests.iter().next().is_none();
+        if !folder.is_folder() || is_widest {
             return Ok(items);
         }
         for row in self.rows.scan(&OWN_ACLS, &())? {

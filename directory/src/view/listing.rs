@@ -86,12 +86,12 @@ impl View<'_> {
         };
         let nodes = match (&folder.spot, folder.when) {
             (Spot::File { .. }, _) => return Err(Error::NotAFolder(folder.shown()).into()),
-            (Spot::Folder(nodes), When::At(time)) => {
+            (Spot::Folder(_), When::At(time)) => {
                 let mut items = self.built_in(folder, false)?;
-                items.extend(self.grouped(folder, self.children_at(nodes, time)?)?);
+                items.extend(self.grouped(folder, self.children_at(self.listed(folder), time)?)?);
                 return visit_all(items).map(drop);
             }
-            (Spot::Folder(nodes), _) => nodes,
+            (Spot::Folder(_), _) => self.listed(folder),
             _ => return visit_all(self.gathered(folder)?).map(drop),
         };
         if visit_all(self.built_in(folder, false)?)? {
@@ -131,8 +131,7 @@ impl View<'_> {
         limit: usize,
         unopened: &mut u64,
     ) -> Result<(Vec<Item>, Option<Cursor>)> {
-        let (Spot::Folder(nodes), When::Now | When::WithDeleted) = (&folder.spot, folder.when)
-        else {
+        let (Spot::Folder(_), When::Now | When::WithDeleted) = (&folder.spot, folder.when) else {
             let mut items = Vec::new();
             self.each(folder, |item| {
                 items.push(item);
@@ -143,7 +142,7 @@ impl View<'_> {
         };
         let mut items = if from.is_none() { self.built_in(folder, false)? } else { Vec::new() };
         let mut from = from.map(|Cursor(key)| key);
-        for parent in nodes {
+        for parent in self.listed(folder) {
             let rows = match from.take_if(|key| key.0 == *parent) {
                 Some(key) => self.rows.scan_from(&CHILDREN, parent, &key)?,
                 None if from.is_some() => continue,

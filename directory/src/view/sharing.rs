@@ -40,7 +40,7 @@ impl View<'_> {
             Spot::Homes => {
                 for member in self.roster().members() {
                     let home = Anchor::Home.of(member.id);
-                    if member.id == self.me() || self.right(home)?.is_some() {
+                    if self.own_anchor(home).is_some() || self.right(home)?.is_some() {
                         items.push(named(member.id, Spot::Folder(vec![home])));
                     }
                 }
@@ -72,9 +72,8 @@ impl View<'_> {
                 .node(id)?
                 .filter(|node| node.life == Life::Live || when == When::WithDeleted);
             let Some((name, found)) = self.readable(id, node)? else { continue };
-            let acl = self.rules().acl_for(&found.node)?;
-            if let (Some(owner), Some(parent)) = (acl.owner, found.node.parent())
-                && acl.right(self.me()).is_some()
+            if let (Some(owner), Some(parent)) = (self.sharer(id)?, found.node.parent())
+                && self.right(id)?.is_some()
                 && parent != Anchor::Outbox.of(owner)
                 && self.right(parent)?.is_none()
             {
@@ -82,6 +81,15 @@ impl View<'_> {
             }
         }
         Ok(shared)
+    }
+
+    /// Under whose name `id` shows in `/shared`. What is open to the team has no owner, so a guest
+    /// finds it under its creator.
+    pub(super) fn sharer(&self, id: NodeId) -> Result<Option<UserId>> {
+        match self.rules().acl(id)?.owner {
+            None => Ok(self.rules().node(id)?.and_then(|node| node.creator)),
+            owner => Ok(owner),
+        }
     }
 
     /// The versions that the user wrote while losing the right to.
@@ -150,12 +158,12 @@ impl View<'_> {
     pub fn locate(&self, id: NodeId) -> Result<Option<Item>> {
         let node = self.rules().node(id)?.filter(|node| node.life == Life::Live);
         if id == NodeId::ROOT {
-            return Ok(Some(self.root(When::Now)));
+            return Ok((!self.is_guest()).then(|| self.root(When::Now)));
         }
         let Some(node) = node.filter(|_| self.right(id).is_ok_and(|right| right.is_some())) else {
             return Ok(None);
         };
-        let owner = self.rules().acl(id)?.owner;
+        let owner = self.sharer(id)?;
         let under = |top: &[u8]| {
             join(
                 top,

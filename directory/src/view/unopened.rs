@@ -14,8 +14,8 @@ impl View<'_> {
     pub(super) fn unopened(&self, folder: &Item) -> Result<u64> {
         let mut count = 0;
         match &folder.spot {
-            Spot::Folder(parents) => {
-                for parent in parents {
+            Spot::Folder(_) => {
+                for parent in self.listed(folder) {
                     for row in self.rows.scan(&CHILDREN, parent)? {
                         count += u64::from(self.is_unopened(row?.0.3, folder.when)?);
                     }
@@ -50,7 +50,7 @@ impl View<'_> {
     /// Whether `id` belongs under `folder`, which is `/shared` or a folder in it.
     fn is_shared_in(&self, id: NodeId, folder: &Item) -> Result<bool> {
         let parent = self.rules().node(id)?.and_then(|node| node.parent());
-        let (Some(owner), Some(parent)) = (self.rules().acl(id)?.owner, parent) else {
+        let (Some(owner), Some(parent)) = (self.sharer(id)?, parent) else {
             return Ok(false);
         };
         Ok([Spot::Shared, Spot::SharedBy(owner)].contains(&folder.spot)

@@ -5,6 +5,7 @@ use std::{
     fmt,
     io::{self, Read, Seek, Write},
     process::{Command, Stdio},
+    sync::mpsc::{self, RecvTimeoutError},
     thread,
     time::Duration,
 };
@@ -25,8 +26,8 @@ use super::{
     play::{self, Outcome},
 };
 
-/// Of real time. The longest runs take a small part of this in an unoptimised build.
-const LIMIT: Duration = Duration::from_secs(900);
+/// Of real time for one step. The longest take a small part of this in an unoptimised build.
+const LIMIT: Duration = Duration::from_secs(600);
 const HUNG: i32 = 3;
 
 #[derive(Serialize, Deserialize)]
@@ -47,7 +48,7 @@ pub(super) fn run(request: &Request) -> Result<Outcome> {
     let output = output.context("cannot start a process for a run")?;
     let violation = match output.status.code() {
         Some(0) => return Ok(serde_json::from_slice(&output.stdout)?),
-        Some(HUNG) => Violation::new("K6", "run-hangs", "virtual time stood still"),
+        Some(HUNG) => Violation::new("K6", "run-hangs", "one step did not end"),
         _ => {
             Violation::new("K6", "run-aborts", format!("its process ended with {}", output.status))
         }
@@ -61,11 +62,18 @@ pub(super) fn serve() -> Result<()> {
     io::stdin().read_to_end(&mut input)?;
     let request: Request = serde_json::from_slice(&input)?;
     request.log.as_deref().map(start_log).transpose()?;
-    thread::spawn(|| {
-        thread::sleep(LIMIT);
-        std::process::exit(HUNG);
+    let (stepped, steps) = mpsc::sync_channel(1);
+    thread::spawn(move || {
+        loop {
+            match steps.recv_timeout(LIMIT) {
+                Ok(()) => {}
+                Err(RecvTimeoutError::Timeout) => std::process::exit(HUNG),
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
     });
-    let mut outcome = play::play(&request.plan, request.until.as_deref())?;
+    let on_step = || _ = stepped.try_send(());
+    let mut outcome = play::play(&request.plan, request.until.as_deref(), on_step)?;
     outcome.cpu_s = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime))?.as_secs_f64();
     Ok(io::stdout().write_all(&serde_json::to_vec(&outcome)?)?)
 }

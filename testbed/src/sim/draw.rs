@@ -111,6 +111,10 @@ pub(super) fn plan(seed: u64, fault_percent: Option<u32>) -> Plan {
     Plan { seed, settings, steps: draw.steps }
 }
 
+fn is_member(role: Role) -> bool {
+    matches!(role, Role::Admin | Role::Member)
+}
+
 impl Draw {
     fn new(seed: u64) -> Self {
         let (mut rng, mut groups) = (ChaCha8Rng::seed_from_u64(seed), FOLDERS);
@@ -171,10 +175,10 @@ impl Draw {
     }
 
     fn invite(&mut self, on: Slot) -> usize {
-        use Role::{Admin, Carrier, Keeper, Member};
+        use Role::{Admin, Carrier, Guest, Keeper, Member};
         let role = match self.tokens.is_empty() {
             true => self.pick(&[Admin, Member, Member]),
-            false => self.pick(&[Admin, Member, Member, Member, Keeper, Keeper, Carrier]),
+            false => self.pick(&[Admin, Member, Member, Member, Keeper, Keeper, Carrier, Guest]),
         };
         self.invite_as(on, role)
     }
@@ -256,7 +260,9 @@ impl Draw {
 
     fn writer(&mut self) -> Slot {
         let same = self.next_on.take().filter(|slot| self.devices[*slot].role.uses_files());
-        same.or_else(|| self.device_where(|_, device| device.role.uses_files())).unwrap_or(0)
+        // A guest is refused most commands, so those have generators of their own too.
+        let fits = if self.chance(25) { Role::uses_files } else { is_member };
+        same.or_else(|| self.device_where(|_, device| fits(device.role))).unwrap_or(0)
     }
 
     fn admin(&mut self) -> Slot {

@@ -3,7 +3,7 @@
 //! A step that makes no sense, such as a command on a device that never joined, is skipped or
 //! fails harmlessly. So a plan can be shrunk by leaving steps out.
 
-use std::{fs, path::Path};
+use std::{collections::BTreeMap, fs, path::Path};
 
 use anyhow::{Context, Result};
 use packmule_agent::api::{Priority, Role};
@@ -27,6 +27,23 @@ pub(super) struct Plan {
 }
 
 impl Plan {
+    /// The users who only ever try to join with a guest's invitation.
+    pub(super) fn guests(&self) -> impl Iterator<Item = Slot> {
+        let (mut guest_tokens, mut is_guest) = (Vec::new(), BTreeMap::new());
+        for step in &self.steps {
+            match step {
+                Step::Team(_, TeamCommand::Invite { token, role: Role::Guest, .. }) => {
+                    guest_tokens.push(token);
+                }
+                Step::Team(on, TeamCommand::Join { token, .. }) => {
+                    *is_guest.entry(*on).or_insert(true) &= guest_tokens.contains(&token);
+                }
+                _ => {}
+            }
+        }
+        is_guest.into_iter().filter_map(|(user, is_guest)| is_guest.then_some(user))
+    }
+
     pub(super) fn load(path: &Path) -> Result<Self> {
         let read = || anyhow::Ok(serde_json::from_slice(&fs::read(path)?)?);
         read().with_context(|| format!("cannot read the plan {}", path.display()))

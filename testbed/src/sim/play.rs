@@ -33,7 +33,7 @@ use self::{
 use super::{
     disk::{Snapshot, Volume},
     engine::{self, AgentProcess, Machine, World},
-    model::{Model, Screen, Violation},
+    model::{Audience, Model, Screen, Violation},
     plan::{Plan, Settings, Slot, Step},
 };
 
@@ -66,7 +66,7 @@ pub(super) struct Outcome {
 }
 
 /// Plays `plan`, or as much of it as comes before a violation of the kind `until`.
-pub(super) fn play(plan: &Plan, until: Option<&str>) -> Result<Outcome> {
+pub(super) fn play(plan: &Plan, until: Option<&str>, on_step: impl Fn() + Sync) -> Result<Outcome> {
     engine::simulate(plan.seed, async |world| {
         let mut player = Player::new(world, plan);
         let is_found = |player: &Player| {
@@ -76,6 +76,7 @@ pub(super) fn play(plan: &Plan, until: Option<&str>) -> Result<Outcome> {
         for step in &plan.steps {
             if !is_found(&player) {
                 player.take(step.clone()).await;
+                on_step();
             }
         }
         if !is_found(&player) {
@@ -102,6 +103,8 @@ struct Player {
     may_have_merged: bool,
     stick: Volume,
     has_passphrases: bool,
+    /// Whom `WORLD` lets in: all but those who are to join as guests.
+    members: Audience,
     outcome: Outcome,
 }
 
@@ -166,6 +169,7 @@ impl Player {
             may_have_merged: false,
             stick: Volume::new("vfat", 1 << 30),
             has_passphrases: false,
+            members: plan.guests().map(Audience::only).fold(Audience::EVERYONE, Audience::without),
             outcome: Outcome::default(),
         }
     }

@@ -25,7 +25,7 @@ pub(super) async fn warn_if_out(session: &Session) {
 pub(crate) struct Invite {
     #[command(subcommand)]
     action: Option<InviteAction>,
-    /// admin, member, keeper (stores for others, reads nothing) or carrier (only carries)
+    /// admin, member, guest (sees only what is shared with them), keeper (stores for others, reads nothing) or carrier (only carries)
     #[arg(long, default_value = "member")]
     role: Role,
     /// How many users can join with it

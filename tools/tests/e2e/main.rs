@@ -15,6 +15,7 @@ mod editing;
 mod files;
 mod fixtures;
 mod full_disk;
+mod guests;
 mod guide;
 #[allow(dead_code, reason = "it offers more than any one topic needs")]
 mod harness;

@@ -71,12 +71,15 @@ pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict
             return Ok(is_spent(view, bundle)?.then_some(Verdict::Refuse));
         }
         let Some(&payload @ Payload { fragment, hash, .. }) = payload else { return Ok(None) };
-        let stores = view.roster().active(local.device).is_some_and(|me| me.role.stores());
+        let takes = view.roster().active(local.device).is_some_and(|me| match bundle.cargo() {
+            Cargo::Store(_) => me.role.stores(),
+            _ => me.role.places(),
+        });
         let pack_state = PackState::read(view, fragment.pack)?;
         let expected = pack_state.hash(fragment);
         // A whole pack is named after its hash, whatever the layouts say.
         let is_false_whole = fragment.k == 1 && PackId::new(hash, payload.len) != fragment.pack;
-        if !stores || is_false_whole || expected.is_some_and(|expected| expected != hash) {
+        if !takes || is_false_whole || expected.is_some_and(|expected| expected != hash) {
             return Ok(Some(Verdict::Refuse));
         }
         pushed::discard_false(local, &pack_state)?;

@@ -231,7 +231,8 @@ impl BundleQueue {
     pub(super) fn measure_spool(&mut self) {
         let store = &self.local.store;
         let role = self.local.replica.roster().device(self.local.device).map(|device| device.role);
-        let all = store.spool.used() + store.room_for_others();
+        let room = if role == Some(Role::Guest) { 0 } else { store.room_for_others() };
+        let all = store.spool.used() + room;
         let share = if role == Some(Role::Carrier) { all } else { all / 2 };
         self.router.set_spool_bytes(self.local.config.spool.map_or(share, |limit| limit.min(all)));
     }

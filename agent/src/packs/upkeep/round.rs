@@ -136,7 +136,7 @@ pub(super) fn round(
                 state.steps.push(Step::Record(record));
             }
         }
-        for &pack in round.packs.iter().filter(|_| me.role.stores()) {
+        for &pack in round.packs.iter().filter(|_| me.role.places()) {
             let pack_state = PackState::read(view, pack)?;
             let restored = restore_from_trash(&upkeep.local, view, &pack_state);
             let outcome = restored

@@ -6,7 +6,7 @@
 use packmule_agent::api::Role;
 use rand::seq::SliceRandom;
 
-use super::{Draw, Generator};
+use super::{Draw, Generator, is_member};
 use crate::sim::plan::{Acl, NetworkChange, Place, Slot, Step, TreeCommand};
 
 #[derive(Clone, Copy)]
@@ -184,7 +184,7 @@ impl Draw {
     /// A device of a user with files who has none of `devices`. One joins if there is none.
     fn other_user(&mut self, devices: &[Slot]) -> Slot {
         let users: Vec<_> = devices.iter().map(|slot| self.devices[*slot].user).collect();
-        let known = self.device_where(|_, it| it.role.uses_files() && !users.contains(&it.user));
+        let known = self.device_where(|_, it| is_member(it.role) && !users.contains(&it.user));
         known.unwrap_or_else(|| {
             let token = self.invite_as(0, Role::Member);
             let new = self.join(token, None);

@@ -22,6 +22,7 @@ pub(super) const GROUPS: &[Group] = &[
     Group { percent: 30, generators: &[(4, Draw::retention), (1, Draw::wait)] },
     Group { percent: 45, generators: &[(6, Draw::setfacl)] },
     Group { percent: 30, generators: &[(8, Draw::share), (4, Draw::setfacl)] },
+    Group { percent: 25, generators: &[(5, Draw::share_with_guest), (5, Draw::work_as_guest)] },
     Group { percent: 20, generators: &[(5, Draw::send), (1, Draw::tend_queue)] },
     Group { percent: 15, generators: &[(3, Draw::pin)] },
     Group {
@@ -219,6 +220,33 @@ impl Draw {
         self.tree_on(on, TreeCommand::Share { path, to, write });
     }
 
+    /// A guest's device. One joins if there is none.
+    fn guest(&mut self) -> Option<Slot> {
+        self.device_where(|_, device| device.role == Role::Guest).or_else(|| {
+            let admin = self.admin();
+            let token = self.invite_as(admin, Role::Guest);
+            self.join(token, None)
+        })
+    }
+
+    fn share_with_guest(&mut self) {
+        let Some(to) = self.guest() else { return };
+        let (path, write) = (self.file_or_folder(), self.chance(70));
+        self.tree(TreeCommand::Share { path, to, write });
+    }
+
+    fn work_as_guest(&mut self) {
+        let Some(on) = self.guest() else { return };
+        let (name, content) = (Some(self.file_name()), self.content());
+        let path = Place::Row { class: RowClass::Folder, nth: self.rng.random_range(0..12), name };
+        self.steps.push(Step::Tree(
+            on,
+            TreeCommand::Put { path, content, acl: None, code: None, wait: false },
+        ));
+        self.next_on = Some(on);
+        self.pick(&[Self::move_file, Self::rm, Self::get, Self::setfacl, Self::send])(self);
+    }
+
     fn pin(&mut self) {
         let (path, pins) = (self.file_or_folder(), self.chance(75));
         self.tree(if pins { TreeCommand::Pin { path } } else { TreeCommand::Unpin { path } });
@@ -329,6 +357,9 @@ impl Draw {
     fn set_role(&mut self) {
         let (on, user, admin) = (self.admin(), self.writer(), self.chance(50));
         self.steps.push(Step::Team(on, TeamCommand::SetRole { user, admin }));
+        if self.devices[user].role == Role::Guest {
+            return;
+        }
         let (user, role) =
             (self.devices[user].user, if admin { Role::Admin } else { Role::Member });
         self.devices.iter_mut().filter(|it| it.user == user).for_each(|it| it.role = role);

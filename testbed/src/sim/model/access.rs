@@ -23,7 +23,7 @@ pub(super) struct Grant {
 
 impl Grant {
     pub(super) fn to_everyone(id: CommandId, device: Slot, reach: Reach) -> Self {
-        Self { id, device, reach, admits: Audience::WORLD, makes_folder: false }
+        Self { id, device, reach, admits: Audience::EVERYONE, makes_folder: false }
     }
 }
 
@@ -88,7 +88,7 @@ impl Model {
         let gained = match (old, new) {
             (Some(old), Some(new)) => new.without(old),
             (None, Some(_)) => Audience::default(),
-            (_, None) => Audience::WORLD,
+            (_, None) => Audience::EVERYONE,
         };
         let (mut reach, author) = (Reach::of(before, path), Audience::only(self.user_of(device)));
         if let Action::Put(files) = &command.action {

@@ -71,8 +71,8 @@ impl Screen {
 pub(in crate::sim) struct Audience(u64);
 
 impl Audience {
-    /// Every member, later ones too.
-    pub(in crate::sim) const WORLD: Self = Self(u64::MAX);
+    /// Every user, later ones too.
+    pub(in crate::sim) const EVERYONE: Self = Self(u64::MAX);
 
     pub(in crate::sim) fn only(user: Slot) -> Self {
         Self(1 << (user % 63))
@@ -82,7 +82,7 @@ impl Audience {
         Self(self.0 | other.0)
     }
 
-    pub(super) fn without(self, other: Self) -> Self {
+    pub(in crate::sim) fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }
 

@@ -24,7 +24,7 @@ fn listing(path: &str, readers: Audience) -> Screen {
 }
 
 fn open(path: &str) -> Screen {
-    listing(path, Audience::WORLD)
+    listing(path, Audience::EVERYONE)
 }
 
 fn run(model: &mut Model, device: Slot, path: &str, action: Action, screens: [&Screen; 2]) {

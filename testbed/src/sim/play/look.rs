@@ -100,7 +100,7 @@ impl Player {
             let user = self.users.iter().find(|(_, user)| user.guid.to_string().starts_with(&guid));
             readers = readers.with(match user {
                 Some((user, _)) => Audience::only(*user),
-                None if guid == "WORLD" => Audience::WORLD,
+                None if guid == "WORLD" => self.members,
                 None => Audience::default(),
             });
         }

@@ -244,7 +244,7 @@ impl Player {
         Some(match *acl {
             Acl::Owner => plain("OWNER".into(), Audience::default()),
             Acl::Inherit => plain("INHERIT".into(), Audience::default()),
-            Acl::World { write } => plain(format!("WORLD:{}", right(write)), Audience::WORLD),
+            Acl::World { write } => plain(format!("WORLD:{}", right(write)), self.members),
             Acl::User { user, write } => {
                 let user = self.devices.get(&user)?.user;
                 Typed {
