@@ -52,12 +52,16 @@ impl View<'_> {
         if self.rows.scan(&FOLLOWS, &())?.next().is_none() {
             return Ok(followers);
         }
-        for (above, _) in self.ancestry(id)?.into_iter().rev() {
-            if !followers.is_empty() {
-                let acl = self.rules().acl(above)?;
-                followers.retain(|follower| acl.right(follower.user).is_some());
+        let mut above = Vec::new();
+        self.rules().climb(id, |id, node| {
+            above.push((id, node.folder, node.acl.clone()));
+            None::<()>
+        })?;
+        for (id, is_folder, acl) in above.into_iter().rev() {
+            followers.retain(|it| acl.as_ref().is_none_or(|acl| acl.right(it.user).is_some()));
+            if is_folder {
+                followers.extend(self.followers_at(&id)?);
             }
-            followers.extend(self.followers_at(&above)?);
         }
         Ok(followers)
     }

@@ -19,7 +19,7 @@ impl View<'_> {
         if let Some(item) = at(located.path())?.filter(|item| item.nodes().contains(&id)) {
             return Ok(Some(item));
         }
-        let parent = self.rules().node(id)?.and_then(|node| node.parent());
+        let parent = self.parent_of(id)?;
         let folder = match parent.map(|parent| self.follow(parent)).transpose()?.flatten() {
             Some(folder) => Some(folder),
             // It is listed under `/shared`.
@@ -61,6 +61,11 @@ impl View<'_> {
     /// The ACL in force for the rnode `id`, whether or not the user may read it.
     pub fn acl_of(&self, id: NodeId) -> Result<Acl> {
         self.rules().acl(id)
+    }
+
+    /// The folder that the rnode `id` is in.
+    pub fn parent_of(&self, id: NodeId) -> Result<Option<NodeId>> {
+        Ok(self.rules().node(id)?.and_then(|node| node.parent()))
     }
 
     /// `id` and the folders above it, each with the user who last put it where it is.

@@ -160,10 +160,12 @@ impl View<'_> {
         if id == NodeId::ROOT {
             return Ok((!self.is_guest()).then(|| self.root(When::Now)));
         }
-        let Some(node) = node.filter(|_| self.right(id).is_ok_and(|right| right.is_some())) else {
+        let Some(node) = node else { return Ok(None) };
+        let acl = self.rules().acl_for(&node)?;
+        if acl.right(self.me()).is_none() {
             return Ok(None);
-        };
-        let owner = self.sharer(id)?;
+        }
+        let owner = acl.owner.or(node.creator);
         let under = |top: &[u8]| {
             join(
                 top,

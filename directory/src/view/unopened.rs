@@ -49,7 +49,7 @@ impl View<'_> {
 
     /// Whether `id` belongs under `folder`, which is `/shared` or a folder in it.
     fn is_shared_in(&self, id: NodeId, folder: &Item) -> Result<bool> {
-        let parent = self.rules().node(id)?.and_then(|node| node.parent());
+        let parent = self.parent_of(id)?;
         let (Some(owner), Some(parent)) = (self.sharer(id)?, parent) else {
             return Ok(false);
         };

@@ -14,7 +14,7 @@ fn a_guest_works_in_one_folder_and_holds_nothing_for_the_team() {
 
     assert_eq!(gus.ls("/"), ["/home", "/shared"]);
     assert_eq!(gus.cat("ana/joint/plan"), b"the plan");
-    gus.run("get /team/big taken").exits(2);
+    gus.run("get /team/big taken").exits(1).says("does not exist");
     site.write("reply", noise(2, 300_000));
     gus.run("put reply /reply").exits(4);
     gus.run("put reply").exits(4);

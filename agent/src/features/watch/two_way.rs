@@ -186,7 +186,10 @@ fn named_by(job: &Job, news: &Changes) -> Result<Vec<RawPath>> {
         let mut paths = Vec::new();
         for &node in &news.touched {
             paths.extend(job.index.paths_of_node(node)?);
-            paths.extend(places(job, view, node)?);
+            // All under the place of a folder is compared anyway.
+            if !view.parent_of(node)?.is_some_and(|parent| news.touched.contains(&parent)) {
+                paths.extend(places(job, view, node)?);
+            }
         }
         Ok(paths)
     })

@@ -132,9 +132,11 @@ impl Player {
             }
         }
         let (screen, top) = (self.look(on).await?, watch.path.to_string());
-        let stored = screen.files(&top).map(|(row, content)| {
-            (without_suffixes(row.path[top.len()..].trim_start_matches('/')), content)
-        });
+        // The ignore rules that every watch has leave out an editor's backup.
+        let stored =
+            screen.files(&top).filter(|(row, _)| !row.path.ends_with('~')).map(|(row, content)| {
+                (without_suffixes(row.path[top.len()..].trim_start_matches('/')), content)
+            });
         let stored: BTreeSet<_> = stored.collect();
         let local = self.synced_files(on).into_iter();
         let local =

@@ -64,7 +64,12 @@ impl Drop for Staged<'_> {
 impl Staged<'_> {
     fn open(&self) -> io::Result<File> {
         let hidden = self.hidden.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        File::options().write(true).truncate(true).no_follow(true).open(hidden)
+        let file = File::options().write(true).no_follow(true).open(hidden)?;
+        // ext4 writes a file out as it is closed if it was truncated, even from no length.
+        if file.metadata()?.len() > 0 {
+            file.set_len(0)?;
+        }
+        Ok(file)
     }
 
     fn finish(&mut self, file: &File) -> io::Result<()> {

@@ -24,8 +24,11 @@ use crate::{
     },
 };
 
-/// The differences that are gathered for one plan. The other ends of moves come on top.
-const MAX_ROUND: usize = 4096;
+/// The differences that are gathered for one plan. Other devices can fetch one round while this
+/// one stores the next.
+const MAX_ROUND: usize = 1024;
+/// The same with the other ends of moves.
+const MAX_WITH_MOVES: usize = 16_384;
 const PAGE: usize = 1024;
 
 /// The paths of one round, with all that was seen at each.
@@ -227,7 +230,7 @@ impl Walk<'_> {
 
     /// Plans what has been gathered, and carries that out.
     fn flush(&mut self) -> Result<()> {
-        let round = self.comparer.take_round(4 * MAX_ROUND)?;
+        let round = self.comparer.take_round(MAX_WITH_MOVES)?;
         let mut rows: Rows = round.iter().map(|(path, seen)| (path.clone(), seen.row)).collect();
         for (path, seen) in round.iter().filter(|(_, it)| it.is_fresh() && it.is_folder()) {
             // It came in as the other end of a move, and what is in it has not been looked at.
