@@ -23,7 +23,7 @@ fn a_guest_works_in_one_folder_and_holds_nothing_for_the_team() {
     assert_eq!(ben.cat("/joint/reply"), site.read("reply"));
     let space = gus.status().space;
     assert_eq!((space.held, space.carried), (0, 0));
-    ana.run("members role gus member").exits(1).says("new home folder");
+    ana.run("members role gus member").exits(2).says("new home folder");
 }
 
 #[test]
