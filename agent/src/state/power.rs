@@ -81,8 +81,7 @@ enum Supply {
 impl Supply {
     fn read(folder: &Path) -> Self {
         let Ok(supplies) = fs::read_dir(folder) else { return Self::Unreadable };
-        let (mut left, mut rate, mut draining, mut unknown) = (0.0, 0.0, false, false);
-        let mut plugged = None;
+        let (mut plugged, mut statuses, mut charges) = (None, Vec::new(), Vec::new());
         for supply in supplies.flatten().map(|entry| entry.path()) {
             let text =
                 |name| fs::read_to_string(supply.join(name)).unwrap_or_default().trim().to_owned();
@@ -96,24 +95,59 @@ impl Supply {
                 plugged = plugged.max(number("online").map(|online| online > 0.0));
                 continue;
             }
-            let volts = number("voltage_now").map_or(1.0, |microvolts| microvolts / 1e6);
-            let (amount, flow) = match (number("energy_now"), number("charge_now")) {
-                (Some(energy), _) => (Some(energy), number("power_now")),
-                (_, Some(charge)) => {
-                    (Some(charge * volts), number("current_now").map(|amps| amps * volts))
-                }
-                _ => (number("capacity"), None),
-            };
-            draining |= text("status") == "Discharging";
-            unknown |= amount.is_none();
-            (left, rate) = (left + amount.unwrap_or(0.0), rate + flow.unwrap_or(0.0));
+            statuses.push(text("status"));
+            charges.extend(Charge::read(number));
         }
-        let on_battery = draining || (plugged == Some(false) && left > 0.0);
-        match (on_battery, unknown) {
+        // Percents cannot be added to energy. Leaving a battery out only understates the time.
+        let best = charges.iter().map(|charge| charge.unit).min();
+        charges.retain(|charge| Some(charge.unit) == best);
+        let left: f64 = charges.iter().map(|charge| charge.left).sum();
+        let rate: f64 = charges.iter().filter_map(|charge| charge.per_hour).sum();
+        let has = |status| statuses.iter().any(|it| it == status);
+        // Not every charger shows as a supply.
+        let on_battery =
+            has("Discharging") || plugged == Some(false) && left > 0.0 && !has("Charging");
+        match (on_battery, best) {
             (false, _) => Self::Mains,
-            (true, true) => Self::Unreadable,
-            (true, false) => Self::Draining(left, (rate > 0.0).then_some(rate)),
+            (true, None) => Self::Unreadable,
+            (true, Some(_)) => Self::Draining(left, (rate > 0.0).then_some(rate)),
         }
+    }
+}
+
+/// What one battery has left.
+struct Charge {
+    unit: Unit,
+    left: f64,
+    per_hour: Option<f64>,
+}
+
+/// The most useful first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Unit {
+    Energy,
+    Percent,
+    Hours,
+}
+
+impl Charge {
+    /// Drivers give any mix of energy, charge, percents and time.
+    fn read(number: impl Fn(&'static str) -> Option<f64>) -> Option<Self> {
+        let positive = |name| number(name).filter(|it| *it > 0.0);
+        let volts = positive("voltage_now").or(positive("voltage_min_design")).map(|it| it / 1e6);
+        let hours = positive("time_to_empty_avg").or(positive("time_to_empty_now"));
+        let (hours, amps) = (hours.map(|seconds| seconds / 3600.0), positive("current_now"));
+        let (unit, left, per_hour) = if let Some(energy) = number("energy_now") {
+            (Unit::Energy, energy, positive("power_now").or(amps.zip(volts).map(|(a, v)| a * v)))
+        } else if let Some(charge) = number("charge_now") {
+            let volts = volts.unwrap_or(1.0);
+            (Unit::Energy, charge * volts, amps.map(|amps| amps * volts))
+        } else if let Some(percent) = number("capacity") {
+            (Unit::Percent, percent, None)
+        } else {
+            (Unit::Hours, hours?, None)
+        };
+        Some(Self { unit, left, per_hour: per_hour.or(hours.map(|hours| left / hours)) })
     }
 }
 
@@ -203,6 +237,28 @@ mod tests {
         machine.set("BAT0", "status=Charging");
         machine.set("AC", "type=Mains online=1");
         assert_eq!(machine.at(1), Battery::Mains);
+    }
+
+    #[test]
+    fn any_mix_of_figures_gives_a_time() {
+        for figures in [
+            "energy_now=24000000 current_now=1000000 voltage_now=12000000",
+            "time_to_empty_now=7200",
+            "capacity=40 time_to_empty_avg=7200 time_to_empty_now=60",
+        ] {
+            let machine = Machine::new();
+            machine.set("BAT0", &format!("type=Battery status=Discharging {figures}"));
+            machine.set("BAT1", "type=Battery status=Unknown voltage_now=3000000");
+            assert_eq!(machine.minutes_at(0), 120, "{figures}");
+        }
+    }
+
+    #[test]
+    fn a_battery_that_charges_is_mains_though_no_supply_is_online() {
+        let machine = Machine::new();
+        machine.set("BAT0", "type=Battery status=Charging energy_now=3000000 power_now=40000000");
+        machine.set("AC", "type=Mains online=0");
+        assert_eq!(machine.at(0), Battery::Mains);
     }
 
     #[test]
