@@ -1,4 +1,7 @@
 //! A bucket in a folder, with a file for each object. A draft is named `NAME#NUMBER`.
+//!
+//! A folder on FAT32 is full at about 10,900 packs. An object that finds no room as `FOLDER/NAME`
+//! goes to `FOLDER+/XX/NAME`, where XX is the start of its name.
 
 use std::{
     io::{self, ErrorKind, Write},
@@ -25,21 +28,23 @@ pub(super) struct Folder(pub(super) PathBuf);
 
 impl Folder {
     pub(super) async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
-        let path = self.0.join(name);
+        let places = self.places(name);
         on_disk(move || {
-            let (mut file, draft) = create_draft(&path)?;
-            let written = file.write_all(&bytes).and_then(|()| file.sync_all());
-            drop(file);
-            let stored = written.and_then(|()| rename_durably(&draft, &path));
-            stored.inspect_err(|_| _ = fs::remove_file(&draft))
+            in_either(&places, |path| {
+                let (mut file, draft) = create_draft(path)?;
+                let written = file.write_all(&bytes).and_then(|()| file.sync_all());
+                drop(file);
+                let stored = written.and_then(|()| rename_durably(&draft, path));
+                stored.inspect_err(|_| _ = fs::remove_file(&draft))
+            })
         })
         .await
     }
 
     pub(super) async fn get(&self, name: &str, limit: usize) -> Result<Option<Vec<u8>>> {
-        let path = self.0.join(name);
+        let places = self.places(name);
         on_disk(move || {
-            let Some(file) = if_there(File::open(path))? else { return Ok(None) };
+            let Some(file) = if_there(File::open(current(&places)))? else { return Ok(None) };
             let (found, mut bytes) = (file.metadata()?, Vec::new());
             if found.is_dir() {
                 return Ok(None);
@@ -53,7 +58,10 @@ impl Folder {
     }
 
     pub(super) fn list(&self, prefix: &str) -> BoxStream<'_, Result<(String, u64)>> {
-        let walk = Walk { due: vec![self.0.join(prefix)], entries: None };
+        let walk = Walk {
+            due: vec![self.0.join(format!("{prefix}+")), self.0.join(prefix)],
+            entries: None,
+        };
         let pages = stream::try_unfold(walk, |mut walk| {
             on_disk(move || {
                 let page = walk.next_page()?;
@@ -79,19 +87,41 @@ impl Folder {
     }
 
     pub(super) async fn delete(&self, name: &str) -> Result<()> {
-        let path = self.0.join(name);
-        on_disk(move || if_there(fs::remove_file(path)).map(drop)).await
+        let places = self.places(name);
+        on_disk(move || places.iter().try_for_each(|it| if_there(fs::remove_file(it)).map(drop)))
+            .await
     }
 
     pub(super) async fn rename(&self, from: &str, to: &str) -> Result<()> {
-        let (from, to) = (self.0.join(from), self.0.join(to));
+        let (from, to) = (self.places(from), self.places(to));
         on_disk(move || {
             // With its drive gone, no folder may be made on the mount point.
-            fs::metadata(&from)?;
-            create_parent(&to)?;
-            rename_durably(&from, &to)
+            let from = current(&from);
+            fs::metadata(from)?;
+            in_either(&to, |to| create_parent(to).and_then(|()| rename_durably(from, to)))
         })
         .await
+    }
+
+    /// The usual place of an object, and the one for when that folder is full.
+    fn places(&self, name: &str) -> [PathBuf; 2] {
+        let overflow = name.rsplit_once('/').map_or(name.into(), |(folder, last)| {
+            format!("{folder}+/{}/{last}", last.get(..2).unwrap_or(last))
+        });
+        [self.0.join(name), self.0.join(overflow)]
+    }
+}
+
+/// The place that an object has, or else its usual one.
+fn current([usual, overflow]: &[PathBuf; 2]) -> &Path {
+    if !fs::exists(usual) && fs::exists(overflow) { overflow } else { usual }
+}
+
+fn in_either(places: &[PathBuf; 2], store: impl Fn(&Path) -> io::Result<()>) -> io::Result<()> {
+    let is_new = !places.iter().any(fs::exists);
+    match store(current(places)) {
+        Err(error) if error.kind() == ErrorKind::StorageFull && is_new => store(&places[1]),
+        stored => stored,
     }
 }
 
@@ -176,6 +206,24 @@ fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn an_object_that_its_folder_has_no_room_for_is_kept_in_another() {
+        let top = tempfile::tempdir().unwrap();
+        let bucket = Folder(top.path().into());
+        let full = |path: &Path| match path.parent() == Some(&top.path().join("packs")) {
+            true => Err(ErrorKind::StorageFull.into()),
+            false => create_parent(path).and_then(|()| fs::write(path, "old")),
+        };
+        in_either(&bucket.places("packs/abcd"), full).unwrap();
+        bucket.put("packs/abcd", "newer".into()).await.unwrap();
+        assert_eq!(fs::read(top.path().join("packs+/ab/abcd")).unwrap(), b"newer");
+        assert_eq!(bucket.get("packs/abcd", 9).await.unwrap().unwrap(), b"newer");
+        let listed: Vec<_> = bucket.list("packs").try_collect().await.unwrap();
+        assert_eq!(listed, [("abcd".into(), 5)]);
+        bucket.rename("packs/abcd", "trash/abcd").await.unwrap();
+        assert_eq!(bucket.get("packs/abcd", 9).await.unwrap(), None);
+    }
 
     #[tokio::test]
     async fn objects_are_listed_without_the_drafts_that_a_crash_left() {

@@ -51,6 +51,21 @@ pub(super) struct Http {
 
 impl Http {
     pub(super) fn new(meter: Meter, is_plain: bool) -> reqwest::Result<Self> {
+        let trusting_none = || Self::builder(is_plain).tls_certs_only([]).build();
+        let client = match is_plain {
+            true => trusting_none()?,
+            // The rest of the agent must still work, and the bucket is listed as out of reach.
+            false => Self::builder(is_plain).build().or_else(|error| {
+                tracing::warn!(
+                    "the bucket cannot be used until CA certificates are installed and the agent is restarted ({error})"
+                );
+                trusting_none()
+            })?,
+        };
+        Ok(Self { client, meter, last_request: Arc::default() })
+    }
+
+    fn builder(is_plain: bool) -> reqwest::ClientBuilder {
         let mut builder = reqwest::ClientBuilder::new()
             .user_agent("packmule")
             .https_only(!is_plain)
@@ -62,10 +77,7 @@ impl Http {
         {
             builder = builder.tcp_user_timeout(Duration::from_secs(180));
         }
-        if is_plain {
-            builder = builder.tls_certs_only([]);
-        }
-        Ok(Self { client: builder.build()?, meter, last_request: Arc::default() })
+        builder
     }
 
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
