@@ -19,15 +19,22 @@ struct Mount(Child, std::path::PathBuf);
 
 impl Mount {
     fn new(site: &Site, device: &Device) -> Self {
-        let child = device.command("mount mnt").stdout(Stdio::piped()).spawn().unwrap();
+        // The tests may themselves run under `nohup`.
+        let (mount, mut command) = (device.command("mount mnt"), Command::new("env"));
+        command.arg("--default-signal=HUP").arg(mount.get_program()).args(mount.get_args());
+        let child = command.current_dir(site.path("")).stdout(Stdio::piped()).spawn().unwrap();
         let (mut mount, mut line) = (Self(child, site.path("mnt")), String::new());
         BufReader::new(mount.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         assert!(line.starts_with("The tree is at"), "it did not mount");
         mount
     }
 
-    fn stop(mut self) {
-        kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
+    fn stop(self) {
+        self.end_by(Signal::TERM);
+    }
+
+    fn end_by(mut self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
         assert!(wait_for("the mount ends", || self.0.try_wait().unwrap()).success());
         assert_eq!(fs::read_dir(&self.1).unwrap().count(), 0);
     }
@@ -277,4 +284,15 @@ fn a_large_copy_streams_and_can_still_be_patched() {
     file.sync_all().unwrap();
     content[4..10].copy_from_slice(b"header");
     assert!(ana.cat("/film") == content);
+}
+
+#[test]
+#[ignore = "needs FUSE"]
+fn closing_the_terminal_unmounts() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let mount = Mount::new(&site, &ana);
+    site.write("mnt/notes", "kept");
+    mount.end_by(Signal::HUP);
+    assert_eq!(ana.cat("/notes"), b"kept");
 }
