@@ -13,6 +13,7 @@ mod features;
 mod files;
 #[doc(hidden)]
 pub mod fuzz;
+mod local_file;
 mod packs;
 mod peers;
 pub mod setup;

@@ -10,7 +10,7 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
 /// The top-level modules, lowest layer first. `packmule-env` is a crate, and lies below them all.
 const LAYERS: &[&[&str]] = &[
-    &["api", "client", "config", "text"],
+    &["api", "client", "config", "local_file", "text"],
     &["state"],
     &["transport"],
     &["peers"],

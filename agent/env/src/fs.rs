@@ -30,7 +30,7 @@ pub use self::{
     disk::{Change, Disk, Event, EventHandler, OpenFile, Subscription},
     file::File,
     folder::Folder,
-    in_use::{Lease, open_files},
+    in_use::{Lease, has_writer, open_files},
     list::{DirEntry, ReadDir, read_dir},
     metadata::{FileType, Metadata, Timestamp},
     options::OpenOptions,

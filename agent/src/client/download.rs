@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::{
     Client, Progress, json,
-    restore::{DiskCheck, Restorer, Target},
+    restore::{DiskCheck, Obstacle, Restorer, Target},
 };
 use crate::api::{
     Entry, Fetched, Get, Kind, Missing, Problems, ReadRequest, Restored, Result,
@@ -143,7 +143,9 @@ impl<W: FnMut(Progress)> Download<W> {
             request.finish(Ok(())).await
         });
         let mut frames = self.wait(client.stream("/v1/get", body))?;
-        let mut restorer = Restorer::new(&site, self.overwrite != Overwrite::Never)?;
+        let obstacle =
+            if self.overwrite == Overwrite::Never { Obstacle::Report } else { Obstacle::Replace };
+        let mut restorer = Restorer::new(&site, obstacle)?;
         let (mut missing, mut failed) = (Missing::default(), Problems::default());
         while let Some(frame) = self.wait(frames.next())? {
             match frame {

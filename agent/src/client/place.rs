@@ -2,20 +2,26 @@
 //! no name shows a file that is not whole.
 
 use std::{
+    collections::HashSet,
     ffi::OsStr,
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind, Seek, SeekFrom, Write},
     os::unix::ffi::OsStrExt,
+    path::Path,
     sync::Arc,
 };
 
+use packmule_bundle::Hash;
 use packmule_env::fs::{self, File, FileType, Timestamp};
 use rustix::io::Errno;
 
-use crate::api::{Attributes, Entry, Kind, Mtime};
+use crate::api::{Attributes, Entry, Kind, Mtime, RawPath};
 
 /// So much of a file may stay in memory for its user. The rest would push out everything else.
 const KEPT_WARM: u64 = 256 << 20;
 const STRETCH: u64 = 8 << 20;
+/// The shortest run of zeros that becomes a hole.
+const HOLE: usize = 16 << 10;
+const MAX_NAME: usize = 255;
 
 /// An open local folder.
 #[derive(Clone)]
@@ -35,7 +41,7 @@ pub(crate) enum Present {
 
 impl Folder {
     /// The folder at a path that the user gave, and so may lead through symlinks.
-    pub(crate) fn open(path: &std::path::Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         Ok(Self(Arc::new(fs::Folder::open(path)?)))
     }
 
@@ -73,6 +79,24 @@ impl Folder {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             kind => kind.map(Some),
         }
+    }
+
+    /// Whether the disk finds anything under `name`.
+    pub(crate) fn has(&self, name: &[u8]) -> bool {
+        self.kind(name).is_ok_and(|kind| kind.is_some())
+    }
+
+    /// `name` if this disk can hold it beside what is here, or else one like it.
+    pub(crate) fn usable_name(&self, name: &[u8], is_folder: bool) -> io::Result<Vec<u8>> {
+        let (checked, mut usable) = (checked(name)?, portable(name));
+        if usable != name
+            && self.0.open_file(checked, File::options().write(true).create_new(true)).is_ok()
+        {
+            self.0.remove_file(checked)?;
+            usable = name.into();
+        }
+        let mut names = (1..).map(|nth| numbered(&usable, nth, is_folder));
+        Ok(names.find(|name| !self.has(name)).unwrap_or_default())
     }
 
     fn open_file(&self, name: &OsStr) -> io::Result<File> {
@@ -137,6 +161,11 @@ impl Folder {
     }
 }
 
+/// Whether `error` says that the disk has no such thing as modes or symlinks.
+pub(crate) fn is_unsupported(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS))
+}
+
 /// A file that is not whole yet. Dropped, it leaves nothing.
 pub(crate) struct Partial {
     file: File,
@@ -146,7 +175,7 @@ pub(crate) struct Partial {
 
 impl Partial {
     pub(crate) fn write(&mut self, data: &[u8]) -> io::Result<()> {
-        self.file.write_all(data)?;
+        append(&self.file, data)?;
         let before = self.written;
         self.written += data.len() as u64;
         // This starts to write the latest stretch out, and frees the earlier ones.
@@ -177,10 +206,7 @@ struct Scratch {
 
 impl Scratch {
     fn new(folder: &Folder, target: &[u8]) -> io::Result<Self> {
-        let name = format!(
-            ".packmule-{}.part",
-            packmule_bundle::Hash::of(checked(target)?.as_bytes()).short()
-        );
+        let name = format!(".packmule-{}.part", Hash::of(checked(target)?.as_bytes()).short());
         // Each writer has a name of its own, or one could publish what another has half written.
         let name = match folder.open_file(name.as_ref()) {
             Err(error) if error.kind() == ErrorKind::NotFound => name,
@@ -207,6 +233,66 @@ impl Drop for Scratch {
     }
 }
 
+pub(crate) type NameHash = [u8; 12];
+
+pub(crate) fn name_hash(name: &[u8]) -> NameHash {
+    Hash::of(name).prefix()
+}
+
+/// The names in `folder`. Some disks find a name in any letter case, so only this tells.
+pub(crate) fn list(folder: &Path) -> io::Result<HashSet<NameHash>> {
+    fs::read_dir(folder)?
+        .map(|it| Ok(name_hash(RawPath::from(it?.file_name()).as_bytes())))
+        .collect()
+}
+
+/// Writes `data` at the end of `file`, with holes for its long runs of zeros.
+pub(crate) fn append(mut file: &File, data: &[u8]) -> io::Result<()> {
+    let is_hole = |piece: &[u8]| piece.len() == HOLE && piece.iter().all(|byte| *byte == 0);
+    let mut rest = data;
+    while !rest.is_empty() {
+        let starts_with_hole = rest.get(..HOLE).is_some_and(is_hole);
+        let alike = rest.chunks(HOLE).take_while(|piece| is_hole(piece) == starts_with_hole);
+        let (run, after) = rest.split_at(alike.map(<[u8]>::len).sum());
+        if starts_with_hole {
+            let end = file.seek(SeekFrom::Current(run.len() as i64))?;
+            file.set_len(end)?;
+        } else {
+            file.write_all(run)?;
+        }
+        rest = after;
+    }
+    Ok(())
+}
+
+/// `name` with `_` for all that FAT and NTFS refuse.
+fn portable(name: &[u8]) -> Vec<u8> {
+    let is_refused = |c: char| c.is_control() || r#"\:*?"<>|"#.contains(c);
+    let mut name = String::from_utf8_lossy(name).replace(is_refused, "_").replace('\u{fffd}', "_");
+    if name.ends_with(['.', ' ']) {
+        name.replace_range(name.len() - 1.., "_");
+    }
+    name.into()
+}
+
+/// `map.png` the first time, and then `map (2).png`.
+pub(crate) fn numbered(name: &[u8], nth: u64, is_folder: bool) -> Vec<u8> {
+    if nth == 1 {
+        return name.into();
+    }
+    let number = format!(" ({nth})");
+    let dot = name
+        .iter()
+        .rposition(|byte| *byte == b'.')
+        .filter(|dot| *dot > 0 && name.len() - dot <= 16 && !is_folder);
+    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+    let mut room = stem.len().min(MAX_NAME - number.len() - extension.len());
+    while room > 0 && stem.get(room).is_some_and(|byte| byte & 0xc0 == 0x80) {
+        room -= 1;
+    }
+    [&stem[..room], number.as_bytes(), extension].concat()
+}
+
 fn checked(name: &[u8]) -> io::Result<&OsStr> {
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') {
         return Err(io::Error::other("its name would lead out of its folder"));
@@ -223,10 +309,7 @@ pub(crate) fn set(file: &File, attributes: Attributes) -> io::Result<()> {
 
 /// A memory card has no modes, and another's folder keeps its own. The content is what counts.
 fn tolerant(outcome: io::Result<()>) -> io::Result<()> {
-    match outcome.as_ref().err().and_then(Errno::from_io_error) {
-        Some(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
-        _ => outcome,
-    }
+    outcome.or_else(|error| if is_unsupported(&error) { Ok(()) } else { Err(error) })
 }
 
 fn timestamp(mtime: Mtime) -> Timestamp {

@@ -1,12 +1,14 @@
 //! Laying a stream of entries out under one local path.
 
-use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path};
+use std::{
+    cell::OnceCell, collections::HashSet, ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path,
+};
 
 use packmule_env::fs;
 
 use super::{
     Overwrite,
-    place::{Folder, Partial, Present},
+    place::{self, Folder, NameHash, Partial, Present},
 };
 use crate::api::{Attributes, Entry, Error, ErrorKind, Kind, RawPath, Restored, Result};
 
@@ -138,23 +140,42 @@ impl<'a> DiskCheck<'a> {
     }
 }
 
+/// What to do about a name that is taken, or that the disk cannot hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Obstacle {
+    Report,
+    /// Replace what has exactly that name, and report the rest.
+    Replace,
+    /// Use a name like it. A symlink that the disk cannot hold becomes a text file.
+    Adapt,
+}
+
+/// A folder that is being filled.
+struct Filling {
+    folder: Folder,
+    /// It gets them when it is left.
+    attributes: Attributes,
+    /// The names that it had when that was first asked.
+    names: OnceCell<io::Result<HashSet<NameHash>>>,
+}
+
 /// Writes entries as they come. What fails is noted, and the rest goes on.
 pub(crate) struct Restorer<'a> {
     site: &'a Target,
-    replace: bool,
+    obstacle: Obstacle,
     parent: Folder,
-    /// A folder gets its attributes when it is left. It is `None` if it could not be made.
-    folders: OpenFolders<Option<(Folder, Attributes)>>,
+    /// `None` for one that could not be made.
+    folders: OpenFolders<Option<Filling>>,
     file: Option<(Entry, Partial)>,
     restored: Restored,
 }
 
 impl<'a> Restorer<'a> {
-    pub(crate) fn new(site: &'a Target, replace: bool) -> Result<Self> {
+    pub(crate) fn new(site: &'a Target, obstacle: Obstacle) -> Result<Self> {
         let parent = fs::create_dir_all(&site.parent).and_then(|()| Folder::open(&site.parent));
         Ok(Self {
             site,
-            replace,
+            obstacle,
             parent: parent.map_err(|error| cannot_write(&site.local, error))?,
             folders: OpenFolders(Vec::new()),
             file: None,
@@ -169,28 +190,74 @@ impl<'a> Restorer<'a> {
     pub(crate) fn entry(&mut self, entry: Entry) -> Result<()> {
         self.discard();
         self.leave(Some(&entry))?;
-        let (folder, name) = self.folders.place(self.site, &entry)?;
-        let folder = folder.map_or(Some(&self.parent), |open| open.as_ref().map(|open| &open.0));
-        let mut entered = None;
-        let done = match (folder, entry.kind) {
-            (None, _) => Ok(()),
-            (Some(folder), Kind::Folder) => {
-                folder.make_child(name, entry.mode.is_some(), self.replace).map(|child| {
-                    let attributes = Attributes::new(entry.mode.or(child.unlock()), entry.mtime);
-                    entered = Some((child, attributes));
-                })
-            }
-            (Some(folder), Kind::Symlink) => {
-                folder.symlink(name, &entry, self.replace).map(|()| self.restored.files += 1)
-            }
-            (Some(folder), Kind::File) => {
-                folder.start_file(name).map(|file| self.file = Some((entry.clone(), file)))
-            }
+        let place = match self.folders.place(self.site, &entry)? {
+            (None, name) => Some(Ok((self.parent.clone(), name.into()))),
+            (Some(open), _) => open.as_ref().map(|open| self.place_in(open, &entry)),
         };
+        let mut entered = None;
+        let done = place.map_or(Ok(()), |place| {
+            let (folder, name) = place?;
+            self.start(&folder, &name, &entry).map(|filling| entered = filling)
+        });
         if entry.kind == Kind::Folder {
             self.folders.0.push((entry.path.clone(), entered));
         }
         self.note(self.site.local_path(&entry), done)
+    }
+
+    /// The folder and the name that `entry` gets in `open`.
+    fn place_in(&self, open: &Filling, entry: &Entry) -> io::Result<(Folder, Vec<u8>)> {
+        let (folder, name) = (open.folder.clone(), entry.path.name());
+        if self.obstacle == Obstacle::Adapt {
+            let name = folder.usable_name(name, entry.kind == Kind::Folder)?;
+            return Ok((folder, name));
+        }
+        let list = || place::list(self.site.local_path(entry).parent().as_ref());
+        let is_another = |names: &HashSet<_>| !names.contains(&place::name_hash(name));
+        if entry.kind != Kind::Folder
+            && folder.has(name)
+            && open.names.get_or_init(list).as_ref().is_ok_and(is_another)
+            // Another program may have made it since.
+            && list().as_ref().is_ok_and(is_another)
+        {
+            return Err(io::Error::other(
+                "this disk cannot tell its name from that of another file there; rename one of them",
+            ));
+        }
+        Ok((folder, name.into()))
+    }
+
+    /// Makes a folder or a symlink, or begins a file.
+    fn start(
+        &mut self,
+        folder: &Folder,
+        name: &[u8],
+        entry: &Entry,
+    ) -> io::Result<Option<Filling>> {
+        let replace = self.obstacle == Obstacle::Replace;
+        match entry.kind {
+            Kind::Folder => {
+                let folder = folder.make_child(name, entry.mode.is_some(), replace)?;
+                let attributes = Attributes::new(entry.mode.or(folder.unlock()), entry.mtime);
+                return Ok(Some(Filling { folder, attributes, names: OnceCell::new() }));
+            }
+            Kind::File => self.file = Some((entry.clone(), folder.start_file(name)?)),
+            Kind::Symlink => {
+                match folder.symlink(name, entry, replace) {
+                    Err(error)
+                        if self.obstacle == Obstacle::Adapt && place::is_unsupported(&error) =>
+                    {
+                        let name = [&name[..name.len().min(240)], b".symlink.txt"].concat();
+                        let mut file = folder.start_file(&folder.usable_name(&name, false)?)?;
+                        file.write(entry.target.as_ref().map_or(&[], RawPath::as_bytes))?;
+                        file.finish(Attributes::new(None, entry.mtime), false)?;
+                    }
+                    made => made?,
+                }
+                self.restored.files += 1;
+            }
+        }
+        Ok(None)
     }
 
     pub(crate) fn data(&mut self, data: &[u8]) -> Result<()> {
@@ -203,10 +270,12 @@ impl<'a> Restorer<'a> {
 
     pub(crate) fn close(&mut self) -> Result<()> {
         let Some((entry, file)) = self.file.take() else { return Ok(()) };
-        let done = file.finish(Attributes::new(entry.mode, entry.mtime), self.replace).map(|()| {
-            self.restored.files += 1;
-            self.restored.bytes += entry.size;
-        });
+        let done = file
+            .finish(Attributes::new(entry.mode, entry.mtime), self.obstacle == Obstacle::Replace)
+            .map(|()| {
+                self.restored.files += 1;
+                self.restored.bytes += entry.size;
+            });
         self.note(self.site.local_path(&entry), done)
     }
 
@@ -222,7 +291,7 @@ impl<'a> Restorer<'a> {
 
     fn leave(&mut self, next: Option<&Entry>) -> Result<()> {
         while let Some((path, open)) = self.folders.leave(next) {
-            let done = open.map_or(Ok(()), |(folder, attributes)| folder.set(attributes));
+            let done = open.map_or(Ok(()), |open| open.folder.set(open.attributes));
             self.note(self.site.local.join(path.below(&self.site.top).unwrap_or_default()), done)?;
         }
         Ok(())
@@ -280,10 +349,11 @@ mod tests {
             vec![file("/outside/x")],
         ];
         for (nth, stream) in streams.iter().enumerate() {
-            for replace in [false, true] {
+            for obstacle in [Obstacle::Report, Obstacle::Replace, Obstacle::Adapt] {
                 let site =
-                    Target::new(&top, &scratch.path().join(format!("{nth}{replace}"))).unwrap();
-                let mut restorer = Restorer::new(&site, replace).unwrap();
+                    Target::new(&top, &scratch.path().join(format!("{nth}{}", obstacle as u8)))
+                        .unwrap();
+                let mut restorer = Restorer::new(&site, obstacle).unwrap();
                 restorer.entry(top.clone()).unwrap();
                 for entry in stream {
                     _ = restorer.entry(entry.clone()).and_then(|()| restorer.close());

@@ -1,8 +1,9 @@
 //! Sending a file, a tree or a stream to the agent.
 
 use std::{
-    io::{self, Seek},
+    io::{self, Read, Seek},
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -10,11 +11,15 @@ use hyper::Method;
 use packmule_env::{
     fs::{self, File, Metadata},
     task::{self, JoinHandle},
+    time::Instant,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Client, Progress, parse};
-use crate::api::{Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored, frames::Writer};
+use crate::{
+    api::{Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored, frames::Writer},
+    local_file::{self, sqlite},
+};
 
 const ROUTE: &str = "/v1/put";
 const BLOCK: u64 = 256 << 10;
@@ -187,6 +192,9 @@ impl<W: FnMut(Progress)> Tree<W> {
                 Ok(metadata) if self.is_home(&metadata) => {
                     Ok(self.skip(&local, "the agent's home folder"))
                 }
+                Ok(found) if found.is_file() && sqlite::is_side_file(&local) => {
+                    Ok(self.skip(&local, "part of an SQLite database, which is stored as one file"))
+                }
                 Ok(found) if found.is_file() || found.is_dir() || found.is_symlink() => {
                     self.entry(&local, path.clone(), &found)?
                 }
@@ -249,6 +257,7 @@ impl<W: FnMut(Progress)> Tree<W> {
         } else {
             // What was a file a moment ago may be a symlink or a FIFO by now.
             let sent = match File::options().read(true).no_follow(!path.is_empty()).open(local) {
+                Ok(file) if sqlite::is_database(&file) => self.database(local, &file, &path)?,
                 Ok(file) => self.file(file, &path)?,
                 Err(error) => Err(error),
             };
@@ -273,10 +282,11 @@ impl<W: FnMut(Progress)> Tree<W> {
             if path.is_empty() && before.is_file() {
                 (self.watch)(Progress::Total(before.len()));
             }
-            let steady = self.content(&file, before.len())?.and_then(|()| {
-                let stamp = |of: &Metadata| (of.len(), of.ctime(), of.ctime_nsec());
-                Ok(!before.is_file() || stamp(&file.metadata()?) == stamp(&before))
-            });
+            let steady =
+                self.content(|block| file.read_up_to(BLOCK, block), before.len())?.and_then(|()| {
+                    let stamp = |of: &Metadata| (of.len(), of.ctime(), of.ctime_nsec());
+                    Ok(!before.is_file() || stamp(&file.metadata()?) == stamp(&before))
+                });
             self.item(if matches!(steady, Ok(true)) { &Sent::Close } else { &Sent::Discard })?;
             match steady
                 .and_then(|steady| if steady { Ok(true) } else { file.rewind().map(|()| false) })
@@ -285,15 +295,50 @@ impl<W: FnMut(Progress)> Tree<W> {
                 done => return Ok(done.map(drop)),
             }
         }
-        Ok(Err(io::Error::other(
-            "it keeps changing; store it when it is at rest, or watch its folder",
-        )))
+        Ok(Err(keeps_changing()))
     }
 
-    fn content(&mut self, file: &File, size: u64) -> Attempt<()> {
+    /// Sends the last commit of an SQLite database, part of which may be in the files beside it.
+    fn database(&mut self, local: &Path, file: &File, path: &RawPath) -> Attempt<()> {
+        // Those lie beside the database itself, and not beside a symlink to it.
+        let local = &fs::canonicalize(local).unwrap_or_else(|_| local.into());
+        let (lock, began) = (sqlite::CheckpointLock::new(local), Instant::now());
+        for attempt in 1.. {
+            lock.take();
+            let sent = match file.metadata().and_then(|it| Ok((it, sqlite::read(local, file)?))) {
+                Ok((found, mut commit)) => {
+                    self.item(&Sent::File {
+                        path: path.clone(),
+                        attributes: Attributes::of(&found),
+                    })?;
+                    let sent = self.content(
+                        |block| commit.by_ref().take(BLOCK).read_to_end(block),
+                        found.len(),
+                    )?;
+                    self.item(if sent.is_ok() { &Sent::Close } else { &Sent::Discard })?;
+                    sent
+                }
+                Err(error) => Err(error),
+            };
+            if !sent.as_ref().is_err_and(local_file::is_torn) {
+                return Ok(sent);
+            } else if attempt >= ATTEMPTS && began.elapsed() > sqlite::PATIENCE {
+                break;
+            }
+            task::sleep_blocking(Duration::from_millis(1));
+        }
+        Ok(Err(keeps_changing()))
+    }
+
+    /// Sends what `read` gives, until that is less than a whole block.
+    fn content(
+        &mut self,
+        mut read: impl FnMut(&mut Vec<u8>) -> io::Result<usize>,
+        size: u64,
+    ) -> Attempt<()> {
         loop {
             let mut block = Vec::with_capacity(size.saturating_add(1).min(BLOCK) as usize);
-            let len = match file.read_up_to(BLOCK, &mut block) {
+            let len = match read(&mut block) {
                 Ok(len) => len as u64,
                 Err(error) => return Ok(Err(error)),
             };
@@ -314,4 +359,8 @@ impl<W: FnMut(Progress)> Tree<W> {
     fn check_wanted(&self) -> Result<()> {
         if self.wanted.is_closed() { Err(Error::failed("the upload was stopped")) } else { Ok(()) }
     }
+}
+
+fn keeps_changing() -> io::Error {
+    io::Error::other("it keeps changing; store it when it is at rest, or watch its folder")
 }

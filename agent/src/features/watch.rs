@@ -16,11 +16,11 @@ mod lost;
 mod moves;
 pub(crate) mod others;
 mod prune;
+mod renamed;
 mod rules;
 mod scanner;
 mod schedule;
 mod source;
-mod sqlite;
 mod store;
 mod top;
 mod two_way;
@@ -247,6 +247,14 @@ fn launch(watches: &Arc<Watches>, settings: Settings) -> Arc<Running> {
 /// up, even if it is on another drive than before, and so are the readers that its backup has now.
 pub(crate) async fn add(watches: Arc<Watches>, new: NewWatch) -> Result<Watch> {
     let (_changing, shared) = (watches.changing.lock().await, watches.clone());
+    let (finding, asked) = (watches.clone(), new.clone());
+    if let Some((old, dir)) = blocking(move || Ok(renamed::find(&finding, &asked))).await? {
+        watches.end(&old.dir).await;
+        let (moving, unmoved) = (watches.clone(), old.clone());
+        let moved = blocking(move || renamed::follow(&moving, &old, dir)).await;
+        launch(&watches, moved.clone().unwrap_or(unmoved));
+        moved?;
+    }
     let settings = blocking(move || admit(&shared, new)).await?;
     watches.end(&settings.dir).await;
     watches.describe_one(launch(&watches, settings)).await

@@ -13,18 +13,15 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::Hash;
 use packmule_env::fs::{self, File, Metadata};
 
-pub(super) use self::follow::follow;
+pub(crate) use self::follow::follow;
 use self::overlay::{Overlay, hot_journal};
-use super::{
-    hints::REST,
-    source::{self, CHECK_EVERY, torn},
-    volume::{self, Fingerprint, Volume},
-};
+use super::{CHECK_EVERY, REST, is_recent, is_unchanged, open, torn};
 use crate::api::RawPath;
 
+/// How long a busy database is tried before other files get their turn.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(1);
 const MAGIC: &[u8; 16] = b"SQLite format 3\0";
 /// The byte of the `-shm` file that a checkpoint must lock before it writes to the database.
 const CHECKPOINT_BYTE: u32 = 123;
@@ -36,40 +33,32 @@ const AT_ONCE: u64 = 16 << 20;
 const TICK: Duration = Duration::from_millis(20);
 
 /// The database that `path` is a side file of, going by its name.
-pub(super) fn database_of(path: &RawPath) -> Option<RawPath> {
+pub(crate) fn database_of(path: &RawPath) -> Option<RawPath> {
     let suffixes = [&b"-wal"[..], b"-shm", b"-journal"];
     let stem = suffixes.into_iter().find_map(|suffix| path.as_bytes().strip_suffix(suffix))?;
     stem.last().is_some_and(|last| *last != b'/').then(|| stem.into())
 }
 
-pub(super) fn is_database(file: &File) -> bool {
+pub(crate) fn is_database(file: &File) -> bool {
     bytes(file, 0).as_ref() == Some(MAGIC)
 }
 
 /// Whether `local` is the `-wal`, `-shm` or `-journal` file of a database.
-pub(super) fn is_side_file(local: &Path) -> bool {
-    let database = database_of(&local.into()).and_then(|path| source::open(path.as_ref()).ok());
+pub(crate) fn is_side_file(local: &Path) -> bool {
+    let database = database_of(&local.into()).and_then(|path| open(path.as_ref()).ok());
     database.as_ref().is_some_and(is_database) && !fs::is_dir(local)
 }
 
 /// Whether SQLite would lay pages from a side file over a database at `local`.
-pub(super) fn has_journal(local: &Path) -> bool {
+pub(crate) fn has_journal(local: &Path) -> bool {
     fs::symlink_metadata(beside(local, "-wal")).is_ok_and(|wal| wal.len() > 0)
         || !matches!(hot_journal(local), Ok(None))
 }
 
-fn beside(local: &Path, suffix: &str) -> PathBuf {
+pub(crate) fn beside(local: &Path, suffix: &str) -> PathBuf {
     let mut name = local.as_os_str().to_owned();
     name.push(suffix);
     name.into()
-}
-
-/// The fingerprint of a database with its side files, and whether all of them are at rest.
-pub(super) fn fingerprint(volume: &Volume, local: &Path, of: &Metadata) -> (Fingerprint, bool) {
-    let sides = ["-wal", "-journal"].map(|suffix| fs::symlink_metadata(beside(local, suffix)));
-    let all = || sides.iter().flatten().filter(|side| side.len() > 0).chain([of]);
-    let fingerprints: Vec<_> = all().flat_map(|file| volume.fingerprint(file)).collect();
-    (Hash::of(&fingerprints).prefix(), !all().any(|file| volume::is_recent(file, REST)))
 }
 
 fn bytes<const N: usize>(file: &File, offset: u64) -> Option<[u8; N]> {
@@ -95,17 +84,17 @@ fn is_written_without_journal(local: &Path, file: &File) -> bool {
 }
 
 /// Blocks checkpoints until it is dropped, as any reader of the database does. Writers go on.
-pub(super) struct CheckpointLock {
+pub(crate) struct CheckpointLock {
     shared_memory: Option<File>,
 }
 
 impl CheckpointLock {
-    pub(super) fn new(local: &Path) -> Self {
-        Self { shared_memory: source::open(&beside(local, "-shm")).ok() }
+    pub(crate) fn new(local: &Path) -> Self {
+        Self { shared_memory: open(&beside(local, "-shm")).ok() }
     }
 
     /// This fails while a checkpoint is under way. The read notices that, and is tried again.
-    pub(super) fn take(&self) {
+    pub(crate) fn take(&self) {
         if let Some(file) = &self.shared_memory {
             file.try_read_lock_byte(CHECKPOINT_BYTE);
         }
@@ -113,7 +102,7 @@ impl CheckpointLock {
 }
 
 /// The content of a database. It ends in an error unless the main file stayed as it was.
-pub(super) fn read<'a>(local: &'a Path, file: &'a File) -> io::Result<impl Read + 'a> {
+pub(crate) fn read<'a>(local: &'a Path, file: &'a File) -> io::Result<impl Read + 'a> {
     // Copying is quicker than sealing, and so fits between two commits of a busy writer.
     let (mut snapshot, mut start) = (Snapshot::new(local, file)?, Vec::new());
     let len = snapshot.by_ref().take(AT_ONCE).read_to_end(&mut start)?;
@@ -139,12 +128,12 @@ impl<'a> Snapshot<'a> {
     fn new(local: &'a Path, file: &'a File) -> io::Result<Self> {
         let (before, header, journal) = (file.metadata()?, bytes(file, 0), hot_journal(local)?);
         // Nothing else would show that an open transaction wrote more pages during the read.
-        if journal.is_some() && volume::is_recent(&before, TICK) {
+        if journal.is_some() && is_recent(&before, TICK) {
             return Err(torn());
         }
         if is_written_without_journal(local, file) {
             let locked = "its writer keeps no journal, and has it locked; close it there";
-            let is_passing = volume::is_recent(&file.metadata()?, REST);
+            let is_passing = is_recent(&file.metadata()?, REST);
             return Err(if is_passing { torn() } else { io::Error::other(locked) });
         }
         let overlay = Overlay::of_journal(local)?
@@ -162,7 +151,7 @@ impl<'a> Snapshot<'a> {
         Ok(self.overlay.as_ref().is_none_or(Overlay::is_still_valid)
             && hot_journal(self.local)? == self.journal
             && bytes(self.file, 0) == self.header
-            && source::is_unchanged(self.file, &self.before)?)
+            && is_unchanged(self.file, &self.before)?)
     }
 }
 

@@ -27,6 +27,7 @@ mod lost_devices;
 mod membership;
 mod merges;
 mod mixed;
+mod odd_disks;
 mod old_packs;
 mod passphrase;
 mod pins;

@@ -11,20 +11,23 @@ impl Lease {
     /// Fails with `WouldBlock` if the file has another handle, in any process. Any other error
     /// means that the system cannot tell, as for another user's file.
     pub fn take(file: File) -> io::Result<Self> {
-        let lease = Self(file.into_real().map_err(|_| io::ErrorKind::Unsupported)?);
-        #[cfg(target_os = "linux")]
-        {
-            // The kernel signals the holder when a program waits. SIGIO would end this process,
-            // while SIGURG is ignored.
-            const F_SETSIG: libc::c_int = 10;
-            lease.control(F_SETSIG, libc::SIGURG)?;
-            lease.control(libc::F_SETLEASE, libc::F_WRLCK).map(|_| lease)
-        }
-        #[cfg(not(target_os = "linux"))]
-        {
-            drop(lease.0);
-            Err(io::ErrorKind::Unsupported.into())
-        }
+        Self::of(file.into_real().map_err(|_| io::ErrorKind::Unsupported)?, true)
+    }
+
+    /// A lease that is not `exclusive` lets others read.
+    #[cfg(target_os = "linux")]
+    fn of(file: std::fs::File, exclusive: bool) -> io::Result<Self> {
+        // The kernel signals the holder when a program waits. SIGIO would end this process,
+        // while SIGURG is ignored.
+        const F_SETSIG: libc::c_int = 10;
+        let (lease, kind) = (Self(file), if exclusive { libc::F_WRLCK } else { libc::F_RDLCK });
+        lease.control(F_SETSIG, libc::SIGURG)?;
+        lease.control(libc::F_SETLEASE, kind).map(|_| lease)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn of(_: std::fs::File, _: bool) -> io::Result<Self> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
     /// Whether a program is waiting to open the file for writing.
@@ -44,6 +47,18 @@ impl Lease {
             -1 => Err(io::Error::last_os_error()),
             result => Ok(result),
         }
+    }
+}
+
+/// Whether any program has `file` open for writing. An error means that the system cannot tell.
+pub fn has_writer(file: &File) -> io::Result<bool> {
+    let handle = file.as_real().ok_or(io::ErrorKind::Unsupported)?.try_clone()?;
+    match Lease::of(handle, false) {
+        // The lease belongs to `file` too, so closing the second handle would not end it.
+        #[cfg(target_os = "linux")]
+        Ok(lease) => lease.control(libc::F_SETLEASE, libc::F_UNLCK).map(|_| false),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(true),
+        other => other.map(|_| false),
     }
 }
 

@@ -1,10 +1,18 @@
 //! Notification of changes in folders.
 
-use std::{io, path::Path};
+use std::{
+    io,
+    path::Path,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use notify::{
     Config, ErrorKind, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
     event::{AccessKind, AccessMode, CreateKind, ModifyKind, RenameMode},
+};
+use rustix::{
+    io::Errno,
+    process::{Resource, getrlimit},
 };
 
 use super::{Change, Event, Subscription, simulated};
@@ -13,8 +21,28 @@ use super::{Change, Event, Subscription, simulated};
 pub struct Watcher(Inner);
 
 enum Inner {
-    Real(RecommendedWatcher),
+    Real(RecommendedWatcher, Counted),
     Simulated(Box<dyn Subscription>),
+}
+
+static WATCHERS: AtomicU64 = AtomicU64::new(0);
+
+/// One of the watchers that this process has.
+struct Counted;
+
+impl Counted {
+    /// Each takes three descriptors, and all of them may take a quarter of the process's limit.
+    fn new() -> io::Result<Self> {
+        let most = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 4 / 3);
+        let (before, counted) = (WATCHERS.fetch_add(1, Relaxed), Self);
+        if before < most { Ok(counted) } else { Err(Errno::MFILE.into()) }
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        WATCHERS.fetch_sub(1, Relaxed);
+    }
 }
 
 /// The kernel allows this user to watch no more folders.
@@ -27,6 +55,7 @@ impl Watcher {
         if let Some(disk) = simulated() {
             return Ok(Self(Inner::Simulated(disk.subscribe(Box::new(handler)))));
         }
+        let counted = Counted::new()?;
         let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
         let config = Config::default().with_follow_symlinks(false).with_event_kinds(kinds);
         let translate = move |event: notify::Result<notify::Event>| match event {
@@ -38,7 +67,7 @@ impl Watcher {
             Err(_) => handler(Event::Failed),
         };
         match RecommendedWatcher::new(translate, config) {
-            Ok(watcher) => Ok(Self(Inner::Real(watcher))),
+            Ok(watcher) => Ok(Self(Inner::Real(watcher, counted))),
             Err(notify::Error { kind: ErrorKind::Io(error), .. }) => Err(error),
             Err(error) => Err(io::Error::other(error)),
         }
@@ -48,7 +77,7 @@ impl Watcher {
     /// or unreadable is left out silently: listing it gives the reason.
     pub fn watch(&mut self, folder: &Path) -> Result<(), OutOfWatches> {
         match &mut self.0 {
-            Inner::Real(watcher) => {
+            Inner::Real(watcher, _) => {
                 let added = watcher.watch(folder, RecursiveMode::NonRecursive);
                 if let Err(notify::Error { kind: ErrorKind::MaxFilesWatch, .. }) = added {
                     return Err(OutOfWatches);

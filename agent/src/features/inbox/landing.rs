@@ -5,9 +5,9 @@
 //! says that the parcel is delivered, and shows after a crash that it need not be written again.
 
 use std::{
-    ffi::{OsStr, OsString},
+    ffi::OsStr,
     io,
-    os::unix::ffi::{OsStrExt, OsStringExt},
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
@@ -15,12 +15,14 @@ use packmule_bundle::DeviceId;
 use packmule_directory::NodeId;
 use packmule_env::fs::{self, FileType, Space};
 
-use crate::api::{Error, RawPath, Result};
+use crate::{
+    api::{Error, RawPath, Result},
+    client::place::numbered,
+};
 
 /// No user's name has a comma, so no sender's folder has one of these.
 const PART: &str = ".part,";
 const WHOLE: &str = ".whole,";
-const MAX_NAME: usize = 255;
 
 #[derive(Clone)]
 pub(super) struct Landing {
@@ -108,7 +110,11 @@ impl Landing {
             for entry in fs::read_dir(&self.whole)?.collect::<io::Result<Vec<_>>>()? {
                 let is_folder = entry.file_type()? == FileType::Dir;
                 for nth in 1.. {
-                    local = folder.join(numbered(&entry.file_name(), nth, is_folder));
+                    local = folder.join(OsStr::from_bytes(&numbered(
+                        entry.file_name().as_bytes(),
+                        nth,
+                        is_folder,
+                    )));
                     match fs::rename_no_replace(entry.path(), &local) {
                         Ok(()) => break,
                         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
@@ -137,24 +143,6 @@ impl Landing {
             RawPath::from(self.inbox.as_path())
         ))
     }
-}
-
-/// `map.png` the first time, and then `map (2).png`.
-fn numbered(name: &OsStr, nth: u64, is_folder: bool) -> OsString {
-    if nth == 1 {
-        return name.into();
-    }
-    let (name, number) = (name.as_bytes(), format!(" ({nth})"));
-    let dot = name
-        .iter()
-        .rposition(|byte| *byte == b'.')
-        .filter(|dot| *dot > 0 && name.len() - dot <= 16 && !is_folder);
-    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
-    let mut room = stem.len().min(MAX_NAME - number.len() - extension.len());
-    while room > 0 && stem.get(room).is_some_and(|byte| byte & 0xc0 == 0x80) {
-        room -= 1;
-    }
-    OsString::from_vec([&stem[..room], number.as_bytes(), extension].concat())
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use crate::{
         Entry, Error, ErrorKind, Fetched, Kind, Missing, Result,
         frames::{self, Frame},
     },
-    client::restore::{Restorer, Target},
+    client::restore::{Obstacle, Restorer, Target},
     files::{
         Download, Found,
         parcel::{Listing, contents},
@@ -107,7 +107,7 @@ fn write(
     mut next: impl FnMut() -> Result<Option<Frame<Fetched>>>,
 ) -> Result<()> {
     let site = Target::new(top, local)?;
-    let (mut restorer, mut missing) = (Restorer::new(&site, false)?, Missing::default());
+    let (mut restorer, mut missing) = (Restorer::new(&site, Obstacle::Adapt)?, Missing::default());
     while let Some(frame) = next()? {
         match frame {
             Frame::Data(data) => {

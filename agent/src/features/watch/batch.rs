@@ -15,13 +15,12 @@ use super::{
     job::{Job, Skipped},
     moves, prune,
     schedule::ReadSchedule,
-    source,
     store::{self, Change, MAX_BYTES, Stored},
-    volume,
 };
 use crate::{
     api::{Error, ErrorKind, Problems, RawPath, Result},
     files::Written,
+    local_file,
 };
 
 const MAX_CHANGES: usize = 4096;
@@ -150,7 +149,8 @@ impl<'a> Batch<'a> {
         let (mut intake, mut taken) = (job.intake()?, Vec::new());
         for (change, stored) in changes.iter().zip(stored) {
             let local = job.local(&change.path);
-            let outcome = match change.found.is_file().then(|| source::open(&local)).transpose() {
+            let outcome = match change.found.is_file().then(|| local_file::open(&local)).transpose()
+            {
                 Err(error) => Err(error),
                 Ok(file) => {
                     claimed |= write_claim()?;
@@ -160,7 +160,7 @@ impl<'a> Batch<'a> {
             job.check_wanted()?;
             match outcome {
                 Ok(row) => taken.push((change, row)),
-                Err(error) if source::is_torn(&error) => {
+                Err(error) if local_file::is_torn(&error) => {
                     self.schedule.torn(&change.path, Instant::now());
                     self.note_if_overdue(&change.path);
                     job.check_again(&change.path, SETTLE);
@@ -197,7 +197,7 @@ impl<'a> Batch<'a> {
                 if row.fingerprint.is_none() {
                     job.check_again(&change.path, SETTLE);
                 }
-                if !change.new || volume::is_recent(&change.found, Duration::from_secs(60)) {
+                if !change.new || local_file::is_recent(&change.found, Duration::from_secs(60)) {
                     self.schedule.stored(&change.path, now);
                 }
                 // Another device's version may have come since.

@@ -10,9 +10,9 @@ use rustix::io::Errno;
 
 use super::{
     hints::{Hint, Hints},
-    rules, sqlite, two_way,
+    rules, two_way,
 };
-use crate::api::RawPath;
+use crate::{api::RawPath, local_file::sqlite};
 
 /// Each folder costs this process about half a KiB.
 const MAX_FOLDERS: usize = 32_768;

@@ -5,10 +5,8 @@ use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 use packmule_env::time::Instant;
 use tokio::sync::Notify;
 
-use crate::{api::RawPath, state::tasks::lock};
+use crate::{api::RawPath, local_file::REST, state::tasks::lock};
 
-/// A file that has not changed for this long is taken to be complete.
-pub(super) const REST: Duration = Duration::from_millis(400);
 /// The wait after an event. It is longer than [`REST`] because file times lag the clock by a tick.
 pub(super) const SETTLE: Duration = REST.saturating_add(Duration::from_millis(20));
 /// Further events delay the check of a path by at most this.

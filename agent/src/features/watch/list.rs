@@ -146,8 +146,13 @@ impl List {
     }
 
     pub(super) fn put(&self, settings: Settings) -> Result<()> {
+        self.replace(&settings.dir.clone(), settings)
+    }
+
+    /// Puts `settings` in the place of the watch of `dir`, if there is one.
+    pub(super) fn replace(&self, dir: &RawPath, settings: Settings) -> Result<()> {
         self.change(|watches| {
-            watches.retain(|other| other.dir != settings.dir);
+            watches.retain(|other| other.dir != *dir);
             watches.push(settings);
         })
     }

@@ -23,11 +23,13 @@ use super::{
     prune::{self, Removal},
     rules::{self, Rules},
     source::ReadMode,
-    sqlite,
     store::Change,
     volume::{self, Volume},
 };
-use crate::api::{Error, RawPath, Result};
+use crate::{
+    api::{Error, RawPath, Result},
+    local_file::sqlite,
+};
 
 /// Names that are sorted at a time. In order, files lie in their packs as a restore reads them.
 const RUN: usize = 16_384;
@@ -297,7 +299,10 @@ impl<'a> LocalScan<'a> {
         if let Some((item, Some(row))) = &known {
             // SQLite opens a database for writing even to read it, so `hint.written` means nothing.
             let same = match row.database {
-                true => row.fingerprint == Some(sqlite::fingerprint(&level.volume, local, found).0),
+                true => {
+                    row.fingerprint
+                        == Some(volume::database_fingerprint(&level.volume, local, found).0)
+                }
                 false => row.fingerprint == Some(level.volume.fingerprint(found)) && !hint.written,
             };
             lost = job.read(|view| self.lost.covers(&job.watches.local, view, item))?;

@@ -37,6 +37,25 @@ const TEMPORARY: [&str; 16] = [
     ".whole,*,*/",
 ];
 
+/// Rules with wildcards cost about 500 bytes of memory for each of theirs, and others about 50.
+const MAX_WILD_BYTES: usize = 32 << 10;
+const MAX_PLAIN_BYTES: usize = 512 << 10;
+
+/// Refuses rules that would take too much memory. Leaving some out might store a secret.
+fn check_size(text: &str) -> io::Result<()> {
+    let (mut wild, mut plain) = (0, 0);
+    for line in text.lines().filter(|line| !line.starts_with('#')) {
+        let is_wild = line.strip_prefix("*.").unwrap_or(line).contains(['*', '?', '[', '{']);
+        // A short rule costs as much as a longer one.
+        *if is_wild { &mut wild } else { &mut plain } += line.len().max(16 * line.len().min(1));
+    }
+    if wild <= MAX_WILD_BYTES && plain <= MAX_PLAIN_BYTES {
+        return Ok(());
+    }
+    let why = "it has too many rules; the limits are 32 KiB with wildcards, and 512 KiB without";
+    Err(io::Error::new(io::ErrorKind::InvalidData, why))
+}
+
 /// The rules in force in one folder: its own, then those of the folders above.
 #[derive(Clone, Default)]
 pub(super) struct Rules(Option<Arc<(Gitignore, Rules)>>);
@@ -57,6 +76,7 @@ impl Rules {
             }
             _ => return Ok((self.clone(), None)),
         };
+        let text = text.and_then(|text| check_size(&text).map(|()| text));
         let text =
             text.map_err(|error| Error::from(error).during(format_args!("cannot read {shown}")))?;
         let (mut builder, mut flaw) = (GitignoreBuilder::new(folder), None);
@@ -92,6 +112,19 @@ impl Rules {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_long_list_of_names_is_obeyed_and_one_of_patterns_is_refused() {
+        let top = tempfile::tempdir().unwrap();
+        let enter = |rule: fn(u32) -> String| {
+            fs::write(top.path().join(FILE), String::from_iter((0..20_000).map(rule))).unwrap();
+            Rules::default().enter(top.path()).map(|(rules, _)| rules)
+        };
+        let rules = enter(|nth| format!("plot-{nth}.raw\n")).unwrap();
+        assert!(rules.ignores(&top.path().join("plot-19999.raw"), false));
+        let refusal = enter(|nth| format!("**/plot-{nth}*.raw\n")).err().unwrap();
+        assert!(refusal.message.contains("too many rules"), "{refusal}");
+    }
 
     #[test]
     fn the_nearest_rule_decides_and_the_defaults_come_last() {

@@ -9,12 +9,13 @@ use packmule_env::{
 };
 
 use super::{
-    hints::{Hint, REST},
+    hints::Hint,
     source::{self, ReadMode},
-    sqlite,
-    volume::is_recent,
 };
-use crate::api::RawPath;
+use crate::{
+    api::RawPath,
+    local_file::{self, REST, is_recent, sqlite},
+};
 
 /// The longer wait for a file that its writer still has open, and may soon write to again.
 const REST_WHILE_OPEN: Duration = Duration::from_millis(1500);
@@ -93,7 +94,8 @@ impl ReadSchedule {
             return Some(ReadMode::AtRest);
         }
         // The read reports a file that does not open, and it handles a busy database by itself.
-        let Some(file) = source::open(local).ok().filter(|file| !sqlite::is_database(file)) else {
+        let Some(file) = local_file::open(local).ok().filter(|file| !sqlite::is_database(file))
+        else {
             return Some(ReadMode::AtRest);
         };
         let now = Instant::now();

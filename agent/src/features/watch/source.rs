@@ -4,20 +4,20 @@
 use std::{
     io::{self, Read, Seek, SeekFrom},
     os::unix::fs::FileExt,
-    path::Path,
     time::Duration,
 };
 
 use packmule_env::{
-    fs::{File, Metadata},
+    fs::{self, File, Metadata},
     task,
 };
 
 use super::{hints::Hints, job::Job};
-use crate::api::RawPath;
+use crate::{
+    api::RawPath,
+    local_file::{CHECK_EVERY, is_unchanged, torn},
+};
 
-/// A long read checks after this many bytes that the file has not changed.
-pub(super) const CHECK_EVERY: u64 = 4 << 20;
 /// Enough for the event of a write to have come in.
 const EVENT_DELAY: Duration = Duration::from_millis(30);
 
@@ -32,28 +32,6 @@ pub(super) enum ReadMode {
     Growing,
 }
 
-pub(super) fn torn() -> io::Error {
-    io::Error::new(io::ErrorKind::ResourceBusy, "it changed while it was read")
-}
-
-pub(super) fn is_torn(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::ResourceBusy
-}
-
-/// Opens a plain file. What was one a moment ago may be a symlink or a FIFO by now.
-pub(super) fn open(local: &Path) -> io::Result<File> {
-    let open = |no_atime| File::options().read(true).no_follow(true).no_atime(no_atime).open(local);
-    // Only its owner may leave the time of access as it is.
-    let file = open(true).or_else(|_| open(false))?;
-    if file.metadata()?.is_file() { Ok(file) } else { Err(torn()) }
-}
-
-pub(super) fn is_unchanged(file: &File, before: &Metadata) -> io::Result<bool> {
-    let marks =
-        |of: &Metadata| (of.len(), of.ctime(), of.ctime_nsec(), of.mtime(), of.mtime_nsec());
-    Ok(marks(&file.metadata()?) == marks(before))
-}
-
 /// A recorder keeps the length up to date in a header, so the start of a growing file may change.
 pub(super) fn header_len(len: u64) -> u64 {
     (len / 2).min(4096)
@@ -63,7 +41,8 @@ pub(super) fn header_len(len: u64) -> u64 {
 pub(super) struct UnchangedReader<'a> {
     file: &'a File,
     before: &'a Metadata,
-    /// If set, the read also fails if these hints show that a writer has the file open.
+    /// If set, the read also fails if a writer has the file open. Where the system cannot say so,
+    /// these hints tell.
     closed: Option<(&'a Hints, &'a RawPath)>,
     offset: u64,
 }
@@ -88,8 +67,11 @@ impl Read for UnchangedReader<'_> {
             return Err(torn());
         }
         if let Some((hints, path)) = self.closed.filter(|_| len == 0) {
-            task::sleep_blocking(EVENT_DELAY);
-            let open = hints.newer(path).is_some_and(|hint| hint.closed == Some(false));
+            // Waiting for events fails for a file that is rewritten within that time.
+            let open = fs::has_writer(self.file).unwrap_or_else(|_| {
+                task::sleep_blocking(EVENT_DELAY);
+                hints.newer(path).is_some_and(|hint| hint.closed == Some(false))
+            });
             if open || !is_unchanged(self.file, self.before)? {
                 return Err(torn());
             }

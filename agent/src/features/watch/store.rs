@@ -12,21 +12,22 @@ use packmule_env::{
 use super::{
     index::Row,
     job::{Job, Skipped},
-    source::{self, PrefixReader, ReadMode, UnchangedReader},
-    sqlite::{self, CheckpointLock},
+    source::{PrefixReader, ReadMode, UnchangedReader},
     volume::{self, Volume},
 };
 use crate::{
     api::{Attributes, Error, ErrorKind, Problems, RawPath, Result},
     files::{Base, Found, Intake},
+    local_file::{
+        self,
+        sqlite::{self, CheckpointLock},
+    },
 };
 
 /// The size of a batch, and so the most that is read again after a crash.
 pub(super) const MAX_BYTES: u64 = 128 << 20;
 /// A file this large is stored on its own, so that others still are if it finds no room.
 const LARGE: u64 = 32 << 20;
-/// How long a busy database is tried before the rest gets its turn.
-const DATABASE_PATIENCE: Duration = Duration::from_secs(1);
 /// When to retry a file that the tree refused. The cause may be a concurrent purge.
 const REFUSED_RETRY: Duration = Duration::from_secs(5);
 
@@ -135,7 +136,7 @@ pub(super) fn take<I>(
     };
     let now = file.metadata()?;
     if sqlite::is_database(&file) {
-        let (fingerprint, rests) = sqlite::fingerprint(volume, local, &now);
+        let (fingerprint, rests) = volume::database_fingerprint(volume, local, &now);
         let stored = take_database(job, intake, change, local, &file, stored)?;
         return Ok(stored.map(|()| Row {
             fingerprint: rests.then_some(fingerprint),
@@ -149,7 +150,7 @@ pub(super) fn take<I>(
         };
         return Ok(stored.map(|()| Row { fingerprint: None, ..row }));
     } else if Some(volume.fingerprint(&now)) != fingerprint {
-        return Ok(Err(source::torn()));
+        return Ok(Err(local_file::torn()));
     }
     let closed = (change.read_mode == ReadMode::Closed).then_some((&*job.watch.hints, path));
     let content = || Ok(UnchangedReader::new(&file, &now, closed));
@@ -179,7 +180,7 @@ fn take_database<I>(
             content,
         )
     };
-    let is_torn = |stored: &io::Result<()>| stored.as_ref().is_err_and(source::is_torn);
+    let is_torn = |stored: &io::Result<()>| stored.as_ref().is_err_and(local_file::is_torn);
     let mut outcome = read(intake, stored.is_present && change.new)?;
     if is_torn(&outcome)
         && let Some(copy) = copy_database(job, local, file)
@@ -187,7 +188,7 @@ fn take_database<I>(
         return intake.file(&change.path, stored.attributes(&file.metadata()?), job.meter(copy));
     }
     let (began, mut attempts) = (Instant::now(), 1);
-    while is_torn(&outcome) && (attempts < 3 || began.elapsed() < DATABASE_PATIENCE) {
+    while is_torn(&outcome) && (attempts < 3 || began.elapsed() < sqlite::PATIENCE) {
         task::sleep_blocking(Duration::from_millis(1));
         (outcome, attempts) = (read(intake, false)?, attempts + 1);
     }

@@ -1,22 +1,19 @@
 //! What the file system says of a file or folder without its being read.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, time::Duration};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
 use packmule_bundle::Hash;
-use packmule_env::{
-    fs::{self, Metadata},
-    time,
-};
+use packmule_env::fs::{self, Metadata};
 
-use crate::api::Mtime;
+use crate::{
+    api::Mtime,
+    local_file::{REST, is_recent, sqlite},
+};
 
 /// Stays the same through a move. An inode's number alone would not do, since it is reused.
 pub(super) type Identity = [u8; 12];
 /// Changes with any write. It includes the ctime, which no program can set back.
 pub(super) type Fingerprint = [u8; 12];
-
-/// FAT keeps times in steps of two seconds.
-const COARSE_STEP: Duration = Duration::from_millis(2200);
 
 fn digest(numbers: &[i64]) -> [u8; 12] {
     Hash::of(&numbers.iter().flat_map(|number| number.to_le_bytes()).collect::<Vec<_>>()).prefix()
@@ -31,13 +28,17 @@ pub(super) fn identity(of: &Metadata) -> Identity {
     }
 }
 
-/// Whether it changed within `span`. A write in the same tick of the clock would not show.
-pub(super) fn is_recent(of: &Metadata, span: Duration) -> bool {
-    let coarse = of.mtime_nsec() % 10_000_000 == 0 && of.ctime_nsec() % 10_000_000 == 0;
-    let (span, now) = (if coarse { span.max(COARSE_STEP) } else { span }, time::wall());
-    let times = [(of.ctime(), of.ctime_nsec()), (of.mtime(), of.mtime_nsec())];
-    let mut times = times.into_iter().filter_map(|(s, ns)| Mtime { s, ns: ns as u32 }.to_system());
-    times.any(|time| now.duration_since(time).unwrap_or_else(|ahead| ahead.duration()) < span)
+/// The fingerprint of a database with its side files, and whether all of them are at rest.
+pub(super) fn database_fingerprint(
+    volume: &Volume,
+    local: &Path,
+    of: &Metadata,
+) -> (Fingerprint, bool) {
+    let sides =
+        ["-wal", "-journal"].map(|suffix| fs::symlink_metadata(sqlite::beside(local, suffix)));
+    let all = || sides.iter().flatten().filter(|side| side.len() > 0).chain([of]);
+    let fingerprints: Vec<_> = all().flat_map(|file| volume.fingerprint(file)).collect();
+    (Hash::of(&fingerprints).prefix(), !all().any(|file| is_recent(file, REST)))
 }
 
 /// A kind of file system.

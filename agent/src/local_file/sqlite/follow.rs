@@ -16,7 +16,7 @@ use super::{
     bytes, has_rollback_journal, is_locked, is_written_without_journal, number,
     overlay::{MAX_PAGES, Overlay, hot_journal},
 };
-use crate::features::watch::source::{self, torn};
+use crate::local_file::{self, torn};
 
 /// Copying this much takes less time than the sync during which a commit can be seen.
 const STEP: usize = 64 << 10;
@@ -28,7 +28,7 @@ const PAGE_LEN_AT: usize = 16;
 const COMMITS_AT: usize = 24;
 
 /// Makes `copy` equal to one commit of the database `file`, or ends in [`torn`].
-pub(in crate::features::watch) fn follow(
+pub(crate) fn follow(
     local: &Path,
     file: &File,
     copy: &File,
@@ -111,7 +111,7 @@ impl<'a> Follower<'a> {
         };
         if is_written()? {
             return Ok(Step::Waiting);
-        } else if !source::is_unchanged(self.file, last_seen)? {
+        } else if !local_file::is_unchanged(self.file, last_seen)? {
             if !is_written()? {
                 self.phase = Phase::Lost;
             }
@@ -140,7 +140,7 @@ impl<'a> Follower<'a> {
             }
             (ending @ Phase::Committing(..), 0) if is_locked(self.file) => ending,
             (Phase::Committing(_, last_seen), 0)
-                if source::is_unchanged(self.file, &last_seen)? =>
+                if local_file::is_unchanged(self.file, &last_seen)? =>
             {
                 Phase::Settled(last_seen)
             }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io, os::unix::fs::FileExt, path::Path};
 use packmule_env::fs::File;
 
 use super::{beside, bytes, number};
-use crate::features::watch::source;
+use crate::local_file;
 
 pub(super) const JOURNAL_MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 /// Its lowest bit gives the byte order of the checksums.
@@ -32,7 +32,7 @@ pub(super) struct Overlay {
 
 impl Overlay {
     fn open(local: &Path, suffix: &str) -> io::Result<Option<(File, [u8; 32])>> {
-        match source::open(&beside(local, suffix)) {
+        match local_file::open(&beside(local, suffix)) {
             Ok(file) => Ok(bytes(&file, 0).map(|header| (file, header))),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),

@@ -132,3 +132,30 @@ fn an_open_transaction_with_no_journal_file_is_not_stored() {
     site.write("copy.db", ana.cat(path));
     assert_eq!(query(&site, "copy.db", "select sum(n) from t"), "200\n");
 }
+
+#[test]
+#[ignore = "needs the sqlite3 program"]
+fn put_stores_what_an_open_database_has_committed() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    std::fs::create_dir(site.path("maps")).unwrap();
+    let (mut writer, mut input) = shell(&site, "maps/plots.gpkg");
+    let rows = "insert into t select value from generate_series(1, 50)";
+    writeln!(
+        input,
+        "pragma journal_mode=wal; create table t(n); {rows};\n.system touch {}",
+        site.path("done").display()
+    )
+    .unwrap();
+    wait_until("it has committed", || site.path("done").exists());
+    ana.json("put maps/plots.gpkg alone");
+    ana.json("put maps");
+    drop(input);
+    assert!(writer.wait().unwrap().success());
+
+    assert_eq!(ana.ls("maps"), ["/home/ana/maps/plots.gpkg"]);
+    for (path, copy) in [("alone", "one"), ("maps/plots.gpkg", "two")] {
+        ana.json(["get", path, copy]);
+        assert_eq!(query(&site, copy, "select count(*) from t"), "50\n");
+    }
+}

@@ -286,3 +286,45 @@ fn a_file_whose_fragments_are_lost_is_stored_again() {
     wait_for_versions(&ana, "folder/notes", 2);
     assert_eq!(ana.cat("folder/notes"), b"notes");
 }
+
+#[test]
+fn a_file_that_is_rewritten_and_closed_every_few_milliseconds_gets_versions() {
+    let site = Site::new();
+    let ana = watching(&site);
+    let write = |nth: u64| {
+        site.write("folder/reading", [nth as u8; 2000]);
+        std::thread::sleep(std::time::Duration::from_millis(25));
+    };
+    while_writing(write, || wait_for_versions(&ana, "folder/reading", 3));
+    for content in contents(&ana, "folder/reading") {
+        assert_eq!(content, [content[0]; 2000]);
+    }
+}
+
+#[test]
+fn a_renamed_folder_that_is_added_again_keeps_its_backup() {
+    let site = Site::new();
+    let ana = watching(&site);
+    site.write("folder/notes", "one");
+    wait_for_content(&ana, "folder/notes", "one");
+    fs::rename(site.path("folder"), site.path("renamed")).unwrap();
+    ana.json("watch add renamed");
+    site.write("renamed/notes", "two");
+    wait_for_content(&ana, "folder/notes", "two");
+    assert_eq!(ana.json("watch list").as_array().unwrap().len(), 1);
+    assert_eq!(versions(&ana, "folder/notes").len(), 2);
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn all_watches_work_with_few_descriptors() {
+    let site = Site::new();
+    let mut ana = site.device("ana");
+    ana.start_confined("ulimit -n 256");
+    for nth in 0..64 {
+        site.write(format!("f{nth}/file"), "one");
+        ana.json(format!("watch add f{nth}"));
+    }
+    site.write("f63/file", "two");
+    wait_for_content(&ana, "f63/file", "two");
+}

@@ -8,12 +8,10 @@ use std::{
     collections::{HashMap, HashSet},
     io,
     ops::ControlFlow,
-    path::Path,
     rc::Rc,
     sync::Arc,
 };
 
-use packmule_bundle::Hash;
 use packmule_directory::{Item, View};
 use packmule_env::{
     fs::{self, Metadata},
@@ -29,6 +27,7 @@ use super::{
 };
 use crate::{
     api::{Error, RawPath, Result},
+    client::place::{NameHash, list, name_hash},
     features::watch::{
         hints::Hint,
         job::{self, OwnFolders, absent_if_refused, special_kind},
@@ -36,10 +35,10 @@ use crate::{
         prune::{GRACE, MAX_PENDING, is_absence},
         rules::{self, Rules},
         source::ReadMode,
-        sqlite,
-        volume::{self, Volume},
+        volume::Volume,
     },
     files::Found,
+    local_file::{self, sqlite},
 };
 
 /// The conflict copies that `status` names.
@@ -90,18 +89,6 @@ pub(super) struct Level {
     names: RefCell<HashSet<NameHash>>,
     /// The rows that only a listing of the tree finds, by their local names.
     conflicts: OnceCell<HashMap<Vec<u8>, Item>>,
-}
-
-type NameHash = [u8; 12];
-
-pub(super) fn name_hash(name: &[u8]) -> NameHash {
-    Hash::of(name).prefix()
-}
-
-pub(super) fn list(folder: &Path) -> io::Result<HashSet<NameHash>> {
-    fs::read_dir(folder)?
-        .map(|it| Ok(name_hash(RawPath::from(it?.file_name()).as_bytes())))
-        .collect()
 }
 
 /// Gathers the paths that differ.
@@ -322,7 +309,7 @@ impl<'a> Comparer<'a> {
             Some(found) => found?,
         };
         // It may be newer than the listing.
-        let may_be_new = seen.row.agreed.is_some() || volume::is_recent(&found, 60 * GRACE);
+        let may_be_new = seen.row.agreed.is_some() || local_file::is_recent(&found, 60 * GRACE);
         if may_be_new && !above.names.borrow().contains(&name) {
             above.names.replace(list(&job.local(&path.parent()))?);
         }

@@ -14,7 +14,7 @@ use packmule_env::fs::{self, File, Lease, Metadata};
 
 use super::{
     Job,
-    compare::{self, Seen},
+    compare::Seen,
     names,
     pass::Pass,
     plan::{Local, ancestors},
@@ -24,11 +24,11 @@ use crate::{
     client::place,
     features::watch::{
         hints::{Hint, SETTLE},
-        source::{self, UnchangedReader},
-        sqlite,
+        source::UnchangedReader,
         volume::{self, Volume},
     },
     files::digest_of_target,
+    local_file::{self, sqlite},
 };
 
 /// A file of up to this size is read again before it goes, in case a write left no trace.
@@ -53,7 +53,7 @@ impl From<io::Error> for Refusal {
         use io::ErrorKind::{AlreadyExists, InvalidFilename, InvalidInput, NotFound};
         match error.kind() {
             NotFound | AlreadyExists => Self::Changed,
-            _ if source::is_torn(&error) => Self::Changed,
+            _ if local_file::is_torn(&error) => Self::Changed,
             InvalidFilename | InvalidInput => Self::Name,
             _ => Self::Io(error),
         }
@@ -93,7 +93,7 @@ pub(super) fn describe(volume: &Volume, local: &Path, found: &Metadata, database
         folder: found.is_dir(),
         identity: volume::identity(found),
         fingerprint: Some(match database {
-            true => sqlite::fingerprint(volume, local, found).0,
+            true => volume::database_fingerprint(volume, local, found).0,
             false => volume.fingerprint(found),
         }),
         digest: None,
@@ -109,16 +109,16 @@ pub(super) fn digest(job: &Job, local: &Path, found: &Metadata) -> io::Result<(H
     if found.is_symlink() {
         return Ok((digest_of_target(RawPath::from(&*fs::read_link(local)?).as_bytes()), false));
     }
-    let file = source::open(local)?;
+    let file = local_file::open(local)?;
     let database = sqlite::is_database(&file);
     let digest = match database {
         true => packmule_vault::digest(job.meter(sqlite::read(local, &file)?)),
         false => packmule_vault::digest(job.meter(UnchangedReader::new(&file, found, None))),
     };
     match digest {
-        Ok(digest) if source::is_unchanged(&file, found)? => Ok((digest, database)),
+        Ok(digest) if local_file::is_unchanged(&file, found)? => Ok((digest, database)),
         Err(packmule_vault::Error::Source(error)) => Err(error),
-        _ => Err(source::torn()),
+        _ => Err(local_file::torn()),
     }
 }
 
@@ -142,9 +142,9 @@ pub(super) fn set_attributes(local: &Path, found: &Metadata, new: Attributes) ->
     let (mode, mtime) =
         (new.mode.filter(|_| new.mode != old.mode), new.mtime.filter(|_| new.mtime != old.mtime));
     let file = File::options().read(true).no_follow(true).open(local)?;
-    match source::is_unchanged(&file, found)? || found.is_dir() {
+    match local_file::is_unchanged(&file, found)? || found.is_dir() {
         true => place::set(&file, Attributes::new(mode, mtime)),
-        false => Err(source::torn()),
+        false => Err(local_file::torn()),
     }
 }
 
@@ -185,7 +185,7 @@ impl<'a> Disk<'a> {
             (self.job.local(path), seen.metadata.as_ref().ok_or(Refusal::Changed)?);
         let mut lease = None;
         if before.is_file() {
-            let file = source::open(&local)?;
+            let file = local_file::open(&local)?;
             if sqlite::is_database(&file) && sqlite::has_journal(&local) {
                 return Err(Refusal::HasJournal);
             }
@@ -289,8 +289,8 @@ impl<'a> Disk<'a> {
 
     /// Whether the disk has exactly this name.
     pub(super) fn is_listed(&self, path: &RawPath) -> io::Result<bool> {
-        let names = compare::list(&self.job.local(&path.parent()))?;
-        Ok(names.contains(&compare::name_hash(path.name())))
+        let names = place::list(&self.job.local(&path.parent()))?;
+        Ok(names.contains(&place::name_hash(path.name())))
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
-    io::{self, Write},
+    io,
     path::PathBuf,
     sync::Arc,
 };
@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     agreed::Update,
-    compare::{self, Seen},
+    compare::Seen,
     disk::{self, Disk, Refusal},
     names,
     pass::{Pass, Round},
@@ -29,8 +29,9 @@ use crate::{
         frames::{self, Frame},
     },
     client::place,
-    features::watch::{source, sqlite, store::MAX_BYTES},
+    features::watch::store::MAX_BYTES,
     files::{self, Found},
+    local_file::{self, sqlite},
     packs::{fetch, pushed},
     state::pack_state::PackState,
 };
@@ -248,7 +249,7 @@ fn stage<'a>(
 /// Fills `staged` from the local file `source`, if that still has the content.
 fn copy(pass: &Pass, source: &RawPath, staged: &mut Staged) -> Option<()> {
     let hidden = staged.hidden.clone().filter(|_| !staged.is_whole)?;
-    let (from, mut to) = (source::open(&pass.job.local(source)).ok()?, staged.open().ok()?);
+    let (from, mut to) = (local_file::open(&pass.job.local(source)).ok()?, staged.open().ok()?);
     io::copy(&mut pass.job.meter(&from), &mut to).ok()?;
     let digest: Hash = packmule_vault::digest(File::open(hidden).ok()?).ok()?;
     (Some(digest) == staged.found.digest()).then(|| staged.finish(&to).ok())?
@@ -274,9 +275,9 @@ fn complete(pass: &mut Pass, disk: &Disk, mut batch: Vec<Staged>) -> Result<()> 
     let (mut listed, mut updates) = (HashMap::new(), Vec::new());
     for (path, seen, (local, written)) in placed {
         let names =
-            listed.entry(path.parent()).or_insert_with_key(|it| compare::list(&job.local(it)));
+            listed.entry(path.parent()).or_insert_with_key(|it| place::list(&job.local(it)));
         let is_listed =
-            names.as_ref().map_or(true, |it| it.contains(&compare::name_hash(path.name())));
+            names.as_ref().map_or(true, |it| it.contains(&place::name_hash(path.name())));
         // The disk has stored it under another name, which would pass for a rename.
         if !is_listed
             && fs::symlink_metadata(job.local(path)).is_ok_and(|it| disk::is_alike(&it, &written))
@@ -295,7 +296,7 @@ fn publish(pass: &Pass, disk: &Disk, staged: &mut Staged) -> Result<(Local, Meta
     let (path, seen, local) = (staged.path, staged.seen, pass.job.local(staged.path));
     let hidden = staged.hidden.clone().ok_or(Refusal::Changed)?;
     let written = fs::symlink_metadata(&hidden)?;
-    let database = source::open(&hidden).is_ok_and(|file| sqlite::is_database(&file));
+    let database = local_file::open(&hidden).is_ok_and(|file| sqlite::is_database(&file));
     if database && seen.metadata.is_none() && sqlite::has_journal(&local) {
         return Err(Refusal::HasJournal);
     }
@@ -337,7 +338,7 @@ fn fill(pass: &mut Pass, batch: &mut [Staged]) -> Result<()> {
             }
             Frame::Data(data) => {
                 if let Some((_, file)) = &mut open
-                    && let Some(Err(error)) = file.as_mut().ok().map(|it| it.write_all(&data))
+                    && let Some(Err(error)) = file.as_mut().ok().map(|it| place::append(it, &data))
                 {
                     *file = Err(error);
                 }

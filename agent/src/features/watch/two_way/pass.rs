@@ -13,12 +13,13 @@ use super::{
     Job, Pending,
     agreed::Update,
     apply,
-    compare::{Comparer, Seen, name_hash},
+    compare::{Comparer, Seen},
     plan::{self, Hold, Plan, Rows, ancestors},
     remote,
 };
 use crate::{
     api::{Error, RawPath, Result},
+    client::place::name_hash,
     features::watch::{
         events::Events, hints::Hint, job::Skipped, schedule::ReadSchedule, volume::Volume,
     },

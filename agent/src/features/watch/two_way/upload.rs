@@ -18,10 +18,11 @@ use crate::{
     features::watch::{
         hints::SETTLE,
         job::absent_if_refused,
-        prune, source,
+        prune,
         store::{self, Change, MAX_BYTES},
     },
     files::{access, readers::Readers},
+    local_file,
 };
 
 pub(super) struct Upload<'a> {
@@ -179,7 +180,8 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
             seen.item.is_none() || seen.row.agreed.is_none_or(|it| it.local.mode != local.mode);
         let stored = store::Stored { base, is_present: false, takes_mode: has_new_mode };
         intake.set_private(was_private(job, seen)?);
-        let outcome = match found.is_file().then(|| source::open(&job.local(path))).transpose() {
+        let outcome = match found.is_file().then(|| local_file::open(&job.local(path))).transpose()
+        {
             Ok(file) => store::take(job, &mut intake, &change, file, stored)?,
             Err(error) => Err(error),
         };
@@ -189,7 +191,7 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
                 path,
                 Local { fingerprint: row.fingerprint, database: row.database, ..local },
             )),
-            Err(error) if source::is_torn(&error) => {
+            Err(error) if local_file::is_torn(&error) => {
                 pass.schedule.torn(path, Instant::now());
                 pass.skipped.note_if_overdue(job, pass.schedule, path);
                 job.check_again(path, SETTLE);

@@ -8,8 +8,8 @@ use crate::{
     features::watch::{
         hints::{Hint, SETTLE},
         source::ReadMode,
-        sqlite,
         two_way::{disk, pass::Pass, plan::Hold, remote},
+        volume,
     },
 };
 
@@ -58,7 +58,7 @@ pub(super) fn examine(pass: &mut Pass, path: &RawPath, seen: &mut Seen) -> Resul
         now = disk::describe(&seen.volume, &local, found, database);
         now.digest = Some(digest);
         now.fingerprint
-            .take_if(|_| database && !sqlite::fingerprint(&seen.volume, &local, found).1);
+            .take_if(|_| database && !volume::database_fingerprint(&seen.volume, &local, found).1);
         seen.row.local = Some(now);
         seen.row.outdated = earlier.contains(&digest);
     }
