@@ -277,7 +277,7 @@ impl Peers {
         }
         let reach = self.reach.borrow().clone();
         let placing = roster.devices().filter(|device| !device.retired && device.role.places());
-        // A guest's device is like a full one: it holds only what it wrote and could not hand over.
+        // A guest's device is like a full one: it writes, and takes no fragments.
         let devices = placing.map(|device| {
             let mut described = self.describe(&state, device.id, &reach);
             described.free = if device.role.stores() { described.free } else { Some(0) };

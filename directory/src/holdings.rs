@@ -274,7 +274,7 @@ impl View<'_> {
                 (*id, *holder) == (fragment, device) && at.0 > stamp.lamport.0
             });
             match receipt {
-                _ if roster.active(device).is_none_or(|device| !device.role.places()) => {}
+                _ if roster.active(device).is_none_or(|device| !device.role.stores()) => {}
                 Receipt::Held if is_disputed => found.disputed.push((fragment, device)),
                 Receipt::Held => found.held.push((fragment, device)),
                 // One that came late for an older layout would bar its device from this pack for good.

@@ -63,12 +63,12 @@ impl Role {
         matches!(self, Self::Admin | Self::Member | Self::Guest)
     }
 
-    /// Whether such a user's devices hold fragments for others.
+    /// Whether such a user's devices hold fragments.
     pub fn stores(self) -> bool {
         self.places() && self != Self::Guest
     }
 
-    /// Whether such a user's devices place fragments and sign for them, if only for their own files.
+    /// Whether such a user's devices choose holders for fragments. A guest's do so for their own files.
     pub fn places(self) -> bool {
         self != Self::Carrier
     }

@@ -180,7 +180,7 @@ async fn check(local: &Arc<Local>, slice: u8, is_paced: bool, found: &mut Findin
 
 /// Reads again what was set aside, since a disk's error may pass.
 fn restore_if_sound(local: &Local, slice: u8) -> Result<()> {
-    if !local.replica.roster().active(local.device).is_some_and(|me| me.role.places()) {
+    if !local.replica.roster().active(local.device).is_some_and(|me| me.role.stores()) {
         return Ok(());
     }
     for id in local.store.damaged.names()?.filter(|id| id.pack.as_bytes()[0] == slice) {

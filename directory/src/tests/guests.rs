@@ -45,6 +45,23 @@ fn a_guest_writes_only_there_and_later_members_read_it() {
 }
 
 #[test]
+fn a_guest_owns_nothing_that_they_make_in_a_share() {
+    let [ana, ben, gus] = with_guest();
+    gus.put("ana/joint/mine/own", "early").unwrap();
+    settle(&[&ana, &ben, &gus]);
+    ben.put("/joint/mine/other", "by ben").unwrap();
+    ben.sync(&gus);
+    assert_denied(gus.setfacl("ana/joint/mine", "WORLD:rw"));
+    assert_denied(gus.keep("ana/joint/mine", Keep::Forever));
+    assert_denied(gus.purge("ana/joint/mine/other"));
+    let with_acl = |editor: &mut Editor| {
+        let folder = editor.view().resolve(b"ana/joint", When::Now)?;
+        editor.make_folder(&folder, b"private", Some(&Grants::default()))
+    };
+    assert_denied(gus.edit(with_acl));
+}
+
+#[test]
 fn what_leaves_the_shared_folder_gets_a_key_that_the_guest_lacks() {
     let [ana, ben, gus] = with_guest();
     ana.put("/joint/other", "early").unwrap();

@@ -86,7 +86,7 @@ impl Applier<'_, '_> {
     /// still writes there. If their narrowing were denied, their next writes would reach too many.
     pub(super) fn lost_control_meanwhile(&self, id: NodeId) -> Result<bool> {
         let (rules, user) = (self.rules(), self.user());
-        if !self.writes(id)? {
+        if !self.writes(id)? || self.guests.contains(user) {
             return Ok(false);
         }
         for (detached, folder) in self.unseen_detachments()? {

@@ -161,7 +161,11 @@ impl Applier<'_, '_> {
         let Some(parent) = rules.node(link.parent)?.filter(|parent| parent.folder) else {
             return Ok(false);
         };
-        let (allowed, twin) = (self.writes(link.parent)?, rules.node(id)?);
+        // A guest who owned something in another's folder would keep it when their share ends.
+        let may_own = !self.guests.contains(self.user())
+            || rules.is_within(link.parent, Anchor::Outbox.of(self.user()))?;
+        let allowed = self.writes(link.parent)? && (grants.is_none() || may_own);
+        let twin = rules.node(id)?;
         // An entry that was not allowed must not keep the id from one that is.
         let yields = |twin: &Node| {
             allowed && twin.life == Life::Hidden && twin.parent() == Some(link.parent)

@@ -114,12 +114,14 @@ impl Rules<'_> {
     }
 
     /// Whether `user` may set the ACL: as its owner or, where it is that of `/`, as the creator of
-    /// the rnode or of a folder above it.
+    /// the rnode or of a folder above it. A guest's rights end with their share, so that is no guest.
     pub(crate) fn controls(self, user: UserId, id: NodeId) -> Result<bool> {
         let (governor, acl) = self.governing(id)?;
         let created = |_, node: &Node| (node.creator == Some(user)).then_some(());
         Ok(acl.owner == Some(user)
-            || governor == NodeId::ROOT && self.climb(id, created)?.is_some())
+            || governor == NodeId::ROOT
+                && !self.1.contains(user)
+                && self.climb(id, created)?.is_some())
     }
 
     /// Whether `user` controls the rnode only for having moved it, or a folder above it. Any writer

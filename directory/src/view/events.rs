@@ -162,7 +162,7 @@ impl View<'_> {
     fn place(&self, id: NodeId, at: Stamp, after: bool) -> Result<Option<Place>> {
         let (mut names, mut nodes, mut next) = (Vec::new(), Vec::new(), id);
         let under = |top: &[u8], id| -> Result<_> {
-            let owner = self.rules().acl(id)?.owner;
+            let owner = self.sharer(id)?;
             Ok(join(
                 top,
                 owner.map(|it| self.roster().user_name(it)).unwrap_or_default().as_bytes(),

@@ -47,10 +47,14 @@ fn a_guest_is_reached_by_mule_and_answers_by_stick() {
     mule.stop();
 
     gus.put_text("ana/joint/reply", "agreed");
+    assert_eq!(gus.json("stat ana/joint/reply")["state"], "local_only");
     wait_until("the team has the reply", || {
         gus.json("bundles export stick");
         ana.json("bundles import stick");
         ben.run("get /joint/reply reply --force").code == Some(0)
     });
     assert_eq!(site.read("reply"), b"agreed");
+    let [gus] = &mut partner;
+    gus.visit(&team);
+    gus.wait_for_state("ana/joint/reply", "safe");
 }

@@ -97,6 +97,8 @@ struct RoundState<'a> {
     /// How each pack's write stood before the view was taken. The view has whatever an ended one wrote.
     writes: HashMap<PackId, Write>,
     awaits_news: bool,
+    /// Whether this device's receipts count. A guest's only keeps custody until others have signed.
+    stores: bool,
     epoch: Epoch,
     witnesses: Witnesses,
     outcome: Outcome,
@@ -121,12 +123,14 @@ pub(super) fn round(
         steps,
         writes,
         awaits_news,
+        stores: false,
         epoch,
         witnesses,
         outcome,
     };
     upkeep.local.replica.read_blocking(|view| {
         let Some(me) = view.roster().active(upkeep.local.device) else { return Ok(()) };
+        state.stores = me.role.stores();
         state.witnesses = upkeep.local.replica.witnesses(view)?;
         for record in round.records {
             // A base station that is full has room again as soon as it has uploaded.
@@ -140,7 +144,7 @@ pub(super) fn round(
             let pack_state = PackState::read(view, pack)?;
             let restored = restore_from_trash(&upkeep.local, view, &pack_state);
             let outcome = restored
-                .and_then(|()| state.sign(view, &pack_state, &round.found))
+                .and_then(|()| Ok(state.stores && state.sign(view, &pack_state, &round.found)?))
                 .and_then(|was_due| {
                     // New receipts put the pack on the queue again, and it is judged with them then.
                     if !was_due && state.delete(view, &pack_state)? {
@@ -362,6 +366,7 @@ impl RoundState<'_> {
         let none = Default::default();
         let (sending, refused) = queued_fragments.0.get(&pack).unwrap_or(&none);
         let mut refused = refused.clone();
+        refused.extend((!self.stores).then_some(me));
         // A full device counts refusals only if it has the pack, since publishing a new layout
         // means supplying it, which takes room.
         let is_full = whereabouts.refused.iter().any(|(_, device)| *device == me);
@@ -424,6 +429,7 @@ impl RoundState<'_> {
             _ if is_margin => Priority::Bulk,
             asked => asked,
         };
+        supplies.retain(|supply| self.stores || supply.fragment.device != upkeep.local.device);
         // Peers can be sent theirs while this device writes its own.
         supplies.sort_by_key(|supply| supply.fragment.device == upkeep.local.device);
         let mut out_of_reach = Vec::new();
