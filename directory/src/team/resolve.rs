@@ -223,10 +223,22 @@ impl Roster {
         for event in events {
             let (at, user) = (&event.context, event.context.author.user);
             let Some(renewal) = event.renewal() else { continue };
-            if settled.contains(&user) || self.role_at(at.author, at.dot).is_none() {
+            let counts = self.role_at(at.author, at.dot).is_some();
+            let Some(member) = self.members.get_mut(&user).filter(|_| !settled.contains(&user))
+            else {
+                continue;
+            };
+            if !counts {
+                // Its device was retired meanwhile, and has the key of the chain that is left.
+                let device = self.devices.get_mut(&at.author.device);
+                if let Some(device) = device.filter(|it| it.retired && it.user == user)
+                    && member.renewed.is_none()
+                    && !member.removed
+                {
+                    (device.holds_current_key, member.awaits_renewal) = (true, true);
+                }
                 continue;
             }
-            let Some(member) = self.members.get_mut(&user) else { continue };
             member.renewed = Some((renewal.epoch, renewal.sealing));
             let mut is_exposed = false;
             for device in self.devices.values_mut().filter(|device| device.user == user) {

@@ -106,6 +106,27 @@ fn nobody_seals_to_a_key_that_a_retirement_on_another_edge_has_exposed() {
 }
 
 #[test]
+fn two_devices_that_retire_each_other_open_nothing_later_and_a_third_does() {
+    let [first, ben, _] = team();
+    let second = spare(&first, "second", &first);
+    first.put("own", "early").unwrap();
+    settle(&[&first, &second, &ben]);
+    first.retire(&second);
+    second.retire(&first);
+    ben.pull(&first, usize::MAX);
+    ben.pull(&second, usize::MAX);
+    ben.put("/open", "later").unwrap();
+    for out in [&first, &second] {
+        out.pull(&ben, usize::MAX);
+        assert_blind_to_later(out);
+    }
+
+    let third = spare(&first, "third", &ben);
+    settle(&[&third, &ben]);
+    assert_eq!(third.files("/"), ["/home/ana/own=early", "/open=later"]);
+}
+
+#[test]
 fn a_device_recovered_from_an_edge_that_missed_a_retirement_gets_the_new_key() {
     let [ana, behind, ahead] = team();
     let lost = spare(&ana, "lost", &ana);
