@@ -45,6 +45,7 @@ pub struct Client {
     home: PathBuf,
     /// The device whose agent answers, if not this home's own.
     through: Option<DeviceId>,
+    login: Option<String>,
 }
 
 /// How far a transfer has come.
@@ -84,7 +85,7 @@ impl<T: DeserializeOwned> Listing<T> {
 impl Client {
     /// A client of the agent that runs, or will run, in `home`.
     pub fn new(home: impl Into<PathBuf>) -> Self {
-        Self { home: home.into(), through: None }
+        Self { home: home.into(), through: None, login: None }
     }
 
     /// A client of the agent of `device`, by way of this one. The two must be in contact, and that
@@ -93,6 +94,11 @@ impl Client {
         let own = Self::new(&self.home);
         let found = own.device(device).await?;
         Ok(Self { through: (!found.me).then_some(found.device), ..own })
+    }
+
+    /// A client whose writes record the name `login` beside this device's. It has the same rights.
+    pub fn for_login(&self, login: &str) -> Self {
+        Self { login: Some(login.into()), ..self.clone() }
     }
 
     /// The agent's home folder.

@@ -100,6 +100,9 @@ pub struct Config {
     pub congestion: Option<Congestion>,
     /// Where `packmule run` serves its web page, or `off`. The agent itself does not.
     pub web: Option<String>,
+    /// The address at which a proxy shows that page.
+    #[serde(alias = "web_url")]
+    pub web_url: Option<String>,
     /// A file whose first line is the passphrase. `packmule run` unlocks the agent with it.
     #[serde(alias = "passphrase_file")]
     pub passphrase_file: Option<PathBuf>,

@@ -27,7 +27,7 @@ mod walk;
 
 pub(crate) use self::{
     base::Base,
-    description::{Description, Form},
+    description::{Description, Form, Login},
     download::Download,
     found::{Found, digest_of_target, find, find_patiently},
     intake::{Intake, Written},

@@ -19,7 +19,7 @@ use crate::{
         },
         stick::{self, Contents, Cover, Part, SealedCover},
     },
-    files::{Description, parcel::Listing, search},
+    files::{Description, Form, Login, parcel::Listing, search},
     packs::{
         audit::proof,
         courier::{Ack, Answer, Handed, Offered, Preface},
@@ -80,6 +80,14 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<SealedKeys>(),
     Decoder::of::<Keys>(),
     Decoder::of::<Description>(),
+    Decoder {
+        name: "login in a description",
+        samples: || {
+            let login = Login::new(peer(1).device, "kim").ok();
+            vec![Description::new(Form::Folder, Default::default()).by(login.as_ref()).encode()]
+        },
+        feed: |bytes| decode(bytes).and_then(|it: Description| it.login(peer(1).device)).is_some(),
+    },
     Decoder::of::<StoragePolicy>().with(|| vec![StoragePolicy::default().encode()]),
     Decoder { feed: |bytes| signed::<Report>(bytes).is_some(), ..Decoder::of::<Report>() },
     Decoder {
@@ -156,7 +164,11 @@ fn read_frames(bytes: &[u8]) -> bool {
     let pieces: Vec<_> = bytes.chunks(7).map(|piece| Ok::<_, api::Error>(piece.to_vec())).collect();
     let mut frames = frames::Reader::new(Body::from_stream(futures_util::stream::iter(pieces)));
     let read = async {
-        while frames.next::<api::Sent>().await?.is_some() {}
+        while let Some(frame) = frames.next::<api::Sent>().await? {
+            if let frames::Frame::Item(sent) = frame {
+                _ = sent.confined();
+            }
+        }
         Ok::<_, api::Error>(())
     };
     read.now_or_never().expect("all of the body is there").is_ok()

@@ -44,12 +44,15 @@ pub struct Change {
     pub user_name: Option<String>,
     /// On which device.
     pub device_name: Option<String>,
+    /// The login of that device which wrote the new version, if one did.
+    #[serde(default)]
+    pub login: Option<String>,
 }
 
 impl Change {
     pub(crate) fn new(path: RawPath, change: ChangeKind, folder: bool) -> Self {
-        let (from, version, time, time_ms, user_name, device_name) = Default::default();
-        Self { path, change, folder, from, version, time, time_ms, user_name, device_name }
+        let (from, version, time, time_ms, user_name, device_name, login) = Default::default();
+        Self { path, change, folder, from, version, time, time_ms, user_name, device_name, login }
     }
 
     pub(crate) fn by(self, roster: &Roster, user: UserId, device: DeviceId, time_ms: i64) -> Self {

@@ -229,6 +229,18 @@ pub struct Grant {
     pub shared: bool,
 }
 
+/// A file or a folder whose readers differ from those of a folder above it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Exception {
+    /// Its absolute path.
+    pub path: RawPath,
+    /// Whether some readers of that folder cannot read it.
+    pub private: bool,
+    /// Whether it has readers whom that folder does not have.
+    pub shared: bool,
+}
+
 /// What new readers of a file or a folder can open besides its present content.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -271,6 +283,9 @@ pub struct Version {
     pub device: DeviceId,
     /// Its name.
     pub device_name: String,
+    /// The login of that device which wrote its content, if one did.
+    #[serde(default)]
+    pub login: Option<String>,
     /// Whether no later version supersedes it.
     pub current: bool,
 }
@@ -338,6 +353,9 @@ pub(crate) struct AttributesRequest {
     pub(crate) path: RawPath,
     #[serde(flatten)]
     pub(crate) attributes: Attributes,
+    /// As [`Put::login`](super::Put::login).
+    #[serde(default)]
+    pub(crate) login: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

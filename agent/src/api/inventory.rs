@@ -60,6 +60,9 @@ pub struct Match {
     pub user_name: Option<String>,
     /// The name of their device.
     pub device_name: Option<String>,
+    /// The login of that device which wrote it, if one did.
+    #[serde(default)]
+    pub login: Option<String>,
     /// When, in milliseconds since 1970 by that device's clock.
     pub time_ms: Option<i64>,
     /// Whether it is live, and no later version replaces it.

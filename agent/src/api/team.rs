@@ -87,6 +87,9 @@ pub struct Member {
     /// team, and no admin has confirmed them since.
     #[serde(default)]
     pub unconfirmed: bool,
+    /// Whether they founded the team.
+    #[serde(default)]
+    pub founder: bool,
     /// Whether they are this device's user.
     pub me: bool,
     /// Their devices that are in the team.

@@ -20,6 +20,10 @@ pub struct Put {
     /// The digest of the content that this file's writer started from. A current version with other
     /// content then stays, as a conflict. With none, the file is replaced.
     pub base: Option<Hash>,
+    /// The person for whom this device writes it, in up to 64 bytes. The versions record that name
+    /// beside the device's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub login: Option<String>,
 }
 
 impl<P: Into<RawPath>> From<P> for Put {
@@ -52,6 +56,29 @@ pub(crate) enum Sent {
     Close,
     /// The sender could not read the file to its end.
     Discard,
+}
+
+impl Sent {
+    /// The item as it may come from someone who is not this device's user: it stays below the top,
+    /// and plants no symlink and no program.
+    pub(crate) fn confined(mut self) -> Result<Self, Error> {
+        match &mut self {
+            Self::Folder { path, attributes } | Self::File { path, attributes } => {
+                let is_plain = |name: &[u8]| !matches!(name, b"" | b"." | b"..");
+                if !path.as_bytes().split(|byte| *byte == b'/').all(is_plain) {
+                    return Err(Error::invalid(format!(
+                        "{path:?} is not a path inside the folder"
+                    )));
+                }
+                attributes.mode = None;
+            }
+            Self::Symlink { .. } => {
+                return Err(Error::invalid("a symlink cannot be uploaded here"));
+            }
+            Self::Close | Self::Discard => {}
+        }
+        Ok(self)
+    }
 }
 
 /// What an upload stored.

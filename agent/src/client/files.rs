@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Client, Listing};
 use crate::api::{
-    Access, AclRequest, Attributes, AttributesRequest, Change, DiffRequest, Entry, Get,
+    Access, AclRequest, Attributes, AttributesRequest, Change, DiffRequest, Entry, Exception, Get,
     ListRequest, MkdirRequest, MoveRequest, Moved, RawPath, Remove, Result, Select, SinceRequest,
     Stat, StatRequest, Taken, Undeleted, Version,
 };
@@ -117,7 +117,9 @@ impl Client {
         path: impl Into<RawPath>,
         attributes: Attributes,
     ) -> Result<Entry> {
-        self.call("/v1/attributes", &AttributesRequest { path: path.into(), attributes }).await
+        let request =
+            AttributesRequest { path: path.into(), attributes, login: self.login.clone() };
+        self.call("/v1/attributes", &request).await
     }
 
     /// Who may read and write an rnode.
@@ -125,7 +127,13 @@ impl Client {
         self.call("/v1/getfacl", &Select::from(path)).await
     }
 
-    /// Sets that: `OWNER`, `WORLD[:r|:rw]`, `USER[:r|:rw],...`, or `INHERIT` for its folder's.
+    /// What lies under the folder `path` and has other readers than that folder.
+    pub async fn exceptions(&self, path: impl Into<RawPath>) -> Result<Vec<Exception>> {
+        let select = Select { skip_unopened: true, ..Select::from(path) };
+        self.call("/v1/exceptions", &select).await
+    }
+
+    /// Sets who may read and write: `OWNER`, `WORLD[:r|:rw]`, `USER[:r|:rw],...`, or `INHERIT` for its folder's.
     pub async fn setfacl(&self, path: impl Into<RawPath>, acl: &str) -> Result<Access> {
         self.call("/v1/setfacl", &AclRequest { path: path.into(), acl: acl.into() }).await
     }

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use axum::body::Body;
 use bytes::Bytes;
 use hyper::Method;
 use packmule_env::{
@@ -17,7 +18,10 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Client, Progress, parse};
 use crate::{
-    api::{Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored, frames::Writer},
+    api::{
+        Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored,
+        frames::{Frame, Reader, Writer},
+    },
     local_file::{self, sqlite},
 };
 
@@ -25,6 +29,7 @@ const ROUTE: &str = "/v1/put";
 const BLOCK: u64 = 256 << 10;
 /// How often a file that changes while it is read is read again.
 const ATTEMPTS: usize = 3;
+const DRAIN: Duration = Duration::from_secs(3);
 
 /// A file that is being written. Dropped before [`finish`](Self::finish), it stores nothing.
 pub struct Uploading<T = Stored> {
@@ -71,7 +76,7 @@ impl Client {
         watch: impl FnMut(Progress) + Send + 'static,
     ) -> Result<Stored> {
         let (mut stored, left): (Stored, _) =
-            self.send_tree(ROUTE, &put.into(), local.as_ref(), watch).await?;
+            self.send_tree(ROUTE, &self.with_login(put), local.as_ref(), watch).await?;
         stored.failed.absorb(left.failed);
         stored.skipped.absorb(left.skipped);
         Ok(stored)
@@ -79,16 +84,59 @@ impl Client {
 
     /// Starts a file whose content is yet to come.
     pub async fn create(&self, put: impl Into<Put>, attributes: Attributes) -> Result<Uploading> {
-        self.send_file(ROUTE, &put.into(), attributes).await
+        self.send_file(ROUTE, &self.with_login(put), attributes).await
     }
 
     /// Stores a symlink.
     pub async fn symlink(&self, put: impl Into<Put>, target: impl Into<RawPath>) -> Result<Stored> {
         let (path, attributes) = Default::default();
-        let mut upload = self.start_upload(ROUTE, &put.into()).await?;
+        let mut upload = self.start_upload(ROUTE, &self.with_login(put)).await?;
         upload.frames.item(&Sent::Symlink { path, target: target.into(), attributes }).await?;
         _ = upload.frames.finish(Ok(())).await;
         upload.reply.await?
+    }
+
+    /// Stores a tree that someone else streams, as the items of an upload after its first. It takes
+    /// only plain files and folders below the top, with no modes, and asks `check` about each path.
+    pub async fn relay(
+        &self,
+        put: impl Into<Put>,
+        items: Body,
+        check: impl Fn(&RawPath) -> Result<()>,
+    ) -> Result<Stored> {
+        let Uploading { mut frames, reply } =
+            self.start_upload(ROUTE, &self.with_login(put)).await?;
+        let mut items = Reader::new(items);
+        let copy = async {
+            while let Some(frame) = items.next::<Sent>().await? {
+                if reply.is_finished() {
+                    break;
+                }
+                match frame {
+                    Frame::Data(data) => frames.data(data).await?,
+                    Frame::Item(sent) => {
+                        let sent = sent.confined()?;
+                        if let Sent::File { path, .. } | Sent::Folder { path, .. } = &sent {
+                            check(path)?;
+                        }
+                        frames.item(&sent).await?;
+                    }
+                }
+            }
+            Ok(())
+        };
+        let outcome = copy.await;
+        // A failure on this side goes to the agent, which answers with it.
+        _ = frames.finish(outcome).await;
+        let stored = reply.await?;
+        // A sender who is still writing would not see a refusal.
+        _ = packmule_env::time::timeout(DRAIN, items.drain()).await;
+        stored
+    }
+
+    fn with_login(&self, put: impl Into<Put>) -> Put {
+        let put = put.into();
+        Put { login: self.login.clone().or(put.login), ..put }
     }
 
     async fn start_upload<T: DeserializeOwned + Send + 'static>(

@@ -3,9 +3,11 @@
 use packmule_bundle::DeviceId;
 use packmule_directory::{Acl, Editor, Grants, Item, Right, View, When};
 
-use crate::api::{Access, Error, ErrorKind, Grant, History, RawPath, Result};
+use super::readers::Readers;
+use crate::api::{Access, Error, ErrorKind, Exception, Grant, History, RawPath, Result};
 
 const MAX_OPENED: usize = 20;
+const MAX_EXCEPTIONS: usize = 10_000;
 
 pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
     let ((acl, inherited), roster) = (view.acl(item)?, view.roster());
@@ -44,6 +46,32 @@ fn rights(view: &View, item: &Item) -> Result<Vec<Grant>> {
         Ok(Grant { who, write: grant.right == Right::Write, from, shared: grant.is_share })
     };
     view.grants(item)?.into_iter().map(describe).collect()
+}
+
+/// All under `folder` whose readers differ from its own. A caller may hide what this lists, so it
+/// fails rather than leave one out.
+pub(crate) fn exceptions(view: &View, folder: &Item) -> Result<Vec<Exception>> {
+    if !folder.is_folder() {
+        let message = format!("{} is not a folder", folder.shown());
+        return Err(Error::new(ErrorKind::NotAFolder, message));
+    }
+    let (usual, items) =
+        (Readers::of(view, folder)?, view.own_access_within(folder, MAX_EXCEPTIONS)?);
+    if items.len() > MAX_EXCEPTIONS {
+        return Err(Error::failed(format!(
+            "over {MAX_EXCEPTIONS} things in {} have access of their own; name a folder inside it",
+            folder.shown()
+        )));
+    }
+    let mut exceptions = Vec::new();
+    for item in items {
+        let readers = Readers::of(view, &item)?;
+        let (private, shared) = (!usual.are_among(&readers), !readers.are_among(&usual));
+        if private || shared {
+            exceptions.push(Exception { path: item.path().into(), private, shared });
+        }
+    }
+    Ok(exceptions)
 }
 
 /// The history that `item` shows to readers whom it did not have `before`.

@@ -4,7 +4,7 @@ use std::{ops::ControlFlow, time::Duration};
 
 use packmule_directory::{Editor, Item, View, When, wall_clock};
 
-use super::{Found, access, find};
+use super::{Found, Login, access, find};
 use crate::api::{
     Attributes, Entry, Error, ErrorKind, Kept, Moved, RawPath, Remove, Result, Taken, Undeleted,
 };
@@ -189,8 +189,11 @@ pub(crate) fn set_attributes(
     editor: &mut Editor,
     path: &RawPath,
     attributes: Attributes,
+    login: Option<&str>,
 ) -> Result<Entry> {
-    let found = find(&editor.view(), &path.into())?;
+    let mut found = find(&editor.view(), &path.into())?;
+    let login = login.map(|name| Login::new(editor.view().device(), name)).transpose()?;
+    found.description = found.description.map(|old| old.by(login.as_ref()));
     apply(editor, &found, attributes)?;
     Ok(find(&editor.view(), &path.into())?.entry())
 }

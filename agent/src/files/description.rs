@@ -1,11 +1,11 @@
 //! The part of a version that only its readers can decrypt.
 
-use packmule_bundle::{Format, Hash, PackId};
+use packmule_bundle::{DeviceId, Format, Hash, PackId};
 use packmule_directory::{Content, Version, View};
 use packmule_vault::Manifest;
 use serde::{Deserialize, Serialize};
 
-use crate::api::{Attributes, Entry, Kind, Mtime, RawPath, Result};
+use crate::api::{Attributes, Entry, Error, Kind, Mtime, RawPath, Result};
 
 /// The sealed part of a version.
 #[derive(Clone, Serialize, Deserialize)]
@@ -13,8 +13,8 @@ pub(crate) struct Description {
     mode: Option<u32>,
     mtime: Option<(i64, u32)>,
     pub(crate) form: Form,
-    /// Further attributes that a later release may store, such as the owner. This release keeps
-    /// them unchanged.
+    /// The [`Login`] that wrote it, if any, and then further attributes that a later release may
+    /// store, such as the owner. This release keeps those unchanged.
     #[serde(with = "serde_bytes")]
     pub(super) extra: Vec<u8>,
 }
@@ -34,6 +34,34 @@ impl Format for Description {
 /// The longest target that Linux gives a symlink.
 pub(super) const MAX_TARGET: usize = 4095;
 
+/// The person for whom a device wrote a version. In `extra` it is this tag, the device, the length
+/// of the name, and the name. The first release copies `extra` into the versions that it makes from
+/// this one, so the name counts only in a version by that device.
+#[derive(Clone)]
+pub(crate) struct Login(DeviceId, String);
+
+impl Login {
+    const TAG: u8 = b'L';
+    const MAX_LEN: usize = 64;
+
+    pub(crate) fn new(device: DeviceId, name: &str) -> Result<Self> {
+        if !(1..=Self::MAX_LEN).contains(&name.len()) {
+            let limit = Self::MAX_LEN;
+            return Err(Error::invalid(format!("the name of a login has 1 to {limit} bytes")));
+        }
+        Ok(Self(device, name.into()))
+    }
+
+    /// The login at the start of `extra`, and what follows it.
+    fn split(extra: &[u8]) -> Option<(Self, &[u8])> {
+        let (device, rest) = extra.strip_prefix(&[Self::TAG])?.split_first_chunk()?;
+        let (len, rest) = rest.split_first()?;
+        let (name, rest) = rest.split_at_checked(usize::from(*len))?;
+        let login = Self::new(DeviceId::from_bytes(*device), str::from_utf8(name).ok()?).ok()?;
+        Some((login, rest))
+    }
+}
+
 impl Description {
     pub(crate) fn new(form: Form, attributes: Attributes) -> Self {
         Self { mode: None, mtime: None, form, extra: Vec::new() }.with(attributes)
@@ -52,6 +80,26 @@ impl Description {
     /// Whether a later release wrote `version`, in a form that this one cannot read.
     pub(crate) fn is_newer(view: &View, version: &Version) -> bool {
         view.open(version).is_ok_and(|bytes| bytes.first() > Some(&Self::VERSION))
+    }
+
+    /// The name of the login that wrote `version`, if one did and this device can open it.
+    pub(crate) fn login_of(view: &View, version: &Version) -> Option<String> {
+        Self::open(view, version).ok()?.login(version.device)
+    }
+
+    pub(crate) fn login(&self, writer: DeviceId) -> Option<String> {
+        Login::split(&self.extra).filter(|(login, _)| login.0 == writer).map(|(login, _)| login.1)
+    }
+
+    /// The same, as written by `login`, or else by the device's own user.
+    pub(crate) fn by(self, login: Option<&Login>) -> Self {
+        let mut extra = Vec::new();
+        if let Some(Login(device, name)) = login {
+            extra = [&[Login::TAG], &device.as_bytes()[..], &[name.len() as u8], name.as_bytes()]
+                .concat();
+        }
+        extra.extend(Login::split(&self.extra).map_or(&self.extra[..], |(_, rest)| rest));
+        Self { extra, ..self }
     }
 
     pub(crate) fn attributes(&self) -> Attributes {

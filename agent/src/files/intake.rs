@@ -13,7 +13,7 @@ use packmule_vault::{Draft, Pack, Packer};
 
 use super::{
     Base, Files, Found, access, base, change,
-    description::{Description, Form, MAX_TARGET},
+    description::{Description, Form, Login, MAX_TARGET},
     found::digest_of,
     pipeline::PackPipeline,
     readers::Target,
@@ -62,6 +62,7 @@ pub(crate) struct Intake {
     is_private: bool,
     /// Whether a stored file that was modified later is left alone.
     keeps_newer: bool,
+    login: Option<Login>,
     /// It is kept only for a watch, whose batches are bounded.
     written: Option<Vec<Written>>,
 }
@@ -142,7 +143,14 @@ impl Intake {
         })?;
         let intake = Self::begin(files, path, grants, storage, readers)?;
         let base = put.base.map_or(Base::Any, Base::Content);
-        Ok(Self { names_readers: put.acl.is_some(), base, keeps_newer: put.update, ..intake })
+        let login = put.login.as_ref().map(|it| Login::new(files.local.device, it)).transpose()?;
+        Ok(Self {
+            names_readers: put.acl.is_some(),
+            base,
+            keeps_newer: put.update,
+            login,
+            ..intake
+        })
     }
 
     /// Stores its top as `name` in a new `parcel`.
@@ -183,6 +191,7 @@ impl Intake {
             base: Base::Any,
             is_private: false,
             keeps_newer: false,
+            login: None,
             written: None,
             parcel: None,
             stored: Stored { path, ..Stored::default() },
@@ -315,7 +324,7 @@ impl Intake {
         let old =
             previous.as_ref().and_then(|found| Some((found, found.description.as_ref().ok()?)));
         if let Some((found, old)) = old.filter(|(_, old)| old.form.is_like(&form)) {
-            let new = old.clone().with(attributes);
+            let new = old.clone().with(attributes).by(self.login.as_ref());
             let is_put_in_conflict = found.item.is_conflict() && self.base == Base::Any;
             // Only a user who names this very file chooses a side of its conflict.
             let is_bystander = is_put_in_conflict && path != self.stored.path;
@@ -347,6 +356,7 @@ impl Intake {
         if let Some((_, old)) = old.filter(|(_, old)| old.form.is_like(&description.form)) {
             description.extra.clone_from(&old.extra);
         }
+        let description = description.by(self.login.as_ref());
         let base = Some(self.base).filter(|base| previous.is_some() || *base != Base::Any);
         self.queue_based(path, Change::Version(description, Vec::new(), draft), base)
     }

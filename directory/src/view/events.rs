@@ -2,7 +2,7 @@
 
 use packmule_bundle::{DeviceId, UserId};
 
-use super::{Item, VersionId, View, join};
+use super::{Item, Version, VersionId, View, join};
 use crate::{
     NodeId,
     error::Result,
@@ -28,6 +28,8 @@ pub struct Event {
     pub from: Option<Vec<u8>>,
     /// The version that was written or brought back.
     pub version: Option<VersionId>,
+    /// That version, if this change wrote it.
+    pub written: Option<Version>,
     /// When, in milliseconds since 1970 by the author's clock.
     pub time: i64,
     /// Who did it.
@@ -125,7 +127,8 @@ impl View<'_> {
             }
             let (time, user, device) = (context.time, context.author.user, context.author.device);
             let (path, folder) = (place.path, node.folder);
-            events.push(Event { path, folder, kind, from, version, time, user, device });
+            let written = self.version_at(id, at)?;
+            events.push(Event { path, folder, kind, from, version, written, time, user, device });
         }
         // A new key seals the name again, as a move does.
         events.retain(|event| event.from.as_ref() != Some(&event.path));

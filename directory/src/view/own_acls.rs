@@ -28,6 +28,33 @@ impl View<'_> {
         Ok(owners)
     }
 
+    /// The live files and folders under `folder` that have an ACL or shares of their own and that the
+    /// user may read, each under every name that it is listed by. It stops once it has over `limit`.
+    pub fn own_access_within(&self, folder: &Item, limit: usize) -> Result<Vec<Item>> {
+        let mut items = Vec::new();
+        for row in self.rows.scan(&OWN_ACLS, &())? {
+            let mut chain = Vec::new();
+            let top = self.rules().climb(row?.0, |id, _| {
+                let is_top = folder.nodes().contains(&id);
+                chain.extend((!is_top).then_some(id));
+                is_top.then_some(())
+            })?;
+            if top.is_none() || chain.is_empty() {
+                continue;
+            }
+            // Each step down is looked up, since a clash of names can change any part of the path.
+            let mut rows = vec![folder.clone()];
+            for id in chain.into_iter().rev() {
+                rows = rows.first().map_or(Ok(Vec::new()), |above| self.rows_of(above, id))?;
+            }
+            items.extend(rows);
+            if items.len() > limit {
+                break;
+            }
+        }
+        Ok(items)
+    }
+
     /// The ACL in force for each live file in `folder` that has one of its own, and that the user
     /// may read. The work does not grow with the size of the folder.
     pub fn own_acls_in(&self, folder: &Item) -> Result<Vec<Acl>> {

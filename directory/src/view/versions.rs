@@ -51,6 +51,12 @@ pub struct Version {
     pub(crate) sealed: crate::tree::Sealed,
 }
 
+impl std::fmt::Debug for Version {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Version").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
 impl Version {
     fn new(node: NodeId, stamp: Stamp, mut row: VersionRow, of: Option<&Node>) -> Self {
         let head = of.and_then(|node| node.heads.iter().find(|head| head.version == stamp));

@@ -23,7 +23,7 @@ impl Versions {
                 version.version,
                 units::time(version.time_ms),
                 units::size(version.size),
-                version.user_name,
+                writer(&version.user_name, version.login.as_deref()),
                 version.device_name,
                 if version.current { "  (current)" } else { "" }
             ));
@@ -91,8 +91,14 @@ fn describe(change: &Change) -> String {
     };
     let from = change.from.as_ref().map(|from| format!("{from} -> ")).unwrap_or_default();
     let by = change.user_name.as_ref().zip(change.device_name.as_ref());
-    let by = by.map(|(user, device)| format!("  ({user} on {device})")).unwrap_or_default();
+    let by = by
+        .map(|(user, device)| format!("  ({} on {device})", writer(user, change.login.as_deref())))
+        .unwrap_or_default();
     format!("{word:<8}  {from}{}{}{by}", change.path, if change.folder { "/" } else { "" })
+}
+
+fn writer(user: &str, login: Option<&str>) -> String {
+    login.map_or(user.into(), |login| format!("{login}, a login of {user},"))
 }
 
 /// Bring back a deleted file, or what was deleted in a folder

@@ -10,13 +10,14 @@ use super::{Asked, streamed};
 use crate::{
     api::{
         Access, AclRequest, AttributesRequest, Change, ChangeKind, DiffRequest, Entry, Error,
-        ErrorKind, Get, Kind, ListRequest, MkdirRequest, MoveRequest, Moved, Put, ReadRequest,
-        Remove, Result, Select, SinceRequest, Stat, StatRequest, Stored, Undeleted, Version,
-        VersionId,
+        ErrorKind, Exception, Get, Kind, ListRequest, MkdirRequest, MoveRequest, Moved, Put,
+        ReadRequest, Remove, Result, Select, SinceRequest, Stat, StatRequest, Stored, Undeleted,
+        Version, VersionId,
         frames::{self, Frame},
     },
     files::{
-        self, Download, Files, Intake, Walk, access, change, diff::Diff, find, find_patiently,
+        self, Description, Download, Files, Intake, Walk, access, change, diff::Diff, find,
+        find_patiently,
     },
 };
 
@@ -46,6 +47,7 @@ pub(crate) fn routes(files: Arc<Files>) -> Router {
         .route("/v1/attributes", post(attributes))
         .route("/v1/getfacl", post(getfacl))
         .route("/v1/setfacl", post(setfacl))
+        .route("/v1/exceptions", post(exceptions))
         .with_state(files)
 }
 
@@ -176,6 +178,7 @@ fn page_of_versions(
             user_name: roster.user_name(version.user),
             device: version.device,
             device_name: roster.device_name(version.device),
+            login: Description::login_of(view, &version),
             current: version.current,
         });
     }
@@ -216,6 +219,7 @@ fn change_of(view: &View, event: Event) -> Change {
     };
     let mut change = Change::new(event.path.into(), kind, event.folder);
     (change.from, change.version) = (event.from.map(Into::into), event.version);
+    change.login = event.written.and_then(|version| Description::login_of(view, &version));
     change.by(view.roster(), event.user, event.device, event.time)
 }
 
@@ -279,11 +283,11 @@ async fn attributes(
     State(files): Agent,
     Asked(request): Asked<AttributesRequest>,
 ) -> Result<Json<Entry>> {
-    let AttributesRequest { path, attributes } = request;
+    let AttributesRequest { path, attributes, login } = request;
     files
         .local
         .replica
-        .edit(move |editor| change::set_attributes(editor, &path, attributes))
+        .edit(move |editor| change::set_attributes(editor, &path, attributes, login.as_deref()))
         .await
         .map(Json)
 }
@@ -300,4 +304,12 @@ async fn getfacl(State(files): Agent, Asked(select): Asked<Select>) -> Result<Js
 async fn setfacl(State(files): Agent, Asked(request): Asked<AclRequest>) -> Result<Json<Access>> {
     let AclRequest { path, acl } = request;
     files.local.replica.edit(move |editor| access::set(editor, &path, &acl)).await.map(Json)
+}
+
+async fn exceptions(
+    State(files): Agent,
+    Asked(select): Asked<Select>,
+) -> Result<Json<Vec<Exception>>> {
+    let read = move |view: &View| access::exceptions(view, &find(view, &select)?.item);
+    files.local.replica.read(read).await.map(Json)
 }

@@ -155,6 +155,7 @@ fn member(view: &View, guid: UserId) -> Result<Member> {
         role: known.role,
         removed: known.removed,
         unconfirmed: known.unconfirmed,
+        founder: view.roster().team() == Some(packmule_bundle::TeamId::founded_by(guid)),
         me: guid == view.me(),
         devices: devices.map(|device| device.id).collect(),
         guardians: guardians.unwrap_or_default(),
