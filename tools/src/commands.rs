@@ -8,6 +8,7 @@ mod history;
 mod inventory;
 mod link;
 mod lock;
+mod login;
 mod manual;
 mod pin;
 mod plan;
@@ -73,6 +74,7 @@ pub(crate) enum Command {
     Upgrade(upgrade::Upgrade),
     Plan(plan::Plan),
     Web(web::Web),
+    Login(login::Login),
     Mount(web::Mount),
     Completions(manual::Completions),
     Man(manual::Man),
@@ -161,6 +163,7 @@ impl Command {
             Self::Upgrade(command) => command.run(session).await,
             Self::Plan(command) => command.run(session).await,
             Self::Web(command) => command.run(session).await,
+            Self::Login(command) => command.run(session).await,
             Self::Mount(command) => command.run(session).await,
             Self::Completions(command) => command.run(session),
             Self::Man(command) => command.run(session),

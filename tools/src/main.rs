@@ -7,6 +7,7 @@ mod demo;
 mod exit;
 #[cfg(target_env = "gnu")]
 mod heap;
+mod login;
 mod metrics;
 #[cfg(target_os = "linux")]
 mod mount;

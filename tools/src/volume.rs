@@ -9,12 +9,10 @@ mod draft;
 #[cfg(target_os = "linux")]
 mod extents;
 mod reader;
+mod scope;
 mod seen;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use packmule_agent::{
     Client,
@@ -25,8 +23,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 #[cfg(target_os = "linux")]
 pub(crate) use self::draft::Draft;
-pub(crate) use self::reader::Reader;
 use self::seen::Seen;
+pub(crate) use self::{
+    reader::Reader,
+    scope::{Need, Scope},
+};
+use crate::login::Login;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -36,21 +38,50 @@ const WAIT: Duration = Duration::from_secs(10);
 const STALL: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(200);
 
-/// The tree of one agent. Paths are absolute.
+/// The tree of one agent, or the folder of one login. Paths start from its top.
 #[derive(Clone)]
 pub(crate) struct Volume {
     client: Client,
-    seen: Arc<Seen>,
+    scope: Scope,
+    seen: Seen,
 }
 
 impl Volume {
     pub(crate) fn new(client: Client) -> Self {
-        Self { client, seen: Arc::default() }
+        Self { client, scope: Scope::default(), seen: Seen::default() }
+    }
+
+    /// What `login` may use of it now, or all of it for the device's own user. It is for one request.
+    pub(crate) async fn for_caller(&self, login: Option<&Login>) -> Result<Self> {
+        let Some(login) = login else { return Ok(self.clone()) };
+        let scope = Scope::new(login, in_time(|| self.client.exceptions(&login.path)).await)?;
+        let (client, seen) = (self.client.for_login(&login.name), self.seen.for_login(&login.name));
+        Ok(Self { client, scope, seen })
+    }
+
+    pub(crate) fn scope(&self) -> &Scope {
+        &self.scope
+    }
+
+    /// For calls that it has no method for. Their paths must go through the [`scope`](Self::scope).
+    pub(crate) fn client(&self) -> &Client {
+        &self.client
     }
 
     pub(crate) async fn entry(&self, select: impl Into<Select>) -> Result<Entry> {
-        let select = opened(select);
-        in_time(|| self.client.entry(select.clone())).await
+        let select = self.select(select).await?;
+        self.scope.shown(in_time(|| self.client.entry(select.clone())).await?)
+    }
+
+    /// `select` as the agent takes it. A login gets nothing that was deleted, which may have been private.
+    pub(crate) async fn select(&self, select: impl Into<Select>) -> Result<Select> {
+        let mut select = opened(select);
+        select.path = self.scope.resolve(&select.path, Need::Read)?;
+        if self.scope.is_login() && (select.deleted || select.version.is_some()) {
+            in_time(|| self.client.entry(opened(&select.path))).await?;
+            select.deleted = false;
+        }
+        Ok(select)
     }
 
     /// Like [`entry`](Self::entry), where being absent is no error.
@@ -62,19 +93,29 @@ impl Volume {
     }
 
     pub(crate) async fn list(&self, folder: &RawPath) -> Result<Entries> {
-        in_time(|| self.client.ls(opened(folder))).await.map(Entries)
+        self.walk(self.select(folder).await?, false).await
+    }
+
+    /// What is in a folder that [`select`](Self::select) gave, and with `deep` all that is under it.
+    pub(crate) async fn walk(&self, folder: Select, deep: bool) -> Result<Entries> {
+        let listing = match deep {
+            true => in_time(|| self.client.ls_recursive(folder.clone())).await?,
+            false => in_time(|| self.client.ls(folder.clone())).await?,
+        };
+        Ok(Entries(listing, self.scope.clone()))
     }
 
     /// The bytes that this device cannot give up, and those that it has room for.
     pub(crate) async fn space(&self) -> Result<(u64, u64)> {
         let space = in_time(|| self.client.status()).await?.space;
-        Ok((space.held + space.custody + space.carried + space.kept, space.room))
+        let used = space.held + space.custody + space.carried + space.kept;
+        Ok((if self.scope.is_login() { 0 } else { used }, space.room))
     }
 
     /// Programs look for a refusal when they open a file, and seldom when they close it.
-    #[cfg(target_os = "linux")]
     pub(crate) async fn check_writable(&self, path: &RawPath) -> Result<()> {
-        if in_time(|| self.client.getfacl(path)).await?.writable {
+        let inner = self.scope.resolve(path, Need::Write)?;
+        if in_time(|| self.client.getfacl(&inner)).await?.writable {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Denied, format!("you may not write to {path}")))
@@ -82,19 +123,29 @@ impl Volume {
 
     /// Makes a folder that is not there yet, in one that is.
     pub(crate) async fn make_folder(&self, path: &RawPath, mode: Option<u32>) -> Result<Entry> {
+        let inner = self.scope.resolve(path, Need::Write)?;
         if self.find(path).await?.is_some() {
             return Err(Error::new(ErrorKind::Exists, format!("{path} already exists")));
         }
         self.check_folder(&path.parent()).await?;
         // macOS writes its temporary file inside a temporary folder.
-        let acl = in_time(|| self.client.prepare_folder(path)).await?.acl;
-        in_time(|| self.client.mkdir(path, acl.as_deref())).await?;
+        let acl = self.as_caller(in_time(|| self.client.prepare_folder(&inner)).await?).acl;
+        in_time(|| self.client.mkdir(&inner, acl.as_deref())).await?;
         self.set_attributes(path, Attributes::new(mode, Some(SystemTime::now().into()))).await
     }
 
     /// Says that `path` is about to be written, perhaps with the content of one of `sources`.
     pub(crate) async fn prepare(&self, path: &RawPath, sources: &[RawPath]) -> Result<Put> {
-        in_time(|| self.client.prepare_save(path, sources)).await
+        let path = self.scope.resolve(path, Need::Write)?;
+        let sources = sources.iter().map(|source| self.scope.resolve(source, Need::Read));
+        let sources = sources.collect::<Result<Vec<_>>>()?;
+        Ok(self.as_caller(in_time(|| self.client.prepare_save(&path, &sources)).await?))
+    }
+
+    /// A login has read nothing private, and could not open its own file if that were made so.
+    fn as_caller(&self, mut put: Put) -> Put {
+        put.acl.take_if(|_| self.scope.is_login());
+        put
     }
 
     /// Starts a file, or its next version, in a folder that exists. If the file has changed since it
@@ -109,6 +160,7 @@ impl Volume {
         path: &RawPath,
         attributes: Attributes,
     ) -> Result<Uploading> {
+        self.scope.resolve(path, Need::Write)?;
         self.check_folder(&path.parent()).await?;
         let mut put = self.prepare(path, &[]).await?;
         put.base = base;
@@ -117,13 +169,14 @@ impl Volume {
 
     /// Ends an upload, whose content is then the base of the next.
     pub(crate) async fn finish(&self, upload: Uploading) -> Result<Entry> {
-        let path = upload.finish().await?.path;
+        let path = self.scope.shown_path(&upload.finish().await?.path)?;
         self.seen.set(&path, None);
         self.entry(&path).await.inspect(|entry| self.seen.note(entry))
     }
 
     pub(crate) async fn symlink(&self, path: &RawPath, target: &RawPath) -> Result<Entry> {
-        in_time(|| self.client.symlink(path, target)).await?;
+        let inner = self.scope.resolve(path, Need::Write)?;
+        in_time(|| self.client.symlink(&inner, target)).await?;
         self.entry(path).await
     }
 
@@ -146,22 +199,29 @@ impl Volume {
     /// A file that takes the place of another becomes its next version.
     pub(crate) async fn rename(&self, from: &RawPath, to: &RawPath, taken: Taken) -> Result<Entry> {
         let base = self.seen.at(to);
-        let entry = once_running(|| self.client.mv_in_save_based_on(from, to, taken, base)).await?;
+        let from = self.scope.resolve(from, Need::Remove)?;
+        let to = self.scope.resolve(to, Need::Remove)?;
+        let entry = once_running(|| self.client.mv_in_save_based_on(&from, &to, taken, base));
+        let entry = self.scope.shown(entry.await?)?;
+        self.scope.log(format_args!("moved {from} to {to}"));
         self.seen.note(&entry);
         Ok(entry)
     }
 
     pub(crate) async fn remove(&self, path: &RawPath, recursive: bool) -> Result<()> {
-        let mut remove = Remove::from(path);
+        let mut remove = Remove::from(self.scope.resolve(path, Need::Remove)?);
         remove.recursive = recursive;
-        once_running(|| self.client.rm_in_save(remove.clone())).await.map(drop)
+        once_running(|| self.client.rm_in_save(remove.clone())).await?;
+        self.scope.log(format_args!("deleted {}", remove.path));
+        Ok(())
     }
 
     pub(crate) async fn set_attributes(&self, path: &RawPath, new: Attributes) -> Result<Entry> {
-        in_time(|| self.client.set_attributes(path, new)).await
+        let path = self.scope.resolve(path, Need::Write)?;
+        self.scope.shown(in_time(|| self.client.set_attributes(&path, new)).await?)
     }
 
-    async fn check_folder(&self, path: &RawPath) -> Result<()> {
+    pub(crate) async fn check_folder(&self, path: &RawPath) -> Result<()> {
         match self.entry(path).await?.kind {
             Kind::Folder => Ok(()),
             _ => Err(Error::new(ErrorKind::NotAFolder, format!("{path} is not a folder"))),
@@ -178,11 +238,16 @@ fn opened(select: impl Into<Select>) -> Select {
 }
 
 /// What is in a folder, as it comes.
-pub(crate) struct Entries(Listing<Entry>);
+pub(crate) struct Entries(Listing<Entry>, Scope);
 
 impl Entries {
     pub(crate) async fn next(&mut self) -> Result<Option<Entry>> {
-        timeout(STALL, self.0.next()).await.map_err(|_| silent())?
+        while let Some(entry) = timeout(STALL, self.0.next()).await.map_err(|_| silent())?? {
+            if let Ok(entry) = self.1.shown(entry) {
+                return Ok(Some(entry));
+            }
+        }
+        Ok(None)
     }
 }
 

@@ -1,15 +1,21 @@
 //! The web server that runs beside an agent: the page, WebDAV and metrics, behind one guard.
 
 mod assets;
+mod auth;
 mod calls;
 mod guard;
 mod parcels;
+mod public_url;
 mod record;
+mod sessions;
+mod throttle;
 mod tls;
+mod transfers;
+mod zip;
 
 use std::{
     collections::HashMap,
-    net::{Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     str::FromStr,
     sync::Arc,
     time::Duration,
@@ -20,6 +26,7 @@ use axum::{
     Extension, Router,
     extract::{Request, State},
     middleware,
+    response::Response,
     routing::{any, get, post},
 };
 use hyper_util::{
@@ -38,9 +45,19 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::record::Entrance;
-use self::{guard::Guard, record::Folder};
-use crate::{dav::Dav, metrics, volume::Volume};
+use self::{
+    auth::{Caller, Credentials},
+    guard::{Arrival, Guard},
+    record::Folder,
+};
+pub(crate) use self::{
+    public_url::PublicUrl,
+    record::{Entrance, link},
+};
+use crate::{
+    dav::{Dav, Door},
+    metrics,
+};
 
 const DEFAULT_PORT: u16 = 7338;
 /// More callers than this wait in the backlog. It is half of what the agent's API takes.
@@ -91,25 +108,33 @@ pub(crate) struct Server {
     _folder: Folder,
 }
 
-/// Whether a request comes from this machine.
+/// The other end of a connection.
 #[derive(Clone, Copy)]
-struct Local(bool);
+struct Peer(IpAddr);
 
 impl Server {
     /// Takes the port and records it, before the agent answers, so that `packmule web` is never
     /// early. Only an address that was asked for is worth failing over: the agent matters more.
-    pub(crate) async fn bind(client: &Client, listen: Listen) -> Result<Option<Self>> {
+    pub(crate) async fn bind(
+        client: &Client,
+        listen: Listen,
+        public: Option<PublicUrl>,
+    ) -> Result<Option<Self>> {
         match listen {
             Listen::Off => Ok(None),
-            Listen::At(address) => Self::bind_at(client, Some(address)).await,
-            Listen::Loopback => Self::bind_at(client, None).await.or_else(|error| {
+            Listen::At(address) => Self::bind_at(client, Some(address), public).await,
+            Listen::Loopback => Self::bind_at(client, None, public).await.or_else(|error| {
                 tracing::warn!("there is no web page this time: {error:#}");
                 Ok(None)
             }),
         }
     }
 
-    async fn bind_at(client: &Client, asked: Option<SocketAddr>) -> Result<Option<Self>> {
+    async fn bind_at(
+        client: &Client,
+        asked: Option<SocketAddr>,
+        public: Option<PublicUrl>,
+    ) -> Result<Option<Self>> {
         // Another agent has this home, as this one is about to be told.
         let Some(folder) = Folder::lock(client.home())? else { return Ok(None) };
         let mut record = folder.read()?;
@@ -122,11 +147,16 @@ impl Server {
         })?;
         let address = listener.local_addr()?;
         let tls = needs_tls(address).then(|| tls::acceptor(&folder)).transpose()?;
-        record.address = Some(address);
+        (record.address, record.url) = (Some(address), public.as_ref().map(ToString::to_string));
         folder.write(&record)?;
-        let routes = routes(client, Guard::new(&record.password, tls.is_some()));
+        let credentials = Credentials::open(client.home(), &record.password);
+        let routes = routes(client, Guard::new(tls.is_some(), public), credentials);
         let entrance = Entrance::find(client.home())?;
         Ok(Some(Self { listener, tls, routes, entrance, _folder: folder }))
+    }
+
+    pub(crate) fn entrance(&self) -> &Entrance {
+        &self.entrance
     }
 
     /// Answers until the handle is dropped.
@@ -153,8 +183,7 @@ impl Server {
                     let host = from.ip().to_canonical();
                     let open = hosts.values().filter(|&&other| other == host).count();
                     if host.is_loopback() || open < PER_HOST {
-                        let routes =
-                            self.routes.clone().layer(Extension(Local(host.is_loopback())));
+                        let routes = self.routes.clone().layer(Extension(Peer(host)));
                         let task = connections.spawn(connection(socket, self.tls.clone(), routes));
                         hosts.insert(task.id(), host);
                     }
@@ -172,18 +201,44 @@ fn needs_tls(address: SocketAddr) -> bool {
     !address.ip().to_canonical().is_loopback()
 }
 
-fn routes(client: &Client, guard: Guard) -> Router {
-    let dav = any(async |State(dav): State<Arc<Dav>>, request: Request| dav.handle(request).await);
-    let dav = dav.with_state(Arc::new(Dav::new(Volume::new(client.clone()))));
-    let tree = ["", "/", "/{*path}"].map(|rest| format!("{}{rest}", crate::dav::PREFIX));
-    (tree.iter().fold(Router::new(), |routes, path| routes.route(path, dav.clone())))
-        .route("/api", post(calls::answer))
+fn routes(client: &Client, guard: Guard, credentials: Credentials) -> Router {
+    let credentials = Arc::new(credentials);
+    let dav = any(dav).with_state(Arc::new(Dav::new(client)));
+    let for_owner = Router::new()
         .route("/api/send", post(parcels::send))
         .route("/api/inbox", get(parcels::download))
         .route("/metrics", get(metrics::answer))
-        .fallback(get(assets::answer))
+        .route_layer(middleware::from_fn(auth::require_owner));
+    let tree = ["", "/", "/{*path}"].map(|rest| format!("{}{rest}", crate::dav::PREFIX));
+    let signed_in = (tree.iter().fold(for_owner, |routes, path| routes.route(path, dav.clone())))
+        .route("/api", post(calls::answer))
+        .route("/api/upload", post(transfers::upload))
+        .route("/api/zip", get(transfers::download))
+        .fallback(top)
+        .layer(middleware::from_fn_with_state(credentials.clone(), auth::require_caller));
+    let all = signed_in
+        .route("/api/sign-in", post(auth::sign_in).with_state(credentials.clone()))
+        .route("/api/sign-out", post(auth::sign_out).with_state(credentials))
+        .with_state(client.clone());
+    // The guard may shorten the path, so it has to come before the routing.
+    Router::new()
+        .fallback_service(all)
         .layer(middleware::from_fn_with_state(Arc::new(guard), guard::check))
-        .with_state(client.clone())
+}
+
+async fn dav(
+    State(dav): State<Arc<Dav>>,
+    Extension(caller): Extension<Caller>,
+    Extension(arrival): Extension<Arrival>,
+    request: Request,
+) -> Response {
+    let door = Door { base: arrival.base, hosts: arrival.hosts, is_page: arrival.from_page };
+    dav.handle(caller.login(), &door, request).await
+}
+
+/// All that has no route of its own: the page's files, and what WebDAV clients ask of `/`.
+async fn top(Extension(arrival): Extension<Arrival>, request: Request) -> Response {
+    crate::dav::answer_above(&arrival.base, &request).unwrap_or_else(|| assets::answer(&request))
 }
 
 async fn connection(socket: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {

@@ -102,6 +102,12 @@ pub(crate) struct Run {
     /// Where to serve the web page, WebDAV and metrics, with TLS beyond loopback; or off [default: 127.0.0.1:7338, or a free port]
     #[arg(long, value_name = "ADDR")]
     web: Option<String>,
+    /// The address at which a proxy shows the page, such as https://files.example.org/
+    #[arg(long, value_name = "URL")]
+    web_url: Option<String>,
+    /// In an empty home folder, start no team, and let the web page found, join or recover one
+    #[arg(long)]
+    setup: bool,
     /// Unlock at the start with the first line of this file
     #[arg(long, value_name = "FILE", conflicts_with = "passphrase_command")]
     passphrase_file: Option<std::path::PathBuf>,
@@ -154,6 +160,7 @@ impl Run {
         config.copies = self.copies.or(config.copies);
         config.congestion = self.congestion.or(config.congestion);
         config.web = self.web.or(config.web);
+        config.web_url = self.web_url.or(config.web_url);
         if self.passphrase_file.is_some() || self.passphrase_command.is_some() {
             config.passphrase_file =
                 self.passphrase_file.map(|file| std::path::absolute(&file).unwrap_or(file));
@@ -164,21 +171,33 @@ impl Run {
 
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (home, stop) = (session.client.home(), exit::stop_signal()?);
+        let (on_page, mut stop) = (self.setup && !setup::is_set_up(home)?, std::pin::pin!(stop));
         let config = self.over(Config::load(home)?);
+        let public = config.web_url.as_deref().map(str::parse).transpose()?;
         let listen = config.web.as_deref().map(str::parse).transpose()?.unwrap_or_default();
         start_log()?;
         #[cfg(target_env = "gnu")]
         crate::heap::keep_small();
         let most = getrlimit(Resource::Nofile).maximum;
         _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-        if let Some(created) = setup::init_if_empty(home, &config)? {
+        if !on_page && let Some(created) = setup::init_if_empty(home, &config)? {
             super::setup::show(session, &created, "`packmule invite` brings others in.")?;
         }
-        let web = web::Server::bind(&session.client, listen).await?;
+        let web = web::Server::bind(&session.client, listen, public).await?;
+        let (mut web, mut serving) = (web, None);
+        if on_page {
+            let server = web.take().context("--setup needs the web page, and there is none")?;
+            announce_setup(session, server.entrance())?;
+            serving = Some(server.serve());
+            tokio::select! {
+                _ = &mut stop => return Ok(()),
+                ready = until_set_up(home) => ready?,
+            }
+        }
         let (agent, started) =
             (Agent::start(home, config.clone()).await?, std::time::Instant::now());
         tokio::spawn(super::lock::unlock_unattended(session.client.clone(), config));
-        let web = web.map(web::Server::serve);
+        let web = serving.or(web.map(web::Server::serve));
         let damaged = tokio::select! {
             _ = stop => false,
             () = agent.damaged() => true,
@@ -198,6 +217,30 @@ impl Run {
         let mut again = Command::new(std::env::current_exe()?);
         let error = again.args(std::env::args_os().skip(1)).env(MENDING, "1").exec();
         Err(error).context("cannot start again; run the same command once more")
+    }
+}
+
+/// The link has the password in it, so it goes to a terminal and never into a log.
+fn announce_setup(Session { out, .. }: &Session, entrance: &web::Entrance) -> Result<()> {
+    if std::io::stderr().is_terminal() {
+        super::web::offer_qr(out, entrance, &entrance.link)?;
+        crate::output::note(format_args!("Open this link to set up the device: {}", entrance.link));
+    }
+    tracing::info!("waiting to be set up on the web page");
+    Ok(())
+}
+
+async fn until_set_up(home: &std::path::Path) -> Result<()> {
+    loop {
+        let home = home.to_owned();
+        // Whoever makes the device holds the folder's lock until that is done.
+        let look = move || -> Result<bool> {
+            Ok(setup::is_set_up(&home)? && std::fs::File::open(&home)?.try_lock().is_ok())
+        };
+        if tokio::task::spawn_blocking(look).await?? {
+            return Ok(());
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
     }
 }
 

@@ -48,9 +48,9 @@ enum InviteAction {
 }
 
 #[derive(Clone)]
-struct Expiry(Option<Duration>);
+pub(super) struct Expiry(pub(super) Option<Duration>);
 
-fn parse_expiry(text: &str) -> Result<Expiry, String> {
+pub(super) fn parse_expiry(text: &str) -> Result<Expiry, String> {
     let never = text.eq_ignore_ascii_case("never");
     (!never).then(|| units::parse_duration(text)).transpose().map(Expiry)
 }

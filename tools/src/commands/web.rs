@@ -5,7 +5,7 @@ use std::{ffi::OsString, io::IsTerminal, path::PathBuf};
 use anyhow::Result;
 use clap::Args;
 
-use crate::{Session, web::Entrance};
+use crate::{Session, output::Output, web::Entrance};
 
 /// Show the addresses of the web page, WebDAV and metrics, and their password
 #[derive(Args)]
@@ -13,12 +13,13 @@ pub(crate) struct Web {}
 
 impl Web {
     pub(super) async fn run(self, Session { client, out }: &Session) -> Result<()> {
-        client.status().await?;
-        let entrance = Entrance::find(client.home())?;
-        // Only an address beyond loopback is of use to a phone.
-        if entrance.certificate.is_some() && !out.is_json() && std::io::stderr().is_terminal() {
-            super::team::show_qr(&entrance.login_url)?;
+        let entrance = Entrance::find(client.home());
+        // Under `run --setup` the page is there before the agent is.
+        if entrance.is_err() || packmule_agent::setup::is_set_up(client.home())? {
+            client.status().await?;
         }
+        let entrance = entrance?;
+        offer_qr(out, &entrance, &entrance.link)?;
         out.show(&entrance, |text| {
             text.field("Page", &entrance.url);
             text.field("WebDAV", &entrance.webdav_url);
@@ -29,9 +30,17 @@ impl Web {
                 text.field("SHA-256", fingerprint);
             }
             text.line("");
-            text.line(format_args!("This link signs you in: {}", entrance.login_url));
+            text.line(format_args!("This link signs you in: {}", entrance.link));
         })
     }
+}
+
+/// Draws `link` on a terminal, if a phone could reach it.
+pub(super) fn offer_qr(out: &Output, entrance: &Entrance, link: &str) -> Result<()> {
+    if entrance.open_to_others && !out.is_json() && std::io::stderr().is_terminal() {
+        super::team::show_qr(link)?;
+    }
+    Ok(())
 }
 
 /// Show the tree as a folder, for reading and writing, until Ctrl-C or an unmount

@@ -1,9 +1,10 @@
-//! Limits on a request's XML. dav-server builds its tree by recursion, which deep nesting would take
-//! over the end of the stack.
+//! XML in and out. That of a request has limits, since dav-server builds its tree by recursion, which
+//! deep nesting would take over the end of the stack.
 
 use axum::{
     body::{Body, Bytes, to_bytes},
-    http::{Method, StatusCode},
+    http::{Method, StatusCode, header},
+    response::{IntoResponse, Response},
 };
 use xml::reader::{EventReader, XmlEvent};
 
@@ -35,4 +36,18 @@ pub(super) async fn read(method: &Method, body: Body) -> Result<Bytes, Refusal> 
         }
     }
     Ok(bytes)
+}
+
+/// An answer which says that each of `hrefs` has the `properties`.
+pub(super) fn multistatus(hrefs: &[String], properties: &str) -> Response {
+    let mut text =
+        r#"<?xml version="1.0" encoding="utf-8"?><D:multistatus xmlns:D="DAV:">"#.to_owned();
+    for href in hrefs.iter().map(|href| xml::escape::escape_str_pcdata(href)) {
+        text += &format!(
+            "<D:response><D:href>{href}</D:href><D:propstat><D:prop>{properties}</D:prop>\
+             <D:status>HTTP/1.1 200 OK</D:status></D:propstat></D:response>"
+        );
+    }
+    let kind = [(header::CONTENT_TYPE, "application/xml; charset=utf-8")];
+    (StatusCode::MULTI_STATUS, kind, text + "</D:multistatus>").into_response()
 }

@@ -13,7 +13,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{RETRY, Result, STALL, Volume, WAIT};
+use super::{Need, RETRY, Result, STALL, Volume, WAIT};
 
 /// About one chunk, which is the least that the agent fetches.
 const MIN_SPAN: u64 = 256 << 10;
@@ -149,7 +149,10 @@ async fn fetch(
     mut left: Range<u64>,
     pieces: mpsc::UnboundedSender<Piece>,
 ) {
-    let mut get = Get::from(&entry.path);
+    let mut get = match volume.scope.resolve(&entry.path, Need::Read) {
+        Ok(path) => Get::from(path),
+        Err(error) => return drop(pieces.send(Err((error, Instant::now())))),
+    };
     get.select.version = entry.version.map(|version| version.to_string());
     get.wait_s = Some(WAIT.into());
     let (mut progress, mut was_cut) = (Instant::now(), false);

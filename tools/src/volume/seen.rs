@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use packmule_agent::api::{Entry, Hash, RawPath};
@@ -10,11 +10,23 @@ use packmule_agent::api::{Entry, Hash, RawPath};
 /// At least this many paths are remembered, and at most twice as many.
 const MAX_PATHS: usize = 8192;
 
-/// The latest paths, and the ones before them.
-#[derive(Default)]
-pub(super) struct Seen(Mutex<[HashMap<RawPath, Option<Hash>>; 2]>);
+/// By login and path.
+type Digests = HashMap<(String, RawPath), Option<Hash>>;
+
+#[derive(Clone, Default)]
+pub(super) struct Seen {
+    /// The latest paths, and the ones before them.
+    digests: Arc<Mutex<[Digests; 2]>>,
+    /// Empty for the device's own user.
+    login: String,
+}
 
 impl Seen {
+    /// What one person has read says nothing of what another has.
+    pub(super) fn for_login(&self, name: &str) -> Self {
+        Self { digests: self.digests.clone(), login: name.into() }
+    }
+
     pub(super) fn note(&self, file: &Entry) {
         self.set(&file.path, file.digest);
     }
@@ -24,14 +36,15 @@ impl Seen {
         if latest.len() >= MAX_PATHS {
             *earlier = std::mem::take(latest);
         }
-        latest.insert(path.clone(), digest);
+        latest.insert((self.login.clone(), path.clone()), digest);
     }
 
     pub(super) fn at(&self, path: &RawPath) -> Option<Hash> {
-        *self.lock().iter().find_map(|paths| paths.get(path))?
+        let key = (self.login.clone(), path.clone());
+        *self.lock().iter().find_map(|paths| paths.get(&key))?
     }
 
-    fn lock(&self) -> MutexGuard<'_, [HashMap<RawPath, Option<Hash>>; 2]> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, [Digests; 2]> {
+        self.digests.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,125 +1,72 @@
-//! What the page may ask of the agent. Lists are cut to what a page can show.
+//! What the page may ask of the agent. Lists come a page at a time.
 
-use std::collections::BTreeMap;
+mod conflicts;
+mod files;
+mod listing;
+mod owner;
+mod setup;
 
-use axum::{
-    Extension, Json,
-    body::Bytes,
-    extract::State,
-    response::{IntoResponse, Response},
-};
+use axum::{Extension, Json, body::Bytes, extract::State};
 use packmule_agent::{
     Client,
-    api::{
-        BundleFilter, Error, ErrorKind, Invite, Kind, NewWatch, RawPath, Remove, Select, Share,
-        Taken,
-    },
+    api::{Error, ErrorKind},
     client::Listing,
 };
-use qrcode::{Color, EcLevel, QrCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Local, parcels};
+use self::{files::FileCall, owner::OwnerCall};
+use super::{
+    auth::{self, Caller},
+    guard::Arrival,
+};
 use crate::volume::{Result, Volume};
 
-const MAX_ENTRIES: usize = 1000;
 const MAX_ROWS: usize = 100;
 
+/// Who is signed in, and whether the agent is alive. The page asks this every few seconds.
 #[derive(Deserialize)]
 #[serde(tag = "call", rename_all = "snake_case")]
-enum Call {
-    Status,
-    Devices,
-    Members,
-    Invite(Invite),
-    Invitations,
-    Revoke { id: String },
-    Confirm { user: String },
-    Bundles,
-    Ls { path: RawPath, filter: String, deleted: bool, limit: usize },
-    Stat { path: RawPath },
-    Stats { paths: Vec<RawPath> },
-    Versions { path: RawPath },
-    Revert { path: RawPath, version: String },
-    Mkdir { path: RawPath },
-    Mv { from: RawPath, to: RawPath },
-    Rm(Remove),
-    Undelete { path: RawPath },
-    Setfacl { path: RawPath, acl: String },
-    Share(Share),
-    Inbox,
-    Sent,
-    RetryParcel { id: String },
-    Watches,
-    Watch { dir: RawPath, path: Option<RawPath>, two_way: Option<bool> },
-    Unwatch { dir: RawPath },
+enum SessionCall {
+    Session,
 }
 
 pub(super) async fn answer(
     State(client): State<Client>,
-    Extension(Local(local)): Extension<Local>,
+    Extension(caller): Extension<Caller>,
+    Extension(arrival): Extension<Arrival>,
     body: Bytes,
-) -> Result<Response> {
-    Ok(match parse(&body)? {
-        Call::Status => reply(client.status().await?),
-        Call::Devices => reply(client.devices().await?),
-        Call::Members => reply(client.members().await?),
-        Call::Invite(invite) => reply(invitation(&client, &invite).await?),
-        Call::Invitations => reply(client.invitations().await?),
-        Call::Revoke { id } => reply(client.revoke_invitation(&id).await?),
-        Call::Confirm { user } => reply(client.confirm_member(&user).await?),
-        Call::Bundles => {
-            let totals = client.bundle_totals(&BundleFilter::default()).await?;
-            reply(json!({ "totals": totals, "first": first(client.bundles().await?).await? }))
+) -> Result<Json<Value>> {
+    let answer = if let Ok(SessionCall::Session) = parse(&body) {
+        session(&client, &caller).await
+    } else if let Ok(call) = parse::<FileCall>(&body) {
+        let volume = Volume::new(client).for_caller(caller.login()).await?;
+        call.answer(&volume).await.map_err(|error| volume.scope().censor(error))
+    } else {
+        match (parse::<OwnerCall>(&body)?, caller) {
+            (call, Caller::Owner) => call.answer(&client, arrival.is_local).await,
+            (_, Caller::Login(_)) => Err(auth::owner_only()),
         }
-        Call::Ls { path, filter, deleted, limit } => {
-            let mut select = Select::from(path);
-            select.deleted = deleted;
-            reply(folder(&client, select, &filter, limit.min(MAX_ENTRIES)).await?)
-        }
-        Call::Stat { path } => reply(client.stat(path).await?),
-        Call::Stats { paths } => {
-            let mut stats = Vec::new();
-            for path in paths.into_iter().take(MAX_ENTRIES) {
-                let brief = |stat: packmule_agent::api::Stat| json!({ "state": stat.state, "size": stat.entry.size, "version": stat.entry.version });
-                stats.push(client.stat(path).await.ok().map(brief));
-            }
-            reply(stats)
-        }
-        Call::Versions { path } => reply(first(client.versions(path).await?).await?),
-        Call::Revert { path, version } => {
-            let (volume, mut select) = (Volume::new(client), Select::from(&path));
-            select.version = Some(version);
-            volume.copy(volume.entry(select).await?, &path).await.map(reply)?
-        }
-        Call::Mkdir { path } => reply(client.mkdir(path, None).await?),
-        Call::Mv { from, to } => reply(client.mv_reporting(from, to, Taken::Refuse).await?),
-        Call::Rm(remove) => reply(client.rm(remove).await?),
-        Call::Undelete { path } => reply(client.undelete(path).await?),
-        Call::Setfacl { path, acl } => reply(client.setfacl(path, &acl).await?),
-        Call::Share(share) => reply(client.share(&share).await?),
-        Call::Inbox => reply(parcels::inbox(&client).await?),
-        Call::Sent => reply(Vec::from_iter(client.sent().await?.into_iter().take(MAX_ROWS))),
-        Call::RetryParcel { id } => reply(client.retry_parcel(&id, None).await?),
-        Call::Watches => reply(json!({ "all": client.watches().await?, "editable": local })),
-        // The password opens the tree, and not the rest of this machine's disk.
-        Call::Watch { .. } | Call::Unwatch { .. } if !local => {
-            return Err(Error::new(
-                ErrorKind::Denied,
-                "watches can be changed only on the device itself",
-            ));
-        }
-        Call::Watch { dir, path, two_way } => {
-            let in_home = dir.below(&"~".into()).zip(std::env::home_dir());
-            let mut watch = NewWatch::from(
-                in_home.map_or(dir, |(rest, home)| RawPath::from(home.as_path()).join(rest)),
-            );
-            (watch.path, watch.two_way) = (path, two_way.unwrap_or_default());
-            reply(client.watch(watch).await?)
-        }
-        Call::Unwatch { dir } => reply(client.unwatch(dir).await?),
-    })
+    };
+    answer.map(Json)
+}
+
+async fn session(client: &Client, caller: &Caller) -> Result<Value> {
+    // The first needs the directory, so it waits while the agent is stuck.
+    let links = tokio::try_join!(client.membership(), client.links()).ok().map(|(_, links)| links);
+    let is_metered = |link: &packmule_agent::api::Link| {
+        link.settings.budget.is_some() || link.settings.rate.is_some()
+    };
+    let login = caller.login().map(|login| {
+        let folder = packmule_agent::api::RawPath::from(login.path.name());
+        json!({ "name": login.name, "folder": folder, "write": login.write, "expires_ms": login.expires_ms })
+    });
+    Ok(json!({
+        "login": login,
+        "running": links.is_some(),
+        "set_up": links.is_some() || login.is_some() || setup::is_done(client).await?,
+        "metered": links.iter().flatten().any(is_metered),
+    }))
 }
 
 pub(super) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
@@ -128,53 +75,20 @@ pub(super) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
     })
 }
 
-fn reply(value: impl Serialize) -> Response {
-    Json(value).into_response()
+fn reply(value: impl Serialize) -> Result<Value> {
+    Ok(serde_json::to_value(value).map_err(std::io::Error::from)?)
 }
 
-async fn first<T: DeserializeOwned>(mut listing: Listing<T>) -> Result<Vec<T>> {
+/// One page of `listing`, after its first `skip` items.
+async fn page<T: DeserializeOwned>(mut listing: Listing<T>, mut skip: usize) -> Result<Vec<T>> {
     let mut items = Vec::new();
     while items.len() < MAX_ROWS
         && let Some(item) = listing.next().await?
     {
-        items.push(item);
+        match skip.checked_sub(1) {
+            Some(left) => skip = left,
+            None => items.push(item),
+        }
     }
     Ok(items)
-}
-
-/// The first entries whose names hold `filter`: folders before files, and by name in either case.
-async fn folder(client: &Client, select: Select, filter: &str, limit: usize) -> Result<Value> {
-    let (access, filter) = (client.getfacl(&select.path).await?, filter.trim().to_lowercase());
-    let (mut listing, mut entries, mut total) = (client.ls(select).await?, BTreeMap::new(), 0u64);
-    let unopened = loop {
-        let entry = match listing.next().await {
-            Ok(Some(entry)) => entry,
-            Ok(None) => break false,
-            Err(error) if error.kind == ErrorKind::NotYet => break true,
-            Err(error) => return Err(error),
-        };
-        let name = String::from_utf8_lossy(entry.path.name()).to_lowercase();
-        if name.contains(&filter) {
-            total += 1;
-            entries.insert((entry.kind != Kind::Folder, name, total), entry);
-        }
-        if entries.len() > limit {
-            entries.pop_last();
-        }
-    };
-    let entries = Vec::from_iter(entries.values());
-    Ok(json!({ "access": access, "entries": entries, "total": total, "unopened": unopened }))
-}
-
-/// An invitation with its QR code, as a row after row of ones and zeros.
-async fn invitation(client: &Client, invite: &Invite) -> Result<Value> {
-    let invitation = client.invite(invite).await?;
-    let code = QrCode::with_error_correction_level(invitation.token.to_uppercase(), EcLevel::L)
-        .map_err(|error| {
-            Error::new(ErrorKind::Failed, format!("cannot draw the QR code: {error}"))
-        })?;
-    let dots = code.to_colors().into_iter().map(|dot| if dot == Color::Dark { '1' } else { '0' });
-    let mut value = json!(invitation);
-    (value["width"], value["dots"]) = (code.width().into(), String::from_iter(dots).into());
-    Ok(value)
 }

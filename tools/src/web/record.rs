@@ -11,9 +11,9 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{needs_tls, tls};
+use super::{PublicUrl, needs_tls, tls};
+use crate::login::{self, OWNER};
 
-pub(super) const USER: &str = "packmule";
 const FORMAT: u32 = 1;
 const RECORD: &str = "server.json";
 
@@ -23,6 +23,9 @@ pub(super) struct Record {
     pub(super) password: String,
     /// Where it listens, or last did.
     pub(super) address: Option<SocketAddr>,
+    /// Where a proxy shows it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) url: Option<String>,
 }
 
 /// The folder, locked for as long as a server runs.
@@ -50,12 +53,9 @@ impl Folder {
 
     /// The record, or one with a new password.
     pub(super) fn read(&self) -> Result<Record> {
-        Ok(read(&self.path)?.unwrap_or_else(|| {
-            let letters =
-                data_encoding::BASE32_NOPAD.encode(&rand::random::<[u8; 15]>()).to_lowercase();
-            let groups = [0, 4, 8, 12, 16].map(|start| &letters[start..start + 4]);
-            Record { format: FORMAT, password: groups.join("-"), address: None }
-        }))
+        let new =
+            || Record { format: FORMAT, password: login::new_password(), address: None, url: None };
+        Ok(read(&self.path)?.unwrap_or_else(new))
     }
 
     pub(super) fn write(&self, record: &Record) -> Result<()> {
@@ -98,8 +98,12 @@ pub(crate) struct Entrance {
     pub(crate) metrics_url: String,
     pub(crate) user: &'static str,
     pub(crate) password: String,
-    /// The page, with the credential in the address.
+    /// The page, with the credential in the address as HTTP clients take it.
     pub(crate) login_url: String,
+    /// The page, with the credential where every browser passes it to the sign-in form.
+    pub(crate) link: String,
+    /// Whether another machine can reach it.
+    pub(crate) open_to_others: bool,
     /// With TLS: the file that clients are to trust, and its SHA-256.
     pub(crate) certificate: Option<String>,
     pub(crate) fingerprint: Option<String>,
@@ -111,7 +115,7 @@ impl Entrance {
         let folder = home.join("web");
         let held = |lock: File| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
         let record = if File::open(&folder).is_ok_and(held) { read(&folder)? } else { None };
-        let Some(Record { password, address: Some(mut address), .. }) = record else {
+        let Some(Record { password, address: Some(mut address), url, .. }) = record else {
             bail!(
                 "this agent serves no web page; start it with `packmule run --web 127.0.0.1:7338`"
             );
@@ -123,18 +127,28 @@ impl Entrance {
             address
                 .set_ip(own_ips().into_iter().find(usable).unwrap_or(Ipv4Addr::LOCALHOST.into()));
         }
-        let url = format!("{scheme}://{address}");
+        let public = url.as_deref().map(str::parse::<PublicUrl>).transpose()?;
+        let open_to_others = public.is_some() || certificate.is_some();
+        let url = public.map_or(format!("{scheme}://{address}"), |public| public.to_string());
         Ok(Self {
             webdav_url: format!("{url}{}/", crate::dav::PREFIX),
             metrics_url: format!("{url}/metrics"),
-            login_url: format!("{scheme}://{USER}:{password}@{address}/"),
+            login_url: url.replacen("://", &format!("://{OWNER}:{password}@"), 1) + "/",
+            link: link(&format!("{url}/"), OWNER, &password),
+            open_to_others,
             url: url + "/",
-            user: USER,
+            user: OWNER,
             password,
             fingerprint: certificate.as_deref().map(tls::fingerprint).transpose()?,
             certificate: certificate.map(|path| path.to_string_lossy().into()),
         })
     }
+}
+
+/// A browser sends no server what follows the `#`, so no proxy can log it.
+pub(crate) fn link(page: &str, user: &str, password: &str) -> String {
+    let user = percent_encoding::utf8_percent_encode(user, percent_encoding::NON_ALPHANUMERIC);
+    format!("{page}#sign-in={user}:{password}")
 }
 
 /// This machine's addresses, those of IPv4 first.

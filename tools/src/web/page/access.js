@@ -4,7 +4,7 @@ import { choice, form, select, toast } from "./dialogs.js";
 import { h } from "./dom.js";
 import { name } from "./parts.js";
 import { call } from "./server.js";
-import { count, list, nameOf, plain } from "./words.js";
+import { count, list, nameOf, plain, usesFiles } from "./words.js";
 
 /** @typedef {import("./types.js").Access} Access */
 /** @typedef {import("./types.js").Status} Status */
@@ -57,14 +57,14 @@ function describeRights(access, status) {
 /** The other users who can be given files. */
 async function others() {
   const members = await call("members");
-  const all = members.filter(({ me, removed, role }) => !me && !removed && (role === "admin" || role === "member"));
+  const all = members.filter(({ me, removed, role }) => !me && !removed && usesFiles(role));
   return all.sort((a, b) => a.name.localeCompare(b.name));
 }
 
 /** Fields for choosing users, to be read with `recipientsOf`. */
 export async function recipientFields() {
   const members = await others();
-  const boxes = members.map((member) => choice({ type: "checkbox", name: "to", value: member.guid }, name(member.name)));
+  const boxes = members.map((member) => choice({ type: "checkbox", name: "to", value: member.guid }, [name(member.name), member.role === "guest" && " (guest)"]));
   const guid = h("input", { name: "to", pattern: "\\s*[0-9a-fA-F]{40}\\s*", title: "A GUID is 40 letters and digits.", "aria-label": "GUID", placeholder: "Their GUID, from their Team page" });
   return h("fieldset", "", h("legend", "title", "To"),
     boxes.length > 0 ? boxes : h("p", "muted", "This device knows of no other member. Invite one under Team."),
@@ -78,6 +78,20 @@ export function recipientsOf(data) {
   return to;
 }
 
+/**
+ * A share only adds rights. This takes the right to write from `users`, and names those who keep it
+ * because the whole team has it.
+ * @param {Access} access
+ * @param {string[]} users GUIDs
+ */
+async function withdrawWrite(access, users) {
+  const [grants, members] = [grantsOf(access), (await others()).filter((member) => users.includes(member.guid))];
+  const writers = members.filter((member) => grants.get(member.name) === "rw");
+  for (const { name: who } of writers) grants.set(who, "r");
+  if (writers.length > 0) await call("setfacl", { path: access.path, acl: [...grants].map((grant) => grant.join(":")).join(",") });
+  return members.filter((member) => grants.get("WORLD") === "rw" && member.role !== "guest").map((member) => member.name);
+}
+
 /** @param {string} path */
 export async function share(path) {
   const fields = [
@@ -87,6 +101,8 @@ export async function share(path) {
   ];
   form(`Share ${plain(nameOf(path))}`, fields, "Share", async (data) => {
     const shared = await call("share", { path, to: recipientsOf(data), write: data.has("write") });
+    const writers = data.has("write") ? [] : await withdrawWrite(shared, shared.to);
+    if (writers.length > 0) toast(`${list(writers)} can still change it, as everyone in the team can. Change its access to stop that.`, { problem: true });
     toast(`Shared. The Inbox shows when it has arrived. ${describeHistory(shared.history)}`.trim());
   });
 }

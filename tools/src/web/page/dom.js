@@ -86,8 +86,11 @@ function drop(node) {
  * @param {Element} wanted
  */
 function update(old, wanted) {
+  const wasChecked = old.hasAttribute("checked");
   for (const { name } of [...old.attributes]) if (!wanted.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of wanted.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  // The attribute is only a box's first state, so a change of it has to be passed on.
+  if (old instanceof HTMLInputElement && wasChecked !== old.defaultChecked) old.checked = old.defaultChecked;
   for (const name of HANDLERS) Reflect.set(old, name, Reflect.get(wanted, name));
   show(old, [...wanted.childNodes]);
 }
@@ -102,4 +105,26 @@ export function byId(id) {
 /** Has all that is shown fetched and drawn again. */
 export function refresh() {
   dispatchEvent(new Event("refresh"));
+}
+
+let changes = 0;
+
+/** The same, after the user has changed something, so that no earlier answer is used again. */
+export function changed() {
+  changes += 1;
+  refresh();
+}
+
+export function changeCount() {
+  return changes;
+}
+
+// The second click of a double click would act again, or on whatever the first has put in its place.
+for (const type of ["mousedown", "click"]) {
+  addEventListener(type, (event) => {
+    const isSecond = event instanceof MouseEvent && event.detail > 1 && event.target instanceof Element;
+    if (!isSecond || !(event.target.closest("a, button") || event.target.matches("dialog"))) return;
+    event.preventDefault();
+    event.stopPropagation();
+  }, { capture: true });
 }

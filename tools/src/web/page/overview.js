@@ -1,11 +1,14 @@
 // Is my data safe, and if not, what should I do?
 
-import { copyButton } from "./dialogs.js";
+import { forPage } from "./advice.js";
+import { knownConflicts, openConflict } from "./conflicts.js";
+import { joinAgain, unlockView } from "./device.js";
+import { copyable } from "./dialogs.js";
 import { h } from "./dom.js";
 import { icon } from "./icons.js";
-import { STATES, bar, card, empty, facts, name, row, rows } from "./parts.js";
-import { call } from "./server.js";
-import { contact, count, folderLink, list, nameOf, parentOf, plain, size, span } from "./words.js";
+import { STATES, bar, button, card, empty, facts, name, row, rows } from "./parts.js";
+import { address, call } from "./server.js";
+import { contact, count, folderLink, list, nameOf, parentOf, plain, size, span, usesFiles } from "./words.js";
 
 /** @typedef {import("./types.js").Status} Status */
 /** @typedef {import("./types.js").State} State */
@@ -16,7 +19,7 @@ const LOW_ROOM = 100 * 2 ** 20;
 const MAX_PEERS = 6;
 
 /**
- * @param {Status | undefined} status
+ * @param {Status | null} status
  * @returns {Verdict}
  */
 export function verdict(status) {
@@ -28,12 +31,12 @@ export function verdict(status) {
     return { tone: "bad", icon: "warning", brief: "Out of the team", title: "This device was taken out of the team", why };
   }
   if (status.locked) {
-    const why = "It holds and carries for the team, but opens no file and backs nothing up. Unlock it with “packmule unlock”.";
+    const why = "It holds and carries for the team, but opens no file and backs nothing up.";
     return { tone: "warn", icon: "warning", brief: "Locked", title: "This device is locked", why };
   }
   if (status.cloned.length > 0) {
     const title = `Two copies of ${list(status.cloned.map((device) => device.name))} are running`;
-    const why = "Its home folder was copied, so what is shown here may be wrong. On one of the two computers, wait until its files are safe, stop Packmule, and run “packmule recover” in an empty home folder.";
+    const why = "Its home folder was copied, so what is shown here may be wrong. On one of the two computers, wait until its files are safe. Then set it up as a new device, with your recovery phrase.";
     return { tone: "warn", icon: "warning", brief: "A device runs twice", title, why };
   }
   if (!status.joined) {
@@ -87,7 +90,7 @@ function reason(status) {
 /** @param {Status} status */
 export async function overviewView(status) {
   const steps = advice(status, await call("devices"));
-  return [hero(status), steps.length > 0 && card("What to do next", rows(steps, true)), h("div", { class: "pair", "data-key": "pair" }, peers(status), disk(status)), programs()];
+  return [hero(status), status.locked && unlockView(), steps.length > 0 && card("What to do next", rows(steps, true)), h("div", { class: "pair", "data-key": "pair" }, peers(status), disk(status)), programs()];
 }
 
 /** @param {Status} status */
@@ -103,7 +106,7 @@ function hero(status) {
     h("div", "answer", h("span", `mark ${tone}`, icon(symbol)), h("div", "grow", h("h1", "", title), h("p", "muted", why))),
     states.some((state) => status.files[state] > 0)
       ? [bar(states.map((state) => [STATES[state].tone, status.files[state]])), h("ul", { class: "legend", "aria-label": "All files of the team" }, legend)]
-      : tone === "quiet" && start);
+      : tone === "quiet" && usesFiles(status.role) && start);
 }
 
 /**
@@ -113,21 +116,32 @@ function hero(status) {
 function advice(status, devices) {
   /** @type {HTMLElement[]} */
   const steps = [];
-  /** @type {(icon: import("./icons.js").Icon, title: string, detail: string, link?: [string, string]) => void} */
+  /** @type {(icon: import("./icons.js").Icon, title: string, detail: string, link?: [string, string | (() => void)]) => void} */
   const step = (symbol, title, detail, link) => {
-    steps.push(row({ key: title, icon: symbol, tone: "warn", title, detail, end: link && h("a", { class: "button", href: link[1] }, link[0]) }));
+    const end = link && (typeof link[1] === "string" ? h("a", { class: "button", href: link[1] }, link[0]) : button(link[0], link[1]));
+    steps.push(row({ key: title, icon: symbol, tone: "warn", title, detail, end }));
   };
-  if (status.retired) return steps;
+  /** @type {[string, () => void] | undefined} */
+  const rejoin = status.locked || status.joined && !status.retired ? undefined : ["Use a new invitation", joinAgain];
+  if (status.retired) {
+    const isRetired = /it was retired\)/.test(status.membership.out ?? "");
+    step("team", "Come back into the team", forPage(status.membership.out ?? ""), isRetired ? undefined : rejoin);
+    return steps;
+  }
   for (const warning of status.membership.warnings) {
-    const [title, ...rest] = warning.split(". ");
+    const [title, ...rest] = forPage(warning).split(". ");
     step("team", plain(title), plain(rest.join(". ")), ["Team", "#/team"]);
   }
-  if (status.refusal) step("lock", "Another device turned this one away", plain(status.refusal));
-  // A peer that does not answer is usually just away.
-  for (const peer of status.unreachable.filter((it) => it.cause !== "no_answer" && it.message !== status.refusal)) {
-    step("warning", `No contact with ${peer.name ? `${peer.name} at ` : ""}${peer.address}`, plain(peer.message));
+  if (status.refusal) step("lock", "Another device turned this one away", forPage(status.refusal), rejoin);
+  // A peer that does not answer is usually just away, and a metered link hangs up when it is idle.
+  for (const peer of status.unreachable.filter((it) => !["no_answer", "link_limits"].includes(it.cause) && it.message !== status.refusal)) {
+    step("warning", `No contact with ${peer.name ? `${peer.name} at ` : ""}${peer.address}`, forPage(peer.message));
   }
-  if (status.joined && status.peers.length === 0) step("team", "Invite a second device", "Nothing can be safe on one device alone.", ["Invite", "#/team"]);
+  for (const link of status.links) {
+    if (link.state === "spent") step("link", `The link ${plain(link.name)} has spent its budget`, "Nothing crosses it until some of the budget comes back, or you raise it.", ["Links", "#/links"]);
+    if (link.state === "paused") step("link", `The link ${plain(link.name)} is paused`, "Nothing crosses it until you resume it.", ["Links", "#/links"]);
+  }
+  if (status.role === "admin" && status.peers.length === 0) step("team", "Invite a second device", "Nothing can be safe on one device alone.", ["Invite", "#/team"]);
   const away = awaitedAway(status);
   if (away.length > 0) {
     const bytes = away.reduce((sum, device) => sum + device.bytes, 0);
@@ -137,15 +151,16 @@ function advice(status, devices) {
     const near = me || status.peers.some((peer) => peer.device === device && peer.in_reach);
     if (near && battery_s !== null && battery_s < LOW_BATTERY_S) step("battery", `Charge ${plain(low)}`, `Its battery lasts another ${span(battery_s)}.`);
   }
-  if (status.space.room < LOW_ROOM) step("device", "Make room on this device", `It can take only ${size(status.space.room)} more.`);
+  if (status.space.room < LOW_ROOM) step("device", "Make room on this device", `It can take only ${size(status.space.room)} more.`, usesFiles(status.role) ? ["Space", "#/space/"] : undefined);
   for (const watch of status.watches) {
-    if (watch.state === "paused") step("watch", `The watch of ${plain(nameOf(watch.dir))} is paused`, plain(watch.reason ?? ""), ["Watches", "#/watches"]);
+    if (watch.state === "paused") step("watch", `The watch of ${plain(nameOf(watch.dir))} is paused`, forPage(watch.reason ?? ""), ["Watches", "#/watches"]);
   }
   if (status.parcels.expired > 0) step("send", `${count(status.parcels.expired, "parcel")} did not arrive`, "What you sent is still stored, and can be sent again.", ["Inbox", "#/inbox"]);
-  if (status.conflicts.length > 0) {
-    const [first, ...more] = status.conflicts;
-    const others = more.length > 0 ? ` The same goes for ${count(more.length, "more file")}.` : "";
-    step("file", `Choose a version of ${plain(nameOf(first))}`, `It was changed in two places at once, and both versions are kept.${others}`, ["Open", folderLink(parentOf(first))]);
+  const conflicts = knownConflicts(status);
+  if (conflicts.length > 0) {
+    const [first, ...more] = conflicts;
+    const others = more.length > 0 ? ` There ${more.length === 1 ? "is" : "are"} ${more.length >= 99 ? "at least " : ""}${count(more.length, "more conflict")}.` : "";
+    step("file", `Choose a version of ${plain(nameOf(first))}`, `It was written in two places at once, and both are kept.${others}`, ["Compare", () => openConflict(first)]);
   }
   if (status.kept.length > 0) {
     const [{ path, by }, ...more] = status.kept;
@@ -180,8 +195,7 @@ function disk({ space }) {
 }
 
 function programs() {
-  const address = `${location.origin}/dav/`;
   return card("Use the files from other programs",
     h("p", "muted", "Connect a file manager or a mapping program to this WebDAV address, with the user and password of this page."),
-    h("div", "copyable", h("code", "grow", address), copyButton(address)));
+    copyable(address("/dav/"), "the WebDAV address"));
 }

@@ -1,6 +1,6 @@
 // The pieces that every view is made of.
 
-import { h, svg } from "./dom.js";
+import { changed, h, svg } from "./dom.js";
 import { icon } from "./icons.js";
 import { plain } from "./words.js";
 
@@ -35,13 +35,25 @@ export function stateBadge(state) {
   return badge(STATES[state].tone, STATES[state].label, STATES[state].icon);
 }
 
+/** The buttons whose work is under way. */
+const busy = new WeakSet();
+
 /**
  * @param {string} label
- * @param {() => unknown} onclick
+ * @param {() => unknown} act
  * @param {{icon?: Icon, look?: string, about?: string}} options `about` completes the label for
  *   those who cannot see the row that it is in
  */
-export function button(label, onclick, { icon: symbol, look = "", about } = {}) {
+export function button(label, act, { icon: symbol, look = "", about } = {}) {
+  const onclick = async (/** @type {{currentTarget: Element}} */ { currentTarget }) => {
+    if (busy.has(currentTarget)) return;
+    busy.add(currentTarget);
+    try {
+      await act();
+    } finally {
+      busy.delete(currentTarget);
+    }
+  };
   const whole = about && `${label} ${plain(about)}`;
   const attributes = { type: "button", class: `button ${look}`, onclick, "aria-label": whole, title: look.includes("bare") && label };
   return h("button", attributes, symbol && icon(symbol), h("span", "", label));
@@ -114,6 +126,62 @@ export function bar(parts) {
 /** @param {[term: string, value: Children][]} pairs */
 export function facts(pairs) {
   return h("dl", "facts", pairs.map(([term, value]) => h("div", "", h("dt", "", term), h("dd", "", value))));
+}
+
+/**
+ * Links to views that belong together.
+ * @param {string} label
+ * @param {[title: string, href: string][]} all
+ * @param {string} current
+ */
+export function tabs(label, all, current) {
+  return h("nav", { class: "tabs", "aria-label": label }, all.map(([title, href]) => h("a", { href, "aria-current": title === current && "true" }, title)));
+}
+
+/**
+ * @param {Tone} tone
+ * @param {Icon} symbol
+ * @param {string} title
+ * @param {Children[]} text
+ */
+export function note(tone, symbol, title, ...text) {
+  return h("div", `note ${tone}`, icon(symbol), h("p", "grow", h("strong", "", `${title}. `), ...text));
+}
+
+/** How many rows the server gives at once. */
+export const PAGE = 100;
+
+/** The place in a long list whose newest rows come first. */
+export class Pager {
+  skip = 0;
+
+  /** @param {number} shown rows on this page */
+  buttons(shown) {
+    const turn = (/** @type {number} */ by) => () => [this.skip = Math.max(0, this.skip + by), changed()];
+    return (this.skip > 0 || shown >= PAGE) && h("div", { class: "pager", "data-key": "pager" },
+      this.skip > 0 && button("Newer", turn(-PAGE)),
+      h("span", "muted", shown > 0 ? `${this.skip + 1} to ${this.skip + shown}` : "There are no more."),
+      shown >= PAGE && button("Older", turn(PAGE)));
+  }
+}
+
+/**
+ * @param {{width: number, dots: string}} code
+ * @param {string} label
+ */
+export function qrCode({ width, dots }, label) {
+  const path = [...dots].map((dot, nth) => dot === "1" ? `M${nth % width} ${Math.floor(nth / width)}h1v1h-1z` : "").join("");
+  return svg("svg", { class: "qr", viewBox: `-4 -4 ${width + 8} ${width + 8}`, role: "img", "aria-label": label }, svg("path", { d: path }));
+}
+
+/**
+ * Who wrote something. A login is told only of other logins.
+ * @param {{login: string | null, user_name?: string | null, device_name?: string | null}} what
+ */
+export function author({ login, user_name, device_name }) {
+  if (!user_name) return plain(login ?? "The team");
+  const device = device_name === user_name ? "" : ` on ${device_name}`;
+  return plain(login ? `${login} (a login of ${user_name}${device})` : user_name + device);
 }
 
 /** @param {unknown} error */

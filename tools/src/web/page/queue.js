@@ -1,6 +1,7 @@
 // The bundles that wait on this device, and for whom.
 
 import { h } from "./dom.js";
+import { queueTabs } from "./links.js";
 import { badge, card, empty, heading, name, row, rows } from "./parts.js";
 import { call } from "./server.js";
 import { contact, count, plain, size, span } from "./words.js";
@@ -15,7 +16,7 @@ export async function queueView(status) {
   const { expired } = status.bundles;
   const top = heading("Queue", "Sealed bundles wait here until their destination, or a device that can carry them, is in reach.");
   const note = expired > 0 && h("p", { class: "muted", "data-key": "expired" }, `${count(expired, "bundle")} ran out of time here. Parts of stored and shared files are sent again by themselves. A parcel is not: see the Inbox.`);
-  if (queued === 0) return [top, card("", empty("check", "Nothing is waiting", "This device has handed over all that it had for others.")), note];
+  if (queued === 0) return [top, queueTabs("Waiting"), card("", empty("check", "Nothing is waiting", "This device has handed over all that it had for others.")), note];
 
   const destinations = totals.map((total) => {
     const peer = status.peers.find(({ device }) => device === total.destination);
@@ -41,9 +42,10 @@ export async function queueView(status) {
     h("td", "number wide-only", span(bundle.ttl_left_s))));
   return [
     top,
+    queueTabs("Waiting"),
     card(`${count(queued, "bundle")} waiting, ${size(bytes)}`, rows(destinations)),
     card(first.length < queued ? `The first ${first.length}` : "Each bundle",
-      h("table", "", h("thead", "", h("tr", "", columns.map(([title, look]) => h("th", look, title)))), h("tbody", "", lines))),
+      h("table", "queue", h("thead", "", h("tr", "", columns.map(([title, look]) => h("th", look, title)))), h("tbody", "", lines))),
     note,
   ];
 }

@@ -1,56 +1,99 @@
-// The devices by edge, the users, and invitations.
+// The devices by edge, and the users.
 
-import { attempt, choice, copyButton, field, form, open, select } from "./dialogs.js";
-import { h, svg } from "./dom.js";
+import { passphraseCard } from "./device.js";
+import { attempt, form, toast } from "./dialogs.js";
+import { h } from "./dom.js";
+import { invitationsCard, invite, roleField } from "./invitations.js";
+import { teamTabs } from "./logins.js";
 import { LOW_BATTERY_S } from "./overview.js";
 import { badge, button, card, facts, heading, name, row, rows } from "./parts.js";
 import { call } from "./server.js";
-import { contact, count, size, span, time } from "./words.js";
+import { secretText } from "./setup.js";
+import { contact, count, plain, size, span } from "./words.js";
 
 /** @typedef {import("./types.js").Status} Status */
 /** @typedef {import("./types.js").Device} Device */
-
-const ROLES = {
-  member: "Reads and writes files, and holds fragments.",
-  admin: "A member who can also invite and remove people.",
-  keeper: "Holds fragments and reads nothing, like a base station.",
-  carrier: "Only carries sealed bundles between camps.",
-};
+/** @typedef {import("./types.js").Member} Member */
 
 /** @param {Status} status */
 export async function teamView(status) {
-  const [devices, members, invitations] = await Promise.all([call("devices"), call("members"), call("invitations")]);
   const admin = status.role === "admin" && !status.retired;
+  const [devices, members, invitations, passphrase] = await Promise.all([call("devices"), call("members"), admin && invitationsCard(status), passphraseCard()]);
   const [own, ...others] = edges(devices.filter((device) => !device.retired || device.me), status);
   const edge = (/** @type {string} */ title, /** @type {Device[]} */ group) =>
     h("section", { "data-key": title }, h("h2", "", title), h("ul", "tiles", group.map((device) => tile(device, status))));
   const [groups, loners] = [others.filter((group) => group.length > 1), others.filter((group) => group.length === 1).flat()];
-  const people = members.filter((member) => !member.removed).sort((a, b) => a.name.localeCompare(b.name)).map((member) => row({
+  const present = members.filter((member) => !member.removed).sort((a, b) => a.name.localeCompare(b.name));
+  const exposed = devices.filter((device) => device.retired && device.holds_current_key && device.guid === status.guid && !status.retired);
+  return [
+    heading("Team", `An edge is a group of devices that can reach each other.${admin ? "" : " Only an admin can invite people."}`,
+      admin && button("Invite", invite, { icon: "plus", look: "primary" })),
+    teamTabs(status, "People and devices"),
+    edge("This edge: in reach now", own),
+    ...groups.map((group, nth) => edge(`Another edge${groups.length > 1 ? ` (${nth + 1})` : ""}, as last heard`, group)),
+    loners.length > 0 && edge("Out of reach", loners),
+    exposed.length > 0 && edge("Retired, and may still have your key", exposed),
+    present.length > 0 && card("People", rows(present.map((member) => person(member, present, status)), true)),
+    invitations,
+    passphrase,
+  ];
+}
+
+/**
+ * @param {Member} member
+ * @param {Member[]} all
+ * @param {Status} status
+ */
+function person(member, all, status) {
+  const [admin, about] = [status.role === "admin" && !status.retired, member.name];
+  const isLastAdmin = member.role === "admin" && all.filter((other) => other.role === "admin").length === 1;
+  const hasOtherRoles = (status.format?.level ?? 1) > 1 && !isLastAdmin && !member.unconfirmed && (member.me || !member.founder || member.role !== "admin");
+  return row({
     key: member.guid,
     icon: "team",
     title: [name(member.name), member.me && " (you)"],
     detail: member.me ? ["Your GUID is ", h("code", "", member.guid)] : count(member.devices.length, "device"),
     end: [
       member.unconfirmed ? badge("warn", "unconfirmed") : badge("quiet", member.role),
-      member.unconfirmed && admin && button("Confirm", () => attempt(() => call("confirm", { user: member.guid })), { about: member.name }),
+      admin && member.unconfirmed && button("Confirm", () => attempt(() => call("confirm", { user: member.guid })), { about }),
+      admin && hasOtherRoles && button("Change role", () => changeRole(member), { look: "plain", about: `of ${about}` }),
+      admin && !member.me && button("Remove", () => remove(member), { look: "plain", about }),
     ],
-  }));
-  const invited = invitations.map(({ id, role, uses_left, expires_ms, by_name }) => row({
-    key: id,
-    icon: "plus",
-    title: `${uses_left} more can join as ${role}`,
-    detail: ["Made by ", name(by_name), expires_ms ? `, until ${time(expires_ms)}` : ""],
-    end: button("Revoke", () => attempt(() => call("revoke", { id })), { about: id }),
-  }));
-  return [
-    heading("Team", `An edge is a group of devices that can reach each other.${admin ? "" : " Only an admin can invite people."}`,
-      admin && button("Invite", invite, { icon: "plus", look: "primary" })),
-    edge("This edge: in reach now", own),
-    ...groups.map((group, nth) => edge(`Another edge${groups.length > 1 ? ` (${nth + 1})` : ""}, as last heard`, group)),
-    loners.length > 0 && edge("Out of reach", loners),
-    people.length > 0 && card("People", rows(people)),
-    admin && invited.length > 0 && card("Open invitations", rows(invited)),
+  });
+}
+
+/** @param {Member} member */
+function changeRole(member) {
+  form(`Role of ${plain(member.name)}`, roleField(member.role), "Save", (data) => call("set_role", { user: member.guid, role: data.get("role") }));
+}
+
+/** @param {Member} member */
+function remove(member) {
+  const what = h("p", "", "They and all their devices leave the team. They keep what they could read so far. Each device stops giving them new files once it has heard of this.");
+  form(`Remove ${plain(member.name)}?`, what, "Remove", async () => {
+    await call("remove_member", { user: member.guid });
+    toast(`Removed ${plain(member.name)}.`);
+  }, "danger");
+}
+
+/**
+ * @param {Device} device
+ * @param {Status} status
+ */
+function retire(device, status) {
+  const [isOwn, phrase] = [device.guid === status.guid, secretText("Your recovery phrase")];
+  const isOptional = status.role === "admin" && !device.retired;
+  phrase.querySelector("textarea")?.toggleAttribute("required", !isOptional);
+  const fields = [
+    h("p", "", "Do this if the device is lost, stolen or no longer used. It leaves the team for good, and what it held is stored again on the others."),
+    isOwn && phrase,
+    h("p", "muted", !isOwn ? `It may still have the key of ${plain(device.user_name)}, until they retire it too, with their recovery phrase.`
+      : `The phrase gives you a new key, which that device never had.${isOptional ? " As an admin you can leave it out, and keep the old key." : ""}`),
   ];
+  form(`Retire ${plain(device.name)}?`, fields, "Retire", async (data) => {
+    await call("retire", { device: device.device, phrase: String(data.get("phrase") ?? "").trim() || null });
+    toast(`Retired ${plain(device.name)}.`);
+  }, "danger");
 }
 
 /**
@@ -79,37 +122,12 @@ function tile(device, status) {
   const { battery_s, free, held } = device;
   const battery = battery_s === null ? device.mains ? "On mains" : "Unknown" : battery_s < LOW_BATTERY_S ? badge("bad", `${span(battery_s)} left`, "battery") : `${span(battery_s)} left`;
   const awaited = status.waiting.find((other) => other.device === device.device);
+  const mayRetire = !device.me && !status.retired && (status.role === "admin" || device.guid === status.guid);
   return h("li", { class: "card tile", "data-key": device.device },
-    h("div", "top", h("h3", "grow", name(device.name)), h("span", "muted", name(device.user_name), ` · ${device.role}`)),
-    h("p", "", h("span", `dot ${!peer || peer.in_reach ? "good" : "away"}`), peer ? contact(peer) : "This device"),
+    h("div", "top wraps", h("h3", "", name(device.name)), h("span", "muted", name(device.user_name), ` · ${device.role}`)),
+    h("div", "top",
+      h("p", "grow", h("span", `dot ${device.me || peer?.in_reach ? "good" : "away"}`), peer ? contact(peer) : device.me ? "This device" : "Retired"),
+      mayRetire && button("Retire", () => retire(device, status), { look: "plain", about: device.name })),
     facts([[peer && !peer.in_reach ? "Battery then" : "Battery", battery], ["Holds", held === null ? "Unknown" : size(held)], ["Room", free === null ? "Unknown" : size(free)]]),
     awaited && badge("warn", `${size(awaited.bytes)} waiting for it`, "clock"));
-}
-
-function invite() {
-  const roles = Object.entries(ROLES).map(([role, means], nth) =>
-    choice({ type: "radio", name: "role", value: role, checked: nth === 0 }, role[0].toUpperCase() + role.slice(1), means));
-  const fields = [
-    h("fieldset", "", h("legend", "title", "Role"), roles),
-    h("div", "pair",
-      field("How many people", h("input", { type: "number", name: "uses", min: 1, max: 1000, value: 1, required: true })),
-      field("Works for", select("days", [["1", "A day"], ["7", "A week"], ["30", "30 days"], ["365", "A year"]], "30"))),
-  ];
-  form("Invite to the team", fields, "Make an invitation", async (data) => {
-    present(await call("invite", { role: data.get("role"), uses: Number(data.get("uses")), expires_s: Number(data.get("days")) * 86_400 }));
-  });
-}
-
-/** @param {import("./types.js").Invitation} invitation */
-function present({ token, uses, expires_ms, width, dots }) {
-  const path = [...dots].map((dot, nth) => dot === "1" ? `M${nth % width} ${Math.floor(nth / width)}h1v1h-1z` : "").join("");
-  const command = `packmule join ${token}`;
-  /** @type {HTMLDialogElement} */
-  const dialog = open("Invitation", "box", h("div", "inside",
-    h("h2", "", "Invitation"),
-    svg("svg", { class: "qr", viewBox: `-4 -4 ${width + 8} ${width + 8}`, role: "img", "aria-label": "The token as a QR code" }, svg("path", { d: path })),
-    h("p", "", "Scan the token, or copy this command, and run it on the new device."),
-    h("div", "copyable", h("code", "grow", command), copyButton(command)),
-    h("p", "muted", `It lets ${uses === 1 ? "one person" : `${uses} people`} join${expires_ms ? ` until ${time(expires_ms)}` : ""}. Whoever sees it can use it, so show it to nobody else.`),
-    h("div", "actions", button("Done", () => dialog.close(), { look: "primary" }))));
 }

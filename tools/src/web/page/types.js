@@ -1,7 +1,7 @@
 // What the server sends, as far as the page reads it. Only the type checker loads this file.
 
 /** @typedef {"safe" | "at_risk" | "local_only"} State */
-/** @typedef {"admin" | "member" | "keeper" | "carrier"} Role */
+/** @typedef {"admin" | "member" | "guest" | "keeper" | "carrier"} Role */
 /** @typedef {"queued" | "expired" | "delivered"} Delivery */
 /** @typedef {Record<State, number>} FileCounts */
 /** @typedef {{device: string, name: string}} Named */
@@ -32,6 +32,9 @@
  * @property {{queued: number, bytes: number, expired: number}} bundles
  * @property {(Named & {fragments: number, bytes: number})[]} waiting
  * @property {Watch[]} watches
+ * @property {{device_name: string, retired: boolean, dir: string, path: string, two_way: boolean}[]} other_watches
+ * @property {Link[]} links
+ * @property {{level: number} | null} format
  * @property {{heads: string}} log
  * @property {Record<"held" | "custody" | "carried" | "kept" | "cached" | "room", number>} space
  */
@@ -40,8 +43,10 @@
  * @typedef {object} Device
  * @property {string} device
  * @property {string} name
+ * @property {string} guid
  * @property {string} user_name
  * @property {Role} role
+ * @property {boolean} holds_current_key
  * @property {boolean} me
  * @property {boolean} retired
  * @property {number | null} free
@@ -51,7 +56,7 @@
  * @property {string[]} neighbours
  */
 
-/** @typedef {{guid: string, name: string, role: Role, removed: boolean, unconfirmed: boolean, me: boolean, devices: string[]}} Member */
+/** @typedef {{guid: string, name: string, role: Role, removed: boolean, unconfirmed: boolean, founder: boolean, me: boolean, devices: string[]}} Member */
 
 /**
  * @typedef {object} Entry
@@ -86,7 +91,56 @@
  *   layouts: Layout[], packs: number, files: FileCounts, out_of_reach: number, survives_camp_loss: boolean | null, access: Access}} Stat
  */
 
-/** @typedef {{version: string, time_ms: number, size: number, user_name: string, device_name: string, current: boolean}} Version */
+/** @typedef {{version: string, time_ms: number, size: number, current: boolean, login: string | null, user?: string, user_name?: string, device_name?: string}} Version */
+/** @typedef {{state: State, size: number, version: string | null, away: boolean}} Brief */
+/** @typedef {Entry & Partial<Stat> & {brief: Brief | null, writable: boolean, movable: boolean}} Details a login gets none of Stat */
+/** @typedef {{path: string, change: string, folder: boolean, from: string | null, time_ms: number, login: string | null, user_name: string, device_name: string}} Change */
+/** @typedef {Record<"files" | "current" | "history" | "stored" | "stored_history", number>} Sizes */
+/** @typedef {{path: string, whole: boolean}} Pin */
+
+/**
+ * @typedef {object} Listing
+ * @property {Access | null} access
+ * @property {boolean} writable
+ * @property {Entry[]} entries
+ * @property {{path: string, private: boolean, shared: boolean}[]} marks
+ * @property {number} before how many are on earlier pages
+ * @property {number} total
+ * @property {boolean} unopened
+ */
+
+/**
+ * @typedef {object} Session
+ * @property {{name: string, folder: string, write: boolean, expires_ms: number | null} | null} login
+ * @property {boolean} running
+ * @property {boolean} set_up
+ * @property {boolean} metered
+ */
+
+/** @typedef {{name: string, path: string, write: boolean, expires_ms: number | null, expired: boolean, password: string, link: string, webdav_url: string}} Login */
+
+/**
+ * @typedef {object} Link
+ * @property {string} name
+ * @property {Partial<Record<"peer" | "interface" | "subnet" | "kind" | "rate" | "budget", string | null>> & {bucket?: boolean, carry?: string}} settings
+ * @property {boolean} in_config
+ * @property {boolean} paused
+ * @property {string} state
+ * @property {number} sent
+ * @property {number} received
+ * @property {number | null} budget_left
+ */
+
+/**
+ * @typedef {object} Leg
+ * @property {string} name
+ * @property {string} state
+ * @property {number} bytes
+ * @property {number} bytes_arrived
+ * @property {{name: string, since_s: number, bytes: number}[]} carriers
+ * @property {string | null} waiting_for
+ * @property {number | null} eta_s
+ */
 
 /**
  * @typedef {object} Bundle
@@ -138,37 +192,67 @@
  * @property {boolean} read_only
  * @property {number} waiting
  * @property {string[]} conflicts
+ * @property {Named[]} followers
  */
 
-/** @typedef {Pick<Stat, "state" | "size" | "version">} Brief */
 /** @typedef {{id: string, role: Role, uses_left: number, expires_ms: number | null, by_name: string}} OpenInvitation */
 /** @typedef {{token: string, uses: number, expires_ms: number | null, width: number, dots: string}} Invitation */
 
 /**
  * What each call gives.
  * @typedef {object} Replies
+ * @property {Session} session
+ * @property {{recovery_phrase?: string}} setup
  * @property {Status} status
+ * @property {unknown} retire
+ * @property {unknown} set_role
+ * @property {unknown} remove_member
+ * @property {{all: Login[], open_to_others: boolean}} logins
+ * @property {{all: Login[], open_to_others: boolean}} add_login
+ * @property {unknown} remove_login
+ * @property {{width: number, dots: string}} qr
+ * @property {boolean} has_passphrase
+ * @property {unknown} set_passphrase
+ * @property {unknown} lock
+ * @property {unknown} unlock
+ * @property {unknown} set_link
+ * @property {unknown} pause_link
+ * @property {unknown} remove_link
  * @property {Device[]} devices
  * @property {Member[]} members
  * @property {Invitation} invite
  * @property {OpenInvitation[]} invitations
  * @property {OpenInvitation} revoke
  * @property {Member} confirm
- * @property {{access: Access, entries: Entry[], total: number, unopened: boolean}} ls
+ * @property {Listing} ls
  * @property {(Brief | null)[]} stats
- * @property {Stat} stat
+ * @property {Details} stat
+ * @property {{whole: boolean, away: string[]}} reach
+ * @property {(Entry | null)[]} existing
+ * @property {string[]} conflicts
+ * @property {{entry: Entry, written: Version | null, writable: boolean}[]} sides
+ * @property {string} keep
+ * @property {Change[]} log
+ * @property {Sizes & {entries: (Sizes & {path: string, folder: boolean})[], more: number, users: (Sizes & {name: string})[]}} du
+ * @property {{keep_s: number | null}} retention
+ * @property {Pin[]} pins
+ * @property {Pin} pin
+ * @property {unknown} unpin
+ * @property {{recipients: Leg[], holders: Leg[]}} track
  * @property {Version[]} versions
  * @property {Entry} mkdir
- * @property {Entry & {history: History}} mv
- * @property {Entry} rm
+ * @property {Entry & {history?: History}} mv
+ * @property {Entry | null} rm
  * @property {{path: string, private: number}} undelete
  * @property {unknown} revert
  * @property {Access} setfacl
- * @property {{history: History}} share
+ * @property {Access & {to: string[], history: History}} share
  * @property {{totals: BundleTotal[], first: Bundle[]}} bundles
- * @property {{folder: string, parcels: Received[], files: string[]}} inbox
+ * @property {{folder: string, parcels: Received[], files: string[], folders: string[]}} inbox
+ * @property {{files: {path: string, size: number}[], total: number}} parcel_files
  * @property {Dispatch[]} sent
  * @property {Dispatch} retry_parcel
+ * @property {Dispatch} drop_parcel
  * @property {{all: Watch[], editable: boolean}} watches
  * @property {Watch} watch
  * @property {Watch} unwatch

@@ -78,7 +78,13 @@ export function join(folder, rest) {
 /**
  * The address of the page that shows a folder.
  * @param {string} path
+ * @param {"files" | "history" | "space"} view
  */
-export function folderLink(path) {
-  return `#/files${path.split("/").map(encodeURIComponent).join("/")}`;
+export function folderLink(path, view = "files") {
+  return `#/${view}${path.split("/").map(encodeURIComponent).join("/")}`;
+}
+
+/** @param {import("./types.js").Role | null} role */
+export function usesFiles(role) {
+  return role === "admin" || role === "member" || role === "guest";
 }
