@@ -2,9 +2,11 @@
 
 mod dav;
 mod http;
+mod logins;
 #[cfg(target_os = "linux")]
 mod mount;
 mod outside;
+mod proxy;
 mod saving;
 
 use std::{fs, net::TcpListener, os::unix::fs::PermissionsExt};
@@ -146,6 +148,30 @@ fn the_page_is_told_who_holds_which_fragment_and_can_go_back_a_version() {
         (&listing["total"], &listing["entries"][0]["path"]),
         (&json!(2), &json!("/home/ana/notes"))
     );
+}
+
+#[test]
+fn a_folder_is_paged_to_its_end_in_any_order() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    (1..=25).for_each(|nth| _ = site.write(format!("all/f{nth}"), vec![0; 25 - nth]));
+    ana.run("put all /all").exits(0);
+    let server = Server::of(&ana);
+    let forward = Vec::from_iter((1..=25).map(|nth| json!(format!("/all/f{nth}"))));
+    for (sort, descending) in [("name", false), ("name", true), ("size", false), ("size", true)] {
+        let (mut paths, mut after) = (Vec::new(), json!(null));
+        while paths.len() < 25 {
+            let page = server.call(json!({"call": "ls", "path": "/all", "limit": 7, "sort": sort, "descending": descending, "after": after}));
+            assert_eq!((&page["before"], &page["total"]), (&json!(paths.len()), &json!(25)));
+            let entries = page["entries"].as_array().unwrap();
+            paths.extend(entries.iter().map(|entry| entry["path"].clone()));
+            after = entries.last().unwrap().clone();
+        }
+        if descending == (sort == "name") {
+            paths.reverse();
+        }
+        assert_eq!(paths, forward, "{sort} {descending}");
+    }
 }
 
 #[test]

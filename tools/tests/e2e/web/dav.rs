@@ -193,3 +193,39 @@ fn xml_and_locks_beyond_their_limits_are_refused_by_name() {
     refused("LOCK /dav/file", lock, 503, "1024 locks");
     assert_eq!(server.send("LOCK /dav/file", &[("if", &token)], b"").status, 200);
 }
+
+#[test]
+fn windows_and_office_get_the_answers_that_they_expect() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    let server = Server::of(&ana);
+    let stranger = Server { password: None, ..Server::of(&ana) };
+    let options = stranger.send("OPTIONS /", &[], b"");
+    assert_eq!((options.status, options.header("dav")), (200, "1,2,3"));
+    // Office first offers a token that it does not have.
+    assert_eq!(stranger.send("PROPFIND /", &[("authorization", "Bearer")], b"").status, 401);
+    let top = server.send("PROPFIND /", &[("depth", "1")], b"");
+    assert!(top.status == 207 && top.text().contains("<D:href>/dav/</D:href>"), "{}", top.text());
+
+    server.send("PUT /dav/plan.docx", &[], b"text");
+    for depth in [&[][..], &[("depth", "infinity")]] {
+        let reply = server.send("PROPFIND /dav/plan.docx", depth, b"");
+        assert!(reply.text().contains("getcontentlength>4<"), "{}", reply.text());
+    }
+    let patch = |properties: &str| {
+        let body = format!(
+            r#"<D:propertyupdate xmlns:D="DAV:" xmlns:Z="urn:schemas-microsoft-com:"><D:set><D:prop>{properties}</D:prop></D:set></D:propertyupdate>"#
+        );
+        let status = server.send("PROPPATCH /dav/plan.docx", &[], body.as_bytes()).status;
+        (status, ana.json("stat /plan.docx")["mtime"]["s"].as_i64().unwrap())
+    };
+    let windows = |time| format!("<Z:Win32LastModifiedTime>{time}</Z:Win32LastModifiedTime>");
+    assert_eq!(patch(&windows("Fri, 02 Jan 1970 00:00:00 GMT")), (207, 86_400));
+    assert_eq!(patch("<D:lastmodified>7</D:lastmodified>"), (207, 7));
+    assert_eq!(patch(&windows("soon")), (400, 7));
+    // A request is carried out whole or not at all.
+    assert_eq!(
+        patch(&(windows("Fri, 02 Jan 1970 00:00:00 GMT") + "<D:getetag>a</D:getetag>")),
+        (207, 7)
+    );
+}

@@ -13,6 +13,7 @@ use crate::harness::{Device, block_on};
 
 pub(super) struct Server {
     pub(super) address: String,
+    pub(super) user: String,
     pub(super) password: Option<String>,
 }
 
@@ -24,14 +25,19 @@ pub(super) struct Reply {
 
 impl Server {
     pub(super) fn of(device: &Device) -> Self {
-        let web = device.json("web");
+        Self::at(&device.json("web"))
+    }
+
+    /// `web` is what `web` or `login add` prints.
+    pub(super) fn at(web: &Value) -> Self {
         let address =
             web["url"].as_str().unwrap().trim_start_matches("http://").trim_end_matches('/');
-        Self { address: address.into(), password: web["password"].as_str().map(Into::into) }
+        let user = web["user"].as_str().unwrap().into();
+        Self { address: address.into(), user, password: web["password"].as_str().map(Into::into) }
     }
 
     pub(super) fn authorization(&self) -> Option<String> {
-        let pair = format!("packmule:{}", self.password.as_ref()?);
+        let pair = format!("{}:{}", self.user, self.password.as_ref()?);
         Some(format!("Basic {}", data_encoding::BASE64.encode(pair.as_bytes())))
     }
 
@@ -42,13 +48,26 @@ impl Server {
     /// One of the page's calls, which has to succeed.
     #[track_caller]
     pub(super) fn call(&self, call: Value) -> Value {
-        let reply = self.send("POST /api", &[], call.to_string().as_bytes());
+        let reply = self.try_call(&call);
         assert_eq!(reply.status, 200, "{call}: {}", reply.text());
         serde_json::from_slice(&reply.body).unwrap()
     }
 
+    pub(super) fn try_call(&self, call: &Value) -> Reply {
+        self.send("POST /api", &[], call.to_string().as_bytes())
+    }
+
     /// `line` is a method and a path.
     pub(super) fn send(&self, line: &str, headers: &[(&'static str, &str)], body: &[u8]) -> Reply {
+        self.try_send(line, headers, body).unwrap()
+    }
+
+    pub(super) fn try_send(
+        &self,
+        line: &str,
+        headers: &[(&'static str, &str)],
+        body: &[u8],
+    ) -> io::Result<Reply> {
         let (method, path) = line.split_once(' ').unwrap();
         let request = Request::builder().method(method).uri(path).header("host", &self.address);
         let mut request = request.body(Body::from(body.to_vec())).unwrap();
@@ -74,7 +93,7 @@ impl Server {
                 headers: head.headers,
             })
         };
-        block_on(exchange).unwrap()
+        block_on(exchange)
     }
 }
 

@@ -1,12 +1,8 @@
 //! The web server as other programs find it.
 
-use std::{
-    io::{BufRead, BufReader, Write},
-    path::Path,
-    process::{Command, Stdio},
-};
+use std::process::Command;
 
-use crate::harness::{Site, noise};
+use crate::harness::{Site, noise, todays_binary};
 
 const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
@@ -27,12 +23,20 @@ pub(super) fn shell(site: &Site, variables: &[(&str, &str)], script: &str) -> St
 fn litmus_passes() {
     let site = Site::new();
     let ana = site.founder("ana");
-    let web = ana.json("web");
-    let [url, password] = ["webdav_url", "password"].map(|field| web[field].as_str().unwrap());
-    let variables = [("URL", url), ("PASSWORD", password), ("TESTS", "basic copymove http")];
-    let report = shell(&site, &variables, "litmus $URL packmule $PASSWORD");
-    println!("{report}");
-    assert_eq!(report.matches(" 0 failed. 100.0%").count(), 3);
+    ana.run("mkdir visitors").exits(0);
+    for web in [ana.json("web"), ana.json("login add kim visitors --write")] {
+        let [url, name, password] =
+            ["webdav_url", "user", "password"].map(|field| web[field].as_str().unwrap());
+        let variables = [
+            ("URL", url),
+            ("NAME", name),
+            ("PASSWORD", password),
+            ("TESTS", "basic copymove http"),
+        ];
+        let report = shell(&site, &variables, "litmus $URL $NAME $PASSWORD");
+        println!("{report}");
+        assert_eq!(report.matches(" 0 failed. 100.0%").count(), 3);
+    }
 }
 
 /// `PACKMULE_TREE` names another tree than the source of the agent.
@@ -94,30 +98,51 @@ fn beyond_loopback_there_is_only_tls() {
     assert_eq!(statuses, "200 201 403 401 403 403 000 000 200 ");
 }
 
+/// The commands are taken from the docs, with this device's address and password in them.
+#[test]
+#[ignore = "needs rclone"]
+fn the_rclone_commands_in_the_docs_work() {
+    let site = Site::new();
+    let ana = site.founder("ana");
+    site.write("Maps/river.txt", "north");
+    let docs = std::fs::read_to_string(format!("{CHECKOUT}/docs/web.md")).unwrap();
+    let commands =
+        Vec::from_iter(docs.lines().filter(|line| line.starts_with("rclone "))).join("\n");
+    let web = ana.json("web");
+    let [url, password] = ["webdav_url", "password"].map(|field| web[field].as_str().unwrap());
+    let commands =
+        commands.replace("http://127.0.0.1:7338/dav/", url).replace("PASSWORD", password);
+    let again = "touch -d @86400 Maps/river.txt; rclone copy ~/Maps team:Maps";
+    let home = site.path("");
+    let variables = [("HOME", home.to_str().unwrap()), ("RCLONE_CONFIG", "rclone.conf")];
+    shell(&site, &variables, &format!("{commands}\n{again}"));
+    assert_eq!(ana.cat("/Maps/river.txt"), b"north");
+    assert_eq!(ana.json("stat /Maps/river.txt")["mtime"]["s"], 86_400);
+}
+
+/// Runs a story of `tools/tests/browser`, which starts its own agents, after the words `before`.
+fn in_a_browser(before: &str, story: &str) {
+    let (site, binary) = (Site::new(), todays_binary());
+    let script = format!("{before} node \"$CHECKOUT/tools/tests/browser/{story}\"");
+    println!("{}", shell(&site, &[("PACKMULE_BINARY", binary.to_str().unwrap())], &script));
+}
+
 #[test]
 #[ignore = "needs Chromium, and `npm install` in tools/tests/browser"]
 fn the_page_works_in_a_browser() {
-    let site = Site::new();
-    let [ana, mut ben] = site.team(["ana", "ben"]);
-    ben.stop();
-    let content = noise(1, 1_500_000);
-    site.write("survey.raw", &content);
-    site.write("camera/photo.jpg", "a photo");
-    let mut node = Command::new("node");
-    node.arg(Path::new(CHECKOUT).join("tools/tests/browser/story.js")).current_dir(site.path(""));
-    node.env("WEB", ana.json("web").to_string()).stdin(Stdio::piped()).stdout(Stdio::piped());
-    let mut node = node.spawn().unwrap();
-    // The story asks for what a browser cannot do.
-    for line in BufReader::new(node.stdout.take().unwrap()).lines() {
-        match &line.unwrap()[..] {
-            "ben returns" => ben.start(),
-            "ben sends" => drop(ben.run("send survey.raw --to ana").exits(0)),
-            other => panic!("the story asks for {other:?}"),
-        }
-        writeln!(node.stdin.as_ref().unwrap(), "done").unwrap();
-    }
-    assert!(node.wait().unwrap().success());
-    assert!(site.read("downloaded") == content && site.read("received") == content);
-    assert!(ben.cat("/shared/ana/survey.raw") == content);
-    assert_eq!(ana.cat("camera/photo.jpg"), b"a photo");
+    in_a_browser("", "story.js");
+}
+
+#[test]
+#[ignore = "needs Chromium, `npm install` in tools/tests/browser, and root for a network namespace"]
+fn the_page_works_on_a_phone_over_tls() {
+    let network = "ip link set lo up && ip link add near type veth peer name far \
+        && ip address add 192.0.2.1/24 dev near && ip link set near up && ip link set far up";
+    in_a_browser(&format!("unshare --net sh -c '{network} && exec \"$@\"' sh"), "phone.js");
+}
+
+#[test]
+#[ignore = "needs Chromium, and `npm install` in tools/tests/browser"]
+fn the_page_takes_3000_small_files() {
+    in_a_browser("", "many.js");
 }
