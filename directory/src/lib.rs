@@ -60,6 +60,6 @@ pub use team::{
 pub use tree::NodeId;
 pub use view::{
     Cursor, Destination, Event, EventCursor, EventKind, Follower, Former, Grant, History, Item,
-    Keep, Kept, Push, Unshared, Version, VersionId, View, When,
+    Keep, Kept, Powers, Push, Unshared, Version, VersionId, View, When,
 };
 pub use writer::Changes;

@@ -20,7 +20,7 @@ use packmule_bundle::{DeviceId, UserId};
 
 pub(crate) use self::names::{RESERVED, check_name, join};
 pub use self::{
-    access::{Grant, History},
+    access::{Grant, History, Powers},
     destination::Destination,
     events::{Event, EventCursor, EventKind},
     followers::Follower,

@@ -135,15 +135,14 @@ impl Dav {
             _ => None,
         };
         // dav-server works in steps, and must not take the first of a request that is refused later.
-        let need = match method.as_str() {
-            "GET" | "HEAD" | "OPTIONS" | "PROPFIND" | "COPY" => None,
-            "DELETE" | "MOVE" => Some(Need::Remove),
-            _ => Some(Need::Write),
-        };
-        for (path, need) in
-            need.map(|need| (&path, need)).into_iter().chain(to.iter().map(|to| (to, Need::Remove)))
-        {
-            scope.resolve(path, need).map_err(|error| refuse(StatusCode::FORBIDDEN, error))?;
+        let denied = |error| refuse(StatusCode::FORBIDDEN, error);
+        match method.as_str() {
+            "GET" | "HEAD" | "OPTIONS" | "PROPFIND" | "COPY" => {}
+            "DELETE" | "MOVE" => drop(volume.removable(&path).await.map_err(denied)?),
+            _ => drop(scope.resolve(&path, Need::Write).map_err(denied)?),
+        }
+        if let Some(to) = &to {
+            volume.removable(to).await.map_err(denied)?;
         }
         let intent = intent(volume, &mut head, &path, to).await?;
         let (timed, trouble) = (intent.mtime.is_some(), Trouble::default());
@@ -179,7 +178,7 @@ impl Dav {
         } else if let Some(time) = new_time.filter(|_| head.status.is_success()) {
             let answer = Response::from_parts(head, Body::new(body));
             let answer = time.apply(volume, (&path, &href), answer).await;
-            return answer.map_err(|error| refuse(StatusCode::FORBIDDEN, error));
+            return answer.map_err(denied);
         } else if head.headers.contains_key("dav") {
             head.headers.insert("dav", HeaderValue::from_static(CLASSES));
         }

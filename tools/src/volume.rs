@@ -199,7 +199,7 @@ impl Volume {
     /// A file that takes the place of another becomes its next version.
     pub(crate) async fn rename(&self, from: &RawPath, to: &RawPath, taken: Taken) -> Result<Entry> {
         let base = self.seen.at(to);
-        let from = self.scope.resolve(from, Need::Remove)?;
+        let from = self.removable(from).await?;
         let to = self.scope.resolve(to, Need::Remove)?;
         let entry = once_running(|| self.client.mv_in_save_based_on(&from, &to, taken, base));
         let entry = self.scope.shown(entry.await?)?;
@@ -208,8 +208,24 @@ impl Volume {
         Ok(entry)
     }
 
+    /// The agent's path for `path`, if the caller may delete or move it. An admin may do that to a
+    /// folder that holds the private files of others, but an admin's login may not.
+    pub(crate) async fn removable(&self, path: &RawPath) -> Result<RawPath> {
+        let inner = self.scope.resolve(path, Need::Remove)?;
+        if !self.scope.is_login() {
+            return Ok(inner);
+        }
+        match in_time(|| self.client.private_within(&inner)).await {
+            Ok(owners) if !owners.is_empty() => Err(scope::off_limits()),
+            Err(error) if !matches!(error.kind, ErrorKind::NotFound | ErrorKind::NotAFolder) => {
+                Err(error)
+            }
+            _ => Ok(inner),
+        }
+    }
+
     pub(crate) async fn remove(&self, path: &RawPath, recursive: bool) -> Result<()> {
-        let mut remove = Remove::from(self.scope.resolve(path, Need::Remove)?);
+        let mut remove = Remove::from(self.removable(path).await?);
         remove.recursive = recursive;
         once_running(|| self.client.rm_in_save(remove.clone())).await?;
         self.scope.log(format_args!("deleted {}", remove.path));

@@ -201,6 +201,15 @@ pub struct Access {
     pub inherited: bool,
     /// Whether this device's user may write.
     pub writable: bool,
+    /// Whether they may set its access and its retention, and share it.
+    #[serde(default)]
+    pub controllable: bool,
+    /// Whether they may move, rename or delete it.
+    #[serde(default)]
+    pub removable: bool,
+    /// Whether they may purge it even if others wrote some of it.
+    #[serde(default)]
+    pub purgeable: bool,
     /// Who sets it. `/` has no owner.
     pub owner: Option<UserId>,
     /// The owner's name.

@@ -16,8 +16,8 @@ use packmule_env::{task, time::Instant};
 use self::bag::{Bag, Lists};
 use super::{Client, Listing, Overwrite, Progress};
 use crate::api::{
-    Archive, Archived, DiskUse, Entry, ErrorKind, Find, Get, Kind, Match, RawPath, Restored,
-    Result, Select,
+    Archive, Archived, DiskUse, Entry, ErrorKind, Find, Get, Kind, Match, Private, RawPath,
+    Restored, Result, Select,
 };
 
 /// Rows that are checked on the disk in one go.
@@ -34,6 +34,11 @@ impl Client {
         self.call("/v1/du", &Select::from(path)).await
     }
 
+    /// Whose files and folders under `path` are shut to this user.
+    pub async fn private_within(&self, path: impl Into<RawPath>) -> Result<Vec<Private>> {
+        self.call("/v1/private", &Select::from(path)).await
+    }
+
     /// Writes a bag into the folder `dir`, or adds to the one that an earlier call began there.
     /// Check the result: it lists what the bag lacks.
     pub async fn archive(
@@ -47,7 +52,7 @@ impl Client {
         let (dir, shown) = (dir.as_ref().to_owned(), top.clone());
         let bag = task::spawn_blocking(move || Bag::open(dir, &shown)).await??;
         let mut archived = Archived { path: top.path.clone(), ..Archived::default() };
-        archived.private = self.call("/v1/private", &Select::from(&top.path)).await?;
+        archived.private = self.private_within(&top.path).await?;
 
         let find = Find { path: top.path.clone(), history: archive.history, ..Find::default() };
         if archive.history {

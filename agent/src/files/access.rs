@@ -17,12 +17,15 @@ pub(crate) fn of(view: &View, item: &Item) -> Result<Access> {
     let users =
         acl.grants.users.iter().map(|(user, right)| grant(&roster.user_name(*user), *right));
     let grants: Vec<_> = world.into_iter().chain(users).collect();
-    let opened = view.opened_within(item, MAX_OPENED)?;
+    let (opened, powers) = (view.opened_within(item, MAX_OPENED)?, view.powers(item)?);
     Ok(Access {
         path: item.path().into(),
         acl: if grants.is_empty() { "OWNER".into() } else { grants.join(",") },
         inherited,
         writable: acl.right(view.me()) == Some(Right::Write),
+        controllable: powers.controls,
+        removable: powers.unlinks,
+        purgeable: powers.unlinks && powers.owns_history,
         owner: acl.owner,
         owner_name: acl.owner.map(|owner| roster.user_name(owner)),
         unknown: acl

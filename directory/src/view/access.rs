@@ -4,7 +4,7 @@ use packmule_bundle::UserId;
 
 use super::{Item, View};
 use crate::{
-    NodeId, Right,
+    NodeId, Right, Role,
     error::Result,
     tables::{CHILDREN, OWN_ACLS, VERSIONS},
     tree::{Life, Node},
@@ -34,7 +34,35 @@ pub struct History {
     pub deleted: u64,
 }
 
+/// What the user may do with a file or a folder, besides reading and writing it.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Powers {
+    /// Set its ACL and its retention, and share it.
+    pub controls: bool,
+    /// Move, rename or delete it.
+    pub unlinks: bool,
+    /// Purge the versions that others wrote.
+    pub owns_history: bool,
+}
+
 impl View<'_> {
+    /// What the rules allow the user for `item`.
+    pub fn powers(&self, item: &Item) -> Result<Powers> {
+        let (rules, me, id) = (self.rules(), self.me(), item.nodes().first().copied());
+        let Some((id, node)) = id.zip(id.map(|id| self.node(id)).transpose()?.flatten()) else {
+            return Ok(Powers::default());
+        };
+        let is_admin = self.roster().member(me).is_some_and(|member| member.role == Role::Admin);
+        // A home that nothing was written in yet is not among the rules' rnodes.
+        let is_own_home = self.own_anchor(id).is_some();
+        Ok(Powers {
+            controls: is_own_home || rules.controls(me, id)?,
+            unlinks: rules.unlinks(me, is_admin, id, &node)?,
+            owns_history: rules.owns_history(me, id)?,
+        })
+    }
+
     /// The rights that others than the owner have for `item`, those given nearest to it first.
     pub fn grants(&self, item: &Item) -> Result<Vec<Grant>> {
         let (mut grants, Some(&id)) = (Vec::new(), item.nodes().first()) else {

@@ -66,9 +66,8 @@ impl Scope {
     /// The agent's path for the caller's `path`, if the caller may do this there.
     pub(crate) fn resolve(&self, path: &RawPath, need: Need) -> Result<RawPath> {
         let Some(limits) = &self.0 else { return Ok(path.clone()) };
-        let denied = |why| Err(Error::new(ErrorKind::Denied, why));
         if need != Need::Read && !limits.write {
-            return denied(READ_ONLY);
+            return Err(Error::new(ErrorKind::Denied, READ_ONLY));
         } else if path.names().any(|name| name == b"..") {
             return Err(absent());
         }
@@ -77,8 +76,8 @@ impl Scope {
         let holds_hidden = || limits.hidden.iter().any(|hidden| hidden.below(&inner).is_some());
         match need {
             Need::Read if limits.hides(&inner) => Err(absent()),
-            Need::Write | Need::Remove if limits.hides(&inner) => denied(OFF_LIMITS),
-            Need::Remove if inner == limits.root || holds_hidden() => denied(OFF_LIMITS),
+            Need::Write | Need::Remove if limits.hides(&inner) => Err(off_limits()),
+            Need::Remove if inner == limits.root || holds_hidden() => Err(off_limits()),
             _ => Ok(inner),
         }
     }
@@ -140,6 +139,10 @@ impl Limits {
                 self.hidden.contains(&above)
             })
     }
+}
+
+pub(super) fn off_limits() -> Error {
+    Error::new(ErrorKind::Denied, OFF_LIMITS)
 }
 
 fn absent() -> Error {

@@ -103,10 +103,11 @@ export function founder(name, ...flags) {
 /**
  * @param {Device} admin
  * @param {string} name
+ * @param {string} token
  */
-export async function joiner(admin, name) {
+export async function joiner(admin, name, token = admin.json("invite").token) {
   const device = new Device(name);
-  device.run(`join ${admin.json("invite").token} --name ${name}`);
+  device.run(`join ${token} --name ${name}`);
   await device.meet(admin);
   await until(`${name} is admitted`, () => device.json("status").joined);
   return device;

@@ -107,19 +107,23 @@ async function uploadsSortsFindsMovesAndDownloadsAFolder() {
     const canvas = new OffscreenCanvas(1600, 1200);
     Object.assign(canvas.getContext("2d"), { fillStyle: "teal" }).fillRect(200, 200, 1200, 800);
     const picture = await canvas.convertToBlob({ type: "image/jpeg" });
+    // As from a camera, with a small picture in its Exif segment.
+    const small = await Object.assign(canvas, { width: 80, height: 60 }).convertToBlob({ type: "image/jpeg" });
+    const exif = new Blob(["Exif\0\0MM\0*\0\0\0\b\0\0\0\0\0\0", small]);
+    const photo = new Blob([new Uint8Array([0xff, 0xd8, 0xff, 0xe1, (exif.size + 2) >> 8, exif.size + 2]), exif, picture.slice(2)]);
     const drawing = '<svg xmlns="http://www.w3.org/2000/svg" width="9" height="9" onload="alert(3)"/>';
-    for (const [name, content] of [["plot 10.txt", "ten"], ["plot 2.txt", "two"], ["Río.jpg", picture], ["trap.png", drawing]]) {
+    for (const [name, content] of [["plot 10.txt", "ten"], ["plot 2.txt", "two"], ["Río.jpg", picture], ["shot.jpg", photo], ["trap.png", drawing]]) {
       await new Blob([content]).stream().pipeTo(await (await trip.getFileHandle(name, { create: true })).createWritable());
     }
     window.showDirectoryPicker = async () => trip;
   });
   await user.press("Upload a folder");
   await user.link("trip").click();
-  await seeNames(["empty", "plot 2.txt", "plot 10.txt", "Río.jpg", "trap.png"]);
-  await page.waitForFunction(() => document.querySelector("tr[data-key*=jpg] img")?.naturalWidth === 96);
+  await seeNames(["empty", "plot 2.txt", "plot 10.txt", "Río.jpg", "shot.jpg", "trap.png"]);
+  await page.waitForFunction(() => String([...document.querySelectorAll("tr[data-key*=jpg] img")].map((image) => image.naturalWidth)) === "96,80");
   await user.check("files");
   await page.getByLabel("Order").selectOption("Z to A");
-  await seeNames(["empty", "trap.png", "Río.jpg", "plot 10.txt", "plot 2.txt"]);
+  await seeNames(["empty", "trap.png", "shot.jpg", "Río.jpg", "plot 10.txt", "plot 2.txt"]);
   assert.equal(await page.locator("tr[data-key*=trap] img[src]").count(), 0);
 
   await page.getByLabel("Select", { exact: true }).check();
@@ -129,13 +133,13 @@ async function uploadsSortsFindsMovesAndDownloadsAFolder() {
   await user.see("/home/ana/trip/empty");
   await user.check("move");
   await user.press("Move here");
-  await seeNames(["empty", "trap.png", "Río.jpg"]);
+  await seeNames(["empty", "trap.png", "shot.jpg", "Río.jpg"]);
   await user.press("New folder");
   await user.fill("Name", "   ");
   assert.ok(await user.top.getByLabel("Name").evaluate((input) => input.validity.patternMismatch));
   await user.press("Cancel", "This folder");
   const zip = unzip((await user.save(user.button("Download as ZIP"))).path);
-  assert.deepEqual([Object.keys(zip).length, zip["trip/empty/plot 2.txt"]], [6, "two"]);
+  assert.deepEqual([Object.keys(zip).length, zip["trip/empty/plot 2.txt"]], [7, "two"]);
   await user.link("History").click();
   await user.row(/empty\/plot 2.txtMoved from plot 2.txt by ana/).waitFor();
   await user.check("history");
@@ -187,12 +191,12 @@ async function comparesAndResolvesConflicts() {
 }
 
 async function seesASheetFollowItsFile() {
-  ben.run("put - /notice.txt --acl WORLD:r", "read me");
-  await user.open("/");
+  ben.run("put - notice.txt --acl ana:r", "read me");
+  await user.open("/shared/ben");
   await user.press("notice.txt");
   await user.button("Download").waitFor();
   for (const name of ["Share", "Move", "Rename", "Delete", "Delete for good"]) assert.equal(await user.button(name).count(), 0, name);
-  ben.run("setfacl /notice.txt OWNER");
+  ben.run("setfacl notice.txt OWNER");
   await user.see("This cannot be shown");
   await user.check("gone");
   await user.press("Close");
@@ -278,15 +282,36 @@ async function setsALinksBudget() {
   assert.equal(await page.getByText("No contact with").count(), 0);
 }
 
+async function sharesWithAGuest(token) {
+  const cy = await joiner(ana, "cy", token);
+  await user.press("Done");
+  ana.run("mkdir /joint");
+  await user.open("/joint");
+  await user.press("This folder", "Share");
+  await page.getByRole("checkbox", { name: "cy (guest)" }).check();
+  await page.getByLabel("They may also change it").check();
+  await user.press("Share", "Close");
+  const guest = await User.at(cy.web.link, LAPTOP);
+  await guest.go("Files");
+  for (const folder of ["ana", "joint"]) await guest.link(folder).click();
+  await guest.pick("Upload", [text("reply.txt", "agreed")]);
+  await user.button("reply.txt").waitFor();
+  await guest.check("guest");
+  await Promise.all([guest.page.close(), cy.stop()]);
+  await user.go("Team");
+}
+
 async function runsTheTeam() {
   await user.go("Team");
   await user.press("Invite");
   await user.fill("Their name", "cy");
+  await page.getByRole("radio", { name: /^Guest/ }).check();
   await user.press("Make an invitation");
   await page.getByRole("img", { name: "The token as a QR code" }).waitFor();
   await user.see(/packmule join --name cy mule/);
   await user.check("invitation");
-  await user.press("Done", "Change role of ben");
+  await sharesWithAGuest(await user.top.locator(".copyable code").first().innerText());
+  await user.press("Change role of ben");
   await page.getByRole("radio", { name: /^Keeper/ }).check();
   await user.press("Save");
   await user.row(/ben.*keeper/).waitFor();
@@ -295,7 +320,7 @@ async function runsTheTeam() {
   await user.see("Retired ben");
   await user.press("Remove ben", "Remove");
   await user.see("Removed ben");
-  assert.ok(ana.json("members").every((member) => member.me || member.removed));
+  assert.ok(ana.json("members").some((member) => member.name === "ben" && member.removed));
 
   await user.press("Set a passphrase");
   for (const label of ["New passphrase", "The same again"]) await user.fill(label, "a long way from home");

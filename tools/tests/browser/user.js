@@ -121,7 +121,7 @@ export async function tell(...steps) {
     }
     assert.deepEqual(faults, []);
   } catch (error) {
-    console.error(error, faults, await users.at(-1)?.page.locator("body").innerText());
+    console.error(error, faults, await users.findLast((user) => !user.page.isClosed())?.page.locator("body").innerText());
     process.exitCode = 1;
   }
   await browser.close();

@@ -105,7 +105,7 @@ impl FileCall {
                 reply(scope.shown(client.mkdir(inner, acl.as_deref()).await?)?)
             }
             Self::Mv { from, to } => {
-                let from = scope.resolve(&from, Need::Remove)?;
+                let from = volume.removable(&from).await?;
                 let to = scope.resolve(check_name(&to)?, Need::Remove)?;
                 let mut moved = client.mv_reporting(&from, &to, Taken::Refuse).await?;
                 scope.log(format_args!("moved {from} to {to}"));
@@ -113,7 +113,7 @@ impl FileCall {
                 if scope.is_login() { reply(moved.entry) } else { reply(moved) }
             }
             Self::Rm(mut remove) => {
-                remove.path = scope.resolve(&remove.path, Need::Remove)?;
+                remove.path = volume.removable(&remove.path).await?;
                 let removed = client.rm(remove).await?;
                 scope.log(format_args!("deleted {}", removed.path));
                 reply(scope.shown(removed).ok())
@@ -159,11 +159,10 @@ async fn details(volume: &Volume, select: Select) -> Result<Value> {
     let (scope, stat) = (volume.scope(), stat(volume, select).await?);
     let mut entry = scope.shown(stat.entry.clone())?;
     let writable = stat.access.writable && scope.resolve(&entry.path, Need::Write).is_ok();
-    let above = volume.client().getfacl(stat.entry.path.parent()).await;
-    let movable = writable
-        && !entry.path.name().is_empty()
-        && above.is_ok_and(|above| above.writable)
-        && scope.resolve(&entry.path, Need::Remove).is_ok();
+    // What is shelved is no rnode of its own, and the user can always take it out or delete it.
+    let is_shelved = stat.entry.path.parent() == "/shelved".into();
+    let movable =
+        (stat.access.removable || is_shelved) && volume.removable(&entry.path).await.is_ok();
     let brief = brief(volume, &stat);
     entry.size = if brief.is_some() { entry.size } else { 0 };
     let mut value = if scope.is_login() { reply(entry)? } else { reply(&stat)? };

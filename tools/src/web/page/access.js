@@ -45,7 +45,9 @@ export function describeHistory({ versions, deleted }) {
  */
 function describeRights(access, status) {
   const grants = grantsOf(access);
-  if (grants.get("WORLD") === "rw") return "Everyone in the team can read and write";
+  // Beside this, a name matters only if it is a guest's.
+  const named = [...grants.keys()].filter((who) => who !== "WORLD").map((who) => who === status.name ? "you" : who);
+  if (grants.get("WORLD") === "rw") return `Everyone in the team can read and write${named.length > 0 ? `; it is also shared with ${list(named)}` : ""}`;
   const known = (/** @type {string} */ who) => who === "WORLD" ? "everyone in the team" : who === status.name ? "you" : who;
   const having = (/** @type {string} */ right) => [...grants].filter(([who, its]) => its === right && who !== access.owner_name).map(([who]) => known(who));
   const [writers, readers] = [[...access.owner_name ? [known(access.owner_name)] : [], ...having("rw")], having("r")];

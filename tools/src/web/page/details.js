@@ -58,7 +58,7 @@ function summary({ kind, files, target, size: bytes, brief, mtime }) {
  * @param {Status} status
  */
 function mayPurge(item, versions, status) {
-  return item.access?.owner === status.guid || versions.length > 0 && versions.every((version) => version.user === status.guid);
+  return item.access?.purgeable || versions.length > 0 && versions.every((version) => version.user === status.guid);
 }
 
 /**
@@ -71,7 +71,7 @@ function actions(item, status, close) {
   if (item.deleted) return movable && h("div", "actions", button("Restore", () => restore(path), { look: "primary" }));
   return h("div", "actions",
     kind !== "symlink" && button(kind === "folder" ? "Download as ZIP" : "Download", () => download(item), { icon: "download", look: "primary" }),
-    status && !status.retired && item.access?.owner === status.guid && button("Share", () => attempt(() => share(path)), { icon: "team" }),
+    status && !status.retired && item.access?.controllable && button("Share", () => attempt(() => share(path)), { icon: "team" }),
     movable && [
       button("Move", () => move([path], status, close)),
       button("Rename", () => rename(path, close)),
@@ -111,7 +111,7 @@ function forOwner(stat, status, pins) {
     stat.packs > 0 && h("section", { "data-key": "holders" }, h("h3", "", "Who holds it"), holders(stat, status)),
     !onlyGathers && h("section", { "data-key": "access" }, h("h3", "", "Access"),
       h("div", "top", h("p", "grow", describeAccess(access, status), access.inherited && ", like the folder it is in"),
-        access.owner === status.guid && !status.retired && button("Change", () => attempt(() => editAccess(access, status)), { look: "plain", about: "access" }))),
+        access.controllable && !status.retired && button("Change", () => attempt(() => editAccess(access, status)), { look: "plain", about: "access" }))),
   ];
 }
 

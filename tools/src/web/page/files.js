@@ -11,7 +11,7 @@ import { PAGE, badge, button, card, empty, heading, name, stateBadge, tabs } fro
 import { pickFiles, pickFolder } from "./picking.js";
 import { choosePictures, isPicture, showsPictures, thumbnail } from "./pictures.js";
 import { call, epoch, session, treeEpoch } from "./server.js";
-import { count, folderLink, join, nameOf, parentOf, size, time, usesFiles } from "./words.js";
+import { count, folderLink, join, nameOf, parentOf, placesOf, size, time, usesFiles } from "./words.js";
 
 /** @typedef {import("./types.js").Status} Status */
 /** @typedef {import("./types.js").Entry} Entry */
@@ -40,7 +40,8 @@ export async function filesView(status, wanted) {
   if (status && !usesFiles(status.role)) {
     return [heading("Files", ""), card("", empty("lock", "This device reads no files", `As a ${status.role} it has the team's data only in sealed form. Use a member's device to see the files.`))];
   }
-  const path = wanted || (status ? places(status)[0].top : "/");
+  const all = status ? placesOf(status) : [{ label: session.login?.folder || "Team files", top: "/" }];
+  const path = wanted || all[0].top;
   if (look.path !== path) [look, selected] = [{ ...look, path, filter: "", deep: false, deleted: false, turned: [] }, null];
   const key = JSON.stringify([look, treeEpoch(status)]);
   if (listed?.key !== key) listed = { key, listing: await list() };
@@ -55,11 +56,10 @@ export async function filesView(status, wanted) {
     button("Upload a folder", () => pickFolder(path)),
     button("New folder", () => newFolder(path, status, listing), { icon: "plus" }),
   ];
-  const all = places(status);
   const place = all.filter(({ top }) => top === "/" || `${path}/`.startsWith(`${top}/`)).sort((a, b) => b.top.length - a.top.length)[0] ?? { label: "Files", top: "/" };
   return [
     h("div", "for-files", heading("Files", "", actions)),
-    status && tabs("Places", all.map(({ label, top }) => [label, folderLink(top)]), place.label),
+    all.length > 1 && tabs("Places", all.map(({ label, top }) => [label, folderLink(top)]), place.label),
     h("section", { class: "card folder", "data-drop": writable && path },
       h("div", "toolbar", h("div", "grow", crumbs(path, place)), folderTools(path, status), h("p", "muted", about(listing, status))),
       finder(status, entries, writable),
@@ -95,13 +95,6 @@ async function judge(key, entries) {
   judged = { key: stats ? key : "", busy: true, stats: new Map(stats?.map((stat, nth) => [paths[nth], stat])) };
   refresh();
   setTimeout(() => (judged.busy = false), Math.max(3 * (performance.now() - started), stats ? 0 : 1000));
-}
-
-/** @param {Status | null} status */
-function places(status) {
-  if (!status) return [{ label: session.login?.folder || "Team files", top: "/" }];
-  const [own, shared] = [{ label: "My files", top: `/home/${status.name}` }, { label: "Shared with me", top: "/shared" }];
-  return status.role === "guest" ? [shared, own] : [own, { label: "Team files", top: "/" }, shared];
 }
 
 /**
@@ -249,7 +242,7 @@ function line(entry, { marks, writable }) {
 function newFolder(parent, status, { access }) {
   const input = nameInput();
   // In another user's folder, only that user sets who may read.
-  const mayBePrivate = status && access && access.acl !== "OWNER" && [null, status.guid].includes(access.owner);
+  const mayBePrivate = status && status.role !== "guest" && access && access.acl !== "OWNER" && [null, status.guid].includes(access.owner);
   const fields = [field("Name", input), mayBePrivate && choice({ type: "checkbox", name: "private" }, "Only I can open it")];
   form("New folder", fields, "Make the folder", async (data) => {
     const [taken] = await call("existing", { folder: parent, paths: [input.value.trim()] });

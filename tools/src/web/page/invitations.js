@@ -14,9 +14,13 @@ const ROLES = {
   carrier: "Only carries sealed bundles between camps.",
 };
 
-/** @param {string} chosen */
-export function roleField(chosen) {
-  return h("fieldset", "", h("legend", "title", "Role"), Object.entries(ROLES).map(([role, means]) =>
+/**
+ * @param {string} chosen
+ * @param {boolean} offersGuest
+ */
+export function roleField(chosen, offersGuest) {
+  const roles = Object.entries(ROLES).filter(([role]) => role !== "guest" || offersGuest);
+  return h("fieldset", "", h("legend", "title", "Role"), roles.map(([role, means]) =>
     choice({ type: "radio", name: "role", value: role, checked: role === chosen }, role[0].toUpperCase() + role.slice(1), means)));
 }
 
@@ -32,11 +36,12 @@ export async function invitationsCard(status) {
   return invited.length > 0 && card("Open invitations", rows(invited, true));
 }
 
-export function invite() {
+/** @param {import("./types.js").Status} status */
+export function invite(status) {
   const who = h("input", { pattern: "[\\p{L}\\p{N}_\\-]*", title: "Letters, digits, - and _, with no spaces.", maxlength: 32, autocapitalize: "none" });
   const fields = [
     field("Their name", who, "You can leave it empty. For someone who has only a browser, make a login instead."),
-    roleField("member"),
+    roleField("member", (status.format?.level ?? 1) > 1),
     h("div", "pair",
       field("How many people", h("input", { type: "number", name: "uses", min: 1, max: 1000, value: 1, required: true })),
       field("Works for", select("days", [["1", "A day"], ["7", "A week"], ["30", "30 days"], ["365", "A year"]], "30"))),

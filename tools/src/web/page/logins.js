@@ -5,7 +5,7 @@ import { h } from "./dom.js";
 import { chooseFolder } from "./moving.js";
 import { badge, button, card, empty, facts, heading, name, note, qrCode, row, rows, tabs } from "./parts.js";
 import { call } from "./server.js";
-import { folderLink, plain, time, usesFiles } from "./words.js";
+import { folderLink, placesOf, plain, time, usesFiles } from "./words.js";
 
 /** @typedef {import("./types.js").Login} Login */
 /** @typedef {import("./types.js").Status} Status */
@@ -25,7 +25,7 @@ function onlyHere() {
 /** @param {Status} status */
 export async function loginsView(status) {
   const { all, open_to_others } = await call("logins");
-  const add = () => chooseFolder("Which folder do they get?", "Use this folder", `/home/${status.name}`, status, async (path, writable) => addLogin(path, writable), false);
+  const add = () => chooseFolder("Which folder do they get?", "Use this folder", placesOf(status)[0].top, status, async (path, writable) => addLogin(path, writable), false);
   const lines = all.map((login) => row({
     key: login.name,
     icon: "team",

@@ -6,7 +6,7 @@ import { h, show } from "./dom.js";
 import { icon } from "./icons.js";
 import { PAGE, button, messageOf, name } from "./parts.js";
 import { call, session } from "./server.js";
-import { count, join, nameOf, parentOf, plain } from "./words.js";
+import { count, join, nameOf, parentOf, placesOf, plain } from "./words.js";
 
 /** @typedef {import("./types.js").Status} Status */
 
@@ -45,7 +45,7 @@ export function rename(path, done, title = "Rename") {
 export function chooseFolder(title, verb, start, status, submit, mustWrite, without = []) {
   const body = h("div", "fields tight");
   let current = { path: start, writable: false };
-  const places = status ? [["My files", `/home/${status.name}`], ["Team files", "/"], ["Shared with me", "/shared"]] : [];
+  const places = status ? placesOf(status).map(({ label, top }) => [label, top]) : [];
   /** @type {(path: string, after?: import("./types.js").Entry) => Promise<void>} */
   const go = async (path, after) => {
     const listing = await call("ls", { path, limit: PAGE, after }).catch((error) => void show(body, tops, h("p", "problem", messageOf(error))));
@@ -64,7 +64,7 @@ export function chooseFolder(title, verb, start, status, submit, mustWrite, with
         offered.length === 0 && h("li", "muted", "No folders in here.")));
     dialog.querySelector("button.primary")?.toggleAttribute("disabled", mustWrite && !listing.writable);
   };
-  const tops = h("div", "actions start", places.filter(([, top]) => top !== "/" || status?.role !== "guest").map(([label, top]) => button(label, () => go(top), { look: "plain" })));
+  const tops = h("div", "actions start", places.map(([label, top]) => button(label, () => go(top), { look: "plain" })));
   const dialog = form(title, body, verb, () => submit(current.path, current.writable));
   dialog.querySelector("button.primary")?.setAttribute("disabled", "");
   go(start);

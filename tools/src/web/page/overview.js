@@ -106,7 +106,7 @@ function hero(status) {
     h("div", "answer", h("span", `mark ${tone}`, icon(symbol)), h("div", "grow", h("h1", "", title), h("p", "muted", why))),
     states.some((state) => status.files[state] > 0)
       ? [bar(states.map((state) => [STATES[state].tone, status.files[state]])), h("ul", { class: "legend", "aria-label": "All files of the team" }, legend)]
-      : tone === "quiet" && usesFiles(status.role) && start);
+      : tone === "quiet" && usesFiles(status.role) && status.role !== "guest" && start);
 }
 
 /**

@@ -42,7 +42,7 @@ export async function spaceView(status, path) {
       facts([[count(use.files, "current file"), size(use.current)], ["Earlier versions and deleted files", size(use.history)], ["Stored for both, with redundancy", size(use.stored)]]),
       kept && h("div", "top",
         h("p", "grow muted", `History is kept ${kept.keep_s === null ? "for ever" : kept.keep_s === 0 ? "for no time" : `for ${span(kept.keep_s)}`}.`),
-        access?.owner === status.guid && !status.retired && button("Change", () => keepFor(path), { look: "plain", about: "how long history is kept" }))),
+        access?.controllable && !status.retired && button("Change", () => keepFor(path), { look: "plain", about: "how long history is kept" }))),
     card("Largest first", lines.length > 0 ? rows(lines) : empty("folder", "Nothing is stored here", ""), more > 0 && h("p", "more muted", `And ${count(more, "smaller item")}.`)),
     use.users.length > 0 && card("By person, private files included", facts(use.users.map((user) => [user.name, size(user.stored)]))),
   ];

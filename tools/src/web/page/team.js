@@ -27,7 +27,7 @@ export async function teamView(status) {
   const exposed = devices.filter((device) => device.retired && device.holds_current_key && device.guid === status.guid && !status.retired);
   return [
     heading("Team", `An edge is a group of devices that can reach each other.${admin ? "" : " Only an admin can invite people."}`,
-      admin && button("Invite", invite, { icon: "plus", look: "primary" })),
+      admin && button("Invite", () => invite(status), { icon: "plus", look: "primary" })),
     teamTabs(status, "People and devices"),
     edge("This edge: in reach now", own),
     ...groups.map((group, nth) => edge(`Another edge${groups.length > 1 ? ` (${nth + 1})` : ""}, as last heard`, group)),
@@ -47,7 +47,7 @@ export async function teamView(status) {
 function person(member, all, status) {
   const [admin, about] = [status.role === "admin" && !status.retired, member.name];
   const isLastAdmin = member.role === "admin" && all.filter((other) => other.role === "admin").length === 1;
-  const hasOtherRoles = (status.format?.level ?? 1) > 1 && !isLastAdmin && !member.unconfirmed && (member.me || !member.founder || member.role !== "admin");
+  const hasOtherRoles = (status.format?.level ?? 1) > 1 && !isLastAdmin && !member.unconfirmed && member.role !== "guest" && (member.me || !member.founder || member.role !== "admin");
   return row({
     key: member.guid,
     icon: "team",
@@ -64,7 +64,7 @@ function person(member, all, status) {
 
 /** @param {Member} member */
 function changeRole(member) {
-  form(`Role of ${plain(member.name)}`, roleField(member.role), "Save", (data) => call("set_role", { user: member.guid, role: data.get("role") }));
+  form(`Role of ${plain(member.name)}`, roleField(member.role, false), "Save", (data) => call("set_role", { user: member.guid, role: data.get("role") }));
 }
 
 /** @param {Member} member */

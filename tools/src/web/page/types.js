@@ -76,6 +76,8 @@
  * @property {string} acl
  * @property {boolean} inherited
  * @property {boolean} writable
+ * @property {boolean} controllable
+ * @property {boolean} purgeable
  * @property {string | null} owner
  * @property {string | null} owner_name
  * @property {string[]} opened_within

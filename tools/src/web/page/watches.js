@@ -7,7 +7,7 @@ import { h } from "./dom.js";
 import { chooseFolder } from "./moving.js";
 import { badge, button, card, empty, heading, name, row, rows } from "./parts.js";
 import { call } from "./server.js";
-import { count, folderLink, join, list, nameOf, plain, usesFiles } from "./words.js";
+import { count, folderLink, join, list, nameOf, placesOf, plain, usesFiles } from "./words.js";
 
 /** @typedef {import("./types.js").Watch} Watch */
 
@@ -71,13 +71,13 @@ function original(copy, dir) {
 /** @param {import("./types.js").Status} status */
 function add(status) {
   const dir = h("input", { required: true, placeholder: "~/Pictures", pattern: "(~$|~?/).*", title: "Start with / or ~/" });
-  const path = h("input", { placeholder: "Its own name, in My files" });
+  const path = h("input", status.role === "guest" ? { required: true } : { placeholder: "Its own name, in My files" });
   let twoWay = false;
   const onchange = (/** @type {{target: HTMLInputElement}} */ event) => { twoWay = event.target.checked; };
   const fields = [
     field("Folder on this device", dir, "Its whole path. Most file managers copy it with Ctrl+L and Ctrl+C."),
     field("Back it up as", path, "Start with / to let the whole team see it. To sync with a folder that exists, choose that folder."),
-    h("div", "", button("Choose a folder", () => chooseFolder("Choose a folder", "Use this folder", `/home/${status.name}`, status, async (chosen) => (path.value = chosen), false))),
+    h("div", "", button("Choose a folder", () => chooseFolder("Choose a folder", "Use this folder", placesOf(status)[0].top, status, async (chosen) => (path.value = chosen), false))),
     choice({ type: "checkbox", onchange }, "Sync both ways", "The team's edits, moves and deletions also come into this folder."),
   ];
   form("Watch a folder", fields, "Watch it", async () => {

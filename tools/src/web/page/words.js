@@ -88,3 +88,12 @@ export function folderLink(path, view = "files") {
 export function usesFiles(role) {
   return role === "admin" || role === "member" || role === "guest";
 }
+
+/**
+ * The parts of the tree that the user starts from, the usual one first. A guest has only the last.
+ * @param {import("./types.js").Status} status
+ */
+export function placesOf({ name, role }) {
+  const all = [{ label: "My files", top: `/home/${name}` }, { label: "Team files", top: "/" }, { label: "Shared with me", top: "/shared" }];
+  return role === "guest" ? all.slice(-1) : all;
+}

@@ -352,6 +352,14 @@ fn what_a_login_writes_has_its_name_on_every_device() {
     assert_eq!(ben.json("stat /survey/day/tool")["mode"], json!(null));
     assert!(ana.log().contains("the login kim deleted /survey/~WRL0002.tmp"));
 
+    // Ana is an admin, and could delete this folder although she cannot see what is in it.
+    ben.run_with_input("put - /survey/plots/ben --acl OWNER", "private").exits(0);
+    wait_in_sync([&ana, &ben]);
+    let delete = json!({"call": "rm", "path": "/plots", "recursive": true});
+    for request in [Request::new("DELETE /dav/plots".into(), ""), Request::call(delete)] {
+        request.gets(&kim, 403..=403);
+    }
+
     // A file that the page did not know of stays.
     Request::new("POST /api/upload?path=/".into(), upload_of("plan.docx")).gets(&kim, 200..=200);
     assert_eq!(
