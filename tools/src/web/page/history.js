@@ -28,7 +28,7 @@ export async function historyView(status, path) {
     end: button("Details of", () => openDetails(change.path, true), { icon: "info", look: "bare", about: change.path }),
   }));
   return [
-    heading("History", ["What was done in ", name(path), ", the latest first."], h("a", { class: "button", href: folderLink(path) }, "Back to the folder")),
+    heading("History", ["What was done in ", path === "/" ? "the whole tree" : name(path), ", the latest first."], h("a", { class: "button", href: folderLink(path) }, "Back to the folder")),
     card("", lines.length > 0 ? rows(lines) : empty("clock", "Nothing has happened here", "Changes show here once news of them arrives."), shown.pager.buttons(lines.length)),
   ];
 }

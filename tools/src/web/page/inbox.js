@@ -16,7 +16,7 @@ import { count, list, nameOf, plain, size, time, usesFiles } from "./words.js";
 
 const pagers = { received: new Pager(), sent: new Pager() };
 /** The parcels that had arrived when the page last looked, and how many the user has yet to see. */
-const arrived = { epoch: "", ids: /** @type {Set<string> | null} */ (null), unseen: 0 };
+const arrived = { epoch: "", ids: /** @type {Set<string> | null} */ (null), unseen: 0, dismiss() {} };
 
 export function unseenArrivals() {
   return arrived.unseen;
@@ -36,7 +36,8 @@ export async function announceArrivals(status, isShown) {
   Object.assign(arrived, { epoch: treeEpoch(status), ids: new Set(here.map((parcel) => parcel.id)), unseen: isShown ? 0 : arrived.unseen + news.length });
   if (news.length === 0) return;
   const what = news.length === 1 ? plain(news[0].name) : count(news.length, "parcel");
-  toast(`${what} arrived from ${list([...new Set(news.map((parcel) => parcel.from_name))])}.`, { action: !isShown && ["Open", () => (location.hash = "#/inbox")] });
+  arrived.dismiss();
+  arrived.dismiss = toast(`${what} arrived from ${list([...new Set(news.map((parcel) => parcel.from_name))])}.`, { action: !isShown && ["Open", () => (location.hash = "#/inbox")] });
 }
 
 /**

@@ -35,7 +35,7 @@ export async function spaceView(status, path) {
   }));
   const more = use.more + use.entries.length - lines.length;
   return [
-    heading("Space", ["What ", name(path), " takes on the team's devices. To free space, open an item's details and delete it for good."],
+    heading("Space", ["What ", path === "/" ? "the whole tree" : name(path), " takes on the team's devices. To free space, open an item's details and delete it for good."],
       path !== "/" && h("a", { class: "button", href: folderLink(parentOf(path), "space") }, "Up"),
       h("a", { class: "button", href: folderLink(path) }, "Back to the folder")),
     card("In all",
