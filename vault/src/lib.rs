@@ -29,6 +29,7 @@ mod code;
 mod error;
 #[doc(hidden)]
 pub mod fuzz;
+pub mod jobs;
 mod manifest;
 mod pack;
 pub mod placement;

@@ -36,4 +36,5 @@ pub use health::{Health, State, confirmed_health, health, outlives_any_camp};
 pub use layout::{Layout, Pack, Receipt};
 pub use policy::{Code, Policy, PolicyError};
 pub use routes::{Node, Route, routes};
+pub(crate) use team::MULE_HOPS;
 pub use team::{Battery, DEFAULT_ABSENT_AFTER, Device, Team};

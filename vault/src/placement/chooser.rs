@@ -32,12 +32,14 @@ pub struct Request<'a> {
     pub seed: u64,
     /// The devices likely to read it. If empty, anyone may, and above all the writer's edge.
     pub readers: &'a [DeviceId],
+    /// Devices that get the whole pack anyway, and so are taken as holders before any others.
+    pub preferred: &'a [DeviceId],
 }
 
 impl<'a> Request<'a> {
     /// A request with no particular readers.
     pub fn new(size: u64, policy: Policy, seed: u64) -> Self {
-        Self { size, policy, seed, readers: &[] }
+        Self { size, policy, seed, readers: &[], preferred: &[] }
     }
 
     /// A request seeded by the pack's id.
@@ -49,6 +51,11 @@ impl<'a> Request<'a> {
     /// Names the devices likely to read it.
     pub fn read_by(self, readers: &'a [DeviceId]) -> Self {
         Self { readers, ..self }
+    }
+
+    /// Names the devices that are taken as holders first.
+    pub fn preferring(self, preferred: &'a [DeviceId]) -> Self {
+        Self { preferred, ..self }
     }
 }
 
@@ -249,7 +256,12 @@ impl Chooser<'_> {
             let allowed = |c: &Candidate| {
                 home.is_none_or(|&edge| c.edge == edge) && picker.in_edge(c.edge) < per_edge
             };
-            let at = picker.best(aim, allowed)?;
+            let is_preferred = |c: &Candidate| {
+                self.request.preferred.contains(&c.id) && !holders.contains(&c.id) && allowed(c)
+            };
+            let preferred =
+                (!self.request.preferred.is_empty()).then(|| picker.best(aim, is_preferred));
+            let at = preferred.flatten().or_else(|| picker.best(aim, allowed))?;
             if picker.given(at) > 0 && (home.is_some() || !may_double || per_edge < n) {
                 return None;
             }

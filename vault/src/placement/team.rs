@@ -17,7 +17,7 @@ const LEAST_FAILURE: f64 = 0.02;
 /// The chance that a whole edge is lost at once, to fire, flood or theft.
 const EDGE_LOSS: f64 = 0.01;
 /// What a trip by mule, or any path that gossip does not show, is worth in hops.
-const MULE_HOPS: u32 = 10;
+pub(crate) const MULE_HOPS: u32 = 10;
 /// Charged to a device that has not reported its battery.
 const UNKNOWN_BATTERY_FAILURE: f64 = 0.02;
 /// Battery time beyond this is as good as mains.
