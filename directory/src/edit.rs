@@ -132,7 +132,7 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     }
 
     /// The stamp that the next operation will have.
-    fn next_stamp(&mut self) -> Result<Stamp> {
+    pub(crate) fn next_stamp(&mut self) -> Result<Stamp> {
         self.entry().map(|open| open.context.stamp(open.ops))
     }
 

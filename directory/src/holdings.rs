@@ -11,9 +11,10 @@ use serde::{Deserialize, Serialize};
 pub use self::reuse::{LogPoint, Origin, Witnesses};
 pub(crate) use self::reuse::{Uses, note_uses};
 use crate::{
-    EntryId, Level, NodeId, Topic, View,
+    EntryId, JobId, Level, NodeId, Topic, View,
     db::{Be, Tx},
     error::Result,
+    jobs,
     log::{Author, Clock, Context, Dot, Stamp},
     notes,
     tables::{
@@ -99,6 +100,12 @@ pub enum Record {
     Follows(NodeId, bool),
     /// What this device now says of itself on a topic.
     Note(Topic, #[serde(with = "serde_bytes")] Vec<u8>),
+    /// The plan of a new job. See [`Editor::add_job`](crate::Editor::add_job).
+    Job(#[serde(with = "serde_bytes")] Vec<u8>),
+    /// What this device has done about a job.
+    JobReport(JobId, #[serde(with = "serde_bytes")] Vec<u8>),
+    /// As [`Self::Follows`], for the results of jobs. Neither ends the other.
+    Collects(NodeId, bool),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -120,6 +127,9 @@ impl Record {
             | Self::Delivered(_)
             | Self::Supports(_)
             | Self::Follows(..)
+            | Self::Job(_)
+            | Self::JobReport(..)
+            | Self::Collects(..)
             | Self::Note(..) => None,
         }
     }
@@ -152,9 +162,12 @@ impl Record {
                 }
                 tx.put_max(&SUPPORTED, &device, level)
             }
-            Self::Follows(node, follows) => {
-                tx.put_max(&FOLLOWS, &(*node, device), &(stamp, *follows, context.clock.clone()))
+            Self::Follows(node, follows) | Self::Collects(node, follows) => {
+                let key = (*node, device, matches!(self, Self::Collects(..)));
+                tx.put_max(&FOLLOWS, &key, &(stamp, *follows, context.clock.clone()))
             }
+            Self::Job(plan) => jobs::put_job(tx, context, stamp, plan),
+            Self::JobReport(job, report) => jobs::put_report(tx, (*job, stamp, device), report),
             Self::Note(topic, note) => notes::put(tx, (device, *topic), stamp, note),
             Self::Settled(bundle) => tx.put(&SETTLED, &(*bundle, device), &()),
             Self::Got(pack) => tx.put(&GOT, &(*pack, device), &()),

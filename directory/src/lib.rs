@@ -32,6 +32,7 @@ mod error;
 #[doc(hidden)]
 pub mod fuzz;
 mod holdings;
+mod jobs;
 mod keys;
 mod level;
 mod log;
@@ -49,6 +50,7 @@ pub use acl::{Acl, Grants, Right};
 pub use edit::{Content, Editor};
 pub use error::Error;
 pub use holdings::{Layout, LogPoint, Need, Origin, Receipt, Record, Whereabouts, Witnesses};
+pub use jobs::{JobHead, JobId};
 pub use level::Level;
 pub use log::{EntryId, MAX_ENTRY, Missing, Summary};
 pub use notes::Topic;

@@ -13,6 +13,8 @@ pub enum Topic {
     Camp,
     /// The folders that it watches, sealed to its user.
     Watches,
+    /// The tasks that it runs for jobs.
+    Tasks,
 }
 
 impl Topic {
@@ -21,6 +23,7 @@ impl Topic {
         match self {
             Self::Camp => 64,
             Self::Watches => 128 << 10,
+            Self::Tasks => 256 << 10,
         }
     }
 }

@@ -2,9 +2,10 @@
 //! so a change here needs only a new [`VERSION`].
 
 use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
+use serde_bytes::ByteBuf;
 
 use crate::{
-    Acl, Level, Topic,
+    Acl, JobId, Level, Topic,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt, Uses},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
@@ -16,7 +17,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 10;
+pub(crate) const VERSION: u8 = 11;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -95,8 +96,13 @@ pub(crate) const FIRST_NAMED: Table<UserId, u64> = Table::new(81);
 pub(crate) const USES: Table<PackId, Uses> = Table::new(80);
 /// By fragment, holder and asker: the Lamport time of the last proof that failed.
 pub(crate) const DISPUTES: Table<(FragmentId, DeviceId, DeviceId), Be> = Table::new(90);
-/// What each device last said of following a folder, and what it had seen then.
-pub(crate) const FOLLOWS: Table<(NodeId, DeviceId), (Stamp, bool, Clock)> = Table::new(95);
+/// What each device last said of following a folder, and what it had seen then. The key says
+/// whether that is for the results of jobs.
+pub(crate) const FOLLOWS: Table<(NodeId, DeviceId, bool), (Stamp, bool, Clock)> = Table::new(95);
+pub(crate) const JOBS: Table<JobId, ByteBuf> = Table::new(110);
+/// Each job's device, time and number of reports.
+pub(crate) const JOB_NEWS: Table<JobId, (DeviceId, i64, u64)> = Table::new(111);
+pub(crate) const JOB_REPORTS: Table<(JobId, Stamp, DeviceId), ByteBuf> = Table::new(112);
 pub(crate) const SETTLED: Table<(BundleId, DeviceId), ()> = Table::new(43);
 pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 /// What a base station last said of whether its bucket has a pack.

@@ -96,6 +96,8 @@ pub struct Changes {
     pub touched: BTreeSet<NodeId>,
     /// More were touched than are listed.
     pub more_touched: bool,
+    /// A job was submitted, or reported on.
+    pub jobs: bool,
 }
 
 impl Changes {
@@ -110,6 +112,7 @@ impl Changes {
         self.more_packs |= later.more_packs;
         self.more_nodes |= later.more_nodes;
         self.pushes |= later.pushes;
+        self.jobs |= later.jobs;
         self.more_touched |= later.more_touched;
         later.touched.iter().for_each(|node| self.touch(Some(*node)));
         later.nodes.iter().for_each(|node| self.add_node(*node));
@@ -229,7 +232,8 @@ impl Writer<'_, '_> {
                 self.changes.arrivals |= !matches!(record, Record::Layout(_) | Record::Supports(_));
                 self.changes.team |= matches!(record, Record::Note(crate::Topic::Camp, _));
                 self.changes.pushes |= matches!(record, Record::Delivered(_));
-                if let Record::Follows(node, _) = record {
+                self.changes.jobs |= matches!(record, Record::Job(_) | Record::JobReport(..));
+                if let Record::Follows(node, _) | Record::Collects(node, _) = record {
                     self.changes.pushes = true;
                     self.changes.add_node(*node);
                 }

@@ -20,6 +20,7 @@ pub struct Follower {
     /// The device.
     pub device: DeviceId,
     user: UserId,
+    is_for_jobs: bool,
     /// It fetches by itself what it had seen when it began to follow.
     seen: Clock,
 }
@@ -27,14 +28,20 @@ pub struct Follower {
 impl View<'_> {
     /// Whether this device has said that it follows the folder `node`.
     pub fn is_following(&self, node: NodeId) -> Result<bool> {
-        Ok(self.rows.get(&FOLLOWS, &(node, self.device()))?.is_some_and(|(_, follows, _)| follows))
+        Ok(self.rows.get(&FOLLOWS, &(node, self.device(), false))?.is_some_and(|row| row.1))
+    }
+
+    /// Whether this device has said that it collects the results of jobs in the folder `node`.
+    pub fn is_collecting(&self, node: NodeId) -> Result<bool> {
+        Ok(self.rows.get(&FOLLOWS, &(node, self.device(), true))?.is_some_and(|row| row.1))
     }
 
     /// The devices that follow `folder`.
     pub fn followers(&self, folder: &Item) -> Result<Vec<DeviceId>> {
         let mut devices = Vec::new();
         for node in folder.nodes() {
-            devices.extend(self.followers_at(node)?.iter().map(|follower| follower.device));
+            let followers = self.followers_at(node)?;
+            devices.extend(followers.iter().filter(|it| !it.is_for_jobs).map(|it| it.device));
         }
         devices.sort_unstable();
         devices.dedup();
@@ -69,13 +76,13 @@ impl View<'_> {
     fn followers_at(&self, prefix: &impl serde::Serialize) -> Result<Vec<Follower>> {
         let mut followers = Vec::new();
         for row in self.rows.scan(&FOLLOWS, prefix)? {
-            let ((node, device), (_, follows, seen)) = row?;
+            let ((node, device, is_for_jobs), (_, follows, seen)) = row?;
             let active = self.roster().active(device).filter(|it| follows && it.role.uses_files());
             if let Some(user) = active.map(|device| device.user)
                 && self.rules().node(node)?.is_some_and(|it| it.folder && it.life == Life::Live)
                 && self.rules().acl(node)?.right(user).is_some()
             {
-                followers.push(Follower { node, device, user, seen });
+                followers.push(Follower { node, device, user, is_for_jobs, seen });
             }
         }
         Ok(followers)

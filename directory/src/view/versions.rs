@@ -136,7 +136,7 @@ impl View<'_> {
         shown.map_or(Ok(None), |(stamp, id)| self.version_at(id, stamp))
     }
 
-    pub(super) fn version_at(&self, id: NodeId, stamp: Stamp) -> Result<Option<Version>> {
+    pub(crate) fn version_at(&self, id: NodeId, stamp: Stamp) -> Result<Option<Version>> {
         let node = self.rules().node(id)?;
         Ok(self
             .rows
