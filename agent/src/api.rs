@@ -9,6 +9,7 @@ mod error;
 mod files;
 pub(crate) mod frames;
 mod inventory;
+mod jobs;
 mod links;
 mod lock;
 mod path;
@@ -26,13 +27,13 @@ mod upkeep;
 mod watch;
 
 pub use packmule_bundle::{BundleId, DeviceId, Hash, Priority, TeamId, UserId};
-pub use packmule_directory::{NodeId, Role, VersionId};
+pub use packmule_directory::{JobId, NodeId, Role, VersionId};
 pub use packmule_router::Strategy;
 pub use packmule_vault::placement::{Code, State};
 
 pub(crate) use self::error::Result;
 pub use self::{
-    bundles::*, changes::*, copies::*, error::*, files::*, inventory::*, links::*, lock::*,
-    path::*, sharing::*, status::*, stick::*, storage::*, team::*, time::*, track::*, transfer::*,
-    upgrade::*, upkeep::*, watch::*,
+    bundles::*, changes::*, copies::*, error::*, files::*, inventory::*, jobs::*, links::*,
+    lock::*, path::*, sharing::*, status::*, stick::*, storage::*, team::*, time::*, track::*,
+    transfer::*, upgrade::*, upkeep::*, watch::*,
 };

@@ -5,6 +5,7 @@ mod bundles;
 mod download;
 mod extra;
 mod files;
+mod jobs;
 mod links;
 mod lock;
 mod pins;

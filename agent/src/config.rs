@@ -2,6 +2,7 @@
 
 pub(crate) mod allow;
 pub(crate) mod link;
+pub(crate) mod task;
 
 use std::{
     collections::BTreeMap,
@@ -115,6 +116,9 @@ pub struct Config {
     /// Links by name, each a table such as `[link.sat]`.
     #[serde(rename = "link", alias = "links")]
     pub links: BTreeMap<String, LinkSettings>,
+    /// The tasks that jobs may run here, each a table such as `[task.thumbnail]`.
+    #[serde(rename = "task", alias = "tasks")]
+    pub tasks: BTreeMap<String, task::TaskSettings>,
 }
 
 /// How a sender finds the rate of a link.
@@ -205,6 +209,13 @@ impl Config {
             )));
         }
         self.links.iter().try_for_each(|(name, settings)| link::check(name, settings))?;
+        if self.tasks.len() > task::MAX_TASKS {
+            return Err(Error::invalid(format!(
+                "a device can offer up to {} tasks",
+                task::MAX_TASKS
+            )));
+        }
+        self.tasks.iter().try_for_each(|(name, settings)| settings.check(name))?;
         self.allow.iter().try_for_each(|text| allow::Allowance::parse(text).map(drop))?;
         self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
     }

@@ -19,6 +19,7 @@ use crate::{
     api::{Error, Result},
     features::{
         inbox::{self, Inbox},
+        jobs,
         pin::{self, Pins},
         retention::{self, Retention},
         share::{self, Sharing, parcels},
@@ -136,6 +137,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     let pins = Arc::new(Pins::open(&peers, &fetcher)?);
     let watches = Arc::new(Watches::open(&files)?);
     parcels::clear_unfinished(&local);
+    jobs::clear_scratch(&local);
     let queue = BundleQueue::open(&courier)?;
 
     // Delivering a parcel can call for more upkeep, so that is waited for twice.
@@ -153,11 +155,12 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
         .merge(server::bundles::routes(courier.clone()))
         .merge(server::files::routes(files.clone()))
         .merge(server::inventory::routes(files.clone()))
+        .merge(server::jobs::routes(files.clone()))
         .merge(server::links::routes(local.clone()))
         .merge(server::pins::routes(pins.clone()))
         .merge(server::remote::routes(peers.clone()))
         .merge(server::saving::routes(local.replica.clone()))
-        .merge(server::sharing::routes(files, courier.clone(), inbox.clone()))
+        .merge(server::sharing::routes(files.clone(), courier.clone(), inbox.clone()))
         .merge(server::stick::routes(sticks))
         .merge(server::team::routes(peers.clone()))
         .merge(server::upgrade::routes(local.replica.clone()))
@@ -181,6 +184,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     tasks.spawn(replica().while_unlocked(move || inbox::run(inbox.clone())));
     tasks.spawn(replica().while_unlocked(move || pin::run(pins.clone())));
     tasks.spawn(replica().while_unlocked(move || retention::run(retention.clone())));
+    tasks.spawn(replica().while_unlocked(move || jobs::run(files.clone())));
     station::start(station.as_ref(), &peers, &fetcher, &courier);
     watch::start(&watches);
     tasks.spawn(contact::run(

@@ -1,6 +1,7 @@
 //! What users do with files beyond storing and reading them. No feature imports another.
 
 pub(crate) mod inbox;
+pub(crate) mod jobs;
 pub(crate) mod pin;
 pub(crate) mod retention;
 pub(crate) mod share;

@@ -16,6 +16,7 @@ mod intake;
 pub(crate) mod keep;
 pub(crate) mod parcel;
 mod pipeline;
+mod reader;
 pub(crate) mod readers;
 mod reading;
 mod reuse;
@@ -31,6 +32,7 @@ pub(crate) use self::{
     download::Download,
     found::{Found, digest_of_target, find, find_patiently},
     intake::{Intake, Written},
+    reader::Reader,
     stat::stat,
     upload::receive,
     walk::Walk,

@@ -13,6 +13,7 @@ use crate::{
     Config,
     api::{self, frames},
     features::{
+        jobs::format as job,
         station::{
             archive::Segment,
             keys::{Keys, SealedKeys},
@@ -88,6 +89,13 @@ pub const DECODERS: &[Decoder] = &[
         },
         feed: |bytes| decode(bytes).and_then(|it: Description| it.login(peer(1).device)).is_some(),
     },
+    Decoder {
+        samples: || vec![job::Plan::sample().encode()],
+        feed: |bytes| job::Plan::open(bytes).is_some(),
+        ..Decoder::of::<job::Plan>()
+    },
+    Decoder::of::<job::Report>(),
+    Decoder::of::<job::Offers>(),
     Decoder::of::<StoragePolicy>().with(|| vec![StoragePolicy::default().encode()]),
     Decoder { feed: |bytes| signed::<Report>(bytes).is_some(), ..Decoder::of::<Report>() },
     Decoder {
@@ -133,6 +141,11 @@ kind = "satellite"
 rate = "9.6kbit"
 budget = "20MB/day"
 carry = "urgent"
+[task.thumbnail]
+run = ["convert", "{in}", "{out}"]
+suffix = ".jpg"
+allow = "ana"
+timeout = "1m"
 "#;
 
 const LINKS: &str = r#"{"version":1,"links":{"sat":{"settings":{"peer":"10.0.0.2:9","budget":"1MB/6h"},
@@ -196,6 +209,7 @@ fn read_request(bytes: &[u8]) -> bool {
         read(bytes).map(|find: api::Find| find.pattern.as_deref().map(search::compile)).is_some(),
         read::<api::PlanRequest>(bytes).is_some(),
         read::<api::LinkRequest>(bytes).is_some(),
+        read::<api::NewJob>(bytes).is_some(),
         read::<api::Invite>(bytes).is_some(),
     ];
     accepted.contains(&true)

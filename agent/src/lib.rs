@@ -25,7 +25,7 @@ mod transport;
 
 pub use self::{
     client::Client,
-    config::{Config, Congestion},
+    config::{Config, Congestion, task::TaskSettings},
     daemon::Agent,
     text::read_text,
 };

@@ -6,6 +6,7 @@ mod get;
 mod guardians;
 mod history;
 mod inventory;
+mod job;
 mod link;
 mod lock;
 mod login;
@@ -63,6 +64,7 @@ pub(crate) enum Command {
     Sent(sharing::Sent),
     Track(track::Track),
     Inbox(sharing::Inbox),
+    Job(job::Job),
     Bundles(bundles::Bundles),
     Link(link::Link),
     Members(team::Members),
@@ -152,6 +154,7 @@ impl Command {
             Self::Sent(command) => command.run(session).await,
             Self::Track(command) => command.run(session).await,
             Self::Inbox(command) => command.run(session).await,
+            Self::Job(command) => command.run(session).await,
             Self::Bundles(command) => command.run(session).await,
             Self::Link(command) => command.run(session).await,
             Self::Members(command) => command.run(session).await,

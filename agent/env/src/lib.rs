@@ -10,6 +10,7 @@ pub mod fs;
 pub mod machine;
 #[cfg(feature = "net")]
 pub mod net;
+pub mod process;
 pub mod random;
 pub mod task;
 pub mod time;

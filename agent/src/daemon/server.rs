@@ -3,6 +3,7 @@
 pub(super) mod bundles;
 pub(super) mod files;
 pub(super) mod inventory;
+pub(super) mod jobs;
 pub(super) mod links;
 pub(super) mod lock;
 pub(super) mod pins;

@@ -116,7 +116,7 @@ pub(crate) fn set(editor: &mut Editor, path: &RawPath, acl: &str) -> Result<Acce
 }
 
 /// What is at the absolute `path`, or else the closest folder above it that exists.
-fn nearest(view: &View, path: &RawPath) -> Result<Item> {
+pub(crate) fn nearest(view: &View, path: &RawPath) -> Result<Item> {
     let mut nearest = view.root(When::Now);
     for name in path.names() {
         let Some(child) = view.child(&nearest, name)? else { break };

@@ -13,8 +13,8 @@ pub(crate) struct Description {
     mode: Option<u32>,
     mtime: Option<(i64, u32)>,
     pub(crate) form: Form,
-    /// The [`Login`] that wrote it, if any, and then further attributes that a later release may
-    /// store, such as the owner. This release keeps those unchanged.
+    /// The [`Login`] that wrote it, then the origin of a job's result, then attributes that a later
+    /// release may store. Each may be absent. The last two are kept while the content stays the same.
     #[serde(with = "serde_bytes")]
     pub(super) extra: Vec<u8>,
 }
@@ -30,6 +30,9 @@ impl Format for Description {
     const NAME: &'static str = "file description";
     const LIMIT: usize = 2 * MAX_TARGET;
 }
+
+/// Starts an `extra` that has an origin.
+const ORIGIN: u8 = 1;
 
 /// The longest target that Linux gives a symlink.
 pub(super) const MAX_TARGET: usize = 4095;
@@ -98,8 +101,21 @@ impl Description {
             extra = [&[Login::TAG], &device.as_bytes()[..], &[name.len() as u8], name.as_bytes()]
                 .concat();
         }
-        extra.extend(Login::split(&self.extra).map_or(&self.extra[..], |(_, rest)| rest));
+        extra.extend(self.after_login());
         Self { extra, ..self }
+    }
+
+    fn after_login(&self) -> &[u8] {
+        Login::split(&self.extra).map_or(&self.extra[..], |(_, rest)| rest)
+    }
+
+    /// For the result of a job: a hash of its task and its input.
+    pub(super) fn origin(&self) -> Option<Hash> {
+        Some(Hash::from_bytes(*self.after_login().strip_prefix(&[ORIGIN])?.first_chunk()?))
+    }
+
+    pub(super) fn with_origin(self, origin: Hash) -> Self {
+        Self { extra: [&[ORIGIN], &origin.as_bytes()[..]].concat(), ..self }
     }
 
     pub(crate) fn attributes(&self) -> Attributes {

@@ -51,6 +51,11 @@ impl Found {
         digest_of(&self.description.as_ref().ok().filter(|_| !self.item.is_folder())?.form)
     }
 
+    /// What it was made from, if it is the result of a job.
+    pub(crate) fn origin(&self) -> Option<Hash> {
+        self.description.as_ref().ok()?.origin()
+    }
+
     /// Its packs, each with the bytes used of it.
     pub(crate) fn slots(&self) -> &[(PackId, u32)] {
         self.version.as_ref().map_or(&[], |version| &version.packs)

@@ -124,7 +124,7 @@ impl Intake {
         Self::open(files, put)
     }
 
-    /// For a watch, whose top may be read-only. It fails once that is no longer `target`, which
+    /// For a watch or a job, whose top may be read-only. It fails once that is no longer `target`, which
     /// could have more readers.
     pub(crate) fn for_watch(files: &Arc<Files>, put: &Put, target: Target) -> Result<Self> {
         Ok(Self { target: Some(target), written: Some(Vec::new()), ..Self::open(files, put)? })
@@ -196,6 +196,11 @@ impl Intake {
             parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
+    }
+
+    /// Has these devices hold its packs if they can. Call it before any content comes.
+    pub(crate) fn prefer_holders(&self, devices: Vec<packmule_bundle::DeviceId>) {
+        _ = self.pipeline.preferred.set(devices);
     }
 
     /// Says what the next files are based on.
@@ -270,6 +275,16 @@ impl Intake {
         self.stored.bytes += draft.manifest().size();
         let form = Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
         self.version(path, previous, form, attributes, Some(draft)).map(Ok)
+    }
+
+    /// Stores the result of a job. It builds on no earlier version, since that may be why it was
+    /// made again.
+    pub(crate) fn result(&mut self, path: &RawPath, origin: Hash, source: impl Read) -> Result<()> {
+        let draft = self.packer.add(source, &Default::default())?;
+        let form = Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
+        let description = Description::new(form, Attributes::new(None, Some(time::wall().into())));
+        let change = Change::Version(description.with_origin(origin), Vec::new(), Some(draft));
+        self.queue(self.stored.path.join(path), change)
     }
 
     /// Makes all of it durable.

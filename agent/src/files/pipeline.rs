@@ -1,6 +1,6 @@
 //! Takes one pack into custody while the next is being filled.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use packmule_bundle::{DeviceId, PackId};
 use packmule_env::task::{self, Thread};
@@ -19,6 +19,8 @@ pub(super) struct PackPipeline {
     files: Arc<Files>,
     storage: StoragePolicy,
     readers: Arc<[DeviceId]>,
+    /// The devices to take as holders first.
+    pub(super) preferred: OnceLock<Vec<DeviceId>>,
     state: Mutex<State>,
 }
 
@@ -43,7 +45,13 @@ impl State {
 
 impl PackPipeline {
     pub(super) fn new(files: &Arc<Files>, storage: StoragePolicy, readers: Vec<DeviceId>) -> Self {
-        Self { files: files.clone(), storage, readers: readers.into(), state: Mutex::default() }
+        Self {
+            files: files.clone(),
+            storage,
+            readers: readers.into(),
+            preferred: OnceLock::new(),
+            state: Mutex::default(),
+        }
     }
 
     /// Starts on `pack`, once the one before is in custody.
@@ -51,8 +59,10 @@ impl PackPipeline {
         let mut state = lock(&self.state);
         state.wait()?;
         let (files, storage, readers) = (self.files.clone(), self.storage, self.readers.clone());
-        let accept =
-            move || Ok((pack.id(), custody::accept(&files.custody, &pack, storage, &readers)?));
+        let preferred = self.preferred.get().cloned().unwrap_or_default();
+        let accept = move || {
+            Ok((pack.id(), custody::accept(&files.custody, &pack, storage, &readers, &preferred)?))
+        };
         state.moving = Some(task::spawn_thread(accept)?);
         Ok(())
     }

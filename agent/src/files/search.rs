@@ -83,11 +83,7 @@ impl Search {
     }
 
     fn fits_name(&self, item: &Item) -> bool {
-        let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
-        self.pattern.as_ref().is_none_or(|(pattern, is_for_path)| {
-            let text = if *is_for_path { item.path() } else { item.name() };
-            pattern.matches_with(&fold(&String::from_utf8_lossy(text)), options)
-        })
+        self.pattern.as_ref().is_none_or(|pattern| fits(pattern, item))
     }
 
     fn fits(
@@ -185,6 +181,13 @@ pub(crate) fn compile(text: &str) -> Result<(Pattern, bool)> {
         Error::invalid(format!("{text:?} is not a pattern ({why}); write a plain [ as [[]"))
     })?;
     Ok((pattern, is_for_path))
+}
+
+/// Whether `item` matches what [`compile`] gave.
+pub(crate) fn fits((pattern, is_for_path): &(Pattern, bool), item: &Item) -> bool {
+    let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
+    let text = if *is_for_path { item.path() } else { item.name() };
+    pattern.matches_with(&fold(&String::from_utf8_lossy(text)), options)
 }
 
 /// The same text for every letter case and Unicode form. Going through capitals makes one of `ß`

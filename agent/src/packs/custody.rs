@@ -97,12 +97,14 @@ impl Drop for Lease {
 /// Chooses a layout for `pack` and makes both durable here. This blocks, also while a full device
 /// waits for earlier packs to reach their holders.
 ///
-/// The holders are near `readers`. No readers means that anyone may read it.
+/// The holders are near `readers`. No readers means that anyone may read it. The `preferred` devices
+/// are taken first.
 pub(crate) fn accept(
     custody: &Custody,
     pack: &Pack,
     storage: StoragePolicy,
     readers: &[DeviceId],
+    preferred: &[DeviceId],
 ) -> Result<Lease> {
     let (id, store) = (pack.id(), &custody.local.store);
     let _room = wait_for_room(custody, id.size() as u64)?;
@@ -110,7 +112,9 @@ pub(crate) fn accept(
     let lease = Lease(id, custody.leases.clone(), custody.local.work_queue.clone());
 
     custody.peers.set_room(store.room_for_others(), store.held.used());
-    let request = Request::for_pack(id, id.size() as u64, storage.policy).read_by(readers);
+    let request = Request::for_pack(id, id.size() as u64, storage.policy)
+        .read_by(readers)
+        .preferring(preferred);
     let plan = placement::plan(&custody.peers.team(), &request);
     let layout = coded(pack, &plan.layout, storage.for_layout())?;
     // The layout is written first. A crash then leaves a layout that can be abandoned, and never a

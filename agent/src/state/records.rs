@@ -39,6 +39,7 @@ pub(crate) mod table {
     pub(crate) const RECEIVED: u8 = 61;
     pub(crate) const STANDALONE: u8 = 62;
     pub(crate) const PARCEL_RECEIPTS: u8 = 67;
+    pub(crate) const JOBS: u8 = 70;
     pub(crate) const HABITS: u8 = 90;
     pub(crate) const UPLINK: u8 = 91;
     pub(crate) const BUCKET_TRASH: u8 = 92;

@@ -160,6 +160,9 @@ fn check_level(ben: &Device, level: u8) {
     let waits_for = format["waits_for"].as_array().unwrap().iter().map(|device| &device["name"]);
     let expected = if level < Level::NEWEST.number() { &["ana"][..] } else { &[] };
     assert_eq!(waits_for.collect::<Vec<_>>(), expected);
+    if level == Level::FIRST.number() {
+        ben.run("job run lines /camp --out /lines").exits(1).says("jobs need format level 2");
+    }
 }
 
 fn check(site: &Site, level: u8) {

@@ -44,6 +44,7 @@ fn the_field_guide_works_as_written() {
 
     assert!(typed > 20, "only {typed} commands were found");
     assert_eq!(site.read("ben/team-map.pdf"), b"the map");
+    assert_eq!(site.read("ana/lines.txt"), b"0\n");
     for copy in ["ana/Restored", "ben/FromAna", "spare/Survey"] {
         assert_same_tree(site.path("ana/Survey"), site.path(copy));
     }

@@ -21,6 +21,7 @@ mod guide;
 mod harness;
 mod holders;
 mod inventory;
+mod jobs;
 mod library;
 mod links;
 mod lost_devices;

@@ -147,8 +147,8 @@ pub(super) fn copy(
 ) -> Result<Copied> {
     let mut packs = Vec::new();
     let mut packer = Packer::new(|pack: packmule_vault::Pack| {
-        let lease =
-            custody::accept(&retention.custody, &pack, storage, &[]).map_err(io::Error::other)?;
+        let lease = custody::accept(&retention.custody, &pack, storage, &[], &[])
+            .map_err(io::Error::other)?;
         packs.push((pack.id(), lease));
         Ok(())
     })?;
