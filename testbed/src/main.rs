@@ -6,6 +6,7 @@ mod campaign;
 mod fleet;
 mod image;
 mod interrupt;
+mod jobs;
 mod lab;
 mod mobility;
 mod netns;
@@ -37,6 +38,8 @@ enum Command {
     Chooser(storage::chooser::Args),
     /// Simulate caching and group copies
     Cache(cachesim::Args),
+    /// Compare the scheduler of jobs with random, greedy and exhaustive assignment
+    Jobs(jobs::Args),
     /// Play a scenario on real agents in network namespaces
     Lab(lab::Args),
     /// Measure real agents, beside Syncthing, NNCP and Tahoe-LAFS
@@ -53,6 +56,7 @@ fn main() -> ExitCode {
         Command::Storage(args) => storage::run(&args),
         Command::Chooser(args) => storage::chooser::run(&args),
         Command::Cache(args) => cachesim::run(&args),
+        Command::Jobs(args) => jobs::run(&args),
         Command::Lab(args) => lab::run(&args),
         Command::Bench(args) => bench::run(&args),
         Command::Campaign(args) => campaign::run(&args),

@@ -128,7 +128,7 @@ impl Draw {
             steps: Vec::new(),
             devices: vec![Planned { user: 0, role: Role::Admin, token: None, is_gone: false }],
             tokens: Vec::new(),
-            sizes: BTreeSet::new(),
+            sizes: BTreeSet::from([super::model::RESULT_SIZE]),
             watching: Vec::new(),
             copied: Vec::new(),
             is_split: false,

@@ -6,6 +6,7 @@
 
 mod access;
 mod command;
+mod jobs;
 mod keeping;
 mod membership;
 mod names;
@@ -30,6 +31,7 @@ use self::{
 };
 pub(super) use self::{
     command::{Action, Command},
+    jobs::{RESULT_SIZE, RESULTS, Submission},
     keeping::{Ending, LossCause},
     membership::{Roll, Subject},
     screen::{Access, Audience, Row, Screen, is_within, parent, without_suffixes},
@@ -105,6 +107,7 @@ pub(super) struct Model {
     revivals: Vec<Reach>,
     watches: Vec<Reach>,
     two_way: TwoWay,
+    jobs: Vec<Submission>,
     losses: Vec<Loss>,
     exclusions: Vec<Exclusion>,
     rights_changes: Vec<RightsChange>,

@@ -107,6 +107,7 @@ pub(super) enum TreeCommand {
     Unpin { path: Place },
     Watch { path: Place, acl: Option<Acl>, first: (String, Content) },
     TwoWay { path: Place },
+    Job { path: Place, survive: u8, cancel: bool },
 }
 
 impl TreeCommand {
@@ -129,6 +130,7 @@ impl TreeCommand {
             | Self::Pin { path }
             | Self::Unpin { path }
             | Self::TwoWay { path }
+            | Self::Job { path, .. }
             | Self::Watch { path, .. } => vec![path],
         }
     }

@@ -3,6 +3,7 @@
 mod device;
 mod ending;
 mod faults;
+mod jobs;
 mod links;
 mod look;
 mod membership;

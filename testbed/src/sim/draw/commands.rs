@@ -31,6 +31,7 @@ pub(super) const GROUPS: &[Group] = &[
     },
     Group { percent: 25, generators: &[(10, Draw::watch)] },
     Group { percent: 35, generators: &[(24, Draw::two_way)] },
+    Group { percent: 20, generators: &[(4, Draw::job)] },
     Group { percent: 20, generators: &[(4, Draw::stick), (1, Draw::pulled_stick)] },
     Group { percent: 12, generators: &[(2, Draw::become_station)] },
     Group { percent: 25, generators: &[(3, Draw::add_member)] },
@@ -278,6 +279,12 @@ impl Draw {
         let (on, content) = (self.writer(), self.content());
         let (to, ttl_s) = (self.colleague(on), self.chance(15).then_some(5));
         self.steps.push(Step::Device(on, DeviceCommand::Send { to, content, ttl_s }));
+    }
+
+    fn job(&mut self) {
+        let (path, survive) = (self.file_or_folder(), self.pick(&[0, 1, 1, 2]));
+        let cancel = self.chance(10);
+        self.tree(TreeCommand::Job { path, survive, cancel });
     }
 
     fn on_any_device(&mut self, commands: &[DeviceCommand]) {

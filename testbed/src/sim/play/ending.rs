@@ -72,6 +72,7 @@ impl Player {
         self.model.judge(&ending);
         self.judge_two_way(&ending);
         self.compare_listings(&team).await;
+        self.check_jobs(&team.devices).await;
         self.check_progress(&team, &ending).await;
         let excluded = self.excluded(&team).await;
         for &on in &excluded {
@@ -227,7 +228,7 @@ impl Player {
         Some(())
     }
 
-    async fn read(&self, on: Slot, select: &Select) -> Answer<Vec<u8>> {
+    pub(super) async fn read(&self, on: Slot, select: &Select) -> Answer<Vec<u8>> {
         let mut get = Get::from(select.clone());
         get.wait_s = Some(READING.into());
         self.call(on, async |client| {

@@ -9,7 +9,7 @@ use packmule_agent::{
 
 use super::{Answer, Player, unanswered};
 use crate::sim::{
-    model::{Access, Audience, Row, Screen, is_within, parent, without_suffixes},
+    model::{Access, Audience, RESULTS, Row, Screen, is_within, parent, without_suffixes},
     plan::{Content, Place, RowClass, Slot},
 };
 
@@ -72,6 +72,9 @@ impl Player {
         let mut screen = Screen { home, ..Screen::default() };
         for entry in everything(client).await? {
             let path = entry.path.to_string();
+            if is_within(&path, RESULTS) {
+                continue;
+            }
             let mut row = Row {
                 path,
                 is_deleted: entry.deleted,

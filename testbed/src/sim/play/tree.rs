@@ -46,6 +46,9 @@ impl Player {
             TreeCommand::Put { wait: true, .. } => self.stat(on, &path, &screen, WAIT).await,
             TreeCommand::Stat { .. } => self.stat(on, &path, &screen, Duration::ZERO).await,
             TreeCommand::Get { .. } => self.get(on, &path, &screen).await,
+            TreeCommand::Job { survive, cancel, .. } => {
+                self.run_job(on, &path, &screen, *survive, *cancel).await
+            }
             TreeCommand::Pin { .. } => {
                 let pin =
                     async |client: &_| cut_short(super::Client::pin(client, &*path, WAIT)).await;
