@@ -76,6 +76,9 @@ pub(crate) struct Args {
     /// How many runs to play at once
     #[arg(short, long, value_name = "N", default_value = "1")]
     jobs: NonZeroUsize,
+    /// In place of random plans, have a truck drive its round, and compare the estimates of `track` with the arrivals
+    #[arg(long, conflicts_with_all = ["seeds", "replay"])]
+    estimates: bool,
     /// Print every step of every run on standard error
     #[arg(short, long)]
     verbose: bool,
@@ -98,6 +101,8 @@ fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
 pub(crate) fn run(args: &Args) -> Result<()> {
     if args.child {
         return child::serve();
+    } else if args.estimates {
+        return engine::estimates::check(args.seed.unwrap_or(1));
     }
     let known = args.known.as_deref().map(kinds_in).transpose()?.unwrap_or_default();
     let saved = args.replay.as_deref().map(Plan::load).transpose()?;

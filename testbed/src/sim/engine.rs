@@ -7,12 +7,14 @@
 mod agent;
 mod coroutine;
 mod entropy;
+pub(super) mod estimates;
 mod link;
 #[cfg(test)]
 mod link_tests;
 mod machine;
 mod network;
 mod process;
+mod row;
 mod socket;
 mod task;
 #[cfg(test)]
@@ -109,7 +111,6 @@ impl World {
     }
 
     /// Brings up both directions of a link.
-    #[cfg(test)]
     fn connect(&self, a: &Machine, b: &Machine, shape: Shape) {
         self.set_link(a, b, Some(shape));
         self.set_link(b, a, Some(shape));

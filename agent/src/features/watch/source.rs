@@ -124,6 +124,7 @@ impl Read for PrefixReader<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::local_file::is_torn;
 
     #[test]
     fn a_write_in_the_middle_of_a_read_fails_it() {

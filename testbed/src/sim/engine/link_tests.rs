@@ -7,60 +7,19 @@ use std::time::Duration;
 
 use packmule_agent::{
     Client, Config,
-    api::{Delivery, Invite, Obstacle, Parcel, Priority, Put, Status},
-    setup::{self, Names},
+    api::{Delivery, Obstacle, Parcel, Priority, Put, Status},
 };
 use packmule_env::{fs, random};
 use tokio::time::sleep;
 
-use super::{AgentProcess, Machine, World, simulate};
-use crate::network::{Loss, Rate, Shape};
+use super::{
+    World,
+    row::{Device, HOME, connect, cut, link, secs},
+    simulate,
+};
+use crate::network::{Loss, Shape};
 
-const HOME: &str = "/home";
 const HOUR: Duration = Duration::from_secs(3600);
-
-fn secs(seconds: u64) -> Duration {
-    Duration::from_secs(seconds)
-}
-
-fn link(bits: u64, round_trip_ms: u64) -> Shape {
-    let delay = Duration::from_millis(round_trip_ms / 2);
-    Shape { delay, rate: Some(Rate(bits)), ..Shape::default() }
-}
-
-/// A machine with an agent, which dials its neighbours by their addresses.
-struct Device {
-    machine: Machine,
-    _agent: AgentProcess,
-}
-
-/// A team in a row, whose links are down again. The first device's user is the founder.
-async fn row<const N: usize>(world: &World, names: [&str; N]) -> [Device; N] {
-    let machines = names.map(|name| world.add_machine(name));
-    let mut devices: Vec<Device> = Vec::new();
-    for (index, machine) in machines.iter().enumerate() {
-        let neighbours = [index.checked_sub(1), Some(index + 1)].into_iter().flatten();
-        let neighbours = neighbours.filter_map(|index| machines.get(index));
-        devices.push(Device::start(machine, devices.last(), neighbours).await);
-        if let [.., before, new] = &devices[..] {
-            world.connect(&before.machine, machine, link(100_000_000, 2));
-            until(world, HOUR, async || new.status().await.joined).await;
-        }
-    }
-    sleep(secs(10)).await;
-    devices.windows(2).for_each(|pair| cut(world, &pair[0], &pair[1]));
-    sleep(secs(100)).await;
-    devices.try_into().ok().unwrap()
-}
-
-fn connect(world: &World, a: &Device, b: &Device, shape: Shape) {
-    world.connect(&a.machine, &b.machine, shape);
-}
-
-fn cut(world: &World, a: &Device, b: &Device) {
-    world.set_link(&a.machine, &b.machine, None);
-    world.set_link(&b.machine, &a.machine, None);
-}
 
 /// How long it took until `holds` did, which must be within `limit`.
 async fn until(world: &World, limit: Duration, holds: impl AsyncFn() -> bool) -> Duration {
@@ -73,32 +32,11 @@ async fn until(world: &World, limit: Duration, holds: impl AsyncFn() -> bool) ->
     world.elapsed() - began
 }
 
-impl Device {
-    async fn start(
-        machine: &Machine,
-        inviter: Option<&Self>,
-        peers: impl IntoIterator<Item = &Machine>,
-    ) -> Self {
-        let invited = match inviter {
-            Some(inviter) => {
-                let mut invite = Invite::default();
-                invite.role = packmule_agent::api::Role::Admin;
-                inviter.machine.run(Client::new(HOME).invite(&invite)).await
-            }
-            None => None,
-        };
-        let names = Names::new(Some(machine.name().into()), None);
-        let set_up = machine.run_blocking(move || match invited {
-            None => setup::init(HOME.as_ref(), &names),
-            Some(invitation) => setup::join(HOME.as_ref(), &invitation?.token, &names),
-        });
-        set_up.await.unwrap().unwrap();
-        let mut config = Config::default();
-        config.no_discovery = true;
-        config.peers = peers.into_iter().map(|peer| peer.ip().to_string()).collect();
-        Self { machine: machine.clone(), _agent: machine.start_agent(HOME, config).await.unwrap() }
-    }
+async fn row<const N: usize>(world: &World, names: [&str; N]) -> [Device; N] {
+    super::row::form(world, names).await.unwrap()
+}
 
+impl Device {
     async fn status(&self) -> Status {
         self.machine.run(Client::new(HOME).status()).await.unwrap().unwrap()
     }
@@ -388,47 +326,16 @@ fn a_peer_that_gives_no_contact_costs_little_and_status_says_why() {
         spend_an_hour(world, &camp, &hut, "a small MTU").await;
         assert_eq!(camp.obstacles().await, [Obstacle::SmallMtu]);
 
-        let stranger = Device::start(&world.add_machine("stranger"), None, [&camp.machine]).await;
+        let stranger =
+            Device::start(&world.add_machine("stranger"), None, [&camp.machine]).await.unwrap();
         connect(world, &camp, &stranger, link(10_000_000, 20));
         spend_an_hour(world, &stranger, &camp, "another team").await;
         assert_eq!(stranger.obstacles().await, [Obstacle::OtherTeam]);
 
         // A device that has yet to join also looks for the first release.
-        let newcomer = Device::start(&world.add_machine("newcomer"), Some(&camp), []).await;
+        let newcomer =
+            Device::start(&world.add_machine("newcomer"), Some(&camp), []).await.unwrap();
         cut(world, &camp, &newcomer);
         spend_an_hour(world, &newcomer, &camp, "a silent inviter").await;
-    });
-}
-
-#[test]
-fn estimates_are_within_a_factor_of_two_for_most_parcels_on_a_regular_round() {
-    play(async |world| {
-        let [camp, truck, hut] = row(world, ["camp", "truck", "hut"]).await;
-        let (mut waiting, mut ratios) = (Vec::<(String, Duration, Option<u64>)>::new(), Vec::new());
-        // The stay here, the way there, the stay there and the way back, in minutes.
-        let legs = [(Some(&camp), 8), (None, 30), (Some(&hut), 8), (None, 30)];
-        for (nth, (stop, minutes)) in legs.into_iter().cycle().take(4 * 6 + 3).enumerate() {
-            [&camp, &hut].into_iter().for_each(|end| cut(world, &truck, end));
-            stop.inspect(|stop| connect(world, &truck, stop, link(10_000_000, 10)));
-            let percent = |at: usize| [80, 120, 95, 110, 75, 125, 100][at % 7];
-            let length = minutes * percent(nth) / 100;
-            for minute in 0..length {
-                sleep(secs(60)).await;
-                for (_, at, eta) in waiting.extract_if(.., |(name, ..)| hut.has(&camp, name)) {
-                    ratios.push(eta.unwrap_or(0) as f64 / (world.elapsed() - at).as_secs_f64());
-                }
-                // There is no ground for an estimate until the truck has come back once.
-                if nth >= 4 && minute == length * (percent(nth + 3) - 60) / 100 {
-                    let name = format!("report-{nth}");
-                    let id = camp.send(&name, 2000, &hut, Priority::Normal).await;
-                    sleep(secs(2)).await;
-                    let tracking = camp.machine.run(Client::new(HOME).track(id)).await;
-                    waiting.push((name, world.elapsed(), tracking.unwrap().unwrap().eta_s));
-                }
-            }
-        }
-        let near = ratios.iter().filter(|ratio| (0.5..=2.0).contains(*ratio)).count();
-        println!("{near} of {} estimates are within a factor of two: {ratios:.2?}", ratios.len());
-        assert!(ratios.len() >= 20 && 10 * near >= 8 * ratios.len());
     });
 }
