@@ -19,7 +19,7 @@ const FILES: &[(&str, &str)] = files! {
     "index.html" "mule.svg" "frame.css" "parts.css"
     "access.js" "advice.js" "conflicts.js" "details.js" "device.js" "dialogs.js" "dom.js"
     "downloads.js" "files.js" "history.js" "holders.js" "icons.js" "inbox.js" "invitations.js"
-    "links.js" "logins.js" "main.js" "moving.js" "overview.js" "parts.js" "picking.js"
+    "jobs.js" "links.js" "logins.js" "main.js" "moving.js" "overview.js" "parts.js" "picking.js"
     "pictures.js" "queue.js" "server.js" "setup.js" "signin.js" "space.js" "team.js" "tracking.js"
     "uploads.js" "watches.js" "words.js"
 };

@@ -282,6 +282,20 @@ async function setsALinksBudget() {
   assert.equal(await page.getByText("No contact with").count(), 0);
 }
 
+async function followsAJob() {
+  write("logs/day.csv", "1\n2\n");
+  ana.json("put logs /logs");
+  ana.json("job run lines /logs --out /counts --wait 1m");
+  await user.go("Queue");
+  await user.link("Jobs").click();
+  await user.see("1 of 1 file done");
+  await user.press("Details lines on /logs");
+  await user.see("Saved against fetching the inputs");
+  await user.row(/day\.csv.*On ana.*Done/).waitFor();
+  await user.check("job");
+  await page.keyboard.press("Escape");
+}
+
 async function sharesWithAGuest(token) {
   const cy = await joiner(ana, "cy", token);
   await user.press("Done");
@@ -346,4 +360,4 @@ async function seesAHungAgent() {
 
 await tell(uploadsAndShares, seesTheQueueEmptyWhenBenReturns, dropsAPageThatNeverRuns, isAskedBeforeAnythingIsReplaced,
   uploadsSortsFindsMovesAndDownloadsAFolder, comparesAndResolvesConflicts, seesASheetFollowItsFile, usesTheInbox,
-  syncsAFolderBothWays, isToldOfAFileOutOfReach, setsALinksBudget, runsTheTeam, seesAHungAgent);
+  syncsAFolderBothWays, isToldOfAFileOutOfReach, setsALinksBudget, followsAJob, runsTheTeam, seesAHungAgent);

@@ -105,6 +105,13 @@ pub(super) enum OwnerCall {
     Track {
         what: RawPath,
     },
+    Jobs,
+    Job {
+        id: String,
+    },
+    CancelJob {
+        id: String,
+    },
     Inbox,
     ParcelFiles {
         id: String,
@@ -193,6 +200,18 @@ impl OwnerCall {
             Self::Pin { path } => reply(client.pin(path, Duration::ZERO).await?),
             Self::Unpin { path } => reply(client.unpin(path).await?),
             Self::Track { what } => reply(client.track(what).await?),
+            Self::Jobs => {
+                let mut jobs = client.jobs().await?;
+                jobs.sort_by_key(|job| std::cmp::Reverse(job.time_ms));
+                Ok(json!({ "total": jobs.len(), "newest": jobs[..jobs.len().min(MAX_ROWS)] }))
+            }
+            Self::Job { id } => {
+                let mut job = client.job(&id, Duration::ZERO).await?;
+                job.runs.sort_by_key(|run| run.error.is_none());
+                job.runs.truncate(MAX_ROWS);
+                reply(job)
+            }
+            Self::CancelJob { id } => reply(client.cancel_job(&id).await?.state),
             Self::Inbox => parcels::inbox(client).await,
             Self::ParcelFiles { id } => parcels::contents(client, &id).await,
             Self::Sent { skip } => {

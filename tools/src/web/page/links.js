@@ -20,7 +20,7 @@ const CARRIES = [["all", "Everything"], ["normal", "All but bulk"], ["urgent", "
 
 /** @param {string} current */
 export function queueTabs(current) {
-  return tabs("Queue", [["Waiting", "#/queue"], ["Links", "#/links"]], current);
+  return tabs("Queue", [["Waiting", "#/queue"], ["Links", "#/links"], ["Jobs", "#/jobs"]], current);
 }
 
 /**

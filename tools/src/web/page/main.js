@@ -7,6 +7,7 @@ import { filesView } from "./files.js";
 import { historyView } from "./history.js";
 import { icon } from "./icons.js";
 import { announceArrivals, inboxView, unseenArrivals } from "./inbox.js";
+import { jobsView } from "./jobs.js";
 import { linksView } from "./links.js";
 import { loginsView } from "./logins.js";
 import { overviewView, verdict } from "./overview.js";
@@ -41,6 +42,7 @@ const VIEWS = [
   { id: "logins", title: "Logins", under: "team", view: loginsView },
   { id: "queue", title: "Queue", icon: "queue", view: queueView, sealed: true },
   { id: "links", title: "Links", under: "queue", view: linksView, sealed: true },
+  { id: "jobs", title: "Jobs", under: "queue", view: jobsView },
 ];
 const PAUSE_MS = 1500;
 /** How long the device may take over the simplest call before the page says that it is silent. */

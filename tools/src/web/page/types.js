@@ -201,6 +201,26 @@
 /** @typedef {{token: string, uses: number, expires_ms: number | null, width: number, dots: string}} Invitation */
 
 /**
+ * @typedef {object} Job
+ * @property {string} id
+ * @property {string} task
+ * @property {string | null} path
+ * @property {string | null} out
+ * @property {string} user_name
+ * @property {number} time_ms
+ * @property {string} state
+ * @property {number} tasks
+ * @property {number} done
+ * @property {number} failed
+ * @property {number} arrived
+ * @property {number} bytes
+ * @property {number} result_bytes
+ * @property {number} bytes_saved
+ * @property {{name: string, done: number, failed: number, waiting: number, in_reach: boolean, low_battery: boolean}[]} devices
+ * @property {{path: string, state: string, device_name: string, error: string | null}[]} runs
+ */
+
+/**
  * What each call gives.
  * @typedef {object} Replies
  * @property {Session} session
@@ -241,6 +261,9 @@
  * @property {Pin} pin
  * @property {unknown} unpin
  * @property {{recipients: Leg[], holders: Leg[]}} track
+ * @property {{total: number, newest: Job[]}} jobs
+ * @property {Job} job
+ * @property {string} cancel_job
  * @property {Version[]} versions
  * @property {Entry} mkdir
  * @property {Entry & {history?: History}} mv
