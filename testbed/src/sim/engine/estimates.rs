@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use packmule_agent::{Client, api::Parcel};
-use packmule_env::fs;
 use tokio::time::sleep;
 
 use super::{
@@ -27,8 +26,8 @@ async fn ratios(world: &World) -> Result<Vec<f64>> {
     let [camp, truck, hut] = row::form(world, ["camp", "truck", "hut"]).await?;
     let (mut waiting, mut ratios) = (Vec::<(String, Duration, Option<u64>)>::new(), Vec::new());
     let has_come =
-        |name: &str| hut.machine.enter(|| fs::exists(format!("{HOME}/inbox/camp/{name}")));
-    camp.machine.enter(|| fs::write("/report", [7; 2000]))?;
+        |name: &str| hut.machine.disk().read(format!("{HOME}/inbox/camp/{name}").as_ref()).is_ok();
+    camp.machine.disk().write("/report".as_ref(), &[7; 2000])?;
     // The stay here, the way there, the stay there and the way back, in minutes.
     let legs = [(Some(&camp), 8), (None, 30), (Some(&hut), 8), (None, 30)];
     for (nth, (stop, minutes)) in legs.into_iter().cycle().take(4 * 6 + 3).enumerate() {
