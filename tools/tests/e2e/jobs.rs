@@ -181,7 +181,10 @@ fn a_job_finishes_after_two_of_its_devices_are_killed_in_mid_task() {
     wait_for_offers(ana, "upper", 3);
     workers.iter().for_each(|worker| worker.wait_for_contacts(3));
     // By the scheduler's first guess, no device can do more than two files in this time.
-    let job = ana.json("job run upper /in --out /out --survive 2 --deadline 550ms");
+    let run = "job run upper /in --out /out --survive 2 --deadline 550ms --json";
+    // It is refused until the submitter has heard how each restarted worker is connected.
+    let accepted = || Some(ana.run(run)).filter(|outcome| outcome.code == Some(0));
+    let job = wait_for("the deadline can be met", accepted).json();
     wait_until("each is in a task", || workers.iter().all(|worker| runs(&site, worker) == 1));
     let [ben, cai, dee] = workers;
     ben.kill();

@@ -202,7 +202,7 @@ impl Model {
     }
 
     /// Whoever moves or deletes a folder knows that its path may come to mean something else.
-    pub(super) fn forget_folder(&mut self, device: Slot, path: &str) {
+    pub(in crate::sim) fn forget_folder(&mut self, device: Slot, path: &str) {
         let user = self.user_of(device);
         self.users.entry(user).or_default().folders_unlinked.insert(plain_name(path));
     }

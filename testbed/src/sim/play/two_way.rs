@@ -66,14 +66,19 @@ impl Player {
             FolderEdit::Move { from, to } => {
                 let from = find(from).filter(|from| !is_within(to, from))?;
                 rename(&from, to)?;
+                self.model.forget_folder(self.devices[&on].original, &from);
                 for (_, bytes) in files.iter().filter(|(path, _)| is_within(path, &from)) {
-                    self.model.record_moved_locally(on, Content(bytes.len() as u64));
+                    self.model.record_moved_locally(
+                        self.devices[&on].original,
+                        Content(bytes.len() as u64),
+                    );
                 }
                 (format!("mv {from} {to}"), to.clone())
             }
             FolderEdit::Delete { name } => {
                 let name = find(name)?;
                 disk.remove(&local(&name)).ok()?;
+                self.model.forget_folder(self.devices[&on].original, &name);
                 (format!("rm -r {name}"), name)
             }
             FolderEdit::Stop => {
@@ -166,7 +171,8 @@ impl Player {
                     let text = format!("{path} on d{on} has {} bytes that nobody wrote", content.0);
                     self.model.report("K1", "two-way-file-is-not-whole", text);
                 }
-                on_disks.insert((on, content));
+                // The model knows a clone as the device that it was copied from.
+                on_disks.insert((self.devices[&on].original, content));
             }
         }
         self.model.judge_synced(&on_disks, ending);

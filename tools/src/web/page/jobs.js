@@ -86,7 +86,7 @@ function openJob(id, title) {
       end: stateOf(run.state),
     }));
     return [
-      h("div", "fields tight", stateOf(job.state), progress(job)),
+      h("div", "fields tight", h("p", "", stateOf(job.state)), progress(job)),
       facts([["Inputs", size(job.bytes)], ["Results", size(job.result_bytes)], ["Saved against fetching the inputs", size(job.bytes_saved)]]),
       job.out && h("a", { class: "button", href: folderLink(job.out) }, "Open the results"),
       h("section", "", h("h3", "", "Devices"), rows(devices)),
