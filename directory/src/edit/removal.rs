@@ -267,6 +267,17 @@ impl Editor<'_, '_, '_> {
         let sealed = version.map(|at| view.rows.get(&VERSIONS, &(id, at))).transpose()?.flatten();
         let named = view.rows_of(folder, id)?.into_iter().next().filter(|_| !is_live);
         let own = view.own_name(id)?;
+        // Nothing can be renamed in a folder that only gathers, so it could take the live one's name.
+        if let Some(own) = own.as_deref().filter(|_| !is_live && folder.nodes().is_empty())
+            && let Some(live) = view.child(&Item { when: When::Now, ..folder.clone() }, own)?
+        {
+            return Err(Error::Denied(format!(
+                "{} cannot be undeleted while {} has its name, because you may not rename it there; \
+                 `packmule get --version` fetches it as it is",
+                row.shown(),
+                live.shown()
+            )));
+        }
         if let Some(named) = named
             && let name = name.unwrap_or(named.name())
             && Some(name) != own.as_deref()

@@ -159,3 +159,19 @@ fn only_who_may_purge_a_moved_file_can_shorten_its_retention() {
     ana.keep("/archive", NO_HISTORY).unwrap();
     assert_eq!(ana.expire(), 1);
 }
+
+#[test]
+fn an_undelete_under_shared_does_not_take_the_name_of_a_live_file() {
+    let [ana, ben, _] = team();
+    for (folder, text) in [("old", "deleted"), ("new", "live")] {
+        let path = format!("{folder}/a");
+        ana.put(&path, text).unwrap();
+        ana.share(&path, &ben, Right::Write).unwrap();
+    }
+    ana.rm("old/a").unwrap();
+    ana.sync(&ben);
+    let rows = ben.items("/shared/ana", When::WithDeleted);
+    let deleted = rows.iter().find(|row| row.is_deleted()).unwrap();
+    assert_denied(ben.undelete(&deleted.shown()));
+    assert_eq!(ben.files("/"), ["/shared/ana/a=live"]);
+}
