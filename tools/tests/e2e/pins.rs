@@ -71,3 +71,23 @@ fn a_pin_keeps_to_its_folder_when_another_takes_the_name() {
     assert_eq!(pin["files"], 1);
     assert_eq!(ana.cat(&format!("{}/north", pin["path"].as_str().unwrap())), b"north");
 }
+
+#[test]
+fn a_flipped_bit_in_the_version_of_a_list_does_not_keep_the_agent_from_starting() {
+    let site = Site::new();
+    let mut ana = site.founder("ana");
+    site.write("folder/notes", "kept");
+    ana.json("watch add folder");
+    ana.json("pin folder");
+    ana.stop();
+    let [pins, watches] = ["pins", "watches.json"].map(|name| ana.home.join(name));
+    let mut bytes = std::fs::read(&pins).unwrap();
+    bytes[0] ^= 0x80;
+    std::fs::write(pins, bytes).unwrap();
+    let text = std::fs::read_to_string(&watches).unwrap();
+    std::fs::write(watches, text.replace(r#""version":1"#, r#""version":9"#)).unwrap();
+
+    ana.start();
+    assert!(ana.log().contains("list of pins is damaged") && ana.log().contains("version 9"));
+    ana.json("pin folder");
+}

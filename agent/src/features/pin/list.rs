@@ -70,7 +70,7 @@ impl List {
     pub(super) fn load(home: &Path) -> Result<Self> {
         let marks = match fs::read(home.join(FILE)).map(|bytes| Saved::decode(&bytes)) {
             Ok(Ok(Saved(marks))) => marks,
-            Ok(Err(newer @ packmule_bundle::Error::Newer { .. })) => return Err(newer.into()),
+            // It has no checksum, so a newer version may be a flipped bit.
             Ok(Err(_)) => {
                 tracing::warn!("the list of pins is damaged; pin your files again");
                 Vec::new()

@@ -110,10 +110,9 @@ impl List {
         let saved = read_text(&home.join(FILE))
             .and_then(|text| Ok(serde_json::from_str::<Saved<serde_json::Value>>(&text)?));
         let watches = match saved {
-            Ok(Saved { version: found, .. }) if found > VERSION => {
-                return Err(
-                    packmule_bundle::Error::Newer { what: FILE, found, known: VERSION }.into()
-                );
+            // It has no checksum, so a newer version may be a flipped bit.
+            Ok(Saved { version, .. }) if version > VERSION => {
+                Err(io::Error::other(format!("it claims format version {version}")))
             }
             Ok(saved) => serde_json::from_value(saved.watches).map_err(io::Error::from),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
