@@ -157,7 +157,7 @@ impl<'a> View<'a> {
 
     /// Whether this device was made from a phrase, and has yet to catch up with any replica.
     pub fn is_recovering(&self) -> bool {
-        self.state.identity.team().is_none()
+        self.state.identity.is_recovering()
     }
 
     /// The latest of the user's decryption keys that this device has.

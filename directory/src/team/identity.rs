@@ -132,8 +132,11 @@ impl Identity {
             ))),
             // The other copy is mended when the disk has room; this one will do until then.
             [only] => Ok(Some(only.clone())).inspect(|_| _ = only.save(home)),
-            // A crash while the passphrase was being set has left the spare copy in the clear.
-            [first, spare] if first.has_passphrase() && !spare.has_passphrase() => {
+            // A crash has left the spare copy in the clear, or with the last key of a recovery.
+            [first, spare]
+                if first.has_passphrase() && !spare.has_passphrase()
+                    || !first.is_recovering() && spare.is_recovering() =>
+            {
                 Ok(Some(first.clone())).inspect(|_| _ = first.save(home))
             }
             _ => Ok(sound.into_iter().next()),
@@ -147,6 +150,11 @@ impl Identity {
         let content = Zeroizing::new([&body[..], Hash::of(&body).as_bytes()].concat());
         FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?;
         Ok(Dismissal::save(self.dismissal, home)?)
+    }
+
+    /// Whether it was made from a phrase, and still has its user's last key.
+    pub fn is_recovering(&self) -> bool {
+        self.team().is_none()
     }
 
     /// The user's GUID.

@@ -37,9 +37,13 @@ impl Player {
                 self.model.report("A1", "keys-open-parcel-of-another", text);
             }
         }
+        let has_crashes =
+            ["kill", "power-cut"].iter().any(|it| self.outcome.faults.contains_key(*it));
         for &on in excluded {
             if self.model.should_lack_keys(on)
                 && let Some(identity) = self.identity_of(on).await
+                // A recovered device can crash with all entries, and before it forgets the last key.
+                && !(has_crashes && identity.is_recovering())
             {
                 self.model.judge_opened(on, &opened(identity));
             }
