@@ -231,7 +231,11 @@ impl Review<'_> {
         let Some(progress) = Progress::load(self.view, head)? else { return Ok(false) };
         let place = progress.plan.place_of(me);
         // Another's job that writes where this device collects may leave duplicates there.
-        let shares_folder = self.view.is_collecting(progress.plan.out)?;
+        // Each side of a split may have made that folder, and the two then show as one.
+        let (folder, mut shares_folder) = (self.view.follow(progress.plan.out)?, false);
+        for node in folder.iter().flat_map(|it| it.nodes()).chain([&progress.plan.out]) {
+            shares_folder |= self.view.is_collecting(*node)?;
+        }
         seen.is_foreign = place.is_none() && head.device != me && !shares_folder;
         if seen.is_foreign {
             return Ok(false);
