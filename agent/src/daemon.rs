@@ -103,7 +103,6 @@ impl Drop for Agent {
 
 /// Takes the home folder and both sockets, and loads the device's state. This blocks.
 fn open(home: &Path, config: Config) -> Result<(Server, Arc<Peers>, mpsc::Receiver<NewContact>)> {
-    packmule_vault::check_processor()?;
     config.check()?;
     let home = Arc::new(Home::lock(home)?);
     home.adjust_ballast(0);

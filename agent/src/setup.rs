@@ -35,7 +35,11 @@ impl Names {
     }
 
     fn or_defaults(&self) -> (String, String) {
-        let account = || std::env::var("USER").ok().filter(|name| name != "root");
+        let account = || {
+            std::env::var(if cfg!(windows) { "USERNAME" } else { "USER" })
+                .ok()
+                .filter(|name| name != "root")
+        };
         let user = self.user.clone().or_else(|| tidied(&account()?)).unwrap_or_else(computer);
         (user, self.device.clone().or_else(|| self.user.clone()).unwrap_or_else(computer))
     }
@@ -103,7 +107,6 @@ pub fn init_if_empty(home: &Path, config: &Config) -> Result<Option<Created>> {
             home.display()
         )));
     }
-    packmule_vault::check_processor()?;
     config.check()?;
     crate::features::station::check(config)?;
     Endpoint::bind(config.listen)?;
@@ -252,7 +255,7 @@ fn claim(home: &Path) -> Result<File> {
         fs::create_dir_all_with_mode(home, 0o700)?;
         // The folder's own name has to outlast a power cut, like the keys in it.
         _ = above.map(fs::sync);
-        File::open(home)
+        fs::open_for_lock(home)
     };
     let folder = open().map_err(|error| unusable(home, error))?;
     if let Err(fs::TryLockError::WouldBlock) = folder.try_lock() {

@@ -4,7 +4,7 @@ use std::{io, process::ExitCode};
 
 use anyhow::Result;
 use packmule_agent::api::{Error, ErrorKind};
-use tokio::signal::unix::{SignalKind, signal};
+pub(crate) use packmule_env::system::stop_signal;
 
 use crate::output::{Output, note};
 
@@ -26,29 +26,6 @@ impl std::error::Error for Stopped {}
 /// An error that decides the exit status by its `kind`.
 pub(crate) fn error(kind: ErrorKind, message: impl Into<String>) -> anyhow::Error {
     Error::new(kind, message).into()
-}
-
-/// Completes, with the signal's number, when the process is asked to end. Signals are caught from
-/// this call on.
-pub(crate) fn stop_signal() -> Result<impl Future<Output = u8>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let mut hangup = ends_with_terminal().then(|| signal(SignalKind::hangup())).transpose()?;
-    Ok(async move {
-        tokio::select! {
-            Some(()) = async { hangup.as_mut()?.recv().await } => 1,
-            _ = interrupt.recv() => 2,
-            _ = terminate.recv() => 15,
-        }
-    })
-}
-
-/// Whether closing the terminal would kill this process. Under `nohup` it must go on.
-fn ends_with_terminal() -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    // The lowest bit of the mask is SIGHUP's.
-    ignored.and_then(|mask| mask.chars().last()?.to_digit(16)).is_some_and(|bits| bits & 1 == 0)
 }
 
 /// Drops `work` on Ctrl-C, SIGTERM or SIGHUP, so that it clears up after itself.

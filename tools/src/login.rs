@@ -4,9 +4,8 @@
 //! a change holds at once. [`Scope`](crate::volume::Scope) says what a login may do.
 
 use std::{
-    fs::{DirBuilder, File},
+    fs::File,
     io,
-    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -205,7 +204,9 @@ async fn change(
 ) -> Result<Login> {
     spawn_blocking(move || {
         let folder = home.join("web");
-        _ = DirBuilder::new().mode(0o700).create(&folder);
+        if home.is_dir() {
+            packmule_env::fs::create_dir_all_with_mode(&folder, 0o700)?;
+        }
         let lock = File::create(folder.join("logins.lock"))?;
         lock.lock()?;
         let mut saved = Saved { format: FORMAT, logins: read(&folder)? };

@@ -5,7 +5,7 @@ mod commands;
 mod dav;
 mod demo;
 mod exit;
-#[cfg(target_env = "gnu")]
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
 mod login;
 mod metrics;
@@ -26,11 +26,17 @@ use packmule_agent::{Client, api::ErrorKind};
 
 use crate::{commands::Command, output::Output};
 
+const DEFAULT_HOME: &str = match (cfg!(windows), cfg!(target_os = "macos")) {
+    (true, _) => r"%LOCALAPPDATA%\packmule",
+    (_, true) => "~/Library/Application Support/packmule",
+    _ => "~/.local/share/packmule",
+};
+
 /// Keeps a field team's files alive and moving with no cloud, no server and no steady network.
 #[derive(Parser)]
 #[command(name = "packmule", version, after_help = exit::HELP, max_term_width = 100)]
 struct Arguments {
-    /// This device's home folder [default: ~/.local/share/packmule]
+    #[arg(help = format!("This device's home folder [default: {DEFAULT_HOME}]"))]
     #[arg(long, global = true, env = "PACKMULE_HOME", value_name = "DIR", display_order = 900)]
     home: Option<PathBuf>,
     /// Print one JSON value on standard output
@@ -50,6 +56,7 @@ struct Session {
 }
 
 fn main() -> ExitCode {
+    packmule_env::system::prepare_process();
     let Arguments { home, json, through, command } = Arguments::parse();
     let out = Output::new(json);
     let outcome = home.map_or_else(default_home, Ok).and_then(|home| {
@@ -78,7 +85,6 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 }
 
 fn default_home() -> Result<PathBuf> {
-    let data = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-    let data = data.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
+    let data = dirs::data_local_dir();
     Ok(data.context("this account has no home folder; name one with --home")?.join("packmule"))
 }

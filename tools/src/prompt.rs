@@ -3,13 +3,14 @@
 use std::io::{self, BufRead, IsTerminal, Read};
 
 use anyhow::{Context, Result, ensure};
-use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
+use packmule_env::system::set_echo;
 use zeroize::Zeroizing;
 
 use crate::output::note;
 
 /// Far above any phrase, token or set of shares.
 const LIMIT: u64 = 64 << 10;
+const EMPTY_LINE: usize = if cfg!(windows) { 2 } else { 1 };
 const PHRASE_WORDS: usize = 24;
 
 /// A recovery phrase as it is typed or piped.
@@ -23,15 +24,15 @@ pub(crate) fn phrase() -> Result<Zeroizing<String>> {
 /// One line of standard input. On a terminal it shows `request`, and hides what is typed.
 pub(crate) fn passphrase(request: &str) -> Result<Zeroizing<String>> {
     let stdin = io::stdin();
-    let terminal = tcgetattr(&stdin).ok();
-    if let Some(mut hidden) = terminal.clone() {
-        hidden.local_modes.remove(LocalModes::ECHO);
-        tcsetattr(&stdin, OptionalActions::Now, &hidden)?;
+    let is_terminal = stdin.is_terminal();
+    if is_terminal {
+        set_echo(false)
+            .context("this terminal cannot hide what is typed; pipe the passphrase in")?;
         note(request);
     }
     let mut line = Zeroizing::new(Vec::with_capacity(LIMIT as usize));
     let read = stdin.lock().take(LIMIT).read_until(b'\n', &mut line);
-    terminal.map(|shown| tcsetattr(&stdin, OptionalActions::Now, &shown)).transpose()?;
+    is_terminal.then(|| set_echo(true)).transpose()?;
     ensure!(read? > 0, "a line is missing on standard input. {request}");
     let text = str::from_utf8(&line).ok().filter(|text| !text.contains('\0'));
     let text = text.context("the passphrase is not UTF-8 text")?;
@@ -53,7 +54,7 @@ pub(crate) fn read(request: &str, is_whole: impl Fn(&str) -> bool) -> Result<Zer
     let mut bytes = Zeroizing::new(Vec::with_capacity(LIMIT as usize + 1));
     if io::stdin().is_terminal() {
         note(request);
-        while input.read_until(b'\n', &mut bytes)? > 1 && !is_whole(&decode(&bytes)) {}
+        while input.read_until(b'\n', &mut bytes)? > EMPTY_LINE && !is_whole(&decode(&bytes)) {}
     } else {
         input.read_to_end(&mut bytes)?;
     }

@@ -244,8 +244,8 @@ async fn top(Extension(arrival): Extension<Arrival>, request: Request) -> Respon
 async fn connection(socket: TcpStream, tls: Option<TlsAcceptor>, routes: Router) {
     _ = socket.set_nodelay(true);
     // A phone that walks out of range in mid-transfer says no goodbye.
-    _ = rustix::net::sockopt::set_socket_keepalive(&socket, true);
-    _ = rustix::net::sockopt::set_tcp_keepidle(&socket, IDLE);
+    _ = socket2::SockRef::from(&socket)
+        .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(IDLE));
     let Some(tls) = tls else { return speak_http(socket, routes).await };
     if let Ok(Ok(socket)) = tokio::time::timeout(IDLE, tls.accept(socket)).await {
         speak_http(socket, routes).await;

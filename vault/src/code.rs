@@ -4,11 +4,14 @@
 //! later fragment is a fixed combination of those, whatever n is, so a layout can grow without
 //! coding again, and any byte range of a fragment can be made or mended on its own.
 
+mod vector;
+
 use std::ops::Range;
 
 use packmule_bundle::{Hash, Payload};
-use reed_solomon_erasure::galois_8::{ReedSolomon, mul_slice_xor};
+use reed_solomon_erasure::galois_8::ReedSolomon;
 
+use self::vector::add_scaled;
 use crate::{Buffer, Error};
 
 /// Small enough that a block of every slice stays in the processor's cache.
@@ -16,12 +19,8 @@ const BLOCK: usize = 64 << 10;
 /// No layout has more fragments. A peer may name any, and a code costs its cube to set up.
 const MAX_N: usize = crate::placement::Code::MAX_N;
 
-/// Refuses a processor that the SIMD code would crash on.
+/// Always succeeds: the vector code is chosen to suit the processor.
 pub fn check_processor() -> Result<(), Error> {
-    #[cfg(all(feature = "simd", target_arch = "x86_64"))]
-    if !(is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")) {
-        return Err(Error::Processor);
-    }
     Ok(())
 }
 
@@ -206,14 +205,6 @@ impl Coding {
             coder.encode(&mut rows).map_err(|_| Error::Coding)?;
         }
         Ok(rows.swap_remove(index))
-    }
-}
-
-/// Adds `factor` times `slice` to the start of `sum`.
-fn add_scaled(factor: u8, slice: &[u8], sum: &mut [u8]) {
-    // A slice that is all padding is empty, and the SIMD path panics on that.
-    if !slice.is_empty() {
-        mul_slice_xor(factor, slice, &mut sum[..slice.len()]);
     }
 }
 

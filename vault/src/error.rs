@@ -20,9 +20,7 @@ pub enum Error {
     /// Too few fragments, or ones of unequal length.
     #[error("these fragments do not rebuild a pack")]
     Coding,
-    /// The build uses instructions that this processor lacks.
-    #[error(
-        "this build of Packmule needs a processor with AVX2; for this one, install it with --no-default-features"
-    )]
+    /// No longer given, since every build runs on any processor of its family.
+    #[error("this build of Packmule cannot run on this processor")]
     Processor,
 }

@@ -95,6 +95,7 @@ impl Draft {
 /// The [`Draft::digest`] that the content of `source` would get.
 pub fn digest(source: impl Read) -> Result<Hash, Error> {
     thread_local! {
+        #[cfg_attr(windows, allow(clippy::missing_const_for_thread_local, reason = "it is const"))]
         // Its buffer costs more to make than a small file does to hash.
         static CUTTER: Cell<Option<Cutter>> = const { Cell::new(None) };
     }

@@ -8,10 +8,6 @@ use std::{
     io::{self, Write},
     marker::PhantomData,
     ops::Range,
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::fs::FileExt,
-    },
     path::{Path, PathBuf},
     str::FromStr,
     sync::{
@@ -23,7 +19,7 @@ use std::{
 
 use packmule_bundle::{Hash, random};
 use packmule_env::{
-    fs::{self, File},
+    fs::{self, File, FileExt},
     time,
 };
 
@@ -336,8 +332,9 @@ impl Stored {
     }
 }
 
-impl AsFd for Stored {
-    fn as_fd(&self) -> BorrowedFd<'_> {
+#[cfg(unix)]
+impl std::os::fd::AsFd for Stored {
+    fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
         self.file.as_real().expect("nothing in the simulator asks for a descriptor").as_fd()
     }
 }

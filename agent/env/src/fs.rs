@@ -10,6 +10,8 @@ mod folder;
 mod in_use;
 mod list;
 mod metadata;
+pub mod names;
+mod offsets;
 mod options;
 mod replace;
 mod volume;
@@ -19,7 +21,6 @@ mod watch;
 pub use std::fs::TryLockError;
 use std::{
     io::{self, Read, Write},
-    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -33,10 +34,35 @@ pub use self::{
     in_use::{Lease, has_writer, open_files},
     list::{DirEntry, ReadDir, read_dir},
     metadata::{FileType, Metadata, Timestamp},
+    offsets::FileExt,
     options::OpenOptions,
     replace::{create_dir_durably, exchange, rename_no_replace, replace, sync, sync_many},
-    volume::{Space, is_mount_point, mount_table, space},
+    volume::{FileSystem, Space, is_mount_point, space},
 };
+use crate::sys;
+
+/// Whether this system has modes. Without them, every file shows the same one, and none can be set.
+pub const HAS_MODES: bool = cfg!(unix);
+
+/// Why a call failed, where [`io::ErrorKind`] has no word for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The disk has no such thing, as a memory card has no modes.
+    Unsupported,
+    /// It met a symlink that it was not to follow.
+    Symlink,
+    /// The disk cannot read or write there.
+    Device,
+    /// The process has too many files or watchers open.
+    TooManyOpen,
+}
+
+impl Cause {
+    /// That of `error`, if it is one of these.
+    pub fn of(error: &io::Error) -> Option<Self> {
+        sys::cause(error)
+    }
+}
 
 /// The disk of the simulated machine whose code is running, if any.
 fn simulated() -> Option<Arc<dyn Disk>> {
@@ -46,7 +72,7 @@ fn simulated() -> Option<Arc<dyn Disk>> {
 /// What is at `path`, following symlinks.
 pub fn metadata(path: impl AsRef<Path>) -> io::Result<Metadata> {
     match simulated() {
-        None => Ok((&std::fs::metadata(path)?).into()),
+        None => sys::metadata(path.as_ref(), true),
         Some(disk) => disk.metadata(path.as_ref(), true),
     }
 }
@@ -54,7 +80,7 @@ pub fn metadata(path: impl AsRef<Path>) -> io::Result<Metadata> {
 /// What is at `path`, which may be a symlink.
 pub fn symlink_metadata(path: impl AsRef<Path>) -> io::Result<Metadata> {
     match simulated() {
-        None => Ok((&std::fs::symlink_metadata(path)?).into()),
+        None => sys::metadata(path.as_ref(), false),
         Some(disk) => disk.metadata(path.as_ref(), false),
     }
 }
@@ -77,7 +103,7 @@ pub fn is_file(path: impl AsRef<Path>) -> bool {
 /// The absolute form of `path`, with every symlink resolved.
 pub fn canonicalize(path: impl AsRef<Path>) -> io::Result<PathBuf> {
     match simulated() {
-        None => std::fs::canonicalize(path),
+        None => sys::canonicalize(path.as_ref()),
         Some(disk) => disk.canonicalize(path.as_ref()),
     }
 }
@@ -88,6 +114,15 @@ pub fn read_link(path: impl AsRef<Path>) -> io::Result<PathBuf> {
         None => std::fs::read_link(path),
         Some(disk) => disk.read_link(path.as_ref()),
     }
+}
+
+/// Opens what stands for `folder` in [`File::try_lock`]. Where the system can, that is the folder
+/// itself, which takes no space and leaves nothing behind.
+pub fn open_for_lock(folder: impl AsRef<Path>) -> io::Result<File> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).no_follow(true);
+    let file = sys::FOLDER_LOCK.and_then(|name| options.open(folder.as_ref().join(name)).ok());
+    file.map_or_else(|| File::open(folder), Ok)
 }
 
 /// The content of a file.
@@ -120,7 +155,7 @@ pub fn copy(from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<u64> {
 /// Renames `from`, replacing what is at `to`.
 pub fn rename(from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
     match simulated() {
-        None => std::fs::rename(from, to),
+        None => sys::rename(from.as_ref(), to.as_ref()),
         Some(disk) => disk.rename(from.as_ref(), to.as_ref(), true),
     }
 }
@@ -136,7 +171,7 @@ pub fn hard_link(original: impl AsRef<Path>, link: impl AsRef<Path>) -> io::Resu
 /// Makes `link` a symlink to `target`.
 pub fn symlink(target: impl AsRef<Path>, link: impl AsRef<Path>) -> io::Result<()> {
     match simulated() {
-        None => std::os::unix::fs::symlink(target, link),
+        None => sys::symlink(target.as_ref(), link.as_ref()),
         Some(disk) => disk.symlink(target.as_ref(), link.as_ref()),
     }
 }
@@ -166,7 +201,7 @@ pub fn create_dir_all(path: impl AsRef<Path>) -> io::Result<()> {
 pub fn create_dir_all_with_mode(path: impl AsRef<Path>, mode: u32) -> io::Result<()> {
     let path = path.as_ref();
     let Some(disk) = simulated() else {
-        return std::fs::DirBuilder::new().recursive(true).mode(mode).create(path);
+        return sys::create_dir_all(path, mode);
     };
     let missing: Vec<_> = path.ancestors().take_while(|folder| !is_dir(folder)).collect();
     missing.into_iter().rev().try_for_each(|folder| disk.create_dir(folder, mode))

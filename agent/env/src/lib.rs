@@ -12,5 +12,7 @@ pub mod machine;
 pub mod net;
 pub mod process;
 pub mod random;
+mod sys;
+pub mod system;
 pub mod task;
 pub mod time;

@@ -60,14 +60,18 @@ pub fn addresses() -> Vec<IpAddr> {
     if let Some(machine) = machine::current() {
         return machine.network().addresses();
     }
-    if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect()
+    match if_addrs::get_if_addrs() {
+        Ok(interfaces) => interfaces.iter().map(if_addrs::Interface::ip).collect(),
+        // An app on Android may not list them.
+        Err(_) => udp::default_addresses(),
+    }
 }
 
 /// What this machine calls itself.
 pub fn host_name() -> String {
     match machine::current() {
         Some(machine) => machine.network().host_name(),
-        None => rustix::system::uname().nodename().to_string_lossy().into_owned(),
+        None => gethostname::gethostname().to_string_lossy().into_owned(),
     }
 }
 

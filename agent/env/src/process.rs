@@ -3,18 +3,16 @@
 use std::{
     ffi::OsString,
     fs::File,
-    io::{self, Read},
-    os::unix::process::CommandExt,
+    io,
     path::Path,
-    process::{Child, ChildStderr, Command, ExitStatus, Stdio},
+    process::{Command, ExitStatus, Stdio},
     time::{Duration, Instant},
 };
 
-use rustix::process::{
-    Pid, Resource, Rlimit, Signal, WaitId, WaitIdOptions, kill_process_group, setrlimit, waitid,
+use crate::{
+    machine,
+    sys::{self, Confined},
 };
-
-use crate::machine;
 
 /// The longest pause between two looks at a running program.
 const POLL: Duration = Duration::from_millis(25);
@@ -22,14 +20,12 @@ const POLL: Duration = Duration::from_millis(25);
 const TAIL: usize = 1000;
 /// The only variables that a program inherits. Others may hold the keys of a bucket.
 const INHERITED: [&str; 4] = ["PATH", "LANG", "LC_ALL", "TZ"];
-/// The device's own user comes first.
-const NICENESS: i32 = 10;
 
 /// One run of a program, with no shell.
 pub struct Program<'a> {
     /// The program, and its arguments.
     pub arguments: &'a [OsString],
-    /// Its working folder, which is also its `HOME` and `TMPDIR`.
+    /// Its working folder, which is also its home and its folder for temporary files.
     pub folder: &'a Path,
     /// The file on its standard input, if any.
     pub input: Option<&'a Path>,
@@ -39,7 +35,7 @@ pub struct Program<'a> {
     pub timeout: Duration,
     /// The most bytes that each of its processes can allocate.
     pub memory: u64,
-    /// The most bytes in any file that it writes.
+    /// The most bytes in any file that it writes. Windows does not enforce this.
     pub file_size: u64,
 }
 
@@ -47,6 +43,8 @@ pub struct Program<'a> {
 pub enum End {
     /// By itself, or by a limit that the system enforces.
     Exited(ExitStatus),
+    /// It was stopped at its limit on the size of a file.
+    WroteTooMuch,
     /// Its time ran out.
     TimedOut,
     /// Its caller no longer wanted it.
@@ -55,82 +53,55 @@ pub enum End {
 
 impl Program<'_> {
     /// Runs it for as long as it `is_wanted`, and gives the end of its error output too. Whatever it
-    /// leaves running in its process group is killed. This blocks.
+    /// leaves running is killed. This blocks.
     pub fn run(&self, is_wanted: impl Fn() -> bool) -> io::Result<(End, Vec<u8>)> {
-        let mut child = self.spawn()?;
-        let (mut errors, mut tail) = (child.stderr.take(), Vec::new());
-        errors.take_if(|errors| rustix::io::ioctl_fionbio(&*errors, true).is_err());
-        let cut = self.watch(&child, || read_tail(&mut errors, &mut tail), is_wanted);
-        // It has not been waited for, so its id cannot have passed to another process.
-        _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
-        _ = child.kill();
-        let status = child.wait()?;
-        read_tail(&mut errors, &mut tail);
-        Ok((cut?.unwrap_or(End::Exited(status)), tail))
+        let (mut running, mut tail) = (self.spawn()?, Vec::new());
+        let cut = self.watch(&mut running, &mut tail, is_wanted);
+        let status = running.end()?;
+        read_tail(&mut running, &mut tail);
+        let own = if sys::wrote_too_much(status) { End::WroteTooMuch } else { End::Exited(status) };
+        Ok((cut?.unwrap_or(own), tail))
     }
 
     /// Returns `None` if it exits by itself.
     fn watch(
         &self,
-        child: &Child,
-        mut read_errors: impl FnMut(),
+        running: &mut Confined,
+        tail: &mut Vec<u8>,
         is_wanted: impl Fn() -> bool,
     ) -> io::Result<Option<End>> {
-        let (started, pid) = (Instant::now(), Pid::from_child(child));
-        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        while waitid(WaitId::Pid(pid), peek)?.is_none() {
+        let started = Instant::now();
+        while !running.has_exited()? {
             if started.elapsed() >= self.timeout {
                 return Ok(Some(End::TimedOut));
             } else if !is_wanted() {
                 return Ok(Some(End::Stopped));
             }
-            read_errors();
+            read_tail(running, tail);
             std::thread::sleep((started.elapsed() / 8).clamp(POLL / 25, POLL));
         }
         Ok(None)
     }
 
-    fn spawn(&self) -> io::Result<Child> {
+    fn spawn(&self) -> io::Result<Confined> {
         let (Some((program, arguments)), None) = (self.arguments.split_first(), machine::current())
         else {
             return Err(io::ErrorKind::NotFound.into());
         };
         let mut command = Command::new(program);
-        command.args(arguments).current_dir(self.folder).process_group(0).env_clear();
-        command.envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
-        command.env("HOME", self.folder).env("TMPDIR", self.folder).stderr(Stdio::piped());
+        command.args(arguments).current_dir(self.folder).env_clear().stderr(Stdio::piped());
+        let inherited = INHERITED.into_iter().chain(sys::NEEDED_VARIABLES);
+        command.envs(inherited.filter_map(|name| Some((name, std::env::var_os(name)?))));
+        command.envs(sys::FOLDER_VARIABLES.map(|name| (name, self.folder)));
         command.stdin(self.input.map(File::open).transpose()?.map_or(Stdio::null(), Stdio::from));
         command
             .stdout(self.output.map(File::create).transpose()?.map_or(Stdio::null(), Stdio::from));
-        let limits =
-            [(Resource::Data, self.memory), (Resource::Fsize, self.file_size), (Resource::Core, 0)];
-        let confine = move || {
-            for (resource, most) in limits {
-                let most = Some(
-                    rustix::process::getrlimit(resource).maximum.map_or(most, |it| it.min(most)),
-                );
-                setrlimit(resource, Rlimit { current: most, maximum: most })?;
-            }
-            _ = rustix::process::nice(NICENESS);
-            // So that a crash of the agent ends it too.
-            #[cfg(target_os = "linux")]
-            rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
-            Ok(())
-        };
-        // SAFETY: between fork and exec, `confine` makes only system calls. It takes no lock and
-        // allocates nothing. Limits that were set from outside would come after the program's start.
-        #[expect(unsafe_code, reason = "the standard library has no safe way to set limits")]
-        unsafe {
-            command.pre_exec(confine)
-        };
-        command.spawn()
+        Confined::spawn(&mut command, self.memory, self.file_size)
     }
 }
 
 /// Reads what is there now, but no more than a full pipe, since the program may write for ever.
-fn read_tail(errors: &mut Option<ChildStderr>, tail: &mut Vec<u8>) {
-    if let Some(errors) = errors {
-        _ = errors.take(1 << 20).read_to_end(tail);
-        tail.drain(..tail.len().saturating_sub(TAIL));
-    }
+fn read_tail(running: &mut Confined, tail: &mut Vec<u8>) {
+    running.read_errors(1 << 20, tail);
+    tail.drain(..tail.len().saturating_sub(TAIL));
 }

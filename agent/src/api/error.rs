@@ -87,6 +87,7 @@ impl From<io::Error> for Error {
     }
 }
 
+#[cfg(unix)]
 impl From<rustix::io::Errno> for Error {
     fn from(errno: rustix::io::Errno) -> Self {
         io::Error::from(errno).into()

@@ -37,7 +37,16 @@ impl Attributes {
 
     pub(crate) fn of(metadata: &Metadata) -> Self {
         let mtime = Mtime { s: metadata.mtime.seconds, ns: metadata.mtime.nanos };
-        Self::new(Some(metadata.mode() & 0o7777), Some(mtime))
+        Self::new(packmule_env::fs::HAS_MODES.then(|| metadata.mode() & 0o7777), Some(mtime))
+    }
+
+    /// Whether a local file has these, as far as this system can keep them.
+    pub(crate) fn are_on(self, metadata: &Metadata) -> bool {
+        if packmule_env::fs::HAS_MODES {
+            return self == Self::of(metadata);
+        }
+        // Windows counts in tenths of a microsecond.
+        self.mtime.map(|it| Mtime { ns: it.ns / 100 * 100, ..it }) == Self::of(metadata).mtime
     }
 }
 

@@ -4,10 +4,10 @@ use std::{
     borrow::Cow,
     ffi::{OsStr, OsString},
     fmt::{self, Write},
-    os::unix::ffi::{OsStrExt, OsStringExt},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
+use packmule_env::fs::names;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// A path or a symlink's target, which need not be UTF-8.
@@ -53,6 +53,11 @@ impl RawPath {
         Self([&self.0[..], if bare { &b""[..] } else { b"/" }, rest].concat())
     }
 
+    /// Where this relative path lies in the local folder `top`.
+    pub(crate) fn under(&self, top: impl AsRef<Path>) -> PathBuf {
+        names::join(top.as_ref(), &self.0)
+    }
+
     /// What is left of this path below `folder`: nothing if it is that folder.
     pub fn below(&self, folder: &Self) -> Option<Self> {
         match self.0.strip_prefix(folder.0.strip_suffix(b"/").unwrap_or(&folder.0))? {
@@ -69,9 +74,10 @@ impl AsRef<[u8]> for RawPath {
     }
 }
 
+/// For a whole local path. A name from the tree may need escaping on Windows, which this does not do.
 impl AsRef<Path> for RawPath {
     fn as_ref(&self) -> &Path {
-        Path::new(OsStr::from_bytes(&self.0))
+        names::path_from_bytes(&self.0)
     }
 }
 
@@ -90,9 +96,9 @@ made_from! {
     &[u8] => |bytes| bytes.to_vec();
     &str => |text| text.into();
     String => |text| text.into();
-    OsString => |text| text.into_vec();
-    &OsStr => |text| text.as_bytes().to_vec();
-    &Path => |path| path.as_os_str().as_bytes().to_vec();
+    OsString => |text| names::from_local(&text).into();
+    &OsStr => |text| names::from_local(text).into();
+    &Path => |path| names::path_to_bytes(path);
     &RawPath => |path| path.0.clone();
 }
 

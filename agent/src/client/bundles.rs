@@ -1,7 +1,7 @@
 //! The bundle queue, and carrying it on a removable drive. A bundle is named by its id, or by the
 //! unique start of that.
 
-use std::{os::unix::ffi::OsStrExt, path::Path};
+use std::path::Path;
 
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -104,5 +104,5 @@ impl Client {
 }
 
 fn absolute(path: &Path) -> Result<RawPath> {
-    Ok(std::path::absolute(path)?.as_os_str().as_bytes().into())
+    Ok(std::path::absolute(path)?.as_path().into())
 }

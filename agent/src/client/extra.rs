@@ -38,14 +38,14 @@ fn delete(client: &Client, select: &Select, restored: &mut Restored) -> Result<(
             Select { path: restored.path.join(&folder), skip_unopened: false, ..select.clone() };
         let entries = task::block_on(async { client.ls(select).await?.collect().await })?;
         let stored: HashMap<_, _> = entries.iter().map(|it| (it.path.name(), it.kind)).collect();
-        let names = fs::read_dir(top.join(&folder))?.map(|it| Ok(RawPath::from(it?.file_name())));
+        let names = fs::read_dir(folder.under(&top))?.map(|it| Ok(RawPath::from(it?.file_name())));
         let names = names.collect::<io::Result<HashSet<_>>>()?;
         // Some disks ignore letter case, and have a fetched file under the name that was there.
-        let fold = |name: &[u8]| String::from_utf8_lossy(name).to_lowercase();
+        let fold = fs::names::fold;
         let unlisted = stored.keys().filter(|name| !names.contains(&RawPath::from(**name)));
         let unlisted: HashSet<_> = unlisted.map(|name| fold(name)).collect();
         for name in &names {
-            let local = top.join(folder.join(name));
+            let local = folder.join(name).under(&top);
             match stored.get(name.as_bytes()) {
                 Some(Kind::Folder) if fs::symlink_metadata(&local)?.is_dir() => {
                     folders.push(folder.join(name));

@@ -2,17 +2,16 @@
 //! no name shows a file that is not whole.
 
 use std::{
+    borrow::Cow,
     collections::HashSet,
     ffi::OsStr,
     io::{self, ErrorKind, Seek, SeekFrom, Write},
-    os::unix::ffi::OsStrExt,
     path::Path,
     sync::Arc,
 };
 
 use packmule_bundle::Hash;
-use packmule_env::fs::{self, File, FileType, Timestamp};
-use rustix::io::Errno;
+use packmule_env::fs::{self, Cause, File, FileType, Timestamp, names};
 
 use crate::api::{Attributes, Entry, Kind, Mtime, RawPath};
 
@@ -46,17 +45,17 @@ impl Folder {
     }
 
     pub(crate) fn child(&self, name: &[u8]) -> io::Result<Self> {
-        Ok(Self(Arc::new(self.0.child(checked(name)?)?)))
+        Ok(Self(Arc::new(self.0.child(&checked(name)?)?)))
     }
 
     /// The folder `name`, made if it is missing. With `replace`, a file or symlink makes way.
     pub(crate) fn make_child(&self, name: &[u8], private: bool, replace: bool) -> io::Result<Self> {
         let (checked, mode) = (checked(name)?, if private { 0o700 } else { 0o777 });
-        match self.0.create_dir(checked, mode) {
+        match self.0.create_dir(&checked, mode) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
             Err(_) if replace && self.kind(name)? != Some(FileType::Dir) => {
-                self.0.remove_file(checked)?;
-                self.0.create_dir(checked, mode)?;
+                self.0.remove_file(&checked)?;
+                self.0.create_dir(&checked, mode)?;
             }
             _ => {}
         }
@@ -75,7 +74,7 @@ impl Folder {
     }
 
     fn kind(&self, name: &[u8]) -> io::Result<Option<FileType>> {
-        match self.0.file_type(checked(name)?) {
+        match self.0.file_type(&checked(name)?) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             kind => kind.map(Some),
         }
@@ -90,9 +89,9 @@ impl Folder {
     pub(crate) fn usable_name(&self, name: &[u8], is_folder: bool) -> io::Result<Vec<u8>> {
         let (checked, mut usable) = (checked(name)?, portable(name));
         if usable != name
-            && self.0.open_file(checked, File::options().write(true).create_new(true)).is_ok()
+            && self.0.open_file(&checked, File::options().write(true).create_new(true)).is_ok()
         {
-            self.0.remove_file(checked)?;
+            self.0.remove_file(&checked)?;
             usable = name.into();
         }
         let mut names = (1..).map(|nth| numbered(&usable, nth, is_folder));
@@ -109,9 +108,11 @@ impl Folder {
             (Some(FileType::Dir), Kind::Folder) => Present::Same,
             (Some(FileType::Dir), _) => Present::Folder,
             (Some(FileType::Symlink), Kind::Symlink) => {
-                let target = self.0.read_link(checked(name)?)?;
-                let same =
-                    entry.target.as_ref().is_some_and(|to| to.as_bytes() == target.as_bytes());
+                let target = self.0.read_link(&checked(name)?)?;
+                let same = entry
+                    .target
+                    .as_ref()
+                    .is_some_and(|to| *to == RawPath::from(Path::new(&target)));
                 if same { Present::Same } else { Present::Different }
             }
             (Some(FileType::File), Kind::File) => {
@@ -122,18 +123,18 @@ impl Folder {
     }
 
     fn compare_file(&self, name: &[u8], entry: &Entry) -> io::Result<Present> {
-        let file = self.open_file(checked(name)?)?;
+        let file = self.open_file(&checked(name)?)?;
         let metadata = file.metadata()?;
         if metadata.len() != entry.size || packmule_vault::digest(&file).ok() != entry.digest {
             return Ok(Present::Different);
         }
-        let same = Attributes::of(&metadata) == Attributes::new(entry.mode, entry.mtime);
+        let same = Attributes::new(entry.mode, entry.mtime).are_on(&metadata);
         Ok(if same { Present::Same } else { Present::SameContent })
     }
 
     /// Whether `name` is a file that was modified later than `entry`.
     pub(crate) fn is_newer(&self, name: &[u8], entry: &Entry) -> bool {
-        let found = checked(name).and_then(|name| self.open_file(name)?.metadata());
+        let found = checked(name).and_then(|name| self.open_file(&name)?.metadata());
         found.is_ok_and(|found| found.is_file() && Attributes::of(&found).mtime > entry.mtime)
     }
 
@@ -155,7 +156,7 @@ impl Folder {
     pub(crate) fn symlink(&self, name: &[u8], entry: &Entry, replace: bool) -> io::Result<()> {
         let scratch = Scratch::new(self, name)?;
         let target = entry.target.as_ref().map_or(&b""[..], |target| target.as_bytes());
-        self.0.symlink(OsStr::from_bytes(target), scratch.name.as_ref())?;
+        self.0.symlink(names::path_from_bytes(target).as_os_str(), scratch.name.as_ref())?;
         self.set_link_time(scratch.name.as_ref(), entry.mtime)?;
         scratch.publish(replace)
     }
@@ -163,7 +164,7 @@ impl Folder {
 
 /// Whether `error` says that the disk has no such thing as modes or symlinks.
 pub(crate) fn is_unsupported(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS))
+    Cause::of(error) == Some(Cause::Unsupported)
 }
 
 /// A file that is not whole yet. Dropped, it leaves nothing.
@@ -206,7 +207,8 @@ struct Scratch {
 
 impl Scratch {
     fn new(folder: &Folder, target: &[u8]) -> io::Result<Self> {
-        let name = format!(".packmule-{}.part", Hash::of(checked(target)?.as_bytes()).short());
+        checked(target)?;
+        let name = format!(".packmule-{}.part", Hash::of(target).short());
         // Each writer has a name of its own, or one could publish what another has half written.
         let name = match folder.open_file(name.as_ref()) {
             Err(error) if error.kind() == ErrorKind::NotFound => name,
@@ -219,7 +221,7 @@ impl Scratch {
     }
 
     fn publish(mut self, replace: bool) -> io::Result<()> {
-        self.folder.0.rename(self.name.as_ref(), OsStr::from_bytes(&self.target), replace)?;
+        self.folder.0.rename(self.name.as_ref(), &names::to_local(&self.target), replace)?;
         self.published = true;
         Ok(())
     }
@@ -237,6 +239,11 @@ pub(crate) type NameHash = [u8; 12];
 
 pub(crate) fn name_hash(name: &[u8]) -> NameHash {
     Hash::of(name).prefix()
+}
+
+/// Whether a [`list`] has `name`, in the form that this system lists it in.
+pub(crate) fn is_among(listed: &HashSet<NameHash>, name: &[u8]) -> bool {
+    listed.contains(&name_hash(&names::from_local(&names::to_local(name))))
 }
 
 /// The names in `folder`. Some disks find a name in any letter case, so only this tells.
@@ -293,11 +300,11 @@ pub(crate) fn numbered(name: &[u8], nth: u64, is_folder: bool) -> Vec<u8> {
     [&stem[..room], number.as_bytes(), extension].concat()
 }
 
-fn checked(name: &[u8]) -> io::Result<&OsStr> {
+fn checked(name: &[u8]) -> io::Result<Cow<'_, OsStr>> {
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') {
         return Err(io::Error::other("its name would lead out of its folder"));
     }
-    Ok(OsStr::from_bytes(name))
+    Ok(names::to_local(name))
 }
 
 pub(crate) fn set(file: &File, attributes: Attributes) -> io::Result<()> {

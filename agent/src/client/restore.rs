@@ -1,8 +1,6 @@
 //! Laying a stream of entries out under one local path.
 
-use std::{
-    cell::OnceCell, collections::HashSet, ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path,
-};
+use std::{cell::OnceCell, collections::HashSet, io, path::Path};
 
 use packmule_env::fs;
 
@@ -30,7 +28,8 @@ impl Target {
             std::path::absolute(local)
         };
         let real = real.map_err(|error| cannot_write(&local.into(), error))?;
-        let (Some(parent), Some(name)) = (real.parent(), real.file_name().map(OsStr::as_bytes))
+        let (Some(parent), Some(name)) =
+            (real.parent(), real.file_name().map(fs::names::from_local))
         else {
             return Err(Error::invalid(format!(
                 "{} cannot be written to; name a file or a folder in it",
@@ -212,7 +211,8 @@ impl<'a> Restorer<'a> {
             let name = folder.usable_name(name, entry.kind == Kind::Folder)?;
             return Ok((folder, name));
         }
-        let list = || place::list(self.site.local_path(entry).parent().as_ref());
+        let above = || entry.path.below(&self.site.top).unwrap_or_default().parent();
+        let list = || place::list(&above().under(&self.site.local));
         let is_another = |names: &HashSet<_>| !names.contains(&place::name_hash(name));
         if entry.kind != Kind::Folder
             && folder.has(name)

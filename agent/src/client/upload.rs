@@ -235,7 +235,7 @@ impl<W: FnMut(Progress)> Tree<W> {
                 levels.pop();
                 continue;
             };
-            let local = top.join(&path);
+            let local = path.under(top);
             let sent = match fs::symlink_metadata(&local) {
                 Ok(metadata) if self.is_home(&metadata) => {
                     Ok(self.skip(&local, "the agent's home folder"))

@@ -8,12 +8,11 @@ mod overlay;
 
 use std::{
     io::{self, Read},
-    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use packmule_env::fs::{self, File, Metadata};
+use packmule_env::fs::{self, File, FileExt, Metadata};
 
 pub(crate) use self::follow::follow;
 use self::overlay::{Overlay, hot_journal};

@@ -41,8 +41,7 @@ impl Home {
         let during = |error: io::Error| {
             Error::from(error).during(format_args!("cannot use {} as a home", path.display()))
         };
-        // Locking the folder itself takes no space, and leaves nothing behind.
-        let folder = File::open(path).map_err(during)?;
+        let folder = fs::open_for_lock(path).map_err(during)?;
         match folder.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => {

@@ -6,7 +6,11 @@ use std::{
     time::Duration,
 };
 
-use packmule_env::{fs, time::Instant};
+use packmule_env::{
+    fs,
+    system::{self, Supply},
+    time::Instant,
+};
 use packmule_vault::placement::Battery;
 
 use super::tasks::lock;
@@ -61,7 +65,9 @@ impl Power {
         let battery = match state.last.filter(|(_, at)| now - *at < INTERVAL) {
             Some((battery, _)) => battery,
             None => {
-                let battery = state.gauge.update(Supply::read(&self.supplies), now);
+                let supply =
+                    system::power_supply().unwrap_or_else(|| read_supplies(&self.supplies));
+                let battery = state.gauge.update(supply, now);
                 state.last.insert((battery, now)).0
             }
         };
@@ -69,49 +75,37 @@ impl Power {
     }
 }
 
-/// All of a device's power supplies together.
-#[derive(Clone, Copy)]
-enum Supply {
-    Unreadable,
-    Mains,
-    /// What is left, and how much of that goes in an hour if the system says.
-    Draining(f64, Option<f64>),
-}
-
-impl Supply {
-    fn read(folder: &Path) -> Self {
-        let Ok(supplies) = fs::read_dir(folder) else { return Self::Unreadable };
-        let (mut plugged, mut statuses, mut charges) = (None, Vec::new(), Vec::new());
-        for supply in supplies.flatten().map(|entry| entry.path()) {
-            let text =
-                |name| fs::read_to_string(supply.join(name)).unwrap_or_default().trim().to_owned();
-            let number =
-                |name| text(name).parse::<f64>().ok().filter(|n| n.is_finite()).map(f64::abs);
-            // A mouse or a headset has a battery too.
-            if text("scope") == "Device" || text("present") == "0" {
-                continue;
-            }
-            if !["Battery", "UPS"].contains(&&*text("type")) {
-                plugged = plugged.max(number("online").map(|online| online > 0.0));
-                continue;
-            }
-            statuses.push(text("status"));
-            charges.extend(Charge::read(number));
+/// Linux has a folder of figures for each supply.
+fn read_supplies(folder: &Path) -> Supply {
+    let Ok(supplies) = fs::read_dir(folder) else { return Supply::Unreadable };
+    let (mut plugged, mut statuses, mut charges) = (None, Vec::new(), Vec::new());
+    for supply in supplies.flatten().map(|entry| entry.path()) {
+        let text =
+            |name| fs::read_to_string(supply.join(name)).unwrap_or_default().trim().to_owned();
+        let number = |name| text(name).parse::<f64>().ok().filter(|n| n.is_finite()).map(f64::abs);
+        // A mouse or a headset has a battery too.
+        if text("scope") == "Device" || text("present") == "0" {
+            continue;
         }
-        // Percents cannot be added to energy. Leaving a battery out only understates the time.
-        let best = charges.iter().map(|charge| charge.unit).min();
-        charges.retain(|charge| Some(charge.unit) == best);
-        let left: f64 = charges.iter().map(|charge| charge.left).sum();
-        let rate: f64 = charges.iter().filter_map(|charge| charge.per_hour).sum();
-        let has = |status| statuses.iter().any(|it| it == status);
-        // Not every charger shows as a supply.
-        let on_battery =
-            has("Discharging") || plugged == Some(false) && left > 0.0 && !has("Charging");
-        match (on_battery, best) {
-            (false, _) => Self::Mains,
-            (true, None) => Self::Unreadable,
-            (true, Some(_)) => Self::Draining(left, (rate > 0.0).then_some(rate)),
+        if !["Battery", "UPS"].contains(&&*text("type")) {
+            plugged = plugged.max(number("online").map(|online| online > 0.0));
+            continue;
         }
+        statuses.push(text("status"));
+        charges.extend(Charge::read(number));
+    }
+    // Percents cannot be added to energy. Leaving a battery out only understates the time.
+    let best = charges.iter().map(|charge| charge.unit).min();
+    charges.retain(|charge| Some(charge.unit) == best);
+    let left: f64 = charges.iter().map(|charge| charge.left).sum();
+    let rate: f64 = charges.iter().filter_map(|charge| charge.per_hour).sum();
+    let has = |status| statuses.iter().any(|it| it == status);
+    // Not every charger shows as a supply.
+    let on_battery = has("Discharging") || plugged == Some(false) && left > 0.0 && !has("Charging");
+    match (on_battery, best) {
+        (false, _) => Supply::Mains,
+        (true, None) => Supply::Unreadable,
+        (true, Some(_)) => Supply::Draining(left, (rate > 0.0).then_some(rate)),
     }
 }
 

@@ -289,7 +289,7 @@ pub(crate) fn is_sound(shelf: &Shelf<FragmentId>, id: FragmentId) -> bool {
         Ok(()) => true,
         // Running out of descriptors or memory says nothing about the file.
         Err(packmule_vault::Error::Io(error)) => {
-            error.raw_os_error() != Some(rustix::io::Errno::IO.raw_os_error())
+            packmule_env::fs::Cause::of(&error) != Some(packmule_env::fs::Cause::Device)
         }
         Err(_) => false,
     }

@@ -7,7 +7,6 @@
 use std::{
     io,
     ops::Bound,
-    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::{
         Arc, Mutex,
@@ -15,7 +14,7 @@ use std::{
     },
 };
 
-use packmule_env::fs::{self, File};
+use packmule_env::fs::{self, File, FileExt};
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
 use super::{lock, overflow::Overflow, simulated::SimulatedBackend};

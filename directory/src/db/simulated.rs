@@ -1,11 +1,8 @@
 //! A database's file on a simulated disk. redb's own backend takes only a file of the system.
 
-use std::{
-    ops::Bound::{self, Unbounded},
-    os::unix::fs::FileExt,
-};
+use std::ops::Bound::{self, Unbounded};
 
-use packmule_env::fs::{File, TryLockError};
+use packmule_env::fs::{File, FileExt, TryLockError};
 use redb::{BackendError, StorageBackend};
 
 #[derive(Debug)]

@@ -1,10 +1,10 @@
 //! The file of entries, in the order they arrived. It is the only part of the directory that must
 //! reach the disk before a write is acknowledged.
 
-use std::{io, os::unix::fs::FileExt, path::Path};
+use std::{io, path::Path};
 
 use packmule_bundle::Signed;
-use packmule_env::fs::{self, File};
+use packmule_env::fs::{self, File, FileExt};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, EntryId, MAX_ENTRY};

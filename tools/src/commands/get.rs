@@ -95,13 +95,12 @@ impl Get {
 
 /// As with `cp`, a file goes into a folder that is named as its destination.
 fn destination(top: &Entry, local: Option<PathBuf>) -> PathBuf {
-    let name =
-        RawPath::from(if top.path.name().is_empty() { b"packmule" } else { top.path.name() });
+    let name = if top.path.name().is_empty() { b"packmule" } else { top.path.name() };
     let is_folder =
         |local: &Path| local.is_dir() || RawPath::from(local).as_bytes().ends_with(b"/");
     match local {
         Some(local) if top.kind == Kind::Folder || !is_folder(&local) => local,
-        folder => folder.unwrap_or_default().join(name),
+        folder => folder.unwrap_or_default().join(packmule_env::fs::names::to_local(name)),
     }
 }
 

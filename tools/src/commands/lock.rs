@@ -121,8 +121,8 @@ async fn read_file(file: &Path) -> Result<Zeroizing<String>> {
 }
 
 async fn run_command(command: &str) -> Result<Zeroizing<String>> {
-    let mut shell = tokio::process::Command::new("sh");
-    shell.args(["-c", command]).stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true);
+    let mut shell = tokio::process::Command::from(packmule_env::system::shell(command));
+    shell.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true);
     let (mut child, mut text) = (shell.spawn()?, Zeroizing::new(String::new()));
     let finish = async {
         let output = child.stdout.take().context("it has no output")?;

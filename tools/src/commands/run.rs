@@ -1,15 +1,16 @@
 //! `run`: the agent, in the foreground.
 
-use std::{
-    io::IsTerminal, net::SocketAddr, os::unix::process::CommandExt, process::Command,
-    time::Duration,
-};
+use std::{io::IsTerminal, net::SocketAddr, process::Command, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use packmule_agent::{Agent, Config, Congestion, api::Strategy, setup};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tracing_subscriber::{filter::Targets, prelude::*};
+use packmule_env::system;
+use tracing_subscriber::{
+    filter::Targets,
+    fmt::{MakeWriter, writer::BoxMakeWriter},
+    prelude::*,
+};
 
 use crate::{Session, exit, units, web};
 
@@ -22,7 +23,7 @@ const RELAPSE: Duration = Duration::from_secs(10);
 ///
 /// Each flag can also stand in config.toml in the home folder, as in: quota = "10 GiB".
 /// PACKMULE_LOG=debug makes the log on standard error say more.
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct Run {
     /// Where to listen for contacts, over UDP [default: port 7337 on every interface]
     #[arg(long, value_name = "ADDR", value_parser = parse_listen)]
@@ -170,16 +171,28 @@ impl Run {
     }
 
     pub(super) async fn run(self, session: &Session) -> Result<()> {
+        start_log(BoxMakeWriter::new(std::io::stderr), std::io::stderr().is_terminal())?;
+        self.serve(session).await
+    }
+
+    /// Runs with no flags, and writes to `log`.
+    pub(super) async fn unattended(
+        session: &Session,
+        log: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+    ) -> Result<()> {
+        start_log(BoxMakeWriter::new(log), false)?;
+        Self::default().serve(session).await
+    }
+
+    async fn serve(self, session: &Session) -> Result<()> {
         let (home, stop) = (session.client.home(), exit::stop_signal()?);
         let (on_page, mut stop) = (self.setup && !setup::is_set_up(home)?, std::pin::pin!(stop));
         let config = self.over(Config::load(home)?);
         let public = config.web_url.as_deref().map(str::parse).transpose()?;
         let listen = config.web.as_deref().map(str::parse).transpose()?.unwrap_or_default();
-        start_log()?;
-        #[cfg(target_env = "gnu")]
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
         crate::heap::keep_small();
-        let most = getrlimit(Resource::Nofile).maximum;
-        _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+        system::raise_open_file_limit();
         if !on_page && let Some(created) = setup::init_if_empty(home, &config)? {
             super::setup::show(session, &created, "`packmule invite` brings others in.")?;
         }
@@ -215,7 +228,7 @@ impl Run {
         );
         tracing::warn!("a database is damaged; starting again to build it anew");
         let mut again = Command::new(std::env::current_exe()?);
-        let error = again.args(std::env::args_os().skip(1)).env(MENDING, "1").exec();
+        let error = system::continue_as(again.args(std::env::args_os().skip(1)).env(MENDING, "1"));
         Err(error).context("cannot start again; run the same command once more")
     }
 }
@@ -235,7 +248,8 @@ async fn until_set_up(home: &std::path::Path) -> Result<()> {
         let home = home.to_owned();
         // Whoever makes the device holds the folder's lock until that is done.
         let look = move || -> Result<bool> {
-            Ok(setup::is_set_up(&home)? && std::fs::File::open(&home)?.try_lock().is_ok())
+            Ok(setup::is_set_up(&home)?
+                && packmule_env::fs::open_for_lock(&home)?.try_lock().is_ok())
         };
         if tokio::task::spawn_blocking(look).await?? {
             return Ok(());
@@ -244,7 +258,7 @@ async fn until_set_up(home: &std::path::Path) -> Result<()> {
     }
 }
 
-fn start_log() -> Result<()> {
+fn start_log(writer: BoxMakeWriter, in_colour: bool) -> Result<()> {
     let wanted = std::env::var("PACKMULE_LOG").or_else(|_| std::env::var("RUST_LOG"));
     let filter: Targets = match wanted.as_deref().unwrap_or_default().trim() {
         "" => "error,packmule=info".parse()?,
@@ -254,7 +268,7 @@ fn start_log() -> Result<()> {
         }
         filter => filter.parse().context("PACKMULE_LOG is not a log filter; try debug")?,
     };
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-    let lines = lines.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = lines.with_ansi(in_colour).log_internal_errors(false);
     Ok(tracing_subscriber::registry().with(lines).with(filter).try_init()?)
 }

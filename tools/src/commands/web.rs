@@ -70,6 +70,8 @@ impl Mount {
 
     #[cfg(not(target_os = "linux"))]
     pub(super) async fn run(self, _: &Session) -> Result<()> {
-        anyhow::bail!("mounting takes Linux; here, connect to the WebDAV address of `packmule web`")
+        anyhow::bail!(
+            "only Linux can mount the tree; here, connect to the WebDAV address of `packmule web`"
+        )
     }
 }

@@ -14,7 +14,6 @@ use packmule_agent::{
     api::{Invite, Role},
     setup::{self, Names},
 };
-use rustix::process::{Pid, Signal, kill_process};
 
 pub(super) const POLL: Duration = Duration::from_millis(40);
 /// No step comes near this, unless something is wrong.
@@ -59,7 +58,9 @@ impl Actor {
 
     /// Starts the agent on a new port, in reach of `peers` only.
     pub(super) async fn start(&mut self, peers: &[Self]) -> Result<()> {
-        let mut command = Command::new(std::env::current_exe()?);
+        // Under an emulator, this program cannot start itself.
+        let launcher = std::env::var_os("PACKMULE_LAUNCHER").map(PathBuf::from);
+        let mut command = Command::new(launcher.map_or_else(std::env::current_exe, Ok)?);
         command.arg("--home").arg(self.client.home());
         command.args(["run", "--no-discovery", "--listen", "127.0.0.1:0"]);
         for address in peers.iter().filter_map(|peer| peer.address) {
@@ -79,17 +80,17 @@ impl Actor {
     }
 
     pub(super) async fn stop(&mut self) -> Result<()> {
-        self.end(Signal::TERM).await
+        self.end(packmule_env::system::ask_to_stop).await
     }
 
     pub(super) async fn destroy(&mut self) -> Result<()> {
-        self.end(Signal::KILL).await?;
+        self.end(Child::kill).await?;
         Ok(fs::remove_dir_all(self.client.home())?)
     }
 
-    async fn end(&mut self, signal: Signal) -> Result<()> {
+    async fn end(&mut self, signal: fn(&mut Child) -> std::io::Result<()>) -> Result<()> {
         if let Some(agent) = &mut self.agent {
-            kill_process(Pid::from_child(agent), signal)?;
+            signal(agent)?;
             until("an agent to stop", async || Ok(agent.try_wait()?.is_some())).await?;
         }
         (self.agent, self.address) = (None, None);

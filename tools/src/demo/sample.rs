@@ -1,9 +1,8 @@
 //! The demo's files: where they lie, what they hold, and whether they came back the same.
 
 use std::{
-    fs::{self, File, Permissions},
+    fs::{self, File},
     io::{self, BufRead, BufReader, Read},
-    os::unix::fs::{PermissionsExt, symlink},
     path::{Path, PathBuf},
 };
 
@@ -12,26 +11,29 @@ use packmule_agent::api::RawPath;
 use tempfile::TempDir;
 
 /// A folder that is removed when this is dropped, even if a restored folder in it is read-only.
-pub(super) struct Scratch(TempDir);
+pub(super) struct Scratch(PathBuf, TempDir);
 
 impl Scratch {
     pub(super) fn new() -> Result<Self> {
-        let mut builder = tempfile::Builder::new();
-        let folder =
-            builder.prefix("packmule-demo-").permissions(Permissions::from_mode(0o700)).tempdir();
-        Ok(Self(folder.context("cannot make a scratch folder; set TMPDIR to one with room")?))
+        let make = || {
+            let outer = TempDir::with_prefix("packmule-demo-")?;
+            let inner = outer.path().join("own");
+            packmule_env::fs::create_dir_all_with_mode(&inner, 0o700)?;
+            io::Result::Ok(Self(inner, outer))
+        };
+        make().context("cannot make a scratch folder; set TMPDIR to one with room")
     }
 
     pub(super) fn path(&self) -> &Path {
-        self.0.path()
+        &self.0
     }
 }
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        let mut folders = vec![self.path().to_owned()];
+        let mut folders = vec![self.1.path().to_owned()];
         while let Some(folder) = folders.pop() {
-            _ = fs::set_permissions(&folder, Permissions::from_mode(0o700));
+            _ = packmule_env::fs::File::open(&folder).and_then(|folder| folder.set_mode(0o700));
             let entries = fs::read_dir(folder).into_iter().flatten().flatten();
             let inner = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
             folders.extend(inner.map(|entry| entry.path()));
@@ -57,7 +59,8 @@ pub(super) fn generate(scratch: &Path) -> Result<PathBuf> {
         rand::fill(&mut picture[..]);
         fs::write(top.join(format!("photos/site-{nth}.raw")), picture)?;
     }
-    symlink("logs/day-60.csv", top.join("latest.csv"))?;
+    #[cfg(unix)]
+    std::os::unix::fs::symlink("logs/day-60.csv", top.join("latest.csv"))?;
     Ok(top)
 }
 

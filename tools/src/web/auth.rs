@@ -1,7 +1,6 @@
 //! Who a request is from: the device's own user or a login, by a session's cookie or by HTTP Basic.
 
 use std::{
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
     time::Instant,
@@ -68,7 +67,7 @@ impl Credentials {
         Self {
             home: home.into(),
             owner: credential(OWNER, password),
-            cookie: format!("packmule-{}", Hash::of(whole.as_os_str().as_bytes()).short()),
+            cookie: format!("packmule-{}", Hash::of(whole.as_os_str().as_encoded_bytes()).short()),
             sessions: Sessions::open(home.join("web")),
             throttle: Mutex::default(),
         }

@@ -5,6 +5,7 @@ use std::{
     collections::HashSet,
     fs::{File, Metadata},
     io::{self, Read},
+    path::Path,
 };
 
 use axum::{
@@ -19,10 +20,7 @@ use packmule_agent::{
     Client,
     api::{Attributes, Error, ErrorKind, Inbox, Posted, RawPath, Received},
 };
-use rustix::{
-    fs::{Mode, OFlags, openat},
-    io::Errno,
-};
+use packmule_env::fs::{self, Cause, Folder, names};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
@@ -151,9 +149,9 @@ fn walk(
         };
         if found.is_dir() {
             let before = left.len();
-            for entry in rustix::fs::Dir::read_from(&file)? {
-                let name = entry?.file_name().to_bytes().to_vec();
-                left.extend((name != b"." && name != b"..").then(|| path.join(name)));
+            // A folder that was swapped meanwhile would give only names, and each is checked.
+            for entry in fs::read_dir(names::join(top(parcel)?, path.as_bytes()))? {
+                left.push(path.join(RawPath::from(entry?.file_name())));
                 count += 1;
                 zip::check_count(count)?;
             }
@@ -167,16 +165,34 @@ fn walk(
 /// The plain file or the folder at `path` in a parcel. A sender must not get to name another file of
 /// this machine, so no symlink is followed. A symlink gives the error `Denied`.
 fn open(parcel: &Received, path: &RawPath) -> Result<(File, Metadata)> {
-    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let local = parcel.local.as_ref().filter(|_| path.names().all(|name| name != b".."));
-    let top = rustix::fs::open(local.ok_or_else(gone)?.as_bytes(), flags, Mode::empty());
-    let file = path.names().fold(top, |above, name| openat(above?, name, flags, Mode::empty()));
+    let top = top(parcel)?;
+    let (above, first) = top.parent().zip(top.file_name()).ok_or_else(gone)?;
+    path.names().all(|name| name != b"..").then_some(()).ok_or_else(gone)?;
+    let open = || {
+        let (mut folder, mut name) = (Folder::open(above)?, std::borrow::Cow::from(first));
+        for next in path.names().map(names::to_local) {
+            // Opened as a folder, a symlink would fail like any other file.
+            open_in(&folder, &name)?;
+            (folder, name) = (folder.child(&name)?, next);
+        }
+        open_in(&folder, &name)
+    };
     let not_plain =
         || Error::new(ErrorKind::Denied, "only plain files and folders can be downloaded");
-    let file =
-        File::from(file.map_err(|errno| if errno == Errno::LOOP { not_plain() } else { gone() })?);
+    let file = open().map_err(|error| {
+        if Cause::of(&error) == Some(Cause::Symlink) { not_plain() } else { gone() }
+    })?;
     let found = file.metadata()?;
     if found.is_file() || found.is_dir() { Ok((file, found)) } else { Err(not_plain()) }
+}
+
+fn open_in(folder: &Folder, name: &std::ffi::OsStr) -> io::Result<File> {
+    let file = folder.open_file(name, fs::File::options().read(true).no_follow(true))?;
+    file.into_real().map_err(|_| io::ErrorKind::Unsupported.into())
+}
+
+fn top(parcel: &Received) -> Result<&Path> {
+    parcel.local.as_ref().map(AsRef::as_ref).ok_or_else(gone)
 }
 
 fn gone() -> Error {

@@ -1,10 +1,9 @@
 //! The folder `web` in the home folder, which tells `packmule web` where the server is.
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
+    fs::{self, File, TryLockError},
     io,
     net::{IpAddr, Ipv4Addr, SocketAddr},
-    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
@@ -38,11 +37,8 @@ impl Folder {
     /// `None` if another server has it.
     pub(super) fn lock(home: &Path) -> Result<Option<Self>> {
         let path = home.join("web");
-        let open = DirBuilder::new()
-            .mode(0o700)
-            .recursive(true)
-            .create(&path)
-            .and_then(|()| File::open(&path));
+        let open = packmule_env::fs::create_dir_all_with_mode(&path, 0o700)
+            .and_then(|()| open_lock(&path));
         let lock = open.with_context(|| format!("cannot use {}", path.display()))?;
         match lock.try_lock() {
             Ok(()) => Ok(Some(Self { path, _lock: lock })),
@@ -114,7 +110,7 @@ impl Entrance {
     pub(crate) fn find(home: &Path) -> Result<Self> {
         let folder = home.join("web");
         let held = |lock: File| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
-        let record = if File::open(&folder).is_ok_and(held) { read(&folder)? } else { None };
+        let record = if open_lock(&folder).is_ok_and(held) { read(&folder)? } else { None };
         let Some(Record { password, address: Some(mut address), url, .. }) = record else {
             bail!(
                 "this agent serves no web page; start it with `packmule run --web 127.0.0.1:7338`"
@@ -159,9 +155,15 @@ pub(super) fn own_ips() -> Vec<IpAddr> {
     ips
 }
 
+fn open_lock(folder: &Path) -> io::Result<File> {
+    packmule_env::fs::open_for_lock(folder)?
+        .into_real()
+        .map_err(|_| io::ErrorKind::Unsupported.into())
+}
+
 /// The names by which this machine is known on its network.
 pub(super) fn host_names() -> Vec<String> {
-    let name = rustix::system::uname().nodename().to_string_lossy().to_lowercase();
+    let name = packmule_env::net::host_name().to_lowercase();
     let short = name.split('.').next().unwrap_or_default();
     let mut names = vec!["localhost".into(), format!("{short}.local"), short.into(), name.clone()];
     names.retain(|name: &String| name.is_ascii() && !name.is_empty());

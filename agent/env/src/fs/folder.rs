@@ -3,14 +3,12 @@
 use std::{
     ffi::{OsStr, OsString},
     io,
-    os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use rustix::fs::{self as at, AtFlags, Mode, OFlags};
-
-use super::{Disk, File, FileType, OpenOptions, Timestamp, replace, simulated};
+use super::{Disk, File, FileType, OpenOptions, Timestamp, simulated};
+use crate::sys::{self, at};
 
 /// An open folder. No method follows a symlink that has the given name.
 pub struct Folder {
@@ -20,7 +18,7 @@ pub struct Folder {
 }
 
 enum Handle<'a> {
-    Real(&'a std::fs::File),
+    Real(&'a sys::Opened),
     Simulated(&'a dyn Disk, &'a Path),
 }
 
@@ -29,14 +27,13 @@ use Handle::{Real, Simulated};
 impl Folder {
     /// Opens the folder at `path`, which may lead through symlinks.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let file = File::options().read(true).set(OFlags::DIRECTORY, true).open(path)?;
+        let file = File::options().read(true).folder(true).open(path)?;
         Ok(Self { file, simulated: simulated().map(|disk| (disk, path.into())) })
     }
 
     /// Opens the folder `name`.
     pub fn child(&self, name: &OsStr) -> io::Result<Self> {
-        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
-        let file = self.open_file(name, File::options().read(true).set(flags, true))?;
+        let file = self.open_file(name, File::options().read(true).folder(true).no_follow(true))?;
         let simulated = self.simulated.as_ref().map(|(disk, path)| (disk.clone(), path.join(name)));
         Ok(Self { file, simulated })
     }
@@ -49,34 +46,23 @@ impl Folder {
     /// Opens the file `name`. It is up to `options` to refuse a symlink.
     pub fn open_file(&self, name: &OsStr, options: &OpenOptions) -> io::Result<File> {
         match self.handle() {
-            Real(folder) => {
-                let mode = Mode::from_raw_mode(options.mode as _);
-                Ok(std::fs::File::from(at::openat(folder, name, options.all_flags(), mode)?).into())
-            }
+            Real(folder) => Ok(File::real(at::open(folder, name, options)?, options.append)),
             Simulated(_, path) => options.open(path.join(name)),
         }
     }
 
     /// The kind of `name`.
     pub fn file_type(&self, name: &OsStr) -> io::Result<FileType> {
-        let stat = match self.handle() {
-            Real(folder) => at::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?,
-            Simulated(disk, path) => return Ok(disk.metadata(&path.join(name), false)?.file_type),
-        };
-        Ok(match at::FileType::from_raw_mode(stat.st_mode) {
-            at::FileType::RegularFile => FileType::File,
-            at::FileType::Directory => FileType::Dir,
-            at::FileType::Symlink => FileType::Symlink,
-            at::FileType::Fifo => FileType::Fifo,
-            at::FileType::Socket => FileType::Socket,
-            _ => FileType::Device,
-        })
+        match self.handle() {
+            Real(folder) => at::file_type(folder, name),
+            Simulated(disk, path) => Ok(disk.metadata(&path.join(name), false)?.file_type),
+        }
     }
 
     /// The target of the symlink `name`.
     pub fn read_link(&self, name: &OsStr) -> io::Result<OsString> {
         Ok(match self.handle() {
-            Real(folder) => OsString::from_vec(at::readlinkat(folder, name, Vec::new())?.into()),
+            Real(folder) => at::read_link(folder, name)?,
             Simulated(disk, path) => disk.read_link(&path.join(name))?.into(),
         })
     }
@@ -84,7 +70,7 @@ impl Folder {
     /// Makes the folder `name`.
     pub fn create_dir(&self, name: &OsStr, mode: u32) -> io::Result<()> {
         match self.handle() {
-            Real(folder) => Ok(at::mkdirat(folder, name, Mode::from_raw_mode(mode as _))?),
+            Real(folder) => at::create_dir(folder, name, mode),
             Simulated(disk, path) => disk.create_dir(&path.join(name), mode),
         }
     }
@@ -92,7 +78,7 @@ impl Folder {
     /// Makes `name` a symlink to `target`.
     pub fn symlink(&self, target: &OsStr, name: &OsStr) -> io::Result<()> {
         match self.handle() {
-            Real(folder) => Ok(at::symlinkat(target, folder, name)?),
+            Real(folder) => at::symlink(folder, target, name),
             Simulated(disk, path) => disk.symlink(target.as_ref(), &path.join(name)),
         }
     }
@@ -100,9 +86,7 @@ impl Folder {
     /// Sets the mtime of `name`.
     pub fn set_modified(&self, name: &OsStr, time: Timestamp) -> io::Result<()> {
         match self.handle() {
-            Real(folder) => {
-                Ok(at::utimensat(folder, name, &time.as_mtime(), AtFlags::SYMLINK_NOFOLLOW)?)
-            }
+            Real(folder) => at::set_modified(folder, name, time),
             Simulated(disk, path) => disk.set_modified(&path.join(name), time),
         }
     }
@@ -110,7 +94,7 @@ impl Folder {
     /// Removes the file or symlink `name`.
     pub fn remove_file(&self, name: &OsStr) -> io::Result<()> {
         match self.handle() {
-            Real(folder) => Ok(at::unlinkat(folder, name, AtFlags::empty())?),
+            Real(folder) => at::remove_file(folder, name),
             Simulated(disk, path) => disk.remove_file(&path.join(name)),
         }
     }
@@ -118,14 +102,13 @@ impl Folder {
     /// Renames `from`. Without `replace`, it fails with `AlreadyExists` if `to` is taken.
     pub fn rename(&self, from: &OsStr, to: &OsStr, replace: bool) -> io::Result<()> {
         match self.handle() {
-            Real(folder) if replace => Ok(at::renameat(folder, from, folder, to)?),
-            Real(folder) => replace::rename_no_replace_at(folder, from.as_ref(), to.as_ref()),
+            Real(folder) => at::rename(folder, from, to, replace),
             Simulated(disk, path) => disk.rename(&path.join(from), &path.join(to), replace),
         }
     }
 
     fn handle(&self) -> Handle<'_> {
-        match (&self.simulated, self.file.as_real()) {
+        match (&self.simulated, self.file.as_opened()) {
             (Some((disk, path)), _) => Simulated(&**disk, path),
             (None, real) => Real(real.expect("a folder that is not simulated is real")),
         }

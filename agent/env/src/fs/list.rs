@@ -1,5 +1,7 @@
 //! Listing a folder.
 
+#![cfg_attr(windows, expect(clippy::large_enum_variant, reason = "the large ones are the usual"))]
+
 use std::{
     ffi::OsString,
     io,
@@ -65,7 +67,7 @@ impl DirEntry {
     /// Its metadata, without following a symlink.
     pub fn metadata(&self) -> io::Result<Metadata> {
         match &self.0 {
-            Entry::Real(entry) => Ok((&entry.metadata()?).into()),
+            Entry::Real(entry) => crate::sys::metadata_of_entry(entry),
             Entry::Simulated(path) => symlink_metadata(path),
         }
     }

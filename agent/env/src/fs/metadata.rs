@@ -2,11 +2,10 @@
 
 use std::{
     io,
-    os::unix::fs::MetadataExt,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
+use crate::sys;
 
 /// The kind of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,14 +26,11 @@ pub enum FileType {
 
 impl From<std::fs::FileType> for FileType {
     fn from(kind: std::fs::FileType) -> Self {
-        use std::os::unix::fs::FileTypeExt;
         match kind {
             _ if kind.is_file() => Self::File,
             _ if kind.is_dir() => Self::Dir,
             _ if kind.is_symlink() => Self::Symlink,
-            _ if kind.is_fifo() => Self::Fifo,
-            _ if kind.is_socket() => Self::Socket,
-            _ => Self::Device,
+            _ => sys::special_type(kind),
         }
     }
 }
@@ -49,14 +45,6 @@ pub struct Timestamp {
 }
 
 impl Timestamp {
-    /// The argument with which a system call sets the mtime alone.
-    pub(super) fn as_mtime(self) -> Timestamps {
-        Timestamps {
-            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-            last_modification: Timespec { tv_sec: self.seconds, tv_nsec: self.nanos.into() },
-        }
-    }
-
     /// The same time, unless it is out of range.
     pub fn to_system(self) -> Option<SystemTime> {
         let seconds = Duration::from_secs(self.seconds.unsigned_abs());
@@ -104,17 +92,7 @@ pub struct Metadata {
 
 impl From<&std::fs::Metadata> for Metadata {
     fn from(real: &std::fs::Metadata) -> Self {
-        Self {
-            file_type: real.file_type().into(),
-            len: real.len(),
-            mode: real.mode(),
-            dev: real.dev(),
-            ino: real.ino(),
-            nlink: real.nlink(),
-            mtime: Timestamp { seconds: real.mtime(), nanos: real.mtime_nsec() as u32 },
-            ctime: Timestamp { seconds: real.ctime(), nanos: real.ctime_nsec() as u32 },
-            created: real.created().ok(),
-        }
+        sys::describe(real)
     }
 }
 

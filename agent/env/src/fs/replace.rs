@@ -2,13 +2,11 @@
 
 use std::{
     io::{self, Write},
-    os::fd::AsFd,
     path::{Path, PathBuf},
 };
 
-use rustix::{fs::AtFlags, io::Errno};
-
 use super::{File, create_dir_all, is_dir, remove_file, rename, simulated};
+use crate::sys;
 
 /// Makes a file's content, or the names in a folder, survive a power cut.
 pub fn sync(path: impl AsRef<Path>) -> io::Result<()> {
@@ -25,46 +23,36 @@ pub fn sync_many(paths: &[PathBuf]) -> io::Result<()> {
         let volume = file.metadata()?.dev();
         if synced_volumes.contains(&volume) {
             continue;
-        } else if paths.len() > FEW && sync_volume(&file)? {
+        } else if paths.len() > FEW && file.as_real().map_or(Ok(false), sys::sync_volume)? {
             synced_volumes.push(volume);
             continue;
         }
         match file.sync_all() {
             // Not every file system can sync a folder.
             Err(error)
-                if matches!(Errno::from_io_error(&error), Some(Errno::INVAL | Errno::ROFS)) => {}
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::InvalidInput | io::ErrorKind::ReadOnlyFilesystem
+                ) => {}
+            // Windows syncs only what may be written to now.
+            Err(error)
+                if cfg!(windows)
+                    && matches!(
+                        error.kind(),
+                        io::ErrorKind::PermissionDenied | io::ErrorKind::WouldBlock
+                    ) => {}
             synced => synced?,
         }
     }
     Ok(())
 }
 
-/// Syncs the whole volume that `file` is on, and says whether it could.
-#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-fn sync_volume(file: &File) -> io::Result<bool> {
-    #[cfg(target_os = "linux")]
-    if let Some(file) = file.as_real() {
-        // The kernel does not pass the call on to a FUSE file system.
-        const FUSE: u32 = 0x6573_5546;
-        if rustix::fs::fstatfs(file)?.f_type as u32 != FUSE {
-            return Ok(rustix::fs::syncfs(file).map(|()| true)?);
-        }
-    }
-    Ok(false)
-}
-
 /// Swaps two names in one step. It fails with `Unsupported` where the file system cannot.
-#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
 pub fn exchange(one: &Path, other: &Path) -> io::Result<()> {
-    #[cfg(target_os = "linux")]
-    if simulated().is_none() {
-        use rustix::fs::{CWD, RenameFlags, renameat_with};
-        match renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE) {
-            Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => {}
-            done => return Ok(done?),
-        }
+    match simulated() {
+        None => sys::exchange(one, other),
+        Some(_) => Err(io::ErrorKind::Unsupported.into()),
     }
-    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Makes a folder and those above it, as far as they are missing, so that they survive a power cut.
@@ -86,6 +74,7 @@ pub fn replace(folder: &Path, name: &str, mode: u32, content: &[u8]) -> io::Resu
     let write = || {
         let mut options = File::options();
         options.write(true).create(true).truncate(true).no_follow(true).mode(mode);
+        options.private = mode & 0o077 == 0;
         let mut file = options.open(&draft)?;
         file.write_all(content)?;
         file.sync_all()?;
@@ -98,22 +87,8 @@ pub fn replace(folder: &Path, name: &str, mode: u32, content: &[u8]) -> io::Resu
 /// Renames `from`, and fails with `AlreadyExists` if `to` is taken.
 pub fn rename_no_replace(from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
     match simulated() {
-        None => rename_no_replace_at(rustix::fs::CWD, from.as_ref(), to.as_ref()),
+        None => sys::rename_no_replace(from.as_ref(), to.as_ref()),
         Some(disk) => disk.rename(from.as_ref(), to.as_ref(), false),
-    }
-}
-
-pub(super) fn rename_no_replace_at(folder: impl AsFd, from: &Path, to: &Path) -> io::Result<()> {
-    let folder = folder.as_fd();
-    #[cfg(target_os = "linux")]
-    match rustix::fs::renameat_with(folder, from, folder, to, rustix::fs::RenameFlags::NOREPLACE) {
-        // This file system cannot do it in one step.
-        Err(Errno::INVAL | Errno::NOSYS) => {}
-        done => return Ok(done?),
-    }
-    match rustix::fs::statat(folder, to, AtFlags::SYMLINK_NOFOLLOW) {
-        Err(Errno::NOENT) => Ok(rustix::fs::renameat(folder, from, folder, to)?),
-        found => Err(found.err().unwrap_or(Errno::EXIST).into()),
     }
 }
 

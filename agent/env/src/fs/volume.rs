@@ -2,7 +2,8 @@
 
 use std::{io, path::Path};
 
-use super::{File, Metadata, metadata, simulated};
+use super::{File, Metadata, metadata, names, simulated};
+use crate::sys;
 
 /// The size of a volume and what is left of it, in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -18,43 +19,63 @@ pub struct Space {
 impl Space {
     /// Stands in where a file system cannot tell. Its writes fail when it is full.
     pub const UNKNOWN: Self = Self { total: u64::MAX / 4, free: u64::MAX / 4, block: 4096 };
-
-    pub(super) fn of(volume: &rustix::fs::StatVfs) -> Self {
-        let block = volume.f_frsize;
-        match [volume.f_blocks, volume.f_bavail].map(|blocks| blocks.saturating_mul(block)) {
-            [0, _] => Self { block, ..Self::UNKNOWN },
-            [total, free] => Self { total, free, block },
-        }
-    }
 }
 
 /// The space on the volume that has `path`.
 pub fn space(path: impl AsRef<Path>) -> io::Result<Space> {
     match simulated() {
-        None => Ok(Space::of(&rustix::fs::statvfs(path.as_ref())?)),
+        None => sys::space(path.as_ref()),
         Some(_) => File::open(path)?.space(),
     }
 }
 
-/// The mounted volumes in the format of `/proc/self/mounts`, or nothing on a system without it.
-pub fn mount_table() -> Vec<u8> {
-    match simulated() {
-        None => std::fs::read("/proc/self/mounts").unwrap_or_default(),
-        Some(disk) => disk.mount_table(),
+/// The file system of a volume.
+#[derive(Clone, Debug, Default)]
+pub struct FileSystem {
+    /// Such as `ext4`, `apfs` or `ntfs`. It is empty if the system does not tell.
+    pub kind: String,
+    /// The device or server that it comes from.
+    pub source: String,
+}
+
+impl FileSystem {
+    /// The one that `path` lies on.
+    pub fn of(path: &Path) -> Self {
+        match simulated() {
+            None => sys::file_system(path),
+            Some(disk) => Self::among(&disk.mount_table(), path),
+        }
     }
+
+    /// The same, from a table in the format of `/proc/self/mounts`.
+    pub fn among(mounts: &[u8], path: &Path) -> Self {
+        let mounts = mounts.split(|byte| *byte == b'\n').filter_map(|line| {
+            let mut fields = line.split(|byte| *byte == b' ');
+            let (source, point, kind) = (fields.next()?, unescape(fields.next()?), fields.next()?);
+            let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+            let holds = path.starts_with(names::path_from_bytes(&point));
+            holds.then(|| (point.len(), Self { kind: text(kind), source: text(source) }))
+        });
+        mounts.max_by_key(|(depth, _)| *depth).map(|(_, volume)| volume).unwrap_or_default()
+    }
+}
+
+/// The table of mounts has spaces and the like as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> Vec<u8> {
+    let mut parts = field.split(|byte| *byte == b'\\');
+    let mut plain = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at(part.len().min(3));
+        plain.extend(
+            str::from_utf8(digits).ok().and_then(|digits| u8::from_str_radix(digits, 8).ok()),
+        );
+        plain.extend(rest);
+    }
+    plain
 }
 
 /// Whether a volume is mounted on `folder`, whose metadata is `found`.
 pub fn is_mount_point(folder: &Path, found: &Metadata) -> bool {
-    // Only this shows a second mount of the same volume.
-    #[cfg(target_os = "linux")]
-    if simulated().is_none() {
-        use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
-        if let Ok(found) = statx(CWD, folder, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty())
-            && found.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT)
-        {
-            return found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
-        }
-    }
-    metadata(folder.join("..")).is_ok_and(|above| above.dev() != found.dev())
+    let known = simulated().is_none().then(|| sys::is_mount_root(folder)).flatten();
+    known.unwrap_or_else(|| metadata(folder.join("..")).is_ok_and(|it| it.dev() != found.dev()))
 }

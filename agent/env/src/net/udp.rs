@@ -11,14 +11,11 @@ use std::{
 use quinn::{
     AsyncTimer, AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime,
 };
-use rustix::{
-    io::{FdFlags, fcntl_setfd},
-    net::{AddressFamily, SocketType, sockopt},
-};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::{
     machine::{self, Task},
-    task,
+    sys, task,
 };
 
 /// A bound port.
@@ -55,8 +52,8 @@ impl UdpSocket {
     /// Asks for buffers of `bytes` in each direction. The kernel may grant less.
     pub fn request_buffers(&self, bytes: usize) {
         if let Bound::Real(socket) = &self.bound {
-            _ = sockopt::set_socket_recv_buffer_size(socket, bytes);
-            _ = sockopt::set_socket_send_buffer_size(socket, bytes);
+            _ = SockRef::from(socket).set_recv_buffer_size(bytes);
+            _ = SockRef::from(socket).set_send_buffer_size(bytes);
         }
     }
 
@@ -86,10 +83,9 @@ fn bind_real(address: SocketAddr) -> io::Result<net::UdpSocket> {
     if address.is_ipv4() {
         return net::UdpSocket::bind(address);
     }
-    let socket = rustix::net::socket(AddressFamily::INET6, SocketType::DGRAM, None)?;
-    fcntl_setfd(&socket, FdFlags::CLOEXEC)?;
-    sockopt::set_ipv6_v6only(&socket, false)?;
-    rustix::net::bind(&socket, &address)?;
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+    socket.set_only_v6(false)?;
+    socket.bind(&address.into())?;
     Ok(socket.into())
 }
 
@@ -120,7 +116,7 @@ pub fn first_hop_mtu(mut address: SocketAddr) -> Option<u32> {
     address.set_ip(address.ip().to_canonical());
     match machine::current() {
         Some(machine) => machine.network().first_hop_mtu(address.ip()),
-        None => route_mtu(address),
+        None => sys::route_mtu(&routed(address)?),
     }
 }
 
@@ -142,13 +138,9 @@ fn routed(address: SocketAddr) -> Option<net::UdpSocket> {
     socket.connect(address).ok().map(|()| socket)
 }
 
-#[cfg(target_os = "linux")]
-fn route_mtu(address: SocketAddr) -> Option<u32> {
-    let socket = routed(address)?;
-    if address.is_ipv4() { sockopt::ip_mtu(&socket) } else { sockopt::ipv6_mtu(&socket) }.ok()
-}
-
-#[cfg(not(target_os = "linux"))]
-fn route_mtu(_: SocketAddr) -> Option<u32> {
-    None
+/// This machine's addresses on its default routes. This sends nothing.
+pub(super) fn default_addresses() -> Vec<IpAddr> {
+    // Addresses that are set aside for examples, and so have no route of their own.
+    let far: [IpAddr; 2] = [[192, 0, 2, 1].into(), [0x2001, 0xdb8, 0, 0, 0, 0, 0, 1].into()];
+    far.into_iter().filter_map(|ip| Some(routed((ip, 9).into())?.local_addr().ok()?.ip())).collect()
 }

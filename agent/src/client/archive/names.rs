@@ -26,11 +26,16 @@ pub(super) fn path(path: &RawPath) -> String {
 /// A manifest is lines of UTF-8, in which BagIt gives `%` a meaning and `sha256sum` gives `\` one.
 /// A name that cannot stand there gets `_` for each such character, and a mark that keeps it apart.
 fn name(bytes: &[u8]) -> String {
-    let text = String::from_utf8_lossy(bytes);
+    // What Windows would have to escape is replaced too, or no tool would find the file.
+    let local = packmule_env::fs::names::to_local(bytes);
+    let (text, is_escaped) = (local.to_string_lossy(), local.as_encoded_bytes() != bytes);
     let is_escape = |code| text.to_uppercase().contains(code);
     let has_escape = text.contains('%') && ["%0A", "%0D", "%25"].into_iter().any(is_escape);
     let is_bad = |c: char| {
-        c.is_control() || "\\\u{2028}\u{2029}\u{fffd}".contains(c) || has_escape && c == '%'
+        c.is_control()
+            || "\\\u{2028}\u{2029}\u{fffd}".contains(c)
+            || has_escape && c == '%'
+            || is_escaped && !c.is_ascii() && !c.is_alphanumeric()
     };
     if !text.contains(is_bad) && !text.ends_with(char::is_whitespace) {
         return text.into();

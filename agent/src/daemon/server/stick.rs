@@ -1,6 +1,6 @@
 //! Routes for a removable drive, and for a contact in one file.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 use axum::{Router, body::Body, extract::State, routing::post};
 use packmule_env::task;
@@ -53,7 +53,7 @@ async fn import_file(
 }
 
 fn absolute(raw: &RawPath) -> Result<PathBuf> {
-    let path = PathBuf::from(OsStr::from_bytes(raw.as_bytes()));
+    let path = PathBuf::from(packmule_env::fs::names::path_from_bytes(raw.as_bytes()));
     let relative = || Error::invalid(format!("{raw} is not an absolute path"));
     path.is_absolute().then_some(path).ok_or_else(relative)
 }

@@ -5,9 +5,7 @@
 //! says that the parcel is delivered, and shows after a crash that it need not be written again.
 
 use std::{
-    ffi::OsStr,
     io,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
@@ -99,7 +97,7 @@ impl Landing {
         // A hidden folder could be one that programs act on, such as `.ssh`.
         let name =
             sender.strip_prefix('.').map_or_else(|| sender.into(), |rest| format!("_{rest}"));
-        let folder = self.inbox.join(name);
+        let folder = self.inbox.join(fs::names::to_local(name.as_bytes()));
         let hand_over = || {
             _ = fs::create_dir(&folder);
             if !fs::symlink_metadata(&folder)?.is_dir() {
@@ -108,13 +106,10 @@ impl Landing {
             }
             let mut local = folder.clone();
             for entry in fs::read_dir(&self.whole)?.collect::<io::Result<Vec<_>>>()? {
+                let name = RawPath::from(entry.file_name());
                 let is_folder = entry.file_type()? == FileType::Dir;
                 for nth in 1.. {
-                    local = folder.join(OsStr::from_bytes(&numbered(
-                        entry.file_name().as_bytes(),
-                        nth,
-                        is_folder,
-                    )));
+                    local = fs::names::join(&folder, &numbered(name.as_bytes(), nth, is_folder));
                     match fs::rename_no_replace(entry.path(), &local) {
                         Ok(()) => break,
                         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}

@@ -3,7 +3,6 @@
 use std::{
     ffi::{OsStr, OsString},
     io::{self, Read, Write},
-    os::unix::{ffi::OsStrExt, process::ExitStatusExt},
     path::{Path, PathBuf},
 };
 
@@ -154,6 +153,7 @@ impl Execution<'_> {
             .run(self.is_wanted)
             .map_err(|error| Error::failed(format!("it cannot run {}: {error}", run[0])))?;
         let size = fs::symlink_metadata(&output).ok().filter(|it| it.is_file()).map(|it| it.len());
+        let too_much = || format!("wrote more than its limit of {}", ByteSize(limit));
         let how = match (end, size) {
             (End::Stopped, _) => return Err(unwanted()),
             (End::TimedOut, _) => {
@@ -162,12 +162,8 @@ impl Execution<'_> {
                     humantime::format_duration(program.timeout)
                 )
             }
-            (End::Exited(status), _)
-                if size > Some(limit)
-                    || status.signal() == Some(rustix::process::Signal::XFSZ.as_raw()) =>
-            {
-                format!("wrote more than its limit of {}", ByteSize(limit))
-            }
+            (End::WroteTooMuch, _) => too_much(),
+            (End::Exited(_), Some(size)) if size > limit => too_much(),
             (End::Exited(status), Some(size)) if status.success() => {
                 let content = File::options().read(true).no_follow(true).open(&output)?.take(size);
                 return Ok(Ok(Product { content: Box::new(content), size }));
@@ -182,7 +178,8 @@ impl Execution<'_> {
             },
         };
         let errors = String::from_utf8_lossy(&errors);
-        let errors = errors.replace(&format!("{}/", scratch.0.display()), "");
+        let errors =
+            errors.replace(&format!("{}{}", scratch.0.display(), std::path::MAIN_SEPARATOR), "");
         Ok(Err(format!("{} {how}\n{}", run[0], errors.trim()).trim_end().into()))
     }
 }
@@ -190,7 +187,8 @@ impl Execution<'_> {
 /// That of `name` with its dot, if it is plain. Some programs go by it, and many give a meaning to
 /// other signs in a file's name.
 fn extension(name: &RawPath) -> String {
-    let extension = Path::new(OsStr::from_bytes(name.name())).extension().and_then(OsStr::to_str);
+    let name = fs::names::to_local(name.name());
+    let extension = Path::new(&name).extension().and_then(OsStr::to_str);
     let is_plain =
         |it: &&str| it.len() <= 16 && it.bytes().all(|byte| byte.is_ascii_alphanumeric());
     extension.filter(is_plain).map(|it| format!(".{it}")).unwrap_or_default()
@@ -201,7 +199,7 @@ fn argument(word: &str, input: &Path, output: &Path, name: &RawPath) -> OsString
     if word == "{name}" {
         // So that it cannot pass for an option.
         argument.push(if name.as_bytes().starts_with(b"-") { "./" } else { "" });
-        argument.push(OsStr::from_bytes(name.as_bytes()));
+        argument.push(name.under(""));
         return argument;
     }
     for (nth, part) in word.split("{in}").enumerate() {

@@ -10,7 +10,6 @@ use std::{
 
 use packmule_bundle::{DeviceId, Hash, TeamId};
 use packmule_env::fs::{self, File, TryLockError};
-use rustix::io::Errno;
 
 use crate::api::{Error, ErrorKind, Result};
 
@@ -68,7 +67,7 @@ impl Drive {
                 format!("it holds no export {whose}; {next}"),
             ));
         }
-        let lock = File::open(&path)?;
+        let lock = fs::open_for_lock(&path)?;
         // Some file systems have no locks.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::failed("another export or import is using it; wait for that one"));
@@ -159,7 +158,7 @@ impl Folder {
         let mut options = File::options();
         options.read(true).write(write).create(write).no_follow(true);
         let file = options.open(self.0.join(name)).map_err(|error| {
-            if Errno::from_io_error(&error) == Some(Errno::LOOP) { odd() } else { error }
+            if fs::Cause::of(&error) == Some(fs::Cause::Symlink) { odd() } else { error }
         })?;
         file.metadata()?.is_file().then_some(file).ok_or_else(odd)
     }

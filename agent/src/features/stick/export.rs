@@ -5,12 +5,12 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
-    os::unix::fs::FileExt,
     path::Path,
 };
 
 use packmule_bundle::{Bundle, BundleId, Destination, DeviceId, Format, Priority};
 use packmule_directory::wall_clock;
+use packmule_env::fs::FileExt;
 
 use super::{
     BEHIND, BLOCK, Session,

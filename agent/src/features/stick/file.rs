@@ -8,12 +8,11 @@ use std::{
     collections::HashMap,
     io::{self, Read, Seek, SeekFrom, Write},
     ops::Range,
-    os::unix::fs::FileExt,
     path::Path,
 };
 
 use packmule_bundle::DeviceId;
-use packmule_env::fs::{self, File};
+use packmule_env::fs::{self, File, FileExt};
 
 use super::{
     BLOCK, Session,

@@ -2,7 +2,6 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    os::unix::fs::FileExt,
     path::Path,
     sync::Arc,
     time::Duration,
@@ -11,7 +10,7 @@ use std::{
 use packmule_bundle::{Bundle, BundleId, Cargo, Destination, Hash, TeamId};
 use packmule_directory::wall_clock;
 use packmule_env::{
-    fs::File,
+    fs::{File, FileExt},
     time::{Instant, timeout},
 };
 use packmule_router::{Arrival, Verdict};

@@ -98,6 +98,7 @@ impl<'a> Batch<'a> {
     }
 
     pub(super) fn unreadable(&mut self, path: &RawPath, error: io::Error) {
+        self.job.retry_if_locked(path, &error);
         let shown = self.job.watch.settings.dir.join(path);
         self.skipped.add(
             self.job,

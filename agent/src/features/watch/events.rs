@@ -5,8 +5,7 @@
 
 use std::{path::Path, sync::Arc};
 
-use packmule_env::fs::{Change, Event, Watcher};
-use rustix::io::Errno;
+use packmule_env::fs::{Cause, Change, Event, Watcher, names};
 
 use super::{
     hints::{Hint, Hints},
@@ -40,8 +39,8 @@ impl Events {
             }
             Event::Failed => hints.scan(),
         });
-        let gap = watcher.as_ref().err().map(|error| match Errno::from_io_error(error) {
-            Some(Errno::MFILE) => {
+        let gap = watcher.as_ref().err().map(|error| match Cause::of(error) {
+            Some(Cause::TooManyOpen) => {
                 "the kernel allows no more watchers (raise fs.inotify.max_user_instances, or the limit on open files)".into()
             }
             _ => format!("the kernel gives no events ({error})"),
@@ -63,7 +62,8 @@ impl Events {
 
     /// A full scan begins, which adds every folder again.
     pub(super) fn begin_again(&mut self) {
-        if self.is_working() {
+        if let Some(watcher) = &mut self.watcher {
+            watcher.begin_again();
             (self.folders, self.gap, self.exhausted) = (0, None, false);
         }
     }
@@ -74,17 +74,19 @@ impl Events {
         self.folders += 1;
         let gap = if self.folders > MAX_FOLDERS {
             format!("it has more than {MAX_FOLDERS} folders")
-        } else if watcher.watch(folder).is_err() {
+        } else if watcher.watch(folder).is_ok() {
+            return;
+        } else if cfg!(target_os = "linux") {
             "the kernel's watches have run out (raise fs.inotify.max_user_watches)".into()
         } else {
-            return;
+            "the system does not report its changes".into()
         };
         (self.gap, self.exhausted) = (Some(gap), true);
     }
 }
 
 fn note(hints: &Hints, top: &Path, path: &Path, change: Change) {
-    let Ok(path) = path.strip_prefix(top).map(RawPath::from) else { return };
+    let Some(path) = names::below(top, path).map(RawPath::from) else { return };
     if two_way::is_staging(path.name()) {
         return;
     }

@@ -4,7 +4,7 @@ use std::{
     cell::Cell,
     collections::{BTreeMap, VecDeque},
     io::{self, Read},
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
@@ -92,8 +92,15 @@ impl<'a, I> Job<'a, I> {
         self.watch.hints.again(path.clone(), hint, Instant::now() + after);
     }
 
+    /// Has `path` looked at again if `error` says that it is locked, since no event ends that.
+    pub(super) fn retry_if_locked(&self, path: &RawPath, error: &std::io::Error) {
+        if error.kind() == std::io::ErrorKind::WouldBlock {
+            self.check_again(path, Duration::from_secs(5));
+        }
+    }
+
     pub(super) fn local(&self, path: &RawPath) -> PathBuf {
-        AsRef::<Path>::as_ref(&self.watch.settings.dir.join(path)).into()
+        path.under(&self.watch.settings.dir)
     }
 
     pub(super) fn in_tree(&self, path: &RawPath) -> RawPath {
@@ -278,6 +285,9 @@ pub(super) struct Skipped {
     /// Files that found no room, with when that was and how much there seemed to be.
     refused: BTreeMap<RawPath, (Instant, u64)>,
 }
+
+/// What is said of a name that is listed and cannot be opened.
+pub(super) const UNREACHABLE: &str = "has a name that Windows cannot open; rename it";
 
 impl Skipped {
     pub(super) fn add<I>(&mut self, job: &Job<I>, path: &RawPath, error: Error) {

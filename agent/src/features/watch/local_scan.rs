@@ -126,8 +126,14 @@ impl<'a> LocalScan<'a> {
             }
             let Some((level, entries, names)) = open.last_mut() else { return Ok(()) };
             if names.is_empty() {
-                match entries.take(RUN).map(|entry| Ok(entry?.file_name().into())).collect() {
-                    Ok(run) => *names = run,
+                let run = entries.take(RUN).map(|entry| Ok(entry?.file_name()));
+                match run.collect::<io::Result<Vec<_>>>() {
+                    Ok(run) => {
+                        for name in run.iter().filter(|name| !fs::names::is_reachable(name)) {
+                            self.skip(&level.path.join(name.as_encoded_bytes()), job::UNREACHABLE);
+                        }
+                        *names = run.into_iter().map(Into::into).collect();
+                    }
                     Err(error) => self.unreadable(&level.path, error),
                 }
                 names.sort_unstable_by(|one, other| other.cmp(one));

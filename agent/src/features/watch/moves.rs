@@ -23,10 +23,10 @@ pub(super) fn origin(job: &Job, path: &RawPath, found: &Metadata) -> Result<Opti
     let Some(old) = job.path_of(&item).filter(|old| !old.is_empty() && old != path) else {
         return Ok(None);
     };
-    let lower = |path: &RawPath| String::from_utf8_lossy(path.as_bytes()).to_lowercase();
+    let lower = |path: &RawPath| fs::names::fold(path.as_bytes());
     let has_left = match fs::symlink_metadata(job.local(&old)) {
         Err(error) => super::prune::is_absence(&error),
-        // Some file systems find a name in any case.
+        // Some file systems find a name in any case, or either Unicode form.
         Ok(there) if volume::identity(&there) == identity => {
             lower(&old) == lower(path) && (found.is_dir() || found.nlink() == 1)
         }

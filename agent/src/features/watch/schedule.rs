@@ -1,10 +1,10 @@
 //! When to read a changed file: once it stops changing, or at intervals if it never does.
 
-use std::{collections::HashMap, os::unix::fs::FileExt, path::Path, time::Duration};
+use std::{collections::HashMap, path::Path, time::Duration};
 
 use packmule_bundle::Hash;
 use packmule_env::{
-    fs::{File, Metadata},
+    fs::{self, File, FileExt, Metadata},
     time::Instant,
 };
 
@@ -104,11 +104,15 @@ impl ReadSchedule {
         samples.sample(&file, found);
         let due = now - samples.since >= ((now - busy.began) / 10).clamp(INTERVAL.0, INTERVAL.1);
         let growing = samples.grew && !samples.rewritten;
+        let is_closed = || match fs::Watcher::TELLS_OF_CLOSING {
+            true => hint.closed == Some(true),
+            false => fs::has_writer(&file).is_ok_and(|has| !has),
+        };
         if due && growing {
             *samples = Samples::new(now);
             busy.overdue = true;
             return Some(ReadMode::Growing);
-        } else if due && !rests && hint.closed == Some(true) {
+        } else if due && !rests && is_closed() {
             // The next write may spoil the read, so this is tried at every check.
             return Some(ReadMode::Closed);
         }

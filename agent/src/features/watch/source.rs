@@ -3,12 +3,11 @@
 
 use std::{
     io::{self, Read, Seek, SeekFrom},
-    os::unix::fs::FileExt,
     time::Duration,
 };
 
 use packmule_env::{
-    fs::{self, File, Metadata},
+    fs::{self, File, FileExt, Metadata},
     task,
 };
 

@@ -143,7 +143,7 @@ pub(super) fn take<I>(
             database: true,
             ..row
         }));
-    } else if change.read_mode == ReadMode::Growing {
+    } else if change.read_mode == ReadMode::Growing || hides_writes(&file) {
         let stored = match PrefixReader::new(&file, now.len(), job) {
             Ok(prefix) => intake.file(path, stored.attributes(&now), job.meter(prefix))?,
             Err(error) => Err(error),
@@ -236,4 +236,9 @@ fn take_content<I, R: io::Read>(
         Ok(source) => intake.file(path, stored.attributes(found), job.meter(source)),
         Err(error) => Ok(Err(error)),
     }
+}
+
+/// Windows need not change a file's times before its writer closes it, so only reading twice tells.
+fn hides_writes(file: &fs::File) -> bool {
+    cfg!(windows) && fs::has_writer(file).unwrap_or(false)
 }

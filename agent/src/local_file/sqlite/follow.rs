@@ -4,10 +4,10 @@
 //! time between commits. The journal of each commit names the pages that it changes, and those are
 //! copied again. If a commit goes by unseen, the copy starts over.
 
-use std::{collections::BTreeSet, io, os::unix::fs::FileExt, path::Path, time::Duration};
+use std::{collections::BTreeSet, io, path::Path, time::Duration};
 
 use packmule_env::{
-    fs::{File, Metadata},
+    fs::{File, FileExt, Metadata},
     task,
     time::Instant,
 };

@@ -1,8 +1,8 @@
 //! Reading a database's `-wal` or `-journal` file.
 
-use std::{collections::BTreeMap, io, os::unix::fs::FileExt, path::Path};
+use std::{collections::BTreeMap, io, path::Path};
 
-use packmule_env::fs::File;
+use packmule_env::fs::{File, FileExt};
 
 use super::{beside, bytes, number};
 use crate::local_file;

@@ -67,7 +67,8 @@ impl Saved {
         };
         let clock = Clock::resume(&saved.clock);
         // Only the date tells how long the power was off.
-        let was_off = saved.boot != time::boot_id() && saved.wall_ms > PLAUSIBLE_MS;
+        let is_same_boot = !saved.boot.is_empty() && saved.boot == time::boot_id();
+        let was_off = !is_same_boot && saved.wall_ms > PLAUSIBLE_MS;
         let off = wall_clock().saturating_sub(saved.wall_ms).try_into().ok().filter(|_| was_off);
         saved.resume(clock.now(), off.unwrap_or(0));
         Ok((Some(saved), clock))

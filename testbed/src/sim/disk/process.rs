@@ -15,7 +15,7 @@ use fuser::FileType as Kind;
 use packmule_env::fs::{
     self, Change, EventHandler, Metadata, OpenFile, OpenOptions, Subscription, Timestamp,
 };
-use rustix::{fs::OFlags, io::Errno};
+use rustix::io::Errno;
 
 use super::{Disk, Result, handle::Handle, paths::Place};
 use crate::image::Node;
@@ -147,9 +147,8 @@ fn check_same_volume(one: &Place, other: &Place) -> Result<()> {
 
 impl fs::Disk for Process {
     fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<Box<dyn OpenFile>> {
-        let has = |flags| options.flags.contains(flags);
-        let mut place = self.walk(path, !has(OFlags::NOFOLLOW) && !has(OFlags::EXCL))?;
-        let is_new = has(OFlags::CREATE) && (place.node.is_none() || has(OFlags::EXCL));
+        let mut place = self.walk(path, !options.no_follow && !options.create_new)?;
+        let is_new = options.create && place.node.is_none() || options.create_new;
         if is_new {
             place.node =
                 Some(self.make(&place, Kind::RegularFile, options.mode & !UMASK, |_| {})?);
@@ -157,12 +156,12 @@ impl fs::Disk for Process {
         match place.kind()? {
             Kind::Directory if options.write => Err(Errno::ISDIR),
             Kind::Directory => Ok(()),
-            _ if has(OFlags::DIRECTORY) => Err(Errno::NOTDIR),
+            _ if options.folder => Err(Errno::NOTDIR),
             Kind::Symlink => Err(Errno::LOOP),
             _ => Ok(()),
         }?;
         let handle = Handle::open(self.clone(), place, options)?;
-        if has(OFlags::TRUNC) && !is_new {
+        if options.truncate && !is_new {
             handle.set_len(0)?;
         }
         Ok(Box::new(handle))

@@ -19,6 +19,8 @@ pub(crate) struct Device {
     pub(crate) home: PathBuf,
     /// The build that runs its commands, and its agent from the next start on.
     pub(crate) binary: PathBuf,
+    /// A Windows agent has none, and is asked through its own commands.
+    pub(crate) has_socket: bool,
     /// Where it listens, at every start.
     pub(crate) address: SocketAddr,
     /// Whom it dials from the next start on.
@@ -54,6 +56,7 @@ impl Device {
             name: name.into(),
             home: site.join("homes").join(name),
             binary: todays_binary(),
+            has_socket: true,
             address,
             peers: Vec::new(),
             flags: Vec::new(),
@@ -118,7 +121,15 @@ impl Device {
 
     #[track_caller]
     pub(crate) fn status(&self) -> Status {
-        block_on(self.client().status()).unwrap()
+        self.try_status().unwrap()
+    }
+
+    fn try_status(&self) -> Result<Status, String> {
+        match self.has_socket {
+            true => block_on(self.client().status()).map_err(|error| error.to_string()),
+            false => serde_json::from_slice(&self.run("status --json").stdout)
+                .map_err(|it| it.to_string()),
+        }
     }
 
     pub(crate) fn init(&mut self) {
@@ -169,7 +180,7 @@ impl Device {
         wait_until(&format!("{} answers", self.name), || {
             let ended = self.agent.as_mut().unwrap().try_wait().unwrap();
             assert!(ended.is_none(), "{} did not start:\n{}", self.name, self.log());
-            block_on(self.client().status()).is_ok()
+            self.try_status().is_ok()
         });
     }
 
@@ -191,7 +202,9 @@ impl Device {
     #[track_caller]
     pub(crate) fn stop(&mut self) {
         let Some(agent) = &mut self.agent else { return };
-        kill_process(Pid::from_child(agent), Signal::TERM).unwrap();
+        // wine turns only SIGINT into something that the program can catch.
+        let signal = if self.has_socket { Signal::TERM } else { Signal::INT };
+        kill_process(Pid::from_child(agent), signal).unwrap();
         let ended = wait_for(&format!("{} stops", self.name), || agent.try_wait().unwrap());
         self.agent = None;
         assert!(ended.success(), "{} ended with {ended}:\n{}", self.name, self.log());
@@ -247,7 +260,10 @@ impl Device {
     #[track_caller]
     pub(crate) fn wait_for_state(&self, path: &str, state: &str) -> Value {
         wait_for(&format!("{path} is {state} on {}", self.name), || {
-            let stat = serde_json::to_value(block_on(self.client().stat(path)).ok()?).unwrap();
+            let stat = match self.has_socket {
+                true => serde_json::to_value(block_on(self.client().stat(path)).ok()?).unwrap(),
+                false => self.run(["stat", path, "--json"]).json(),
+            };
             (stat["state"] == state).then_some(stat)
         })
     }

@@ -66,7 +66,7 @@ impl Http {
     }
 
     fn builder(is_plain: bool) -> reqwest::ClientBuilder {
-        let mut builder = reqwest::ClientBuilder::new()
+        let builder = reqwest::ClientBuilder::new()
             .user_agent("packmule")
             .https_only(!is_plain)
             .http1_only()
@@ -74,9 +74,7 @@ impl Http {
             .pool_idle_timeout(IDLE);
         // A modem's queue can hold an acknowledgement back for longer than the default of 30 s.
         #[cfg(target_os = "linux")]
-        {
-            builder = builder.tcp_user_timeout(Duration::from_secs(180));
-        }
+        let builder = builder.tcp_user_timeout(Duration::from_secs(180));
         builder
     }
 

@@ -249,7 +249,7 @@ impl<'a> Comparer<'a> {
         {
             return held(seen);
         } else if let Some(error) = unreadable {
-            self.pass.failed(path, "read", error);
+            self.pass.unreadable(path, error);
             return held(seen);
         }
         let mount =

@@ -50,10 +50,11 @@ pub(super) enum Refusal {
 
 impl From<io::Error> for Refusal {
     fn from(error: io::Error) -> Self {
-        use io::ErrorKind::{AlreadyExists, InvalidFilename, InvalidInput, NotFound};
+        use io::ErrorKind::{AlreadyExists, InvalidFilename, InvalidInput, NotFound, WouldBlock};
         match error.kind() {
             NotFound | AlreadyExists => Self::Changed,
             _ if local_file::is_torn(&error) => Self::Changed,
+            WouldBlock => Self::Open,
             InvalidFilename | InvalidInput => Self::Name,
             _ => Self::Io(error),
         }
@@ -189,8 +190,9 @@ impl<'a> Disk<'a> {
             if sqlite::is_database(&file) && sqlite::has_journal(&local) {
                 return Err(Refusal::HasJournal);
             }
-            let is_local = seen.volume.why_events_are_missed().is_none();
-            match is_local.then(|| Lease::take(file)) {
+            // Only Windows asks the server of a share.
+            let can_tell = cfg!(windows) || seen.volume.why_events_are_missed().is_none();
+            match can_tell.then(|| Lease::take(file)) {
                 Some(Ok(taken)) => lease = Some(taken),
                 Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
                     return Err(Refusal::Open);
@@ -290,10 +292,10 @@ impl<'a> Disk<'a> {
     /// Whether the disk has exactly this name.
     pub(super) fn is_listed(&self, path: &RawPath) -> io::Result<bool> {
         let names = place::list(&self.job.local(&path.parent()))?;
-        Ok(names.contains(&place::name_hash(path.name())))
+        Ok(place::is_among(&names, path.name()))
     }
 }
 
 fn fold_case(path: &RawPath) -> String {
-    String::from_utf8_lossy(path.as_bytes()).to_lowercase()
+    fs::names::fold(path.as_bytes())
 }

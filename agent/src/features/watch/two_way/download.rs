@@ -276,8 +276,7 @@ fn complete(pass: &mut Pass, disk: &Disk, mut batch: Vec<Staged>) -> Result<()> 
     for (path, seen, (local, written)) in placed {
         let names =
             listed.entry(path.parent()).or_insert_with_key(|it| place::list(&job.local(it)));
-        let is_listed =
-            names.as_ref().map_or(true, |it| it.contains(&place::name_hash(path.name())));
+        let is_listed = names.as_ref().map_or(true, |it| place::is_among(it, path.name()));
         // The disk has stored it under another name, which would pass for a rename.
         if !is_listed
             && fs::symlink_metadata(job.local(path)).is_ok_and(|it| disk::is_alike(&it, &written))

@@ -95,6 +95,11 @@ impl<'a> Pass<'a> {
         );
     }
 
+    pub(super) fn unreadable(&mut self, path: &RawPath, error: std::io::Error) {
+        self.job.retry_if_locked(path, &error);
+        self.failed(path, "read", error);
+    }
+
     /// Has `path`, and all under it, compared again.
     pub(super) fn again(&self, path: &RawPath, after: Duration) {
         let hint = Hint { deep: true, ..Hint::default() };
@@ -212,7 +217,13 @@ impl Walk<'_> {
         // A folder that cannot be listed was reported when it was entered.
         let entries = is_local.then(|| fs::read_dir(job.local(folder)).ok()).flatten();
         for entry in entries.into_iter().flatten().map_while(|entry| entry.ok()) {
-            visit(self, RawPath::from(entry.file_name()).as_bytes(), None)?;
+            let name = RawPath::from(entry.file_name());
+            visit(self, name.as_bytes(), None)?;
+            if !fs::names::is_reachable(&entry.file_name()) {
+                self.comparer
+                    .pass
+                    .report(&folder.join(name), crate::features::watch::job::UNREACHABLE);
+            }
         }
         let mut after = Vec::new();
         loop {

@@ -197,7 +197,7 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
                 job.check_again(path, SETTLE);
             }
             Err(error) if prune::is_absence(&error) => {}
-            Err(error) => pass.failed(path, "read", error),
+            Err(error) => pass.unreadable(path, error),
         }
     }
     let (stored, written) = intake.finish_listing()?;
