@@ -15,6 +15,7 @@ mod pin;
 mod plan;
 mod put;
 mod run;
+mod service;
 mod setup;
 mod sharing;
 mod status;
@@ -40,6 +41,7 @@ pub(crate) enum Command {
     Join(setup::Join),
     Recover(setup::Recover),
     Run(Box<run::Run>),
+    Service(service::Service),
     Status(status::Status),
     Put(put::Put),
     Get(get::Get),
@@ -115,7 +117,15 @@ impl Command {
         use Command::*;
         !matches!(
             self,
-            Demo(_) | Init(_) | Join(_) | Recover(_) | Run(_) | Status(_) | Completions(_) | Man(_)
+            Demo(_)
+                | Init(_)
+                | Join(_)
+                | Recover(_)
+                | Run(_)
+                | Service(_)
+                | Status(_)
+                | Completions(_)
+                | Man(_)
         )
     }
 
@@ -130,6 +140,7 @@ impl Command {
             Self::Join(command) => command.run(session).await,
             Self::Recover(command) => command.run(session),
             Self::Run(command) => command.run(session).await,
+            Self::Service(command) => command.run(session).await,
             Self::Status(command) => command.run(session).await,
             Self::Put(command) => command.run(session).await,
             Self::Get(command) => command.run(session).await,

@@ -37,6 +37,7 @@ mod reclaiming;
 mod removal;
 mod replicas;
 mod s3;
+mod service;
 mod sharing;
 mod sticks;
 mod survival;
