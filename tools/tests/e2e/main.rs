@@ -12,6 +12,7 @@ mod conflicts;
 mod demo;
 mod discovery;
 mod editing;
+mod emulated;
 mod files;
 mod fixtures;
 mod full_disk;
