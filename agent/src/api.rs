@@ -13,6 +13,7 @@ mod jobs;
 mod links;
 mod lock;
 mod path;
+mod properties;
 mod sharing;
 pub(crate) mod socket;
 mod status;
@@ -34,6 +35,6 @@ pub use packmule_vault::placement::{Code, State};
 pub(crate) use self::error::Result;
 pub use self::{
     bundles::*, changes::*, copies::*, error::*, files::*, inventory::*, jobs::*, links::*,
-    lock::*, path::*, sharing::*, status::*, stick::*, storage::*, team::*, time::*, track::*,
-    transfer::*, upgrade::*, upkeep::*, watch::*,
+    lock::*, path::*, properties::*, sharing::*, status::*, stick::*, storage::*, team::*, time::*,
+    track::*, transfer::*, upgrade::*, upkeep::*, watch::*,
 };

@@ -14,6 +14,7 @@ mod download;
 mod found;
 mod intake;
 pub(crate) mod keep;
+mod ordered;
 pub(crate) mod parcel;
 mod pipeline;
 mod reader;
@@ -40,7 +41,7 @@ pub(crate) use self::{
 
 use std::sync::Arc;
 
-use self::chunk_tails::ChunkTailCache;
+use self::{chunk_tails::ChunkTailCache, ordered::SortedFolders};
 use crate::{
     packs::{cache::Cache, cold::ColdStore, custody::Custody, fetch::Fetcher},
     peers::Peers,
@@ -56,6 +57,7 @@ pub(crate) struct Files {
     pub(crate) fetcher: Arc<Fetcher>,
     custody: Arc<Custody>,
     tails: ChunkTailCache,
+    pub(crate) sorted: Arc<SortedFolders>,
 }
 
 impl Files {
@@ -68,6 +70,7 @@ impl Files {
             fetcher: fetcher.clone(),
             custody: custody.clone(),
             tails: ChunkTailCache::default(),
+            sorted: Arc::default(),
         }
     }
 }

@@ -90,6 +90,19 @@ pub const DECODERS: &[Decoder] = &[
         feed: |bytes| decode(bytes).and_then(|it: Description| it.login(peer(1).device)).is_some(),
     },
     Decoder {
+        name: "properties in a description",
+        samples: || {
+            let mut properties = crate::api::Properties::default();
+            properties.set("content-type", "text/csv");
+            vec![
+                Description::new(Form::Folder, Default::default())
+                    .with_properties(Some(&properties))
+                    .encode(),
+            ]
+        },
+        feed: |bytes| decode(bytes).and_then(|it: Description| it.properties()).is_some(),
+    },
+    Decoder {
         samples: || vec![job::Plan::sample().encode()],
         feed: |bytes| job::Plan::open(bytes).is_some(),
         ..Decoder::of::<job::Plan>()

@@ -3,7 +3,9 @@
 use packmule_env::fs::Metadata;
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceId, FileCounts, Hash, Mtime, RawPath, Seconds, State, UserId, VersionId};
+use super::{
+    DeviceId, FileCounts, Hash, Mtime, Properties, RawPath, Seconds, State, UserId, VersionId,
+};
 
 /// What an rnode is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,6 +83,9 @@ pub struct Entry {
     pub conflict: bool,
     /// Whether it was deleted.
     pub deleted: bool,
+    /// What its writer has said of its content.
+    #[serde(default, skip_serializing_if = "Properties::is_empty")]
+    pub properties: Properties,
 }
 
 /// Which rnode, and as of when.
@@ -112,6 +117,16 @@ pub(crate) struct ListRequest {
     pub(crate) select: Select,
     #[serde(default)]
     pub(crate) recursive: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PageRequest {
+    pub(crate) path: RawPath,
+    #[serde(default)]
+    pub(crate) prefix: RawPath,
+    #[serde(default)]
+    pub(crate) from: RawPath,
+    pub(crate) limit: usize,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -53,6 +53,10 @@ pub(crate) enum Sent {
         #[serde(flatten)]
         attributes: Attributes,
     },
+    /// Those of the file whose data is coming. They may follow the data, as its hash must.
+    Properties {
+        properties: super::Properties,
+    },
     Close,
     /// The sender could not read the file to its end.
     Discard,
@@ -75,6 +79,7 @@ impl Sent {
             Self::Symlink { .. } => {
                 return Err(Error::invalid("a symlink cannot be uploaded here"));
             }
+            Self::Properties { .. } => return Err(Error::invalid("properties cannot be set here")),
             Self::Close | Self::Discard => {}
         }
         Ok(self)

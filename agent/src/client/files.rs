@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::{Client, Listing};
 use crate::api::{
     Access, AclRequest, Attributes, AttributesRequest, Change, DiffRequest, Entry, Exception, Get,
-    ListRequest, MkdirRequest, MoveRequest, Moved, RawPath, Remove, Result, Select, SinceRequest,
-    Stat, StatRequest, Taken, Undeleted, Version,
+    ListRequest, MkdirRequest, MoveRequest, Moved, PageRequest, RawPath, Remove, Result, Select,
+    SinceRequest, Stat, StatRequest, Taken, Undeleted, Version,
 };
 
 impl Client {
@@ -28,6 +28,21 @@ impl Client {
     /// All that is under a folder, each folder before what is in it.
     pub async fn ls_recursive(&self, select: impl Into<Select>) -> Result<Listing<Entry>> {
         self.listing("/v1/ls", &ListRequest { select: select.into(), recursive: true }).await
+    }
+
+    /// Up to `limit` entries of a folder, and 10,000 at most, in the order of their keys. A key is a
+    /// name, with a `/` after that of a folder. These start with `prefix` and are not before `from`.
+    /// A folder that has no attributes and holds nothing else is left out.
+    pub async fn ls_page(
+        &self,
+        folder: impl Into<RawPath>,
+        prefix: &[u8],
+        from: &[u8],
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        let request =
+            PageRequest { path: folder.into(), prefix: prefix.into(), from: from.into(), limit };
+        self.listing("/v1/ls/page", &request).await?.collect().await
     }
 
     /// One rnode, its code and its holders. For a folder this goes through all that is under it.

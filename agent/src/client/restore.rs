@@ -213,7 +213,7 @@ impl<'a> Restorer<'a> {
         }
         let above = || entry.path.below(&self.site.top).unwrap_or_default().parent();
         let list = || place::list(&above().under(&self.site.local));
-        let is_another = |names: &HashSet<_>| !names.contains(&place::name_hash(name));
+        let is_another = |names: &HashSet<_>| !place::is_among(names, name);
         if entry.kind != Kind::Folder
             && folder.has(name)
             && open.names.get_or_init(list).as_ref().is_ok_and(is_another)
@@ -329,6 +329,7 @@ mod tests {
             digest: None,
             conflict: false,
             deleted: false,
+            properties: Default::default(),
         }
     }
 

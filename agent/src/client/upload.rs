@@ -19,7 +19,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{Client, Progress, parse};
 use crate::{
     api::{
-        Attributes, Error, Problems, Put, RawPath, Result, Sent, Stored,
+        Attributes, Error, Problems, Properties, Put, RawPath, Result, Sent, Stored,
         frames::{Frame, Reader, Writer},
     },
     local_file::{self, sqlite},
@@ -46,6 +46,12 @@ impl<T: Send + 'static> Uploading<T> {
             return Err(refused.await?.err().unwrap_or_else(over));
         }
         Ok(())
+    }
+
+    /// Gives the file these properties, in place of any that the same content had.
+    pub async fn describe(&mut self, properties: Properties) {
+        // If this fails, so does `finish`.
+        _ = self.frames.item(&Sent::Properties { properties }).await;
     }
 
     /// Stores the file. It is durable on this device when this returns.

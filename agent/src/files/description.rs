@@ -5,7 +5,7 @@ use packmule_directory::{Content, Version, View};
 use packmule_vault::Manifest;
 use serde::{Deserialize, Serialize};
 
-use crate::api::{Attributes, Entry, Error, Kind, Mtime, RawPath, Result};
+use crate::api::{Attributes, Entry, Error, Kind, Mtime, Properties, RawPath, Result};
 
 /// The sealed part of a version.
 #[derive(Clone, Serialize, Deserialize)]
@@ -13,8 +13,9 @@ pub(crate) struct Description {
     mode: Option<u32>,
     mtime: Option<(i64, u32)>,
     pub(crate) form: Form,
-    /// The [`Login`] that wrote it, then the origin of a job's result, then attributes that a later
-    /// release may store. Each may be absent. The last two are kept while the content stays the same.
+    /// The [`Login`] that wrote it, then the origin of a job's result, then its [`Properties`] or
+    /// what a later release may store. Each may be absent. All but the first are kept while the
+    /// content stays the same.
     #[serde(with = "serde_bytes")]
     pub(super) extra: Vec<u8>,
 }
@@ -33,6 +34,14 @@ impl Format for Description {
 
 /// Starts an `extra` that has an origin.
 const ORIGIN: u8 = 1;
+
+/// Starts the [`Properties`] in an `extra`.
+const PROPERTIES: u8 = b'P';
+
+impl Format for Properties {
+    const NAME: &'static str = "properties";
+    const LIMIT: usize = Self::MAX_LEN + 8;
+}
 
 /// The longest target that Linux gives a symlink.
 pub(super) const MAX_TARGET: usize = 4095;
@@ -118,6 +127,24 @@ impl Description {
         Self { extra: [&[ORIGIN], &origin.as_bytes()[..]].concat(), ..self }
     }
 
+    /// What follows the login and the origin.
+    fn after_origin(&self) -> &[u8] {
+        &self.after_login()[self.origin().map_or(0, |origin| 1 + origin.as_bytes().len())..]
+    }
+
+    pub(crate) fn properties(&self) -> Option<Properties> {
+        Properties::decode(self.after_origin().strip_prefix(&[PROPERTIES])?).ok()
+    }
+
+    /// With `None`, they stay as they are.
+    pub(crate) fn with_properties(mut self, properties: Option<&Properties>) -> Self {
+        if let Some(properties) = properties {
+            self.extra.truncate(self.extra.len() - self.after_origin().len());
+            self.extra.extend([&[PROPERTIES], &properties.encode()[..]].concat());
+        }
+        self
+    }
+
     pub(crate) fn attributes(&self) -> Attributes {
         Attributes::new(self.mode, self.mtime.map(|(s, ns)| Mtime { s, ns }))
     }
@@ -131,7 +158,20 @@ impl Description {
         };
         let Attributes { mode, mtime } = self.attributes();
         let (version, conflict, deleted) = (None, false, false);
-        Entry { path, kind, size, mode, mtime, target, version, digest, conflict, deleted }
+        let properties = self.properties().unwrap_or_default();
+        Entry {
+            path,
+            kind,
+            size,
+            mode,
+            mtime,
+            target,
+            version,
+            digest,
+            conflict,
+            deleted,
+            properties,
+        }
     }
 
     /// The same, but for the attributes that are given.

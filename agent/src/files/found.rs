@@ -86,6 +86,7 @@ impl Found {
             digest,
             conflict: self.item.is_conflict(),
             deleted: self.item.is_deleted(),
+            properties: description.and_then(Description::properties).unwrap_or_default(),
         }
     }
 }

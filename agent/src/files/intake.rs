@@ -20,7 +20,7 @@ use super::{
     reuse::Reuse,
 };
 use crate::{
-    api::{Attributes, Error, ErrorKind, Put, RawPath, Result, Stored},
+    api::{Attributes, Error, ErrorKind, Properties, Put, RawPath, Result, Stored},
     packs::custody::Lease,
     state::policy::StoragePolicy,
 };
@@ -239,7 +239,7 @@ impl Intake {
         if self.leaves_newer(previous.as_ref(), attributes) {
             return Ok(());
         }
-        self.version(path, previous, Form::Symlink(target.into()), attributes, None)
+        self.version(path, previous, Form::Symlink(target.into()), (attributes, None), None)
     }
 
     /// Reads `source` to its end. If reading fails, nothing of the file is stored and the inner
@@ -248,7 +248,18 @@ impl Intake {
         &mut self,
         path: &RawPath,
         attributes: Attributes,
-        mut source: impl Read,
+        source: impl Read,
+    ) -> Result<io::Result<()>> {
+        self.described_file(path, attributes, source, |_| None)
+    }
+
+    /// The same for a source that has `properties` once it is read.
+    pub(super) fn described_file<R: Read>(
+        &mut self,
+        path: &RawPath,
+        attributes: Attributes,
+        mut source: R,
+        properties: impl FnOnce(R) -> Option<Properties>,
     ) -> Result<io::Result<()>> {
         let path = self.stored.path.join(path);
         let previous = self.previous(&path)?;
@@ -262,7 +273,8 @@ impl Intake {
         }
         let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
         let secure = |pack, chunk: &_, plain: &_| self.reuse.secure(pack, chunk, plain);
-        let draft = match self.packer.add_asking(source, &reusable.unwrap_or_default(), secure) {
+        let draft = match self.packer.add_asking(&mut source, &reusable.unwrap_or_default(), secure)
+        {
             Ok(draft) => draft,
             Err(packmule_vault::Error::Source(error)) => {
                 self.forget_latest()?;
@@ -274,7 +286,7 @@ impl Intake {
         };
         self.stored.bytes += draft.manifest().size();
         let form = Form::File { digest: draft.digest(), manifest: draft.manifest().clone() };
-        self.version(path, previous, form, attributes, Some(draft)).map(Ok)
+        self.version(path, previous, form, (attributes, properties(source)), Some(draft)).map(Ok)
     }
 
     /// Stores the result of a job. It builds on no earlier version, since that may be why it was
@@ -332,7 +344,7 @@ impl Intake {
         path: RawPath,
         previous: Option<Found>,
         form: Form,
-        attributes: Attributes,
+        (attributes, properties): (Attributes, Option<Properties>),
         draft: Option<Draft>,
     ) -> Result<()> {
         let previous = previous.filter(|old| !old.item.is_folder());
@@ -340,11 +352,13 @@ impl Intake {
             previous.as_ref().and_then(|found| Some((found, found.description.as_ref().ok()?)));
         if let Some((found, old)) = old.filter(|(_, old)| old.form.is_like(&form)) {
             let new = old.clone().with(attributes).by(self.login.as_ref());
+            let new = new.with_properties(properties.as_ref());
             let is_put_in_conflict = found.item.is_conflict() && self.base == Base::Any;
             // Only a user who names this very file chooses a side of its conflict.
             let is_bystander = is_put_in_conflict && path != self.stored.path;
             let is_untouched = is_bystander
                 || new.attributes() == old.attributes()
+                    && new.properties() == old.properties()
                     && !found.item.is_deleted()
                     && !is_put_in_conflict;
             // If no new version is written, nothing new comes to depend on those packs.
@@ -371,7 +385,7 @@ impl Intake {
         if let Some((_, old)) = old.filter(|(_, old)| old.form.is_like(&description.form)) {
             description.extra.clone_from(&old.extra);
         }
-        let description = description.by(self.login.as_ref());
+        let description = description.by(self.login.as_ref()).with_properties(properties.as_ref());
         let base = Some(self.base).filter(|base| previous.is_some() || *base != Base::Any);
         self.queue_based(path, Change::Version(description, Vec::new(), draft), base)
     }

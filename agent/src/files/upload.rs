@@ -7,7 +7,7 @@ use packmule_env::task;
 
 use super::Intake;
 use crate::api::{
-    Result, Sent, Stored,
+    Properties, Result, Sent, Stored,
     frames::{self, Frame},
 };
 
@@ -20,13 +20,18 @@ pub(crate) fn receive(mut intake: Intake, frames: &mut frames::Reader) -> Result
                 intake.symlink(&path, &target, attributes)?
             }
             Sent::File { path, attributes } => {
-                let mut content = Content { frames, data: Bytes::new(), discarded: false };
-                match intake.file(&path, attributes, &mut content)? {
+                let mut content =
+                    Content { frames, data: Bytes::new(), discarded: false, properties: None };
+                match intake
+                    .described_file(&path, attributes, &mut content, |it| it.properties.take())?
+                {
                     Err(error) if !content.discarded => return Err(error.into()),
                     _ => {}
                 }
             }
-            Sent::Close | Sent::Discard => return Err(frames::out_of_order()),
+            Sent::Properties { .. } | Sent::Close | Sent::Discard => {
+                return Err(frames::out_of_order());
+            }
         }
     }
     intake.finish()
@@ -35,7 +40,7 @@ pub(crate) fn receive(mut intake: Intake, frames: &mut frames::Reader) -> Result
 /// The data of one file. It ends in an error unless a `Close` follows it.
 struct Content<'a> {
     frames: &'a mut frames::Reader,
-
+    properties: Option<Properties>,
     data: Bytes,
     discarded: bool,
 }
@@ -45,6 +50,10 @@ impl Read for Content<'_> {
         while self.data.is_empty() {
             match task::block_on(self.frames.next()).map_err(io::Error::other)? {
                 Some(Frame::Data(data)) => self.data = data,
+                Some(Frame::Item(Sent::Properties { properties })) => {
+                    properties.check().map_err(io::Error::other)?;
+                    self.properties = Some(properties);
+                }
                 Some(Frame::Item(Sent::Close)) => return Ok(0),
                 other => {
                     self.discarded = matches!(other, Some(Frame::Item(Sent::Discard)));

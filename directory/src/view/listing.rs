@@ -210,11 +210,15 @@ impl View<'_> {
 
     /// The rows that the rnode `id` has in `folder`: several for a file in conflict.
     pub fn rows_of(&self, folder: &Item, id: NodeId) -> Result<Vec<Item>> {
-        let Some(name) = self.own_name(id)? else { return Ok(Vec::new()) };
-        let named = self.named(&self.tagged(folder, &name)?, &name)?;
-        let mut rows = self.items(folder, &name, named, false)?;
+        let mut rows = self.namesakes(folder, id)?;
         rows.retain(|row| row.nodes().contains(&id));
         Ok(rows)
+    }
+
+    /// The rows in `folder` of all the rnodes that have the name of `id`.
+    pub fn namesakes(&self, folder: &Item, id: NodeId) -> Result<Vec<Item>> {
+        let Some(name) = self.own_name(id)? else { return Ok(Vec::new()) };
+        self.items(folder, &name, self.named(&self.tagged(folder, &name)?, &name)?, false)
     }
 
     fn named(&self, tagged: &[NodeId], name: &[u8]) -> Result<Vec<Found>> {

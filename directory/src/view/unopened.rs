@@ -11,7 +11,7 @@ use crate::{
 
 impl View<'_> {
     /// How many names a listing of `folder` leaves out for want of a key.
-    pub(super) fn unopened(&self, folder: &Item) -> Result<u64> {
+    pub fn unopened(&self, folder: &Item) -> Result<u64> {
         let mut count = 0;
         match &folder.spot {
             Spot::Folder(_) => {

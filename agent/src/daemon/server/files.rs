@@ -10,9 +10,9 @@ use super::{Asked, streamed};
 use crate::{
     api::{
         Access, AclRequest, AttributesRequest, Change, ChangeKind, DiffRequest, Entry, Error,
-        ErrorKind, Exception, Get, Kind, ListRequest, MkdirRequest, MoveRequest, Moved, Put,
-        ReadRequest, Remove, Result, Select, SinceRequest, Stat, StatRequest, Stored, Undeleted,
-        Version, VersionId,
+        ErrorKind, Exception, Get, Kind, ListRequest, MkdirRequest, MoveRequest, Moved,
+        PageRequest, Put, ReadRequest, Remove, Result, Select, SinceRequest, Stat, StatRequest,
+        Stored, Undeleted, Version, VersionId,
         frames::{self, Frame},
     },
     files::{
@@ -36,6 +36,7 @@ pub(crate) fn routes(files: Arc<Files>) -> Router {
         .route("/v1/read", post(read))
         .route("/v1/entry", post(entry))
         .route("/v1/ls", post(ls))
+        .route("/v1/ls/page", post(ls_page))
         .route("/v1/stat", post(stat))
         .route("/v1/versions", post(versions))
         .route("/v1/log", post(log))
@@ -117,6 +118,18 @@ async fn ls(State(files): Agent, Asked(request): Asked<ListRequest>) -> Result<B
                 }
             }
             if skips || walk.unopened.files == 0 { Ok(()) } else { Err((&walk.unopened).into()) }
+        })
+    }))
+}
+
+async fn ls_page(State(files): Agent, Asked(request): Asked<PageRequest>) -> Result<Body> {
+    let page = task::spawn_blocking(move || files.sorted.page(&files.local, &request)).await??;
+    Ok(streamed(move |out| {
+        Box::pin(async move {
+            for entry in &page {
+                out.item(entry).await?;
+            }
+            Ok(())
         })
     }))
 }

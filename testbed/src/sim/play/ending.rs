@@ -236,7 +236,16 @@ impl Player {
             while let Some(data) = content.next().await? {
                 bytes.extend_from_slice(&data);
             }
-            Ok(bytes)
+            // No two contents have one size.
+            match content.entry().properties.get("size") {
+                Some(size) if size != bytes.len().to_string() => {
+                    Err(packmule_agent::api::Error::new(
+                        packmule_agent::api::ErrorKind::Failed,
+                        "it has the properties of other content",
+                    ))
+                }
+                _ => Ok(bytes),
+            }
         })
         .await
     }

@@ -267,6 +267,9 @@ impl Player {
             cut_short(async {
                 let mut file = client.create(put, Attributes::default()).await?;
                 file.write(content.bytes().into()).await?;
+                let mut properties = packmule_agent::api::Properties::default();
+                properties.set("size", content.0.to_string());
+                file.describe(properties).await;
                 file.finish().await
             })
             .await
