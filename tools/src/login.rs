@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 use crate::{
+    s3,
     volume::Result,
     web::{Entrance, link},
 };
@@ -59,6 +60,7 @@ pub(crate) struct Described<'a> {
     url: &'a str,
     webdav_url: &'a str,
     pub(crate) link: String,
+    pub(crate) s3: s3::Keys,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -85,6 +87,7 @@ impl Login {
             url: &entrance.url,
             webdav_url: &entrance.webdav_url,
             link: link(&entrance.url, &self.name, &self.password),
+            s3: s3::Keys::of(self, &entrance.s3_url),
         }
     }
 }

@@ -14,6 +14,7 @@ mod mount;
 mod output;
 mod progress;
 mod prompt;
+mod s3;
 mod units;
 mod volume;
 mod web;

@@ -1,7 +1,7 @@
-//! The tree as a file system sees it, for WebDAV and the mount: reads at any offset, files that are
+//! The tree as a file system sees it, for WebDAV, S3 and the mount: reads at any offset, files that are
 //! changed in place, and an answer or an error to every call within a known time.
 //!
-//! Every change of a name goes through the agent's calls for saving, which turn a program's
+//! Every change of a name by a file system goes through the agent's calls for saving, which turn a program's
 //! temporary files and renames into one new version.
 
 #[cfg(target_os = "linux")]
@@ -33,9 +33,9 @@ use crate::login::Login;
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// How long a call waits for holders that are out of reach, or for an agent that is restarting.
-const WAIT: Duration = Duration::from_secs(10);
+pub(crate) const WAIT: Duration = Duration::from_secs(10);
 /// How long a call waits when nothing at all comes, as over a link that has just died.
-const STALL: Duration = Duration::from_secs(30);
+pub(crate) const STALL: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(200);
 
 /// The tree of one agent, or the folder of one login. Paths start from its top.
@@ -103,6 +103,23 @@ impl Volume {
             false => in_time(|| self.client.ls(folder.clone())).await?,
         };
         Ok(Entries(listing, self.scope.clone()))
+    }
+
+    /// A page as [`Client::ls_page`] gives it, and where the next starts.
+    pub(crate) async fn page(
+        &self,
+        folder: &RawPath,
+        prefix: &[u8],
+        from: &[u8],
+        limit: usize,
+    ) -> Result<(Vec<Entry>, Option<Vec<u8>>)> {
+        let folder = self.scope.resolve(folder, Need::Read)?;
+        let mut page =
+            once_running(|| self.client.ls_page(&folder, prefix, from, limit + 1)).await?;
+        let next = page.split_off(limit.min(page.len())).pop();
+        let next = next
+            .map(|it| [it.path.name(), if it.kind == Kind::Folder { b"/" } else { b"" }].concat());
+        Ok((page.into_iter().filter_map(|entry| self.scope.shown(entry).ok()).collect(), next))
     }
 
     /// The bytes that this device cannot give up, and those that it has room for.
@@ -229,6 +246,14 @@ impl Volume {
         remove.recursive = recursive;
         once_running(|| self.client.rm_in_save(remove.clone())).await?;
         self.scope.log(format_args!("deleted {}", remove.path));
+        Ok(())
+    }
+
+    /// Deletes a file or an empty folder, where that cannot be a step of a save.
+    pub(crate) async fn delete(&self, path: &RawPath) -> Result<()> {
+        let path = self.removable(path).await?;
+        once_running(|| self.client.rm(&path)).await?;
+        self.scope.log(format_args!("deleted {path}"));
         Ok(())
     }
 

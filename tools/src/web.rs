@@ -1,4 +1,4 @@
-//! The web server that runs beside an agent: the page, WebDAV and metrics, behind one guard.
+//! The web server that runs beside an agent: the page, WebDAV and metrics behind one guard, and S3.
 
 mod assets;
 mod auth;
@@ -51,12 +51,13 @@ use self::{
     record::Folder,
 };
 pub(crate) use self::{
+    guard::INERT,
     public_url::PublicUrl,
     record::{Entrance, link},
 };
 use crate::{
     dav::{Dav, Door},
-    metrics,
+    metrics, s3,
 };
 
 const DEFAULT_PORT: u16 = 7338;
@@ -224,6 +225,7 @@ fn routes(client: &Client, guard: Guard, credentials: Credentials) -> Router {
     Router::new()
         .fallback_service(all)
         .layer(middleware::from_fn_with_state(Arc::new(guard), guard::check))
+        .layer(middleware::from_fn_with_state(s3::service(client), s3::take_signed))
 }
 
 async fn dav(

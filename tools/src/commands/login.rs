@@ -14,7 +14,7 @@ use crate::{
     web::Entrance,
 };
 
-/// Give someone one folder through this device's web page and WebDAV
+/// Give someone one folder through this device's web page, WebDAV and S3
 #[derive(Args)]
 pub(crate) struct Login {
     #[command(subcommand)]
@@ -81,6 +81,9 @@ impl Add {
             text.field("WebDAV", &entrance.webdav_url);
             text.field("User", &login.name);
             text.field("Password", &login.password);
+            text.field("S3", &described.s3.endpoint);
+            text.field("Access key", &described.s3.access_key);
+            text.field("Secret key", &described.s3.secret_key);
             text.line("");
             text.line(format_args!("This link signs {} in: {}", login.name, described.link));
         })

@@ -268,6 +268,8 @@ fn start_log(writer: BoxMakeWriter, in_colour: bool) -> Result<()> {
         }
         filter => filter.parse().context("PACKMULE_LOG is not a log filter; try debug")?,
     };
+    // It would log whole requests with their signatures, and every 503 as an error.
+    let filter = filter.with_target("s3s", tracing::level_filters::LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
     let lines = lines.with_ansi(in_colour).log_internal_errors(false);
     Ok(tracing_subscriber::registry().with(lines).with(filter).try_init()?)

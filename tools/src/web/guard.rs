@@ -16,7 +16,7 @@ use axum::{
 use super::{Peer, PublicUrl, record::host_names};
 
 /// For all but the page's own files: whatever it is, it runs nothing and has no origin.
-const INERT: &str = "sandbox; default-src 'none'; frame-ancestors 'none'";
+pub(crate) const INERT: &str = "sandbox; default-src 'none'; frame-ancestors 'none'";
 const ALWAYS: [(&str, &str); 4] = [
     ("x-content-type-options", "nosniff"),
     ("referrer-policy", "same-origin"),

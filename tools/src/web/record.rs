@@ -92,6 +92,8 @@ pub(crate) struct Entrance {
     pub(crate) url: String,
     pub(crate) webdav_url: String,
     pub(crate) metrics_url: String,
+    /// A signature covers the path, so S3 cannot lie below that of a proxy.
+    pub(crate) s3_url: String,
     pub(crate) user: &'static str,
     pub(crate) password: String,
     /// The page, with the credential in the address as HTTP clients take it.
@@ -125,12 +127,16 @@ impl Entrance {
         }
         let public = url.as_deref().map(str::parse::<PublicUrl>).transpose()?;
         let open_to_others = public.is_some() || certificate.is_some();
-        let url = public.map_or(format!("{scheme}://{address}"), |public| public.to_string());
+        let own = format!("{scheme}://{address}");
+        let s3_url =
+            public.as_ref().filter(|it| it.base.is_empty()).map_or(own.clone(), |it| it.origin());
+        let url = public.map_or(own, |public| public.to_string());
         Ok(Self {
             webdav_url: format!("{url}{}/", crate::dav::PREFIX),
             metrics_url: format!("{url}/metrics"),
             login_url: url.replacen("://", &format!("://{OWNER}:{password}@"), 1) + "/",
             link: link(&format!("{url}/"), OWNER, &password),
+            s3_url,
             open_to_others,
             url: url + "/",
             user: OWNER,

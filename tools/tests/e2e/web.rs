@@ -5,6 +5,7 @@ mod http;
 mod logins;
 #[cfg(target_os = "linux")]
 mod mount;
+mod objects;
 mod outside;
 mod proxy;
 mod saving;
