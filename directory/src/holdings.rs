@@ -19,7 +19,7 @@ use crate::{
     notes,
     tables::{
         DELIVERED, DISPUTES, FOLLOWS, GOT, LAYOUTS, NEWER, RECEIPTS, RELEASED, SEEN_AT_UPGRADE,
-        SETTLED, SUPPORTED, TEAM_ENTRIES, UPLOADED, USAGE, USES,
+        SETTLED, STAGED, SUPPORTED, TEAM_ENTRIES, UPLOADED, USAGE, USES,
     },
 };
 
@@ -75,6 +75,18 @@ pub enum Receipt {
     Refused,
 }
 
+/// What a station with an upstream says of a whole pack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Staging {
+    /// It is on my disk, synced, and stays until a higher level has signed for it.
+    Kept,
+    /// It is outside the folders that I pass up, so the levels above me are to leave it.
+    Withheld,
+    /// I take back what I said of it.
+    Withdrawn,
+}
+
 /// A fact that a device adds to the log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -106,6 +118,8 @@ pub enum Record {
     JobReport(JobId, #[serde(with = "serde_bytes")] Vec<u8>),
     /// As [`Self::Follows`], for the results of jobs. Neither ends the other.
     Collects(NodeId, bool),
+    /// What this device, a station with an upstream, now says of a pack.
+    Staged(PackId, Staging),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -122,6 +136,7 @@ impl Record {
             | Self::Receipt(FragmentId { pack, .. }, _)
             | Self::Unproven(FragmentId { pack, .. }, _)
             | Self::Got(pack)
+            | Self::Staged(pack, _)
             | Self::Uploaded(pack, _) => Some(*pack),
             Self::Settled(_)
             | Self::Delivered(_)
@@ -152,6 +167,7 @@ impl Record {
             Self::Uploaded(pack, there) => {
                 tx.put_max(&UPLOADED, &(*pack, device), &(stamp, *there))
             }
+            Self::Staged(pack, said) => tx.put_max(&STAGED, &(*pack, device), &(stamp, *said)),
             Self::Unproven(fragment, holder) if context.level > Level::FIRST => {
                 tx.put_max(&DISPUTES, &(*fragment, *holder, device), &stamp.lamport)
             }
@@ -198,6 +214,11 @@ pub struct Whereabouts {
     pub got: Vec<DeviceId>,
     /// The base stations now in the team whose buckets have the whole pack.
     pub stations: Vec<DeviceId>,
+    /// The stations now in the team that keep the whole pack for a higher level, in the order in
+    /// which they signed. That order is the same on every replica.
+    pub staged: Vec<DeviceId>,
+    /// Those that do not pass it up.
+    pub withheld: Vec<DeviceId>,
     /// Whether any device has taken a receipt back.
     pub has_dropped: bool,
     uses: Option<Uses>,
@@ -304,6 +325,16 @@ impl View<'_> {
             let ((_, device), (_, there)) = row?;
             let counts = there && roster.active(device).is_some_and(|device| device.role.stores());
             found.stations.extend(counts.then_some(device));
+        }
+        let mut said = self.rows.scan(&STAGED, &pack)?.collect::<Result<Vec<_>>>()?;
+        said.retain(|((_, device), _)| roster.active(*device).is_some_and(|it| it.role.stores()));
+        said.sort_unstable_by_key(|&((_, device), (stamp, _))| (stamp, device));
+        for ((_, device), (_, staging)) in said {
+            match staging {
+                Staging::Kept => found.staged.push(device),
+                Staging::Withheld => found.withheld.push(device),
+                Staging::Withdrawn => {}
+            }
         }
         Ok(found)
     }

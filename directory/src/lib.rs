@@ -49,7 +49,9 @@ mod writer;
 pub use acl::{Acl, Grants, Right};
 pub use edit::{Content, Editor};
 pub use error::Error;
-pub use holdings::{Layout, LogPoint, Need, Origin, Receipt, Record, Whereabouts, Witnesses};
+pub use holdings::{
+    Layout, LogPoint, Need, Origin, Receipt, Record, Staging, Whereabouts, Witnesses,
+};
 pub use jobs::{JobHead, JobId};
 pub use level::Level;
 pub use log::{EntryId, MAX_ENTRY, Missing, Summary};

@@ -15,13 +15,15 @@ pub enum Topic {
     Watches,
     /// The tasks that it runs for jobs.
     Tasks,
+    /// That it is a station, and what its next level is.
+    Station,
 }
 
 impl Topic {
     /// The most bytes in a note. A longer one is ignored.
     pub fn limit(self) -> usize {
         match self {
-            Self::Camp => 64,
+            Self::Camp | Self::Station => 64,
             Self::Watches => 128 << 10,
             Self::Tasks => 256 << 10,
         }

@@ -7,7 +7,7 @@ use serde_bytes::ByteBuf;
 use crate::{
     Acl, JobId, Level, Topic,
     db::{Be, Table},
-    holdings::{LayoutRow, Receipt, Uses},
+    holdings::{LayoutRow, Receipt, Staging, Uses},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
     log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 11;
+pub(crate) const VERSION: u8 = 12;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -108,6 +108,8 @@ pub(crate) const GOT: Table<(PackId, DeviceId), ()> = Table::new(44);
 /// What a base station last said of whether its bucket has a pack.
 type Uploaded = (Stamp, bool);
 pub(crate) const UPLOADED: Table<(PackId, DeviceId), Uploaded> = Table::new(49);
+/// What a station with an upstream last said of a pack.
+pub(crate) const STAGED: Table<(PackId, DeviceId), (Stamp, Staging)> = Table::new(97);
 pub(crate) const DELIVERED: Table<(NodeId, DeviceId, Be), (Author, Be)> = Table::new(45);
 /// Devices that have written changes which this release does not know.
 pub(crate) const NEWER: Table<DeviceId, ()> = Table::new(46);

@@ -76,7 +76,7 @@ fn team_events(entry: &Entry, context: &Context) -> impl Iterator<Item = Arc<Eve
 pub struct Changes {
     /// The log has grown.
     pub log: bool,
-    /// Members, devices, their camps, or keys.
+    /// Members, devices, their camps and cache levels, or keys.
     pub team: bool,
     /// Rnodes, versions, ACLs or pushes.
     pub tree: bool,
@@ -230,7 +230,8 @@ impl Writer<'_, '_> {
             Op::Record(record) => {
                 record.pack().into_iter().for_each(|pack| self.changes.add_pack(pack));
                 self.changes.arrivals |= !matches!(record, Record::Layout(_) | Record::Supports(_));
-                self.changes.team |= matches!(record, Record::Note(crate::Topic::Camp, _));
+                self.changes.team |=
+                    matches!(record, Record::Note(crate::Topic::Camp | crate::Topic::Station, _));
                 self.changes.pushes |= matches!(record, Record::Delivered(_));
                 self.changes.jobs |= matches!(record, Record::Job(_) | Record::JobReport(..));
                 if let Record::Follows(node, _) | Record::Collects(node, _) = record {

@@ -16,7 +16,7 @@ use crate::{
     error::Result,
     log::{Clock, Dot},
     tables::{GROUPS, USES},
-    tree::{Sealed, TreeOp},
+    tree::{Anchor, Sealed, TreeOp},
     writer::Changes,
 };
 
@@ -123,6 +123,15 @@ impl View<'_> {
     /// The first file that was stored in `pack`, if it is live and the user may read it.
     pub fn first_file_in(&self, pack: PackId) -> Result<Option<crate::Item>> {
         self.rows.get(&USES, &pack)?.map_or(Ok(None), |uses| self.locate(uses.node))
+    }
+
+    /// Whether `pack` was made for a parcel. This needs no key.
+    pub fn is_of_parcel(&self, pack: PackId) -> Result<bool> {
+        let Some(uses) = self.rows.get(&USES, &pack)? else { return Ok(false) };
+        let top =
+            self.rules().climb(uses.node, |id, node| node.parent().is_none().then_some(id))?;
+        let is_outbox = |top| self.roster().members().any(|it| Anchor::Outbox.of(it.id) == top);
+        Ok(top.is_some_and(|top| top != NodeId::ROOT && is_outbox(top)))
     }
 
     /// What each device's latest entries had seen.

@@ -191,6 +191,27 @@ impl View<'_> {
         Ok(())
     }
 
+    /// Visits the packs of all versions at or under `top`, earlier and deleted ones too. A pack may
+    /// come more than once. This needs no key.
+    pub fn each_pack_under(&self, top: NodeId, mut visit: impl FnMut(PackId)) -> Result<()> {
+        let (mut folders, mut next) = (Vec::new(), Some(top));
+        while let Some(id) = next.take() {
+            for row in self.rows.scan(&VERSIONS, &id)? {
+                row?.1.sealed.packs.iter().for_each(|(pack, _)| visit(*pack));
+            }
+            folders.push(self.rows.scan(&crate::tables::CHILDREN, &id)?);
+            while next.is_none()
+                && let Some(children) = folders.last_mut()
+            {
+                next = children.next().transpose()?.map(|(key, ())| key.3);
+                if next.is_none() {
+                    folders.pop();
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// The secret that the writer of `version` gave as its [`Content`](crate::Content).
     pub fn open(&self, version: &Version) -> Result<Zeroizing<Vec<u8>>> {
         let secret = self.unseal(
