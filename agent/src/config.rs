@@ -25,6 +25,9 @@ use crate::{
 /// The UDP port of contacts, unless another is given.
 pub(crate) const DEFAULT_PORT: u16 = 7337;
 
+/// Each is looked up again whenever the tree changes.
+const MAX_UPLOAD_FOLDERS: usize = 64;
+
 /// An agent's settings. Start from [`Config::load`] or the default, and change fields.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -76,6 +79,17 @@ pub struct Config {
     /// A file with the bucket's keys. Without one they come from the environment.
     #[serde(alias = "bucket_credentials")]
     pub bucket_credentials: Option<PathBuf>,
+    /// Makes this a station whose next level is that station, by its name or id.
+    pub upstream: Option<String>,
+    /// The only folders that a station passes up, each as a path or as what `folder-id` prints. By
+    /// default it passes up all.
+    #[serde(
+        rename = "upload-folder",
+        alias = "upload_folder",
+        alias = "upload-folders",
+        deserialize_with = "one_or_many"
+    )]
+    pub upload_folders: Vec<String>,
     /// The most bytes to carry for others. By default half the room, or all of it on a carrier.
     #[serde(deserialize_with = "size")]
     pub spool: Option<u64>,
@@ -199,6 +213,7 @@ impl Config {
         if self.camp.as_ref().is_some_and(|camp| camp.to_lowercase().len() > limit) {
             return Err(Error::invalid(format!("a camp's name has at most {limit} bytes")));
         }
+        self.check_station()?;
         if self.copies == Some(0) {
             return Err(Error::invalid("a bundle needs at least one copy"));
         }
@@ -218,6 +233,28 @@ impl Config {
         self.tasks.iter().try_for_each(|(name, settings)| settings.check(name))?;
         self.allow.iter().try_for_each(|text| allow::Allowance::parse(text).map(drop))?;
         self.peers.iter().try_for_each(|peer| host_and_port(peer).map(drop))
+    }
+
+    fn check_station(&self) -> Result<()> {
+        let is_blank = |text: &String| text.trim().is_empty();
+        let why = match (&self.bucket, &self.upstream) {
+            (Some(_), Some(_)) => {
+                "give either bucket or upstream, not both; only the last level has the bucket"
+                    .into()
+            }
+            (_, Some(name)) if is_blank(name) => "upstream needs the name of a station".into(),
+            (None, None) if !self.upload_folders.is_empty() => {
+                "upload-folder is for a station; give bucket or upstream too".into()
+            }
+            _ if self.upload_folders.iter().any(is_blank) => {
+                "upload-folder needs a folder's path or id".into()
+            }
+            _ if self.upload_folders.len() > MAX_UPLOAD_FOLDERS => {
+                format!("a station can have up to {MAX_UPLOAD_FOLDERS} upload folders")
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::invalid(why))
     }
 
     /// Where parcels are written.
@@ -315,6 +352,15 @@ mod tests {
     fn an_unknown_key_is_named_with_its_line() {
         let message = load("risk = 0.1\nqouta = 5").unwrap_err().message;
         assert!(message.contains("qouta") && message.contains("line 2"), "{message}");
+    }
+
+    #[test]
+    fn a_station_has_one_next_level() {
+        let check = |text| load(text).unwrap().check().map_err(|error| error.message);
+        assert_eq!(check("upstream = 'hq'\nupload-folder = '/photos'"), Ok(()));
+        assert!(check("upstream = 'hq'\nbucket = 'nas'").unwrap_err().contains("not both"));
+        assert!(check("upstream = ' '").unwrap_err().contains("name of a station"));
+        assert!(check("upload-folder = ['/photos']").unwrap_err().contains("for a station"));
     }
 
     #[test]

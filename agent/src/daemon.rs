@@ -23,7 +23,7 @@ use crate::{
         pin::{self, Pins},
         retention::{self, Retention},
         share::{self, Sharing, parcels},
-        station::{self, Station},
+        station::Stations,
         stick::Sticks,
         watch::{self, Watches},
     },
@@ -31,7 +31,6 @@ use crate::{
     packs::{
         audit,
         cache::Cache,
-        cold::{ColdStore, NoColdStore},
         courier::{self, BundleQueue, Courier},
         custody::Custody,
         fetch::Fetcher,
@@ -125,8 +124,8 @@ fn open(home: &Path, config: Config) -> Result<(Server, Arc<Peers>, mpsc::Receiv
 fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>) -> Result<Agent> {
     let local = peers.local.clone();
     let cache = Arc::new(Cache::open(&peers)?);
-    let station = Station::open(&cache)?;
-    let cold = station.clone().map_or(Arc::new(NoColdStore) as Arc<dyn ColdStore>, |it| it);
+    let stations = Arc::new(Stations::open(&cache)?);
+    let cold = stations.cold_store();
     let (courier, commands) = Courier::new(&peers, &cold);
     let fetcher = Arc::new(Fetcher::new(&peers, &cache, &courier, &cold));
     let custody = Arc::new(Custody::new(&peers, &cold));
@@ -145,11 +144,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     let sticks = Arc::new(Sticks::new(&courier, flushes));
     let routes = Router::new()
         .merge(server::status::routes(StatusSources::new(
-            &courier,
-            &cache,
-            &fetcher,
-            &watches,
-            station.clone(),
+            &courier, &cache, &fetcher, &watches, &stations,
         )))
         .merge(server::bundles::routes(courier.clone()))
         .merge(server::files::routes(files.clone()))
@@ -184,7 +179,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     tasks.spawn(replica().while_unlocked(move || pin::run(pins.clone())));
     tasks.spawn(replica().while_unlocked(move || retention::run(retention.clone())));
     tasks.spawn(replica().while_unlocked(move || jobs::run(files.clone())));
-    station::start(station.as_ref(), &peers, &fetcher, &courier);
+    stations.start(&fetcher, &courier);
     watch::start(&watches);
     tasks.spawn(contact::run(
         Arc::new(Dispatcher::new(&courier, &fetcher, routes.clone())),

@@ -27,6 +27,7 @@ use crate::{
     },
     peers::{
         Report,
+        levels::Next,
         sync::{Batch, Begun, CutEntries},
     },
     state::{links, policy::StoragePolicy},
@@ -80,6 +81,7 @@ pub const DECODERS: &[Decoder] = &[
     Decoder::of::<Segment>(),
     Decoder::of::<SealedKeys>(),
     Decoder::of::<Keys>(),
+    Decoder::of::<Next>().with(|| vec![Next::Station(peer(1).device).encode()]),
     Decoder::of::<Description>(),
     Decoder {
         name: "login in a description",
@@ -148,6 +150,8 @@ absent-after = "2h 30m"
 battery = 3600
 risk = 0.1
 router = "spray"
+upstream = "district"
+upload-folder = ["/photos"]
 [link.sat]
 subnet = "10.8.0.0/16"
 kind = "satellite"

@@ -7,8 +7,10 @@ mod discovery;
 mod establish;
 mod gossip;
 mod hung_up;
+pub(crate) mod levels;
 pub(crate) mod metered;
 mod own_report;
+mod pool;
 mod reach;
 mod replicated;
 mod report;
@@ -29,10 +31,10 @@ use packmule_router::Millis;
 use packmule_vault::placement::{Battery, Company, Device, Team};
 use tokio::sync::{Notify, mpsc, watch};
 
-use self::replicated::Replicated;
 pub(crate) use self::{establish::NewContact, gossip::Gossip, report::Report};
+use self::{levels::Levels, replicated::Replicated};
 use crate::{
-    api::Result,
+    api::{LevelCounts, Result},
     state::{Local, clock::Clock, power::Power, tasks::lock},
     transport::{Contacts, Endpoint},
 };
@@ -58,6 +60,7 @@ pub(crate) struct Peers {
     clock: Clock,
     state: Mutex<State>,
     reach: watch::Sender<Arc<Reach>>,
+    levels: watch::Sender<Arc<Levels>>,
     changed: watch::Sender<()>,
     /// Wakes the task that measures this device's own figures.
     remeasure: Notify,
@@ -119,10 +122,11 @@ impl Peers {
             clock: records.clock.clone(),
             state: Mutex::new(state),
             reach: Default::default(),
+            levels: watch::Sender::new(Arc::new(local.replica.read_blocking(Levels::read)?)),
             changed: watch::Sender::new(()),
             remeasure: Notify::new(),
         };
-        peers.set_room(store.room_for_others(), store.held.used());
+        peers.set_room(store.room_for_fragments(), store.held.used());
         peers.set_battery(peers.power.read().0);
         Ok((Arc::new(peers), receiver))
     }
@@ -149,6 +153,16 @@ impl Peers {
     /// The devices in reach, now and as they change.
     pub(crate) fn reach(&self) -> watch::Receiver<Arc<Reach>> {
         self.reach.subscribe()
+    }
+
+    /// The team's stations.
+    pub(crate) fn levels(&self) -> Arc<Levels> {
+        self.levels.borrow().clone()
+    }
+
+    /// Is marked as changed when they have.
+    pub(crate) fn level_changes(&self) -> watch::Receiver<Arc<Levels>> {
+        self.levels.subscribe()
     }
 
     pub(crate) fn next_hop(&self, device: DeviceId) -> Option<DeviceId> {
@@ -253,6 +267,11 @@ impl Peers {
             (state.own.free, state.team) = (state.own.free.saturating_sub(before) + beyond, None);
             self.remeasure.notify_one();
         }
+    }
+
+    /// Takes in this station's figures, which its next report gives.
+    pub(crate) fn set_level_counts(&self, counts: Option<LevelCounts>) {
+        lock(&self.state).own.level_counts = counts;
     }
 
     /// Takes in a new reading of this device's battery.

@@ -18,6 +18,7 @@ mod run;
 mod service;
 mod setup;
 mod sharing;
+mod station;
 mod status;
 mod stick;
 mod team;
@@ -85,6 +86,7 @@ pub(crate) enum Command {
     Verify(upkeep::Verify),
     Pin(pin::Pin),
     Unpin(pin::Unpin),
+    FolderId(station::FolderId),
     Battery(upkeep::Battery),
 }
 
@@ -184,6 +186,7 @@ impl Command {
             Self::Verify(command) => command.run(session).await,
             Self::Pin(command) => command.run(session).await,
             Self::Unpin(command) => command.run(session).await,
+            Self::FolderId(command) => command.run(session).await,
             Self::Battery(command) => command.run(session).await,
         }
     }

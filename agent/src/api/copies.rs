@@ -1,8 +1,8 @@
-//! Copies beyond the fragments: the cache, pins, and a base station's bucket.
+//! Copies beyond the fragments: the cache, pins, cache levels, and a base station's bucket.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, RawPath, Seconds};
+use super::{DeviceId, Error, RawPath, Seconds};
 
 /// What the cache has done since the agent started. A read is one of a pack.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -96,4 +96,54 @@ pub struct Uplink {
     /// The size of the purged packs that the bucket keeps for 30 days.
     #[serde(default)]
     pub bytes_in_trash: u64,
+}
+
+/// One station in a chain of cache levels.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheLevel {
+    /// The station.
+    pub device: DeviceId,
+    /// Its name.
+    pub name: String,
+    /// The name of its next level. `None` if it has the bucket, or no next level that works.
+    pub upstream: Option<String>,
+    /// Whether it has a bucket.
+    pub has_bucket: bool,
+    /// The names of the stations with which it pools its room now.
+    pub pool: Vec<String>,
+    /// Whether it is this device or in reach. If not, its figures may be old.
+    pub in_reach: bool,
+    /// What is wrong with its settings.
+    pub trouble: Option<String>,
+    /// Its figures. Those of another device may be a tenth off, and are missing while a device of
+    /// the team runs the first release.
+    pub counts: Option<LevelCounts>,
+}
+
+/// What a station has done since its agent started, and what waits there. A read is one of a pack.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LevelCounts {
+    /// Reads that it answered from its disk.
+    pub hits: u64,
+    /// Reads for which it had to ask another device, or its bucket.
+    pub misses: u64,
+    /// The packs that it is to pass up, and that no higher level has signed for.
+    pub packs_waiting: u64,
+    /// Their size.
+    pub bytes_waiting: u64,
+}
+
+/// What names a folder to a station that cannot read names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FolderId {
+    /// A value for `run --upload-folder`.
+    pub id: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FolderIdRequest {
+    pub(crate) path: RawPath,
 }

@@ -94,6 +94,10 @@ pub struct Status {
     pub cache: CacheCounts,
     /// Its way to its bucket, if it is a base station.
     pub uplink: Option<Uplink>,
+    /// The team's stations, the lowest level first. It is empty while there are only base stations
+    /// and all is well with this one.
+    #[serde(default)]
+    pub levels: Vec<super::CacheLevel>,
 }
 
 /// Something for which a delete or a purge gave way.
@@ -112,7 +116,7 @@ pub struct Kept {
 pub struct Space {
     /// Fragments that it holds for the team.
     pub held: u64,
-    /// Packs that it keeps until their holders have signed.
+    /// Packs that it keeps until their holders, or a higher level, have signed.
     pub custody: u64,
     /// Payloads of bundles.
     pub carried: u64,

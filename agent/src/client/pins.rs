@@ -1,9 +1,9 @@
-//! Keeping files readable with no peer.
+//! Choosing what is kept where: pins, and the folders that a station passes up.
 
 use std::time::Duration;
 
 use super::Client;
-use crate::api::{Pin, PinRequest, RawPath, Result, Seconds, Unpinned};
+use crate::api::{FolderId, FolderIdRequest, Pin, PinRequest, RawPath, Result, Seconds, Unpinned};
 
 impl Client {
     /// Keeps a file or a folder on this device, in its later versions too. This fetches all of it
@@ -20,5 +20,10 @@ impl Client {
     /// What is pinned on this device.
     pub async fn pins(&self) -> Result<Vec<Pin>> {
         self.ask("/v1/pins").await
+    }
+
+    /// What names a folder to a station that cannot read names.
+    pub async fn folder_id(&self, path: impl Into<RawPath>) -> Result<FolderId> {
+        self.call("/v1/folder-id", &FolderIdRequest { path: path.into() }).await
     }
 }

@@ -1,20 +1,27 @@
-//! A base station: an agent that copies every pack, and the directory, to a bucket.
+//! Stations: agents that pass the team's packs up, from level to level and at last to a bucket.
 //!
-//! It records in the log which packs the bucket has. That makes it a source for each of them, and
-//! lets it delete its own fragments of them when its disk fills. The bucket never counts as a
-//! holder of its own.
+//! A base station copies the packs, and the directory, to its bucket, and records in the log which
+//! packs that has. This makes it a source for each of them, and lets it delete its own fragments of
+//! them when its disk fills. A station with an upstream keeps packs on its disk until a higher level
+//! has fetched them. Neither a bucket nor such a copy counts as a holder.
 
 pub(crate) mod archive;
 mod backlog;
 mod bucket;
 mod credentials;
+mod folders;
 pub(crate) mod keys;
+mod levels;
 mod packs;
 mod recall;
+mod recount;
 mod restore;
+mod scope;
+mod staged;
 mod trash;
 mod uplink;
 mod uploads;
+mod upstream;
 
 use futures_util::future::BoxFuture;
 use packmule_bundle::{FragmentId, PackId};
@@ -24,25 +31,83 @@ use std::sync::{Arc, Mutex};
 use packmule_directory::EntryId;
 use tokio::sync::{Notify, watch};
 
+pub(crate) use self::folders::folder_id;
 use self::{
     backlog::Backlog,
     bucket::{Bucket, Meter},
     recall::Recall,
+    upstream::Upstream,
 };
 use crate::{
     Config,
-    api::{Result, Uplink},
-    packs::{cache::Cache, cold::ColdStore, courier::Courier, fetch::Fetcher},
-    peers::Peers,
+    api::{CacheLevel, Result, Uplink},
+    packs::{
+        cache::Cache,
+        cold::{ColdStore, NoColdStore},
+        courier::Courier,
+        fetch::Fetcher,
+    },
     state::{Local, policy::SendOptions, tasks::lock},
 };
 
-pub(crate) struct Station {
+/// This device's part among the team's stations. It has a bucket, an upstream or neither.
+pub(crate) struct Stations {
+    cache: Arc<Cache>,
+    base: Option<Arc<Station>>,
+    upstream: Option<Arc<Upstream>>,
+}
+
+impl Stations {
+    /// This makes no request.
+    pub(crate) fn open(cache: &Arc<Cache>) -> Result<Self> {
+        let upstream = cache.local.config.upstream.as_ref();
+        let upstream = upstream.map(|_| Arc::new(Upstream::new(&cache.peers)));
+        Ok(Self { cache: cache.clone(), base: Station::open(cache)?, upstream })
+    }
+
+    pub(crate) fn cold_store(&self) -> Arc<dyn ColdStore> {
+        self.base.clone().map_or(Arc::new(NoColdStore) as Arc<dyn ColdStore>, |it| it)
+    }
+
+    /// Starts the background work. A device that is no longer a station withdraws what it said of
+    /// its bucket, and keeps what it staged until a bucket has that.
+    pub(crate) fn start(self: &Arc<Self>, fetcher: &Arc<Fetcher>, courier: &Arc<Courier>) {
+        let (peers, local) = (&self.cache.peers, &self.cache.local);
+        local.tasks.spawn(levels::announce(local.clone()));
+        if self.backlog().is_some() {
+            local.tasks.spawn(levels::report(self.clone()));
+        }
+        match &self.upstream {
+            Some(it) => {
+                local.tasks.spawn(upstream::run(it.clone(), peers.clone(), fetcher.clone()))
+            }
+            None => local.tasks.spawn(upstream::drain(peers.clone())),
+        }
+        let Some(base) = &self.base else {
+            return local.tasks.spawn(uplink::resign(local.clone()));
+        };
+        local.tasks.spawn(uplink::run(base.clone(), peers.clone(), fetcher.clone()));
+        local.tasks.spawn(recall::run(base.clone(), courier.clone()));
+    }
+
+    /// The figures for `status`. This blocks.
+    pub(crate) fn describe(&self) -> Result<(Option<Uplink>, Vec<CacheLevel>)> {
+        Ok((self.base.as_deref().map(describe).transpose()?, levels::describe(self)?))
+    }
+
+    fn backlog(&self) -> Option<&Mutex<Backlog>> {
+        let base = self.base.as_ref().map(|base| &*base.backlog);
+        base.or(self.upstream.as_ref().map(|upstream| &*upstream.backlog))
+    }
+}
+
+/// A base station.
+struct Station {
     local: Arc<Local>,
     cache: Arc<Cache>,
     bucket: Bucket,
     link: watch::Sender<Link>,
-    backlog: Mutex<Backlog>,
+    backlog: Arc<Mutex<Backlog>>,
     recall: Recall,
     /// Wakes the uplink to check the bucket now.
     check: Notify,
@@ -65,15 +130,15 @@ struct Link {
 
 impl Station {
     /// `None` unless the settings name a bucket. This makes no request.
-    pub(crate) fn open(cache: &Arc<Cache>) -> Result<Option<Arc<Self>>> {
-        let Local { config, replica, links, .. } = &*cache.local;
+    fn open(cache: &Arc<Cache>) -> Result<Option<Arc<Self>>> {
+        let Local { config, links, .. } = &*cache.local;
         Ok(Bucket::configured(config, Meter(Some(links.clone())))?.map(|bucket| {
             Arc::new(Self {
                 local: cache.local.clone(),
                 cache: cache.clone(),
                 bucket,
                 link: watch::Sender::default(),
-                backlog: Mutex::new(Backlog::new(replica.subscribe())),
+                backlog: Arc::new(Mutex::new(Backlog::new(&cache.peers))),
                 recall: Recall::default(),
                 check: Notify::new(),
             })
@@ -84,6 +149,10 @@ impl Station {
 impl ColdStore for Station {
     fn is_up(&self) -> bool {
         self.link.borrow().up
+    }
+
+    fn makes_room(&self) -> bool {
+        self.is_up() && self.local.config.upload_folders.is_empty()
     }
 
     fn is_pulling(&self) -> bool {
@@ -99,27 +168,12 @@ impl ColdStore for Station {
     }
 }
 
-/// Starts the background work. A device that is no longer a station withdraws what it said of its
-/// bucket.
-pub(crate) fn start(
-    station: Option<&Arc<Station>>,
-    peers: &Arc<Peers>,
-    fetcher: &Arc<Fetcher>,
-    courier: &Arc<Courier>,
-) {
-    let tasks = &peers.local.tasks;
-    let Some(station) = station else { return tasks.spawn(uplink::resign(peers.local.clone())) };
-    tasks.spawn(uplink::run(station.clone(), peers.clone(), fetcher.clone()));
-    tasks.spawn(recall::run(station.clone(), courier.clone()));
-}
-
 /// Fails if `config` names a bucket that could not be used as it stands. This makes no request.
 pub(crate) fn check(config: &Config) -> Result<()> {
     Bucket::configured(config, Meter(None)).map(drop)
 }
 
-/// The figures for `status`. This blocks.
-pub(crate) fn describe(station: &Station) -> Result<Uplink> {
+fn describe(station: &Station) -> Result<Uplink> {
     let Link { up, trouble, heads, stored, trash, .. } = station.link.borrow().clone();
     let mut backlog = lock(&station.backlog);
     backlog.catch_up(&station.local)?;

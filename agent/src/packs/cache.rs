@@ -56,6 +56,8 @@ pub(crate) struct Cache {
     misses: Counter,
     bytes_saved: Counter,
     pub(crate) copies: Counter,
+    /// Reads that any shelf answered. A station counts these as its hits.
+    pub(crate) answered: Counter,
 }
 
 impl Cache {
@@ -74,6 +76,7 @@ impl Cache {
             misses: Counter::default(),
             bytes_saved: Counter::default(),
             copies: Counter::default(),
+            answered: Counter::default(),
         })
     }
 
@@ -167,6 +170,7 @@ pub(crate) fn note_answered(cache: &Cache, request: &Request) {
     let (pack, store) = (request.fragment.pack, &cache.local.store);
     let is_new = visit(cache, request) != Visit::Continued;
     let whole = FragmentId::whole(pack);
+    cache.answered.add(is_new.into());
     if store.cache.contains(&whole) && !store.held.contains(&request.fragment) {
         cache.hits.add(is_new.into());
         cache.bytes_saved.add(request.range.len());

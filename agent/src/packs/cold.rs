@@ -10,8 +10,13 @@ use crate::{api::Result, state::policy::SendOptions};
 
 /// What this layer asks of such storage. The defaults are those of a device that has none.
 pub(crate) trait ColdStore: Send + Sync {
-    /// Whether it can be reached now. The device then makes room by moving what it holds there.
+    /// Whether it can be reached now.
     fn is_up(&self) -> bool {
+        false
+    }
+
+    /// Whether the device can now make room by moving all that it holds there.
+    fn makes_room(&self) -> bool {
         false
     }
 

@@ -111,7 +111,7 @@ pub(crate) fn accept(
     lock(&custody.leases.0).insert(id, Write::UnderWay);
     let lease = Lease(id, custody.leases.clone(), custody.local.work_queue.clone());
 
-    custody.peers.set_room(store.room_for_others(), store.held.used());
+    custody.peers.set_room(store.room_for_fragments(), store.held.used());
     let request = Request::for_pack(id, id.size() as u64, storage.policy)
         .read_by(readers)
         .preferring(preferred);
@@ -157,7 +157,7 @@ fn wait_for_room(custody: &Custody, bytes: u64) -> Result<Reservation> {
                 could_leave = looked;
             }
         }
-        let hopeful = custody.cold.is_up()
+        let hopeful = custody.cold.makes_room()
             || store.could_take_own(bytes)
                 && team.devices().iter().any(takes)
                 && could_leave.max(since).elapsed() < STUCK;

@@ -2,6 +2,7 @@
 //! bucket, or by sending for them.
 
 mod gather;
+mod level;
 mod nearest;
 mod remote;
 mod request;
@@ -59,6 +60,7 @@ pub(crate) struct Fetcher {
     disfavoured: Mutex<HashMap<DeviceId, Instant>>,
     asked: Mutex<request::Asked>,
     answers: Mutex<nearest::Answers>,
+    fills: level::Fills,
     /// A read needs twice its memory while it decodes, so reads take turns at that.
     decoding: tokio::sync::Mutex<()>,
 }
@@ -79,6 +81,7 @@ impl Fetcher {
             disfavoured: Mutex::default(),
             asked: Mutex::default(),
             answers: Mutex::default(),
+            fills: Default::default(),
             decoding: Default::default(),
         }
     }
@@ -123,7 +126,7 @@ pub(crate) async fn read(
         (Some(bytes), _) => return Ok(bytes.into()),
         (None, widen) => widen,
     };
-    let sources = Sources::find(fetcher, pack).await?.with_nearest_copy(fetcher).await;
+    let sources = Sources::find(fetcher, pack).await?.with_nearest_level(fetcher).await;
     let is_miss = !sources.is_all_here();
     let widen = widen && is_miss && !sources.ways().is_empty();
     let wide = if widen { 0..pack.size() } else { range.clone() };
@@ -155,6 +158,9 @@ async fn read_from(
     lane: Lane,
 ) -> Result<Buffer> {
     let (pack, mut ways) = (sources.pack_state.pack, sources.ways());
+    if let Some(bytes) = level::read(fetcher, sources, &range).await {
+        return Ok(bytes);
+    }
     // A short range may lie in a fragment that is in reach, even if k of them are not.
     let has_slices = |k, candidates: &[Candidate]| {
         let is_offered = |(index, _)| candidates.iter().any(|it| it.fragment.index == index);

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::{
-    Known, Peers, Report, State, camps,
+    Known, Levels, Peers, Report, State, camps,
     report::{MAX_COSTS, MAX_NAMED},
 };
 use crate::{
@@ -128,7 +128,7 @@ async fn keep_current(peers: &Arc<Peers>) {
 fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
     let (store, roster) = (&peers.local.store, peers.local.replica.roster());
     let stores = roster.active(peers.me).is_some_and(|device| device.role.stores());
-    let free = if stores { store.room_for_others() } else { 0 };
+    let free = if stores { store.room_for_fragments() } else { 0 };
     let (addresses, (battery, _)) = (peers.contacts.endpoint.addresses(), peers.power.read());
     let in_reach: Vec<_> = peers.reach.borrow().keys().copied().collect();
     let is_upgraded =
@@ -139,6 +139,12 @@ fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
     link_costs.retain(|(_, cost)| *cost != Cost::default());
 
     let camps = team_changed.then(|| camps::read(&peers.local));
+    if team_changed
+        && let Ok(levels) = peers.local.replica.read_blocking(Levels::read)
+        && levels != *peers.levels()
+    {
+        peers.levels.send_replace(Arc::new(levels));
+    }
 
     let mut state = lock(&peers.state);
     camps.into_iter().for_each(|camps| state.camps = camps);
@@ -156,6 +162,7 @@ fn measure(peers: &Peers, elapsed: Duration, team_changed: bool) {
     let known = devices.entry(peers.me).or_insert(Known::new(peers.clock.now()));
     let mut own = own.clone();
     own.link_costs.truncate(if weighs_paths { MAX_COSTS } else { 0 });
+    own.level_counts.take_if(|_| !weighs_paths);
     let is_news = known.report.as_ref().is_none_or(|told| own.is_news_after(told));
     if is_news {
         // The wall clock only makes it likelier that a restored home starts above its old serials.

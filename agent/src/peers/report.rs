@@ -9,6 +9,8 @@ use packmule_vault::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::api::LevelCounts;
+
 /// The most neighbours, and the most companions, that a report names.
 pub(super) const MAX_NAMED: usize = 200;
 /// The most links that it gives the cost of. It is enough that one end of a link does.
@@ -31,13 +33,16 @@ pub(crate) struct Report {
     /// Those of its contacts that do not have the default cost. Version 2 adds them at the end.
     #[serde(skip)]
     pub(super) link_costs: Vec<(DeviceId, Cost)>,
+    /// Its figures as a cache level, which follow those.
+    #[serde(skip)]
+    pub(crate) level_counts: Option<LevelCounts>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Version1(Report);
 
 #[derive(Serialize, Deserialize)]
-struct Version2(Report, Vec<(DeviceId, Cost)>);
+struct Version2(Report, Vec<(DeviceId, Cost)>, Option<[u64; 4]>);
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(super) enum Power {
@@ -52,16 +57,24 @@ impl Format for Report {
     const VERSION: u8 = 2;
     const LIMIT: usize = 8 << 10;
 
-    /// One with no costs is written as version 1, which the first release reads.
+    /// One with no costs and no counts is written as version 1, which the first release reads.
     fn encode(&self) -> Vec<u8> {
-        match self.link_costs.is_empty() {
+        let counts = self.level_counts.map(to_array);
+        match self.link_costs.is_empty() && counts.is_none() {
             true => Version1(self.clone()).encode(),
-            false => Version2(self.clone(), self.link_costs.clone()).encode(),
+            false => Version2(self.clone(), self.link_costs.clone(), counts).encode(),
         }
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, Error> {
-        Version2::decode(bytes).map(|Version2(report, link_costs)| Self { link_costs, ..report })
+        let Version2(report, link_costs, counts) = Version2::decode(bytes)?;
+        let level_counts = counts.map(|[hits, misses, packs_waiting, bytes_waiting]| LevelCounts {
+            hits,
+            misses,
+            packs_waiting,
+            bytes_waiting,
+        });
+        Ok(Self { link_costs, level_counts, ..report })
     }
 }
 
@@ -76,7 +89,7 @@ impl Format for Version2 {
     const LIMIT: usize = Report::LIMIT;
 
     fn decode_older(envelope: &[u8]) -> Result<Self, Error> {
-        Version1::decode(envelope).map(|Version1(report)| Self(report, Vec::new()))
+        Version1::decode(envelope).map(|Version1(report)| Self(report, Vec::new(), None))
     }
 }
 
@@ -108,13 +121,23 @@ impl Report {
             }
             (now, then) => now != then,
         };
+        let counts = match (self.level_counts.map(to_array), told.level_counts.map(to_array)) {
+            (Some(now), Some(then)) => now.into_iter().zip(then).any(|(a, b)| differs(a, b)),
+            (now, then) => now != then,
+        };
         power
+            || counts
             || self.link_costs != told.link_costs
             || differs(self.free, told.free)
             || differs(self.held, told.held)
             || (&self.addresses, &self.neighbours, &self.companions, self.risk)
                 != (&told.addresses, &told.neighbours, &told.companions, told.risk)
     }
+}
+
+/// The counts as they are sent, which does not change when the API gains a field.
+fn to_array(counts: LevelCounts) -> [u64; 4] {
+    [counts.hits, counts.misses, counts.packs_waiting, counts.bytes_waiting]
 }
 
 /// Whether two figures are more than a tenth apart.

@@ -20,6 +20,9 @@ use crate::{
 /// they wait for one another's would otherwise wait for ever.
 const SLOT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Round trips on a local network, also a wireless one, differ by less than this.
+const SAME_SITE: Duration = Duration::from_millis(30);
+
 /// A request that is passed on for a neighbour.
 pub(crate) struct Onward {
     pub(crate) out: Outbound,
@@ -38,6 +41,17 @@ pub(crate) fn first_hop(peers: &Peers, device: DeviceId) -> Result<Arc<Contact>>
 /// The lowest priority that the first hop towards `device` carries.
 pub(crate) fn least_towards(peers: &Peers, device: DeviceId) -> Priority {
     first_hop(peers, device).map_or(Priority::Bulk, |it| peers.local.links.terms(it.way()).least)
+}
+
+/// Whether the first hop towards `a` has a much longer round trip than that towards `b`. Either may be
+/// this device. Where IP routes between sites, every device is one hop away, and only this tells a
+/// neighbour from one behind the uplink.
+pub(crate) fn is_much_farther(peers: &Peers, a: DeviceId, b: DeviceId) -> bool {
+    let round_trip = |device| match device == peers.local.device {
+        true => Some(Duration::ZERO),
+        false => first_hop(peers, device).ok().map(|contact| contact.connection.min_rtt()),
+    };
+    round_trip(a).zip(round_trip(b)).is_some_and(|(a, b)| a > 2 * b + SAME_SITE)
 }
 
 /// Starts a request on the first hop towards `device`.

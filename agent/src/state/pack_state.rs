@@ -86,7 +86,7 @@ impl PackState {
         })
     }
 
-    /// Whether the receipts or a bucket could give the pack back, however long their devices have
+    /// Whether the receipts or a station could give the pack back, however long their devices have
     /// been silent.
     pub(crate) fn is_recoverable(&self) -> bool {
         let indices = |k| {
@@ -94,12 +94,18 @@ impl PackState {
             of_code.map(|receipt| receipt.index).collect::<BTreeSet<_>>().len()
         };
         !self.whereabouts.stations.is_empty()
+            || !self.whereabouts.staged.is_empty()
             || self.layouts.iter().any(|layout| indices(layout.k) >= layout.k.into())
     }
 
     /// The layout that the team is working towards.
     pub(crate) fn target(&self) -> Option<&Layout> {
         self.as_pack().target()
+    }
+
+    /// The device that published the first layout.
+    pub(crate) fn writer(&self) -> DeviceId {
+        self.writer
     }
 
     /// The device that published the target.

@@ -38,6 +38,8 @@ pub(crate) struct Store {
     pub(crate) pushed: Shelf<FragmentId>,
     /// Whole packs that its user wants readable with no peer.
     pub(crate) pinned: Shelf<FragmentId>,
+    /// Whole packs that it keeps, as a station, until a higher level has signed.
+    pub(crate) staged: Shelf<FragmentId>,
     /// Fragments that came in answer to a request. They are evicted after the cache, and before
     /// anything else.
     pub(crate) asked: Shelf<FragmentId>,
@@ -143,6 +145,7 @@ impl Store {
             custody: Shelf::open(folder("custody"))?,
             pushed: Shelf::open(folder("pushed"))?,
             pinned: Shelf::open(folder("pinned"))?,
+            staged: Shelf::open(folder("staged"))?,
             asked: Shelf::open(folder("asked"))?,
             index: Index::open(&cache, config.cache.unwrap_or(DEFAULT_CACHE))?,
             cache,
@@ -161,13 +164,21 @@ impl Store {
 
     /// The shelves whose fragments are believed sound. A copy only ever moves to a later one, and
     /// is there before it leaves the earlier, so a search in this order cannot miss it.
-    pub(crate) fn shelves(&self) -> [&Shelf<FragmentId>; 6] {
-        [&self.custody, &self.held, &self.pinned, &self.pushed, &self.asked, &self.cache]
+    pub(crate) fn shelves(&self) -> [&Shelf<FragmentId>; 7] {
+        [
+            &self.custody,
+            &self.held,
+            &self.pinned,
+            &self.pushed,
+            &self.staged,
+            &self.asked,
+            &self.cache,
+        ]
     }
 
     /// Those of them that are relied on to last.
-    pub(crate) fn lasting(&self) -> [&Shelf<FragmentId>; 4] {
-        [&self.custody, &self.held, &self.pinned, &self.pushed]
+    pub(crate) fn lasting(&self) -> [&Shelf<FragmentId>; 5] {
+        [&self.custody, &self.held, &self.pinned, &self.pushed, &self.staged]
     }
 
     /// `fragment`, if it is here or can be made from what is.

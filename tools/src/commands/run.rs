@@ -73,6 +73,12 @@ pub(crate) struct Run {
     /// A file that sets AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY [default: the environment]
     #[arg(long, value_name = "FILE")]
     bucket_credentials: Option<std::path::PathBuf>,
+    /// Be a station whose next level is this station, and not a bucket
+    #[arg(long, value_name = "DEVICE", conflicts_with = "bucket")]
+    upstream: Option<String>,
+    /// As a station, pass up only this folder, by its path or `folder-id`; may be given several times
+    #[arg(long, value_name = "FOLDER")]
+    upload_folder: Vec<String>,
     /// The most to carry for others [default: half the room, or all of it on a carrier]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     spool: Option<u64>,
@@ -148,6 +154,8 @@ impl Run {
         config.cache = self.cache.or(config.cache);
         config.settle_after = self.settle_after.or(config.settle_after);
         config.bucket = self.bucket.or(config.bucket);
+        config.upstream = self.upstream.or(config.upstream);
+        config.upload_folders.extend(self.upload_folder);
         config.bucket_endpoint = self.bucket_endpoint.or(config.bucket_endpoint);
         config.bucket_region = self.bucket_region.or(config.bucket_region);
         config.bucket_credentials = self.bucket_credentials.or(config.bucket_credentials);

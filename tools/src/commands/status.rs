@@ -45,6 +45,11 @@ impl Status {
             if !redraw && let Some(peers) = gist["peers"].as_array_mut() {
                 peers.iter_mut().for_each(|peer| _ = peer["heard_s"].take());
             }
+            if !redraw && let Some(levels) = gist["levels"].as_array_mut() {
+                for counts in levels.iter_mut().filter_map(|it| it["counts"].as_object_mut()) {
+                    counts.retain(|name, _| name.ends_with("waiting"));
+                }
+            }
             if shown.as_ref() != Some(&gist) {
                 if redraw {
                     write!(out.take(), "\x1b[H\x1b[J")?;
@@ -139,6 +144,7 @@ fn describe(text: &mut Text, status: &api::Status) {
     if let Some(uplink) = &status.uplink {
         describe_uplink(text, uplink);
     }
+    super::station::summarize(text, &status.levels);
     for path in &status.conflicts {
         text.field("Conflict", format_args!("{path}: store the version to keep under this name"));
     }

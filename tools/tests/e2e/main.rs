@@ -23,6 +23,7 @@ mod harness;
 mod holders;
 mod inventory;
 mod jobs;
+mod levels;
 mod library;
 mod links;
 mod lost_devices;

@@ -51,6 +51,9 @@ impl RemoteCaller {
         status.other_watches.clear();
         status.conflicts.clear();
         status.kept.clear();
+        for level in status.levels.iter_mut().filter(|level| level.device == status.device) {
+            level.trouble = level.trouble.take().map(|_| "see `status` on that device".into());
+        }
         if let Some(uplink) = &mut status.uplink {
             uplink.bucket = "its bucket".into();
             uplink.trouble = uplink.trouble.take().map(|_| "see `status` on that device".into());

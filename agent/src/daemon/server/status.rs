@@ -17,11 +17,12 @@ use packmule_vault::{
 use super::{Asked, remote::RemoteCaller};
 use crate::{
     api::{
-        Awaited, BundleCounts, Device, Log, Named, Peer, Plan, PlanRequest, RawPath, Result, Status,
+        Awaited, BundleCounts, Device, FolderId, FolderIdRequest, Log, Named, Peer, Plan,
+        PlanRequest, RawPath, Result, Status,
     },
     features::{
         inbox,
-        station::{self, Station},
+        station::{self, Stations},
         upgrade,
         watch::{self, Watches},
     },
@@ -41,7 +42,7 @@ pub(crate) struct StatusSources {
     fetcher: Arc<Fetcher>,
     safety: Safety,
     watches: Arc<Watches>,
-    station: Option<Arc<Station>>,
+    stations: Arc<Stations>,
 }
 
 impl StatusSources {
@@ -50,7 +51,7 @@ impl StatusSources {
         cache: &Arc<Cache>,
         fetcher: &Arc<Fetcher>,
         watches: &Arc<Watches>,
-        station: Option<Arc<Station>>,
+        stations: &Arc<Stations>,
     ) -> Self {
         Self {
             local: courier.local.clone(),
@@ -60,7 +61,7 @@ impl StatusSources {
             fetcher: fetcher.clone(),
             safety: Safety::default(),
             watches: watches.clone(),
-            station,
+            stations: stations.clone(),
         }
     }
 }
@@ -70,6 +71,7 @@ pub(crate) fn routes(sources: StatusSources) -> Router {
         .route("/v1/status", get(status))
         .route("/v1/devices", get(devices))
         .route("/v1/plan", post(plan))
+        .route("/v1/folder-id", post(folder_id))
         .with_state(Arc::new(sources))
 }
 
@@ -86,9 +88,9 @@ async fn status(
     let mut status = blocking(move || {
         // This opens its own view of the directory. Nested views can block the database from
         // reopening.
-        let uplink = shared.station.as_deref().map(station::describe).transpose()?;
+        let (uplink, levels) = shared.stations.describe()?;
         let status = shared.local.replica.read_blocking(|view| describe(&shared, view, bundles))?;
-        Ok(Status { uplink, ..status })
+        Ok(Status { uplink, levels, ..status })
     })
     .await?;
     if remote.is_some() {
@@ -172,6 +174,7 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         traffic: sources.local.counters.traffic(),
         cache: crate::packs::cache::counts(&sources.cache),
         uplink: None,
+        levels: Vec::new(),
     })
 }
 
@@ -207,6 +210,13 @@ pub(super) fn describe_device(peers: &Peers, device: &packmule_directory::Device
         age_at_least: peers.is_silence_lower_bound(device.id),
         age_s: report.and(peers.silence(device.id)).map(|silence| silence.as_secs()),
     }
+}
+
+async fn folder_id(
+    State(sources): State<Arc<StatusSources>>,
+    Asked(request): Asked<FolderIdRequest>,
+) -> Result<Json<FolderId>> {
+    sources.local.replica.read(move |view| station::folder_id(view, &request.path)).await.map(Json)
 }
 
 async fn plan(

@@ -15,7 +15,7 @@ use crate::{
         Local,
         links::Way,
         pack_state::PackState,
-        store::Reason,
+        store::{Reason, Store},
         tasks::{blocking, lock},
     },
 };
@@ -62,9 +62,12 @@ pub(super) async fn may_cross(local: &Local, pack: PackId, least: Priority) -> R
         return Ok(true);
     }
     let own = local.replica.read(move |view| Ok(PackState::read(view, pack)?.storage.priority));
-    // Headers and acknowledgements add up to a tenth.
-    let bytes = pack.size() as u64 * 11 / 10;
-    Ok(local.links.has_room(Way::Bucket, least.max(own.await?), bytes))
+    Ok(local.links.has_room(Way::Bucket, least.max(own.await?), with_overhead(pack)))
+}
+
+/// What `pack` takes of a link's budget. Headers and acknowledgements add up to a tenth.
+pub(super) fn with_overhead(pack: PackId) -> u64 {
+    pack.size() as u64 * 11 / 10
 }
 
 /// Uploads `id`, and says whether it did. It does not if the pack cannot be read, or may not cross.
@@ -123,7 +126,7 @@ pub(super) struct Listing {
     pub(super) bytes: u64,
 }
 
-fn short(pack: PackId) -> u64 {
+pub(super) fn short(pack: PackId) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|at| pack.as_bytes()[at]))
 }
 
@@ -162,14 +165,14 @@ impl Listing {
 
 /// Goes through every pack in the log.
 #[derive(Default)]
-struct Pages {
+pub(super) struct Pages {
     after: Option<PackId>,
     done: bool,
 }
 
 impl Pages {
     /// What `pick` makes of the next packs, or `None` at the end.
-    async fn next<T: Send + 'static>(
+    pub(super) async fn next<T: Send + 'static>(
         &mut self,
         local: &Local,
         pick: impl Fn(&View, PackId) -> Result<Option<T>> + Send + 'static,
@@ -191,21 +194,6 @@ impl Pages {
 
 pub(super) fn is_uploaded(view: &View, pack: PackId) -> Result<bool> {
     Ok(view.whereabouts(pack)?.stations.contains(&view.device()))
-}
-
-/// Finds every pack that waits for the uplink.
-pub(super) async fn recount(station: &Arc<Station>) -> Result<()> {
-    lock(&station.backlog).begin_recount();
-    let mut pages = Pages::default();
-    loop {
-        let shared = station.clone();
-        let note =
-            move |view: &View, pack| lock(&shared.backlog).note(view, pack).map(|()| None::<()>);
-        if pages.next(&station.local, note).await?.is_none() {
-            lock(&station.backlog).end_recount();
-            return Ok(());
-        }
-    }
 }
 
 /// Moves the packs that no device can refer to any more to the trash, and looks after that.
@@ -239,14 +227,25 @@ pub(super) async fn reclaim(local: &Local, station: &Station) -> Result<()> {
     Ok(())
 }
 
+/// How many bytes a station should free, which is none until its disk is filling. This blocks.
+pub(super) fn shortfall(store: &Store) -> u64 {
+    let room = store.room_for_others();
+    let headroom = HEADROOM.min((store.held.used() + store.staged.used() + room) / 2);
+    if room >= headroom.max(Pack::MAX_LEN as u64) {
+        return 0;
+    }
+    // Freeing more than is needed now makes it rare.
+    (headroom + headroom / 2).max(Pack::MAX_LEN as u64) - room
+}
+
 /// If the disk is filling, ends the custody of packs that are in the bucket, and deletes the oldest
 /// fragments of such packs. Their receipts stand. This blocks.
 pub(super) fn make_room(local: &Local, view: &View) -> Result<()> {
     let store = &local.store;
-    let headroom = HEADROOM.min((store.held.used() + store.room_for_others()) / 2);
-    if store.room_for_others() >= headroom.max(Pack::MAX_LEN as u64) {
-        return Ok(());
-    }
+    let enough = match shortfall(store) {
+        0 => return Ok(()),
+        bytes => store.room_for_others() + bytes,
+    };
     for id in store.custody.names()? {
         if is_uploaded(view, id.pack)? {
             store.demote(&store.custody, id.pack)?;
@@ -254,8 +253,6 @@ pub(super) fn make_room(local: &Local, view: &View) -> Result<()> {
     }
     let mut fragments: Vec<_> = store.held.list()?.collect();
     fragments.sort_unstable_by_key(|fragment| fragment.modified);
-    // Freeing more than is needed now makes this listing rare.
-    let enough = (headroom + headroom / 2).max(Pack::MAX_LEN as u64);
     for fragment in fragments.iter().take_while(|_| store.room_for_others() < enough) {
         let whereabouts = view.whereabouts(fragment.key.pack)?;
         let is_it = |id: FragmentId| crate::state::store::plain(id) == fragment.key;

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{Hash, PackId, Priority};
+use packmule_bundle::{PackId, Priority};
 use packmule_directory::db::Table;
 use packmule_env::{
     fs,
@@ -19,6 +19,7 @@ use super::{
     archive::Archive,
     backlog::Batch,
     packs::{self, Listing},
+    recount::{Recount, Recounts},
     restore, trash,
     uploads::Uploads,
 };
@@ -44,9 +45,8 @@ const MEMO: &str = "bucket";
 const DOWN_SINCE: Table<(), Millis> = Table::new(table::UPLINK);
 /// The first and the longest pause between tries while the uplink is down.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
-/// How often an idle station sees whether the bucket is there, recounts, and lists it.
+/// How often an idle station sees whether the bucket is there, and lists it.
 const PROBE: Duration = Duration::from_secs(300);
-const RECOUNT: Duration = Duration::from_secs(3600);
 const LIST_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// Entries gather this long before they are sent.
 const GATHER: Duration = Duration::from_millis(100);
@@ -69,8 +69,7 @@ struct Uplink {
     down_since: Option<Millis>,
     /// Whether the log may say that the bucket has packs.
     vouching: bool,
-    /// The release mark that the last recount saw, when it ran, and the earliest time for the next.
-    counted: Option<(Hash, Instant, Instant)>,
+    recounts: Recounts,
     reclaim_due: bool,
     uploads: Uploads,
 }
@@ -108,11 +107,11 @@ pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<F
         backoff: BACKOFF.0,
         down_since: down_since.ok().flatten(),
         vouching: true,
-        counted: None,
+        recounts: Recounts::default(),
         reclaim_due: true,
         uploads: Uploads::default(),
     };
-    let mut links = uplink.local.links.changes();
+    let (mut links, mut levels) = (uplink.local.links.changes(), uplink.peers.level_changes());
     loop {
         let due = uplink.round().await.unwrap_or_else(|error| {
             tracing::warn!("the base station is held up: {error}");
@@ -121,6 +120,7 @@ pub(super) async fn run(station: Arc<Station>, peers: Arc<Peers>, fetcher: Arc<F
         tokio::select! {
             biased;
             _ = reach.changed() => lock(&station.backlog).revive(true),
+            _ = levels.changed() => {}
             _ = arrivals.changed() => lock(&station.backlog).revive(false),
             () = station.check.notified(), if station.is_up() => uplink.probe = Instant::now(),
             _ = links.changed() => {
@@ -149,14 +149,15 @@ impl Link {
 impl Uplink {
     /// Does what is due, and says when more will be if nothing else happens.
     async fn round(&mut self) -> Result<Instant> {
-        let recount = self.recount_if_due().await?;
+        let recount = self.recounts.run_if_due(&self.local, &self.station.backlog).await?;
+        self.reclaim_due |= matches!(recount, Recount::Done);
         if Instant::now() >= self.probe {
             let outcome = self.connect().await;
             self.note(outcome).await?;
         }
         let (local, station) = (self.local.clone(), self.station.clone());
         let fetcher = self.fetcher.clone();
-        let Batch { packs, to_request, next } = blocking(move || {
+        let Batch { packs, to_request, next, .. } = blocking(move || {
             let mut backlog = lock(&station.backlog);
             backlog.catch_up(&local)?;
             local.replica.read_blocking(|view| backlog.next(&fetcher, view, station.is_up()))
@@ -174,26 +175,7 @@ impl Uplink {
         let local = self.local.clone();
         self.local.replica.read(move |view| packs::make_room(&local, view)).await?;
         fetch::request_at(&self.fetcher, to_request, Priority::Normal).await?;
-        Ok([more, next, recount].into_iter().flatten().fold(self.probe, Instant::min))
-    }
-
-    /// Recounts the backlog if that is due. Recounts take at most a tenth of the time, so this
-    /// returns the time of one that has to wait.
-    async fn recount_if_due(&mut self) -> Result<Option<Instant>> {
-        let releases = self.local.replica.read(|view| Ok(view.release_mark()?)).await?;
-        let (began, needed) = (Instant::now(), lock(&self.station.backlog).needs_recount());
-        match self.counted {
-            Some((mark, at, _)) if !needed && mark == releases && at.elapsed() < RECOUNT => {
-                Ok(None)
-            }
-            Some((.., rested)) if rested > began => Ok(Some(rested)),
-            _ => {
-                packs::recount(&self.station).await?;
-                self.counted = Some((releases, began, began + 10 * began.elapsed()));
-                self.reclaim_due = true;
-                Ok(None)
-            }
-        }
+        Ok([more, next, recount.due()].into_iter().flatten().fold(self.probe, Instant::min))
     }
 
     /// Checks that the bucket is the one that was written to, and lists it if that is due.
@@ -315,7 +297,7 @@ impl Uplink {
             _ => {}
         }
         station.link.send_modify(|link| (link.up, link.trouble) = (up, trouble));
-        self.peers.set_room_beyond(if up { BEYOND_DISK } else { 0 });
+        self.peers.set_room_beyond(if station.makes_room() { BEYOND_DISK } else { 0 });
         let (clock, absent_after) = (&local.records.clock, local.config.absent_after());
         let check_in = local.links.terms(Way::Bucket).check_in();
         let (idle, longest) =

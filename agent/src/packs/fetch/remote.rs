@@ -81,6 +81,19 @@ pub(super) async fn check_link(
     crosses.then_some(()).ok_or_else(|| Error::failed("the link's limits hold it back"))
 }
 
+/// Asks for `range`, which then comes back on the stream.
+pub(super) async fn begin_read(
+    peers: &Peers,
+    holder: DeviceId,
+    fragment: FragmentId,
+    (range, lane): (Range<usize>, Lane),
+) -> Result<Stream> {
+    check_link(peers, holder, fragment.pack, lane).await?;
+    let range = range.start as u32..range.end as u32;
+    let read = Read { range, reader: peers.local.device, lane, claimed: false };
+    ask(peers, holder, fragment, Purpose::Read(read)).await
+}
+
 pub(super) async fn read(
     peers: &Peers,
     holder: DeviceId,
@@ -88,10 +101,8 @@ pub(super) async fn read(
     (range, lane): (Range<usize>, Lane),
     progress: &Counter,
 ) -> Result<Buffer> {
-    check_link(peers, holder, fragment.pack, lane).await?;
-    let (len, range) = (range.len(), range.start as u32..range.end as u32);
-    let read = Read { range, reader: peers.local.device, lane, claimed: false };
-    let mut stream = ask(peers, holder, fragment, Purpose::Read(read)).await?;
+    let len = range.len();
+    let mut stream = begin_read(peers, holder, fragment, (range, lane)).await?;
     let mut bytes = Buffer::with_capacity(len);
     while bytes.len() < len {
         let before = bytes.len();

@@ -107,8 +107,9 @@ fn choose(
         );
     }
 
-    // And so can a base station, from its bucket, and a device that the pack was pushed to.
-    let wholes = pack_state.whereabouts.stations.iter().chain(&pack_state.whereabouts.got);
+    // And so can a station, from its disk or its bucket, and a device that the pack was pushed to.
+    let whereabouts = &pack_state.whereabouts;
+    let wholes = whereabouts.staged.iter().chain(&whereabouts.stations).chain(&whereabouts.got);
     for &device in wholes.filter(|&&device| is_away(device)) {
         offers.extend((0..k).map(|index| (FragmentId { pack: pack_state.pack, k, index }, device)));
     }

@@ -2,13 +2,13 @@
 
 use std::{ops::Range, sync::Arc};
 
-use packmule_bundle::DeviceId;
+use packmule_bundle::{DeviceId, FragmentId};
 use packmule_env::task;
 use packmule_vault::Pack;
 use tokio::sync::Semaphore;
 
 use super::{
-    Fetcher, cut,
+    Fetcher, cut, level,
     remote::{Stock, check_link},
 };
 use crate::{
@@ -114,19 +114,24 @@ async fn serve_read(
         range: range.clone(),
     });
 
-    let turn = turns.acquire().await;
-    let (shared, request) = (fetcher.clone(), demand.clone());
-    let source = blocking(move || {
-        let source = shared.local.store.source(fragment);
-        request.filter(|_| source.is_some()).inspect(|it| cache::note_answered(&shared.cache, it));
-        Ok(source)
-    });
-    if let Some(source) = source.await? {
-        return send(&fetcher.local, Bytes::OnDisk(source.into()), &wanted, range, stream).await;
+    let to_fill = demand.as_ref().filter(|it| level::is_to_fill(fetcher, wanted.holder, it));
+    let fill = loop {
+        let turn = turns.acquire().await;
+        if let Some(source) = find_here(fetcher, fragment, demand.clone()).await? {
+            return send(&fetcher.local, Bytes::OnDisk(source.into()), &wanted, range, stream)
+                .await;
+        }
+        // The slot is freed first, so that a stalled holder or bucket does not block this peer's
+        // reads of local data.
+        drop(turn);
+        let Some(request) = to_fill else { break None };
+        if let Some(fill) = level::Fill::begin(fetcher, request).await? {
+            break Some(fill);
+        }
+    };
+    if let Some(fill) = fill {
+        return fill.run(stream.out).await;
     }
-    // The slot is freed first, so that a stalled holder or bucket does not block this peer's reads
-    // of local data.
-    drop(turn);
     if wanted.holder != fetcher.local.device {
         check_link(&fetcher.peers, wanted.holder, fragment.pack, lane).await?;
         return relay(fetcher, asker, wanted, read, demand, stream).await;
@@ -142,6 +147,20 @@ async fn serve_read(
     let bytes = cached.map_or(Bytes::FromBucket(pack), Bytes::OnDisk);
     let _turn = turns.acquire().await;
     send(&fetcher.local, bytes, &wanted, range, stream).await
+}
+
+async fn find_here(
+    fetcher: &Arc<Fetcher>,
+    fragment: FragmentId,
+    demand: Option<Request>,
+) -> Result<Option<Source>> {
+    let fetcher = fetcher.clone();
+    blocking(move || {
+        let source = fetcher.local.store.source(fragment);
+        demand.filter(|_| source.is_some()).inspect(|it| cache::note_answered(&fetcher.cache, it));
+        Ok(source)
+    })
+    .await
 }
 
 async fn send(

@@ -8,7 +8,7 @@ use std::{
 use packmule_bundle::{DeviceId, FragmentId, PackId, Priority};
 use packmule_vault::caching::rank_sources;
 
-use super::{Fetcher, gather::Candidate, nearest};
+use super::{Fetcher, gather::Candidate, level, nearest};
 use crate::{
     api::{Error, ErrorKind, Result},
     peers::{Peers, route::least_towards},
@@ -21,6 +21,8 @@ pub(super) struct Sources {
     pub(super) codes: BTreeMap<u8, Vec<Candidate>>,
     /// A whole copy that is nearer than those, once it has been looked for.
     copy: Option<Candidate>,
+    /// A cache level that is nearer than all that has the pack, and is to fetch it.
+    pub(super) level: Option<DeviceId>,
     /// The base stations in reach whose buckets have it. Their uplinks are the last resort.
     stations: Vec<Candidate>,
 }
@@ -77,7 +79,14 @@ impl Sources {
             device: Some(device),
         };
         let stations = stations.map(whole).collect();
-        Self { pack_state, codes, copy: None, stations }
+        // The last to sign is as a rule the highest level, and so the farthest.
+        for station in whereabouts.staged.iter().filter(|&&it| fetcher.peers.is_in_reach(it)) {
+            let wholes = codes.entry(1).or_default();
+            if wholes.iter().all(|it| it.device != Some(*station)) {
+                wholes.push(whole(station));
+            }
+        }
+        Self { pack_state, codes, copy: None, level: None, stations }
     }
 
     /// Whether this device has k fragments of its own.
@@ -88,12 +97,40 @@ impl Sources {
     /// Looks for a cached copy that is nearer than the holders.
     pub(super) async fn with_nearest_copy(mut self, fetcher: &Fetcher) -> Self {
         if !self.is_all_here() {
-            let rival = self.usable().first().and_then(|&(k, all)| farthest(k, all));
-            let device = nearest::whole_copy(fetcher, self.pack_state.pack, rival).await;
-            self.copy = device
-                .map(|_| Candidate { fragment: FragmentId::whole(self.pack_state.pack), device });
+            self.find_copy(fetcher, self.farthest_holder()).await;
         }
         self
+    }
+
+    /// Looks for such a copy, and for a cache level that is nearer still.
+    pub(super) async fn with_nearest_level(mut self, fetcher: &Fetcher) -> Self {
+        if !self.is_all_here() {
+            let (pack, holder) = (self.pack_state.pack, self.farthest_holder());
+            let nearer_than = |rival: Option<DeviceId>| level::nearer_than(fetcher, pack, rival?);
+            let level = nearer_than(holder.or(self.stations.first().and_then(|it| it.device)));
+            // A level knows of the copies behind it, so nobody there is asked from here.
+            self.level = match self.find_copy(fetcher, level.or(holder)).await {
+                Some(copy) => nearer_than(Some(copy)),
+                None => level,
+            };
+        }
+        self
+    }
+
+    async fn find_copy(&mut self, fetcher: &Fetcher, rival: Option<DeviceId>) -> Option<DeviceId> {
+        let fragment = FragmentId::whole(self.pack_state.pack);
+        let device = nearest::whole_copy(fetcher, fragment.pack, rival).await;
+        self.copy = device.map(|_| Candidate { fragment, device });
+        device
+    }
+
+    fn farthest_holder(&self) -> Option<DeviceId> {
+        self.usable().first().and_then(|&(k, all)| farthest(k, all))
+    }
+
+    /// The device to ask first, if that one can send all of the pack by itself.
+    pub(super) fn single(&self) -> Option<DeviceId> {
+        self.level.or_else(|| self.ways().first().filter(|(k, _)| *k == 1)?.1.first()?.device)
     }
 
     /// The ways to read the pack, in the order to try them.
@@ -132,7 +169,8 @@ impl Sources {
         let holders = self.pack_state.whereabouts.held.iter().map(|(_, device)| *device);
         let custodian =
             self.pack_state.publisher().filter(|_| self.pack_state.unsigned().next().is_some());
-        let stations = self.pack_state.whereabouts.stations.iter().copied();
+        let whereabouts = &self.pack_state.whereabouts;
+        let stations = whereabouts.stations.iter().chain(&whereabouts.staged).copied();
         let all: BTreeSet<_> = holders.chain(custodian).chain(stations).collect();
 
         all.into_iter().filter(|&device| is_away(peers, device)).collect()

@@ -135,7 +135,7 @@ pub(super) fn round(
         for record in round.records {
             // A base station that is full has room again as soon as it has uploaded.
             let is_passing =
-                matches!(record, Record::Receipt(_, Receipt::Refused)) && upkeep.cold.is_up();
+                matches!(record, Record::Receipt(_, Receipt::Refused)) && upkeep.cold.makes_room();
             if !is_passing && receipts::is_news(view, &record)? {
                 state.steps.push(Step::Record(record));
             }
@@ -162,7 +162,9 @@ pub(super) fn round(
     let RoundState { steps, mut outcome, .. } = state;
     if !steps.is_empty() {
         carry_out(&upkeep.local, &steps)?;
-        upkeep.peers.set_room(upkeep.local.store.room_for_others(), upkeep.local.store.held.used());
+        upkeep
+            .peers
+            .set_room(upkeep.local.store.room_for_fragments(), upkeep.local.store.held.used());
         outcome.wrote = true;
     }
     Ok(outcome)

@@ -15,6 +15,7 @@ const CUSTODY_RESERVE: u64 = 3 * Pack::MAX_LEN as u64;
 pub(super) struct Limits {
     quota: u64,
     floor: u64,
+    has_upstream: bool,
 }
 
 impl Limits {
@@ -22,6 +23,7 @@ impl Limits {
         Self {
             quota: config.quota.unwrap_or(u64::MAX / 4).min(u64::MAX / 4),
             floor: config.min_free.unwrap_or((disk.total / 20).clamp(4 << 20, 1 << 30)),
+            has_upstream: config.upstream.is_some(),
         }
     }
 }
@@ -73,6 +75,16 @@ impl Store {
     /// The part of [`Self::room`] that fragments and others' bundles may take.
     pub(crate) fn room_for_others(&self) -> u64 {
         self.room().saturating_sub(self.kept_back())
+    }
+
+    /// The part of that which is offered for fragments. A station with an upstream cannot evict
+    /// those, so it keeps half of its room for its cache and for what it passes up.
+    pub(crate) fn room_for_fragments(&self) -> u64 {
+        let (room, held) = (self.room_for_others(), self.held.used());
+        match self.limits.has_upstream {
+            true => room.min(((room + held + self.staged.used()) / 2).saturating_sub(held)),
+            false => room,
+        }
     }
 
     fn kept_back(&self) -> u64 {
@@ -148,7 +160,7 @@ impl Store {
     pub(crate) fn space(&self) -> Space {
         Space {
             held: self.held.used(),
-            custody: self.custody.used() + self.reused.used(),
+            custody: self.custody.used() + self.reused.used() + self.staged.used(),
             carried: self.spool.used(),
             kept: self.pushed.used() + self.pinned.used(),
             cached: self.cache.used()

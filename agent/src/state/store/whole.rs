@@ -18,6 +18,8 @@ pub(crate) enum Reason {
     Pinned,
     /// It waits for a base station's uplink.
     Upload,
+    /// It waits for the next level of a station.
+    Staged,
 }
 
 impl Store {
@@ -29,6 +31,7 @@ impl Store {
             Reason::Custody => (&self.custody, self.reserve_own(size)),
             Reason::Pushed => (&self.pushed, self.reserve_own(size)),
             Reason::Pinned => (&self.pinned, self.reserve(size)),
+            Reason::Staged => (&self.staged, self.reserve(size)),
             Reason::Upload => (&self.asked, self.reserve(size)),
         };
         let Some(_room) = room else { return Ok(false) };
@@ -37,7 +40,7 @@ impl Store {
             shelf.put(&whole, pack.hash(), pack.bytes())?;
         }
         // The other two are kept only for a while, and may be read again afterwards.
-        if matches!(reason, Reason::Pushed | Reason::Pinned) {
+        if matches!(reason, Reason::Pushed | Reason::Pinned | Reason::Staged) {
             self.uncache(pack.id());
         }
         Ok(true)
