@@ -231,6 +231,12 @@ pub(super) enum DeviceCommand {
     },
     /// Starts the agent again with a bucket.
     BecomeStation,
+    /// Starts the agent again as a station below this device, whatever that is. It passes up only
+    /// `folder`, if there is one.
+    BecomeLevel {
+        upstream: Slot,
+        folder: Option<String>,
+    },
     Restart,
     /// Keeps a copy of the home, for [`Fault::OldCopy`].
     CopyHome,

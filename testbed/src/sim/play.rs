@@ -127,6 +127,8 @@ struct Device {
     presence: Presence,
     trap: Option<Trap>,
     is_station: bool,
+    /// Its next level if that is a station, and the only folder that it passes up.
+    upstream: Option<(Slot, Option<String>)>,
     clock_error_s: i64,
     is_full: bool,
     /// A database may have to be built again, which takes room.
@@ -289,6 +291,10 @@ impl Player {
         (config.cache, config.quota) = (self.settings.cache, self.settings.quota);
         config.absent_after = self.settings.absent_after_s.map(Duration::from_secs);
         config.bucket = self.devices[&on].is_station.then(|| device::BUCKET.into());
+        if let Some((upstream, folder)) = &self.devices[&on].upstream {
+            config.upstream = Some(self.devices[upstream].id.to_string());
+            config.upload_folders.extend(folder.clone());
+        }
         config
     }
 

@@ -34,6 +34,7 @@ pub(super) const GROUPS: &[Group] = &[
     Group { percent: 20, generators: &[(4, Draw::job)] },
     Group { percent: 20, generators: &[(4, Draw::stick), (1, Draw::pulled_stick)] },
     Group { percent: 12, generators: &[(2, Draw::become_station)] },
+    Group { percent: 15, generators: &[(2, Draw::chain_stations), (2, Draw::become_level)] },
     Group { percent: 25, generators: &[(3, Draw::add_member)] },
     Group { percent: 15, generators: &[(2, Draw::remove_member)] },
     Group { percent: 12, generators: &[(2, Draw::set_role), (2, Draw::revoke)] },
@@ -320,6 +321,33 @@ impl Draw {
     fn become_station(&mut self) {
         let on = self.device_where(|_, device| device.role.stores()).unwrap_or(0);
         self.steps.push(Step::Device(on, DeviceCommand::BecomeStation));
+    }
+
+    /// A base station, and up to three levels below it, of which two may be one pool.
+    fn chain_stations(&mut self) {
+        let mut upstream = self.device_where(|_, device| device.role.stores()).unwrap_or(0);
+        self.steps.push(Step::Device(upstream, DeviceCommand::BecomeStation));
+        let mut chain = vec![upstream];
+        for _ in 0..self.pick(&[1, 2, 2, 3]) {
+            let is_free =
+                |slot, device: &super::Planned| device.role.stores() && !chain.contains(&slot);
+            let Some(on) = self.device_where(is_free) else { return };
+            self.level_on(on, upstream);
+            chain.push(on);
+            upstream = if self.chance(25) { upstream } else { on };
+        }
+    }
+
+    /// Any device names any other, which makes cycles and upstreams that are no stations.
+    fn become_level(&mut self) {
+        let (on, upstream) = (self.any_device(), self.any_device());
+        self.level_on(on, upstream);
+    }
+
+    fn level_on(&mut self, on: Slot, upstream: Slot) {
+        let folder = self.pick(&self.folders.clone());
+        let folder = self.chance(25).then(|| folder.into());
+        self.steps.push(Step::Device(on, DeviceCommand::BecomeLevel { upstream, folder }));
     }
 
     pub(super) fn wait(&mut self) {

@@ -105,9 +105,18 @@ impl Player {
                 let stores = self.users[&self.devices[&on].user].role.stores();
                 let device = self.devices.get_mut(&on).filter(|it| stores && !it.is_station)?;
                 device.machine.disk().mount(BUCKET.as_ref(), &Volume::new("ext4", 1 << 30)).ok()?;
-                device.is_station = true;
+                (device.is_station, device.upstream) = (true, None);
                 self.restart(on).await;
                 (format!("run --bucket {BUCKET}"), Ok(()))
+            }
+            DeviceCommand::BecomeLevel { upstream, folder } => {
+                self.devices.get(upstream)?;
+                // To give up a bucket is to give up what only that has.
+                let device = self.devices.get_mut(&on).filter(|it| !it.is_station)?;
+                device.upstream = Some((*upstream, folder.clone()));
+                self.restart(on).await;
+                let only = folder.as_ref().map(|it| format!(" --upload-folder {it}"));
+                (format!("run --upstream d{upstream}{}", only.unwrap_or_default()), Ok(()))
             }
             DeviceCommand::Restart => {
                 self.restart(on).await;

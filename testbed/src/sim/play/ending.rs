@@ -1,5 +1,6 @@
 //! The end of a run: faults stop, everyone meets, and each user reads all that they can list.
 
+mod levels;
 mod progress;
 mod secrecy;
 

@@ -268,6 +268,7 @@ impl Device {
             presence: Presence::Present,
             trap: None,
             is_station: false,
+            upstream: None,
             clock_error_s: 0,
             is_full: false,
             is_shaken: false,

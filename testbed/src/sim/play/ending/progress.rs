@@ -1,4 +1,5 @@
-//! K6: once faults stop, watches catch up, files turn safe, parcels arrive and space comes back.
+//! K6: once faults stop, watches catch up, files turn safe, parcels arrive, stations pass
+//! on what waits, and space comes back.
 
 use std::time::Duration;
 
@@ -55,6 +56,7 @@ impl Player {
             let pending = [
                 ("file-never-turns-safe", self.unsafe_file(team).await),
                 ("parcel-never-arrives", self.missing_parcel(team).await),
+                ("level-never-drains", self.stuck_level(team).await),
                 ("space-never-comes-back", self.excess_space(team, ending).await),
             ];
             let pending: Vec<_> =
@@ -67,7 +69,7 @@ impl Player {
         }
     }
 
-    fn holders(&self, team: &Team) -> Vec<Slot> {
+    pub(super) fn holders(&self, team: &Team) -> Vec<Slot> {
         let stores = |slot: &&Slot| self.users[&self.devices[*slot].user].role.stores();
         team.devices.iter().filter(stores).copied().collect()
     }
