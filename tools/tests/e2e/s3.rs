@@ -1,11 +1,10 @@
-//! A base station against a real S3 server: `rclone serve s3`, from version 1.65 on, which checks
-//! signatures and keeps its objects in a folder. `PACKMULE_RCLONE` names the program.
+//! A base station against real S3 servers, which check signatures: `rclone serve s3`, from version
+//! 1.65 on, and SeaweedFS 4. `PACKMULE_RCLONE` and `PACKMULE_WEED` name the programs.
 
 use std::{
     fs,
     io::{self, Read, Write},
     net::{Shutdown, SocketAddr, TcpListener, TcpStream},
-    path::PathBuf,
     process::{Child, Command, Stdio},
     sync::{
         Arc,
@@ -23,27 +22,53 @@ const ID: &str = "TESTKEYID7Q2M";
 const SECRET: &str = "test-secret-9f3kq0";
 
 struct Server {
-    root: PathBuf,
+    command: Command,
     address: SocketAddr,
     process: Option<Child>,
 }
 
-impl Server {
-    fn new(site: &Site) -> Self {
-        fs::create_dir_all(site.path("server/team")).unwrap();
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        Self { root: site.path("server"), address, process: None }
-    }
+/// Addresses on loopback that are free now.
+fn free_addresses<const N: usize>() -> [SocketAddr; N] {
+    [(); N].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()).map(|it| it.local_addr().unwrap())
+}
 
-    fn start(&mut self) {
+impl Server {
+    fn rclone(site: &Site) -> Self {
+        fs::create_dir_all(site.path("server/team")).unwrap();
+        let [address] = free_addresses();
         let mut command =
             Command::new(std::env::var_os("PACKMULE_RCLONE").unwrap_or("rclone".into()));
         command.args(["serve", "s3", "--config", "", "--etag-hash", "", "--addr"]);
-        command.arg(self.address.to_string()).args(["--auth-key", &format!("{ID},{SECRET}")]);
-        self.process = Some(command.arg(&self.root).stderr(Stdio::null()).spawn().unwrap());
+        command.arg(address.to_string()).args(["--auth-key", &format!("{ID},{SECRET}")]);
+        command.arg(site.path("server"));
+        Self { command, address, process: None }
+    }
+
+    /// It makes the bucket at the first upload.
+    fn seaweed(site: &Site) -> Self {
+        let keys = serde_json::json!([{ "accessKey": ID, "secretKey": SECRET }]);
+        let user = serde_json::json!({ "name": "team", "credentials": keys, "actions": ["Admin"] });
+        site.write("server/s3.json", serde_json::json!({ "identities": [user] }).to_string());
+        let mut command = Command::new(std::env::var_os("PACKMULE_WEED").unwrap_or("weed".into()));
+        command.env_clear().current_dir(site.path("server")).args(flags(
+            "-logtostderr server -dir=. -ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false \
+             -master.peers=none -master.volumeSizeLimitMB=64 -volume.max=32 -volume.minFreeSpace=0 \
+             -filer.localSocket=filer.sock -s3 -s3.config=s3.json -s3.localSocket=s3.sock \
+             -s3.port.iceberg=0",
+        ));
+        let addresses = free_addresses::<8>();
+        for (part, pair) in ["s3", "master", "volume", "filer"].iter().zip(addresses.chunks(2)) {
+            command.arg(format!("-{part}.port={}", pair[0].port()));
+            command.arg(format!("-{part}.port.grpc={}", pair[1].port()));
+        }
+        Self { command, address: addresses[0], process: None }
+    }
+
+    fn start(&mut self) {
+        let process = self.command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        let process = self.process.insert(process);
         wait_until("the server listens", || {
-            let ended = self.process.as_mut().unwrap().try_wait().unwrap();
-            assert!(ended.is_none(), "rclone did not start; it must be 1.65 or later");
+            assert!(process.try_wait().unwrap().is_none(), "the server ended; is it too old?");
             TcpStream::connect(self.address).is_ok()
         });
     }
@@ -105,9 +130,19 @@ fn start(station: &mut Device, endpoint: SocketAddr, secret: &str) {
 #[test]
 #[ignore = "needs rclone 1.65 or later"]
 fn an_upload_is_cut_a_listing_is_long_and_all_comes_back_from_bucket_and_phrase() {
+    cut_list_and_restore(Server::rclone);
+}
+
+#[test]
+#[ignore = "needs SeaweedFS"]
+fn the_same_holds_with_seaweed() {
+    cut_list_and_restore(Server::seaweed);
+}
+
+fn cut_list_and_restore(server: fn(&Site) -> Server) {
     const NOTES: u64 = 1050;
     let site = Site::new();
-    let mut server = Server::new(&site);
+    let mut server = server(&site);
     server.start();
     let (endpoint, allowed) = throttle(server.address);
     let mut ana = site.founder("ana");
