@@ -6,6 +6,7 @@ import sys
 
 import numpy
 import pyarrow
+import pyarrow.fs
 import pyarrow.parquet
 from dask import dataframe, distributed
 
@@ -21,22 +22,22 @@ def make(folder, files):
         pyarrow.parquet.write_table(table, f"{folder}/{nth}.parquet", use_dictionary=False)
 
 
-def totals(place):
-    return (dataframe.read_parquet(place, filesystem="arrow") % 1000).sum().compute().to_dict()
-
-
 def local(folder):
-    return totals(folder)
+    return (dataframe.read_parquet(folder) % 1000).sum().compute().to_dict()
 
 
 def own_file(key):
     """It runs in a worker, whose variables name the agent of its own device."""
-    table = pyarrow.parquet.read_table(f"s3://{key}").to_pandas()
-    return table % 1000
+    endpoint, region = os.environ["AWS_ENDPOINT_URL"], os.environ["AWS_DEFAULT_REGION"]
+    agent = pyarrow.fs.S3FileSystem(endpoint_override=endpoint, region=region)
+    return pyarrow.parquet.read_table(key, filesystem=agent).to_pandas() % 1000
 
 
 def cluster(files, *devices):
-    spec = {"cls": distributed.Scheduler, "options": {"host": "127.0.0.1", "dashboard": False}}
+    spec = {
+        "cls": distributed.Scheduler,
+        "options": {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
     options = {"host": "127.0.0.1", "nthreads": 1, "dashboard": False}
     workers = {
         nth: {"cls": distributed.Nanny, "options": {**options, "env": json.loads(variables)}}
