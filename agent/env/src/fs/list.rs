@@ -1,6 +1,6 @@
 //! Listing a folder.
 
-#![cfg_attr(windows, expect(clippy::large_enum_variant, reason = "the large ones are the usual"))]
+#![allow(clippy::large_enum_variant, reason = "on some systems the usual one is large")]
 
 use std::{
     ffi::OsString,
