@@ -33,6 +33,8 @@ pub(super) struct Limit {
     device: Slot,
     knew: Knowledge,
     cause: Cause,
+    /// For a narrowing, the path whose ACL brought it about.
+    source: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,6 +113,10 @@ impl Model {
         let is_move = matches!(command.action, Action::Mv { .. });
         let cause = if is_move { Cause::MovedToPrivate } else { Cause::NarrowedAcl };
         let (device, knew) = (command.device, self.knows(command.device));
+        let source = match &command.action {
+            Action::Mv { to } => parent(to),
+            _ => command.path,
+        };
         for (row, content) in command.before.files(command.path) {
             let new = after.showing(content).and_then(|row| row.access);
             let Some((old, new)) = row.access.zip(new) else { continue };
@@ -122,9 +128,21 @@ impl Model {
                     device,
                     knew: knew.clone(),
                     cause,
+                    source: Some(source.into()),
                 });
             }
         }
+    }
+
+    /// The user of `device` has moved `content` by hand out of a folder whose path ends in `left`.
+    /// As with `mv`, that opens it on purpose, if the device knew the folder to be private.
+    pub(super) fn lift_limits(&mut self, device: Slot, left: &str, content: Content) {
+        let knows = self.knows(device);
+        let is_lifted = |limit: &Limit| {
+            limit.source.as_ref().is_some_and(|it| it.ends_with(left))
+                && knows.is_superset(&limit.knew)
+        };
+        self.writes.entry(content).and_modify(|write| write.limits.retain(|it| !is_lifted(it)));
     }
 
     /// A3: those whom a folder's ACL has just dropped keep only what was given to them by name.
@@ -173,19 +191,20 @@ impl Model {
             {
                 let is_there = command.before.live_row(parent(path)).is_some();
                 let cause = if is_there { Cause::ReplacedFolder } else { Cause::VanishedFolder };
-                Limit { readers: *readers, device, knew: knew.clone(), cause }
+                Limit { readers: *readers, device, knew: knew.clone(), cause, source: None }
             }
             _ => Limit {
                 readers: shown.readers,
                 device,
                 knew: self.knows(device),
+                source: None,
                 cause: Cause::ShownAcl,
             },
         })
     }
 
     pub(super) fn limit_of_watch(&self, device: Slot, readers: Audience) -> Limit {
-        Limit { readers, device, knew: Knowledge::new(), cause: Cause::WatchAcl }
+        Limit { readers, device, knew: Knowledge::new(), cause: Cause::WatchAcl, source: None }
     }
 
     /// A user expects the folders that they have just worked in to stay as they are.

@@ -75,8 +75,17 @@ impl Model {
         self.two_way.wanted.insert(content);
     }
 
-    /// A user has moved a file with `content` within the two-way folder of `device`.
-    pub(in crate::sim) fn record_moved_locally(&mut self, device: Slot, content: Content) {
+    /// A user has moved a file with `content`, or its folder, within the two-way folder of `device`.
+    pub(in crate::sim) fn record_moved_locally(
+        &mut self,
+        device: Slot,
+        (from, to): (&str, &str),
+        content: Content,
+    ) {
+        let above = from.match_indices('/').map(|(at, _)| &from[..at]);
+        for left in above.filter(|folder| !super::is_within(to, folder)) {
+            self.lift_limits(device, &format!("/{left}"), content);
+        }
         self.two_way.moved.insert((device, content));
     }
 

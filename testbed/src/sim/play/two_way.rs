@@ -70,6 +70,7 @@ impl Player {
                 for (_, bytes) in files.iter().filter(|(path, _)| is_within(path, &from)) {
                     self.model.record_moved_locally(
                         self.devices[&on].original,
+                        (&from, to),
                         Content(bytes.len() as u64),
                     );
                 }
