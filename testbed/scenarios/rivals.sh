@@ -1,3 +1,4 @@
+# shellcheck shell=sh
 # One stage of rivals.toml on one device.
 #
 # idle: only the report is queued.
@@ -10,7 +11,7 @@ own=$FILES/$DEVICE other=$FILES/$pair-$((3 - end))
 host=$(ip -4 -o address show eth0 | sed 's/.*inet [0-9.]*\.\([0-9]*\)\/.*/\1/')
 peer=10.77.0.$((host + 3 - 2 * end))
 mkdir -p "$own/in" && cd "$own"
-export HOME=$own STMONITORED=1
+export HOME="$own" STMONITORED=1
 case $pair in *-idle | *-busy) export NNCPDEADLINE=$LIMIT ;; esac
 
 syncthing_keys() {
@@ -119,7 +120,7 @@ race() {
         sleep 1
     done
     echo "$pair: $result" >>"$RESULTS"
-    touch done
+    touch "done"
 }
 
 : "${RESULTS:?name a file for the results}"
