@@ -162,7 +162,13 @@ fn hand_over(case: &Case<'_>, pool: &[Candidate]) -> Option<Layout> {
         return None;
     }
     let mut pool = pool.to_vec();
-    for candidate in pool.iter_mut().filter(|c| !c.in_reach || c.low_battery) {
+    // One that has a fragment to spare may be short of space too, and would hand this one back.
+    let is_shedding = |id| {
+        let is_surplus = |held: &Receipt| case.target.receipts().all(|wanted| wanted != *held);
+        case.local.short_of_space
+            && case.held.iter().any(|held| held.device == id && is_surplus(held))
+    };
+    for candidate in pool.iter_mut().filter(|c| !c.in_reach || c.low_battery || is_shedding(c.id)) {
         candidate.free = 0;
     }
     let layout = replace(case, &pool, |fragment| fragment.device == me)?;

@@ -175,6 +175,20 @@ fn a_holder_hands_over_before_battery_or_disk_runs_out() {
 }
 
 #[test]
+fn holders_that_are_all_short_of_space_do_not_pass_a_fragment_round() {
+    let mut world = stored(&[0; 4], fixed("2/3"), 1);
+    for node in &mut world.nodes {
+        (node.short_of_space, node.hides_shortage) = (true, true);
+        node.refuses = !node.disk.is_empty();
+    }
+    world.run(20, SECOND);
+    let published = world.published;
+    world.run(20, SECOND);
+    assert!(world.exists());
+    assert_eq!(world.published, published);
+}
+
+#[test]
 fn a_holder_that_refuses_is_replaced() {
     for devices in [5, 6] {
         let mut world = World::new(&vec![0; devices], fixed("3/5"), 1);

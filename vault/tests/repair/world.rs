@@ -36,6 +36,8 @@ pub(crate) struct Node {
     pub(crate) retired: bool,
     pub(crate) battery: Battery,
     pub(crate) short_of_space: bool,
+    /// The others still take it to have room.
+    pub(crate) hides_shortage: bool,
     pub(crate) refuses: bool,
     /// In reach, but never acts.
     pub(crate) idle: bool,
@@ -162,7 +164,7 @@ impl World {
             device.in_reach = self.together(me, at);
             device.battery = node.battery;
             device.camp.clone_from(&node.camp);
-            device.free = node.short_of_space.then_some(0);
+            device.free = (node.short_of_space && !node.hides_shortage).then_some(0);
             device.companions =
                 all().filter(|&o| self.nodes[o].home == node.home).map(id).collect();
             device

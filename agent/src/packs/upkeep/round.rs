@@ -385,6 +385,10 @@ impl RoundState<'_> {
             pack_state.publisher(),
         );
         (local.seen_target, local.sending, local.refused) = (&seen, sending, &refused);
+        // There may be room again since the sweep began.
+        if self.schedule.excess > 0 && upkeep.local.store.excess() == 0 {
+            self.schedule.excess = 0;
+        }
         (local.short_of_space, local.waited) =
             (self.schedule.excess > 0 && !mine.is_empty(), waited);
         let bytes: usize = mine.iter().copied().map(fragment_len).sum();
