@@ -78,6 +78,10 @@ fn lose_devices(site: &Site, tree: &Path, large: u64) {
 
     team[6].stop();
     team[6].wipe();
+    // For a moment, another device's report may still show a way to it.
+    crate::harness::wait_until("d6 is out of reach", || {
+        team[5].status().peers.iter().any(|peer| peer.name == "d6" && !peer.in_reach)
+    });
     team[5].run("get /large lost --wait 1s").exits(3).says("/large").says("d6");
     assert!(!site.path("lost").exists());
 }

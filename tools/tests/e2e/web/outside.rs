@@ -136,7 +136,9 @@ fn the_page_works_in_a_browser() {
 #[test]
 #[ignore = "needs Chromium, `npm install` in tools/tests/browser, and root for a network namespace"]
 fn the_page_works_on_a_phone_over_tls() {
+    // An IPv6 address would appear a moment later, and the browser then drops what it is loading.
     let network = "ip link set lo up && ip link add near type veth peer name far \
+        && ip link set near addrgenmode none && ip link set far addrgenmode none \
         && ip address add 192.0.2.1/24 dev near && ip link set near up && ip link set far up";
     in_a_browser(&format!("unshare --net sh -c '{network} && exec \"$@\"' sh"), "phone.js");
 }
