@@ -72,7 +72,8 @@ impl Player {
         let mut screen = Screen { home, ..Screen::default() };
         for entry in everything(client).await? {
             let path = entry.path.to_string();
-            if is_within(&path, RESULTS) {
+            // Those that a device made while it was being retired are on the shelf.
+            if is_within(&path, RESULTS) || is_within(&path, "/shelved") && path.ends_with(".out") {
                 continue;
             }
             let mut row = Row {
