@@ -121,6 +121,11 @@ impl<T: Statement> Signed<T> {
         self.digest
     }
 
+    /// The statement without its signature.
+    pub fn into_statement(self) -> T {
+        self.statement
+    }
+
     /// The bytes to store or send.
     pub fn encode(&self) -> Vec<u8> {
         self.wire.encode()

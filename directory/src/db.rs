@@ -206,6 +206,11 @@ impl Db {
         lock(&self.open).take();
     }
 
+    /// Whether any snapshot is alive.
+    pub(crate) fn is_being_read(&self) -> bool {
+        lock(&self.open).as_ref().is_some_and(|open| Arc::strong_count(open) > 1)
+    }
+
     /// Keeps later writes in memory, until the database is closed. That discards them.
     pub(crate) fn overflow(&self) -> Result<()> {
         self.opened().map(|open| open.overflow.begin())

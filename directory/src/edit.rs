@@ -2,6 +2,7 @@
 //! and takes effect at once, so later ones in the same edit see it.
 
 mod access;
+mod carry_over;
 mod contested;
 mod files;
 mod history;
@@ -19,6 +20,7 @@ pub use self::files::Content;
 pub(crate) use self::user_key::open_handed;
 use crate::{
     Error, NodeId, Record, View,
+    checkpoint::Step,
     error::Result,
     keys::KeyRef,
     log::{Body, Context, Entry, EntryId, MAX_ENTRY, MAX_OPS, MAX_PARENTS, Op, Stamp},
@@ -74,6 +76,13 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     /// Gives up `pack`, unless a version uses it: it was stored for a write that never finished.
     pub fn abandon(&mut self, pack: PackId) -> Result<()> {
         self.emit(Op::Tree(TreeOp::Abandon(pack))).map(drop)
+    }
+
+    /// Says `step` in an entry of its own, which a checkpoint's header can carry.
+    pub(crate) fn take_step(&mut self, step: Step) -> Result<()> {
+        self.finish()?;
+        self.emit(Op::Checkpoint(step))?;
+        self.finish()
     }
 
     /// Does what the team needs of this device after news: follows the format level, hands out

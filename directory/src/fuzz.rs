@@ -1,6 +1,7 @@
 //! Ways into this crate's decoders for fuzzing, and past its rules for the simulator. Not a
 //! stable interface.
 
+mod checkpoint;
 mod ciphertexts;
 mod story;
 
@@ -9,10 +10,12 @@ use packmule_bundle::{
     fuzz::{Decoder, decode, signed},
 };
 
+use self::checkpoint::Unsigned;
 pub use self::ciphertexts::Ciphertexts;
 use self::story::{Story, World};
 use crate::{
     Error, Grants, Identity, Pass, Passphrase, Rescue, Summary, Token,
+    checkpoint::piece::{Header, Piece},
     log::{Body, Entry},
     team::{Admission, Certificate, Dismissal, Guardians, Profile, Protected, RecoveryKey, Rekey},
 };
@@ -24,8 +27,30 @@ pub const LOG: Decoder = Decoder {
     feed: |bytes| Story::decode(bytes).is_ok_and(|story| story.tell()),
 };
 
+fn checkpoint() -> Option<Unsigned> {
+    World::get().read(Unsigned::of)
+}
+
 /// This crate's other decoders.
 pub const DECODERS: &[Decoder] = &[
+    Decoder {
+        name: Unsigned::NAME,
+        samples: || checkpoint().iter().map(Format::encode).collect(),
+        feed: |bytes| Unsigned::decode(bytes).is_ok_and(|checkpoint| checkpoint.tell()),
+    },
+    Decoder {
+        name: "piece of a checkpoint",
+        samples: || checkpoint().iter().flat_map(Unsigned::pieces).collect(),
+        feed: |bytes| Piece::decode(bytes).is_ok(),
+    },
+    Decoder {
+        name: Header::NAME,
+        samples: || checkpoint().iter().map(|it| it.header().encode()).collect(),
+        feed: |bytes| {
+            decode::<Header>(bytes)
+                .is_some_and(|it| World::get().read(|view| Ok(it.is_vouched_in(view.roster()))))
+        },
+    },
     Decoder {
         name: "signed entry",
         samples: || World::get().entries.clone(),

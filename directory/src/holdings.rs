@@ -364,7 +364,7 @@ impl View<'_> {
     pub fn release_mark(&self) -> Result<Hash> {
         let folded = self.state.frontier.unfolded.is_none();
         let waits = (self.holding_up_reclaim()?, self.newer_writers()?);
-        let state = (self.rows.get(&RELEASED, &())?, waits, folded);
+        let state = (self.rows.get(&RELEASED, &())?, waits, folded, self.checkpoint());
         Ok(Hash::of(&crate::db::encode(&state)))
     }
 

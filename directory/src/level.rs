@@ -99,7 +99,7 @@ impl View<'_> {
         Ok(self.rows.get(&DECLARED, &device)?.unwrap_or_default().max(Level::FIRST))
     }
 
-    fn active_devices_where(
+    pub(crate) fn active_devices_where(
         &self,
         holds: impl Fn(DeviceId) -> Result<bool>,
     ) -> Result<Vec<DeviceId>> {

@@ -25,6 +25,7 @@
 #![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod acl;
+mod checkpoint;
 #[doc(hidden)]
 pub mod db;
 mod edit;
@@ -47,6 +48,7 @@ mod view;
 mod writer;
 
 pub use acl::{Acl, Grants, Right};
+pub use checkpoint::CheckpointId;
 pub use edit::{Content, Editor};
 pub use error::Error;
 pub use holdings::{

@@ -8,18 +8,20 @@ mod entry;
 mod file;
 mod sync;
 
+use std::collections::BTreeMap;
+
 use packmule_bundle::{DeviceId, UserId};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
     entry::{Body, Entry, MAX_OPS, MAX_PARENTS, Op, parents_digest},
-    file::{LogFile, Place, entries_in},
+    file::{LogFile, Place, entries_in, starts_with_checkpoint},
 };
 pub use self::{
     entry::{EntryId, MAX_ENTRY},
     sync::{Missing, Summary},
 };
-use crate::{Level, db::Be};
+use crate::{Level, checkpoint::Base, db::Be};
 
 /// A device, and the user that it writes for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -78,7 +80,7 @@ impl Clock {
         self.0.iter().copied().max().unwrap_or(0)
     }
 
-    fn dots(&self) -> impl Iterator<Item = Dot> {
+    pub(crate) fn dots(&self) -> impl Iterator<Item = Dot> {
         (0..).zip(&self.0).map(|(chain, &lamport)| Dot { chain, lamport })
     }
 }
@@ -121,6 +123,8 @@ pub(crate) struct Meta {
     pub(crate) clock: Clock,
     pub(crate) level: Level,
     pub(crate) place: Place,
+    /// For an entry in a checkpoint, the checksum of its bytes.
+    pub(crate) check: Option<u32>,
 }
 
 /// The latest entry of a chain.
@@ -144,9 +148,20 @@ pub(crate) struct Frontier {
     pub(crate) unfolded: Option<Order>,
     /// The highest level of any entry.
     pub(crate) level: Level,
+    pub(crate) base: Option<Base>,
+    /// How much of the log each user has written.
+    pub(crate) shares: BTreeMap<UserId, u64>,
 }
 
 impl Frontier {
+    pub(crate) fn set_tip(&mut self, dot: Dot, author: Author, id: EntryId) {
+        let tip = Tip { author, lamport: dot.lamport, id };
+        match self.chains.get_mut(dot.chain as usize) {
+            Some(old) => *old = tip,
+            None => self.chains.push(tip),
+        }
+    }
+
     pub(crate) fn tips(&self) -> impl Iterator<Item = (Dot, &Tip)> {
         (0..).zip(&self.chains).map(|(chain, tip)| (Dot { chain, lamport: tip.lamport }, tip))
     }

@@ -17,6 +17,8 @@ pub enum Topic {
     Tasks,
     /// That it is a station, and what its next level is.
     Station,
+    /// The GUIDs of the members from whom it takes no more entries for now.
+    HeldBack,
 }
 
 impl Topic {
@@ -24,6 +26,7 @@ impl Topic {
     pub fn limit(self) -> usize {
         match self {
             Self::Camp | Self::Station => 64,
+            Self::HeldBack => 1280,
             Self::Watches => 128 << 10,
             Self::Tasks => 256 << 10,
         }

@@ -1,21 +1,25 @@
 //! One device's copy of the directory.
 
+mod checkpoints;
+mod draft;
 mod locking;
 
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::AtomicBool},
     time::UNIX_EPOCH,
 };
 
 use packmule_env::{fs, time};
 
+use self::checkpoints::Checkpoints;
 use crate::{
     Changes, Editor, Error, Identity, Level, Roster, View,
+    checkpoint::piece::Piece,
     db::{Db, Snapshot, guarded, lock},
     error::Result,
     keys::Keyring,
-    log::{Entry, LogFile},
+    log::{Entry, LogFile, Meta},
     tables::{self, FRONTIER},
     writer::{State, Writer},
 };
@@ -25,7 +29,7 @@ const INDEX: &str = "directory.redb";
 const DAMAGED: &str = "directory.damaged";
 const CACHE: usize = 8 << 20;
 /// The index is synced after this much log or this many commits. A crash costs redoing them.
-const CHECKPOINT: (u64, u32) = (8 << 20, 128);
+const SYNC_AFTER: (u64, u32) = (8 << 20, 128);
 /// With less free space than this, changes to the index stay in memory, which leaves the rest of
 /// the disk to the log.
 const LAST_ROOM: u64 = 3 << 20;
@@ -61,6 +65,12 @@ pub struct Directory {
     /// since the database cannot be opened again while anyone reads it.
     current: Mutex<(Arc<State>, Option<Arc<Snapshot>>)>,
     changes: Mutex<Changes>,
+    /// It is taken before `writing`.
+    checkpoints: Mutex<Checkpoints>,
+    /// A checkpoint has come whole, and could not be adopted at once.
+    has_all_pieces: AtomicBool,
+    /// A draft never stores the device's keys.
+    is_draft: bool,
 }
 
 impl Directory {
@@ -75,13 +85,20 @@ impl Directory {
         let identity = Arc::new(identity);
         let opened = match fs::exists(home.join(DAMAGED)) {
             true => Err(Error::Damaged("found in the last run".into())),
-            false => guarded(|| Self::load(home, identity.clone(), supported)),
+            false => guarded(|| Self::start(home, identity.clone(), supported)),
         };
         let Err(Error::Damaged(why)) = opened else { return opened };
         tracing::warn!("building the directory's index again from the log ({why})");
         Db::remove(&home.join(INDEX))?;
         crate::db::remove_if_there(&home.join(DAMAGED))?;
-        Self::load(home, identity, supported)
+        Self::start(home, identity, supported)
+    }
+
+    fn start(home: &Path, identity: Arc<Identity>, supported: Level) -> Result<Self> {
+        let directory = Self::load(home, identity, supported)?;
+        directory.edit(|editor| editor.introduce())?;
+        directory.resume_checkpoints()?;
+        Ok(directory)
     }
 
     fn load(home: &Path, identity: Arc<Identity>, supported: Level) -> Result<Self> {
@@ -92,7 +109,7 @@ impl Directory {
         let log = LogFile::open(home)?;
         let snapshot = db.snapshot()?;
         let state = State::load(identity, snapshot.rows(), &log)?;
-        let directory = Self {
+        Ok(Self {
             home: home.into(),
             db,
             log,
@@ -101,9 +118,10 @@ impl Directory {
             writing: Mutex::new(Unsynced { doubtful: true, ..Unsynced::default() }),
             current: Mutex::new((Arc::new(state), Some(Arc::new(snapshot)))),
             changes: Mutex::default(),
-        };
-        directory.edit(|editor| editor.introduce())?;
-        Ok(directory)
+            checkpoints: Mutex::default(),
+            has_all_pieces: false.into(),
+            is_draft: false,
+        })
     }
 
     /// The team now. This does not touch the disk.
@@ -114,6 +132,17 @@ impl Directory {
     /// As [`View::heads`]. This does not touch the disk.
     pub fn heads(&self) -> Vec<crate::EntryId> {
         lock(&self.current).0.frontier.heads.clone()
+    }
+
+    /// As [`View::checkpoint`]. This does not touch the disk.
+    pub fn checkpoint(&self) -> Option<crate::CheckpointId> {
+        lock(&self.current).0.frontier.base.as_ref().map(|base| base.id)
+    }
+
+    /// The bytes of `user`'s entries in the log, with 256 more for the index of each. This does not
+    /// touch the disk.
+    pub fn share_of_log(&self, user: packmule_bundle::UserId) -> u64 {
+        lock(&self.current).0.frontier.shares.get(&user).copied().unwrap_or(0)
     }
 
     /// Reads the directory as it is now, whatever is written meanwhile.
@@ -157,11 +186,26 @@ impl Directory {
     }
 
     /// Takes in entries from another replica, each after those it builds on, and returns how many
-    /// were new. The entries before a bad one are kept.
+    /// were new. The entries before a bad one are kept. The pieces of a checkpoint come in the same way.
     ///
     /// With `more` to come, the tree may lag until a call without it, so that a long run of late
     /// entries is put in its place once.
     pub fn ingest(&self, entries: &[Vec<u8>], more: bool) -> Result<usize> {
+        let (mut new, mut rest) = (0, entries);
+        loop {
+            let pieces = rest.iter().take_while(|bytes| Piece::is_one(bytes)).count();
+            let count = rest[pieces..].iter().take_while(|bytes| !Piece::is_one(bytes)).count();
+            let (run, after) = rest.split_at(pieces + count);
+            new += self.ingest_pieces(&run[..pieces])?;
+            new += self.ingest_entries(&run[pieces..], more || !after.is_empty())?;
+            rest = after;
+            if rest.is_empty() {
+                return Ok(new);
+            }
+        }
+    }
+
+    fn ingest_entries(&self, entries: &[Vec<u8>], more: bool) -> Result<usize> {
         let step = if self.is_short_of_room() { SMALL_STEP } else { usize::MAX };
         let (mut new, mut start, mut bytes) = (0, 0, 0);
         for (at, entry) in entries.iter().enumerate() {
@@ -217,9 +261,12 @@ impl Directory {
     pub fn verify(&self) -> Result<()> {
         self.close_index()?;
         self.read(|view| {
-            view.rows
-                .scan(&tables::ENTRIES, &())?
-                .try_for_each(|row| self.log.checked_bytes(row?.1.place).map(drop))
+            (0..view.base().map_or(0, |base| base.pieces))
+                .try_for_each(|it| view.piece(it).map(drop))?;
+            view.rows.scan(&tables::ENTRIES, &())?.try_for_each(|row| match row?.1 {
+                Meta { check: None, place, .. } => self.log.checked_bytes(place).map(drop),
+                _ => Ok(()),
+            })
         })
     }
 
@@ -294,13 +341,14 @@ impl Directory {
 
     /// Makes the index cover the log file again, after a start or a failed write.
     fn recover(&self, unsynced: &mut Unsynced) -> Result<()> {
-        let identity = lock(&self.current).0.identity.clone();
+        let State { identity, next_piece, .. } = State::clone(&lock(&self.current).0);
         let mut state = State::load(identity, self.db.snapshot()?.rows(), &self.log)?;
+        state.next_piece = next_piece;
         self.log.check_reaches(state.frontier.indexed)?;
         // Entries that a killed process wrote may be in memory only, and are about to be relied on.
         self.log.sync()?;
         while !self.commit(unsynced, state, |writer| {
-            let done = writer.catch_up(CHECKPOINT.0)?;
+            let done = writer.catch_up(SYNC_AFTER.0)?;
             writer.update_roster()?;
             writer.update_identity(false);
             if done || !writer.must_rewind()? {
@@ -321,8 +369,8 @@ impl Directory {
         change: impl FnOnce(&mut Writer) -> Result<T, E>,
     ) -> Result<T, E> {
         let (start, identity) = (state.frontier.indexed, state.identity.clone());
-        let durable = unsynced.bytes >= CHECKPOINT.0
-            || unsynced.commits >= CHECKPOINT.1
+        let durable = unsynced.bytes >= SYNC_AFTER.0
+            || unsynced.commits >= SYNC_AFTER.1
             || self.is_short_of_room();
         let was_doubtful = std::mem::replace(&mut unsynced.doubtful, true);
         let (result, state, changes) = self.db.write_or_overflow(durable, |tx| {
@@ -339,7 +387,7 @@ impl Directory {
             if writer.state.frontier.indexed > start {
                 self.log.sync().map_err(Error::from)?;
             }
-            if !Arc::ptr_eq(&identity, &writer.state.identity) {
+            if !Arc::ptr_eq(&identity, &writer.state.identity) && !self.is_draft {
                 writer.state.identity.save(&self.home)?;
             }
             writer.tx.put(&FRONTIER, &(), &writer.state.frontier)?;

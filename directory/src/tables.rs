@@ -5,7 +5,8 @@ use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 use serde_bytes::ByteBuf;
 
 use crate::{
-    Acl, JobId, Level, Topic,
+    Acl, CheckpointId, JobId, Level, Topic,
+    checkpoint::StepKind,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt, Staging, Uses},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
@@ -17,7 +18,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 12;
+pub(crate) const VERSION: u8 = 13;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -29,6 +30,15 @@ pub(crate) const TEAM_ENTRIES: Table<Order, ()> = Table::new(4);
 pub(crate) const TREE_ENTRIES: Table<Order, ()> = Table::new(5);
 /// Entries in the log file that build on a damaged one, until a peer supplies that again.
 pub(crate) const STRANDED: Table<Be, Place> = Table::new(6);
+
+// Checkpoints.
+/// The pieces of the one that the log starts with.
+pub(crate) const PIECES: Table<Be, Place> = Table::new(7);
+/// The starts of the ids of the entries that it covers, by their first 12 bits.
+pub(crate) const OUTLINED: Table<[u8; 2], ByteBuf> = Table::new(8);
+/// Covers those entries.
+pub(crate) const CUT: Table<(), Clock> = Table::new(12);
+pub(crate) const STEPS: Table<(StepKind, CheckpointId, DeviceId), Dot> = Table::new(9);
 
 // What folding needs in order to go back.
 pub(crate) const UNDO: Table<Order, Undo> = Table::new(10);

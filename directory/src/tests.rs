@@ -1,6 +1,7 @@
 //! Whole replicas, exchanging entries by hand. They live in the crate because they also forge.
 
 mod access;
+mod checkpoints;
 mod convergence;
 mod forgery;
 mod guests;

@@ -36,7 +36,7 @@ use crate::{
     db::Rows,
     error::Result,
     keys::Keyring,
-    log::{Clock, Context, Entry, EntryId, LogFile, Meta, Stamp},
+    log::{Body, Clock, Context, EntryId, LogFile, Meta, Stamp},
     tables::ENTRIES,
     tree::{Anchor, Node, Rules},
     writer::State,
@@ -253,19 +253,36 @@ impl<'a> View<'a> {
     /// What an entry with these `parents` has seen, and the level that it inherits. `None` if one of
     /// them is missing.
     pub(crate) fn past_of(&self, parents: &[EntryId]) -> Result<Option<(Clock, Level)>> {
-        let (mut clock, mut level) = (Clock::default(), Level::FIRST);
+        let (mut clock, mut level, mut dropped) = (Clock::default(), Level::FIRST, Vec::new());
         for parent in parents {
-            let Some(meta) = self.rows.get(&ENTRIES, parent)? else { return Ok(None) };
-            clock.join(&meta.clock);
-            level = level.max(meta.level);
+            match self.rows.get(&ENTRIES, parent)? {
+                Some(meta) => {
+                    clock.join(&meta.clock);
+                    level = level.max(meta.level);
+                }
+                None if self.is_outlined(*parent)? => dropped.push(*parent),
+                None => return Ok(None),
+            }
+        }
+        if !dropped.is_empty() {
+            let (seen, highest) = self.outlined_past(&dropped)?;
+            clock.join(&seen);
+            level = level.max(highest);
         }
         Ok(Some((clock, level)))
     }
 
-    pub(crate) fn entry(&self, id: EntryId) -> Result<(Entry, Context)> {
+    /// Whether this replica has the entry `id`, or a checkpoint that covers it.
+    pub(crate) fn has(&self, id: EntryId) -> Result<bool> {
+        Ok(self.rows.get(&ENTRIES, &id)?.is_some() || self.is_outlined(id)?)
+    }
+
+    pub(crate) fn entry(&self, id: EntryId) -> Result<(Body, Context)> {
         let meta = self.meta(id)?;
-        let entry = self.log.entry(id, meta.place)?;
-        let context = entry.0.context(entry.author().device, meta.dot, meta.clock, meta.level);
-        Ok((entry, context))
+        let author = self.state.frontier.chains.get(meta.dot.chain as usize).map(|tip| tip.author);
+        let author = author.ok_or_else(|| Error::Damaged(format!("entry {id} is in no chain")))?;
+        let body = self.log.entry(id, author, &meta)?;
+        let context = body.context(author.device, meta.dot, meta.clock, meta.level);
+        Ok((body, context))
     }
 }

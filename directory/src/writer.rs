@@ -5,13 +5,14 @@ use std::{collections::BTreeSet, sync::Arc};
 use packmule_bundle::PackId;
 
 use crate::{
-    Error, Identity, Level, Roster, View,
+    CheckpointId, Error, Identity, Level, Roster, View,
+    checkpoint::piece::StoredPieces,
     db::{Be, Rows, Tx},
     error::Result,
     holdings::{Record, note_uses},
     keys::Keyring,
     log::{
-        Context, Entry, EntryId, Frontier, LogFile, Meta, Op, Order, Place, Tip, parents_digest,
+        Body, Context, Entry, EntryId, Frontier, LogFile, Meta, Op, Order, Place, parents_digest,
     },
     tables::{
         CHAINS, DECLARED, ENTRIES, FIRST_NAMED, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES,
@@ -31,6 +32,8 @@ pub(crate) struct State {
     pub(crate) roster: Arc<Roster>,
     /// The user's decryption keys beyond those in `identity`.
     pub(crate) renewed: Arc<Vec<RenewedKey>>,
+    /// A checkpoint that is being received, and how many pieces have come.
+    pub(crate) next_piece: Option<(CheckpointId, u32)>,
 }
 
 impl State {
@@ -43,12 +46,14 @@ impl State {
             events: Arc::default(),
             roster: Arc::default(),
             renewed: Arc::default(),
+            next_piece: None,
         };
         let mut events = Vec::new();
         for row in rows.scan(&TEAM_ENTRIES, &())? {
+            let id = row?.0.1;
             let (entry, context) =
-                View { rows, state: &state, log, keyring: &Keyring::default() }.entry(row?.0.1)?;
-            events.extend(team_events(&entry, &context));
+                View { rows, state: &state, log, keyring: &Keyring::default() }.entry(id)?;
+            events.extend(team_events(id, &entry, &context));
         }
         state.roster = Arc::new(Roster::resolve(&events, &state.identity));
         state.renewed = Arc::new(RenewedKey::open_new(&events, &state.identity, &[]));
@@ -57,14 +62,14 @@ impl State {
     }
 }
 
-fn team_events(entry: &Entry, context: &Context) -> impl Iterator<Item = Arc<Event>> {
+fn team_events(id: EntryId, entry: &Body, context: &Context) -> impl Iterator<Item = Arc<Event>> {
     entry.ops().filter_map(move |(index, op)| {
         let Op::Team(op) = op else { return None };
-        let order = (Order(Be(context.dot.lamport), entry.id()), index);
+        let order = (Order(Be(context.dot.lamport), id), index);
         Some(Arc::new(Event {
             order,
             context: context.clone(),
-            parents: parents_digest(&entry.0.parents),
+            parents: parents_digest(&entry.parents),
             op: *op,
         }))
     })
@@ -102,6 +107,14 @@ pub struct Changes {
 
 impl Changes {
     const MAX_LISTED: usize = 4096;
+
+    /// For when anything may have changed.
+    pub(crate) fn all() -> Self {
+        let mut all = Self::default();
+        let Self { log, team, tree, arrivals, pushes, jobs, .. } = &mut all;
+        [log, team, tree, arrivals, pushes, jobs].into_iter().for_each(|flag| *flag = true);
+        Self { more_packs: true, more_nodes: true, more_touched: true, ..all }
+    }
 
     /// Adds `later` to these.
     pub fn merge(&mut self, later: &Self) {
@@ -182,7 +195,7 @@ impl Writer<'_, '_> {
     /// Takes in an entry from a peer, or one found at `place` in the log file. Returns whether it
     /// was new.
     pub(crate) fn receive(&mut self, entry: &Entry, place: Option<Place>) -> Result<bool> {
-        if self.tx.rows().get(&ENTRIES, &entry.id())?.is_some() {
+        if self.view().has(entry.id())? {
             return Ok(false);
         }
         let (mut clock, inherited) = self.view().past_of(&entry.0.parents)?.ok_or(Error::Gap)?;
@@ -190,17 +203,7 @@ impl Writer<'_, '_> {
         let dot = self.state.frontier.next_dot(entry.author(), &clock);
         clock.add(dot);
         let context = entry.0.context(entry.author().device, dot, clock, level);
-        let mut in_tree = false;
-        for (index, bytes) in entry.frames() {
-            match Op::decode(bytes) {
-                Some(op) => {
-                    in_tree |= matches!(op, Op::Tree(_));
-                    self.note(&op, &context, index)?;
-                }
-                None if Op::is_fact(bytes) => {}
-                None => self.tx.put(&NEWER, &context.author.device, &())?,
-            }
-        }
+        let in_tree = self.note_all(entry, &context)?;
         let order = self.link(entry, &context, place, in_tree)?;
         if in_tree {
             self.state.frontier.refold_from(order);
@@ -208,10 +211,39 @@ impl Writer<'_, '_> {
         Ok(true)
     }
 
+    /// As [`Self::receive`], but an entry that builds on a missing one is kept until that comes.
+    pub(crate) fn receive_or_strand(&mut self, entry: &Entry, place: Option<Place>) -> Result<()> {
+        match self.receive(entry, place) {
+            Err(Error::Gap) => {
+                let place = self.store(entry, place)?;
+                self.tx.put(&STRANDED, &Be(place.offset), &place)
+            }
+            received => received.map(drop),
+        }
+    }
+
+    /// Notes each operation of `entry`, and says whether any is about the tree.
+    pub(crate) fn note_all(&mut self, entry: &Body, context: &Context) -> Result<bool> {
+        let mut in_tree = false;
+        for (index, bytes) in entry.frames() {
+            match Op::decode(bytes) {
+                Some(op) => {
+                    in_tree |= matches!(op, Op::Tree(_));
+                    self.note(&op, context, index)?;
+                }
+                // An empty one was dropped by a checkpoint.
+                None if bytes.is_empty() || Op::is_fact(bytes) => {}
+                None => self.tx.put(&NEWER, &context.author.device, &())?,
+            }
+        }
+        Ok(in_tree)
+    }
+
     /// Applies an operation of a kind that holds in any order.
     pub(crate) fn note(&mut self, op: &Op, context: &Context, index: u16) -> Result<()> {
         match op {
             Op::Team(_) | Op::Level(_) => Ok(()),
+            Op::Checkpoint(step) => step.note(self.tx, context),
             Op::Tree(op) => {
                 self.changes.touch(op.node(context.stamp(index)));
                 for user in op.named() {
@@ -251,24 +283,38 @@ impl Writer<'_, '_> {
         place: Option<Place>,
         in_tree: bool,
     ) -> Result<Order> {
-        let (id, dot, frontier) = (entry.id(), context.dot, &mut self.state.frontier);
-        let place =
-            place.map_or_else(|| self.log.write(frontier.indexed, &entry.0.encode()), Ok)?;
-        frontier.indexed = frontier.indexed.max(place.end());
+        let (id, dot, place) = (entry.id(), context.dot, self.store(entry, place)?);
+        let frontier = &mut self.state.frontier;
         frontier.entries += 1;
         frontier.level = frontier.level.max(context.level);
-        frontier.heads.retain(|head| !entry.0.parents.contains(head));
+        frontier.heads.retain(|head| !entry.parents.contains(head));
         frontier.heads.push(id);
         frontier.heads.sort_unstable();
-        let tip = Tip { author: context.author, lamport: dot.lamport, id };
-        match frontier.chains.get_mut(dot.chain as usize) {
-            Some(old) => *old = tip,
-            None => frontier.chains.push(tip),
-        }
+        frontier.set_tip(dot, context.author, id);
+        let (clock, level) = (context.clock.clone(), context.level);
+        self.index(id, entry, context, &Meta { dot, clock, level, place, check: None }, in_tree)
+    }
 
-        let order = Order(Be(dot.lamport), id);
-        let meta = Meta { dot, clock: context.clock.clone(), level: context.level, place };
-        self.tx.put(&ENTRIES, &id, &meta)?;
+    fn store(&mut self, entry: &Entry, place: Option<Place>) -> Result<Place> {
+        let end = &mut self.state.frontier.indexed;
+        let place = place.map_or_else(|| self.log.write(*end, &entry.0.encode()), Ok)?;
+        *end = place.end().max(*end);
+        Ok(place)
+    }
+
+    /// Adds the rows by which an entry is found.
+    pub(crate) fn index(
+        &mut self,
+        id: EntryId,
+        entry: &Body,
+        context: &Context,
+        meta: &Meta,
+        in_tree: bool,
+    ) -> Result<Order> {
+        let (dot, order) = (meta.dot, Order(Be(meta.dot.lamport), id));
+        let share = self.state.frontier.shares.entry(context.author.user).or_default();
+        *share += u64::from(meta.place.len) + 256;
+        self.tx.put(&ENTRIES, &id, meta)?;
         self.tx.put(&CHAINS, &(Be(dot.chain.into()), order.0), &id)?;
         if in_tree {
             self.tx.put(&TREE_ENTRIES, &order, &())?;
@@ -279,7 +325,7 @@ impl Writer<'_, '_> {
                 self.tx.put(&NEWER, &context.author.device, &())?;
             }
         }
-        let events: Vec<_> = team_events(entry, context).collect();
+        let events: Vec<_> = team_events(id, entry, context).collect();
         if !events.is_empty() {
             self.tx.put(&TEAM_ENTRIES, &order, &())?;
             Arc::make_mut(&mut self.state.events).extend(events);
@@ -291,15 +337,18 @@ impl Writer<'_, '_> {
 
     /// Indexes about `bytes` of what the log file holds beyond the index. Returns whether that was all.
     pub(crate) fn catch_up(&mut self, bytes: u64) -> Result<bool> {
+        // Behind a damaged checkpoint the entries are stranded, until a peer has sent it again.
+        if self.state.frontier.indexed == 0
+            && let Some(stored) = StoredPieces::find(self.log)?.filter(StoredPieces::is_complete)
+        {
+            self.load_checkpoint(&stored)?;
+        }
         let stop = self.state.frontier.indexed + bytes;
         while self.state.frontier.indexed < stop {
             let Some((entry, place)) = self.log.next(self.state.frontier.indexed)? else {
                 return Ok(true);
             };
-            match self.receive(&entry, Some(place)) {
-                Err(Error::Gap) => self.tx.put(&STRANDED, &Be(place.offset), &place)?,
-                received => _ = received?,
-            }
+            self.receive_or_strand(&entry, Some(place))?;
             self.state.frontier.indexed = place.end();
         }
         Ok(false)

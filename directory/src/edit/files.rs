@@ -169,7 +169,7 @@ impl Editor<'_, '_, '_> {
         Ok(found.map(|item| Item { when: When::Now, ..item }))
     }
 
-    fn create(
+    pub(super) fn create(
         &mut self,
         parent: &Item,
         name: &[u8],
@@ -350,7 +350,7 @@ fn link((above, folder_key): &(KeyRef, Key), (at, key): &(KeyRef, Key), name: &[
     Link { parent: above.0, under: above.1, tag: tag(folder_key, name), key: at.1, sealed }
 }
 
-fn seal(content: Content, (at, key): &(KeyRef, Key)) -> Sealed {
+pub(super) fn seal(content: Content, (at, key): &(KeyRef, Key)) -> Sealed {
     let secret = key.seal(&Purpose::Version(at.0).context(), &content.secret);
     Sealed { size: content.size, packs: content.packs, key: at.1, secret }
 }

@@ -17,7 +17,7 @@ use crate::{
 /// All that is sealed in the logs that were added, in entries that took effect or not.
 #[derive(Default)]
 pub struct Ciphertexts {
-    entries: BTreeSet<EntryId>,
+    entries: BTreeSet<(EntryId, usize)>,
     /// Every key that is mentioned. A key that is not among them seals nothing.
     keys: BTreeSet<(NodeId, KeyId)>,
     wraps: Vec<Wrap>,
@@ -30,8 +30,9 @@ pub struct Ciphertexts {
 impl Ciphertexts {
     /// Adds the bytes of a log file, which may be damaged.
     pub fn add_log(&mut self, file: &[u8]) {
-        for entry in entries_in(file) {
-            if self.entries.insert(entry.id()) {
+        for (id, entry) in entries_in(file) {
+            // A checkpoint has only some of an entry's operations.
+            if self.entries.insert((id, entry.ops.len())) {
                 entry.ops().for_each(|(_, op)| self.add(op));
             }
         }

@@ -47,8 +47,6 @@ impl Story {
     /// Has a new device of the founder take in the entries and read all that they make. Says
     /// whether it found a file.
     pub(super) fn tell(&self) -> bool {
-        static READER: LazyLock<Identity> =
-            LazyLock::new(|| sound(Identity::recover(&phrase(1), "reader")));
         let keys: Vec<_> = self
             .cast
             .iter()
@@ -65,15 +63,22 @@ impl Story {
             ids.push(entry.id());
             entries.push(entry.0.encode());
         }
-        let (_home, directory) = open(READER.clone());
-        // In two parts, so that the second has something to undo.
-        for part in entries.chunks(entries.len() / 2 + 1) {
-            sound(tolerated(directory.ingest(part, false)));
-        }
-        sound(tolerated(directory.caught_up()));
-        sound(tolerated(directory.edit(|editor| editor.make_folders(b"/field/later"))));
-        sound(directory.read(survey)) > 0
+        read_as_newcomer(&entries)
     }
+}
+
+/// Says whether a new device of the founder finds a file in `entries`.
+pub(super) fn read_as_newcomer(entries: &[Vec<u8>]) -> bool {
+    static READER: LazyLock<Identity> =
+        LazyLock::new(|| sound(Identity::recover(&phrase(1), "reader")));
+    let (_home, directory) = open(READER.clone());
+    // In two parts, so that the second has something to undo.
+    for part in entries.chunks(entries.len() / 2 + 1) {
+        sound(tolerated(directory.ingest(part, false)));
+    }
+    sound(tolerated(directory.caught_up()));
+    sound(tolerated(directory.edit(|editor| editor.make_folders(b"/field/later"))));
+    sound(directory.read(survey)) > 0
 }
 
 /// Reads everything, and counts the versions that open.
@@ -158,6 +163,10 @@ impl World {
 
     pub(super) fn read<T>(&self, read: impl FnOnce(&View) -> Result<T>) -> T {
         sound(self.founder.read(read))
+    }
+
+    pub(super) fn identity(&self) -> std::sync::Arc<Identity> {
+        self.founder.identity()
     }
 
     /// The homes are deleted at once. The founder's files stay open, which is enough to read them.

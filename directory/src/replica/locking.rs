@@ -56,7 +56,7 @@ impl Directory {
     }
 
     /// Changes it in memory only, so that this works on a full disk.
-    fn replace_identity(&self, identity: Identity) {
+    pub(super) fn replace_identity(&self, identity: Identity) {
         let mut current = lock(&self.current);
         let state = Arc::make_mut(&mut current.0);
         state.renewed = Arc::new(RenewedKey::open_new(&state.events, &identity, &[]));

@@ -13,7 +13,7 @@ use super::{
     Application, Certificate, Dismissal, Profile, Proof, Protected, Token, check_name,
     protection::Protection,
 };
-use crate::{Error, error::Result, log::Author};
+use crate::{Error, error::Result, log::Author, log::starts_with_checkpoint};
 
 /// Two copies, because a damaged one would cut the device off from all that only it has.
 const FILES: [&str; 2] = ["identity", "identity.spare"];
@@ -41,6 +41,9 @@ pub struct Identity {
     #[serde(skip)]
     pub(super) protection: Option<Protection>,
 }
+
+/// The version of a home whose log starts with a checkpoint, which the first release would take for damage.
+const WITH_CHECKPOINT: u8 = 2;
 
 /// Its version stands for that of the whole home folder.
 impl Format for Identity {
@@ -115,6 +118,9 @@ impl Identity {
                     Some((body, check)) if check == Hash::of(body).as_bytes() => {
                         let identity = match body {
                             [(0x80..), ..] => Protected::decode(body)?.into(),
+                            [WITH_CHECKPOINT, rest @ ..] => {
+                                Self::decode(&Zeroizing::new([&[Self::VERSION], rest].concat()))?
+                            }
                             _ => Self::decode(body)?,
                         };
                         sound.push(Self { dismissal: Dismissal::load(home), ..identity })
@@ -145,8 +151,24 @@ impl Identity {
 
     /// Writes the identity to `home`, durably and for its owner's eyes only.
     pub fn save(&self, home: &Path) -> Result<()> {
-        let body =
+        self.save_as(home, starts_with_checkpoint(home))
+    }
+
+    /// Raises the version of the home, before its log gets a checkpoint.
+    pub(crate) fn save_for_checkpoints(&self, home: &Path) -> Result<()> {
+        if self.has_passphrase() || starts_with_checkpoint(home) {
+            Ok(())
+        } else {
+            self.save_as(home, true)
+        }
+    }
+
+    fn save_as(&self, home: &Path, has_checkpoint: bool) -> Result<()> {
+        let mut body =
             Zeroizing::new(self.protected()?.map_or_else(|| self.encode(), |it| it.encode()));
+        if has_checkpoint && !self.has_passphrase() {
+            body[0] = WITH_CHECKPOINT;
+        }
         let content = Zeroizing::new([&body[..], Hash::of(&body).as_bytes()].concat());
         FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?;
         Ok(Dismissal::save(self.dismissal, home)?)

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 
-use super::*;
+use super::{checkpoints::tend_all, *};
 use crate::{NodeId, Version, VersionId, keys::Keyring, log::Entry, tree::Life, writer::State};
 
 const NAMES: [&str; 4] = ["a", "b", "c.txt", "d"];
@@ -144,8 +144,8 @@ impl Storm {
                 // Others' operations, signed anew and dated to any time.
                 let entries = on.entries();
                 self.outcast.directory.ingest(&entries, false).unwrap();
-                let [parent, model] =
-                    [(); 2].map(|()| Entry::decode(entries.choose(rng).unwrap()).unwrap());
+                let entries = Vec::from_iter(entries.iter().flat_map(|it| Entry::decode(it)));
+                let [parent, model] = [(); 2].map(|()| entries.choose(rng).unwrap());
                 let ops = model.ops().map(|(_, op)| op).collect();
                 let forged =
                     self.outcast.edit(|editor| Ok(editor.forge(vec![parent.id()], |_| ops)));
@@ -167,6 +167,20 @@ impl Storm {
             ),
             "{result:?}"
         );
+    }
+
+    /// Has one replica's retention end for all that is replaced or deleted.
+    fn expire(&mut self) {
+        let on = self.replicas.choose(&mut self.rng).unwrap();
+        for _ in 0..3 {
+            let expired = on.edit(|editor| editor.expire(&editor.view().formers(None, 9999)?.0));
+            assert!(!matches!(expired, Err(Error::Io(_) | Error::Damaged(_))), "{expired:?}");
+        }
+    }
+
+    /// The first replicas make a checkpoint. Forks stay behind, as old copies of their homes.
+    fn checkpoint(&self) {
+        tend_all(&self.replicas[..USERS.len()].iter().collect::<Vec<_>>());
     }
 
     fn check(&self) {
@@ -205,7 +219,7 @@ impl Storm {
         });
         shape.unwrap();
 
-        let reachable: Vec<BTreeMap<_, _>> = (self.replicas.iter())
+        let reachable: Vec<BTreeSet<_>> = (self.replicas.iter())
             .map(|replica| {
                 let items = replica.items("/", When::Now);
                 assert_eq!(
@@ -214,15 +228,10 @@ impl Storm {
                     "two items have one path"
                 );
                 let files = items.iter().filter(|item| !item.is_folder());
-                let opened = files.filter_map(|item| {
-                    replica
-                        .read(|view| Ok((view.version(item)?.unwrap().id, text(view, item)?)))
-                        .ok()
-                });
-                opened.collect()
+                files.filter_map(|item| replica.read(|view| text(view, item)).ok()).collect()
             })
             .collect();
-        for (author, node, id, text) in
+        for (author, node, _, text) in
             self.written.iter().filter(|(_, _, id, _)| !self.superseded.contains(id))
         {
             // An author who has since lost access reaches it no more, but those who have it do.
@@ -232,12 +241,10 @@ impl Storm {
                 roster.file_user(self.replicas[*at].user()).is_some()
                     && acl.right(self.replicas[*at].user()).is_some()
             };
-            if reachable[*author].get(id) != Some(text) {
+            if !reachable[*author].contains(text) {
                 assert!(!reads(author), "{text} is lost to its author");
                 assert!(
-                    (0..self.replicas.len())
-                        .filter(reads)
-                        .all(|at| reachable[at].get(id) == Some(text)),
+                    (0..self.replicas.len()).filter(reads).all(|at| reachable[at].contains(text)),
                     "{text} is lost"
                 );
             }
@@ -268,11 +275,38 @@ fn assert_shut_to_others<'a>(
     tried.unwrap();
 }
 
-#[test]
-fn replicas_agree_and_lose_nothing_after_any_storm() {
+fn seeds() -> std::ops::Range<u64> {
     let range = std::env::var("PACKMULE_SEEDS").unwrap_or_else(|_| "0..12".into());
     let (from, to) = range.split_once("..").unwrap();
-    for seed in from.parse().unwrap()..to.parse().unwrap() {
+    from.parse().unwrap()..to.parse().unwrap()
+}
+
+#[test]
+fn checkpoints_in_a_storm_change_none_of_that() {
+    let mut with_checkpoint = 0;
+    for seed in seeds().step_by(3) {
+        println!("seed {seed}");
+        let mut storm = Storm::new(seed);
+        for step in 0..160 {
+            storm.step(step);
+            match step % 40 {
+                39 => storm.checkpoint(),
+                7 | 23 => storm.replicas.iter().for_each(Replica::tend),
+                5 | 17 | 29 | 38 => storm.expire(),
+                _ => {}
+            }
+        }
+        tend_all(&storm.replicas.iter().collect::<Vec<_>>());
+        storm.check();
+        let base = storm.replicas[2].read(|view| Ok(view.checkpoint())).unwrap();
+        with_checkpoint += usize::from(base.is_some());
+    }
+    assert!(with_checkpoint > seeds().count() / 6);
+}
+
+#[test]
+fn replicas_agree_and_lose_nothing_after_any_storm() {
+    for seed in seeds() {
         println!("seed {seed}");
         let mut storm = Storm::new(seed);
         (0..160).for_each(|step| storm.step(step));

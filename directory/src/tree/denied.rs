@@ -12,7 +12,7 @@ use crate::{
     db::Be,
     error::Result,
     log::{Context, Dot},
-    tables::{DENIED_NARROWINGS, WANTED},
+    tables::{CUT, DENIED_NARROWINGS, WANTED},
 };
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -126,6 +126,13 @@ impl Applier<'_, '_> {
                 above.push(id);
                 None::<()>
             })?;
+        }
+        // The folder was purged, and a checkpoint that this entry had not seen has dropped it.
+        if let Some(folder) = new.parent()
+            && rules.node(folder)?.is_none()
+        {
+            let cut = rules.0.get(&CUT, &())?.unwrap_or_default();
+            unseen.extend(cut.dots().filter(|dot| !self.journal.context.clock.covers(*dot)));
         }
         for id in above {
             for row in rules.0.scan(&WANTED, &id)? {

@@ -195,7 +195,9 @@ impl View<'_> {
                 break;
             } else if Some(pack) != after
                 && usage.versions > 0
-                && usage.released != Default::default()
+                // A checkpoint forgets which packs have lost a version.
+                && (usage.released != Default::default()
+                    || self.base().is_some() && usage.bytes < pack.size() as u64 * 3 / 4)
             {
                 packs.push((pack, usage.bytes));
             }
