@@ -107,6 +107,14 @@ pub struct Config {
     /// The most bytes a second that are read for that. By default 4 MiB.
     #[serde(alias = "scrub_rate", deserialize_with = "size")]
     pub scrub_rate: Option<u64>,
+    /// How many dead bytes in the log make this device propose a checkpoint. By default a third of
+    /// the log, and at least 96 KiB.
+    #[serde(alias = "checkpoint_after", deserialize_with = "size")]
+    pub checkpoint_after: Option<u64>,
+    /// The most of the log that this device takes from one member, with a quarter of it in a day.
+    /// By default 4 GiB.
+    #[serde(alias = "log_share", deserialize_with = "size")]
+    pub log_share: Option<u64>,
     /// Whom copies of bundles go to.
     pub router: Option<Strategy>,
     /// How many copies a bundle made here has. By default that follows what there is to spare.

@@ -18,6 +18,7 @@ use crate::{
     Config,
     api::{Error, Result},
     features::{
+        checkpoint,
         inbox::{self, Inbox},
         jobs,
         pin::{self, Pins},
@@ -170,6 +171,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     tasks.spawn_to_end(courier::run(courier.clone(), queue, commands));
     tasks.spawn(upkeep::run(Arc::new(Upkeep::new(&custody, &courier, &fetcher))));
     tasks.spawn(scrub::run(peers.clone()));
+    tasks.spawn(checkpoint::run(local.clone()));
     tasks.spawn(audit::run(peers.clone()));
     Arc::new(Prefetcher::new(&peers, &cache, &fetcher)).start();
     let (retention, sender) = (Arc::new(Retention::new(&custody, &fetcher)), local.clone());

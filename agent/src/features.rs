@@ -1,5 +1,6 @@
 //! What users do with files beyond storing and reading them. No feature imports another.
 
+pub(crate) mod checkpoint;
 pub(crate) mod inbox;
 pub(crate) mod jobs;
 pub(crate) mod pin;

@@ -54,7 +54,7 @@ impl Local {
             user: identity.user(),
             key: identity.signing_key(),
             first_addresses: identity.first_addresses().to_vec(),
-            replica: Replica::open(home.clone(), identity)?,
+            replica: Replica::open(home.clone(), identity, config.log_share)?,
             store: Arc::new(Store::open(home.clone(), &config, records.clock.clone())?),
             links: Arc::new(Links::open(home.clone(), &config)?),
             records,

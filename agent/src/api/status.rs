@@ -68,6 +68,12 @@ pub struct Status {
     pub waiting: Vec<Awaited>,
     /// The devices that must hear of a purge before its space is freed.
     pub reclaim_waits_for: Vec<Named>,
+    /// The devices that have yet to agree to a checkpoint, which would shorten the log.
+    #[serde(default)]
+    pub checkpoint_waits_for: Vec<Named>,
+    /// The members whose changes wait, because they have written too much to the log.
+    #[serde(default)]
+    pub held_back: Vec<HeldBack>,
     /// The devices that have made changes which need a later release. Until this one is upgraded, it
     /// leaves those out and frees no space.
     pub newer_devices: Vec<Named>,
@@ -267,8 +273,23 @@ pub struct Awaited {
 pub struct Log {
     /// Equal on replicas that have the same entries.
     pub heads: Hash,
-    /// How many entries it has.
+    /// How many entries it has, with those that a checkpoint stands for.
     pub entries: u64,
     /// Their size.
     pub bytes: u64,
+    /// The checkpoint that it starts with.
+    #[serde(default)]
+    pub checkpoint: Option<Hash>,
+}
+
+/// A member who is over their share of the log, or over its rate.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HeldBack {
+    /// Their GUID.
+    pub guid: UserId,
+    /// Their name.
+    pub name: String,
+    /// The devices that take no entries from them for now.
+    pub by: Vec<Named>,
 }

@@ -3,9 +3,17 @@
 
 mod entries;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-use packmule_bundle::Format;
+use packmule_bundle::{Format, UserId};
 use packmule_directory::{EntryId, MAX_ENTRY, Summary};
 use packmule_env::{
     task,
@@ -13,13 +21,13 @@ use packmule_env::{
 };
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use tokio::sync::watch;
+use tokio::sync::{MutexGuard, watch};
 
 pub(crate) use self::entries::{Begun, CutEntries};
 use super::{Peers, metered};
 use crate::{
     api::{Error, ErrorKind, Result},
-    state::{Local, replica::Replica, tasks::blocking},
+    state::{Local, tasks::blocking},
     transport::{Contact, Lane, Note, Opening, Stream, messages::RESUMING_SINCE, wire::cut},
 };
 
@@ -32,6 +40,8 @@ const FLUSH: Duration = Duration::from_millis(200);
 pub(crate) const MAX_BATCHED: usize = 16_384;
 /// How long a pull waits for one from another peer, which may be on a slow link.
 const TURN: Duration = Duration::from_secs(1);
+/// It waits longer for one that brings this many bytes in that time.
+const BRISK: u64 = 64 << 10;
 const RETRY: Duration = Duration::from_secs(5);
 /// Rate limit for announcing entries that are not urgent. A fragment can therefore arrive before
 /// its layout.
@@ -121,7 +131,9 @@ async fn level(peers: &Arc<Peers>, contact: &Contact, heads: Arc<[EntryId]>) -> 
         return Ok(());
     }
     metered::until_entries_cross(peers, contact).await?;
-    let _turn = timeout(TURN, peers.contacts.pulling.lock()).await;
+    let (replica, user) = (peers.local.replica.clone(), contact.peer.user);
+    blocking(move || replica.check_share_blocking(user)).await?;
+    let _turn = take_turn(peers).await;
     for cautious in [false, true] {
         if has_all().await? {
             return Ok(());
@@ -129,6 +141,21 @@ async fn level(peers: &Arc<Peers>, contact: &Contact, heads: Arc<[EntryId]>) -> 
         pull(peers, contact, cautious).await?;
     }
     if has_all().await? { Ok(()) } else { Err(Error::failed("it does not send what it announced")) }
+}
+
+/// Waits for the pull from another peer, so that the same entries do not come twice. It waits no
+/// longer once that pull is slow.
+async fn take_turn(peers: &Peers) -> Option<MutexGuard<'_, ()>> {
+    let mut turn = pin!(peers.contacts.pulling.lock());
+    loop {
+        let before = peers.pulls.bytes.load(Relaxed);
+        match timeout(TURN, &mut turn).await {
+            Ok(turn) => return Some(turn),
+            Err(_) if peers.pulls.ingesting.load(Relaxed) > 0 => {}
+            Err(_) if peers.pulls.bytes.load(Relaxed) - before >= BRISK => {}
+            Err(_) => return None,
+        }
+    }
 }
 
 async fn pull(peers: &Peers, contact: &Contact, cautious: bool) -> Result<()> {
@@ -139,7 +166,8 @@ async fn pull(peers: &Peers, contact: &Contact, cautious: bool) -> Result<()> {
     });
     let summary = summary.await?;
     let summary = if cautious { summary.cautious() } else { summary };
-    let mut ingest = Ingest { replica: peers.local.replica.clone(), is_unfolded: false };
+    let mut ingest =
+        Ingest { peers, from: contact.peer.user, is_unfolded: false, is_ingesting: false };
     if contact.protocol < RESUMING_SINCE {
         let mut stream = contact.open(&Opening::Pull).await?;
         stream.out.send(&summary).await?;
@@ -174,27 +202,50 @@ async fn pull(peers: &Peers, contact: &Contact, cautious: bool) -> Result<()> {
     }
 }
 
-/// Takes in the entries of one pull. It brings the tree up to date if the pull is cut.
-struct Ingest {
-    replica: Replica,
-    is_unfolded: bool,
+/// How the pulls under way are getting on.
+#[derive(Default)]
+pub(crate) struct Pulls {
+    /// All that has come in this run.
+    bytes: AtomicU64,
+    /// How many are storing what has come.
+    ingesting: AtomicU64,
 }
 
-impl Ingest {
+/// Takes in the entries of one pull. It brings the tree up to date if the pull is cut.
+struct Ingest<'a> {
+    peers: &'a Peers,
+    from: UserId,
+    is_unfolded: bool,
+    is_ingesting: bool,
+}
+
+impl Ingest<'_> {
     /// Says whether the pull goes on.
     async fn add(&mut self, entries: Vec<Vec<u8>>, more: bool) -> Result<bool> {
-        let replica = self.replica.clone();
+        let (replica, from) = (self.peers.local.replica.clone(), self.from);
+        self.peers.pulls.bytes.fetch_add(entries.iter().map(|it| it.len() as u64).sum(), Relaxed);
         self.is_unfolded = true;
-        let in_order = blocking(move || replica.ingest_blocking(&entries, more)).await?.is_some();
+        self.set_ingesting(true);
+        let new = blocking(move || replica.ingest_from_blocking(from, &entries, more)).await?;
+        self.set_ingesting(false);
         self.is_unfolded = more;
-        Ok(more && in_order)
+        Ok(more && new.is_some())
+    }
+
+    fn set_ingesting(&mut self, now: bool) {
+        match (std::mem::replace(&mut self.is_ingesting, now), now) {
+            (false, true) => _ = self.peers.pulls.ingesting.fetch_add(1, Relaxed),
+            (true, false) => _ = self.peers.pulls.ingesting.fetch_sub(1, Relaxed),
+            _ => {}
+        }
     }
 }
 
-impl Drop for Ingest {
+impl Drop for Ingest<'_> {
     fn drop(&mut self) {
+        self.set_ingesting(false);
         if self.is_unfolded && task::can_spawn() {
-            let replica = self.replica.clone();
+            let replica = self.peers.local.replica.clone();
             task::spawn_blocking(move || replica.ingest_blocking(&[], false));
         }
     }

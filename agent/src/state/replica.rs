@@ -1,6 +1,7 @@
 //! This device's copy of the directory, and news of its changes.
 
 mod locking;
+mod shares;
 
 use std::{
     collections::HashMap,
@@ -12,11 +13,13 @@ use std::{
 
 use packmule_bundle::DeviceId;
 use packmule_directory::{
-    Changes, Directory, Editor, EntryId, Identity, Layout, LogPoint, Record, Roster, View,
-    Witnesses,
+    Changes, CheckpointId, Directory, Editor, EntryId, Identity, Layout, LogPoint, Record, Roster,
+    View, Witnesses,
 };
 use tokio::sync::{Notify, watch};
 
+use self::shares::Shares;
+pub(crate) use self::shares::held_back;
 use super::{
     home::Home,
     tasks::{blocking, lock},
@@ -33,6 +36,7 @@ pub(crate) struct Replica(Arc<Shared>);
 struct Shared {
     home: Arc<Home>,
     directory: Directory,
+    shares: Shares,
     locked: watch::Sender<bool>,
     changing_lock: Arc<tokio::sync::Mutex<()>>,
     /// The devices whose whole log it has had in this run, with the heads of that log.
@@ -75,13 +79,14 @@ impl Subscription {
 }
 
 impl Replica {
-    pub(crate) fn open(home: Arc<Home>, identity: Identity) -> Result<Self> {
+    pub(crate) fn open(home: Arc<Home>, identity: Identity, share: Option<u64>) -> Result<Self> {
         let directory = Directory::open(home.path(), identity)?;
         Ok(Self(Arc::new(Shared {
             home,
             locked: watch::Sender::new(directory.identity().is_locked()),
             changing_lock: Arc::default(),
             directory,
+            shares: Shares::new(share),
             heard_out: Mutex::default(),
             heard: watch::Sender::new(()),
             first_written: OnceLock::new(),
@@ -100,6 +105,11 @@ impl Replica {
     /// The entries that no other has seen. This does not block.
     pub(crate) fn heads(&self) -> Vec<EntryId> {
         self.0.directory.heads()
+    }
+
+    /// The checkpoint that the log starts with. This does not block.
+    pub(crate) fn checkpoint(&self) -> Option<CheckpointId> {
+        self.0.directory.checkpoint()
     }
 
     /// What changes from now on.
@@ -249,6 +259,11 @@ impl Replica {
             self.0.first_written.get_or_init(|| self.heads());
         }
         Ok(())
+    }
+
+    /// See [`Directory::tend_checkpoints`].
+    pub(crate) fn tend_checkpoints_blocking(&self, least_dead: Option<u64>) -> Result<()> {
+        self.write(true, |directory| Ok(directory.tend_checkpoints(least_dead)?))
     }
 
     /// Checks the log and its index on the disk. Damage has the agent start again and mend it.

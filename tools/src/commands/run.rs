@@ -97,6 +97,12 @@ pub(crate) struct Run {
     /// The most that is read for that in a second [default: 4 MiB]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     scrub_rate: Option<u64>,
+    /// How much of the log must be dead before it is shortened [default: a third, and at least 96 KiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    checkpoint_after: Option<u64>,
+    /// The most of the log that is taken from one member, with a quarter of it in a day [default: 4 GiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    log_share: Option<u64>,
     /// Whom copies of bundles go to: guided (the default), spray, direct or epidemic
     #[arg(long, value_name = "NAME")]
     router: Option<Strategy>,
@@ -165,6 +171,8 @@ impl Run {
         config.absent_after = self.absent_after.or(config.absent_after);
         config.scrub_every = self.scrub_every.or(config.scrub_every);
         config.scrub_rate = self.scrub_rate.or(config.scrub_rate);
+        config.checkpoint_after = self.checkpoint_after.or(config.checkpoint_after);
+        config.log_share = self.log_share.or(config.log_share);
         config.router = self.router.or(config.router);
         config.copies = self.copies.or(config.copies);
         config.congestion = self.congestion.or(config.congestion);

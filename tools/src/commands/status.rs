@@ -169,6 +169,25 @@ fn describe(text: &mut Text, status: &api::Status) {
             format_args!("its space is freed once these devices have heard of the purge: {names}"),
         );
     }
+    if !status.checkpoint_waits_for.is_empty() {
+        let names = Vec::from_iter(status.checkpoint_waits_for.iter().map(|it| &it.name[..]));
+        let names = names.join(", ");
+        text.field(
+            "Log",
+            format_args!("it is shortened once these devices have been heard: {names}"),
+        );
+    }
+    for member in &status.held_back {
+        let (name, by) = (&member.name, Vec::from_iter(member.by.iter().map(|it| &it.name[..])));
+        let remedy = "stop what is writing, or raise --log-share there";
+        text.field(
+            "Held back",
+            format_args!(
+                "{name} has written too much, so their changes wait at {}; {remedy}",
+                by.join(", ")
+            ),
+        );
+    }
     for device in &status.newer_devices {
         let until = "this one cannot show all its changes, and frees no space";
         text.field("Upgrade", format_args!("{} runs a later release; {until}", device.name));

@@ -7,6 +7,7 @@ mod bad_input;
 mod base;
 mod cache;
 mod carrying;
+mod checkpoints;
 mod clones;
 mod conflicts;
 mod demo;

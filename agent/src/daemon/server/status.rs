@@ -161,6 +161,11 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
             .filter(|&device| device != sources.local.device)
             .map(|device| Named::new(device, roster))
             .collect(),
+        checkpoint_waits_for: (view.holding_up_checkpoint()?.into_iter())
+            .filter(|&device| device != sources.local.device)
+            .map(|device| Named::new(device, roster))
+            .collect(),
+        held_back: crate::state::replica::held_back(view)?,
         newer_devices: view.newer_writers()?.into_iter().map(|id| Named::new(id, roster)).collect(),
         format: Some(upgrade::describe(view)?),
         links: sources.local.links.list(),
@@ -168,7 +173,12 @@ fn describe(sources: &StatusSources, view: &View, bundles: BundleCounts) -> Resu
         other_watches: watch::others::list(&sources.watches, view)?,
         inbox_not_backed_up: !sources.watches.covers_inbox()
             && inbox::has_received(&sources.local)?,
-        log: Log { heads: Hash::derive("packmule heads", &heads), entries, bytes },
+        log: Log {
+            heads: Hash::derive("packmule heads", &heads),
+            entries,
+            bytes,
+            checkpoint: view.checkpoint().map(|id| Hash::from_bytes(*id.as_bytes())),
+        },
         space: sources.local.store.space(),
         disk_full: sources.local.replica.is_full_blocking(),
         traffic: sources.local.counters.traffic(),

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use packmule_bundle::{DeviceId, Format, Hash};
-use packmule_directory::{EntryId, MAX_ENTRY, Missing, Summary};
+use packmule_directory::{CheckpointId, EntryId, MAX_ENTRY, Missing, Summary};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -158,9 +158,21 @@ impl Archive {
         &self.level.heads
     }
 
+    /// The checkpoint that the bucket's directory starts with.
+    pub(super) fn checkpoint(&self) -> Option<CheckpointId> {
+        self.level.summary.checkpoint()
+    }
+
     /// Brings the bucket up to the directory as it is now.
     pub(super) async fn push(&mut self, local: &Local, bucket: &Bucket) -> Result<()> {
         self.renew_keys(local, bucket).await?;
+        let checkpoint = local.replica.checkpoint();
+        let pushed = self.push.as_ref().map(|(missing, _)| missing.checkpoint());
+        // The series starts again with a new checkpoint, so that what was purged leaves the bucket.
+        if pushed.unwrap_or(self.level.summary.checkpoint()) != checkpoint {
+            self.needless = self.series.list(bucket).await?;
+            (self.settled, self.recent, self.level, self.push) = Default::default();
+        }
         if self.push.is_none() && self.level.heads == local.replica.heads() {
             return Ok(());
         }

@@ -245,7 +245,8 @@ impl Uplink {
     /// Uploads `batch` and the directory, and deletes what is reclaimable.
     async fn send(&mut self, batch: Vec<PackId>) -> Result<()> {
         let (local, station) = (self.local.clone(), self.station.clone());
-        let is_level = station.link.borrow().heads == local.replica.heads();
+        let is_level = station.link.borrow().heads == local.replica.heads()
+            && self.archive.as_ref().is_none_or(|it| it.checkpoint() == local.replica.checkpoint());
         // On a link for urgent data only, the directory goes along with such data.
         let carries_all = local.links.terms(Way::Bucket).least < Priority::Urgent;
         if batch.is_empty() && (is_level && !self.reclaim_due || !carries_all) {

@@ -202,7 +202,11 @@ fn entries(
             };
             let entries: Vec<_> = entries.into_iter().map(ByteBuf::into_vec).collect();
             let before = count()?;
-            let Some(new) = replica.ingest_blocking(&entries, true)? else {
+            let new = match replica.roster().device(export.writer) {
+                Some(writer) => replica.ingest_from_blocking(writer.user, &entries, true)?,
+                None => replica.ingest_blocking(&entries, true)?,
+            };
+            let Some(new) = new else {
                 outcome.entries += count()?.saturating_sub(before);
                 gap = true;
                 break;
