@@ -4,6 +4,7 @@
 
 mod data;
 mod figure;
+mod history;
 mod link;
 mod rest;
 mod rivals;
@@ -60,6 +61,12 @@ enum Work {
     Files,
     /// Three devices and thirty
     Devices,
+    /// The log of one file that is rewritten 1,000 times, and a newcomer's traffic
+    Rewrites,
+    /// What is left of a home after everything is purged
+    Purge,
+    /// A simulated year of a team of ten: log, index, memory and time to join
+    Year,
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
@@ -78,6 +85,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Work::Bytes => scale::bytes,
             Work::Files => scale::files,
             Work::Devices => scale::devices,
+            Work::Rewrites => history::rewrites,
+            Work::Purge => history::purge,
+            Work::Year => history::year,
         };
         measure(args, &mut figures)?;
     }

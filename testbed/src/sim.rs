@@ -12,6 +12,7 @@ mod plan;
 mod play;
 mod report;
 mod shrink;
+pub(crate) mod year;
 
 use std::{
     collections::{BTreeMap, BTreeSet},

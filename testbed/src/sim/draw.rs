@@ -71,6 +71,8 @@ pub(super) fn plan(seed: u64, fault_percent: Option<u32>) -> Plan {
         cache: draw.chance(40).then_some(0),
         quota: draw.chance(8).then_some(2 << 20),
         absent_after_s: draw.chance(20).then_some(30),
+        // By default a log as short as a run's gets no checkpoint.
+        checkpoint_after: [None, Some(500), Some(3000)][seed as usize % 3],
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
     let (fault_percent, sync_percent) =

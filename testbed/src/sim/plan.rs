@@ -69,6 +69,7 @@ pub(super) struct Settings {
     pub(super) cache: Option<u64>,
     pub(super) quota: Option<u64>,
     pub(super) absent_after_s: Option<u64>,
+    pub(super) checkpoint_after: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -83,6 +84,11 @@ pub(super) enum Step {
     Sync,
     Wait {
         ms: u64,
+    },
+    /// Stops a device, and copies its home to the real disk.
+    SaveHome {
+        on: Slot,
+        to: std::path::PathBuf,
     },
 }
 

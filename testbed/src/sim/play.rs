@@ -13,7 +13,7 @@ mod team;
 mod tree;
 mod two_way;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fs, path::Path, time::Duration};
 
 use anyhow::Result;
 use packmule_agent::{
@@ -57,6 +57,8 @@ pub(super) struct Outcome {
     /// Those that took effect, by kind.
     pub(super) faults: BTreeMap<String, u64>,
     pub(super) operations: u64,
+    /// Those that any device's log was seen to start with.
+    pub(super) checkpoints: std::collections::BTreeSet<String>,
     /// The versions that were read back at the end.
     pub(super) versions_read: u64,
     pub(super) simulated_s: f64,
@@ -192,6 +194,11 @@ impl Player {
                 self.look_after_merge().await;
             }
             Step::Wait { ms } => self.wait(Duration::from_millis(*ms)).await,
+            Step::SaveHome { on, to } => {
+                if let Err(error) = self.save_home(*on, to).await {
+                    self.model.report("K6", "home-not-saved", error.to_string());
+                }
+            }
         }
         let is_played = self.outcome.story.len() > lines;
         if !matches!(step, Step::Fault(..)) {
@@ -251,6 +258,7 @@ impl Player {
 
     async fn status(&mut self, on: Slot) -> Answer<Status> {
         let status = self.call(on, async |client| client.status().await).await?;
+        self.outcome.checkpoints.extend(status.log.checkpoint.map(|id| id.to_string()));
         self.model.see_heads(self.devices[&on].original, &status.log.heads.to_string());
         Ok(status)
     }
@@ -290,6 +298,7 @@ impl Player {
         config.no_discovery = true;
         (config.cache, config.quota) = (self.settings.cache, self.settings.quota);
         config.absent_after = self.settings.absent_after_s.map(Duration::from_secs);
+        config.checkpoint_after = self.settings.checkpoint_after;
         config.bucket = self.devices[&on].is_station.then(|| device::BUCKET.into());
         if let Some((upstream, folder)) = &self.devices[&on].upstream {
             config.upstream = Some(self.devices[upstream].id.to_string());
@@ -302,6 +311,17 @@ impl Player {
         if let Some(agent) = self.devices.get_mut(&on).and_then(|device| device.agent.take()) {
             agent.stop().await;
         }
+    }
+
+    async fn save_home(&mut self, on: Slot, to: &Path) -> Result<()> {
+        self.stop(on).await;
+        let disk = self.devices[&on].machine.disk();
+        for file in disk.files(HOME.as_ref()) {
+            let copy = to.join(file.strip_prefix(HOME)?);
+            copy.parent().map(fs::create_dir_all).transpose()?;
+            fs::write(copy, disk.read(&file)?)?;
+        }
+        Ok(())
     }
 
     fn slots(&self, fits: impl Fn(&Device) -> bool) -> Vec<Slot> {
