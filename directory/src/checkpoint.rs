@@ -11,29 +11,34 @@
 //! | commit | the proposer | all have agreed |
 //! | adopt | every device | it sees the commit |
 //!
-//! Only a device that lacks part of the cut is sent the checkpoint, in [pieces](piece). An entry of
-//! such a device may write to an rnode that was dropped. The device writes that version again as it
-//! adopts the checkpoint. It cannot call the version safe before then, since each holder's receipt
-//! follows that holder's agreement.
+//! Only a device that lacks part of the cut is sent the checkpoint, in [pieces](piece). A restored home
+//! may have written to an rnode that was dropped, and writes that version again as it adopts the
+//! checkpoint. Each holder's receipt follows that holder's agreement, so the home learns of the
+//! checkpoint before it can call the version safe, and then [waits](View::checked_before_checkpoint).
 
 pub(crate) mod compare;
 mod load;
 pub(crate) mod outline;
 pub(crate) mod piece;
 pub(crate) mod select;
+pub(crate) mod trust;
 pub(crate) mod write;
+
+use std::collections::BTreeSet;
 
 use packmule_bundle::{DeviceId, Hash, id_type};
 use serde::{Deserialize, Serialize};
 
-use self::piece::{Header, PieceHash};
+use self::{
+    piece::{Header, PieceHash},
+    trust::TeamAtCut,
+};
 use crate::{
-    EntryId, Error, Level, Role, Roster, View,
+    EntryId, Error, Level, Role, View,
     db::{Be, Tx, encode},
     error::Result,
-    log::{Author, Clock, Context, Dot, Entry, Op},
+    log::{Author, Clock, Context, Dot, Op, Stamp},
     tables::{CHAINS, STEPS},
-    team::TeamOp,
 };
 
 id_type!(
@@ -80,6 +85,8 @@ pub(crate) enum Step {
     Agree(CheckpointId),
     Refuse(CheckpointId),
     Commit(CheckpointId),
+    /// The version with this stamp was left out by a checkpoint, and has been written again.
+    Rewritten(Stamp),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +95,7 @@ pub(crate) enum StepKind {
     Agree,
     Refuse,
     Commit,
+    Rewritten,
 }
 
 impl Step {
@@ -97,6 +105,9 @@ impl Step {
             Self::Agree(id) => (StepKind::Agree, *id),
             Self::Refuse(id) => (StepKind::Refuse, *id),
             Self::Commit(id) => (StepKind::Commit, *id),
+            Self::Rewritten(at) => {
+                (StepKind::Rewritten, CheckpointId(*Hash::of(&encode(at)).as_bytes()))
+            }
         }
     }
 
@@ -118,6 +129,8 @@ pub(crate) struct Base {
     /// How many pieces hold the outline. They follow the header.
     pub(crate) outline: u32,
     pub(crate) pieces: u32,
+    /// Those whose operations it has without their signatures.
+    pub(crate) stripped: BTreeSet<Author>,
     /// Where it ends in the log file.
     pub(crate) end: u64,
 }
@@ -126,33 +139,10 @@ pub(crate) struct Base {
 pub(crate) enum Duty {
     Adopt(Header),
     Judge(Proposal),
-    Commit(CheckpointId),
+    /// To commit a proposal, or to refuse it after all.
+    Say(Step),
     /// It may propose, if enough is dead.
     Consider,
-}
-
-impl Header {
-    /// The authors who took the step of this `kind`, by the signed entries in the proof.
-    pub(crate) fn authors(&self, kind: StepKind) -> Vec<Author> {
-        let wanted = (kind, self.proposal.id());
-        let is_wanted = |(_, op)| matches!(op, Op::Checkpoint(step) if step.key() == wanted);
-        let entries = self.proof.iter().filter_map(|bytes| Entry::decode(bytes).ok());
-        entries.filter(|entry| entry.0.ops().any(is_wanted)).map(|entry| entry.author()).collect()
-    }
-
-    /// Whether an admin has committed it. If that device or role has gone since, another device
-    /// that is in the team must have agreed.
-    pub(crate) fn is_vouched_in(&self, roster: &Roster) -> bool {
-        let is_seconded = self.authors(StepKind::Agree).iter().any(|it| roster.is_current(*it));
-        self.authors(StepKind::Commit).into_iter().any(|author| {
-            let is_known = roster.certificates.contains_key(&author);
-            roster.member(author.user).filter(|_| is_known).is_some_and(|member| {
-                let was_admin = member.role == Role::Admin
-                    || member.former.iter().any(|(role, _)| *role == Role::Admin);
-                member.role == Role::Admin && roster.is_current(author) || was_admin && is_seconded
-            })
-        })
-    }
 }
 
 impl View<'_> {
@@ -187,25 +177,43 @@ impl View<'_> {
         let open = self.open_proposals()?;
         for &(id, by, dot) in open.iter().rev() {
             let Some(commit) = self.step(StepKind::Commit, id, by)? else { continue };
-            if self.step(StepKind::Agree, id, me)?.is_some() || !self.was_to_be_asked(commit)? {
-                let header = self.header_of(id, dot, commit)?;
-                if self.is_outranked_by(header.proposal.rank, id) && header.is_vouched_in(roster) {
-                    return Ok(Some(Duty::Adopt(header)));
-                }
+            let header = self.header_of(id, dot, commit)?;
+            let cut = self.seen_by(header.proposal.heads.iter().copied())?;
+            if self.is_outranked_by(header.proposal.rank, id)
+                && (self.step(StepKind::Agree, id, me)?.is_some()
+                    || TeamAtCut::of(self, &cut).has_signed(&header))
+            {
+                return Ok(Some(Duty::Adopt(header)));
             }
         }
         let is_in = roster.is_current(self.state.author) && roster.why_out().is_none();
         if let Some(&(id, by, dot)) = open.last() {
             let is_committed = self.step(StepKind::Commit, id, by)?.is_some();
             let is_pending = is_in && self.is_admin_device(by) && !self.has_refusal(id)?;
-            let is_answered = self.step(StepKind::Agree, id, me)?.is_some()
-                || self.step(StepKind::Refuse, id, me)?.is_some();
+            let has_refused = self.step(StepKind::Refuse, id, me)?.is_some();
+            let is_answered = has_refused || self.step(StepKind::Agree, id, me)?.is_some();
+            // The proposer's own refusal says that no commit will come.
+            let takes_back =
+                by == me && self.has_refusal(id)? || self.has_forked_from(id)?.is_some();
             if !is_answered && (is_committed || is_pending) {
                 return Ok(Some(Duty::Judge(self.proposal_at(id, dot)?)));
+            } else if takes_back && !has_refused && !is_committed {
+                return Ok(Some(Duty::Say(Step::Refuse(id))));
             } else if is_pending && !is_committed {
-                return Ok(
-                    (by == me && self.yet_to_agree(id)?.is_empty()).then_some(Duty::Commit(id))
-                );
+                if by != me || !self.yet_to_agree(id)?.is_empty() {
+                    return Ok(None);
+                }
+                // Newcomers look for the agreement of all who were in the team at the cut.
+                let cut = self.seen_by(self.proposal_at(id, dot)?.heads.into_iter())?;
+                let mut is_all = true;
+                for author in TeamAtCut::of(self, &cut).active() {
+                    is_all &= self.step(StepKind::Agree, id, author.device)?.is_some();
+                }
+                return Ok(Some(Duty::Say(if is_all {
+                    Step::Commit(id)
+                } else {
+                    Step::Refuse(id)
+                })));
             }
         }
         let mut devices = roster.devices().filter(|it| self.is_admin_device(it.id));
@@ -216,24 +224,35 @@ impl View<'_> {
         Ok((is_able && self.newer_writers()?.is_empty()).then_some(Duty::Consider))
     }
 
-    /// Whether the author of the entry at `commit` took this device to be in the team. If so, this
-    /// device goes by its own check alone. If not, it follows the team.
-    fn was_to_be_asked(&self, commit: Dot) -> Result<bool> {
-        let (seen, me) = (self.meta(self.entry_at(commit)?)?.clock, self.state.author);
-        let mut own = self.state.frontier.tips().filter(|(_, tip)| tip.author == me);
-        let mut events = self.state.events.iter().filter(|event| seen.covers(event.context.dot));
-        let was_taken_out = events.any(|event| {
-            let by = self.roster().standing_at(event.context.author, event.context.dot);
-            let is_by_admin = by.is_some_and(|it| it.role == Role::Admin);
-            match &event.op {
-                TeamOp::Remove(user) => is_by_admin && *user == me.user,
-                TeamOp::Retire(device) => is_by_admin && *device == me.device,
-                _ => false,
+    /// What this device had seen when it agreed to the proposal `id`, if its home has forked since
+    /// then or before. The agreement says nothing of what the other fork wrote.
+    fn has_forked_from(&self, id: CheckpointId) -> Result<Option<Clock>> {
+        let Some(agreed) = self.step(StepKind::Agree, id, self.device())? else { return Ok(None) };
+        let seen = self.meta(self.entry_at(agreed)?)?.clock;
+        for (dot, _) in self.state.frontier.tips().filter(|it| it.1.author == self.state.author) {
+            let chain = Be(dot.chain.into());
+            let mut later =
+                self.rows.scan_from(&CHAINS, &chain, &(chain, Be(seen.get(dot.chain) + 1)))?;
+            if let Some((_, first)) = later.next().transpose()?
+                && !self.meta(first)?.clock.covers(agreed)
+            {
+                return Ok(Some(seen));
             }
-        });
-        Ok(own.any(|(dot, _)| seen.get(dot.chain) > 0)
-            && self.roster().is_current(me)
-            && !was_taken_out)
+        }
+        Ok(None)
+    }
+
+    /// While a checkpoint may yet drop what this device has written, all that is sure to stay.
+    pub(crate) fn checked_before_checkpoint(&self) -> Result<Option<Clock>> {
+        let Some((id, by, _)) = self.open_proposals()?.pop() else { return Ok(None) };
+        let is_over = self.step(StepKind::Commit, id, by)?.is_none()
+            && (!self.is_admin_device(by) || self.step(StepKind::Refuse, id, by)?.is_some());
+        if is_over { Ok(None) } else { self.has_forked_from(id) }
+    }
+
+    /// Whether some device has written the version `at` again.
+    pub(crate) fn is_rewritten(&self, at: Stamp) -> Result<bool> {
+        Ok(self.rows.scan(&STEPS, &Step::Rewritten(at).key())?.next().is_some())
     }
 
     /// Whether the proposal `id` had seen each one that this device has agreed to. Two that were made

@@ -15,7 +15,10 @@ pub use self::ciphertexts::Ciphertexts;
 use self::story::{Story, World};
 use crate::{
     Error, Grants, Identity, Pass, Passphrase, Rescue, Summary, Token,
-    checkpoint::piece::{Header, Piece},
+    checkpoint::{
+        StepKind,
+        piece::{Header, Piece},
+    },
     log::{Body, Entry},
     team::{Admission, Certificate, Dismissal, Guardians, Profile, Protected, RecoveryKey, Rekey},
 };
@@ -47,8 +50,7 @@ pub const DECODERS: &[Decoder] = &[
         name: Header::NAME,
         samples: || checkpoint().iter().map(|it| it.header().encode()).collect(),
         feed: |bytes| {
-            decode::<Header>(bytes)
-                .is_some_and(|it| World::get().read(|view| Ok(it.is_vouched_in(view.roster()))))
+            decode::<Header>(bytes).is_some_and(|it| !it.authors(StepKind::Commit).is_empty())
         },
     },
     Decoder {

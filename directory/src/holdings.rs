@@ -296,6 +296,7 @@ impl View<'_> {
         let mut found =
             Whereabouts { layouts, published: target, is_reinstated, ..Whereabouts::default() };
         found.uses = self.rows.get(&USES, &pack)?;
+        found.has_dropped = found.uses.as_ref().is_some_and(Uses::was_dropped);
         for row in self.rows.scan(&GOT, &pack)? {
             found.got.extend(roster.active(row?.0.1).map(|device| device.id));
         }

@@ -149,8 +149,8 @@ pub(crate) struct Frontier {
     /// The highest level of any entry.
     pub(crate) level: Level,
     pub(crate) base: Option<Base>,
-    /// How much of the log each user has written.
-    pub(crate) shares: BTreeMap<UserId, u64>,
+    /// How much of the log each device has written.
+    pub(crate) shares: BTreeMap<DeviceId, u64>,
 }
 
 impl Frontier {

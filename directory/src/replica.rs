@@ -6,7 +6,7 @@ mod locking;
 
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, atomic::AtomicBool},
+    sync::{Arc, Mutex},
     time::UNIX_EPOCH,
 };
 
@@ -67,8 +67,6 @@ pub struct Directory {
     changes: Mutex<Changes>,
     /// It is taken before `writing`.
     checkpoints: Mutex<Checkpoints>,
-    /// A checkpoint has come whole, and could not be adopted at once.
-    has_all_pieces: AtomicBool,
     /// A draft never stores the device's keys.
     is_draft: bool,
 }
@@ -119,7 +117,6 @@ impl Directory {
             current: Mutex::new((Arc::new(state), Some(Arc::new(snapshot)))),
             changes: Mutex::default(),
             checkpoints: Mutex::default(),
-            has_all_pieces: false.into(),
             is_draft: false,
         })
     }
@@ -139,10 +136,13 @@ impl Directory {
         lock(&self.current).0.frontier.base.as_ref().map(|base| base.id)
     }
 
-    /// The bytes of `user`'s entries in the log, with 256 more for the index of each. This does not
-    /// touch the disk.
-    pub fn share_of_log(&self, user: packmule_bundle::UserId) -> u64 {
-        lock(&self.current).0.frontier.shares.get(&user).copied().unwrap_or(0)
+    /// The bytes of `user`'s entries in the log, with 256 more for the index of each. With `None`,
+    /// those of devices that no member has certified. This does not touch the disk.
+    pub fn share_of_log(&self, user: Option<packmule_bundle::UserId>) -> u64 {
+        let state = lock(&self.current).0.clone();
+        let shares = state.frontier.shares.iter();
+        let user_of = |device| state.roster.device(device).map(|device| device.user);
+        shares.filter(|(device, _)| user_of(**device) == user).map(|(_, bytes)| bytes).sum()
     }
 
     /// Reads the directory as it is now, whatever is written meanwhile.
@@ -196,8 +196,18 @@ impl Directory {
             let pieces = rest.iter().take_while(|bytes| Piece::is_one(bytes)).count();
             let count = rest[pieces..].iter().take_while(|bytes| !Piece::is_one(bytes)).count();
             let (run, after) = rest.split_at(pieces + count);
-            new += self.ingest_pieces(&run[..pieces])?;
-            new += self.ingest_entries(&run[pieces..], more || !after.is_empty())?;
+            if pieces > 0 {
+                new += self.ingest_pieces(&run[..pieces])?;
+            }
+            let ingest = || self.ingest_entries(&run[pieces..], more || !after.is_empty());
+            new += match ingest() {
+                // A checkpoint may have come whole, and not been adopted at once.
+                Err(Error::Gap) if lock(&self.current).0.next_piece.is_some() => {
+                    self.ingest_pieces(&[])?;
+                    ingest()?
+                }
+                new => new?,
+            };
             rest = after;
             if rest.is_empty() {
                 return Ok(new);

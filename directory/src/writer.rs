@@ -312,7 +312,7 @@ impl Writer<'_, '_> {
         in_tree: bool,
     ) -> Result<Order> {
         let (dot, order) = (meta.dot, Order(Be(meta.dot.lamport), id));
-        let share = self.state.frontier.shares.entry(context.author.user).or_default();
+        let share = self.state.frontier.shares.entry(context.author.device).or_default();
         *share += u64::from(meta.place.len) + 256;
         self.tx.put(&ENTRIES, &id, meta)?;
         self.tx.put(&CHAINS, &(Be(dot.chain.into()), order.0), &id)?;

@@ -56,6 +56,11 @@ impl Differences {
                 found.other |= describe_pack(old, pack)? != describe_pack(new, pack)?;
             }
         }
+        for row in old.rows.scan(&DELIVERED, &())? {
+            let (id, device, _) = row?.0;
+            found.other |= old.rules().node(id)?.is_none()
+                && new.rows.scan(&DELIVERED, &(id, device))?.next().is_none();
+        }
         found.other |= !(is_same(old, new, &NOTES)?
             && is_same(old, new, &JOBS)?
             && is_same(old, new, &JOB_REPORTS)?

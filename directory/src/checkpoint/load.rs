@@ -1,6 +1,6 @@
 //! Indexing the checkpoint at the start of a log file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use packmule_bundle::Format;
 
@@ -44,6 +44,8 @@ impl Writer<'_, '_> {
         let mut kept = Kept::read(&proposal.kept).map(|it| it.map(|it| it.position)).peekable();
         let (mut buckets, mut tips) = (BTreeMap::<_, Vec<u8>>::new(), BTreeMap::new());
         let (mut rank, mut level) = (Rank::default(), Level::FIRST);
+        let mut stripped = BTreeSet::new();
+        self.tx.put(&CUT, &(), &Clock::default())?;
         let visit = |entry: Outlined| {
             buckets.entry(outline::bucket(entry.id)).or_default().extend(entry.id);
             (rank.entries, level) = (entry.position + 1, level.max(entry.level));
@@ -54,9 +56,10 @@ impl Writer<'_, '_> {
             let stored = KeptEntry::decode(&bytes)?;
             let is_whole = matches!(stored, KeptEntry::Whole(_));
             let (id, body) = stored.open(entry.author, true)?;
-            if outline::short(id) != entry.id || is_whole != body.needs_signature() {
+            if outline::short(id) != entry.id || !is_whole && body.needs_signature() {
                 return Err(malformed());
             }
+            stripped.extend((!is_whole).then_some(entry.author));
             rank.team_entries += u32::from(body.ops().any(|(_, op)| matches!(op, Op::Team(_))));
             let (dot, clock, level) = (entry.dot, entry.clock.clone(), entry.level);
             let context = body.context(entry.author.device, dot, clock.clone(), level);
@@ -88,7 +91,7 @@ impl Writer<'_, '_> {
         self.tx.put(&CUT, &(), &cut)?;
         let (frontier, end) = (&mut self.state.frontier, stored.end());
         let (outline, pieces) = (outlines as u32, proposal.pieces());
-        frontier.base = Some(Base { id: stored.id, rank, cut, outline, pieces, end });
+        frontier.base = Some(Base { id: stored.id, rank, cut, outline, pieces, stripped, end });
         (frontier.indexed, frontier.entries) = (end, rank.entries.into());
         (frontier.chains, frontier.level) = (chains, level);
         frontier.heads.clone_from(&proposal.heads);

@@ -19,6 +19,10 @@ use crate::{
 /// The most entries that a checkpoint covers. Loading it takes 12 bytes of memory for each.
 pub(crate) const MAX_OUTLINED: u32 = 1 << 24;
 
+/// The most chains in it, and the most clocks that are in memory while it is read.
+const MAX_CHAINS: usize = 4096;
+const MAX_OPEN: usize = 4096;
+
 /// The start of an entry's id.
 pub(crate) type Short = [u8; 8];
 
@@ -113,6 +117,9 @@ pub(super) fn replay(
                 }
             }
             let dot = frontier.next_dot(author, &clock);
+            if dot.chain as usize >= MAX_CHAINS || open.len() >= MAX_OPEN {
+                return Err(piece::malformed());
+            }
             clock.add(dot);
             frontier.set_tip(dot, author, EntryId::from_bytes([0; 32]));
             visit(Outlined { position, id, author, dot, clock: &clock, level })?;

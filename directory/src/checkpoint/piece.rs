@@ -20,9 +20,9 @@ const TAG: u8 = 0xc2;
 /// The tag, the checkpoint, the piece's number and the hash of its payload.
 pub(crate) const PREFIX: usize = 1 + 32 + 4 + 32;
 /// A piece is closed at this size, so that a short contact carries whole ones.
-pub(super) const FULL: usize = 64 << 10;
+pub(crate) const FULL: usize = 64 << 10;
 /// The most entries in a header's proof, and the most bytes in each.
-pub(super) const MAX_PROOF: usize = 256;
+pub(super) const MAX_PROOF: usize = 4096;
 pub(super) const MAX_STEP: u32 = 10 << 10;
 
 pub(crate) type PieceHash = [u8; 16];
@@ -100,7 +100,7 @@ impl Format for Header {
 /// An entry in a checkpoint. Its piece has a row of these, each behind four bytes of length.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum KeptEntry {
-    /// One about the team or the format level keeps its signature.
+    /// One about the team or the format level, or by a stranger, keeps its signature.
     Whole(ByteBuf),
     /// Each operation that was dropped is empty, so that the others keep their stamps.
     Stripped { id: EntryId, time: i64, salt: [u8; 8], ops: ByteBuf },

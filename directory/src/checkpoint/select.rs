@@ -7,7 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use packmule_bundle::PackId;
 
-use super::write::{Covered, Kept};
+use super::{
+    trust::TeamAtCut,
+    write::{Covered, Kept},
+};
 use crate::{
     Need, NodeId, Record, View,
     db::{Be, encode},
@@ -75,13 +78,17 @@ impl<'a> Selector<'a> {
     /// `covered` must be all that the view has.
     pub(crate) fn select(&mut self, covered: &Covered) -> Result<Selection> {
         let tips = covered.tips(&self.view)?;
+        let team = TeamAtCut::of(&self.view, &self.view.seen_by(self.view.heads().into_iter())?);
         loop {
             let (known, mut kept, mut dead) = (self.known(), Vec::new(), 0);
             self.dying = 0;
             for (&position, &id) in &covered.present {
                 let (body, context) = self.view.entry(id)?;
-                let ops = self.kept_ops(&body, &context)?;
-                if !ops.is_empty() || tips.contains(&position) {
+                let is_whole = body.needs_signature() || !team.knows(context.author);
+                let ops = self.kept_ops(&body, &context, is_whole)?;
+                if is_whole {
+                    kept.push(Kept::whole(position));
+                } else if !ops.is_empty() || tips.contains(&position) {
                     let dropped = body.frames().filter(|(at, _)| ops.binary_search(at).is_err());
                     dead += dropped
                         .filter(|it| !Op::is_step(it.1))
@@ -109,9 +116,8 @@ impl<'a> Selector<'a> {
         self.needed.len() + self.pinned.len()
     }
 
-    fn kept_ops(&mut self, body: &Body, context: &Context) -> Result<Vec<u16>> {
+    fn kept_ops(&mut self, body: &Body, context: &Context, is_whole: bool) -> Result<Vec<u16>> {
         let (mut kept, mut causes, mut removes) = (Vec::new(), Vec::new(), false);
-        let is_whole = body.needs_signature();
         for (at, bytes) in body.frames().filter(|(_, bytes)| !bytes.is_empty()) {
             let (op, stamp) = (Op::decode(bytes), context.stamp(at));
             let is_kept = match &op {
@@ -285,7 +291,10 @@ impl<'a> Selector<'a> {
                 return Ok(!counts || read.iter().any(|(by, it)| (*by, it) == (device, layout)));
             }
             Record::Settled(_) => return Ok(context.time > self.now.saturating_sub(SETTLED_MS)),
-            Record::Delivered(node) => return self.is_needed(*node),
+            // A small parcel is known by an id that is no rnode's.
+            Record::Delivered(id) => {
+                return Ok(self.is_needed(*id)? || view.rules().node(*id)?.is_none());
+            }
             Record::Receipt(id, _) => view.rows.get(&RECEIPTS, &(*id, device))?.map(|it| it.0),
             Record::Uploaded(pack, _) => view.rows.get(&UPLOADED, &(*pack, device))?.map(|it| it.0),
             Record::Staged(pack, _) => view.rows.get(&STAGED, &(*pack, device))?.map(|it| it.0),

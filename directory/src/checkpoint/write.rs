@@ -33,6 +33,11 @@ impl Kept {
         Self { position, bounds: runs.flat_map(|run| [run[0], run[run.len() - 1] + 1]).collect() }
     }
 
+    /// With its signature.
+    pub(crate) fn whole(position: u32) -> Self {
+        Self { position, bounds: vec![u16::MAX] }
+    }
+
     fn has(&self, op: u16) -> bool {
         self.bounds.partition_point(|bound| *bound <= op) % 2 == 1
     }
@@ -129,7 +134,7 @@ impl Covered {
             let Some(&id) = self.present.get(&kept.position) else { return Ok(None) };
             let (body, _) = view.entry(id)?;
             team_entries += u32::from(body.ops().any(|(_, op)| matches!(op, Op::Team(_))));
-            let entry = if body.needs_signature() {
+            let entry = if body.needs_signature() || kept.bounds == [u16::MAX] {
                 let meta = view.meta(id)?;
                 let bytes = view.log.bytes(meta.place)?;
                 if meta.check.is_some() { bytes } else { KeptEntry::Whole(bytes.into()).encode() }

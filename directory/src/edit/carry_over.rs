@@ -5,11 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use packmule_bundle::{DeviceId, Key};
+use packmule_bundle::Key;
 
 use super::{Content, Editor, files::seal};
 use crate::{
     Error, Item, NodeId, Record, Right, Version, View, When,
+    checkpoint::Step,
     error::Result,
     keys::KeyRef,
     log::{Dot, Op, Order},
@@ -26,8 +27,8 @@ type Copies = BTreeMap<NodeId, (KeyRef, Key)>;
 
 impl Editor<'_, '_, '_> {
     /// Writes again the versions that `old` has from behind the checkpoint, and this directory lacks.
-    /// Those of the devices that have `agreed` are left to them. Returns whether that was all of them.
-    pub(crate) fn carry_over(&mut self, old: &View, agreed: &[DeviceId]) -> Result<bool> {
+    /// Their writer may be lost, so any reader does this. Returns whether that was all of them.
+    pub(crate) fn carry_over(&mut self, old: &View) -> Result<bool> {
         let (mut copies, mut is_all) = (Copies::new(), true);
         for row in old.rows.scan(&TREE_ENTRIES, &())? {
             let Order(_, id) = row?.0;
@@ -35,15 +36,15 @@ impl Editor<'_, '_, '_> {
                 continue;
             }
             let (body, context) = old.entry(id)?;
-            let device = context.author.device;
             for (at, op) in body.ops() {
                 let (Op::Tree(op), stamp) = (op, context.stamp(at)) else { continue };
                 let Some(node) = op.node(stamp) else { continue };
                 if self.view().rows.get(&VERSIONS, &(node, stamp))?.is_none()
                     && let Some(version) = old.version_at(node, stamp)?
+                    && !self.view().is_rewritten(stamp)?
                 {
-                    is_all &= (device == old.device() || !agreed.contains(&device))
-                        && self.write_again(old, &version, &mut copies)?;
+                    is_all &= self.write_again(old, &version, &mut copies)?
+                        && self.emit(Op::Checkpoint(Step::Rewritten(stamp)))?;
                 }
             }
         }
@@ -110,11 +111,15 @@ impl Editor<'_, '_, '_> {
             }
         };
         for id in way.into_iter().rev() {
-            let (mut acl, is_folder) =
-                (old.acl_of(id)?, old.rules().node(id)?.is_some_and(|node| node.folder));
-            let is_opener = !acl.includes(&self.view().acl_of(folder)?) && parent.is_some();
+            let (mut acl, there) = (old.acl_of(id)?, self.view().acl_of(folder)?);
+            let is_folder = old.rules().node(id)?.is_some_and(|node| node.folder);
+            let is_opener = !acl.includes(&there) && parent.is_some();
             let owner = acl.owner.filter(|owner| *owner != old.me());
             owner.inspect(|owner| acl.grants.add(*owner, Right::Write));
+            // What it only inherited may have been taken from the folder meanwhile.
+            if old.own_acl(id)?.is_none() {
+                acl.grants = acl.grants.within(&there);
+            }
             let name = old.own_name(id)?.unwrap_or_else(|| id.short().into());
             let item = Item::new(Vec::new(), Spot::Folder(vec![folder]), When::Now);
             let copy = self.create(&item, &name, is_folder, is_opener.then_some(&acl.grants))?;

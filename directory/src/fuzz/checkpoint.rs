@@ -66,6 +66,7 @@ impl Unsigned {
             salt: [0; 8],
             ops: Vec::new(),
         };
+        body.push(&Op::Checkpoint(Step::Agree(proposal.id())));
         body.push(&Op::Checkpoint(Step::Commit(proposal.id())));
         let commit = SigningKey::from_seed(&admin.seed).sign(body);
         Header { proposal, proof: vec![commit.encode().into()] }

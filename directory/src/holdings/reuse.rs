@@ -15,7 +15,7 @@ use crate::{
     db::Tx,
     error::Result,
     log::{Clock, Dot},
-    tables::{GROUPS, USES},
+    tables::{CUT, GROUPS, LAYOUTS, USES},
     tree::{Anchor, Sealed, TreeOp},
     writer::Changes,
 };
@@ -28,6 +28,13 @@ pub(crate) struct Uses {
     later: Clock,
     /// The first rnode that used it.
     node: NodeId,
+}
+
+impl Uses {
+    /// Whether the pack had been reclaimed and dropped from the log when it was used again.
+    pub(super) fn was_dropped(&self) -> bool {
+        self.first.lamport == 0
+    }
 }
 
 /// The entry that made a version current.
@@ -106,6 +113,15 @@ pub(crate) fn note_uses(tx: &mut Tx, changes: &mut Changes, op: &TreeOp, dot: Do
     let Some((node, version)) = version_in(op) else { return Ok(()) };
     for (pack, _) in &version.packs {
         let uses = match tx.rows().get(&USES, pack)? {
+            // A checkpoint has dropped the pack, which this entry did not know.
+            None if tx.rows().get(&CUT, &())?.is_some()
+                && tx.rows().scan(&LAYOUTS, pack)?.next().is_none() =>
+            {
+                let mut later = Clock::default();
+                later.add(dot);
+                changes.add_pack(*pack);
+                Uses { first: Dot { lamport: 0, ..dot }, later, node }
+            }
             None => Uses { first: dot, later: Clock::default(), node },
             Some(uses) if uses.first == dot || uses.later.covers(dot) => continue,
             Some(mut uses) => {

@@ -1,9 +1,6 @@
 //! Taking this device's part in [checkpoints](crate::checkpoint), and receiving one in pieces.
 
-use std::{
-    path::PathBuf,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::{path::PathBuf, sync::Arc};
 
 use packmule_bundle::Format;
 use packmule_env::fs;
@@ -12,9 +9,9 @@ use super::{Directory, draft::Draft, wall_clock};
 use crate::{
     CheckpointId, Error, View,
     checkpoint::{
-        Duty, Proposal, Step, StepKind,
+        Duty, Proposal, Step,
         compare::Differences,
-        piece::{Header, Piece, StoredPieces},
+        piece::{self, Header, Piece, StoredPieces},
         select::Selector,
         write::Covered,
     },
@@ -54,27 +51,28 @@ impl Directory {
     /// This can take as long as building the index again. Reads and writes wait only for the end.
     pub fn tend_checkpoints(&self, least_dead: Option<u64>) -> Result<()> {
         let mut state = lock(&self.checkpoints);
-        self.install_incoming(&mut state)?;
+        let installed = self.install_incoming(&mut state);
         loop {
             match self.read(|view| view.checkpoint_duty())? {
                 Some(Duty::Adopt(header)) if state.wanted != Some(header.proposal.id()) => {
                     match self.read(|view| self.build(view, &header))? {
                         Some(draft) => {
-                            self.adopt(draft, &header).map(|()| *state = Checkpoints::default())?
+                            self.adopt(draft).map(|()| *state = Checkpoints::default())?
                         }
                         None => state.wanted = Some(header.proposal.id()),
                     }
                     self.announce(&state);
                 }
                 Some(Duty::Judge(proposal)) => self.judge(proposal)?,
-                Some(Duty::Commit(id)) => {
+                // It is asked again, since a refusal may have come meanwhile.
+                Some(Duty::Say(_)) => {
                     self.edit(|editor| match editor.view().checkpoint_duty()? {
-                        Some(Duty::Commit(due)) if due == id => editor.take_step(Step::Commit(id)),
+                        Some(Duty::Say(step)) => editor.take_step(step),
                         _ => Ok(()),
                     })?
                 }
                 Some(Duty::Consider) if self.propose(&mut state, least_dead)? => {}
-                _ => return Ok(()),
+                _ => return installed,
             }
         }
     }
@@ -83,7 +81,8 @@ impl Directory {
     fn build(&self, view: &View, header: &Header) -> Result<Option<Draft>> {
         let (proposal, id) = (&header.proposal, header.proposal.id());
         let Some(covered) = Covered::by(view, &proposal.heads)? else { return Ok(None) };
-        let folder = Draft::clear(self, self.home.join(BUILDING), proposal)?;
+        let bytes = view.log_size().1.min(u64::from(proposal.pieces()) * piece::FULL as u64);
+        let folder = Draft::clear(self, self.home.join(BUILDING), bytes)?;
         let (log, mut end, mut number) = (LogFile::open(&folder.0)?, 0, 0);
         let mut put = |payload: &[u8]| {
             end = log.write(end, &Piece { of: id, number, payload }.encode()?)?.end();
@@ -185,23 +184,23 @@ impl Directory {
     /// Has summaries say which piece is wanted next.
     fn announce(&self, state: &Checkpoints) {
         let begun = state.incoming.as_ref().map(|it| (it.id, it.places.len() as u32));
-        self.has_all_pieces
-            .store(state.incoming.as_ref().is_some_and(|it| it.is_complete()), Relaxed);
         let _writing = lock(&self.writing);
         Arc::make_mut(&mut lock(&self.current).0).next_piece =
             begun.or(state.wanted.map(|id| (id, 0)));
     }
 
     /// Stores the pieces of a checkpoint that this replica needs, and adopts it after the last.
-    /// Returns how many were new.
+    /// Returns how many were new. With none, it tries again to adopt one that is complete.
     pub(super) fn ingest_pieces(&self, pieces: &[Vec<u8>]) -> Result<usize> {
-        if pieces.is_empty() && !self.has_all_pieces.load(Relaxed) {
-            return Ok(0);
-        }
         let (mut state, mut new) = (lock(&self.checkpoints), 0);
-        self.install_incoming(&mut state)?;
+        if pieces.is_empty() {
+            self.install_incoming(&mut state)?;
+        }
         let stored = pieces.iter().try_for_each(|bytes| {
-            new += usize::from(self.store_piece(&mut state, bytes)?);
+            if !self.store_piece(&mut state, bytes)? {
+                return Ok(());
+            }
+            new += 1;
             self.install_incoming(&mut state)
         });
         self.announce(&state);
@@ -261,19 +260,15 @@ impl Directory {
     }
 
     fn install(&self, header: &Header) -> Result<()> {
-        let folder = Draft::clear(self, self.home.join(BUILDING), &header.proposal)?;
-        fs::copy(self.incoming().join("log"), folder.0.join("log"))?;
+        let pieces = self.incoming().join("log");
+        let folder = Draft::clear(self, self.home.join(BUILDING), fs::metadata(&pieces)?.len())?;
+        fs::copy(pieces, folder.0.join("log"))?;
         let refusal = |why| Error::Invalid(format!("a checkpoint of the directory {why}"));
         let mut draft = Draft::open(self, folder)?.ok_or_else(|| refusal("is damaged"))?;
-        // What this replica has heard of the signer counts too, as the checkpoint may leave it out.
-        let own = self.roster();
-        let signers = header.authors(StepKind::Commit);
-        let is_retired =
-            signers.iter().any(|it| own.device(it.device).is_some_and(|it| it.retired));
-        if !header.is_vouched_in(&draft.roster()) || is_retired && !header.is_vouched_in(&own) {
-            return Err(refusal("is not signed by an admin of this team"));
-        }
-        self.read(|view| draft.follow(view))?;
-        self.adopt(draft, header)
+        self.read(|view| match draft.is_trusted_by(view, header)? {
+            true => draft.follow(view),
+            false => Err(refusal("is not signed by the whole team")),
+        })?;
+        self.adopt(draft)
     }
 }

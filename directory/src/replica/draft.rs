@@ -1,18 +1,18 @@
 //! A second log and index, which start with a checkpoint and may take the place of the first.
 
-use std::{io, path::PathBuf, sync::Arc, time::Duration};
+use std::{io, path::PathBuf, time::Duration};
 
 use packmule_env::{fs, machine, task, time::Instant};
 
 use super::{Directory, INDEX, wall_clock};
 use crate::{
-    Changes, Editor, Error, Roster, View,
-    checkpoint::{Proposal, StepKind, compare::Differences, piece::Header},
+    Changes, Editor, Error, View,
+    checkpoint::{compare::Differences, piece::Header, trust},
     db::{Db, lock},
     error::Result,
 };
 
-/// The log from before a checkpoint, if it had versions that this device could not write again.
+/// The log from before a checkpoint, if it had changes that this device could not make again.
 const OLD_LOG: &str = "log.before-checkpoint";
 /// How long reads and writes are held up, for the reads under way to end.
 const LAST_READERS: Duration = Duration::from_secs(2);
@@ -40,10 +40,10 @@ fn full() -> Error {
 }
 
 impl Draft {
-    /// Makes `folder` anew, if its disk has room for the checkpoint and an index.
-    pub(super) fn clear(of: &Directory, folder: PathBuf, proposal: &Proposal) -> Result<Scratch> {
+    /// Makes `folder` anew, if its disk has room for a checkpoint of `bytes` and its index.
+    pub(super) fn clear(of: &Directory, folder: PathBuf, bytes: u64) -> Result<Scratch> {
         _ = fs::remove_dir_all(&folder);
-        if of.log.room() < (8 << 20) + u64::from(proposal.pieces()) * (384 << 10) {
+        if of.log.room() < (8 << 20) + 6 * bytes {
             return Err(full());
         }
         fs::create_dir(&folder)?;
@@ -61,8 +61,9 @@ impl Draft {
         }
     }
 
-    pub(super) fn roster(&self) -> Arc<Roster> {
-        self.directory.roster()
+    /// Whether the replica with `view` can take it unchecked. It must have followed nothing yet.
+    pub(super) fn is_trusted_by(&self, view: &View, header: &Header) -> Result<bool> {
+        self.directory.read(|draft| trust::is_trusted(view, draft, header))
     }
 
     /// Takes in the entries of `view` that the checkpoint does not cover. Those that build on a
@@ -117,7 +118,7 @@ fn draft_failed(error: Error) -> Error {
 
 impl Directory {
     /// Puts `draft` in the place of the log and the index. A crash leaves one log or the other.
-    pub(super) fn adopt(&self, mut draft: Draft, header: &Header) -> Result<()> {
+    pub(super) fn adopt(&self, mut draft: Draft) -> Result<()> {
         let mut unsynced = lock(&self.writing);
         if unsynced.doubtful {
             lock(&self.current).1 = None;
@@ -125,14 +126,14 @@ impl Directory {
         }
         let (state, snapshot) = lock(&self.current).clone();
         let snapshot = snapshot.ok_or_else(full)?;
-        let agreed = Vec::from_iter(header.authors(StepKind::Agree).iter().map(|it| it.device));
         let is_all = snapshot.read(|rows| {
             let old = View { rows, state: &state, log: &self.log, keyring: &self.keyring };
             draft.follow(&old)?;
             draft.directory.replace_identity((*state.identity).clone());
+            let is_covered = draft.covers_base_of(&old)?;
             draft.directory.write(|writer| {
                 let mut editor = Editor::new(writer, wall_clock());
-                let is_all = editor.carry_over(&old, &agreed)?;
+                let is_all = editor.carry_over(&old)? && is_covered;
                 editor.finish().map(|()| is_all)
             })
         })?;

@@ -233,8 +233,17 @@ fn a_pack_is_forgotten_only_once_its_holders_have_let_it_go() {
     sign(Receipt::Dropped).unwrap();
     checkpoint(&[&ana, &ben, &cy]);
     assert_eq!(state(&ben.fork()), (Need::Unclaimed, 0));
+    let editing = restored.fork();
     restored.sync(&ana);
     assert_eq!(state(&restored), (Need::Reclaimable, 0));
+
+    // A version that builds on it has to wait for holders, as with any old pack.
+    let content = Content::new(100, vec![(pack, 100)], Vec::new());
+    editing.on("/file", |editor, item| editor.update(item, content)).unwrap();
+    editing.sync(&ana);
+    assert_eq!(state(&editing), (Need::Used(100), 1));
+    let own = editing.read(|view| Ok(view.own_reuses(&view.whereabouts(pack)?)));
+    assert!(!own.unwrap().is_empty());
 }
 
 /// The pieces of a checkpoint that keeps only the team, with the entries that propose and commit it.
@@ -254,37 +263,104 @@ fn forged_by(forger: &Replica) -> (Vec<Vec<u8>>, Vec<Vec<u8>>) {
     });
     let proposal = proposal.unwrap().unwrap();
     let of = proposal.id();
-    let steps = [Step::Propose(Box::new(proposal.clone())), Step::Commit(of)].map(|step| {
-        let heads = forger.heads();
-        let entry = forger.edit(|editor| Ok(editor.forge(heads, |_| vec![Op::Checkpoint(step)])));
-        let entry = entry.unwrap();
-        forger.directory.ingest(std::slice::from_ref(&entry), false).unwrap();
-        entry
-    });
-    payloads.insert(0, Header { proposal, proof: vec![steps[1].clone().into()] }.encode());
+    let steps = [Step::Propose(Box::new(proposal.clone())), Step::Agree(of), Step::Commit(of)].map(
+        |step| {
+            let heads = forger.heads();
+            let entry =
+                forger.edit(|editor| Ok(editor.forge(heads, |_| vec![Op::Checkpoint(step)])));
+            let entry = entry.unwrap();
+            forger.directory.ingest(std::slice::from_ref(&entry), false).unwrap();
+            entry
+        },
+    );
+    payloads.insert(
+        0,
+        Header { proposal, proof: steps[1..].iter().map(|it| it.clone().into()).collect() }
+            .encode(),
+    );
     let pieces = (0..).zip(&payloads).map(|(number, payload)| Piece { of, number, payload });
     (pieces.map(|piece| piece.encode().unwrap()).collect(), steps.into())
 }
 
 #[test]
-fn no_admin_can_drop_a_live_file_from_a_device_that_has_the_history() {
+fn no_admin_can_drop_a_live_file_from_any_device() {
     let [ana, ben, cy] = team();
     ben.put("diary", "mine").unwrap();
     settle(&[&ana, &ben, &cy]);
+    // Ben has the whole cut, and the others lack its last entry.
+    ana.put("unsent", "").unwrap();
+    let behind = ben.fork();
+    ben.pull(&ana, usize::MAX);
     let (pieces, steps) = forged_by(&ana);
-    ben.directory.ingest(&[steps, pieces].concat(), false).unwrap();
+    ben.directory.ingest(&[steps, pieces.clone()].concat(), false).unwrap();
     ben.tend();
-    assert_eq!((ben.base(), ben.get("diary").unwrap()), (None, "mine".into()));
+    for other in [&behind, &ben.recovered("phone")] {
+        assert!(other.directory.ingest(&pieces, false).is_err() && other.base().is_none());
+    }
+    for replica in [&ben, &behind] {
+        assert_eq!((replica.base(), replica.get("diary").unwrap()), (None, "mine".into()));
+    }
 }
 
 #[test]
-fn a_newcomer_takes_no_checkpoint_from_a_member() {
-    let [ana, ben, _] = team();
-    for (forger, is_taken) in [(&ben, false), (&ana, true)] {
-        let phone = ben.recovered("phone");
-        let taken = phone.directory.ingest(&forged_by(forger).0, false);
-        assert_eq!((taken.is_ok(), phone.base().is_some()), (is_taken, is_taken));
-    }
+fn a_user_who_joined_behind_the_checkpoint_recovers_from_their_phrase() {
+    let [ana, ben, cy] = team();
+    checkpoint(&[&ana, &ben, &cy]);
+    let dee = ana.invite("dee", Role::Member);
+    dee.put("diary", "mine").unwrap();
+    dee.sync(&ana);
+    let phone = dee.recovered("phone");
+    ana.meet(&phone).unwrap();
+    assert_eq!(phone.get("diary").unwrap(), "mine");
+}
+
+#[test]
+fn retiring_the_device_that_is_waited_for_gives_a_checkpoint_that_newcomers_take() {
+    let [ana, ben, cy] = team();
+    ana.litter();
+    tend_all(&[&ana, &ben]);
+    ana.edit(|editor| editor.retire_device(cy.identity.device(), None)).unwrap();
+    tend_all(&[&ana, &ben]);
+    assert!(ana.base().is_some());
+    assert_eq!(ana.invite("dee", Role::Member).base(), ana.base());
+}
+
+#[test]
+fn a_home_that_is_restored_after_it_agreed_takes_that_back_before_its_work_is_shared() {
+    let [ana, ben, cy] = team();
+    ana.put("/plan", "first").unwrap();
+    settle(&[&ana, &ben, &cy]);
+    let restored = ben.fork();
+    ana.purge("/plan").unwrap();
+    ana.litter();
+    tend_all(&[&ana, &ben]);
+
+    restored.put("/plan", "late").unwrap();
+    settle(&[&ana, &restored]);
+    let is_shared = || restored.read(|view| Ok(view.unshared(&view.heads())?.is_empty())).unwrap();
+    assert!(!is_shared());
+    tend_all(&[&ana, &restored]);
+    assert!(is_shared());
+    tend_all(&[&ana, &restored, &cy]);
+    assert!(cy.base().is_some());
+    assert_eq!(cy.files("/plan"), ["/plan=late"]);
+}
+
+#[test]
+fn what_is_written_again_does_not_reach_a_reader_who_was_shut_out_meanwhile() {
+    let [ana, ben, cy] = team();
+    ana.put("/project/old/file", "first").unwrap();
+    ana.setfacl("/project", "ben:rw").unwrap();
+    settle(&[&ana, &ben, &cy]);
+    let restored = ana.fork();
+    ana.purge("/project/old").unwrap();
+    ana.setfacl("/project", "cy:rw").unwrap();
+    checkpoint(&[&ana, &ben, &cy]);
+
+    restored.put("/project/old/new", "late").unwrap();
+    tend_all(&[&restored, &ben, &cy]);
+    assert_eq!(restored.get("/project/old/new").unwrap(), "late");
+    assert!(![&ben, &cy].iter().any(|other| other.files("/").concat().contains("late")));
 }
 
 #[test]

@@ -55,7 +55,10 @@ impl View<'_> {
     pub fn unshared(&self, shared: &[EntryId]) -> Result<Unshared> {
         let (device, frontier) = (self.device(), &self.state.frontier);
         let others = frontier.chains.iter().filter(|tip| tip.author.device != device);
-        let seen = self.seen_by(others.map(|tip| tip.id).chain(shared.iter().copied()))?;
+        let mut seen = self.seen_by(others.map(|tip| tip.id).chain(shared.iter().copied()))?;
+        if let Some(checked) = self.checked_before_checkpoint()? {
+            seen.meet(&checked);
+        }
         let mut unshared = Unshared { device, entries: Vec::new(), more: false, latest: Be(0) };
         for (dot, _) in frontier.tips().filter(|(_, tip)| tip.author.device == device) {
             let chain = Be(dot.chain.into());

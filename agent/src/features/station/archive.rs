@@ -132,20 +132,33 @@ impl Archive {
         let series = Series::open(local, bucket, &folder).await?;
         let series = series.unwrap_or_else(|| Series { folder, keys: Arc::new(Keys::new(team)) });
         let mut listed = series.list(bucket).await?;
-        let (mut kept, mut level) = (0, Level::default());
+        let (mut kept, mut level, mut built_on) = (0, Level::default(), 0);
         for at in (0..listed.len()).rev().take(LOOK_BACK) {
             if let Some(Segment { level: Some(found), before, .. }) =
                 series.segment(bucket, listed[at].0).await?
                 && before <= size(&listed[..at])
             {
-                (kept, level) = (at + 1, found);
+                (kept, level, built_on) = (at + 1, found, before + listed[at].1);
                 break;
             }
         }
+        let next = listed.last().map_or(0, |(number, _)| number + 1);
+        let mut needless = listed.split_off(kept);
+        // The series may have started again, and been stopped before its old segments were deleted.
+        let mut sizes = listed.iter().rev().scan(0, |sum, (_, size)| {
+            *sum += size;
+            Some(*sum)
+        });
+        if let Some(start) = sizes.position(|sum| sum == built_on).map(|back| kept - 1 - back)
+            && start > 0
+            && series.segment(bucket, listed[start].0).await?.is_some_and(|it| it.before == 0)
+        {
+            needless.extend(listed.drain(..start));
+        }
         Ok(Self {
             series,
-            next: listed.last().map_or(0, |(number, _)| number + 1),
-            needless: listed.split_off(kept),
+            next,
+            needless,
             settled: (size(&listed), level.clone()),
             recent: Vec::new(),
             level,

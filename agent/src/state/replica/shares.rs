@@ -15,10 +15,12 @@ use crate::{
     state::tasks::lock,
 };
 
-/// About ten million small files.
+/// About eight million small files.
 const DEFAULT_SHARE: u64 = 4 << 30;
 /// A quarter of the share can be added at once, and again in this time.
 const PERIOD: Duration = Duration::from_secs(86_400);
+/// Beyond the share, entries cost this many times as much. A purge then still gets through in time.
+const SURCHARGE: f64 = 250.0;
 
 pub(super) struct Shares {
     limit: u64,
@@ -31,12 +33,14 @@ impl Shares {
         Self { limit: limit.unwrap_or(DEFAULT_SHARE).max(1), paid_off: Mutex::default() }
     }
 
-    fn allows(&self, user: UserId, share: u64, now: Instant) -> bool {
-        share < self.limit && lock(&self.paid_off).get(&user).is_none_or(|it| *it < now + PERIOD)
+    fn allows(&self, user: UserId, now: Instant) -> bool {
+        lock(&self.paid_off).get(&user).is_none_or(|it| *it < now + PERIOD)
     }
 
-    fn charge(&self, user: UserId, bytes: u64, now: Instant) {
-        let cost = PERIOD.mul_f64((4.0 * bytes as f64 / self.limit as f64).min(4.0));
+    /// `share` is what the user has with those `bytes`.
+    fn charge(&self, user: UserId, bytes: u64, share: u64, now: Instant) {
+        let weight = if share > self.limit { SURCHARGE } else { 1.0 };
+        let cost = PERIOD.mul_f64((4.0 * weight * bytes as f64 / self.limit as f64).min(30.0));
         let mut all = lock(&self.paid_off);
         let paid_off = all.entry(user).or_insert(now);
         *paid_off = now.max(*paid_off) + cost;
@@ -65,8 +69,7 @@ impl Replica {
     /// Fails if no more entries are to be taken from the devices of `user`. The team is told when that
     /// begins and ends.
     pub(crate) fn check_share_blocking(&self, user: UserId) -> Result<()> {
-        let is_allowed =
-            self.0.shares.allows(user, self.0.directory.share_of_log(user), Instant::now());
+        let is_allowed = self.0.shares.allows(user, Instant::now());
         let noted = |view: &View| -> Result<Vec<_>> {
             Ok(held_in(&view.note(view.device(), Topic::HeldBack)?).collect())
         };
@@ -100,10 +103,11 @@ impl Replica {
         if !entries.is_empty() {
             self.check_share_blocking(user)?;
         }
-        let before = self.0.directory.share_of_log(user);
-        let new = self.ingest_blocking(entries, more);
-        let added = self.0.directory.share_of_log(user).saturating_sub(before);
-        self.0.shares.charge(user, added, Instant::now());
+        // Whoever brings the entries of strangers answers for them.
+        let shares = || [Some(user), None].map(|of| self.0.directory.share_of_log(of));
+        let (before, new) = (shares().iter().sum(), self.ingest_blocking(entries, more));
+        let [own, strangers] = shares();
+        self.0.shares.charge(user, (own + strangers).saturating_sub(before), own, Instant::now());
         new
     }
 }
@@ -113,15 +117,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_flood_waits_for_its_rate_and_stops_at_its_share_and_others_go_on() {
+    fn a_flood_waits_for_its_rate_and_trickles_beyond_its_share_and_others_go_on() {
         let (shares, now) = (Shares::new(Some(4000)), Instant::now());
         let [flooder, other] = [1, 2].map(|id| UserId::from_bytes([id; 20]));
-        shares.charge(flooder, 999, now);
-        assert!(shares.allows(flooder, 999, now));
-        shares.charge(flooder, 501, now);
-        assert!(!shares.allows(flooder, 1500, now + PERIOD / 3));
-        assert!(shares.allows(other, 0, now));
-        assert!(shares.allows(flooder, 1500, now + PERIOD * 2 / 3));
-        assert!(!shares.allows(flooder, 4000, now + PERIOD * 100));
+        shares.charge(flooder, 999, 999, now);
+        assert!(shares.allows(flooder, now));
+        shares.charge(flooder, 501, 1500, now);
+        assert!(!shares.allows(flooder, now + PERIOD / 3));
+        assert!(shares.allows(other, now));
+        assert!(shares.allows(flooder, now + PERIOD * 2 / 3));
+        shares.charge(other, 20, 4001, now);
+        assert!(!shares.allows(other, now + PERIOD * 3) && shares.allows(other, now + PERIOD * 5));
     }
 }
