@@ -61,7 +61,7 @@ impl Player {
             DeviceCommand::DeleteWatched { name } => return self.move_watched(on, name, None),
             DeviceCommand::Synced(edit) => return self.edit_synced(on, edit).await,
             DeviceCommand::Stick { to } => return self.carry_stick(on, *to).await,
-            DeviceCommand::VerifyHolders => return self.verify_holders(on).await,
+            DeviceCommand::VerifyHolders => return self.verify_holders(on).await.map(drop),
             DeviceCommand::Lock => return self.lock(on).await,
             DeviceCommand::CopyHome => return self.copy_home(on),
             DeviceCommand::RetryParcel | DeviceCommand::DropParcel => {
@@ -127,10 +127,10 @@ impl Player {
         Some(())
     }
 
-    pub(super) async fn verify_holders(&mut self, on: Slot) -> Option<()> {
+    pub(super) async fn verify_holders(&mut self, on: Slot) -> Option<Vec<api::HolderCheck>> {
         let answer = self.call(on, async |client| client.verify_holders().await).await;
         self.tell_command(on, "verify --holders", &answer);
-        answer.ok().map(drop)
+        answer.ok()
     }
 
     async fn restart(&mut self, on: Slot) {

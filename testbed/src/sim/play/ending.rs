@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use packmule_agent::api::{Get, Role, Select, State, Status};
+use packmule_agent::api::{Get, HolderCheck, Role, Select, State, Status, Unchecked};
 use tokio::time::sleep;
 
 use super::{Answer, Device, HOME, Player, Presence};
@@ -62,7 +62,7 @@ impl Player {
         self.agree(&team.devices).await;
         // Nothing but a proof can tell that a holder's disk has lost a fragment.
         if let Some(&on) = team.devices.first().filter(|_| self.model.has_damage()) {
-            self.verify_holders(on).await;
+            self.hear_every_holder(on, &team.devices).await;
             self.agree(&team.devices).await;
         }
         let mut ending = Ending { is_complete: team.is_complete, ..Ending::default() };
@@ -140,6 +140,20 @@ impl Player {
             }
         }
         false
+    }
+
+    /// Asks for proofs until the answer names none of `holders` as unheard. Equal logs do not show
+    /// that devices are in contact, since they may have been equal before a restart.
+    async fn hear_every_holder(&mut self, on: Slot, holders: &[Slot]) {
+        let holders = Vec::from_iter(holders.iter().map(|slot| self.devices[slot].id));
+        let is_unheard = |check: &HolderCheck| {
+            matches!(check.why, Some(Unchecked::OutOfReach | Unchecked::NoAnswer))
+                && holders.contains(&check.device)
+        };
+        let mut patience = Patience::new(MEETING);
+        while self.verify_holders(on).await.is_none_or(|checks| checks.iter().any(is_unheard))
+            && patience.pause().await
+        {}
     }
 
     /// Finds out who is in the team, by the word of the largest group that agrees.
