@@ -31,6 +31,8 @@ const DEFAULT_RATE: u64 = 4 << 20;
 const PROGRESS: Table<(), (u8, Millis)> = Table::new(table::SCRUB);
 /// Packs that one `verify` waits to see mended. Upkeep mends all of them either way.
 const MAX_WATCHED: usize = 10_000;
+/// How long `verify` waits for upkeep to catch up, which a busy one may never do.
+const WITHDRAWING: Duration = Duration::from_secs(10);
 
 /// The time in which everything is read once.
 pub(super) fn period(config: &Config) -> Duration {
@@ -99,6 +101,10 @@ pub(crate) async fn verify(peers: &Arc<Peers>, wait: Duration) -> Result<Verifie
         check(&peers.local, slice, false, &mut found).await?;
     }
     let Findings { mut report, mut packs } = found;
+    // Until upkeep has taken the receipts back, the files would still be called safe.
+    if !packs.is_empty() {
+        _ = timeout(WITHDRAWING, peers.local.work_queue.flush.wait()).await;
+    }
     let (watched, began, mut growth) = (packs.len(), Instant::now(), peers.local.replica.growth());
     loop {
         let shared = peers.clone();

@@ -106,6 +106,25 @@ fn a_file_outlives_a_kill_a_suspension_and_the_loss_of_its_writer() {
 }
 
 #[test]
+fn a_file_is_not_called_safe_once_verify_has_found_it_damaged() {
+    let play = async |world: World| {
+        let ([ana, ben, cai], _agents) = team(&world).await;
+        put(&ana, "/notes").await;
+        wait_until_safe(&ana, "/notes").await;
+        wait_until_safe(&ben, "/notes").await;
+        [ana, cai].iter().for_each(Machine::power_off);
+        for path in ben.disk().files("/home/fragments".as_ref()) {
+            ben.disk().truncate(&path, 100).unwrap();
+        }
+        let client = Client::new(HOME);
+        let look = async { (client.verify(Duration::ZERO).await, client.stat("/notes").await) };
+        ben.run(look).await.unwrap()
+    };
+    let (found, stat) = simulate(1, play).unwrap();
+    assert_eq!((found.unwrap().damaged, stat.unwrap().state), (1, State::AtRisk));
+}
+
+#[test]
 fn a_put_that_no_device_has_room_for_is_refused_within_a_minute() {
     let play = async |world: World| {
         let (machines, old) = team(&world).await;
