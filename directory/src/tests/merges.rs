@@ -178,6 +178,96 @@ fn what_is_written_after_a_narrowing_that_is_denied_at_the_merge_stays_private()
     }
 }
 
+/// Ana has made `/team`, and ben `/team/d` with the file `f`. Dee and cy can write there too.
+fn team_with_a_folder_of_ben() -> [Replica; 4] {
+    let [ana, ben, cy] = team();
+    let dee = ana.invite("dee", Role::Member);
+    ana.put("/team/readme", "open").unwrap();
+    ana.put("closed/readme", "open").unwrap();
+    settle(&[&ana, &ben, &cy, &dee]);
+    ana.setfacl("closed", "cy:rw,dee:rw").unwrap();
+    ben.put("/team/d/f", "open").unwrap();
+    ben.put("/pair/readme", "open").unwrap();
+    ben.setfacl("/pair", "dee:rw").unwrap();
+    settle(&[&ana, &ben, &cy, &dee]);
+    [ana, ben, cy, dee]
+}
+
+#[test]
+fn what_is_written_after_a_narrowing_by_a_user_who_loses_access_stays_private() {
+    let narrowings: [(Change, &str); 4] = [
+        (|on| on.setfacl("/team/d", "dee:rw"), "/team/d/f"),
+        (|on| on.setfacl("/team/d/f", "dee:rw"), "/team/d/f"),
+        (|on| on.mv("/team/d", "/pair", "d"), "/pair/d/f"),
+        (|on| on.mv("/team/d/f", "/pair", "f"), "/pair/f"),
+    ];
+    let losses: [Change; 4] = [
+        |on| on.setfacl("/team", "cy:rw,dee:rw"),
+        |on| on.setfacl("/team/d", "ben,cy:rw,dee:rw"),
+        |on| on.mv("/team/d", "closed", "d"),
+        |on| {
+            on.setfacl("/team/d", "WORLD:rw")
+                .and(on.mv("/team", "closed", "team"))
+                .and(on.setfacl("closed/team/d", "cy:rw,dee:rw"))
+        },
+    ];
+    for (first, (narrow, path)) in narrowings.into_iter().enumerate() {
+        for (second, lose) in losses.into_iter().enumerate() {
+            in_either_order(|order| {
+                println!("narrowing {first}, loss {second}");
+                let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+                // Dee hears of a change above the folder that ben has not seen, and that denies nothing.
+                ana.keep("/team", Keep::Forever).unwrap();
+                ana.sync(&cy);
+                order(&ana, &ben);
+                narrow(&ben).unwrap();
+                settle(&[&dee, &ben, &cy]);
+                dee.put(path, "secret").unwrap();
+                lose(&ana).unwrap();
+                settle(&[&ana, &ben, &cy, &dee]);
+
+                assert_never_reads_secret(&cy);
+                assert!(dee.files("/").iter().any(|file| file.ends_with("=secret")));
+                assert_eq!(dee.fingerprint(), cy.fork().fingerprint());
+            });
+        }
+    }
+}
+
+#[test]
+fn a_narrowing_holds_back_no_write_of_those_who_knew_that_it_was_denied() {
+    in_either_order(|order| {
+        let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+        order(&ana, &ben);
+        ben.setfacl("/team/d", "dee:rw").unwrap();
+        ana.setfacl("/team", "cy:rw,dee:rw").unwrap();
+        settle(&[&dee, &ben, &ana]);
+        dee.put("/team/d/f", "for all").unwrap();
+        settle(&[&ana, &ben, &cy, &dee]);
+        assert_eq!(cy.get("/team/d/f").unwrap(), "for all");
+    });
+}
+
+#[test]
+fn what_is_written_after_a_narrowing_of_an_acl_that_was_given_up_stays_private() {
+    in_either_order(|order| {
+        let [ana, ben, cy, _] = team_with_a_folder_of_ben();
+        ben.setfacl("/team/d", "cy").unwrap();
+        ana.sync(&ben);
+        ana.setfacl("/team", "WORLD:rw").unwrap();
+        let other = ben.recovered("other");
+        ben.meet(&other).unwrap();
+        settle(&[&ana, &ben, &cy, &other]);
+        order(&ben, &other);
+        other.on("/team/d", |editor, item| editor.set_acl(item, None)).unwrap();
+        ben.setfacl("/team/d", "OWNER").unwrap();
+        ben.put("/team/d/f", "secret").unwrap();
+        settle(&[&ana, &ben, &cy, &other]);
+        assert_never_reads_secret(&cy);
+        assert!(ben.files("/").iter().any(|file| file.ends_with("=secret")));
+    });
+}
+
 #[test]
 fn what_is_written_after_a_narrowing_by_a_device_that_is_retired_stays_private() {
     let [ana, ben, _] = team();

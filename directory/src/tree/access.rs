@@ -12,6 +12,7 @@ use crate::{
     acl::MAX_USERS,
     db::Be,
     error::Result,
+    log::Dot,
     tables::{DETACHED, FOLDER_ACCESS, LAST_DETACHED, NARROWED, UNTENDED},
 };
 
@@ -107,7 +108,7 @@ impl Applier<'_, '_> {
 
     /// Each rnode that ceased to inherit from a folder without this entry's knowledge, with that
     /// folder. At the first level there are none.
-    fn unseen_detachments(&self) -> Result<Vec<(NodeId, NodeId)>> {
+    pub(super) fn unseen_detachments(&self) -> Result<Vec<(NodeId, NodeId)>> {
         let (rows, context) = (self.journal.rows(), self.journal.context);
         let last = rows.get(&LAST_DETACHED, &())?.filter(|_| context.level > Level::FIRST);
         let mut detached = Vec::new();
@@ -143,7 +144,7 @@ impl Applier<'_, '_> {
         }
         let (here, there) = (self.rules().acl(from)?, self.rules().acl(folder)?);
         let is_cut = |before: &Acl| !there.narrowed_like(before, &here).includes(&there);
-        Ok(there.includes(&here) && earlier.iter().any(is_cut))
+        Ok(there.includes(&here) && earlier.iter().any(|(_, before)| is_cut(before)))
     }
 
     /// Replaces the rnode `old` with `new`, which may give other rights.
@@ -172,10 +173,13 @@ impl Applier<'_, '_> {
             self.journal.set(&DETACHED, &key, Some(&folder))?;
             self.journal.add_to_clock(&LAST_DETACHED)?;
         }
-        if context.level > Level::FIRST && !after.includes(&before) {
+        let is_narrower = !after.includes(&before);
+        // An owner who gives up their ACL loses control, even if nobody loses a right.
+        let is_disowned = old.acl.is_some() && after.owner != before.owner;
+        if context.level > Level::FIRST && (is_narrower || is_disowned) {
             let key = (id, self.journal.stamp());
             self.journal.set(&NARROWED, &key, Some(&(context.dot, before.clone())))?;
-            if new.folder {
+            if new.folder && is_narrower {
                 self.narrow_detached(id, &before)?;
             }
         }
@@ -212,13 +216,13 @@ impl Applier<'_, '_> {
         Ok(acl)
     }
 
-    /// The access that `id` had before each narrowing of it that this entry had not seen.
-    fn unseen_narrowings_at(&self, id: NodeId) -> Result<Vec<Acl>> {
+    /// Each narrowing of `id` that this entry had not seen, in order, with the access before it.
+    pub(super) fn unseen_narrowings_at(&self, id: NodeId) -> Result<Vec<(Dot, Acl)>> {
         let mut earlier = Vec::new();
         for row in self.journal.rows().scan(&NARROWED, &id)? {
             let (_, (dot, before)) = row?;
             let before = self.rules().with_guests(before);
-            earlier.extend((!self.journal.context.clock.covers(dot)).then_some(before));
+            earlier.extend((!self.journal.context.clock.covers(dot)).then_some((dot, before)));
         }
         Ok(earlier)
     }
@@ -232,7 +236,7 @@ impl Applier<'_, '_> {
         })?;
         let mut acl = wanted.clone();
         for narrowed in followed {
-            for before in self.unseen_narrowings_at(narrowed)? {
+            for (_, before) in self.unseen_narrowings_at(narrowed)? {
                 acl = acl.narrowed_like(&before, &self.rules().acl(id)?);
             }
         }

@@ -1,8 +1,11 @@
 //! Narrowings that held on their own edge, and are denied at the merge.
 //!
 //! A move to a private folder can meet a change that forbids it, and a new ACL can come from a
-//! device that is being retired. Whoever had seen the narrowing, and nothing that denies it, took
-//! the place to be private. So what they wrote there takes no effect either, and goes on their shelf.
+//! device that is being retired, or from a user who is losing the right to write there. Whoever had
+//! seen the narrowing, and nothing that denies it, took the place to be private. So what they wrote
+//! there takes no effect either, and goes on their shelf.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -92,23 +95,38 @@ impl Applier<'_, '_> {
         let Some(old) = rules.node(id)?.filter(|_| context.level > Level::FIRST) else {
             return Ok(());
         };
+        let inherited = old.acl.is_none() || self.unseen_detachments()?.iter().any(|it| it.0 == id);
         let mut new = old.clone();
         match (op, &mut new.link) {
-            (TreeOp::Move { link, .. }, Some(own)) if old.acl.is_none() => own.parent = link.parent,
+            (TreeOp::Move { link, .. }, Some(own)) if inherited => {
+                (own.parent, new.acl) = (link.parent, None);
+            }
             (TreeOp::SetAcl { to, .. }, _) => {
                 new.acl = to.clone().map(|grants| Acl::new(Some(user), grants));
             }
             _ => return Ok(()),
         }
+        let (followed, mut losses) = (self.followed_as_seen(id)?, self.unseen_losses(id)?);
+        let wrote = self.writes(id)? || !losses.is_empty();
+        let is_own = !old.folder && old.creator == Some(user) && wrote;
         let (acl, causes) = match denial {
             Denial::Needed(needed) => (needed.acl, needed.causes),
             Denial::Voided(causes) => (rules.acl_for(&new)?, causes.to_vec()),
-            Denial::Refused => (rules.acl_for(&new)?, self.unseen_changes_above(id, &new)?),
+            Denial::Refused => {
+                if let Some(to) = new.parent().filter(|to| old.parent() != Some(*to)) {
+                    losses.extend(self.unseen_losses(to)?);
+                }
+                // Where the cause is known, having seen some other change must not count as knowing it.
+                if losses.is_empty() {
+                    let places = [id].into_iter().chain(new.parent());
+                    losses = self.unseen_changes_above(places.chain(followed.keys().copied()))?;
+                }
+                (rules.acl_for(&new)?, losses)
+            }
         };
-        let is_own = !old.folder && old.creator == Some(user) && self.writes(id)?;
         if causes.is_empty()
             || acl.admits_readers_of(&rules.acl(id)?)
-            || !(is_own || self.controls(id)? || self.lost_control_meanwhile(id)?)
+            || !(is_own || self.controls(id)? || self.controlled_through(&followed)?)
         {
             return Ok(());
         }
@@ -118,14 +136,60 @@ impl Applier<'_, '_> {
         Ok(())
     }
 
-    /// What this entry had not seen of the changes at or above `id`, where it is or as `new`.
-    fn unseen_changes_above(&self, id: NodeId, new: &Node) -> Result<Vec<Dot>> {
-        let (rules, mut above, mut unseen) = (self.rules(), Vec::new(), Vec::new());
-        for start in new.parent().into_iter().chain([id]) {
-            rules.climb(start, |id, _| {
-                above.push(id);
-                None::<()>
-            })?;
+    /// `id` and the folders that it took its access from, as far as this entry had seen.
+    fn followed_as_seen(&self, id: NodeId) -> Result<BTreeMap<NodeId, Node>> {
+        let detachments = self.unseen_detachments()?;
+        let (mut followed, mut next) = (BTreeMap::new(), vec![id]);
+        while let Some(id) = next.pop() {
+            let Some(node) = self.rules().node(id)?.filter(|_| !followed.contains_key(&id)) else {
+                continue;
+            };
+            let mut former = detachments.iter().filter(|it| it.0 == id).map(|it| it.1).peekable();
+            next.extend(node.parent().filter(|_| node.acl.is_none() && former.peek().is_none()));
+            next.extend(former);
+            followed.insert(id, node);
+        }
+        Ok(followed)
+    }
+
+    /// [`Rules::controls`] on the author's own edge, for the rnode that `followed` these there.
+    fn controlled_through(&self, followed: &BTreeMap<NodeId, Node>) -> Result<bool> {
+        let (user, mut owners) = (self.user(), Vec::new());
+        for (&id, node) in followed {
+            owners.extend(node.acl.iter().map(|acl| acl.owner));
+            owners.extend(self.unseen_narrowings_at(id)?.iter().map(|(_, before)| before.owner));
+        }
+        Ok(owners.contains(&Some(user))
+            || followed.contains_key(&NodeId::ROOT)
+                && !self.guests.contains(user)
+                && followed.values().any(|node| node.creator == Some(user)))
+    }
+
+    /// The entries that took the author's right to write at `id`, and that this one had not seen.
+    fn unseen_losses(&self, id: NodeId) -> Result<Vec<Dot>> {
+        let mut losses = Vec::new();
+        if self.writes(id)? {
+            return Ok(losses);
+        }
+        let mut places = Vec::from_iter(self.followed_as_seen(id)?.into_keys());
+        self.rules().climb(id, |id, node| {
+            places.push(id);
+            node.acl.as_ref().map(drop)
+        })?;
+        for place in places {
+            if !self.writes(place)? {
+                let mut narrowings = self.unseen_narrowings_at(place)?.into_iter();
+                losses.extend(narrowings.rfind(|it| it.1.writes(self.user())).map(|it| it.0));
+            }
+        }
+        Ok(losses)
+    }
+
+    /// What this entry had not seen of the changes at or above `places`.
+    fn unseen_changes_above(&self, places: impl Iterator<Item = NodeId>) -> Result<Vec<Dot>> {
+        let (rules, mut above, mut unseen) = (self.rules(), BTreeSet::new(), Vec::new());
+        for start in places {
+            rules.climb(start, |id, _| (!above.insert(id)).then_some(()))?;
         }
         for id in above {
             for row in rules.0.scan(&WANTED, &id)? {
