@@ -52,22 +52,26 @@ impl NameValidation for AnyName {
     }
 }
 
-pub(crate) fn service(client: &Client) -> S3Service {
+/// The library's service, and the home folder with the logins.
+#[derive(Clone)]
+pub(crate) struct Service(S3Service, Arc<std::path::Path>);
+
+pub(crate) fn service(client: &Client) -> Service {
     let (volume, uploads) = (Volume::new(client.clone()), Uploads::new(client.home()));
     let mut service = S3ServiceBuilder::new(Front { volume, writes: Arc::default(), uploads });
     let mut config = S3Config::default();
     config.xml_max_body_size = MAX_XML;
     service.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
-    service.set_auth(Logins(client.home().into()));
-    service.set_access(Logins(client.home().into()));
+    service.set_auth(Logins);
+    service.set_access(Logins);
     service.set_validation(AnyName);
-    service.build()
+    Service(service.build(), client.home().into())
 }
 
 /// Answers what is signed, and passes the rest on. No browser signs by itself, so the checks that
 /// keep other sites from using a session are not needed here.
 pub(crate) async fn take_signed(
-    State(service): State<S3Service>,
+    State(Service(service, home)): State<Service>,
     request: Request,
     next: Next,
 ) -> Response {
@@ -81,7 +85,8 @@ pub(crate) async fn take_signed(
     let answer = match access::check_form(&request).and_then(|()| access::check_signature(&request))
     {
         Ok(()) => {
-            service.call(body::limit_chunks(request).map(s3s::Body::http_body_unsync)).await.ok()
+            let request = body::limit_chunks(request).map(s3s::Body::http_body_unsync);
+            access::with_logins(&home, service.call(request)).await.ok()
         }
         Err(refusal) => refusal.to_http_response().ok(),
     };

@@ -1,6 +1,6 @@
 //! Which login has signed a request.
 
-use std::{collections::HashSet, path::PathBuf};
+use std::{collections::HashSet, path::Path};
 
 use axum::{
     extract::Request,
@@ -55,14 +55,25 @@ impl Keys {
     }
 }
 
-/// Those of this home folder, as they are at each request.
-pub(super) struct Logins(pub(super) PathBuf);
+tokio::task_local! {
+    /// The logins as they were when the request came.
+    static LOGINS: Vec<Login>;
+}
+
+/// Runs `answer` with the logins that `home` has now. The library asks for a login twice, and gives
+/// the first call nothing of the request to keep it in.
+pub(super) async fn with_logins<T>(home: &Path, answer: impl Future<Output = T>) -> T {
+    let logins = login::list(home).await.inspect_err(|error| tracing::warn!("{error}"));
+    LOGINS.scope(logins.unwrap_or_default(), answer).await
+}
+
+/// Those of [`with_logins`].
+pub(super) struct Logins;
 
 impl Logins {
-    async fn find(&self, access_key: &str) -> S3Result<Login> {
-        let logins = login::list(&self.0).await.inspect_err(|error| tracing::warn!("{error}"));
-        let mut logins = logins.unwrap_or_default().into_iter();
-        match logins.find(|login| Keys::of(login, "").access_key == access_key) {
+    fn find(access_key: &str) -> S3Result<Login> {
+        let has_key = |login: &&Login| Keys::of(login, "").access_key == access_key;
+        match LOGINS.try_with(|logins| logins.iter().find(has_key).cloned()).ok().flatten() {
             Some(login) if login.is_expired() => {
                 Err(s3_error!(AccessDenied, "this login has expired"))
             }
@@ -78,7 +89,7 @@ impl Logins {
 #[async_trait::async_trait]
 impl S3Auth for Logins {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        Ok(Keys::of(&self.find(access_key).await?, "").secret_key.into())
+        Ok(Keys::of(&Self::find(access_key)?, "").secret_key.into())
     }
 }
 
@@ -87,7 +98,7 @@ impl S3Access for Logins {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
         let signer =
             request.credentials().ok_or_else(|| s3_error!(AccessDenied, "it is not signed"))?;
-        let login = self.find(&signer.access_key).await?;
+        let login = Self::find(&signer.access_key)?;
         request.extensions_mut().insert(login);
         check_copy_is_signed(request.headers(), request.uri())?;
         check_supported(request.headers())
