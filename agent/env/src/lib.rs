@@ -12,6 +12,7 @@ pub mod machine;
 pub mod net;
 pub mod process;
 pub mod random;
+pub mod sync;
 mod sys;
 pub mod system;
 pub mod task;

@@ -6,7 +6,7 @@ use std::{
     ops::Range,
     path::{Path, PathBuf},
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, SystemTime},
@@ -16,7 +16,10 @@ use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use futures_util::{Stream, stream};
 use packmule_agent::api::{Error, ErrorKind, Properties};
-use packmule_env::fs::{self, File, FileExt};
+use packmule_env::{
+    fs::{self, File, FileExt},
+    sync::lock,
+};
 use s3s::{
     S3Error, S3Result,
     crypto::{Checksum, Md5},
@@ -39,10 +42,6 @@ const MAX_PARTS: i32 = 10_000;
 /// An upload that has had no part for this long is cleared.
 const ABANDONED: Duration = Duration::from_secs(6 * 3600);
 const BLOCK: u64 = 1 << 20;
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 pub(super) struct Uploads {
     home: PathBuf,

@@ -5,7 +5,7 @@ use std::{
     io,
     path::{Path, PathBuf},
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
@@ -16,7 +16,10 @@ use notify::{
 };
 
 use super::{Change, Event, Subscription, simulated};
-use crate::sys::{self, WATCHES_TREES};
+use crate::{
+    sync::lock,
+    sys::{self, WATCHES_TREES},
+};
 
 /// Tells a handler of changes in a set of folders, until it is dropped.
 pub struct Watcher(Inner);
@@ -38,10 +41,6 @@ struct Trees {
 /// The same however the system spells the names in `folder`.
 fn spelling(folder: &Path) -> Vec<u8> {
     Vec::from_iter(folder.iter().map(super::names::from_local)).join(&b'/')
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 static WATCHERS: AtomicU64 = AtomicU64::new(0);

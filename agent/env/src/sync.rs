@@ -1,0 +1,8 @@
+//! Locking that outlives a panic in another thread.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks state that stays usable if another holder of the lock has panicked.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
