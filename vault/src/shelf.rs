@@ -12,7 +12,10 @@ use std::{
     str::FromStr,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{
+            AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
     time::SystemTime,
 };
@@ -20,6 +23,7 @@ use std::{
 use packmule_bundle::{Hash, random};
 use packmule_env::{
     fs::{self, File, FileExt},
+    sync::lock,
     time,
 };
 
@@ -38,6 +42,8 @@ pub struct Shelf<K> {
     used: AtomicU64,
     /// Keeps `used` exact when two threads add or remove one name.
     naming: std::sync::Mutex<()>,
+    /// How many calls of [`Self::sync`] have begun, and how many of those a sync has covered.
+    syncs: (AtomicU64, std::sync::Mutex<u64>),
     key: PhantomData<fn(K)>,
 }
 
@@ -67,7 +73,8 @@ impl<K: Display + FromStr> Shelf<K> {
                 used += entry.metadata()?.len();
             }
         }
-        Ok(Self { folder, used: used.into(), naming: Default::default(), key: PhantomData })
+        let (naming, syncs) = Default::default();
+        Ok(Self { folder, used: used.into(), naming, syncs, key: PhantomData })
     }
 
     /// The bytes that it takes on disk.
@@ -185,9 +192,18 @@ impl<K: Display + FromStr> Shelf<K> {
         }
     }
 
-    /// Makes sure that every name seen here so far survives a power cut.
+    /// Makes sure that every name seen here so far survives a power cut. Calls that come while the
+    /// disk is busy with one share the next.
     pub fn sync(&self) -> io::Result<()> {
-        fs::sync(&self.folder)
+        let (begun, covered) = &self.syncs;
+        let this = begun.fetch_add(1, SeqCst) + 1;
+        let mut covered = lock(covered);
+        if *covered < this {
+            let waiting = begun.load(SeqCst);
+            fs::sync(&self.folder)?;
+            *covered = waiting;
+        }
+        Ok(())
     }
 
     /// Removes `key`, and says whether it was here.

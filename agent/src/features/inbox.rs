@@ -4,6 +4,7 @@
 //! user's devices that can reach each other, the one with the lowest id does it. A small parcel may
 //! come before the log tells of it, and is then written from the listing in its bundle.
 
+mod delivery;
 mod landing;
 mod unpack;
 
@@ -14,8 +15,8 @@ use std::{
     time::Duration,
 };
 
-use packmule_bundle::{Cargo, Destination, PackId, Priority, UserId};
-use packmule_directory::{Need, NodeId, Push, Record, View, db::Table, wall_clock};
+use packmule_bundle::{PackId, UserId};
+use packmule_directory::{Need, NodeId, Push, View, db::Table};
 use packmule_env::{
     fs,
     time::{Instant, sleep},
@@ -28,7 +29,7 @@ use crate::{
     api::{self, Delivery, Error, ErrorKind, RawPath, Received, Result},
     files::{
         Files,
-        parcel::{Listing, contents, id_as_listed, is_delivered},
+        parcel::{Listing, contents, is_delivered},
     },
     packs::{
         fetch::{self, Fetcher},
@@ -38,17 +39,17 @@ use crate::{
     state::{
         Local,
         pack_state::PackState,
-        policy::DEFAULT_TTL,
         records::table,
-        tasks::{Flush, blocking, lock},
+        tasks::{Flush, lock},
     },
 };
 
 const RECEIVED: Table<NodeId, Receipt> = Table::new(table::RECEIVED);
-/// Delivered parcels that are still listed.
-const HISTORY: usize = 1000;
 /// The time between looks at parcels that wait, if nothing happens.
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
+/// The shortest pause after a look, and the longest while parcels are coming in. It is otherwise
+/// four times as long as the look took.
+const REST: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(250));
 /// Bounds on the pause after a failed try, which is as long as the trouble has lasted.
 const BACK_OFF: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(600));
 /// How long another device of the user has to deliver a parcel that this one could.
@@ -102,6 +103,7 @@ struct Receipt {
 }
 
 /// A parcel that is yet to be delivered.
+#[derive(Clone)]
 struct Pending {
     id: NodeId,
     from: UserId,
@@ -144,8 +146,9 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
             if stale {
                 (pending, stale) = refresh(&shared, view, pending)?;
             }
-            let ready = choose(&shared, view, &mut pending, started)?;
-            Ok((pending, stale, ready))
+            let (ready, lacking) = choose(&shared, view, &mut pending, started)?;
+            let ready = delivery::batches(&shared.local, &pending, ready);
+            Ok((pending, stale, (ready, lacking)))
         };
         let looked = inbox.local.replica.read(look).await;
         let (ready, lacking);
@@ -153,17 +156,21 @@ pub(crate) async fn run(inbox: Arc<Inbox>) {
             tracing::warn!("cannot look for parcels: {error}");
             (Vec::new(), true, Default::default())
         });
-        let took = round.elapsed();
+        let mut rest = 4 * round.elapsed();
+        if !ready.is_empty() {
+            rest = rest.min(REST.1);
+        }
         _ = fetch::request(&inbox.fetcher, lacking).await;
-        for at in ready {
-            let parcel = &mut pending[at];
-            let outcome = deliver(&inbox, parcel).await;
-            stale |= outcome.is_ok();
-            outcome.unwrap_or_else(|error| note_failure(&inbox, parcel, &error));
+        for batch in ready {
+            let parcels = batch.iter().map(|&at| pending[at].clone()).collect();
+            for (at, outcome) in batch.into_iter().zip(delivery::deliver(&inbox, parcels).await) {
+                stale |= outcome.is_ok();
+                outcome.unwrap_or_else(|error| note_failure(&inbox, &mut pending[at], &error));
+            }
         }
 
         drop(flushing);
-        sleep((4 * took).max(Duration::from_millis(20))).await;
+        sleep(rest.max(REST.0)).await;
         let waits = stale || !pending.is_empty();
         tokio::select! {
             // A parcel that is dropped shows only as a change of the tree.
@@ -194,6 +201,7 @@ fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<(Vec<Pending
         let (id, from) = (push.node, push.from);
         pending.push(Pending { id, from, listing: None, packs, ready: None, failing: None });
     }
+    let mut ids: BTreeSet<_> = pending.iter().map(|parcel| parcel.id).collect();
     let mut awaits_keys = false;
     standalone::retain(&inbox.local, |bundle| {
         if view.check_unlocked().is_err() {
@@ -204,10 +212,9 @@ fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<(Vec<Pending
         let opened = sender.zip(Listing::open(view, bundle)).zip(bundle.cargo().payload());
         let Some(((sender, listing), payload)) = opened else { return Ok(false) };
         let (id, from, packs) = (listing.parcel, sender.user, [payload.fragment.pack].into());
-        let is_in_log = pending.iter().any(|parcel| parcel.id == id);
         let is_dropped =
             matches!(view.need(payload.fragment.pack)?, Need::Released | Need::Reclaimable);
-        if is_in_log || is_dropped || is_delivered(view, id, from, view.me())? {
+        if is_dropped || is_delivered(view, id, from, view.me())? || !ids.insert(id) {
             return Ok(false);
         }
         let listing = Some(Arc::new(listing));
@@ -217,7 +224,7 @@ fn refresh(inbox: &Inbox, view: &View, old: Vec<Pending>) -> Result<(Vec<Pending
     })?;
     lock(&inbox.problems).retain(|id, _| !old.contains_key(id));
     for (id, landing) in Landing::left_in(&inbox.folder, inbox.local.device) {
-        if !awaits_keys && pending.iter().all(|parcel| parcel.id != id) {
+        if !awaits_keys && !ids.contains(&id) {
             _ = landing.clear();
         }
     }
@@ -239,7 +246,7 @@ fn choose(
         if parcel.failing.is_some_and(|(_, next)| Instant::now() < next) {
             continue;
         }
-        let mut can = parcel.listing.is_some() || view.locate(parcel.id)?.is_some();
+        let mut can = true;
         for &pack in parcel.packs.iter().filter(|pack| !inbox.local.store.has_pack(**pack)) {
             // A parcel that is larger than the quota is read straight from its holders.
             if parcel.listing.is_some()
@@ -259,6 +266,7 @@ fn choose(
                 lacking.push(pack);
             }
         }
+        can = can && (parcel.listing.is_some() || view.locate(parcel.id)?.is_some());
         parcel.ready = can.then(|| parcel.ready.unwrap_or_else(Instant::now));
         if can && !is_waking && is_this_devices_turn(&inbox.peers, parcel.ready) {
             ready.push(at);
@@ -269,78 +277,6 @@ fn choose(
 
 fn is_this_devices_turn(peers: &Peers, ready: Option<Instant>) -> bool {
     ready.is_some_and(|since| since.elapsed() >= DEFERENCE * peers.own_devices_ahead() as u32)
-}
-
-async fn deliver(inbox: &Arc<Inbox>, parcel: &Pending) -> Result<()> {
-    let (&Pending { id: node, from, ready, .. }, listing) = (parcel, parcel.listing.clone());
-    let landing = Landing::new(&inbox.folder, inbox.local.device, node);
-    let probe = landing.clone();
-    if !blocking(move || Ok(probe.is_whole())).await? {
-        match listing.clone().zip(parcel.packs.first()) {
-            Some((listing, &pack)) => unpack::unpack_listed(inbox, listing, pack, &landing).await?,
-            None => unpack::unpack(inbox, node, &landing).await?,
-        }
-    }
-    let (shared, packs) = (inbox.clone(), parcel.packs.clone());
-    let is_handed_over = blocking(move || {
-        let inbox = shared;
-        let look = |view: &View| {
-            let described = match &listing {
-                Some(listing) => Some(listing.contents()),
-                None => view.locate(node)?.map(|parcel| contents(view, &parcel)).transpose()?,
-            };
-            Ok((is_delivered(view, node, from, inbox.local.user)?, described.unwrap_or_default()))
-        };
-        let (delivered, (name, size)) = inbox.local.replica.read_blocking(look)?;
-        // Another device of the user may have come first, or into reach, in the meantime.
-        if delivered || !is_this_devices_turn(&inbox.peers, ready) && !landing.is_empty() {
-            return Ok(false);
-        }
-        let sender = inbox.local.replica.roster().user_name(from);
-        let local = RawPath::from(landing.hand_over(&sender)?.as_path());
-        tracing::info!("a parcel from {sender} is in {local}");
-        let [name, local] = [name, local].map(|path| path.as_bytes().to_vec().into());
-        remember(&inbox.local, node, &Receipt { from, name, size, time_ms: wall_clock(), local })?;
-        inbox.local.replica.edit_blocking(|editor| {
-            for pack in packs {
-                if !editor.view().has_got(pack, inbox.local.user)? {
-                    editor.record(Record::Got(pack))?;
-                }
-            }
-            let id = if listing.is_some() { id_as_listed(node, from) } else { node };
-            Ok(editor.record(Record::Delivered(id))?)
-        })?;
-        _ = landing.clear();
-        Ok(true)
-    });
-    if is_handed_over.await? && parcel.listing.is_some() {
-        send_receipt(inbox, node, from).await;
-    }
-    Ok(())
-}
-
-/// Tells the sender of a small parcel that it has arrived, if a costly link may hold the log back.
-async fn send_receipt(inbox: &Inbox, parcel: NodeId, sender: UserId) {
-    let roster = inbox.local.replica.roster();
-    if roster.devices().any(|device| device.user == sender && inbox.peers.is_costly(device.id)) {
-        let options = (Destination::User(sender), Priority::Urgent, DEFAULT_TTL);
-        let cargo = Cargo::Receipt(*parcel.as_bytes());
-        // The log tells the same later.
-        _ = inbox.fetcher.courier.call(move |queue| queue.send(options, cargo, None)).await;
-    }
-}
-
-fn remember(local: &Local, parcel: NodeId, receipt: &Receipt) -> Result<()> {
-    local.records.write(true, |tx| {
-        let rows =
-            tx.rows().scan(&RECEIVED, &())?.map(|row| row.map(|(id, row)| (row.time_ms, id)));
-        let known = rows.collect::<Result<BTreeSet<_>, _>>()?;
-        known.iter().rev().skip(HISTORY).try_for_each(|(_, id)| tx.remove(&RECEIVED, id))?;
-        if known.iter().all(|(_, id)| *id != parcel) {
-            tx.put(&RECEIVED, &parcel, receipt)?;
-        }
-        Ok(())
-    })
 }
 
 fn note_failure(inbox: &Inbox, parcel: &mut Pending, error: &Error) {

@@ -27,7 +27,7 @@ pub(crate) use self::{
 };
 use crate::{
     api::{Error, Result},
-    packs::cold::ColdStore,
+    packs::{cold::ColdStore, standalone},
     peers::Peers,
     state::Local,
     transport::Contact,
@@ -46,6 +46,7 @@ pub(crate) struct Courier {
     cold: Arc<dyn ColdStore>,
     work: mpsc::Sender<Work>,
     wake: Notify,
+    standalone: standalone::Saver,
 }
 
 /// That task's end of the handle.
@@ -120,7 +121,14 @@ impl Courier {
         let (work, commands) = mpsc::channel(QUEUED_WORK);
         let (local, peers, cold) = (peers.local.clone(), peers.clone(), cold.clone());
         (
-            Arc::new(Self { local, peers, cold, work, wake: Notify::new() }),
+            Arc::new(Self {
+                local,
+                peers,
+                cold,
+                work,
+                wake: Notify::new(),
+                standalone: Default::default(),
+            }),
             CommandReceiver(commands),
         )
     }

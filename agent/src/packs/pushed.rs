@@ -86,7 +86,10 @@ pub(crate) fn hold_from_here(
     };
     let bytes = source.read(0..len as usize)?;
     if Hash::of(&bytes) == hash {
-        store.held.put(&name, hash, &bytes)?;
+        // A second name for the pushed file saves writing it again.
+        if name.k > 1 || store.held.link(&name, &store.pushed, &name).is_err() {
+            store.held.put(&name, hash, &bytes)?;
+        }
         if name.k == 1 {
             store.pushed.remove(&name)?;
         }

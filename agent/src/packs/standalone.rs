@@ -2,6 +2,8 @@
 //!
 //! Each parcel is in the log as well. One that is left out here, or lost, is delivered from there.
 
+use std::{collections::BTreeMap, sync::Mutex};
+
 use packmule_bundle::{Bundle, DeviceId, PackId, UserId};
 use packmule_directory::{
     NodeId,
@@ -12,30 +14,57 @@ use serde_bytes::ByteBuf;
 
 use crate::{
     api::Result,
-    state::{Local, clock::millis, records::table},
+    state::{Local, clock::millis, records::table, tasks::lock},
 };
 
 /// A larger parcel travels as fragments, which several carriers can share.
 pub(crate) const MAX_PACK: usize = 256 << 10;
-/// Each bundle, and when it expires.
-const WAITING: Table<(DeviceId, PackId), (ByteBuf, Millis)> = Table::new(table::STANDALONE);
+const WAITING: Table<Key, Row> = Table::new(table::STANDALONE);
 /// The most that wait from one device.
 const MAX_WAITING: usize = 256;
 /// This user's parcels that a recipient has sent a receipt for, until the log says the same.
 const RECEIPTS: Table<(NodeId, UserId), ()> = Table::new(table::PARCEL_RECEIPTS);
 
-/// This blocks.
-pub(crate) fn add(local: &Local, bundle: &Bundle) -> Result<()> {
-    let Some(key) = key(bundle) else { return Ok(()) };
-    let expires = local.records.clock.now().saturating_add(millis(bundle.ttl()));
+/// A bundle's source and pack.
+type Key = (DeviceId, PackId);
+/// The bundle, and when it expires.
+type Row = (ByteBuf, Millis);
+
+/// Adds bundles to those that wait. Bundles that are offered at the same time share one commit.
+#[derive(Default)]
+pub(crate) struct Saver {
+    /// At most one for each call that is under way.
+    unsaved: Mutex<BTreeMap<Key, Row>>,
+    turn: Mutex<()>,
+}
+
+impl Saver {
+    /// The bundle is on the disk when this returns. This blocks.
+    pub(crate) fn add(&self, local: &Local, bundle: &Bundle) -> Result<()> {
+        let Some(key) = key(bundle) else { return Ok(()) };
+        let expires = local.records.clock.now().saturating_add(millis(bundle.ttl()));
+        lock(&self.unsaved).insert(key, (bundle.encode().into(), expires));
+        let _turn = lock(&self.turn);
+        let batch = Some(lock(&self.unsaved)).filter(|all| all.contains_key(&key));
+        let Some(batch) = batch.map(|all| all.clone()) else { return Ok(()) };
+        let saved = save(local, &batch);
+        // After a failure the other callers try for themselves.
+        let is_done = |other: &Key| *other == key || saved.is_ok() && batch.contains_key(other);
+        lock(&self.unsaved).retain(|other, _| !is_done(other));
+        saved.map(|()| local.arrivals.announce_listing())
+    }
+}
+
+fn save(local: &Local, batch: &BTreeMap<Key, Row>) -> Result<()> {
     local.records.write(true, |tx| {
-        if tx.rows().scan(&WAITING, &key.0)?.count() < MAX_WAITING {
-            tx.put(&WAITING, &key, &(bundle.encode().into(), expires))?;
+        for of_source in Vec::from_iter(batch).chunk_by(|one, other| one.0.0 == other.0.0) {
+            let waiting = tx.rows().scan(&WAITING, &of_source[0].0.0)?.count();
+            for (key, row) in of_source.iter().take(MAX_WAITING.saturating_sub(waiting)) {
+                tx.put(&WAITING, key, row)?;
+            }
         }
         Ok(())
-    })?;
-    local.arrivals.announce_listing();
-    Ok(())
+    })
 }
 
 /// Drops those that have expired or are not `wanted`. This blocks.
@@ -80,6 +109,6 @@ pub(crate) fn has_receipt(rows: &Rows, parcel: NodeId, user: UserId) -> Result<b
     Ok(rows.get(&RECEIPTS, &(parcel, user))?.is_some())
 }
 
-fn key(bundle: &Bundle) -> Option<(DeviceId, PackId)> {
+fn key(bundle: &Bundle) -> Option<Key> {
     Some((bundle.source(), bundle.cargo().payload()?.fragment.pack))
 }

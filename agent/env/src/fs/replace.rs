@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{File, create_dir_all, is_dir, remove_file, rename, simulated};
+use super::{Cause, File, create_dir_all, is_dir, remove_file, rename, simulated};
 use crate::sys;
 
 /// Makes a file's content, or the names in a folder, survive a power cut.
@@ -19,7 +19,14 @@ pub fn sync_many(paths: &[PathBuf]) -> io::Result<()> {
     const FEW: usize = 32;
     let mut synced_volumes = Vec::new();
     for path in paths {
-        let Ok(file) = File::options().read(true).no_follow(true).open(path) else { continue };
+        let file = match File::options().read(true).no_follow(true).open(path) {
+            Ok(file) => file,
+            // These say nothing about the path, which would then pass for synced.
+            Err(error) if matches!(Cause::of(&error), Some(Cause::TooManyOpen | Cause::Device)) => {
+                return Err(error);
+            }
+            Err(_) => continue,
+        };
         let volume = file.metadata()?.dev();
         if synced_volumes.contains(&volume) {
             continue;

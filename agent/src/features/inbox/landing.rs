@@ -3,6 +3,8 @@
 //! It is written into a hidden `part` folder, which is renamed to `whole` once it is synced. What
 //! is in that is then moved to the sender's folder. The empty `whole` folder stays until the log
 //! says that the parcel is delivered, and shows after a crash that it need not be written again.
+//!
+//! The steps sync nothing themselves. The caller does that between them, for many parcels at once.
 
 use std::{
     io,
@@ -59,9 +61,7 @@ impl Landing {
 
     /// The folder to write the parcel as, which does not exist yet.
     pub(super) fn begin(&self) -> Result<&Path> {
-        self.clear()
-            .and_then(|()| fs::create_dir_durably(&self.inbox))
-            .map_err(|error| self.failed(error))?;
+        self.clear().map_err(|error| failed(&self.inbox, error))?;
         Ok(&self.part)
     }
 
@@ -71,33 +71,47 @@ impl Landing {
         free.saturating_sub(floor.unwrap_or((total / 20).min(1 << 30)))
     }
 
-    /// Marks the parcel as written, once all of it is on the disk. Its sender is about to purge it.
-    pub(super) fn seal(&self) -> Result<()> {
-        let seal = || {
-            let mut folders = vec![self.part.clone()];
+    /// The files and folders that have to be synced before [`Self::seal`].
+    pub(super) fn written(&self) -> Result<Vec<PathBuf>> {
+        let list = || {
+            let (mut folders, mut paths) = (vec![self.part.clone()], Vec::new());
             while let Some(folder) = folders.pop() {
                 for entry in fs::read_dir(&folder)? {
                     let entry = entry?;
                     match entry.file_type()? {
                         FileType::Dir => folders.push(entry.path()),
-                        FileType::File => fs::sync(entry.path())?,
+                        FileType::File => paths.push(entry.path()),
                         _ => {}
                     }
                 }
-                fs::sync(&folder)?;
+                paths.push(folder);
             }
-            fs::rename(&self.part, &self.whole)?;
-            fs::sync(&self.inbox)
+            Ok(paths)
         };
-        seal().map_err(|error| self.failed(error))
+        list().map_err(|error| failed(&self.inbox, error))
+    }
+
+    /// Marks the parcel as written. The inbox has to be synced before [`Self::hand_over`].
+    pub(super) fn seal(&self) -> Result<()> {
+        fs::rename(&self.part, &self.whole).map_err(|error| failed(&self.inbox, error))
+    }
+
+    /// Where the parcel lies once it is sealed.
+    pub(super) fn whole(&self) -> &Path {
+        &self.whole
+    }
+
+    /// Where the parcels of `sender` go.
+    pub(super) fn folder_of(&self, sender: &str) -> PathBuf {
+        // A hidden folder could be one that programs act on, such as `.ssh`.
+        let name =
+            sender.strip_prefix('.').map_or_else(|| sender.into(), |rest| format!("_{rest}"));
+        self.inbox.join(fs::names::to_local(name.as_bytes()))
     }
 
     /// Moves what is in the parcel to the folder of `sender`, and says where it went.
     pub(super) fn hand_over(&self, sender: &str) -> Result<PathBuf> {
-        // A hidden folder could be one that programs act on, such as `.ssh`.
-        let name =
-            sender.strip_prefix('.').map_or_else(|| sender.into(), |rest| format!("_{rest}"));
-        let folder = self.inbox.join(fs::names::to_local(name.as_bytes()));
+        let folder = self.folder_of(sender);
         let hand_over = || {
             _ = fs::create_dir(&folder);
             if !fs::symlink_metadata(&folder)?.is_dir() {
@@ -117,10 +131,9 @@ impl Landing {
                     }
                 }
             }
-            [&folder, &self.whole, &self.inbox].into_iter().try_for_each(fs::sync)?;
             Ok(local)
         };
-        hand_over().map_err(|error| self.failed(error))
+        hand_over().map_err(|error| failed(&self.inbox, error))
     }
 
     pub(super) fn clear(&self) -> io::Result<()> {
@@ -131,13 +144,25 @@ impl Landing {
             }
         })
     }
+}
 
-    fn failed(&self, error: io::Error) -> Error {
-        Error::from(error).during(format_args!(
-            "cannot write to the inbox {}",
-            RawPath::from(self.inbox.as_path())
-        ))
-    }
+/// Makes the folder `inbox`, which its user may have removed.
+pub(super) fn prepare(inbox: &Path) -> Result<()> {
+    fs::create_dir_durably(inbox).map_err(|error| failed(inbox, error))
+}
+
+/// Syncs `paths`, which are in `inbox`.
+pub(super) fn sync(inbox: &Path, paths: &[PathBuf]) -> Result<()> {
+    fs::sync_many(paths).map_err(|error| failed(inbox, error))
+}
+
+/// Syncs the names in `inbox`. Unlike [`sync`] this follows a symlink, which the inbox may be.
+pub(super) fn sync_inbox(inbox: &Path) -> Result<()> {
+    fs::sync(inbox).map_err(|error| failed(inbox, error))
+}
+
+fn failed(inbox: &Path, error: io::Error) -> Error {
+    Error::from(error).during(format_args!("cannot write to the inbox {}", RawPath::from(inbox)))
 }
 
 #[cfg(test)]

@@ -1,6 +1,10 @@
 //! Writing a parcel's files, in the way that `get` does.
 
-use std::{collections::HashSet, path::Path, sync::Arc};
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use packmule_bundle::{FragmentId, PackId};
 use packmule_directory::{NodeId, View};
@@ -21,8 +25,12 @@ use crate::{
     state::tasks::blocking,
 };
 
-/// Writes all of `parcel` to `landing` and seals that, or else leaves nothing.
-pub(super) async fn unpack(inbox: &Arc<Inbox>, parcel: NodeId, landing: &Landing) -> Result<()> {
+/// Writes all of `parcel` to `landing` and gives the paths to sync, or else leaves nothing.
+pub(super) async fn unpack(
+    inbox: &Arc<Inbox>,
+    parcel: NodeId,
+    landing: &Landing,
+) -> Result<Vec<PathBuf>> {
     let find = move |view: &View| {
         let gone = || Error::new(ErrorKind::NotYet, "its sender has withdrawn it");
         let item = view.locate(parcel)?.ok_or_else(gone)?;
@@ -47,7 +55,7 @@ pub(super) async fn unpack_listed(
     listing: Arc<Listing>,
     pack: PackId,
     landing: &Landing,
-) -> Result<()> {
+) -> Result<Vec<PathBuf>> {
     let (local, landing) = (inbox.local.clone(), landing.clone());
     blocking(move || {
         let gone = || Error::new(ErrorKind::NotYet, "its content has yet to arrive");
@@ -87,7 +95,7 @@ fn land(
     top: &Entry,
     size: u64,
     next: impl FnMut() -> Result<Option<Frame<Fetched>>>,
-) -> Result<()> {
+) -> Result<Vec<PathBuf>> {
     let local = landing.begin()?;
     if size > landing.room(floor) {
         let size = bytesize::ByteSize(size);
@@ -96,7 +104,9 @@ fn land(
             format!("the inbox's disk has no room for {size}; free some space"),
         ));
     }
-    write(top, local, size, next).and_then(|()| landing.seal()).inspect_err(|_| _ = landing.clear())
+    write(top, local, size, next)
+        .and_then(|()| landing.written())
+        .inspect_err(|_| _ = landing.clear())
 }
 
 /// A few chunks can stand for any length, so no more is written than the `size` that was declared.

@@ -5,7 +5,7 @@ use packmule_directory::{Need, NodeId, Receipt, Record, View};
 use packmule_router::Verdict;
 use packmule_vault::Shelf;
 
-use super::BundleQueue;
+use super::{BundleQueue, Courier};
 use crate::{
     api::Result,
     packs::{pushed, standalone},
@@ -59,8 +59,8 @@ pub(super) fn is_for(local: &Local, bundle: &Bundle) -> bool {
 }
 
 /// The verdict on `bundle` if the log or the store decides it. `None` leaves it to the router.
-pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict>> {
-    let payload = bundle.cargo().payload();
+pub(super) fn objection(courier: &Courier, bundle: &Bundle) -> Result<Option<Verdict>> {
+    let (local, payload) = (&*courier.local, bundle.cargo().payload());
     if payload.is_some_and(|payload| {
         payload.len as usize != fragment_len(payload.fragment) || payload.len == 0
     }) {
@@ -85,7 +85,7 @@ pub(super) fn objection(local: &Local, bundle: &Bundle) -> Result<Option<Verdict
         pushed::discard_false(local, &pack_state)?;
         let is_known = view.roster().active(bundle.source()).is_some();
         if bundle.cargo().stands_alone() && is_known && !is_spent(view, bundle)? {
-            standalone::add(local, bundle)?;
+            courier.standalone.add(local, bundle)?;
         }
         let pushed_in_vain = bundle.cargo().pushed().is_some()
             && (is_spent(view, bundle)?

@@ -60,7 +60,7 @@ pub(crate) async fn receive(
     }
     let shared = courier.clone();
     let checked = blocking(move || {
-        let verdict = match cargo::objection(&shared.local, &bundle)? {
+        let verdict = match cargo::objection(&shared, &bundle)? {
             None if cargo::take_whole(&shared.local, &bundle, &preface)? => Some(Verdict::Have),
             verdict => verdict,
         };

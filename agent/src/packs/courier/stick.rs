@@ -93,7 +93,7 @@ pub(crate) fn take_in(
     if !is_true_of(label, &bundle) {
         return Ok(Fate::Damaged);
     }
-    let verdict = match cargo::objection(&courier.local, &bundle)? {
+    let verdict = match cargo::objection(courier, &bundle)? {
         Some(verdict) => verdict,
         None => call(courier, move |queue| {
             queue.measure_spool();

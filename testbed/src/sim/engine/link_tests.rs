@@ -2,6 +2,7 @@
 //! with `--nocapture`. `SEED` chooses another run, and `LOG=debug,quinn_proto=trace` shows each packet.
 
 mod metered;
+mod parcels;
 
 use std::time::Duration;
 
