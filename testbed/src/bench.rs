@@ -5,6 +5,7 @@
 mod data;
 mod figure;
 mod link;
+mod parcels;
 mod rest;
 mod rivals;
 mod scale;
@@ -44,6 +45,8 @@ enum Work {
     Pair,
     /// A two-way folder: one saved file, many small ones beside Syncthing, and 100,000 at rest
     TwoWay,
+    /// A thousand tiny parcels from a mule
+    Parcels,
     /// Storing and reading at 3/7, beside Tahoe-LAFS
     Coded,
     /// How much of a 100 Mbit/s link is payload, with and without loss
@@ -70,6 +73,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         let measure = match work {
             Work::Pair => speed::pair,
             Work::TwoWay => two_way::measure,
+            Work::Parcels => parcels::measure,
             Work::Coded => speed::coded,
             Work::Link => link::payload,
             Work::Appear => link::appear,
