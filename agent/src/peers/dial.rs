@@ -353,6 +353,8 @@ impl Dialler {
             Ok(connected) => connected,
             Err(Failure::Dialled) if self.is_named() => return,
             Err(Failure::Dialled) => return self.back_off(LONGEST_PAUSE).await,
+            // The path has carried a full packet, so this is no reason to take it for a slower one.
+            Err(Failure::Refused) => return self.back_off(LONGEST_PAUSE).await,
             Err(failure) => {
                 self.strikes += 1;
                 if self.strikes < STRIKES {

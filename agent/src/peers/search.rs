@@ -6,7 +6,7 @@ use futures_util::{FutureExt, future::select_all};
 use packmule_bundle::PublicKey;
 use packmule_directory::Level;
 use packmule_env::time::{Instant, sleep, sleep_until, timeout};
-use quinn::{Connecting, Connection};
+use quinn::{Connecting, Connection, ConnectionError};
 
 use super::Peers;
 use crate::{
@@ -173,7 +173,7 @@ pub(crate) async fn search(
             let address = addresses[*blind_dials % addresses.len()];
             *blind_dials += 1;
             if !endpoint.is_answering(address)
-                && let Some(connecting) = dial(endpoint, address, path, BLIND_TIMEOUT).await
+                && let Ok(connecting) = dial(endpoint, address, path, BLIND_TIMEOUT).await
             {
                 return Found::Blind(connecting);
             }
@@ -190,10 +190,13 @@ async fn dial(
     address: SocketAddr,
     path: PathEstimate,
     patience: Duration,
-) -> Option<Connecting> {
-    let mut connecting = endpoint.connect(address, path).ok()?;
-    timeout(patience, connecting.handshake_data()).await.ok()?.ok()?;
-    Some(connecting)
+) -> Result<Connecting, Failure> {
+    let mut connecting = endpoint.connect(address, path).map_err(|_| Failure::Unanswered)?;
+    match timeout(patience, connecting.handshake_data()).await {
+        Ok(Ok(_)) => Ok(connecting),
+        Ok(Err(ConnectionError::ConnectionClosed(_))) => Err(Failure::Refused),
+        _ => Err(Failure::Unanswered),
+    }
 }
 
 /// Why a peer that was found gave no connection.
@@ -202,6 +205,8 @@ pub(crate) enum Failure {
     Dialled,
     /// QUIC's first packet got no answer.
     Unanswered,
+    /// That packet was turned down, as by an agent that is stopping.
+    Refused,
     Cut,
 }
 
@@ -237,8 +242,7 @@ impl Found {
                 if contact.is_some_and(|contact| contact.is_younger_than(began.elapsed())) {
                     return Err(Failure::Dialled);
                 }
-                let dialled = dial(endpoint, address, path, path.answer_timeout()).await;
-                dialled.ok_or(Failure::Unanswered)?
+                dial(endpoint, address, path, path.answer_timeout()).await?
             }
         };
         let connection = timeout(path.handshake_timeout(), connecting).await;

@@ -340,3 +340,25 @@ fn a_peer_that_gives_no_contact_costs_little_and_status_says_why() {
         spend_an_hour(world, &newcomer, &camp, "a silent inviter").await;
     });
 }
+
+/// An agent that is stopping still answers probes, and turns dials down.
+#[test]
+fn a_peer_that_is_stopped_and_started_at_once_is_soon_dialled_again() {
+    play(async |world| {
+        let [camp, Device { machine, _agent: mut agent }] = row(world, ["camp", "hut"]).await;
+        let mut config = Config::default();
+        config.no_discovery = true;
+        let is_connected = async || camp.status().await.peers.iter().any(|peer| peer.connected);
+        // The close of a distant peer's contact keeps the stopping agent there for longer.
+        let far = Device::start(&world.add_machine("far"), Some(&camp), [&machine]).await.unwrap();
+        world.connect(&far.machine, &machine, link(10_000_000, 400));
+        world.connect(&camp.machine, &machine, link(100_000_000, 2));
+        sleep(secs(30)).await;
+        assert!(is_connected().await);
+        agent.stop().await;
+        assert!(!is_connected().await);
+        agent = machine.start_agent(HOME, config).await.unwrap();
+        until(world, secs(3), is_connected).await;
+        drop(agent);
+    });
+}
