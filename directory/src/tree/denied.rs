@@ -190,13 +190,11 @@ impl Applier<'_, '_> {
         let (rules, mut above, mut unseen) = (self.rules(), BTreeSet::new(), Vec::new());
         for start in places {
             rules.climb(start, |id, _| (!above.insert(id)).then_some(()))?;
-        }
-        // The folder was purged, and a checkpoint that this entry had not seen has dropped it.
-        if let Some(folder) = new.parent()
-            && rules.node(folder)?.is_none()
-        {
-            let cut = rules.0.get(&CUT, &())?.unwrap_or_default();
-            unseen.extend(cut.dots().filter(|dot| !self.journal.context.clock.covers(*dot)));
+            // It was purged, and a checkpoint that this entry had not seen has dropped it.
+            if !above.contains(&start) {
+                let cut = rules.0.get(&CUT, &())?.unwrap_or_default();
+                unseen.extend(cut.dots().filter(|dot| !self.journal.context.clock.covers(*dot)));
+            }
         }
         for id in above {
             for row in rules.0.scan(&WANTED, &id)? {

@@ -37,7 +37,7 @@ fn purged_files_leave_the_log_and_the_bucket_and_newcomers_take_the_checkpoint()
     assert_eq!(ben.status().log.checkpoint, ana.status().log.checkpoint);
     fs::remove_file(ben.home.join("directory.redb")).unwrap();
     ben.restart();
-    assert_eq!(ben.ls("/kept"), ["kept"]);
+    assert_eq!(ben.ls("/kept"), ["/kept"]);
 
     wait_for_bucket(&ana, &truck);
     [&mut ana, &mut ben, &mut truck].into_iter().for_each(Device::wipe);
@@ -90,11 +90,11 @@ fn a_member_who_floods_the_log_waits_and_is_named_while_others_go_on() {
     assert!(ana.run("status").text().contains("ben has written too much"));
 
     cy.put_text("/other", "goes on");
-    wait_until("others' changes arrive", || ana.ls("/").contains(&"other".into()));
-    assert!(!ana.ls("/").contains(&"last".into()));
+    wait_until("others' changes arrive", || ana.ls("/").contains(&"/other".into()));
+    assert!(!ana.ls("/").contains(&"/last".into()));
 
     ana.flags.clear();
     ana.restart();
-    wait_until("the changes arrive", || cy.ls("/").contains(&"last".into()));
+    wait_until("the changes arrive", || cy.ls("/").contains(&"/last".into()));
     assert_eq!(cy.cat("/last"), b"behind the flood");
 }

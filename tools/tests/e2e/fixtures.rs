@@ -87,6 +87,14 @@ fn check_tree(ben: &Device) {
     }
 }
 
+fn make_checkpoint(ana: &mut Device, ben: &Device) {
+    ana.flags = flags("--checkpoint-after 500");
+    ana.restart();
+    wait_until("both have it", || [ana, ben].iter().all(|it| it.status().log.checkpoint.is_some()));
+    ana.flags.clear();
+    ana.restart();
+}
+
 /// Stands for the site's folder in the list of watches, which holds whole paths.
 const SITE: &str = "/the site/";
 
@@ -115,6 +123,7 @@ fn make(site: &Site) {
     let [mut ana, mut ben] = site.team(["ana", "ben"]);
     change_team(site, &ana, &ben);
     change_tree(site, &ana, &ben);
+    make_checkpoint(&mut ana, &ben);
     let script = site.write("tree/run.sh", "#!/bin/sh\n");
     fs::set_permissions(script, fs::Permissions::from_mode(0o755)).unwrap();
     site.write("tree/table.csv", table());
@@ -157,6 +166,7 @@ fn make(site: &Site) {
 fn check_level(ben: &Device, level: u8) {
     let format = ben.json("upgrade");
     assert_eq!(format["level"], level);
+    assert_eq!(ben.status().log.checkpoint.is_some(), level > Level::FIRST.number());
     let waits_for = format["waits_for"].as_array().unwrap().iter().map(|device| &device["name"]);
     let expected = if level < Level::NEWEST.number() { &["ana"][..] } else { &[] };
     assert_eq!(waits_for.collect::<Vec<_>>(), expected);
