@@ -2,12 +2,11 @@
 
 use std::convert::Infallible;
 
-use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
 use hpke::{
     Deserializable, Kem as _, OpModeR, OpModeS, Serializable,
     rand_core::{TryCryptoRng, TryRng},
 };
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, Tag, UnboundKey};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
@@ -77,7 +76,7 @@ impl Key {
         sealed.extend_from_slice(&nonce);
         sealed.extend_from_slice(plain);
         let tag = self.encrypt(nonce, context, &mut sealed[NONCE..]);
-        sealed.extend_from_slice(&tag);
+        sealed.extend_from_slice(tag.as_ref());
         sealed
     }
 
@@ -93,32 +92,25 @@ impl Key {
     /// else, so no nonce is stored.
     pub fn seal_once(buffer: &mut Vec<u8>, start: usize) -> Self {
         let key = Self::generate();
-        let (cipher, nonce) = key.bulk();
-        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::empty(), &mut buffer[start..]);
-        buffer.extend_from_slice(tag.expect("the cipher takes 256 GiB").as_ref());
+        let tag = key.encrypt([0; NONCE], &[], &mut buffer[start..]);
+        buffer.extend_from_slice(tag.as_ref());
         key
     }
 
     /// The reverse of [`seal_once`](Self::seal_once).
     pub fn open_once(&self, buffer: &mut Vec<u8>) -> Result<(), Error> {
-        let (cipher, nonce) = self.bulk();
-        let len =
-            cipher.open_in_place(nonce, Aad::empty(), buffer).map_err(|_| Error::Sealed)?.len();
-        buffer.truncate(len);
-        Ok(())
+        self.decrypt([0; NONCE], &[], buffer)
     }
 
-    /// The same cipher from ring, which is twice as fast on file content.
-    fn bulk(&self) -> (LessSafeKey, Nonce) {
-        let key = UnboundKey::new(&CHACHA20_POLY1305, &self.0).expect("a key has 32 bytes");
-        (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; NONCE]))
+    /// That of ring is twice as fast as RustCrypto's on file content, and more on names.
+    fn cipher(&self) -> LessSafeKey {
+        LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &self.0).expect("a key has 32 bytes"))
     }
 
-    fn encrypt(&self, nonce: [u8; NONCE], context: &[u8], data: &mut [u8]) -> [u8; Self::TAG_LEN] {
-        ChaCha20Poly1305::new((&self.0).into())
-            .encrypt_inout_detached(&nonce.into(), context, data.into())
-            .expect("the cipher takes 256 GiB, more than is ever in memory")
-            .into()
+    fn encrypt(&self, nonce: [u8; NONCE], context: &[u8], data: &mut [u8]) -> Tag {
+        let (nonce, context) = (Nonce::assume_unique_for_key(nonce), Aad::from(context));
+        let tag = self.cipher().seal_in_place_separate_tag(nonce, context, data);
+        tag.expect("the cipher takes 256 GiB, more than is ever in memory")
     }
 
     fn decrypt(
@@ -127,12 +119,9 @@ impl Key {
         context: &[u8],
         buffer: &mut Vec<u8>,
     ) -> Result<(), Error> {
-        let (data, tag) =
-            buffer.split_last_chunk_mut::<{ Self::TAG_LEN }>().ok_or(Error::Sealed)?;
-        let len = data.len();
-        ChaCha20Poly1305::new((&self.0).into())
-            .decrypt_inout_detached(&nonce.into(), context, data.into(), &(*tag).into())
-            .map_err(|_| Error::Sealed)?;
+        let (nonce, context) = (Nonce::assume_unique_for_key(nonce), Aad::from(context));
+        let plain = self.cipher().open_in_place(nonce, context, buffer);
+        let len = plain.map_err(|_| Error::Sealed)?.len();
         buffer.truncate(len);
         Ok(())
     }
@@ -205,14 +194,24 @@ impl OpeningKey {
 
 #[cfg(test)]
 mod tests {
+    use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
+
     use super::*;
 
+    /// The first release sealed with the other one.
     #[test]
     fn both_implementations_of_the_cipher_agree() {
+        let open = |key: &Key, nonce: [u8; NONCE], context: &[u8], sealed: &[u8]| {
+            let mut plain = sealed.to_vec();
+            let cipher = ChaCha20Poly1305::new(key.expose().into());
+            cipher.decrypt_in_place(&nonce.into(), context, &mut plain).map(|()| plain).unwrap()
+        };
         let mut buffer = vec![7; 1000];
         let key = Key::seal_once(&mut buffer, 0);
-        key.decrypt([0; NONCE], &[], &mut buffer).unwrap();
-        assert_eq!(buffer, [7; 1000]);
+        assert_eq!(open(&key, [0; NONCE], &[], &buffer), [7; 1000]);
+        let sealed = key.seal(b"name", b"secret");
+        let (nonce, rest) = sealed.split_first_chunk().unwrap();
+        assert_eq!(open(&key, *nonce, b"name", rest), b"secret");
     }
 
     #[test]
