@@ -4,8 +4,10 @@
 //! table for every row. Keys are postcard too, so their parts must have a fixed length and sort
 //! as bytes: ids, bytes and [`Be`].
 
+mod decoded;
 mod overflow;
 mod pages;
+mod pending;
 mod simulated;
 #[cfg(test)]
 mod tests;
@@ -29,8 +31,10 @@ use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinitio
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use self::{
+    decoded::Decoded,
     overflow::Overflow,
     pages::{Pages, Sums},
+    pending::{Pending, RawRow, RawScan},
 };
 use crate::{Error, error::Result};
 
@@ -60,12 +64,37 @@ impl<K: Serialize, V> Table<K, V> {
     pub(crate) fn key(&self, parts: &impl Serialize) -> Vec<u8> {
         let mut key = Vec::with_capacity(64);
         key.push(self.0);
-        postcard::to_extend(parts, key).expect("keys are plain data")
+        postcard::serialize_with_flavor(parts, Append(key)).expect("keys are plain data")
     }
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(256)).expect("rows are plain data")
+    postcard::serialize_with_flavor(value, Append(Vec::with_capacity(256)))
+        .expect("rows are plain data")
+}
+
+/// Has postcard write at the end of a buffer. Its own way to do so is slow for single bytes, which
+/// ids are written as.
+struct Append(Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append {
+    type Output = Vec<u8>;
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<Vec<u8>> {
+        Ok(self.0)
+    }
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -193,6 +222,8 @@ impl Db {
     ) -> Result<Arc<Open>> {
         let database = guarded(|| open_file(&sums, &overflow, self.cache, check))?;
         sums.complete();
+        // Opening has changed the header, which the saved sums are tied to.
+        sums.save(&overflow);
         Ok(Arc::new(Open { database, sums, overflow }))
     }
 
@@ -218,15 +249,18 @@ impl Db {
 
     /// The rows as they are now, whatever is written later.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let open = self.opened()?;
-        open.sums.check()?;
-        let read = open.database.begin_read().map_err(|error| self.failed(error))?;
-        Ok(Snapshot { table: read.open_table(ROWS).map_err(|error| self.failed(error))?, open })
+        guarded(|| {
+            let open = self.opened()?;
+            open.sums.check()?;
+            let read = open.database.begin_read().map_err(|error| self.failed(error))?;
+            let table = read.open_table(ROWS).map_err(|error| self.failed(error))?;
+            Ok(Snapshot { table, decoded: Decoded::default(), open })
+        })
     }
 
     /// Reads the rows as they are now.
     pub fn read<T, E: From<Error>>(&self, read: impl FnOnce(Rows) -> Result<T, E>) -> Result<T, E> {
-        guarded(|| self.snapshot()?.read(read))
+        self.snapshot()?.read(read)
     }
 
     /// Changes rows, all or none. A change that is not `durable` is visible at once, and reaches
@@ -245,7 +279,7 @@ impl Db {
                 self.close();
             }
             let open = self.opened()?;
-            let result = open.write(self, true, change)?;
+            let result = open.write(self, Commit::Durable, change)?;
             if open.overflow.size().is_some() {
                 self.close();
                 return Err(Error::Io(io::ErrorKind::StorageFull.into()).into());
@@ -255,32 +289,59 @@ impl Db {
     }
 
     /// As [`write`](Self::write), for rows that can be made again: on a full disk the change
-    /// succeeds, and is not durable.
+    /// succeeds, and is not durable. Durable changes should be rare here, since each also spares a
+    /// large database the check of its whole file after a crash.
     pub(crate) fn write_or_overflow<T, E: From<Error>>(
         &self,
         durable: bool,
         change: impl FnOnce(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
-        guarded(|| self.opened()?.write(self, durable, change))
+        guarded(|| {
+            let open = self.opened()?;
+            let commit = match durable {
+                false => Commit::Visible,
+                true if open.sums.is_large() => Commit::Resumable,
+                true => Commit::Durable,
+            };
+            open.write(self, commit, change)
+        })
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Commit {
+    Visible,
+    Durable,
+    /// Durable, with what it takes to open the file without reading all of it: redb's list of free
+    /// pages, and the sums. That costs a second sync, and a write of a thousandth of the file.
+    Resumable,
 }
 
 impl Open {
     fn write<T, E: From<Error>>(
         &self,
         db: &Db,
-        durable: bool,
+        commit: Commit,
         change: impl FnOnce(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
         self.sums.check()?;
         let mut write = self.database.begin_write().map_err(|error| db.failed(error))?;
-        if !durable {
+        if commit == Commit::Visible {
             write.set_durability(Durability::None).map_err(failure)?;
         }
-        let result = change(&mut Tx(write.open_table(ROWS).map_err(|error| db.failed(error))?));
+        write.set_quick_repair(commit == Commit::Resumable);
+        let table = write.open_table(ROWS).map_err(|error| db.failed(error))?;
+        let mut tx = Tx { table, pending: Pending::default(), decoded: Decoded::default() };
+        let result = change(&mut tx);
+        let flushed = if result.is_ok() { tx.pending.flush(&mut tx.table) } else { Ok(()) };
+        drop(tx);
         self.sums.check()?;
         let result = result?;
+        flushed.inspect_err(|_| db.close())?;
         write.commit().map_err(|error| db.failed(error))?;
+        if commit == Commit::Resumable {
+            self.sums.save(&self.overflow);
+        }
         Ok(result)
     }
 }
@@ -288,20 +349,18 @@ impl Open {
 /// A consistent set of rows to read.
 pub struct Snapshot {
     table: redb::ReadOnlyTable<Bytes, Bytes>,
+    decoded: Decoded,
     open: Arc<Open>,
 }
 
 impl Snapshot {
     /// Its rows.
     pub fn rows(&self) -> Rows<'_> {
-        Rows(Source::Snapshot(&self.table))
+        Rows(Source::Snapshot(self))
     }
 
     /// Fails if a page was damaged, even when `read` took that for a row that is not there.
-    pub(crate) fn read<T, E: From<Error>>(
-        &self,
-        read: impl FnOnce(Rows) -> Result<T, E>,
-    ) -> Result<T, E> {
+    pub fn read<T, E: From<Error>>(&self, read: impl FnOnce(Rows) -> Result<T, E>) -> Result<T, E> {
         let result = guarded(|| read(self.rows()));
         self.open.sums.check()?;
         result
@@ -309,12 +368,16 @@ impl Snapshot {
 }
 
 /// Rows being changed.
-pub struct Tx<'t>(redb::Table<'t, Bytes, Bytes>);
+pub struct Tx<'t> {
+    table: redb::Table<'t, Bytes, Bytes>,
+    pending: Pending,
+    decoded: Decoded,
+}
 
 impl Tx<'_> {
     /// Its rows, with the changes so far.
     pub fn rows(&self) -> Rows<'_> {
-        Rows(Source::Tx(&self.0))
+        Rows(Source::Tx(self))
     }
 
     /// Sets a row.
@@ -324,12 +387,12 @@ impl Tx<'_> {
         key: &K,
         value: &V,
     ) -> Result<()> {
-        self.swap(&table.key(key), Some(&encode(value))).map(drop)
+        self.set(table, key, Some(value))
     }
 
     /// Removes a row, if it is there.
     pub fn remove<K: Serialize, V>(&mut self, table: &Table<K, V>, key: &K) -> Result<()> {
-        self.swap(&table.key(key), None).map(drop)
+        self.change(&table.key(key), None).map(drop)
     }
 
     /// Sets a row, or removes it if there is no `value`.
@@ -339,7 +402,7 @@ impl Tx<'_> {
         key: &K,
         value: Option<&V>,
     ) -> Result<()> {
-        self.swap(&table.key(key), value.map(encode).as_deref()).map(drop)
+        self.change(&table.key(key), value.map(encode).as_deref()).map(drop)
     }
 
     /// Sets a row unless it holds a greater encoding, which gives the same row in any order.
@@ -357,11 +420,19 @@ impl Tx<'_> {
     }
 
     pub(crate) fn swap(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
-        let old = match value {
-            Some(value) => self.0.insert(key, value),
-            None => self.0.remove(key),
-        };
-        Ok(old.map_err(failure)?.map(|old| old.value().to_vec()))
+        match self.change(key, value)? {
+            Some(pending) => Ok(pending.map(Vec::from)),
+            None => Ok(self.table.get(key).map_err(failure)?.map(|old| old.value().to_vec())),
+        }
+    }
+
+    /// Every change goes through here. It gives the pending one that it replaces.
+    fn change(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Option<Box<[u8]>>>> {
+        if self.pending.is_full() {
+            self.pending.flush(&mut self.table)?;
+        }
+        self.decoded.forget(key);
+        Ok(self.pending.set(key, value))
     }
 }
 
@@ -371,8 +442,8 @@ pub struct Rows<'a>(Source<'a>);
 
 #[derive(Clone, Copy)]
 enum Source<'a> {
-    Snapshot(&'a redb::ReadOnlyTable<Bytes, Bytes>),
-    Tx(&'a redb::Table<'a, Bytes, Bytes>),
+    Snapshot(&'a Snapshot),
+    Tx(&'a Tx<'a>),
 }
 
 impl<'a> Rows<'a> {
@@ -382,12 +453,31 @@ impl<'a> Rows<'a> {
         table: &Table<K, V>,
         key: &K,
     ) -> Result<Option<V>> {
-        let key = table.key(key);
-        let row = match self.0 {
-            Source::Snapshot(rows) => rows.get(&key[..]),
-            Source::Tx(rows) => rows.get(&key[..]),
+        self.raw(&table.key(key), decode)
+    }
+
+    /// As [`get`](Self::get), and quick for a row that is read again and again.
+    pub(crate) fn shared<K: Serialize, V: DeserializeOwned + Send + Sync + 'static>(
+        self,
+        table: &Table<K, V>,
+        key: &K,
+    ) -> Result<Option<Arc<V>>> {
+        let decoded = match self.0 {
+            Source::Snapshot(snapshot) => &snapshot.decoded,
+            Source::Tx(tx) => &tx.decoded,
         };
-        row.map_err(failure)?.map(|value| decode(value.value())).transpose()
+        decoded.get(table.key(key), |key| self.raw(key, |row| Ok((decode(row)?, row.len()))))
+    }
+
+    fn raw<T>(self, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        let row = match self.0 {
+            Source::Snapshot(snapshot) => snapshot.table.get(key),
+            Source::Tx(tx) => match tx.pending.get(key) {
+                Some(row) => return row.map(read).transpose(),
+                None => tx.table.get(key),
+            },
+        };
+        row.map_err(failure)?.map(|row| read(row.value())).transpose()
     }
 
     /// The rows whose keys start with the parts in `prefix`, in order. `()` gives them all.
@@ -428,24 +518,27 @@ impl<'a> Rows<'a> {
     }
 
     fn range<K, V>(self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Result<Scan<'a, K, V>> {
+        Ok(Scan(self.raw_scan(start, end)?, PhantomData))
+    }
+
+    /// The rows of any tables between two encoded keys, in order.
+    pub(crate) fn raw_scan(self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Result<RawScan<'a>> {
         let bounds = (start, end);
-        let range = match self.0 {
-            Source::Snapshot(rows) => rows.range(bounds),
-            Source::Tx(rows) => rows.range(bounds),
+        let (stored, pending) = match self.0 {
+            Source::Snapshot(snapshot) => (snapshot.table.range(bounds), None),
+            Source::Tx(tx) => (tx.table.range(bounds), Some(&tx.pending)),
         };
-        Ok(Scan(range.map_err(failure)?, PhantomData))
+        Ok(RawScan::new(stored.map_err(failure)?, pending, bounds))
     }
 }
 
 /// Rows in the order of their keys.
-pub struct Scan<'a, K, V>(redb::Range<'a, Bytes, Bytes>, PhantomData<fn(K, V)>);
-
-type RawRow<'a> = redb::Result<(redb::AccessGuard<'a, Bytes>, redb::AccessGuard<'a, Bytes>)>;
+pub struct Scan<'a, K, V>(RawScan<'a>, PhantomData<fn(K, V)>);
 
 impl<K: DeserializeOwned, V: DeserializeOwned> Scan<'_, K, V> {
-    fn row(row: RawRow) -> Result<(K, V)> {
-        let (key, value) = row.map_err(failure)?;
-        Ok((decode(key.value().get(1..).unwrap_or_default())?, decode(value.value())?))
+    fn row(row: Result<RawRow>) -> Result<(K, V)> {
+        let row = row?;
+        Ok((decode(row.key().get(1..).unwrap_or_default())?, decode(row.value())?))
     }
 }
 

@@ -211,8 +211,8 @@ impl View<'_> {
     }
 
     fn origin(&self, at: KeyRef) -> Result<Option<KeyOrigin>> {
-        let keys = self.rules().node(at.0)?.map(|node| node.keys).unwrap_or_default();
-        Ok(keys.into_iter().find(|(id, _)| *id == at.1).map(|(_, origin)| origin))
+        let Some(node) = self.rules().shared(at.0)? else { return Ok(None) };
+        Ok(node.keys.iter().find(|(id, _)| *id == at.1).map(|(_, origin)| *origin))
     }
 
     pub(crate) fn unseal(

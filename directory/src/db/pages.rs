@@ -3,6 +3,9 @@
 //! redb checks its pages only in one pass over the whole file. With these sums each page is checked
 //! when it is read, so damage is also found while the file is open, and a large file whose sums were
 //! saved needs no such pass.
+//!
+//! Saved sums also hold after a crash. Until the header names a later commit, redb writes only to
+//! pages that are free in the saved one, and it reads none of those before writing it again.
 
 use std::{
     io,
@@ -52,17 +55,20 @@ impl Sums {
         }
     }
 
-    /// Where the sums of the database at `path` are while it is closed.
+    /// Where the sums of the database at `path` are saved.
     pub(super) fn file(path: &Path) -> PathBuf {
         path.with_extension("sums")
     }
 
-    /// Takes in the saved sums, if the database has not been opened since they were saved.
+    /// Takes in the saved sums, if they are of the commit that the database will open at.
     pub(super) fn load(&self) -> bool {
         let Ok(saved) = fs::read(Self::file(&self.path)) else { return false };
-        _ = fs::remove_file(Self::file(&self.path));
-        let Some((sums, seal)) = saved.split_last_chunk::<32>() else { return false };
-        let is_current = self.seal(sums).is_ok_and(|now| now == *seal);
+        self.discard();
+        let Some((sums, sealed)) = saved.split_last_chunk::<32>() else { return false };
+        // The file may have grown since. If it was cut short, pages in use would pass for free.
+        let least = (sums.len() / 4 * PAGE) as u64;
+        let is_current = self.header().is_ok_and(|header| seal(&header, sums) == *sealed)
+            && fs::metadata(&self.path).is_ok_and(|file| file.len() >= least);
         if is_current {
             *lock(&self.pages) =
                 sums.as_chunks().0.iter().map(|&it| u32::from_le_bytes(it)).collect();
@@ -71,21 +77,33 @@ impl Sums {
     }
 
     /// They are not synced, since losing them costs only a check of the whole file.
-    fn save(&self) -> io::Result<()> {
-        if !self.is_complete.load(SeqCst) || self.has_failed.load(SeqCst) || !self.is_large() {
-            return Ok(());
+    pub(super) fn save(&self, overflow: &Overflow) {
+        let is_sound = self.is_complete.load(SeqCst) && !self.has_failed.load(SeqCst);
+        if is_sound && overflow.size().is_none() && self.is_large() {
+            _ = self.write();
         }
-        let mut saved: Vec<_> = lock(&self.pages).iter().flat_map(|it| it.to_le_bytes()).collect();
-        saved.extend(self.seal(&saved)?.as_bytes());
-        fs::write(Self::file(&self.path), saved)
     }
 
-    /// Ties `sums` to the file's length and header. Opening the file changes that header first.
-    fn seal(&self, sums: &[u8]) -> io::Result<blake3::Hash> {
-        let (file, mut header) = (File::open(&self.path)?, [0; PAGE]);
-        file.read_exact_at(&mut header, 0)?;
-        let len = file.metadata()?.len().to_le_bytes();
-        Ok(blake3::Hasher::new().update(&len).update(&header).update(sums).finalize())
+    fn write(&self) -> io::Result<()> {
+        // The header comes first, so that the sums cannot be older than its commit.
+        let header = self.header()?;
+        let mut saved: Vec<_> = lock(&self.pages).iter().flat_map(|it| it.to_le_bytes()).collect();
+        saved.extend(seal(&header, &saved).as_bytes());
+        // ext4 writes a file out as it is closed if it was emptied first.
+        let mut options = File::options();
+        let file = options.write(true).create(true).truncate(false).open(Self::file(&self.path))?;
+        file.write_all_at(&saved, 0)?;
+        file.set_len(saved.len() as u64)
+    }
+
+    /// Has the next start check the whole file.
+    fn discard(&self) {
+        _ = fs::remove_file(Self::file(&self.path));
+    }
+
+    fn header(&self) -> io::Result<[u8; PAGE]> {
+        let mut header = [0; PAGE];
+        File::open(&self.path)?.read_exact_at(&mut header, 0).map(|()| header)
     }
 
     pub(super) fn is_large(&self) -> bool {
@@ -118,8 +136,16 @@ impl Sums {
     }
 
     fn noted<T>(&self, result: Result<T, BackendError>) -> Result<T, BackendError> {
-        result.inspect_err(|_| self.has_failed.store(true, SeqCst))
+        result.inspect_err(|_| {
+            self.has_failed.store(true, SeqCst);
+            self.discard();
+        })
     }
+}
+
+/// Ties `sums` to a header, which changes with each durable commit, opening and closing.
+fn seal(header: &[u8; PAGE], sums: &[u8]) -> blake3::Hash {
+    blake3::Hasher::new().update(header).update(sums).finalize()
 }
 
 /// The file as redb sees it.
@@ -182,9 +208,7 @@ impl StorageBackend for Pages {
     }
 
     fn close(&self) -> Result<(), BackendError> {
-        if self.overflow.size().is_none() {
-            _ = self.sums.save();
-        }
+        self.sums.save(&self.overflow);
         self.file.close()
     }
 

@@ -1,3 +1,8 @@
+use std::collections::BTreeMap;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
 use super::*;
 
 const NOTES: Table<Be, String> = Table::new(1);
@@ -126,6 +131,111 @@ fn a_database_is_checked_whole_after_a_crash_and_on_request() {
     assert!(is_damaged(open(&image)));
     db.close();
     assert!(is_damaged(get(&db, 5)));
+}
+
+/// What a crash at this moment would leave of the database at `path`.
+fn crash_image(path: &Path) -> PathBuf {
+    let image = path.with_file_name("image.redb");
+    fs::copy(path, &image).unwrap();
+    fs::copy(Sums::file(path), Sums::file(&image)).unwrap();
+    image
+}
+
+#[test]
+fn after_a_crash_a_large_database_is_checked_as_it_is_read() {
+    let (_dir, path, db) = large();
+    let rewrite = |db: &Db, durable, count, text: fn(u64) -> String| {
+        let all = |tx: &mut Tx| (0..count).try_for_each(|n| tx.put(&NOTES, &Be(n), &text(n)));
+        db.write_or_overflow(durable, all).unwrap()
+    };
+    (0..3).for_each(|_| rewrite(&db, true, COUNT, note));
+    // These take the free pages, and make the file longer.
+    rewrite(&db, false, 8 * COUNT, |_| "lost".repeat(200));
+
+    let image = crash_image(&path);
+    damage(&image, 700);
+    let damaged = open(&image).unwrap();
+    assert_eq!(get(&damaged, 5).unwrap(), Some(note(5)));
+    assert!(is_damaged(get(&damaged, 700)) && is_damaged(get(&damaged, 5)));
+    drop(damaged);
+    assert!(is_damaged(open(&image)));
+
+    let again = open(&crash_image(&path)).unwrap();
+    // A second crash, before any durable write.
+    let twice = path.with_file_name("twice.redb");
+    fs::copy(&image, &twice).unwrap();
+    fs::copy(Sums::file(&image), Sums::file(&twice)).unwrap();
+    damage(&twice, 700);
+    assert!(is_damaged(get(&open(&twice).unwrap(), 700)));
+    read_all(&again);
+    assert_eq!(get(&again, COUNT).unwrap(), None);
+    (0..2).for_each(|_| rewrite(&again, true, 4 * COUNT, note));
+    again.close();
+    read_all(&again);
+}
+
+#[test]
+fn saved_sums_are_not_used_for_a_later_commit_or_a_file_that_was_cut_short() {
+    let (_dir, path, db) = large();
+    db.write_or_overflow(true, |tx| tx.put(&NOTES, &Be(5), &note(5))).unwrap();
+    let sums = |image: PathBuf| Sums::new(&image, 0).load();
+    assert!(sums(crash_image(&path)));
+    let image = crash_image(&path);
+    File::options().write(true).open(&image).unwrap().set_len(64 << 10).unwrap();
+    assert!(!sums(image));
+    db.write(true, |tx| tx.put(&NOTES, &Be(5), &note(5))).unwrap();
+    assert!(!sums(crash_image(&path)));
+}
+
+#[test]
+fn a_transaction_reads_its_own_changes_as_a_map_would() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = open(&dir.path().join("notes.redb")).unwrap();
+    let (mut random, mut model) = (ChaCha8Rng::seed_from_u64(1), BTreeMap::new());
+    let compare = |rows: Rows, model: &BTreeMap<Be, String>, random: &mut ChaCha8Rng| {
+        let (from, to) = (random.random_range(0..COUNT), random.random_range(0..40));
+        let (from, to) = (Be(from), Be((from + to).saturating_sub(3)));
+        assert_eq!(rows.get(&NOTES, &from).unwrap().as_ref(), model.get(&from));
+        let (start, end) = (NOTES.key(&from), NOTES.key(&to));
+        let mut scan: Scan<Be, String> =
+            rows.range(Bound::Included(&start), Bound::Included(&end)).unwrap();
+        let mut wanted = model.iter().filter(|(key, _)| (from..=to).contains(key));
+        for _ in 0..45 {
+            let (row, wanted) = match random.random() {
+                true => (scan.next(), wanted.next()),
+                false => (scan.next_back(), wanted.next_back()),
+            };
+            assert_eq!(row.map(Result::unwrap), wanted.map(|(key, text)| (*key, text.clone())));
+        }
+    };
+    for round in 0..12 {
+        let before = model.clone();
+        // Some rounds change more than can be pending, and every third is given up.
+        let outcome = db.write(false, |tx| {
+            for step in 0..10 * round {
+                let (first, len) = (random.random_range(0..COUNT), random.random_range(1..30));
+                let text = format!("{round} {step} ").repeat(300);
+                for key in (first..first + len).map(Be) {
+                    let new = (random.random_range(0..4) > step % 4).then(|| text.clone());
+                    assert_eq!(tx.rows().shared(&NOTES, &key)?.as_deref(), model.get(&key));
+                    let old = tx.swap(&NOTES.key(&key), new.as_ref().map(encode).as_deref())?;
+                    assert_eq!(old, model.remove(&key).as_ref().map(encode));
+                    assert_eq!(tx.rows().shared(&NOTES, &key)?.as_deref(), new.as_ref());
+                    model.extend(new.map(|new| (key, new)));
+                }
+                compare(tx.rows(), &model, &mut random);
+            }
+            if round % 3 == 1 { Err(Error::Gap) } else { Ok(()) }
+        });
+        assert_eq!(outcome.is_err(), round % 3 == 1);
+        if outcome.is_err() {
+            model = before;
+        }
+        let snapshot = db.snapshot().unwrap();
+        compare(snapshot.rows(), &model, &mut random);
+        let all: Result<BTreeMap<_, _>> = snapshot.rows().scan(&NOTES, &()).unwrap().collect();
+        assert!(all.unwrap() == model);
+    }
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Who may do what to an rnode. Every replica asks these of every operation.
 
+use std::sync::Arc;
+
 use packmule_bundle::UserId;
 
 use super::{MAX_DEPTH, Node, NodeId};
@@ -17,9 +19,20 @@ pub(crate) struct Rules<'a>(pub(crate) Rows<'a>, pub(crate) &'a Guests);
 
 impl Rules<'_> {
     pub(crate) fn node(self, id: NodeId) -> Result<Option<Node>> {
-        let node =
-            self.0.get(&NODES, &id)?.or_else(|| (id == NodeId::ROOT).then(|| Node::top(None)));
-        Ok(node.map(|node| Node { acl: node.acl.map(|acl| self.with_guests(acl)), ..node }))
+        Ok(self.shared(id)?.map(Arc::unwrap_or_clone))
+    }
+
+    /// As [`node`](Self::node), without making a copy.
+    pub(crate) fn shared(self, id: NodeId) -> Result<Option<Arc<Node>>> {
+        let node = self.0.shared(&NODES, &id)?;
+        let mut node = node.or_else(|| (id == NodeId::ROOT).then(|| Node::top(None).into()));
+        if let Some(node) = node.as_mut().filter(|node| node.acl.is_some())
+            && self.1.iter().next().is_some()
+        {
+            let node = Arc::make_mut(node);
+            node.acl = node.acl.take().map(|acl| self.with_guests(acl));
+        }
+        Ok(node)
     }
 
     /// `acl`, which was stored or just made, told whom `WORLD` leaves out.
@@ -37,7 +50,7 @@ impl Rules<'_> {
         // Folders that were made on another edge, or without the right to, may add to the limit.
         for _ in 0..4 * MAX_DEPTH {
             let Some(id) = next else { break };
-            let Some(node) = self.node(id)? else { break };
+            let Some(node) = self.shared(id)? else { break };
             if let Some(found) = find(id, &node) {
                 return Ok(Some(found));
             }
