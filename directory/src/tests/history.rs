@@ -461,6 +461,39 @@ fn a_ruined_index_is_built_again_from_the_log() {
 }
 
 #[test]
+fn a_listing_gives_clashing_names_the_rows_that_a_lookup_finds_wherever_its_pages_end() {
+    let [ana, ben, _] = team();
+    ana.put("/photos/first", "a").unwrap();
+    ben.sync(&ana);
+    for nth in 0..7 {
+        ana.put(&format!("/photos/{nth}"), "a").unwrap();
+        ben.put(&format!("/photos/{}", nth + 4), "b").unwrap();
+    }
+    ana.sync(&ben);
+    let check = |when, count| {
+        let folder = ana.read(|view| view.resolve(b"/photos", when)).unwrap();
+        for limit in [1, 2, 3, 100] {
+            let (mut paged, mut next) = (BTreeMap::new(), Some(None));
+            while let Some(from) = next {
+                let (items, rest) = ana.read(|view| view.page(&folder, from, limit)).unwrap();
+                for item in items {
+                    let found = ana.read(|view| view.child(&folder, item.name())).unwrap();
+                    assert_eq!(found.as_ref(), Some(&item));
+                    assert!(paged.insert(item.shown(), item).is_none());
+                }
+                next = rest.map(Some);
+            }
+            assert_eq!(paged.len(), count);
+        }
+    };
+    check(When::Now, 15);
+    check(When::WithDeleted, 15);
+    ana.rm("/photos/5").unwrap();
+    check(When::Now, 14);
+    check(When::WithDeleted, 15);
+}
+
+#[test]
 fn pages_add_up_to_the_listing_of_a_merged_folder() {
     let [ana, ben, _] = team();
     for nth in 0..7 {

@@ -65,7 +65,7 @@ impl View<'_> {
 
     /// The folder that the rnode `id` is in.
     pub fn parent_of(&self, id: NodeId) -> Result<Option<NodeId>> {
-        Ok(self.rules().node(id)?.and_then(|node| node.parent()))
+        Ok(self.rules().shared(id)?.and_then(|node| node.parent()))
     }
 
     /// `id` and the folders above it, each with the user who last put it where it is.

@@ -1,6 +1,8 @@
 //! Finding a name in a folder, and going through all of them.
 
-use std::{collections::BTreeMap, ops::ControlFlow};
+use std::{collections::BTreeMap, ops::ControlFlow, sync::Arc};
+
+use packmule_bundle::Key;
 
 use super::{
     Item, Spot, View, When, join,
@@ -14,9 +16,12 @@ use crate::{
     tree::{Life, Node, Tag},
 };
 
+/// A key of [`CHILDREN`].
+type Child = (NodeId, bool, Tag, NodeId);
+
 /// Where the next [page](View::page) of a folder starts.
 #[derive(Clone, Copy)]
-pub struct Cursor((NodeId, bool, Tag, NodeId));
+pub struct Cursor(Child);
 
 impl View<'_> {
     /// The item with `name` in `folder`.
@@ -97,13 +102,11 @@ impl View<'_> {
         if visit_all(self.built_in(folder, false)?)? {
             return Ok(());
         }
-        for parent in nodes {
-            let rows = match folder.when {
-                When::Now => self.rows.scan(&CHILDREN, &(parent, false))?,
-                _ => self.rows.scan(&CHILDREN, parent)?,
-            };
-            for row in rows {
-                if visit_all(self.led_by(folder, row?.0.3)?)? {
+        for &parent in nodes {
+            let key = self.only_key(folder)?;
+            for row in self.children(parent, None, folder.when)? {
+                let (child, is_alone) = row?;
+                if visit_all(self.led_by(folder, child, key.as_ref().filter(|_| is_alone))?)? {
                     return Ok(());
                 }
             }
@@ -142,20 +145,18 @@ impl View<'_> {
         };
         let mut items = if from.is_none() { self.built_in(folder, false)? } else { Vec::new() };
         let mut from = from.map(|Cursor(key)| key);
-        for parent in self.listed(folder) {
-            let rows = match from.take_if(|key| key.0 == *parent) {
-                Some(key) => self.rows.scan_from(&CHILDREN, parent, &key)?,
-                None if from.is_some() => continue,
-                None => self.rows.scan(&CHILDREN, parent)?,
-            };
-            for row in rows {
-                let (key @ (_, deleted, _, id), ()) = row?;
-                if deleted && folder.when == When::Now {
-                    break;
-                } else if items.len() >= limit {
-                    return Ok((items, Some(Cursor(key))));
+        for &parent in self.listed(folder) {
+            let start = from.take_if(|child| child.0 == parent);
+            if from.is_some() {
+                continue;
+            }
+            let key = self.only_key(folder)?;
+            for row in self.children(parent, start, folder.when)? {
+                let (child @ (.., id), is_alone) = row?;
+                if items.len() >= limit {
+                    return Ok((items, Some(Cursor(child))));
                 }
-                let led = self.led_by(folder, id)?;
+                let led = self.led_by(folder, child, key.as_ref().filter(|_| is_alone))?;
                 *unopened += u64::from(led.is_empty() && self.is_unopened(id, folder.when)?);
                 items.extend(led);
             }
@@ -163,13 +164,54 @@ impl View<'_> {
         Ok((items, None))
     }
 
-    /// The items of the name that `id` has, if it is the first with that name. A listing so needs
-    /// no memory of what it has passed.
-    fn led_by(&self, folder: &Item, id: NodeId) -> Result<Vec<Item>> {
-        let Some((name, found)) = self.readable(id, self.rules().node(id)?)? else {
+    /// The children of `parent` from `start` on, each with whether it is sure that no other has its
+    /// tag. Those that have one tag are neighbours, if all of them are live or all deleted.
+    fn children(
+        &self,
+        parent: NodeId,
+        start: Option<Child>,
+        when: When,
+    ) -> Result<impl Iterator<Item = Result<(Child, bool)>>> {
+        let is_mixed = when != When::Now
+            && self.rows.scan(&CHILDREN, &(parent, true))?.next().is_some()
+            && self.rows.scan(&CHILDREN, &(parent, false))?.next().is_some();
+        let first = start.unwrap_or((parent, false, Tag::default(), NodeId::ROOT));
+        let rows = match when {
+            When::Now => self.rows.scan_from(&CHILDREN, &(parent, false), &first)?,
+            _ => self.rows.scan_from(&CHILDREN, &parent, &first)?,
+        };
+        // The row before `start` is not known, so it is taken to have the same tag.
+        let (mut rows, mut last) = (rows.peekable(), start.map(|child| child.2));
+        Ok(std::iter::from_fn(move || {
+            Some(rows.next()?.map(|(child @ (_, _, tag, _), ())| {
+                let is_first = last.replace(tag) != Some(tag);
+                let is_last =
+                    rows.peek().is_none_or(|next| next.as_ref().is_ok_and(|it| it.0.2 != tag));
+                (child, is_first && is_last && !is_mixed)
+            }))
+        }))
+    }
+
+    /// The key of `folder`, if it is one rnode with one key, so that a name has one tag there.
+    fn only_key(&self, folder: &Item) -> Result<Option<Key>> {
+        let &[id] = folder.nodes() else { return Ok(None) };
+        match self.rules().shared(id)?.as_deref().map(|node| &node.keys[..]) {
+            // A locked device fails only once it has a name to open.
+            Some(&[(key, _)]) if self.check_unlocked().is_ok() => self.key(KeyRef(id, key)),
+            _ => Ok(None),
+        }
+    }
+
+    /// The items of the name that a child has, if it is the first with that name. A listing so needs
+    /// no memory of what it has passed. With the folder's [`only_key`](Self::only_key), given for a
+    /// child that is alone with its tag, it needs no search for others either.
+    fn led_by(&self, folder: &Item, child: Child, key: Option<&Key>) -> Result<Vec<Item>> {
+        let (_, _, own_tag, id) = child;
+        let Some((name, found)) = self.readable(id, self.rules().shared(id)?)? else {
             return Ok(Vec::new());
         };
-        let tagged = self.tagged(folder, &name)?;
+        let is_alone = key.is_some_and(|key| tag(key, &name) == own_tag);
+        let tagged = if is_alone { vec![id] } else { self.tagged(folder, &name)? };
         if tagged == [id] {
             return self.items(folder, &name, vec![found], false);
         }
@@ -202,7 +244,7 @@ impl View<'_> {
     /// The tags of `name` under each key of `parent` that this device has.
     pub(super) fn tags(&self, parent: NodeId, name: &[u8]) -> Result<Vec<Tag>> {
         let mut tags = Vec::new();
-        for (key, _) in self.rules().node(parent)?.map(|node| node.keys).unwrap_or_default() {
+        for &(key, _) in self.rules().shared(parent)?.iter().flat_map(|node| &node.keys) {
             tags.extend(self.key(KeyRef(parent, key))?.map(|key| tag(&key, name)));
         }
         Ok(tags)
@@ -225,7 +267,7 @@ impl View<'_> {
         let mut named = Vec::new();
         for &id in tagged {
             named.extend(
-                self.readable(id, self.rules().node(id)?)?
+                self.readable(id, self.rules().shared(id)?)?
                     .filter(|(own, _)| own == name)
                     .map(|(_, found)| found),
             );
@@ -241,7 +283,7 @@ impl View<'_> {
     pub(super) fn readable(
         &self,
         id: NodeId,
-        node: Option<Node>,
+        node: Option<Arc<Node>>,
     ) -> Result<Option<(Vec<u8>, Found)>> {
         let Some(node) = node.filter(|node| self.may_read(node)) else { return Ok(None) };
         let Some(link) = &node.link else { return Ok(None) };
@@ -288,7 +330,7 @@ impl View<'_> {
             if node.life == Life::Live
                 && node.parent().is_some_and(|parent| parents.contains(&parent))
             {
-                children.extend(self.readable(id, Some(node))?);
+                children.extend(self.readable(id, Some(node.into()))?);
             }
         }
         Ok(children)

@@ -1,6 +1,6 @@
 //! From rnodes that have one name to items that each have their own.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, sync::Arc};
 
 use packmule_bundle::Hash;
 
@@ -52,7 +52,7 @@ fn with_suffix(name: &[u8], id: &str) -> Vec<u8> {
 /// An rnode that the user may read, as it was at the time looked at.
 pub(super) struct Found {
     pub(super) id: NodeId,
-    pub(super) node: Node,
+    pub(super) node: Arc<Node>,
 }
 
 impl View<'_> {
@@ -67,8 +67,8 @@ impl View<'_> {
 
     /// The name that `id` has, without any suffix that a listing adds.
     pub fn own_name(&self, id: NodeId) -> Result<Option<Vec<u8>>> {
-        let link = self.rules().node(id)?.and_then(|node| node.link);
-        link.map_or(Ok(None), |link| self.name(id, &link))
+        let node = self.rules().shared(id)?;
+        node.as_ref().and_then(|node| node.link.as_ref()).map_or(Ok(None), |it| self.name(id, it))
     }
 
     /// The items for the rnodes that have `name` in `folder`. The first gets the name itself,

@@ -71,7 +71,7 @@ impl View<'_> {
                 .rules()
                 .node(id)?
                 .filter(|node| node.life == Life::Live || when == When::WithDeleted);
-            let Some((name, found)) = self.readable(id, node)? else { continue };
+            let Some((name, found)) = self.readable(id, node.map(Into::into))? else { continue };
             if let (Some(owner), Some(parent)) = (self.sharer(id)?, found.node.parent())
                 && self.right(id)?.is_some()
                 && parent != Anchor::Outbox.of(owner)
@@ -181,7 +181,7 @@ impl View<'_> {
                 self.locate(parent)?.map_or_else(|| under(b"/shared"), |folder| folder.path)
             }
         };
-        let Some((name, found)) = self.readable(id, Some(node))? else { return Ok(None) };
+        let Some((name, found)) = self.readable(id, Some(node.into()))? else { return Ok(None) };
         Ok(self
             .items(&Item::new(folder, Spot::Shared, When::Now), &name, vec![found], false)?
             .into_iter()

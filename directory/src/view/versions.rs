@@ -137,24 +137,24 @@ impl View<'_> {
     }
 
     pub(crate) fn version_at(&self, id: NodeId, stamp: Stamp) -> Result<Option<Version>> {
-        let node = self.rules().node(id)?;
+        let node = self.rules().shared(id)?;
         Ok(self
             .rows
             .get(&VERSIONS, &(id, stamp))?
-            .map(|row| Version::new(id, stamp, row, node.as_ref())))
+            .map(|row| Version::new(id, stamp, row, node.as_deref())))
     }
 
     /// The versions of `item`, newest first.
     pub fn versions(&self, item: &Item) -> Result<impl Iterator<Item = Result<Version>>> {
         let id = *item.nodes().first().ok_or_else(|| Error::IsAFolder(item.shown()))?;
-        let (node, me, reader) = (self.rules().node(id)?, self.me(), self.right(id)?.is_some());
+        let (node, me, reader) = (self.rules().shared(id)?, self.me(), self.right(id)?.is_some());
         let rows = self.rows.scan(&VERSIONS, &id)?.rev();
         let visible = rows.filter(move |row| {
             row.as_ref()
                 .map_or(true, |(_, row)| if row.shelved { row.author.user == me } else { reader })
         });
         Ok(visible.map(move |row| {
-            row.map(|((_, stamp), row)| Version::new(id, stamp, row, node.as_ref()))
+            row.map(|((_, stamp), row)| Version::new(id, stamp, row, node.as_deref()))
         }))
     }
 
@@ -185,7 +185,7 @@ impl View<'_> {
         for row in self.rows.scan(&VERSIONS, &())? {
             let ((id, stamp), row) = row?;
             if row.sealed.packs.iter().any(|(pack, _)| wanted(*pack)) {
-                visit(Version::new(id, stamp, row, self.rules().node(id)?.as_ref()));
+                visit(Version::new(id, stamp, row, self.rules().shared(id)?.as_deref()));
             }
         }
         Ok(())
