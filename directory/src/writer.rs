@@ -114,8 +114,12 @@ impl Changes {
         self.pushes |= later.pushes;
         self.jobs |= later.jobs;
         self.more_touched |= later.more_touched;
-        later.touched.iter().for_each(|node| self.touch(Some(*node)));
-        later.nodes.iter().for_each(|node| self.add_node(*node));
+        if self.touched.is_empty() && self.nodes.is_empty() {
+            (self.touched, self.nodes) = (later.touched.clone(), later.nodes.clone());
+        } else {
+            later.touched.iter().for_each(|node| self.touch(Some(*node)));
+            later.nodes.iter().for_each(|node| self.add_node(*node));
+        }
         later.packs.iter().for_each(|pack| self.add_pack(*pack));
     }
 

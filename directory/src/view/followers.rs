@@ -55,20 +55,26 @@ impl View<'_> {
 
     /// Those who follow `id` or a folder above it, and may read all the way down to it.
     pub fn followers_over(&self, id: NodeId) -> Result<Vec<Follower>> {
-        let mut followers = Vec::new();
-        if self.rows.scan(&FOLLOWS, &())?.next().is_none() {
+        Ok(self.followers_among(&self.all_followers()?, id)?.into_iter().cloned().collect())
+    }
+
+    /// The same from [`all_followers`](Self::all_followers), which is quicker for many rnodes.
+    pub fn followers_among<'f>(
+        &self,
+        all: &'f [Follower],
+        id: NodeId,
+    ) -> Result<Vec<&'f Follower>> {
+        let (mut followers, mut above) = (Vec::<&Follower>::new(), Vec::new());
+        if all.is_empty() {
             return Ok(followers);
         }
-        let mut above = Vec::new();
         self.rules().climb(id, |id, node| {
-            above.push((id, node.folder, node.acl.clone()));
+            above.push((id, node.acl.clone()));
             None::<()>
         })?;
-        for (id, is_folder, acl) in above.into_iter().rev() {
+        for (id, acl) in above.into_iter().rev() {
             followers.retain(|it| acl.as_ref().is_none_or(|acl| acl.right(it.user).is_some()));
-            if is_folder {
-                followers.extend(self.followers_at(&id)?);
-            }
+            followers.extend(all.iter().filter(|it| it.node == id));
         }
         Ok(followers)
     }

@@ -123,7 +123,7 @@ impl View<'_> {
         let is_open = |node: &Node| node.acl.as_ref().is_none_or(|acl| acl.right(reader).is_some());
         let (mut levels, mut next) = (Vec::new(), Some(top));
         while let Some(id) = next.take() {
-            if let Some(node) = self.rules().node(id)?.filter(is_open) {
+            if let Some(node) = self.rules().shared(id)?.filter(|node| is_open(node)) {
                 node.heads.iter().try_for_each(|head| visit(id, head))?;
                 if node.folder {
                     levels.push(self.rows.scan(&CHILDREN, &(id, false))?);

@@ -57,12 +57,14 @@ impl ShareScan {
             return self.everything(local, owed, awaited);
         }
         local.replica.read_blocking(|view| {
+            let followers =
+                if changes.nodes.is_empty() { Vec::new() } else { view.all_followers()? };
             for &node in &changes.nodes {
                 for push in view.pushes_over(node)? {
                     self.concerned |= follow(view, &push, node, owed, awaited, |_| {})?;
                 }
-                for follower in view.followers_over(node)? {
-                    self.concerned |= supply(view, &follower, node, owed, awaited, |_, _| {})?;
+                for follower in view.followers_among(&followers, node)? {
+                    self.concerned |= supply(view, follower, node, owed, awaited, |_, _| {})?;
                 }
             }
             Ok(())
