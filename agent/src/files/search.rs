@@ -7,7 +7,7 @@ use packmule_bundle::{PackId, UserId};
 use packmule_directory::{Item, Origin, Version, View};
 use unicode_normalization::UnicodeNormalization;
 
-use super::{Description, Files, Found, Walk, find, stat};
+use super::{Files, Found, Walk, find, stat};
 use crate::{
     api::{Condition, Error, Find, Match, Missing, Result, Select, State},
     packs::fetch,
@@ -162,7 +162,7 @@ fn describe(view: &View, found: Found) -> Match {
         entry: found.entry(),
         user_name: version.map(|version| roster.user_name(version.user)),
         device_name: version.map(|version| roster.device_name(version.device)),
-        login: version.and_then(|version| Description::login_of(view, version)),
+        login: version.and_then(|it| found.description.as_ref().ok()?.login(it.device)),
         time_ms: version.map(|version| version.time),
         current: !found.item.is_deleted()
             && (found.item.is_folder() || version.is_some_and(|version| version.current)),

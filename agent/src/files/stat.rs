@@ -7,7 +7,7 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, PackId};
-use packmule_directory::{Origin, Unshared, View};
+use packmule_directory::{Item, Origin, Unshared, Version, View};
 use packmule_env::time::{Instant, sleep, sleep_until, timeout_at};
 use packmule_vault::placement::{self, Health};
 
@@ -83,25 +83,27 @@ async fn walk(files: &Arc<Files>, select: Select) -> Result<(Arc<Found>, Arc<Tre
         move |view: &View| Ok((shared.peers.replicated.unshared(view)?, find(view, &select)?));
     let (unshared, top) = files.local.replica.read(start).await?;
     let (mut tree, mut walk) = (TreePacks::default(), Walk::new(top.item.clone(), true));
-    tree.add(&top, &unshared);
-    while let Some(batch) = walk.next(&files.local).await? {
-        batch.iter().for_each(|found| tree.add(found, &unshared));
+    tree.add(&top.item, top.version.as_ref(), &unshared);
+    // No description is opened, since the sizes and the packs are in the clear.
+    let look = |view: &View, item: Item| Ok((view.version(&item)?, item));
+    while let Some(batch) = walk.next_with(&files.local, look).await? {
+        batch.iter().for_each(|(version, item)| tree.add(item, version.as_ref(), &unshared));
     }
     tree.unopened = walk.unopened.files;
     Ok((top.into(), tree.into()))
 }
 
 impl TreePacks {
-    fn add(&mut self, found: &Found, unshared: &Unshared) {
-        let untold = found.version.as_ref().is_some_and(|version| unshared.includes(version));
-        if found.item.is_folder() {
+    fn add(&mut self, item: &Item, version: Option<&Version>, unshared: &Unshared) {
+        let untold = version.is_some_and(|version| unshared.includes(version));
+        if item.is_folder() {
             self.folders += 1;
             self.untold_folder |= untold;
         } else {
-            let origin = found.version.as_ref().and_then(|version| version.origin);
-            *self.groups.entry((found.packs().collect(), origin, untold)).or_default() += 1;
-            self.size =
-                self.size.saturating_add(found.version.as_ref().map_or(0, |file| file.size));
+            let origin = version.and_then(|version| version.origin);
+            let packs = version.iter().flat_map(|it| &it.packs).map(|(pack, _)| *pack);
+            *self.groups.entry((packs.collect(), origin, untold)).or_default() += 1;
+            self.size = self.size.saturating_add(version.map_or(0, |file| file.size));
         }
     }
 

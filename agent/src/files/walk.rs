@@ -47,9 +47,18 @@ impl Walk {
 
     /// The next batch, or `None` at the end.
     pub(crate) async fn next(&mut self, local: &Local) -> Result<Option<Vec<Found>>> {
+        self.next_with(local, Found::new).await
+    }
+
+    /// The same, with what `look` finds for each name.
+    pub(super) async fn next_with<T: Send + 'static>(
+        &mut self,
+        local: &Local,
+        look: fn(&View, Item) -> Result<T>,
+    ) -> Result<Option<Vec<T>>> {
         let mut walk = std::mem::take(self);
         let read = move |view: &View| {
-            let batch = walk.items(view)?.into_iter().map(|item| Found::new(view, item));
+            let batch = walk.items(view)?.into_iter().map(|item| look(view, item));
             Ok((walk, batch.collect::<Result<Vec<_>>>()?))
         };
         let (walk, batch) = local.replica.read(read).await?;
