@@ -3,11 +3,11 @@
 //! The tree itself says where everything is, so a move changes nothing here. An rnode with no row
 //! is compared by content and never deleted, which makes the index safe to lose.
 
-use std::path::PathBuf;
+use std::{cell::RefCell, path::PathBuf};
 
 use packmule_directory::{
     Error as DbError, Item, NodeId, VersionId,
-    db::{Db, Rows, Table, Tx},
+    db::{Db, Rows, Snapshot, Table, Tx},
 };
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,8 @@ pub(super) struct Row {
 /// The database of one watch. Every method blocks. Errors are never of the kind that restarts the
 /// agent.
 pub(super) struct IndexFile {
+    /// It is kept until the next write, since taking one costs more than reading a row.
+    snapshot: RefCell<Option<Snapshot>>,
     db: Db,
     path: PathBuf,
 }
@@ -60,15 +62,21 @@ impl IndexFile {
             }
             loaded => loaded,
         };
-        Ok(Self { db: db.map_err(|error| failure(&path, error))?, path })
+        let db = db.map_err(|error| failure(&path, error))?;
+        Ok(Self { snapshot: RefCell::default(), db, path })
     }
 
     pub(super) fn read<T>(&self, read: impl FnOnce(Rows) -> Result<T, DbError>) -> Result<T> {
-        self.db.read(read).map_err(|error| failure(&self.path, error))
+        let read = || {
+            let snapshot = self.snapshot.take().map_or_else(|| self.db.snapshot(), Ok)?;
+            snapshot.read(read).inspect(|_| _ = self.snapshot.replace(Some(snapshot)))
+        };
+        read().map_err(|error| failure(&self.path, error))
     }
 
     /// The change is durable when this returns.
     pub(super) fn write(&self, change: impl FnOnce(&mut Tx) -> Result<(), DbError>) -> Result<()> {
+        self.snapshot.take();
         self.db.write(true, change).map_err(|error| failure(&self.path, error))
     }
 }

@@ -22,13 +22,14 @@ use std::{
     path::Path,
 };
 
-use packmule_directory::{Changes, Item, NodeId, Record};
+use packmule_directory::{Changes, Item, Record};
 use packmule_env::{fs, time::Instant};
 
 pub(super) use self::names::is_staging;
 use self::{
     agreed::{AgreedIndex, Subject},
     pass::Pass,
+    remote::Places,
     waiting::Waiting,
 };
 use super::{
@@ -183,25 +184,16 @@ fn named_by(job: &Job, news: &Changes) -> Result<Vec<RawPath>> {
         if news.team || news.more_touched || around.any(|node| news.touched.contains(&node)) {
             return Ok(vec![RawPath::default()]);
         }
-        let mut paths = Vec::new();
+        let (mut paths, mut places) = (Vec::new(), Places::new(view, &job.top));
         for &node in &news.touched {
             paths.extend(job.index.paths_of_node(node)?);
             // All under the place of a folder is compared anyway.
             if !view.parent_of(node)?.is_some_and(|parent| news.touched.contains(&parent)) {
-                paths.extend(places(job, view, node)?);
+                paths.extend(places.of(node)?);
             }
         }
         Ok(paths)
     })
-}
-
-/// The paths in the two-way folder at which the tree lists `node`.
-fn places(job: &Job, view: &packmule_directory::View, node: NodeId) -> Result<Vec<RawPath>> {
-    if !view.ancestry(node)?.iter().any(|(above, _)| job.top.nodes().contains(above)) {
-        return Ok(Vec::new());
-    }
-    let (top, places) = (job.top.path().into(), remote::places(view, node)?);
-    Ok(places.iter().filter_map(|path| path.below(&top).filter(|it| !it.is_empty())).collect())
 }
 
 /// Whether at least half of a sample of the files agreed under `folder` are on the disk.

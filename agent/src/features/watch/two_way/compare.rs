@@ -21,9 +21,9 @@ use packmule_env::{
 use super::{
     disk, names,
     pass::{Pass, Round},
-    places,
-    plan::{Hold, Local, Remote, Row},
-    remote, resembles,
+    plan::{Agreed, Hold, Local, Remote, Row},
+    remote::{self, Places},
+    resembles,
 };
 use crate::{
     api::{Error, RawPath, Result},
@@ -117,10 +117,13 @@ impl<'a> Comparer<'a> {
         if let Some(seen) = self.round.get(path) {
             return Ok(seen.is_folder());
         }
-        let (above, is_listed) = (self.level(&path.parent())?, listed.is_some());
-        let mut seen = self.look(&above, path, listed)?;
+        let (above, agreed) = (self.level(&path.parent())?, self.pass.job.index.get(path)?);
+        // With nothing agreed, a row of the tree cannot be settled.
+        let listed = listed.filter(|_| agreed.is_some());
+        let is_listed = listed.is_some();
+        let mut seen = self.look(&above, path, agreed, listed)?;
         if is_listed && !seen.row.is_settled() {
-            seen = self.look(&above, path, None)?;
+            seen = self.look(&above, path, agreed, None)?;
         }
         let is_folder = seen.is_folder();
         self.keep(&above, path, seen).map(|()| is_folder)
@@ -145,7 +148,10 @@ impl<'a> Comparer<'a> {
         };
         if !path.is_empty() {
             let above = self.level(&path.parent())?;
-            let seen = self.round.remove(path).map_or_else(|| self.look(&above, path, None), Ok)?;
+            let seen = match self.round.remove(path) {
+                Some(seen) => seen,
+                None => self.look(&above, path, job.index.get(path)?, None)?,
+            };
             (level.is_folder, level.is_fresh) = (seen.is_folder(), seen.is_fresh());
             level.is_local = seen.metadata.as_ref().is_some_and(Metadata::is_dir);
             level.item = seen.item.clone().filter(Item::is_folder);
@@ -202,7 +208,7 @@ impl<'a> Comparer<'a> {
                     ends.extend(job.index.paths_of_node(remote.node)?);
                 }
                 if let Some(node) = node.filter(|_| seen.row.remote_changed()) {
-                    ends.extend(job.read(|view| places(job, view, node))?);
+                    ends.extend(job.read(|view| Places::new(view, &job.top).of(node))?);
                 }
             }
             if ends.is_empty() || self.round.len() >= limit {
@@ -214,11 +220,17 @@ impl<'a> Comparer<'a> {
     }
 
     /// All that can be seen without reading content or opening a version.
-    fn look(&mut self, above: &Level, path: &RawPath, listed: Option<Item>) -> Result<Seen> {
+    fn look(
+        &mut self,
+        above: &Level,
+        path: &RawPath,
+        agreed: Option<Agreed>,
+        listed: Option<Item>,
+    ) -> Result<Seen> {
         let (job, local) = (self.pass.job, self.pass.job.local(path));
         job.check_wanted()?;
         let mut seen = Seen {
-            row: Row { agreed: job.index.get(path)?, hold: above.hold, ..Row::default() },
+            row: Row { agreed, hold: above.hold, ..Row::default() },
             volume: above.volume.clone(),
             metadata: None,
             read_mode: ReadMode::AtRest,
@@ -257,7 +269,7 @@ impl<'a> Comparer<'a> {
         if mount {
             seen.volume = Volume::of(&local);
         }
-        let agreed = seen.row.agreed.map(|agreed| agreed.local);
+        let agreed = agreed.map(|agreed| agreed.local);
         seen.row.local = seen.metadata.as_ref().map(|found| {
             let database = agreed.is_some_and(|it| it.database);
             let mut now = disk::describe(&seen.volume, &local, found, database);

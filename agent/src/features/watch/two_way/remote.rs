@@ -44,14 +44,35 @@ fn folder_of(view: &View, item: &Item) -> Result<Option<Item>> {
     absent_if_refused(view.resolve(RawPath::from(item.path()).parent().as_bytes(), When::Now))
 }
 
-/// The absolute paths that the rows of `node` have, with their local names.
-pub(super) fn places(view: &View, node: NodeId) -> Result<Vec<RawPath>> {
-    let Some(&(parent, _)) = view.ancestry(node)?.get(1) else { return Ok(Vec::new()) };
-    let Some(folder) = absent_if_refused(view.follow(parent))?.flatten() else {
-        return Ok(Vec::new());
-    };
-    let place = |row: &Item| Ok(RawPath::from(folder.path()).join(local_name(view, row)?));
-    view.rows_of(&folder, node)?.iter().map(place).collect()
+/// Finds where the tree lists rnodes, quickly if they come folder by folder, as their ids do.
+pub(super) struct Places<'a> {
+    view: &'a View<'a>,
+    top: &'a Item,
+    /// The folder of the latest rnode, and its row if it is in the two-way folder.
+    latest: Option<(NodeId, Option<Item>)>,
+}
+
+impl<'a> Places<'a> {
+    pub(super) fn new(view: &'a View<'a>, top: &'a Item) -> Self {
+        Self { view, top, latest: None }
+    }
+
+    /// The paths in the two-way folder that the rows of `node` have, with their local names.
+    pub(super) fn of(&mut self, node: NodeId) -> Result<Vec<RawPath>> {
+        let Self { view, top, latest } = self;
+        let Some(parent) = view.parent_of(node)? else { return Ok(Vec::new()) };
+        if latest.as_ref().is_none_or(|(known, _)| *known != parent) {
+            let is_inside = view.ancestry(parent)?.iter().any(|it| top.nodes().contains(&it.0));
+            let folder = if is_inside { absent_if_refused(view.follow(parent))? } else { None };
+            *latest = Some((parent, folder.flatten()));
+        }
+        let Some((_, Some(folder))) = latest else { return Ok(Vec::new()) };
+        let Some(path) = RawPath::from(folder.path()).below(&top.path().into()) else {
+            return Ok(Vec::new());
+        };
+        let place = |row: &Item| Ok(path.join(local_name(view, row)?));
+        view.rows_of(folder, node)?.iter().map(place).collect()
+    }
 }
 
 /// Whether `item` is still listed just so.
