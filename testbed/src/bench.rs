@@ -2,12 +2,14 @@
 //!
 //! Everything runs in network namespaces of its own, so nothing can leave the machine.
 
+mod clients;
 mod data;
 mod figure;
 mod link;
 mod rest;
 mod rivals;
 mod scale;
+mod small;
 mod speed;
 mod team;
 mod two_way;
@@ -46,6 +48,10 @@ enum Work {
     TwoWay,
     /// Storing and reading at 3/7, beside Tahoe-LAFS
     Coded,
+    /// The log, traffic and processor time of a 1 kB file on five devices, by itself and in a tree
+    Small,
+    /// Memory with one client and with fifty at once
+    Clients,
     /// How much of a 100 Mbit/s link is payload, with and without loss
     Link,
     /// From a link's appearing to the first payload, with discovery
@@ -71,6 +77,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Work::Pair => speed::pair,
             Work::TwoWay => two_way::measure,
             Work::Coded => speed::coded,
+            Work::Small => small::measure,
+            Work::Clients => clients::measure,
             Work::Link => link::payload,
             Work::Appear => link::appear,
             Work::Quiet => rest::quiet,

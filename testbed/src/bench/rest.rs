@@ -91,7 +91,7 @@ pub(super) fn idle(args: &Args, figures: &mut Figures) -> Result<()> {
     }
     let after = read()?;
     let [cpu, talk] = [0, 1].map(|at| (after[at] - before[at]) / span as f64);
-    figures.judge("idle with eight peers: memory", gauge.resident_mib()?, "MiB", AtMost(20.0));
+    figures.judge("idle with eight peers: memory", gauge.resident_mib()?, "MiB", AtMost(16.0));
     figures.note("  of that, data and not code", gauge.data_mib()?, "MiB");
     figures.judge("  share of a core", 100.0 * cpu, "%", AtMost(0.5));
     figures.judge("  traffic, both ways", talk / 1024.0, "KiB/s", AtMost(2.0));
