@@ -27,7 +27,7 @@ use crate::{
         stick::Sticks,
         watch::{self, Watches},
     },
-    files::Files,
+    files::{Files, small_writes},
     packs::{
         audit,
         cache::Cache,
@@ -139,8 +139,8 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     let queue = BundleQueue::open(&courier)?;
 
     // Delivering a parcel can call for more upkeep, so that is waited for twice.
-    let upkeep = &local.work_queue.flush;
-    let flushes = [upkeep, &sharing.flush, &inbox.flush, upkeep].map(Arc::clone).into();
+    let (small, upkeep) = (&files.small_writes.flush, &local.work_queue.flush);
+    let flushes = [small, upkeep, &sharing.flush, &inbox.flush, upkeep].map(Arc::clone).into();
     let sticks = Arc::new(Sticks::new(&courier, flushes));
     let routes = Router::new()
         .merge(server::status::routes(StatusSources::new(
@@ -169,6 +169,7 @@ fn start(server: Server, peers: Arc<Peers>, contacts: mpsc::Receiver<NewContact>
     cache.start();
     tasks.spawn_to_end(courier::run(courier.clone(), queue, commands));
     tasks.spawn(upkeep::run(Arc::new(Upkeep::new(&custody, &courier, &fetcher))));
+    tasks.spawn(small_writes::run(files.clone()));
     tasks.spawn(scrub::run(peers.clone()));
     tasks.spawn(audit::run(peers.clone()));
     Arc::new(Prefetcher::new(&peers, &cache, &fetcher)).start();

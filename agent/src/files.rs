@@ -23,6 +23,7 @@ mod reading;
 mod reuse;
 pub(crate) mod saving;
 pub(crate) mod search;
+pub(crate) mod small_writes;
 mod stat;
 mod upload;
 mod walk;
@@ -41,7 +42,7 @@ pub(crate) use self::{
 
 use std::sync::Arc;
 
-use self::{chunk_tails::ChunkTailCache, ordered::SortedFolders};
+use self::{chunk_tails::ChunkTailCache, ordered::SortedFolders, small_writes::SmallWrites};
 use crate::{
     packs::{cache::Cache, cold::ColdStore, custody::Custody, fetch::Fetcher},
     peers::Peers,
@@ -58,6 +59,7 @@ pub(crate) struct Files {
     custody: Arc<Custody>,
     tails: ChunkTailCache,
     pub(crate) sorted: Arc<SortedFolders>,
+    pub(crate) small_writes: SmallWrites,
 }
 
 impl Files {
@@ -71,6 +73,7 @@ impl Files {
             custody: custody.clone(),
             tails: ChunkTailCache::default(),
             sorted: Arc::default(),
+            small_writes: SmallWrites::default(),
         }
     }
 }

@@ -14,6 +14,8 @@ use crate::{
 };
 
 const VERSION: u8 = 1;
+/// A pack is short while it has no more than the longest chunk and a little.
+const SHORT: usize = chunk::MAX + (128 << 10);
 
 /// Sealed chunks, ready to be coded.
 pub struct Pack {
@@ -179,6 +181,11 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         self.open.closed.get(closed + usize::from(len > 0)..).unwrap_or_default().into()
     }
 
+    /// Whether no pack has gone to the sink yet.
+    pub fn is_on_first_pack(&self) -> bool {
+        self.open.closed.is_empty()
+    }
+
     /// Hands over the open pack, however little it holds.
     pub fn flush(&mut self) -> Result<(), Error> {
         self.open.close()
@@ -198,12 +205,17 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
 impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
     /// Gives the place where a chunk of up to `len` bytes goes, in a new pack if need be.
     fn make_room(&mut self, len: usize) -> Result<usize, Error> {
-        if self.bytes.len() + len > Pack::MAX_LEN {
+        let needed = self.bytes.len() + len;
+        if needed > Pack::MAX_LEN {
             self.close()?;
         }
+        // Growing any further would copy too much. A buffer of this size has as a rule been used,
+        // and is all in memory, so a short pack does without.
+        if needed > SHORT && self.bytes.capacity() < Pack::MAX_LEN {
+            let short = std::mem::replace(&mut self.bytes, Buffer::with_capacity(Pack::MAX_LEN));
+            self.bytes.extend_from_slice(&short);
+        }
         if self.bytes.is_empty() {
-            // Pages that are never written to cost no memory, and growing would copy.
-            self.bytes = Buffer::with_capacity(Pack::MAX_LEN);
             self.bytes.push(VERSION);
         }
         Ok(self.bytes.len())

@@ -242,11 +242,13 @@ impl<'a> Download<'a> {
     }
 
     fn read(&self, pack: PackId, run: &Run) -> Reading {
-        AbortOnDropHandle::new(task::spawn(ChunkRun::fetch(
-            self.files.fetcher.clone(),
-            pack,
-            run.pieces.clone(),
-        )))
+        let (fetcher, pieces) = (self.files.fetcher.clone(), run.pieces.clone());
+        let first = run.parts.iter().find(|(_, part)| matches!(part, Part::Data(_)));
+        let file = first.map(|(file, _)| file.clone());
+        AbortOnDropHandle::new(task::spawn(async move {
+            let file = file.ok_or(packmule_vault::Error::Chunk)?;
+            ChunkRun::fetch(&fetcher, &file, pack, pieces).await
+        }))
     }
 
     async fn drain(&mut self) -> Result<()> {

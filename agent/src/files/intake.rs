@@ -7,7 +7,7 @@ use std::{
 };
 
 use packmule_bundle::{Hash, PackId, Priority};
-use packmule_directory::{Destination, Editor, Grants, Item, NodeId, VersionId, View, When};
+use packmule_directory::{Destination, Editor, Grants, Item, Level, NodeId, VersionId, View, When};
 use packmule_env::time;
 use packmule_vault::{Draft, Pack, Packer};
 
@@ -18,6 +18,7 @@ use super::{
     pipeline::PackPipeline,
     readers::Target,
     reuse::Reuse,
+    small_writes,
 };
 use crate::{
     api::{Attributes, Error, ErrorKind, Properties, Put, RawPath, Result, Stored},
@@ -65,6 +66,8 @@ pub(crate) struct Intake {
     login: Option<Login>,
     /// It is kept only for a watch, whose batches are bounded.
     written: Option<Vec<Written>>,
+    /// Whether its one pack waits for other small writes, and its entry with that.
+    is_loose: bool,
 }
 
 /// What the tree has at a path, now that it is stored.
@@ -193,6 +196,7 @@ impl Intake {
             keeps_newer: false,
             login: None,
             written: None,
+            is_loose: false,
             parcel: None,
             stored: Stored { path, ..Stored::default() },
         })
@@ -306,9 +310,27 @@ impl Intake {
 
     /// The same, and for a watch it lists what is stored.
     pub(crate) fn finish_listing(mut self) -> Result<(Stored, Vec<Written>)> {
+        self.is_loose = self.is_small_write()? && self.pipeline.keep_loose();
         self.packer.flush()?;
         self.commit()?;
         Ok((self.stored, self.written.unwrap_or_default()))
+    }
+
+    /// Whether this is a client's write of one small file, whose content is new. Agents of the
+    /// first release expect a layout before a version, so their teams have none.
+    fn is_small_write(&self) -> Result<bool> {
+        let is_small = |pending: &Pending| {
+            pending.path == self.stored.path
+                && matches!(&pending.change, Change::Version(_, _, Some(draft))
+                    if self.packer.packs(draft).is_none())
+        };
+        Ok(self.written.is_none()
+            && self.parcel.is_none()
+            && self.stored.bytes <= small_writes::MAX_SIZE
+            && self.packer.is_on_first_pack()
+            && self.pending.len() == 1
+            && self.pending.iter().all(is_small)
+            && self.files.local.replica.read_blocking(|view| Ok(view.level() > Level::FIRST))?)
     }
 
     fn leaves_newer(&mut self, previous: Option<&Found>, new: Attributes) -> bool {
@@ -457,11 +479,11 @@ impl Intake {
             self.note_accepted();
             self.files.local.store.reused.sync()?;
             let batch: Vec<_> = self.pending.drain(..count).collect();
-            let outcomes = self
-                .files
-                .local
-                .replica
-                .edit_blocking(|editor| self.write_batch(editor, &batch))?;
+            let write = |editor: &mut Editor| self.write_batch(editor, &batch);
+            let outcomes = match self.is_loose {
+                true => self.files.local.replica.edit_untold_blocking(write)?,
+                false => self.files.local.replica.edit_blocking(write)?,
+            };
             for (Pending { path, change, .. }, outcome) in batch.into_iter().zip(outcomes) {
                 let Outcome { written, replaced } = match outcome {
                     Ok(outcome) => outcome,
@@ -472,7 +494,8 @@ impl Intake {
                 };
                 if let Change::Version(_, packs, _) = change {
                     self.stored.files += 1;
-                    packs.iter().for_each(|(pack, _)| _ = self.unclaimed.remove(pack));
+                    let leases = packs.iter().filter_map(|(pack, _)| self.unclaimed.remove(pack));
+                    leases.for_each(|lease| self.pipeline.claim(lease));
                 }
                 replaced.into_iter().for_each(|what| self.stored.replaced.add(path.clone(), what));
                 if let Some(all) = &mut self.written {

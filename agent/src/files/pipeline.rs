@@ -6,7 +6,7 @@ use packmule_bundle::{DeviceId, PackId};
 use packmule_env::task::{self, Thread};
 use packmule_vault::Pack;
 
-use super::Files;
+use super::{Files, small_writes::Loose};
 use crate::{
     api::{Error, Result},
     packs::custody::{self, Lease},
@@ -29,6 +29,9 @@ struct State {
     moving: Option<Thread<Result<(PackId, Lease)>>>,
     arrived: Vec<(PackId, Lease)>,
     failure: Option<Error>,
+    /// Whether the next pack is kept loose, and that pack once it is.
+    keeps_loose: bool,
+    loose: Option<Pack>,
 }
 
 impl State {
@@ -58,6 +61,11 @@ impl PackPipeline {
     pub(super) fn load(&self, pack: Pack) -> Result<()> {
         let mut state = lock(&self.state);
         state.wait()?;
+        if state.keeps_loose {
+            state.arrived.push((pack.id(), custody::keep_loose(&self.files.custody, &pack)?));
+            state.loose = Some(pack);
+            return Ok(());
+        }
         let (files, storage, readers) = (self.files.clone(), self.storage, self.readers.clone());
         let preferred = self.preferred.get().cloned().unwrap_or_default();
         let accept = move || {
@@ -65,6 +73,26 @@ impl PackPipeline {
         };
         state.moving = Some(task::spawn_thread(accept)?);
         Ok(())
+    }
+
+    /// Has the pack of a small file, which is the only one to come, wait for others if that is worth
+    /// it. Says whether it will.
+    pub(super) fn keep_loose(&self) -> bool {
+        let store = &self.files.local.store;
+        // Its room comes back only when every writer has seen it released, which can take weeks.
+        let keeps = self.storage == StoragePolicy::default()
+            && store.room() > store.custody.used() + Pack::MAX_LEN as u64
+            && self.files.small_writes.admits();
+        lock(&self.state).keeps_loose = keeps;
+        keeps
+    }
+
+    /// Says that a version in the log uses the pack of `lease`.
+    pub(super) fn claim(&self, lease: Lease) {
+        if let Some(pack) = lock(&self.state).loose.take() {
+            let readers = self.readers.clone();
+            self.files.small_writes.add(Loose { pack, readers, _lease: lease });
+        }
     }
 
     /// Waits until every pack so far is in custody.

@@ -54,7 +54,7 @@ impl<'a> Reader<'a> {
             pieces.push(Arc::new(piece));
         }
         let count = pieces.len();
-        Ok(Some((ChunkRun::fetch(self.fetcher.clone(), pack, pieces).await?, count)))
+        Ok(Some((ChunkRun::fetch(self.fetcher, self.file, pack, pieces).await?, count)))
     }
 
     async fn next_piece(&mut self) -> Result<Option<(PackId, Piece)>> {

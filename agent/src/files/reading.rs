@@ -9,9 +9,10 @@ use std::{
 
 use bytes::Bytes;
 use packmule_bundle::PackId;
+use packmule_directory::{Version, View};
 use packmule_vault::{self as vault, Page, Piece, Step};
 
-use super::{Found, description::Form};
+use super::{Found, description::Form, small_writes};
 use crate::{
     api::{Named, Result},
     packs::fetch::{self, Fetcher},
@@ -61,6 +62,31 @@ pub(super) async fn enter(
     Ok(())
 }
 
+/// Where the one `piece` of a small `file` is now, if that has left `pack` since it was looked up.
+async fn moved(
+    fetcher: &Fetcher,
+    file: &Found,
+    pack: PackId,
+    piece: &Piece,
+) -> Result<Option<(PackId, Piece)>> {
+    let is_small = |version: &&Version| version.size <= small_writes::MAX_SIZE;
+    let Some(old) = file.version.as_ref().filter(is_small).cloned() else { return Ok(None) };
+    let (item, from) = (file.item.clone(), old.size.saturating_sub(piece.size()));
+    let look = move |view: &View| Ok(Found::of_version(view, item, view.refreshed(&old)?));
+    let now = fetcher.local.replica.read(look).await?;
+    let Some(step) = steps(&now, from).ok().and_then(|mut steps| steps.next()) else {
+        return Ok(None);
+    };
+    Ok(match (pack_of(&now, &step)?, step) {
+        (new, Step::Data(same))
+            if new != pack && (same.hash(), same.size()) == (piece.hash(), piece.size()) =>
+        {
+            Some((new, same))
+        }
+        _ => None,
+    })
+}
+
 /// Neighbouring pieces of one pack, fetched together and opened as they are wanted.
 pub(super) struct ChunkRun {
     pack: PackId,
@@ -76,15 +102,30 @@ pub(super) struct ChunkRun {
 type Plain = Result<Vec<u8>, vault::Error>;
 
 impl ChunkRun {
-    /// `pieces` are in the order in which they lie in `pack`.
+    /// `pieces` are in the order in which they lie in `pack`, and the first is of `file`.
     pub(super) async fn fetch(
-        fetcher: Arc<Fetcher>,
+        fetcher: &Arc<Fetcher>,
+        file: &Found,
+        pack: PackId,
+        pieces: Vec<Arc<Piece>>,
+    ) -> Result<Self> {
+        let run = Self::fetch_from(fetcher, pack, pieces.clone()).await;
+        if let (Err(_), [piece]) = (&run, &pieces[..])
+            && let Some((pack, piece)) = moved(fetcher, file, pack, piece).await?
+        {
+            return Self::fetch_from(fetcher, pack, vec![Arc::new(piece)]).await;
+        }
+        run
+    }
+
+    async fn fetch_from(
+        fetcher: &Arc<Fetcher>,
         pack: PackId,
         pieces: Vec<Arc<Piece>>,
     ) -> Result<Self> {
         let range = |piece: Option<&Arc<Piece>>| piece.map_or(0..0, |piece| piece.chunk().range());
         let (start, end) = (range(pieces.first()).start, range(pieces.last()).end);
-        let sealed = fetch::read(&fetcher, pack, start..end).await?;
+        let sealed = fetch::read(fetcher, pack, start..end).await?;
         Ok(Self {
             pack,
             start,
@@ -145,7 +186,7 @@ pub(super) async fn holders_away(
     packs: BTreeSet<PackId>,
 ) -> Result<Vec<Named>> {
     let shared = fetcher.clone();
-    let look = move |view: &packmule_directory::View| {
+    let look = move |view: &View| {
         let mut away = BTreeSet::new();
         for pack in packs {
             away.extend(

@@ -6,14 +6,17 @@ use std::{
 };
 
 use packmule_bundle::{FragmentId, PackId};
-use packmule_directory::Need;
+use packmule_directory::{Need, View};
 use packmule_env::task;
 use packmule_vault::{ChunkRef, Reusable, Step, placement::Policy};
 
 use super::{Files, Found, reading};
 use crate::{
     api::Result,
-    packs::custody::old_packs::{self, Backing},
+    packs::custody::{
+        MAX_LOOSE,
+        old_packs::{self, Backing},
+    },
     state::pack_state::PackState,
 };
 
@@ -38,7 +41,8 @@ impl Reuse {
 
     /// Whether a new version may name all the packs of `old` with no copy of their chunks.
     pub(super) fn backs_all_of(&mut self, old: &Found) -> Result<bool> {
-        old.packs().try_fold(true, |all, pack| Ok(all && self.is_backed(pack)?))
+        old.packs()
+            .try_fold(true, |all, pack| Ok(all && !self.is_loose(pack)? && self.is_backed(pack)?))
     }
 
     /// The chunks of `old` that can be reused. Those whose manifest page is out of reach are left
@@ -57,7 +61,8 @@ impl Reuse {
                         &page,
                     ));
                 }
-                Step::Data(piece) if self.suits(pack)? && !reusable.offer(pack, &piece) => break,
+                Step::Data(_) if !self.suits(pack)? || self.is_loose(pack)? => {}
+                Step::Data(piece) if !reusable.offer(pack, &piece) => break,
                 Step::Data(_) => {}
             }
         }
@@ -71,6 +76,12 @@ impl Reuse {
             Ok(is_backed || self.files.local.store.keep_reused(pack, chunk, plain)?)
         });
         secured.inspect_err(|error| tracing::debug!("cannot reuse a chunk: {error}")) == Ok(true)
+    }
+
+    /// Nothing builds on a loose pack, since it may be released before the new version is written.
+    fn is_loose(&self, pack: PackId) -> Result<bool> {
+        let has_no_layout = |view: &View| Ok(view.whereabouts(pack)?.layouts.is_empty());
+        Ok(pack.size() <= MAX_LOOSE && self.files.local.replica.read_blocking(has_no_layout)?)
     }
 
     fn is_backed(&mut self, pack: PackId) -> Result<bool> {

@@ -38,6 +38,7 @@ struct TreePacks {
 /// Describes what `select` names, once it is safe or `wait` has run out.
 pub(crate) async fn stat(files: &Arc<Files>, select: Select, wait: Duration) -> Result<Stat> {
     let deadline = Instant::now() + wait;
+    files.small_writes.hurry().await;
     let (mut changes, mut sharing) =
         (files.local.replica.subscribe(), files.peers.replicated.sharing());
     let mut peer_news = files.peers.changes();

@@ -26,6 +26,8 @@ use crate::{
     },
 };
 
+/// The most bytes in a loose pack, which is one in custody that has no layout yet.
+pub(crate) const MAX_LOOSE: usize = 1 << 20;
 /// A write that finds no room gives up once custody has not shrunk for this long.
 const TIMEOUT: Duration = Duration::from_secs(120);
 /// It gives up sooner if no pack has been able to leave for this long, which is time enough for
@@ -87,6 +89,13 @@ impl Leases {
 #[must_use = "hold it until the versions that use the pack are written"]
 pub(crate) struct Lease(PackId, Arc<Leases>, Arc<PackWorkQueue>);
 
+impl Lease {
+    fn new(custody: &Custody, pack: PackId) -> Self {
+        lock(&custody.leases.0).insert(pack, Write::UnderWay);
+        Self(pack, custody.leases.clone(), custody.local.work_queue.clone())
+    }
+}
+
 impl Drop for Lease {
     fn drop(&mut self) {
         lock(&self.1.0).insert(self.0, Write::Ended);
@@ -108,21 +117,52 @@ pub(crate) fn accept(
 ) -> Result<Lease> {
     let (id, store) = (pack.id(), &custody.local.store);
     let _room = wait_for_room(custody, id.size() as u64)?;
-    lock(&custody.leases.0).insert(id, Write::UnderWay);
-    let lease = Lease(id, custody.leases.clone(), custody.local.work_queue.clone());
-
-    custody.peers.set_room(store.room_for_fragments(), store.held.used());
-    let request = Request::for_pack(id, id.size() as u64, storage.policy)
-        .read_by(readers)
-        .preferring(preferred);
-    let plan = placement::plan(&custody.peers.team(), &request);
-    let layout = coded(pack, &plan.layout, storage.for_layout())?;
+    let lease = Lease::new(custody, id);
+    let layout = place(custody, pack, storage, readers, preferred)?;
     // The layout is written first. A crash then leaves a layout that can be abandoned, and never a
     // file that the log does not name.
     custody.local.replica.add_first_layout_blocking(layout)?;
     store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
     custody.local.work_queue.add(id);
     Ok(lease)
+}
+
+/// As [`accept`], but `pack` gets no layout and so is not sent. It must have the default policy,
+/// which upkeep gives it if a version uses it and it is still loose when its lease ends.
+pub(crate) fn keep_loose(custody: &Custody, pack: &Pack) -> Result<Lease> {
+    keep_loose_in(custody, pack, wait_for_room(custody, pack.bytes().len() as u64)?)
+}
+
+/// The same, where there is room already.
+pub(crate) fn keep_loose_in(custody: &Custody, pack: &Pack, _room: Reservation) -> Result<Lease> {
+    let lease = Lease::new(custody, pack.id());
+    custody.local.store.custody.put(&FragmentId::whole(pack.id()), pack.hash(), pack.bytes())?;
+    Ok(lease)
+}
+
+/// Whether the pack is in custody here with no layout. A larger one of that kind has a layout in a
+/// part of the log that is yet to be fetched again.
+pub(crate) fn is_loose(local: &Local, pack_state: &PackState) -> bool {
+    pack_state.whereabouts.layouts.is_empty()
+        && pack_state.pack.size() <= MAX_LOOSE
+        && local.store.custody.contains(&FragmentId::whole(pack_state.pack))
+}
+
+/// Chooses the first layout of `pack`.
+pub(crate) fn place(
+    custody: &Custody,
+    pack: &Pack,
+    storage: StoragePolicy,
+    readers: &[DeviceId],
+    preferred: &[DeviceId],
+) -> Result<Layout> {
+    let (id, store) = (pack.id(), &custody.local.store);
+    custody.peers.set_room(store.room_for_fragments(), store.held.used());
+    let request = Request::for_pack(id, id.size() as u64, storage.policy)
+        .read_by(readers)
+        .preferring(preferred);
+    let plan = placement::plan(&custody.peers.team(), &request);
+    coded(pack, &plan.layout, storage.for_layout())
 }
 
 /// `layout` as the log has it, with the hash of each fragment.

@@ -150,6 +150,14 @@ impl Replica {
         self.write(true, |directory| directory.edit(edit))
     }
 
+    /// As [`Self::edit_blocking`], but peers are not told until the log grows again.
+    pub(crate) fn edit_untold_blocking<T>(
+        &self,
+        edit: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        self.write_with_room(0, None, |directory| directory.edit(edit))
+    }
+
     /// Publishes the layout of a new pack. Peers are told of it with a delay.
     pub(crate) fn add_first_layout_blocking(&self, layout: Layout) -> Result<()> {
         self.write(false, |directory| {
@@ -174,9 +182,11 @@ impl Replica {
                 return Err(Error::new(ErrorKind::Full, full));
             }
         }
-        self.write_with_room(bytes, false, |directory| match directory.ingest(entries, more) {
-            Err(packmule_directory::Error::Gap) => Ok(None),
-            new => Ok(Some(new?)),
+        self.write_with_room(bytes, Some(false), |directory| {
+            match directory.ingest(entries, more) {
+                Err(packmule_directory::Error::Gap) => Ok(None),
+                new => Ok(Some(new?)),
+            }
         })
     }
 
@@ -257,14 +267,15 @@ impl Replica {
     }
 
     fn write<T>(&self, is_news: bool, write: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
-        self.write_with_room(0, is_news, write)
+        self.write_with_room(0, Some(is_news), write)
     }
 
-    /// As [`Self::write`], where the log is known to grow by `bytes`.
+    /// As [`Self::write`], where the log is known to grow by `bytes`. With `None` for `is_news`,
+    /// only subscribers hear of it.
     fn write_with_room<T>(
         &self,
         bytes: u64,
-        is_news: bool,
+        is_news: Option<bool>,
         write: impl FnOnce(&Directory) -> Result<T>,
     ) -> Result<T> {
         self.0.home.adjust_ballast(bytes);
@@ -276,6 +287,7 @@ impl Replica {
                 lock(&inbox.changes).get_or_insert_default().merge(&changes);
                 inbox.wake.notify_one();
             }
+            let Some(is_news) = is_news else { return self.watched(result) };
             if is_news || changes.tree || changes.team || changes.packs.is_empty() {
                 self.0.news.send_replace(());
             }

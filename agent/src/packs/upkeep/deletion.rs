@@ -8,7 +8,7 @@ use crate::{packs::custody::Write, state::store::plain};
 /// Who made a pack.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Writer {
-    /// The log has no layout for it, as happens while the log is being fetched again.
+    /// It has no layout and is not loose here, as happens while the log is being fetched again.
     Unknown,
     Other,
     /// This device. The write must have been looked at before the log was.

@@ -17,7 +17,7 @@ use crate::{
     state::{
         Local,
         pack_state::PackState,
-        policy::SendOptions,
+        policy::{SendOptions, StoragePolicy},
         store::{Reason, plain},
         tasks::blocking,
     },
@@ -59,7 +59,8 @@ impl RepairJob {
                 blocking(move || {
                     // The policy's bytes are copied unchanged, since a later release may have
                     // written them.
-                    let storage = old.as_ref().map(|old| old.policy.clone()).unwrap_or_default();
+                    let storage = old.as_ref().map(|old| old.policy.clone());
+                    let storage = storage.unwrap_or_else(|| StoragePolicy::default().for_layout());
                     let new = custody::coded(&pack, &layout, storage)?;
                     upkeep.local.replica.edit_blocking(|editor| {
                         let unchanged =

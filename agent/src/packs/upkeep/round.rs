@@ -10,7 +10,7 @@ use packmule_directory::{Editor, Layout, Need, Receipt, Record, View, Witnesses}
 use packmule_env::time::Instant;
 use packmule_router::Waiting;
 use packmule_vault::{
-    placement::{self, Team},
+    placement::{self, Request, Team},
     repair::{self, Action, HAND_OVER_BATTERY, Source, Supply},
 };
 
@@ -26,7 +26,7 @@ use crate::{
     packs::{
         courier::BundleQueue,
         custody::{
-            Write,
+            self, Write,
             old_packs::{self, Epoch},
         },
     },
@@ -312,9 +312,9 @@ impl RoundState<'_> {
             need,
             awaits_holders,
             writer: match pack_state.whereabouts.layouts.first() {
-                None => Writer::Unknown,
+                None if !custody::is_loose(local, pack_state) => Writer::Unknown,
                 Some((writer, _)) if *writer != local.device => Writer::Other,
-                Some(_) => Writer::Me(write.unwrap_or(Write::UnderWay)),
+                _ => Writer::Me(write.unwrap_or(Write::UnderWay)),
             },
             ends_custody: pack_state.health(self.team).ends_custody,
             is_being_repaired: self.schedule.busy.contains(&pack),
@@ -364,6 +364,10 @@ impl RoundState<'_> {
         let (upkeep, pack, whereabouts) = (self.upkeep, pack_state.pack, &pack_state.whereabouts);
         let (me, mark) = (upkeep.local.device, mark(pack_state));
         let waited = self.schedule.waited(pack, mark);
+        if whereabouts.layouts.is_empty() {
+            self.place_loose(pack_state);
+            return Ok(());
+        }
 
         let none = Default::default();
         let (sending, refused) = queued_fragments.0.get(&pack).unwrap_or(&none);
@@ -423,6 +427,17 @@ impl RoundState<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Gives a loose pack its first layout, unless its write may still move its versions elsewhere.
+    fn place_loose(&mut self, pack_state: &PackState) {
+        let pack = pack_state.pack;
+        if self.writes.get(&pack) != Some(&Write::UnderWay) {
+            let request = Request::for_pack(pack, pack.size() as u64, pack_state.storage.policy);
+            let layout = placement::plan(self.team, &request).layout;
+            self.outcome.jobs.push(RepairJob::Recode { pack, old: None, layout });
+            self.schedule.wait(pack, mark(pack_state));
+        }
     }
 
     fn supply(&mut self, pack_state: &PackState, mut supplies: Vec<Supply>) -> Result<()> {

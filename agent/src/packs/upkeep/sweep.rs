@@ -119,11 +119,13 @@ impl Sweep {
         let routine = self.overdue || since > ROUTINE || (excess > 0 && since > self.interval);
         let before = self.basis.replace((team, releases));
         if routine || before.is_none_or(|(_, earlier)| earlier != releases) {
-            let shared = upkeep.clone();
+            let (shared, began) = (upkeep.clone(), Instant::now());
             blocking(move || {
                 shared.local.replica.read_blocking(|view| clear_shelves(&shared.local, view))
             })
             .await?;
+            // A stream of small writes releases packs every second.
+            self.rested = Instant::now() + 9 * began.elapsed().min(ROUTINE / 600);
             upkeep.courier.tell(|queue| queue.review_all()).await;
         }
         if routine || before.is_none_or(|(earlier, _)| earlier != team) {
@@ -165,8 +167,8 @@ fn feed(peers: &Peers, view: &View, after: Option<PackId>) -> Result<Option<Pack
     Ok(last)
 }
 
-/// Clears away what no device can refer to any more, and finds fragments that lack a receipt or are
-/// needed back from the trash.
+/// Clears away what no device can refer to any more, and finds loose packs, and fragments that lack
+/// a receipt or are needed back from the trash.
 fn clear_shelves(local: &Local, view: &View) -> Result<()> {
     let store = &local.store;
     for name in store.held.names()? {
@@ -190,6 +192,14 @@ fn clear_shelves(local: &Local, view: &View) -> Result<()> {
                 shelf.remove(&name)?;
                 local.work_queue.add(name.pack);
             }
+        }
+    }
+    // A sweep finds only the packs that have a layout.
+    for name in store.custody.names()? {
+        if view.need(name.pack)? != Need::Released
+            && view.whereabouts(name.pack)?.layouts.is_empty()
+        {
+            local.work_queue.add(name.pack);
         }
     }
     for name in store.trash.names()? {

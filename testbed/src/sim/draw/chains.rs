@@ -15,12 +15,23 @@ pub(super) enum Kind {
     Removal,
     RevokedShare,
     ChangedPath,
+    SmallWrites,
 }
 
 /// The first two come in many variants, and so are played more often.
-pub(super) const KINDS: [Kind; 8] = {
+pub(super) const KINDS: [Kind; 9] = {
     use Kind::*;
-    [Narrowing, Narrowing, Narrowing, Removal, Removal, Removal, RevokedShare, ChangedPath]
+    [
+        Narrowing,
+        Narrowing,
+        Narrowing,
+        Removal,
+        Removal,
+        Removal,
+        RevokedShare,
+        ChangedPath,
+        SmallWrites,
+    ]
 };
 
 /// `top` holds `folder`, which holds `file`.
@@ -63,6 +74,7 @@ impl Draw {
             Kind::Removal => self.change_apart(on, Self::removal),
             Kind::RevokedShare => self.revoke_after_shares(on),
             Kind::ChangedPath => self.write_after_path_changed(on),
+            Kind::SmallWrites => return self.small_writes(on, faults),
         };
         for step in steps {
             while self.chance(30) && self.one_of(faults) {}
@@ -163,6 +175,36 @@ impl Draw {
         steps.extend(self.chance(50).then(|| Step::Tree(other, mkdir(&paths.folder, None))));
         steps.extend([Step::Sync, Step::Tree(on, self.put_at(&paths.file))]);
         steps
+    }
+
+    /// Small files follow each other closely enough to share a pack. Some are changed or read
+    /// before they do, and a fault may follow.
+    fn small_writes(&mut self, on: Slot, faults: &[(u32, Generator)]) {
+        let (other, paths) = (self.other_user(&[on]), Paths::new("/", self.steps.len()));
+        let large_percent = std::mem::take(&mut self.large_percent);
+        for number in 0..self.pick(&[5, 8, 12]) {
+            let file = format!("{}/n{number}.txt", paths.folder);
+            let put = self.put_at(&file);
+            self.steps.push(Step::Tree(on, put));
+            if number > 3 && self.chance(25) {
+                let command = match self.pick(&[0, 1, 2, 3]) {
+                    0 => self.put_at(&file),
+                    1 => TreeCommand::Rm { path: at(&file), recursive: false, purge: true },
+                    2 => TreeCommand::Get { path: at(&file) },
+                    _ => TreeCommand::Mv {
+                        from: at(&file),
+                        to: at(&format!("{file}2")),
+                        force: false,
+                    },
+                };
+                let by = self.pick(&[on, on, other]);
+                self.steps.push(Step::Tree(by, command));
+            }
+        }
+        self.large_percent = large_percent;
+        while self.chance(50) && self.one_of(faults) {}
+        self.steps.push(Step::Tree(on, TreeCommand::Stat { path: at(&paths.folder) }));
+        self.meet();
     }
 
     fn put_at(&mut self, path: &str) -> TreeCommand {

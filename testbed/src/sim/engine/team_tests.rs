@@ -1,5 +1,7 @@
 //! Whole agents on the engine.
 
+mod small_writes;
+
 use std::time::Duration;
 
 use packmule_agent::{
