@@ -1,7 +1,11 @@
 //! The agent's background work, which ends together.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{
+    any::Any,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
 
+use futures_util::FutureExt;
 use packmule_env::task;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -18,12 +22,13 @@ pub(crate) struct Tasks {
 impl Tasks {
     /// Runs `work` until it ends or the agent stops.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        task::spawn(self.tracker.track_future(self.stop.clone().run_until_cancelled_owned(work)));
+        let work = self.stop.clone().run_until_cancelled_owned(work.boxed());
+        task::spawn(self.tracker.track_future(work));
     }
 
     /// Runs `work` to its end. It must watch [`Self::stopping`] itself, and may then tidy up.
     pub(crate) fn spawn_to_end(&self, work: impl Future<Output = ()> + Send + 'static) {
-        task::spawn(self.tracker.track_future(work));
+        task::spawn(self.tracker.track_future(work.boxed()));
     }
 
     pub(crate) async fn stopping(&self) {
@@ -83,7 +88,9 @@ impl Flush {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    task::spawn_blocking(work).await?
+    // Boxed both ways, or tokio's code for a task would be compiled anew for every caller.
+    let work: Box<dyn FnOnce() -> Box<dyn Any + Send> + Send> = Box::new(|| Box::new(work()));
+    *task::spawn_blocking(work).await?.downcast().expect("it is what the work returned")
 }
 
 /// Locks state that stays usable if another holder of the lock has panicked.
