@@ -5,6 +5,7 @@
 
 pub(crate) mod access;
 pub(crate) mod base;
+mod budget;
 pub(crate) mod change;
 mod chunk_tails;
 mod description;
@@ -42,7 +43,9 @@ pub(crate) use self::{
 
 use std::sync::Arc;
 
-use self::{chunk_tails::ChunkTailCache, ordered::SortedFolders, small_writes::SmallWrites};
+use self::{
+    budget::Budget, chunk_tails::ChunkTailCache, ordered::SortedFolders, small_writes::SmallWrites,
+};
 use crate::{
     packs::{cache::Cache, cold::ColdStore, custody::Custody, fetch::Fetcher},
     peers::Peers,
@@ -57,6 +60,7 @@ pub(crate) struct Files {
     cache: Arc<Cache>,
     pub(crate) fetcher: Arc<Fetcher>,
     custody: Arc<Custody>,
+    budget: Budget,
     tails: ChunkTailCache,
     pub(crate) sorted: Arc<SortedFolders>,
     pub(crate) small_writes: SmallWrites,
@@ -71,6 +75,7 @@ impl Files {
             cache: cache.clone(),
             fetcher: fetcher.clone(),
             custody: custody.clone(),
+            budget: Budget::default(),
             tails: ChunkTailCache::default(),
             sorted: Arc::default(),
             small_writes: SmallWrites::default(),

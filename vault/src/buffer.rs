@@ -12,7 +12,7 @@ use std::{
 const STEP: usize = 1 << 20;
 /// Spare buffers are kept only while they and those in use come to no more than the most that has
 /// been in use since the stream began, taken to lie in this range.
-const BUDGET: (usize, usize) = (40 << 20, 48 << 20);
+const BUDGET: (usize, usize) = (24 << 20, 32 << 20);
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
 struct Pool {
@@ -140,7 +140,7 @@ mod tests {
         let many: Vec<_> = (0..9).map(|_| pool.lend(8 * STEP)).collect();
         assert!(pool.spare.is_empty());
         many.into_iter().for_each(|bytes| pool.take_back(bytes, 8 * STEP));
-        assert_eq!(pool.spare.len(), 5);
+        assert_eq!(pool.spare.len(), 3);
         pool.take_back(last, STEP);
         assert!(pool.spare.is_empty());
     }

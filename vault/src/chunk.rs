@@ -120,6 +120,31 @@ impl Sealer {
     }
 }
 
+/// What a source returns as its error when more may be long in coming. A [`Packer`](crate::Packer)
+/// then [pauses](crate::Packer::pause), and reads on.
+#[derive(Debug, thiserror::Error)]
+#[error("the source has paused")]
+pub struct Pause;
+
+impl Pause {
+    /// Whether `error` was made from one.
+    pub fn is(error: &io::Error) -> bool {
+        error.get_ref().is_some_and(|inner| inner.is::<Self>())
+    }
+}
+
+impl From<Pause> for io::Error {
+    fn from(pause: Pause) -> Self {
+        Self::other(pause)
+    }
+}
+
+/// What a [`Cutter`] comes to next.
+pub(crate) enum Cut<'a> {
+    Chunk(&'a [u8]),
+    Pause,
+}
+
 /// Cuts streams into chunks, with one buffer for all of them.
 pub(crate) struct Cutter(Vec<u8>);
 
@@ -131,24 +156,25 @@ impl Cutter {
     pub(crate) fn cut(
         &mut self,
         mut source: impl Read,
-        mut take: impl FnMut(&[u8]) -> Result<(), Error>,
+        mut take: impl FnMut(Cut) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let (small, large) = v2020::select_masks(AVERAGE, Normalization::Level1);
-        let (mut start, mut end, mut ended) = (0, 0, false);
+        let (mut start, mut end, mut ended, mut paused) = (0, 0, false, false);
         loop {
             if !ended && start + MAX > self.0.len() {
                 self.0.copy_within(start..end, 0);
                 (start, end) = (0, end - start);
             }
-            while !ended && end - start < MAX {
+            while !ended && !paused && end - start < MAX {
                 match source.read(&mut self.0[end..start + MAX]) {
                     Ok(0) => ended = true,
                     Ok(len) => end += len,
                     Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) if Pause::is(&error) => paused = true,
                     Err(error) => return Err(Error::Source(error)),
                 }
             }
-            if start == end {
+            if ended && start == end {
                 return Ok(());
             }
             let (_, len) = v2020::cut(
@@ -161,8 +187,17 @@ impl Cutter {
                 small << 1,
                 large << 1,
             );
-            take(&self.0[start..start + len])?;
-            start += len;
+            // A cut before the end of what has come is where it would be with more.
+            if paused && start + len == end {
+                take(Cut::Pause)?;
+                // The pages of a new buffer take no memory until they are written to.
+                let old = std::mem::replace(self, Self::new());
+                self.0[..len].copy_from_slice(&old.0[start..end]);
+                (start, end, paused) = (0, len, false);
+            } else {
+                take(Cut::Chunk(&self.0[start..start + len]))?;
+                start += len;
+            }
         }
     }
 }

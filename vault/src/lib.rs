@@ -37,7 +37,7 @@ pub mod repair;
 mod shelf;
 
 pub use buffer::Buffer;
-pub use chunk::ChunkRef;
+pub use chunk::{ChunkRef, Pause};
 pub use code::{Coding, check_processor};
 pub use error::Error;
 pub use manifest::{Manifest, Page, Piece, Step, Walk};

@@ -9,7 +9,7 @@ use packmule_bundle::{Format, Hash, PackId};
 pub use self::rewrite::Leaving;
 use crate::{
     Buffer, ChunkRef, Error, Manifest, Piece,
-    chunk::{self, Cutter, Sealer},
+    chunk::{self, Cut, Cutter, Sealer},
     manifest::{INLINE, PAGE},
 };
 
@@ -104,8 +104,10 @@ pub fn digest(source: impl Read) -> Result<Hash, Error> {
     let mut digest = blake3::Hasher::new();
     // Taken out, because in the simulator other work runs on this thread while `source` waits.
     let mut cutter = CUTTER.take().unwrap_or_else(Cutter::new);
-    let cut = cutter.cut(source, |plain| {
-        digest.update(Hash::of(plain).as_bytes());
+    let cut = cutter.cut(source, |cut| {
+        if let Cut::Chunk(plain) = cut {
+            digest.update(Hash::of(plain).as_bytes());
+        }
         Ok(())
     });
     CUTTER.set(Some(cutter));
@@ -152,7 +154,8 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         self.mark = (self.open.closed.len(), self.open.bytes.len());
         let mut file = Filling::new(&mut self.open);
         let mut digest = blake3::Hasher::new();
-        self.cutter.cut(source, |plain| {
+        self.cutter.cut(source, |cut| {
+            let Cut::Chunk(plain) = cut else { return file.open.pause() };
             let hash = Hash::of(plain);
             digest.update(hash.as_bytes());
             let chunk =
@@ -191,6 +194,12 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         self.open.close()
     }
 
+    /// Hands over the open pack, and frees its buffers until more comes.
+    pub fn pause(&mut self) -> Result<(), Error> {
+        self.cutter = Cutter::new();
+        self.open.pause()
+    }
+
     /// The packs of `draft` in the order of its slots, each with the bytes used of it, once all of
     /// them have gone to the sink.
     pub fn packs(&self, draft: &Draft) -> Option<Vec<(PackId, u32)>> {
@@ -219,6 +228,13 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
             self.bytes.push(VERSION);
         }
         Ok(self.bytes.len())
+    }
+
+    fn pause(&mut self) -> Result<(), Error> {
+        self.close()?;
+        // An empty pack is not closed, and may have a large buffer.
+        (self.sealer, self.bytes) = (Sealer::new()?, Buffer::default());
+        Ok(())
     }
 
     fn close(&mut self) -> Result<(), Error> {

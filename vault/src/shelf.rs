@@ -101,20 +101,32 @@ impl<K: Display + FromStr> Shelf<K> {
 
     /// Stores `bytes`, whose hash is `hash`. They survive a power cut once this returns.
     pub fn put(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
-        self.write(key, hash, bytes, true).and_then(|()| self.sync())
+        self.write(key, hash, bytes, true).and_then(|_| self.sync())
     }
 
     /// As [`put`](Self::put), for one of many. They survive a power cut after a [`sync`](Self::sync).
     pub fn put_batched(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
-        self.write(key, hash, bytes, true)
+        self.write(key, hash, bytes, true).map(drop)
     }
 
     /// Stores a spare copy without waiting for the disk. A power cut may leave it damaged.
     pub fn put_unsynced(&self, key: &K, hash: Hash, bytes: &[u8]) -> io::Result<()> {
-        self.write(key, hash, bytes, false)
+        self.write(key, hash, bytes, false).map(drop)
     }
 
-    fn write(&self, key: &K, hash: Hash, bytes: &[u8], sync: bool) -> io::Result<()> {
+    /// Stores `bytes` so that they can be read at once, and gives the work that makes them survive a
+    /// power cut. Until that is done, one may leave them damaged.
+    pub fn put_ahead<'a>(
+        &'a self,
+        key: &K,
+        hash: Hash,
+        bytes: &[u8],
+    ) -> io::Result<impl FnOnce() -> io::Result<()> + use<'a, K>> {
+        let file = self.write(key, hash, bytes, false)?;
+        Ok(move || file.sync_data().and_then(|()| self.sync()))
+    }
+
+    fn write(&self, key: &K, hash: Hash, bytes: &[u8], sync: bool) -> io::Result<File> {
         let scratch = self.scratch();
         let written = File::create(&scratch).and_then(|mut file| {
             file.write_all(&header(hash))?;
@@ -122,7 +134,7 @@ impl<K: Display + FromStr> Shelf<K> {
             if sync {
                 file.sync_data()?;
             }
-            self.rename(&scratch, key)
+            self.rename(&scratch, key).map(|()| file)
         });
         written.inspect_err(|_| _ = fs::remove_file(&scratch))
     }

@@ -15,7 +15,8 @@ use super::{Error, Result};
 const MAX_LINE: usize = 2 << 20;
 /// Small frames are gathered up to this, so that each does not cost a system call.
 const GATHER: usize = 64 << 10;
-const QUEUE: usize = 4;
+/// A block of data and the line before it. Every client that is slow to read holds this many.
+const QUEUE: usize = 2;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -35,6 +36,8 @@ pub(crate) enum Frame<T> {
 pub(crate) struct Reader {
     body: BodyDataStream,
     buffer: Bytes,
+    /// What has come of the next line.
+    line: Vec<u8>,
     /// Raw bytes that come before the next line.
     data: u64,
     ended: bool,
@@ -42,10 +45,17 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn new(body: Body) -> Self {
-        Self { body: body.into_data_stream(), buffer: Bytes::new(), data: 0, ended: false }
+        Self {
+            body: body.into_data_stream(),
+            buffer: Bytes::new(),
+            line: Vec::new(),
+            data: 0,
+            ended: false,
+        }
     }
 
-    /// The next frame, or `None` once the other side has said that there is no more.
+    /// The next frame, or `None` once the other side has said that there is no more. Nothing is
+    /// lost if the wait is given up.
     pub(crate) async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<Frame<T>>> {
         while !self.ended {
             if self.data > 0 {
@@ -87,14 +97,13 @@ impl Reader {
     }
 
     async fn line(&mut self) -> Result<Vec<u8>> {
-        let mut line = Vec::new();
-        while line.len() <= MAX_LINE {
+        while self.line.len() <= MAX_LINE {
             self.fill().await?;
             let end = self.buffer.iter().position(|byte| *byte == b'\n');
-            line.extend_from_slice(&self.buffer[..end.unwrap_or(self.buffer.len())]);
+            self.line.extend_from_slice(&self.buffer[..end.unwrap_or(self.buffer.len())]);
             self.buffer.advance(end.map_or(self.buffer.len(), |end| end + 1));
             if end.is_some() {
-                return Ok(line);
+                return Ok(std::mem::take(&mut self.line));
             }
         }
         Err(Error::invalid(format!("a frame is longer than {MAX_LINE} bytes")))
@@ -134,6 +143,11 @@ impl Writer {
             return Ok(());
         }
         self.body.send(std::mem::take(&mut self.gathered).into()).await.map_err(|_| cut())
+    }
+
+    /// Waits until the connection has taken all that was flushed.
+    pub(crate) async fn taken(&self) -> Result<()> {
+        self.body.reserve_many(QUEUE).await.map(drop).map_err(|_| cut())
     }
 
     /// Ends the stream, with the reason if it is not whole.

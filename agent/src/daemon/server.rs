@@ -41,6 +41,8 @@ use crate::api::{Error, ErrorKind, Result, frames, socket};
 /// More callers than this wait in the socket's backlog. It keeps uploads and downloads from taking
 /// all of the agent's descriptors and blocking threads.
 const MAX_CONNECTIONS: usize = 256;
+/// What a connection buffers in each direction.
+const BUFFER: usize = 128 << 10;
 
 /// The API's socket. Callers that come before [`serve`](Self::serve) wait.
 pub(crate) struct Server(Listener);
@@ -66,7 +68,8 @@ impl Server {
             match accepted {
                 Ok(socket) => {
                     let service = TowerToHyperService::new(routes.clone());
-                    let http = hyper::server::conn::http1::Builder::new();
+                    let mut http = hyper::server::conn::http1::Builder::new();
+                    http.max_buf_size(BUFFER);
                     connections.spawn(http.serve_connection(TokioIo::new(socket), service));
                 }
                 Err(error) => {

@@ -21,6 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Files, Found, Walk,
+    budget::Share,
     description::Form,
     reading::{self, ChunkRun, DEFAULT_WAIT, RETRY},
 };
@@ -33,8 +34,12 @@ use crate::{
 
 /// A run lies in one pack, and has at most this many parts.
 const RUN_PARTS: usize = 16_384;
-/// Runs that are read while one is sent. This bounds a download's memory.
+/// Runs that are read while one is sent. Only one of them may be long.
 const AHEAD: usize = 2;
+/// With no share of the budget, a run is one chunk or at most this much content,
+const SHORT: u64 = 256 << 10;
+/// and is read ahead only if it has no more than this.
+const TINY: u64 = 64 << 10;
 /// Two chunks are fetched in one request if the gap between them is no larger than this.
 const GAP: usize = 16 << 10;
 const LISTED: usize = 5;
@@ -60,6 +65,7 @@ pub(crate) struct Download<'a> {
     left: HashSet<[u8; 16]>,
     lacking: BTreeSet<PackId>,
     requested: HashSet<PackId>,
+    _floor: Share,
 }
 
 type Reading = AbortOnDropHandle<Result<ChunkRun>>;
@@ -69,6 +75,9 @@ struct Run {
     parts: Vec<(Arc<Found>, Part)>,
     pack: Option<PackId>,
     pieces: Vec<Arc<Piece>>,
+    /// The length of their content.
+    bytes: u64,
+    share: Option<Share>,
 }
 
 enum Part {
@@ -96,6 +105,7 @@ impl<'a> Download<'a> {
             left: HashSet::new(),
             lacking: BTreeSet::new(),
             requested: HashSet::new(),
+            _floor: files.budget.floor(),
         }
     }
 
@@ -196,8 +206,8 @@ impl<'a> Download<'a> {
             match step {
                 Step::Data(piece) => {
                     let len = piece.size().min(left);
+                    self.add(pack, piece, left).await?;
                     left -= len;
-                    self.add(pack, piece).await?;
                     self.push(file, Part::Data(len as usize)).await?;
                 }
                 Step::Page(page) => {
@@ -215,7 +225,8 @@ impl<'a> Download<'a> {
         Ok(())
     }
 
-    async fn add(&mut self, pack: PackId, piece: Piece) -> Result<()> {
+    /// Adds `piece`, from whose start at most `left` bytes are wanted.
+    async fn add(&mut self, pack: PackId, piece: Piece, left: u64) -> Result<()> {
         let follows = |last: &Arc<Piece>| {
             let gap = piece.chunk().range().start.checked_sub(last.chunk().range().end);
             self.run.pack == Some(pack) && gap.is_some_and(|gap| gap <= GAP)
@@ -223,7 +234,19 @@ impl<'a> Download<'a> {
         if !self.run.pieces.last().is_none_or(follows) {
             self.launch().await?;
         }
-
+        let bytes = self.run.bytes.saturating_add(piece.size());
+        if bytes > TINY && self.run.share.is_none() {
+            while self.under_way.len() >= AHEAD {
+                self.deliver().await?;
+            }
+            // Decoding and opening take half as much again.
+            let most = left.saturating_add(bytes).min(pack.size() as u64) as usize;
+            self.run.share = self.files.budget.spare(most + most / 2);
+            if self.run.share.is_none() && bytes > SHORT && self.run.pack.is_some() {
+                self.launch().await?;
+            }
+        }
+        self.run.bytes = self.run.bytes.saturating_add(piece.size());
         self.run.pack = Some(pack);
         self.run.pieces.push(Arc::new(piece));
         Ok(())
@@ -236,9 +259,16 @@ impl<'a> Download<'a> {
 
     async fn launch(&mut self) -> Result<()> {
         let run = std::mem::take(&mut self.run);
+        let ahead = if run.share.is_some() || run.bytes <= TINY { AHEAD } else { 0 };
+        if ahead == 0 {
+            self.out.taken().await?;
+        }
         let reading = run.pack.map(|pack| self.read(pack, &run));
         self.under_way.push_back((run, reading));
-        if self.under_way.len() > AHEAD { self.deliver().await } else { Ok(()) }
+        while self.under_way.len() > ahead {
+            self.deliver().await?;
+        }
+        Ok(())
     }
 
     fn read(&self, pack: PackId, run: &Run) -> Reading {

@@ -9,7 +9,7 @@ use std::{
 use packmule_bundle::{Hash, PackId, Priority};
 use packmule_directory::{Destination, Editor, Grants, Item, Level, NodeId, VersionId, View, When};
 use packmule_env::time;
-use packmule_vault::{Draft, Pack, Packer};
+use packmule_vault::{Draft, Pack, Packer, Pause};
 
 use super::{
     Base, Files, Found, access, base, change,
@@ -273,7 +273,12 @@ impl Intake {
             return Err(Error::new(ErrorKind::IsAFolder, format!("{path} is a folder")));
         }
         if self.leaves_newer(previous.as_ref(), attributes) {
-            return Ok(io::copy(&mut source, &mut io::sink()).map(drop));
+            loop {
+                match io::copy(&mut source, &mut io::sink()) {
+                    Err(error) if Pause::is(&error) => self.pause()?,
+                    skipped => return Ok(skipped.map(drop)),
+                }
+            }
         }
         let reusable = previous.as_ref().map(|old| self.reuse.chunks_of(old)).transpose()?;
         let secure = |pack, chunk: &_, plain: &_| self.reuse.secure(pack, chunk, plain);
@@ -303,6 +308,16 @@ impl Intake {
         self.queue(self.stored.path.join(path), change)
     }
 
+    pub(super) fn pipeline(&self) -> Arc<PackPipeline> {
+        self.pipeline.clone()
+    }
+
+    /// Closes the open pack and frees what memory it can, between two files.
+    pub(super) fn pause(&mut self) -> Result<()> {
+        self.packer.pause()?;
+        self.commit()
+    }
+
     /// Makes all of it durable.
     pub(crate) fn finish(self) -> Result<Stored> {
         Ok(self.finish_listing()?.0)
@@ -319,17 +334,18 @@ impl Intake {
     /// Whether this is a client's write of one small file, whose content is new. Agents of the
     /// first release expect a layout before a version, so their teams have none.
     fn is_small_write(&self) -> Result<bool> {
-        let is_small = |pending: &Pending| {
-            pending.path == self.stored.path
-                && matches!(&pending.change, Change::Version(_, _, Some(draft))
-                    if self.packer.packs(draft).is_none())
+        let mut versions = self.pending.iter().filter_map(|pending| match &pending.change {
+            Change::Version(_, _, draft) => Some(draft.as_ref()),
+            _ => None,
+        });
+        let (Some(Some(draft)), None) = (versions.next(), versions.next()) else {
+            return Ok(false);
         };
         Ok(self.written.is_none()
             && self.parcel.is_none()
             && self.stored.bytes <= small_writes::MAX_SIZE
             && self.packer.is_on_first_pack()
-            && self.pending.len() == 1
-            && self.pending.iter().all(is_small)
+            && self.packer.packs(draft).is_none()
             && self.files.local.replica.read_blocking(|view| Ok(view.level() > Level::FIRST))?)
     }
 

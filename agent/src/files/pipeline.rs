@@ -1,10 +1,14 @@
-//! Takes one pack into custody while the next is being filled.
+//! Syncs one pack and writes the next, while a third is being filled.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Mutex, OnceLock},
+};
 
 use packmule_bundle::{DeviceId, PackId};
 use packmule_env::task::{self, Thread};
 use packmule_vault::Pack;
+use tokio::sync::oneshot;
 
 use super::{Files, small_writes::Loose};
 use crate::{
@@ -16,7 +20,7 @@ use crate::{
 /// Every method may block. After one pack has failed every method fails, so that no version can
 /// name that pack.
 pub(super) struct PackPipeline {
-    files: Arc<Files>,
+    pub(super) files: Arc<Files>,
     storage: StoragePolicy,
     readers: Arc<[DeviceId]>,
     /// The devices to take as holders first.
@@ -26,7 +30,9 @@ pub(super) struct PackPipeline {
 
 #[derive(Default)]
 struct State {
-    moving: Option<Thread<Result<(PackId, Lease)>>>,
+    moving: VecDeque<Thread<Result<(PackId, Lease)>>>,
+    /// Completes when the latest of those has left memory.
+    written: Option<oneshot::Receiver<()>>,
     arrived: Vec<(PackId, Lease)>,
     failure: Option<Error>,
     /// Whether the next pack is kept loose, and that pack once it is.
@@ -35,14 +41,23 @@ struct State {
 }
 
 impl State {
-    fn wait(&mut self) -> Result<()> {
-        match self.moving.take().map(Thread::join) {
-            Some(Ok(Ok(accepted))) => self.arrived.push(accepted),
-            Some(Ok(Err(error))) => self.failure = Some(error),
-            Some(Err(_)) => self.failure = Some(Error::failed("a pack could not be stored")),
-            None => {}
+    /// Waits until no more than `most` packs are on their way.
+    fn wait(&mut self, most: usize) -> Result<()> {
+        let excess = self.moving.len().saturating_sub(most);
+        for thread in self.moving.drain(..excess) {
+            match thread.join() {
+                Ok(Ok(accepted)) => self.arrived.push(accepted),
+                Ok(Err(error)) => self.failure = Some(error),
+                Err(_) => self.failure = Some(Error::failed("a pack could not be stored")),
+            }
         }
         self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Waits until no pack is in memory, and at most one is being synced.
+    fn wait_until_written(&mut self) -> Result<()> {
+        let has_failed = self.written.take().is_some_and(|it| task::block_on(it).is_err());
+        self.wait(usize::from(!has_failed))
     }
 }
 
@@ -57,10 +72,10 @@ impl PackPipeline {
         }
     }
 
-    /// Starts on `pack`, once the one before is in custody.
+    /// Starts on `pack`, once the one before is written.
     pub(super) fn load(&self, pack: Pack) -> Result<()> {
         let mut state = lock(&self.state);
-        state.wait()?;
+        state.wait_until_written()?;
         if state.keeps_loose {
             state.arrived.push((pack.id(), custody::keep_loose(&self.files.custody, &pack)?));
             state.loose = Some(pack);
@@ -68,10 +83,13 @@ impl PackPipeline {
         }
         let (files, storage, readers) = (self.files.clone(), self.storage, self.readers.clone());
         let preferred = self.preferred.get().cloned().unwrap_or_default();
+        let (id, (tell, written)) = (pack.id(), oneshot::channel());
         let accept = move || {
-            Ok((pack.id(), custody::accept(&files.custody, &pack, storage, &readers, &preferred)?))
+            let tell = || _ = tell.send(());
+            Ok((id, custody::accept(&files.custody, pack, storage, &readers, &preferred, tell)?))
         };
-        state.moving = Some(task::spawn_thread(accept)?);
+        state.moving.push_back(task::spawn_thread(accept)?);
+        state.written = Some(written);
         Ok(())
     }
 
@@ -97,15 +115,19 @@ impl PackPipeline {
 
     /// Waits until every pack so far is in custody.
     pub(super) fn wait(&self) -> Result<()> {
-        lock(&self.state).wait()
+        lock(&self.state).wait(0)
+    }
+
+    /// Waits until no pack is in memory.
+    pub(super) fn wait_until_written(&self) -> Result<()> {
+        lock(&self.state).wait_until_written()
     }
 
     /// The packs that have gone into custody since the last call.
     pub(super) fn arrived(&self) -> Vec<(PackId, Lease)> {
         let mut state = lock(&self.state);
-        if state.moving.as_ref().is_some_and(Thread::is_finished) {
-            _ = state.wait();
-        }
+        let busy = state.moving.iter().skip_while(|thread| thread.is_finished()).count();
+        _ = state.wait(busy);
         std::mem::take(&mut state.arrived)
     }
 }

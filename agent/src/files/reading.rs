@@ -176,6 +176,9 @@ impl ChunkRun {
             (piece, plain)
         };
         self.opened = blocking(move || Ok(batch.into_iter().map(open).collect())).await?;
+        if self.pieces.is_empty() && self.opened.iter().all(|(_, plain)| plain.is_ok()) {
+            self.sealed = Bytes::new();
+        }
         Ok(())
     }
 }

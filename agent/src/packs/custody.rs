@@ -107,23 +107,28 @@ impl Drop for Lease {
 /// waits for earlier packs to reach their holders.
 ///
 /// The holders are near `readers`. No readers means that anyone may read it. The `preferred` devices
-/// are taken first.
+/// are taken first. `written` is called once `pack` has left memory, and before it is synced.
 pub(crate) fn accept(
     custody: &Custody,
-    pack: &Pack,
+    pack: Pack,
     storage: StoragePolicy,
     readers: &[DeviceId],
     preferred: &[DeviceId],
+    written: impl FnOnce(),
 ) -> Result<Lease> {
     let (id, store) = (pack.id(), &custody.local.store);
-    let _room = wait_for_room(custody, id.size() as u64)?;
+    let room = wait_for_room(custody, id.size() as u64)?;
     let lease = Lease::new(custody, id);
-    let layout = place(custody, pack, storage, readers, preferred)?;
+    let layout = place(custody, &pack, storage, readers, preferred)?;
     // The layout is written first. A crash then leaves a layout that can be abandoned, and never a
     // file that the log does not name.
     custody.local.replica.add_first_layout_blocking(layout)?;
-    store.custody.put(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
+    let sync = store.custody.put_ahead(&FragmentId::whole(id), pack.hash(), pack.bytes())?;
+    drop((pack, room));
+    // Its fragments may leave already. No version names it before it is synced.
     custody.local.work_queue.add(id);
+    written();
+    sync()?;
     Ok(lease)
 }
 

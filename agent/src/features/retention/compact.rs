@@ -147,9 +147,10 @@ pub(super) fn copy(
 ) -> Result<Copied> {
     let mut packs = Vec::new();
     let mut packer = Packer::new(|pack: packmule_vault::Pack| {
-        let lease = custody::accept(&retention.custody, &pack, storage, &[], &[])
+        let id = pack.id();
+        let lease = custody::accept(&retention.custody, pack, storage, &[], &[], || ())
             .map_err(io::Error::other)?;
-        packs.push((pack.id(), lease));
+        packs.push((id, lease));
         Ok(())
     })?;
     let mut drafts = Vec::new();

@@ -1,5 +1,6 @@
 //! Whole agents on the engine.
 
+mod clients;
 mod small_writes;
 
 use std::time::Duration;
