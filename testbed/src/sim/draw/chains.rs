@@ -3,7 +3,7 @@
 //! Each chain has names of its own. The model goes by names, and allows more for a name that many
 //! commands have used.
 
-use packmule_agent::api::Role;
+use packmule_agent::api::{Priority, Role};
 use rand::seq::SliceRandom;
 
 use super::{Draw, Generator, is_member};
@@ -184,7 +184,15 @@ impl Draw {
         let large_percent = std::mem::take(&mut self.large_percent);
         for number in 0..self.pick(&[5, 8, 12]) {
             let file = format!("{}/n{number}.txt", paths.folder);
-            let put = self.put_at(&file);
+            // Only the default policy shares packs, and the size decides the priority.
+            let content = loop {
+                let content = self.content();
+                if content.priority() == Priority::Normal {
+                    break content;
+                }
+            };
+            let put =
+                TreeCommand::Put { path: at(&file), content, acl: None, code: None, wait: false };
             self.steps.push(Step::Tree(on, put));
             if number > 3 && self.chance(25) {
                 let command = match self.pick(&[0, 1, 2, 3]) {
