@@ -26,7 +26,7 @@ const FREE: usize = 128 << 10;
 const ITEM: usize = 512;
 /// While others wait, a turn ends after what surely fits in one pack,
 const TURN_BYTES: usize = Pack::MAX_LEN - (1 << 20) - FREE;
-/// or once the client has kept it waiting this long in all.
+/// or once the client has kept it waiting this long, and as long again for each MiB that came.
 const PATIENCE: Duration = Duration::from_millis(100);
 
 /// Stores all that `frames` brings. It blocks.
@@ -97,7 +97,8 @@ impl Feed<'_> {
             (self.turn, self.bytes, self.waited) = (None, 0, Duration::ZERO);
         }
         let (budget, has_turn) = (&self.pipeline.files.budget, self.turn.is_some());
-        let (began, patience) = (Instant::now(), PATIENCE.saturating_sub(self.waited));
+        let earned = PATIENCE * (1 + (self.bytes.min(TURN_BYTES) >> 20) as u32);
+        let (began, patience) = (Instant::now(), earned.saturating_sub(self.waited));
         let gives_way = async {
             sleep(patience).await;
             budget.wanted().await
