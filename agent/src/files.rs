@@ -5,6 +5,7 @@
 
 pub(crate) mod access;
 pub(crate) mod base;
+mod budget;
 pub(crate) mod change;
 mod chunk_tails;
 mod description;
@@ -23,6 +24,7 @@ mod reading;
 mod reuse;
 pub(crate) mod saving;
 pub(crate) mod search;
+pub(crate) mod small_writes;
 mod stat;
 mod upload;
 mod walk;
@@ -41,7 +43,9 @@ pub(crate) use self::{
 
 use std::sync::Arc;
 
-use self::{chunk_tails::ChunkTailCache, ordered::SortedFolders};
+use self::{
+    budget::Budget, chunk_tails::ChunkTailCache, ordered::SortedFolders, small_writes::SmallWrites,
+};
 use crate::{
     packs::{cache::Cache, cold::ColdStore, custody::Custody, fetch::Fetcher},
     peers::Peers,
@@ -56,8 +60,10 @@ pub(crate) struct Files {
     cache: Arc<Cache>,
     pub(crate) fetcher: Arc<Fetcher>,
     custody: Arc<Custody>,
+    budget: Budget,
     tails: ChunkTailCache,
     pub(crate) sorted: Arc<SortedFolders>,
+    pub(crate) small_writes: SmallWrites,
 }
 
 impl Files {
@@ -69,8 +75,10 @@ impl Files {
             cache: cache.clone(),
             fetcher: fetcher.clone(),
             custody: custody.clone(),
+            budget: Budget::default(),
             tails: ChunkTailCache::default(),
             sorted: Arc::default(),
+            small_writes: SmallWrites::default(),
         }
     }
 }

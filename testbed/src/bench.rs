@@ -2,6 +2,7 @@
 //!
 //! Everything runs in network namespaces of its own, so nothing can leave the machine.
 
+mod clients;
 mod data;
 mod figure;
 mod history;
@@ -10,6 +11,7 @@ mod parcels;
 mod rest;
 mod rivals;
 mod scale;
+mod small;
 mod speed;
 mod team;
 mod two_way;
@@ -50,6 +52,10 @@ enum Work {
     Parcels,
     /// Storing and reading at 3/7, beside Tahoe-LAFS
     Coded,
+    /// The log, traffic and processor time of a 1 kB file on five devices, by itself and in a tree
+    Small,
+    /// Memory with one client and with fifty at once
+    Clients,
     /// How much of a 100 Mbit/s link is payload, with and without loss
     Link,
     /// From a link's appearing to the first payload, with discovery
@@ -82,6 +88,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Work::TwoWay => two_way::measure,
             Work::Parcels => parcels::measure,
             Work::Coded => speed::coded,
+            Work::Small => small::measure,
+            Work::Clients => clients::measure,
             Work::Link => link::payload,
             Work::Appear => link::appear,
             Work::Quiet => rest::quiet,

@@ -9,11 +9,13 @@ use packmule_bundle::{Format, Hash, PackId};
 pub use self::rewrite::Leaving;
 use crate::{
     Buffer, ChunkRef, Error, Manifest, Piece,
-    chunk::{self, Cutter, Sealer},
+    chunk::{self, Cut, Cutter, Sealer},
     manifest::{INLINE, PAGE},
 };
 
 const VERSION: u8 = 1;
+/// A pack is short while it has no more than the longest chunk and a little.
+const SHORT: usize = chunk::MAX + (128 << 10);
 
 /// Sealed chunks, ready to be coded.
 pub struct Pack {
@@ -102,8 +104,10 @@ pub fn digest(source: impl Read) -> Result<Hash, Error> {
     let mut digest = blake3::Hasher::new();
     // Taken out, because in the simulator other work runs on this thread while `source` waits.
     let mut cutter = CUTTER.take().unwrap_or_else(Cutter::new);
-    let cut = cutter.cut(source, |plain| {
-        digest.update(Hash::of(plain).as_bytes());
+    let cut = cutter.cut(source, |cut| {
+        if let Cut::Chunk(plain) = cut {
+            digest.update(Hash::of(plain).as_bytes());
+        }
         Ok(())
     });
     CUTTER.set(Some(cutter));
@@ -150,7 +154,8 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         self.mark = (self.open.closed.len(), self.open.bytes.len());
         let mut file = Filling::new(&mut self.open);
         let mut digest = blake3::Hasher::new();
-        self.cutter.cut(source, |plain| {
+        self.cutter.cut(source, |cut| {
+            let Cut::Chunk(plain) = cut else { return file.open.pause() };
             let hash = Hash::of(plain);
             digest.update(hash.as_bytes());
             let chunk =
@@ -179,9 +184,20 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
         self.open.closed.get(closed + usize::from(len > 0)..).unwrap_or_default().into()
     }
 
+    /// Whether no pack has gone to the sink yet.
+    pub fn is_on_first_pack(&self) -> bool {
+        self.open.closed.is_empty()
+    }
+
     /// Hands over the open pack, however little it holds.
     pub fn flush(&mut self) -> Result<(), Error> {
         self.open.close()
+    }
+
+    /// Hands over the open pack, and frees its buffers until more comes.
+    pub fn pause(&mut self) -> Result<(), Error> {
+        self.cutter = Cutter::new();
+        self.open.pause()
     }
 
     /// The packs of `draft` in the order of its slots, each with the bytes used of it, once all of
@@ -198,15 +214,27 @@ impl<S: FnMut(Pack) -> std::io::Result<()>> Packer<S> {
 impl<S: FnMut(Pack) -> std::io::Result<()>> OpenPack<S> {
     /// Gives the place where a chunk of up to `len` bytes goes, in a new pack if need be.
     fn make_room(&mut self, len: usize) -> Result<usize, Error> {
-        if self.bytes.len() + len > Pack::MAX_LEN {
+        let needed = self.bytes.len() + len;
+        if needed > Pack::MAX_LEN {
             self.close()?;
         }
+        // Growing any further would copy too much. A buffer of this size has as a rule been used,
+        // and is all in memory, so a short pack does without.
+        if needed > SHORT && self.bytes.capacity() < Pack::MAX_LEN {
+            let short = std::mem::replace(&mut self.bytes, Buffer::with_capacity(Pack::MAX_LEN));
+            self.bytes.extend_from_slice(&short);
+        }
         if self.bytes.is_empty() {
-            // Pages that are never written to cost no memory, and growing would copy.
-            self.bytes = Buffer::with_capacity(Pack::MAX_LEN);
             self.bytes.push(VERSION);
         }
         Ok(self.bytes.len())
+    }
+
+    fn pause(&mut self) -> Result<(), Error> {
+        self.close()?;
+        // An empty pack is not closed, and may have a large buffer.
+        (self.sealer, self.bytes) = (Sealer::new()?, Buffer::default());
+        Ok(())
     }
 
     fn close(&mut self) -> Result<(), Error> {

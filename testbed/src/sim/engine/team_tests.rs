@@ -1,5 +1,8 @@
 //! Whole agents on the engine.
 
+mod clients;
+mod small_writes;
+
 use std::time::Duration;
 
 use packmule_agent::{
