@@ -256,7 +256,7 @@ impl Writer<'_, '_> {
                         self.tx.put(&FIRST_NAMED, &user, &context.dot.lamport)?;
                     }
                 }
-                note_uses(self.tx, &mut self.changes, op, context.dot)
+                note_uses(self.tx, &mut self.changes, op, context)
             }
             Op::Wrap(wrap) => {
                 self.changes.tree = true;

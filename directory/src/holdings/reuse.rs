@@ -14,8 +14,8 @@ use crate::{
     EntryId, Level, NodeId, Version, View,
     db::Tx,
     error::Result,
-    log::{Clock, Dot},
-    tables::{CUT, GROUPS, LAYOUTS, USES},
+    log::{Clock, Context, Dot},
+    tables::{CUT, GROUPS, LAYOUTS, USAGE, USES},
     tree::{Anchor, Sealed, TreeOp},
     writer::Changes,
 };
@@ -108,15 +108,26 @@ fn version_in(op: &TreeOp) -> Option<(NodeId, &Sealed)> {
     }
 }
 
-/// Notes the packs that `op` names in the entry at `dot`.
-pub(crate) fn note_uses(tx: &mut Tx, changes: &mut Changes, op: &TreeOp, dot: Dot) -> Result<()> {
+/// Whether a checkpoint may have dropped all earlier uses of `pack`, unknown to this entry. While a
+/// checkpoint is being loaded its cut is empty, and that may be so for any of its entries.
+fn may_be_dropped(tx: &Tx, pack: PackId, context: &Context) -> Result<bool> {
+    let cut = tx.rows().get(&CUT, &())?;
+    Ok(cut.is_some_and(|cut| cut.latest() == 0 || !context.clock.covers_all(&cut))
+        && tx.rows().scan(&LAYOUTS, &pack)?.next().is_none())
+}
+
+/// Notes the packs that `op` names.
+pub(crate) fn note_uses(
+    tx: &mut Tx,
+    changes: &mut Changes,
+    op: &TreeOp,
+    context: &Context,
+) -> Result<()> {
+    let dot = context.dot;
     let Some((node, version)) = version_in(op) else { return Ok(()) };
     for (pack, _) in &version.packs {
         let uses = match tx.rows().get(&USES, pack)? {
-            // A checkpoint has dropped the pack, which this entry did not know.
-            None if tx.rows().get(&CUT, &())?.is_some()
-                && tx.rows().scan(&LAYOUTS, pack)?.next().is_none() =>
-            {
+            None if may_be_dropped(tx, *pack, context)? => {
                 let mut later = Clock::default();
                 later.add(dot);
                 changes.add_pack(*pack);
@@ -186,7 +197,9 @@ impl View<'_> {
     ) -> Result<(), E> {
         for row in self.rows.scan(&USES, &())? {
             let (pack, uses) = row?;
-            if uses.later.latest() > 0 {
+            let is_used =
+                || Ok::<_, E>(self.rows.get(&USAGE, &pack)?.is_some_and(|it| it.versions > 0));
+            if uses.later.latest() > 0 && (!uses.was_dropped() || is_used()?) {
                 visit(pack)?;
             }
         }
