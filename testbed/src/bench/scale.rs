@@ -71,6 +71,11 @@ pub(super) fn files(args: &Args, figures: &mut Figures) -> Result<()> {
                 AtMost(50.0),
             );
         }
+        for command in [["find", "file-0.*"], ["du", "many"]] {
+            let took = seconds(|| team::ask(writer, &command))?;
+            figures.note(format!("  {}", command.join(" ")), took, "s");
+        }
+        figures.judge("  peak memory then", Gauge::of(writer)?.peak_mib()?, "MiB", AtMost(80.0));
         writer.stop()?;
         data::forget(&writer.home.join("directory.redb"))?;
         let start = || seconds(|| writer.start(&fleet.launch(0)));
