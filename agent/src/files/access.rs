@@ -43,7 +43,7 @@ fn rights(view: &View, item: &Item) -> Result<Vec<Grant>> {
     let describe = |grant: packmule_directory::Grant| {
         let from = match item.nodes().contains(&grant.node) {
             true => Some(item.path().into()),
-            false => view.locate(grant.node)?.map(|folder| folder.path().into()),
+            false => view.follow(grant.node)?.map(|folder| folder.path().into()),
         };
         let who = grant.user.map_or("WORLD".into(), |user| view.roster().user_name(user));
         Ok(Grant { who, write: grant.right == Right::Write, from, shared: grant.is_share })

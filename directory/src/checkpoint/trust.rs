@@ -108,6 +108,6 @@ pub(crate) fn is_trusted(own: &View, draft: &View, header: &Header) -> Result<bo
     let own_cut = own.base().map(|base| &base.cut);
     let is_apart = own_cut.is_some_and(|cut| first_left_out.iter().any(|dot| cut.covers(*dot)));
     let is_out = |it: &Author| own.roster().device(it.device).is_some_and(|it| it.retired);
-    Ok(!first_left_out.iter().any(|dot| past.covers(*dot))
-        && !(is_apart && header.authors(StepKind::Commit).iter().any(is_out)))
+    let has_holes = first_left_out.iter().any(|dot| past.covers(*dot));
+    Ok(!(has_holes || is_apart && header.authors(StepKind::Commit).iter().any(is_out)))
 }

@@ -60,6 +60,20 @@ pub(super) fn rewrites(args: &Args, figures: &mut Figures) -> Result<()> {
     join(&fleet, 3)?;
     let traffic = (received(&fleet.devices[3])? - before) / 1000.0;
     figures.judge("  received by a newcomer with three peers", traffic, "kB", AtMost(400.0));
+
+    let top = fleet.scratch().join("many");
+    data::many(&top, 20_000 / args.shrink)?;
+    team::store(writer, &top, "/many", "2/3")?;
+    interrupt::retry(LIMIT, || fleet.in_sync(0..4))?;
+    let before = received(&fleet.devices[3])?;
+    join(&fleet, 3)?;
+    let times = (received(&fleet.devices[3])? - before) / team::reading(writer, "/log/bytes")?;
+    figures.judge(
+        "  the same with 20,000 more files, over the log's size",
+        times,
+        "",
+        AtMost(1.25),
+    );
     Ok(())
 }
 

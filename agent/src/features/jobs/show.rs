@@ -103,7 +103,7 @@ pub(super) fn describe(
 ) -> Result<Job> {
     let Progress { head, plan, .. } = progress;
     let path =
-        |node: NodeId| Ok::<_, Error>(view.locate(node)?.map(|item| RawPath::from(item.path())));
+        |node: NodeId| Ok::<_, Error>(view.follow(node)?.map(|item| RawPath::from(item.path())));
     let mut job = Job {
         id: head.id,
         task: plan.task.clone(),

@@ -65,8 +65,13 @@ impl Model {
             Some(versions) => versions.clone(),
             None => self.contents().chain(self.parcels.iter().copied()).collect(),
         };
-        if !possible.into_iter().any(|content| result_of(content) == result) {
-            self.report("K3", "wrong-result", format!("job {nth} has a wrong result for {input}"));
+        if !possible.iter().any(|content| result_of(*content) == result) {
+            let source = self.contents().find(|content| result_of(*content) == result);
+            let text = format!(
+                "job {nth} has the result of {source:?} for {input}, and saw {:?}",
+                job.inputs
+            );
+            self.report("K3", "wrong-result", text);
         }
     }
 }
