@@ -81,7 +81,6 @@ impl<'a> Selector<'a> {
         let team = TeamAtCut::of(&self.view, &self.view.seen_by(self.view.heads().into_iter())?);
         loop {
             let (known, mut kept, mut dead) = (self.known(), Vec::new(), 0);
-            self.dying = 0;
             for (&position, &id) in &covered.present {
                 let (body, context) = self.view.entry(id)?;
                 let is_whole = body.needs_signature() || !team.knows(context.author);

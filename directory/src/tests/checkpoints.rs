@@ -215,7 +215,7 @@ fn a_pack_is_forgotten_only_once_its_holders_have_let_it_go() {
     let fragment = layout.assignments().next().unwrap().0;
     let written = ana.edit(|editor| {
         editor.record(Record::Layout(layout))?;
-        let content = Content::new(100, vec![(pack, 100)], Vec::new());
+        let content = Content::new(100, vec![(pack, 100)], vec![0; 5000]);
         editor.write(&editor.view().root(When::Now), b"file", content, None)
     });
     written.unwrap();
@@ -230,8 +230,13 @@ fn a_pack_is_forgotten_only_once_its_holders_have_let_it_go() {
     checkpoint(&[&ana, &ben, &cy]);
     assert_eq!(state(&ben.fork()), (Need::Reclaimable, 1));
 
+    // That alone makes enough dead, and adds next to nothing to the log.
+    ana.directory.tend_checkpoints(Some(4000)).unwrap();
     sign(Receipt::Dropped).unwrap();
-    checkpoint(&[&ana, &ben, &cy]);
+    ana.pull(&ben, usize::MAX);
+    ana.directory.tend_checkpoints(Some(4000)).unwrap();
+    assert_eq!(ana.read(|view| view.holding_up_checkpoint()).unwrap().len(), 2);
+    tend_all(&[&ana, &ben, &cy]);
     assert_eq!(state(&ben.fork()), (Need::Unclaimed, 0));
     let editing = restored.fork();
     restored.sync(&ana);
