@@ -58,8 +58,7 @@ impl Differences {
         }
         for row in old.rows.scan(&DELIVERED, &())? {
             let (id, device, _) = row?.0;
-            found.other |= old.rules().node(id)?.is_none()
-                && new.rows.scan(&DELIVERED, &(id, device))?.next().is_none();
+            found.other |= new.rows.scan(&DELIVERED, &(id, device))?.next().is_none();
         }
         found.other |= !(is_same(old, new, &NOTES)?
             && is_same(old, new, &JOBS)?
@@ -117,8 +116,6 @@ fn describe(view: &View, id: NodeId) -> Result<Vec<Vec<u8>>> {
     for row in view.rows.scan(&DENIED_NARROWINGS, &id)? {
         rows.push(encode(&row?.0));
     }
-    let delivered = view.rows.scan(&DELIVERED, &id)?.map(|row| Ok(row?.0.1));
-    rows.push(encode(&delivered.collect::<Result<BTreeSet<_>>>()?));
     Ok(rows)
 }
 

@@ -290,10 +290,6 @@ impl<'a> Selector<'a> {
                 return Ok(!counts || read.iter().any(|(by, it)| (*by, it) == (device, layout)));
             }
             Record::Settled(_) => return Ok(context.time > self.now.saturating_sub(SETTLED_MS)),
-            // A small parcel is known by an id that is no rnode's.
-            Record::Delivered(id) => {
-                return Ok(self.is_needed(*id)? || view.rules().node(*id)?.is_none());
-            }
             Record::Receipt(id, _) => view.rows.get(&RECEIPTS, &(*id, device))?.map(|it| it.0),
             Record::Uploaded(pack, _) => view.rows.get(&UPLOADED, &(*pack, device))?.map(|it| it.0),
             Record::Staged(pack, _) => view.rows.get(&STAGED, &(*pack, device))?.map(|it| it.0),
@@ -302,7 +298,9 @@ impl<'a> Selector<'a> {
                 let key = (*node, device, matches!(record, Record::Collects(..)));
                 view.rows.get(&FOLLOWS, &key)?.map(|it| it.0)
             }
-            Record::Got(_)
+            // Its sender lists a parcel as delivered long after purging it.
+            Record::Delivered(_)
+            | Record::Got(_)
             | Record::Unproven(..)
             | Record::Supports(_)
             | Record::Job(_)
