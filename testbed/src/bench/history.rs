@@ -87,13 +87,16 @@ fn received(device: &Device) -> Result<f64> {
     Ok(rows.filter_map(|(_, counts)| counts.split_whitespace().next()?.parse::<f64>().ok()).sum())
 }
 
+fn size_without_trash(home: &Path) -> Result<u64> {
+    let folders = fs::read_dir(home)?.flatten().filter(|it| it.file_name() != "trash");
+    let within = folders.filter_map(|folder| data::size_of(&folder.path()).ok());
+    Ok(data::size_of(home)? + within.sum::<u64>())
+}
+
 pub(super) fn purge(args: &Args, figures: &mut Figures) -> Result<()> {
     let fleet = team::together(args, 2, &[])?;
     let (writer, top) = (&fleet.devices[0], fleet.scratch().join("many"));
-    let size = || -> Result<f64> {
-        let trash = data::size_of(&writer.home.join("trash")).unwrap_or(0);
-        Ok((data::size_of(&writer.home)? - trash) as f64 / MIB)
-    };
+    let size = || -> Result<f64> { Ok(size_without_trash(&writer.home)? as f64 / MIB) };
     let empty = size()?;
     data::many(&top, 20_000 / args.shrink)?;
     team::store(writer, &top, "/many", "1/2")?;
@@ -114,20 +117,29 @@ pub(super) fn year(args: &Args, figures: &mut Figures) -> Result<()> {
     for month in 1..=months {
         let now = cost_of(args, &year::home_after(folder.path(), month))?;
         let first = first.get_or_insert(now);
-        let names = [("log", "kB"), ("index", "kB"), ("memory", "MiB"), ("time to join", "s")];
+        let length =
+            fs::metadata(year::home_after(folder.path(), month).join("directory.redb"))?.len();
+        let names =
+            [("log", "kB"), ("index on the disk", "kB"), ("memory", "MiB"), ("time to join", "s")];
         for (at, (name, unit)) in names.into_iter().enumerate() {
             figures.note(format!("a team of ten after month {month}: {name}"), now[at], unit);
             if month == months {
                 figures.judge("  over that after month 1", now[at] / first[at], "", AtMost(2.0));
             }
         }
+        figures.note("  the index's length, with its holes", length as f64 / 1000.0, "kB");
     }
     Ok(())
 }
 
 /// Runs a real agent on a copy of a simulated `home`.
 fn cost_of(args: &Args, home: &Path) -> Result<[f64; 4]> {
-    let kb = |name| Ok::<_, anyhow::Error>(fs::metadata(home.join(name))?.len() as f64 / 1000.0);
+    // The index doubles its length when it is full, and takes room only for the pages that it has written.
+    let kb = |name| -> Result<f64> {
+        let file = fs::read(home.join(name))?;
+        let written = file.chunks(4096).filter(|page| page.iter().any(|byte| *byte != 0));
+        Ok(written.map(<[u8]>::len).sum::<usize>() as f64 / 1000.0)
+    };
     let (mut memory, mut times) = (Vec::new(), Vec::new());
     for _ in 0..args.rounds {
         let fleet = Fleet::on_loopback(&args.fleet, &["old".into(), "new".into()])?;

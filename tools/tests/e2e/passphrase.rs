@@ -113,7 +113,8 @@ fn a_home_from_a_later_release_is_refused_with_or_without_a_passphrase() {
     let mut ana = site.device("ana");
     ana.init();
     let sound = std::fs::read(ana.home.join("identity")).unwrap();
-    for version in [sound[0] + 1, 0x80 | (sound[0] + 1)] {
+    // The next version without a passphrase is that of a home with a checkpoint.
+    for version in [sound[0] + 2, 0x80 | (sound[0] + 1)] {
         let body = [&[version], &sound[1..sound.len() - 32]].concat();
         let file = [&body[..], packmule_bundle::Hash::of(&body).as_bytes()].concat();
         std::fs::write(ana.home.join("identity"), file).unwrap();
