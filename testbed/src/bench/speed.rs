@@ -36,7 +36,7 @@ pub(super) fn pair(args: &Args, figures: &mut Figures) -> Result<()> {
         );
     }
     figures.note("256 MiB to one peer", median(ours.clone()), "s");
-    for (rival, times, most) in [("Syncthing", synced, 1.25), ("NNCP", called, 0.5)] {
+    for (rival, times, most) in [("Syncthing", synced, 0.65), ("NNCP", called, 0.5)] {
         if !times.is_empty() {
             figures.note(format!("  {rival}"), median(times.clone()), "s");
             figures.judge(
@@ -64,7 +64,7 @@ pub(super) fn pair(args: &Args, figures: &mut Figures) -> Result<()> {
             "  our speed over that of Syncthing",
             ratio(&synced, &ours),
             "times",
-            AtLeast(5.0),
+            AtLeast(15.0),
         );
     }
     let each = (reading(writer, "/log/bytes")? - logged) / (count * args.rounds) as f64;
@@ -104,7 +104,7 @@ pub(super) fn coded(args: &Args, figures: &mut Figures) -> Result<()> {
         }
         [&file, &back].iter().try_for_each(fs::remove_file)?;
     }
-    for (what, [ours, theirs], least) in [("stored", stored, 3.0), ("read", read, 8.0)] {
+    for (what, [ours, theirs], least) in [("stored", stored, 5.0), ("read", read, 10.0)] {
         figures.note(format!("256 MiB at 3/7, {what}"), median(ours.clone()), "s");
         if !theirs.is_empty() {
             figures.note("  Tahoe-LAFS", median(theirs.clone()), "s");
