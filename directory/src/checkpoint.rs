@@ -11,12 +11,15 @@
 //! | commit | the proposer | all have agreed |
 //! | adopt | every device | it sees the commit |
 //!
+//! [`duty`] works out whose turn it is.
+//!
 //! Only a device that lacks part of the cut is sent the checkpoint, in [pieces](piece). A restored home
 //! may have written to an rnode that was dropped, and writes that version again as it adopts the
 //! checkpoint. Each holder's receipt follows that holder's agreement, so the home learns of the
 //! checkpoint before it can call the version safe, and then [waits](View::checked_before_checkpoint).
 
 pub(crate) mod compare;
+pub(crate) mod duty;
 mod load;
 pub(crate) mod outline;
 pub(crate) mod piece;
@@ -26,18 +29,15 @@ pub(crate) mod write;
 
 use std::collections::BTreeSet;
 
-use packmule_bundle::{DeviceId, Hash, id_type};
+use packmule_bundle::{Hash, id_type};
 use serde::{Deserialize, Serialize};
 
-use self::{
-    piece::{Header, PieceHash},
-    trust::TeamAtCut,
-};
+use self::piece::PieceHash;
 use crate::{
-    EntryId, Error, Level, Role, View,
+    EntryId, Error, Level, View,
     db::{Be, Tx, encode},
     error::Result,
-    log::{Author, Clock, Context, Dot, Op, Stamp},
+    log::{Author, Clock, Context, Dot, Stamp},
     tables::{CHAINS, STEPS},
 };
 
@@ -135,16 +135,6 @@ pub(crate) struct Base {
     pub(crate) end: u64,
 }
 
-/// What a device has to do next.
-pub(crate) enum Duty {
-    Adopt(Header),
-    Judge(Proposal),
-    /// To commit a proposal, or to refuse it after all.
-    Say(Step),
-    /// It may propose, if enough is dead.
-    Consider,
-}
-
 impl View<'_> {
     /// The checkpoint that this replica's log starts with.
     pub fn checkpoint(&self) -> Option<CheckpointId> {
@@ -160,183 +150,13 @@ impl View<'_> {
         self.base().is_none_or(|base| (rank, id) > (base.rank, base.id))
     }
 
-    /// The devices that have yet to answer the checkpoint that was proposed last.
-    pub fn holding_up_checkpoint(&self) -> Result<Vec<DeviceId>> {
-        let Some((id, by, _)) = self.open_proposals()?.pop() else { return Ok(Vec::new()) };
-        let is_over = !self.is_admin_device(by)
-            || self.has_refusal(id)?
-            || self.step(StepKind::Commit, id, by)?.is_some();
-        if is_over { Ok(Vec::new()) } else { self.yet_to_agree(id) }
-    }
-
-    pub(crate) fn checkpoint_duty(&self) -> Result<Option<Duty>> {
-        let (roster, me) = (self.roster(), self.device());
-        if self.level() == Level::FIRST || !roster.joined || self.is_recovering() {
-            return Ok(None);
-        }
-        let open = self.open_proposals()?;
-        for &(id, by, dot) in open.iter().rev() {
-            let Some(commit) = self.step(StepKind::Commit, id, by)? else { continue };
-            let header = self.header_of(id, dot, commit)?;
-            let cut = self.seen_by(header.proposal.heads.iter().copied())?;
-            if self.is_outranked_by(header.proposal.rank, id)
-                && (self.step(StepKind::Agree, id, me)?.is_some()
-                    || TeamAtCut::of(self, &cut).has_signed(&header))
-            {
-                return Ok(Some(Duty::Adopt(header)));
-            }
-        }
-        let is_in = roster.is_current(self.state.author) && roster.why_out().is_none();
-        if let Some(&(id, by, dot)) = open.last() {
-            let is_committed = self.step(StepKind::Commit, id, by)?.is_some();
-            let is_pending = is_in && self.is_admin_device(by) && !self.has_refusal(id)?;
-            let has_refused = self.step(StepKind::Refuse, id, me)?.is_some();
-            let is_answered = has_refused || self.step(StepKind::Agree, id, me)?.is_some();
-            // The proposer's own refusal says that no commit will come.
-            let takes_back =
-                by == me && self.has_refusal(id)? || self.has_forked_from(id)?.is_some();
-            if !is_answered && (is_committed || is_pending) {
-                return Ok(Some(Duty::Judge(self.proposal_at(id, dot)?)));
-            } else if takes_back && !has_refused && !is_committed {
-                return Ok(Some(Duty::Say(Step::Refuse(id))));
-            } else if is_pending && !is_committed {
-                if by != me || !self.yet_to_agree(id)?.is_empty() {
-                    return Ok(None);
-                }
-                // Newcomers look for the agreement of all who were in the team at the cut.
-                let cut = self.seen_by(self.proposal_at(id, dot)?.heads.into_iter())?;
-                let mut is_all = true;
-                for author in TeamAtCut::of(self, &cut).active() {
-                    is_all &= self.step(StepKind::Agree, id, author.device)?.is_some();
-                }
-                return Ok(Some(Duty::Say(if is_all {
-                    Step::Commit(id)
-                } else {
-                    Step::Refuse(id)
-                })));
-            }
-        }
-        let mut devices = roster.devices().filter(|it| self.is_admin_device(it.id));
-        let mut is_able = is_in && devices.next().is_some_and(|first| first.id == me);
-        for device in roster.devices().filter(|device| !device.retired) {
-            is_able &= self.declared_by(device.id)? == Level::NEWEST;
-        }
-        Ok((is_able && self.newer_writers()?.is_empty()).then_some(Duty::Consider))
-    }
-
-    /// What this device had seen when it agreed to the proposal `id`, if its home has forked since
-    /// then or before. The agreement says nothing of what the other fork wrote.
-    fn has_forked_from(&self, id: CheckpointId) -> Result<Option<Clock>> {
-        let Some(agreed) = self.step(StepKind::Agree, id, self.device())? else { return Ok(None) };
-        let seen = self.meta(self.entry_at(agreed)?)?.clock;
-        for (dot, _) in self.state.frontier.tips().filter(|it| it.1.author == self.state.author) {
-            let chain = Be(dot.chain.into());
-            let mut later =
-                self.rows.scan_from(&CHAINS, &chain, &(chain, Be(seen.get(dot.chain) + 1)))?;
-            if let Some((_, first)) = later.next().transpose()?
-                && !self.meta(first)?.clock.covers(agreed)
-            {
-                return Ok(Some(seen));
-            }
-        }
-        Ok(None)
-    }
-
-    /// While a checkpoint may yet drop what this device has written, all that is sure to stay.
-    pub(crate) fn checked_before_checkpoint(&self) -> Result<Option<Clock>> {
-        let Some((id, by, _)) = self.open_proposals()?.pop() else { return Ok(None) };
-        let is_over = self.step(StepKind::Commit, id, by)?.is_none()
-            && (!self.is_admin_device(by) || self.step(StepKind::Refuse, id, by)?.is_some());
-        if is_over { Ok(None) } else { self.has_forked_from(id) }
-    }
-
     /// Whether some device has written the version `at` again.
     pub(crate) fn is_rewritten(&self, at: Stamp) -> Result<bool> {
         Ok(self.rows.scan(&STEPS, &Step::Rewritten(at).key())?.next().is_some())
     }
 
-    /// Whether the proposal `id` had seen each one that this device has agreed to. Two that were made
-    /// apart must not both be committed.
-    pub(crate) fn follows_own_agreements(&self, id: CheckpointId) -> Result<bool> {
-        let open = self.open_proposals()?;
-        let Some((_, _, dot)) = open.iter().find(|it| it.0 == id) else { return Ok(false) };
-        let seen = self.meta(self.entry_at(*dot)?)?.clock;
-        for (other, _, dot) in open {
-            if !seen.covers(dot) && self.step(StepKind::Agree, other, self.device())?.is_some() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    fn is_admin_device(&self, device: DeviceId) -> bool {
-        self.roster().active(device).is_some_and(|it| it.role == Role::Admin)
-    }
-
-    /// The proposals since the present checkpoint by those who are or were admins, the latest last.
-    fn open_proposals(&self) -> Result<Vec<(CheckpointId, DeviceId, Dot)>> {
-        let (mut open, since) = (Vec::new(), self.base().map(|base| base.id));
-        let adopted = since.map(|id| self.rows.scan(&STEPS, &(StepKind::Propose, id)));
-        let adopted = adopted.transpose()?.and_then(|mut rows| rows.next()).transpose()?;
-        for row in self.rows.scan(&STEPS, &StepKind::Propose)? {
-            let ((_, id, by), dot) = row?;
-            let author = self.state.frontier.chains.get(dot.chain as usize).map(|tip| tip.author);
-            let standing = author.and_then(|author| self.roster().standing_at(author, dot));
-            if Some(id) != since
-                && adopted.is_none_or(|(_, adopted)| dot.lamport > adopted.lamport)
-                && standing.is_some_and(|standing| standing.role == Role::Admin)
-            {
-                open.push((id, by, dot));
-            }
-        }
-        open.sort_unstable_by_key(|(id, _, dot)| (dot.lamport, *id));
-        Ok(open)
-    }
-
-    fn step(&self, kind: StepKind, id: CheckpointId, by: DeviceId) -> Result<Option<Dot>> {
-        self.rows.get(&STEPS, &(kind, id, by))
-    }
-
-    /// Whether a device that is in the team has refused the proposal `id`.
-    fn has_refusal(&self, id: CheckpointId) -> Result<bool> {
-        for row in self.rows.scan(&STEPS, &(StepKind::Refuse, id))? {
-            if self.roster().active(row?.0.2).is_some() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    fn yet_to_agree(&self, id: CheckpointId) -> Result<Vec<DeviceId>> {
-        self.active_devices_where(|device| Ok(self.step(StepKind::Agree, id, device)?.is_none()))
-    }
-
     pub(crate) fn entry_at(&self, dot: Dot) -> Result<EntryId> {
         let id = self.rows.get(&CHAINS, &(Be(dot.chain.into()), Be(dot.lamport)))?;
         id.ok_or_else(|| Error::Damaged("an entry is not in its chain".into()))
-    }
-
-    fn proposal_at(&self, id: CheckpointId, dot: Dot) -> Result<Proposal> {
-        let found = self.entry(self.entry_at(dot)?)?.0.ops().find_map(|(_, op)| match op {
-            Op::Checkpoint(Step::Propose(proposal)) if proposal.id() == id => Some(*proposal),
-            _ => None,
-        });
-        found.ok_or_else(|| Error::Damaged("a proposal is not in its entry".into()))
-    }
-
-    fn header_of(&self, id: CheckpointId, proposed: Dot, commit: Dot) -> Result<Header> {
-        let mut dots = vec![commit];
-        for row in self.rows.scan(&STEPS, &(StepKind::Agree, id))? {
-            dots.push(row?.1);
-        }
-        let mut proof = Vec::new();
-        for dot in dots {
-            let meta = self.meta(self.entry_at(dot)?)?;
-            if meta.check.is_none() && meta.place.len <= piece::MAX_STEP {
-                proof.push(self.log.checked_bytes(meta.place)?.into());
-            }
-        }
-        proof.truncate(piece::MAX_PROOF);
-        Ok(Header { proposal: self.proposal_at(id, proposed)?, proof })
     }
 }

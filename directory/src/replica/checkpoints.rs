@@ -9,8 +9,9 @@ use super::{Directory, draft::Draft, wall_clock};
 use crate::{
     CheckpointId, Error, View,
     checkpoint::{
-        Duty, Proposal, Step,
+        Proposal, Step,
         compare::Differences,
+        duty::Duty,
         piece::{self, Header, Piece, StoredPieces},
         select::Selector,
         write::Covered,
