@@ -244,13 +244,13 @@ impl Directory {
 
     fn install_incoming(&self, state: &mut Checkpoints) -> Result<()> {
         let Some(stored) = &state.incoming else { return Ok(()) };
-        let (header, id) = (stored.header.clone(), stored.id);
+        let (header, id) = (&stored.header, stored.id);
         let is_needed =
             self.read(|view| Ok::<_, Error>(view.is_outranked_by(header.proposal.rank, id)))?;
         if is_needed && !stored.is_complete() {
             return Ok(());
         }
-        let installed = if is_needed { self.install(&header) } else { Ok(()) };
+        let installed = if is_needed { self.install(header) } else { Ok(()) };
         // These pass, and the pieces are as good then.
         if !matches!(installed, Err(Error::NotYet(_) | Error::Locked | Error::Io(_))) {
             *state = Checkpoints::default();
