@@ -166,8 +166,7 @@ async fn pull(peers: &Peers, contact: &Contact, cautious: bool) -> Result<()> {
     });
     let summary = summary.await?;
     let summary = if cautious { summary.cautious() } else { summary };
-    let mut ingest =
-        Ingest { peers, from: contact.peer.user, is_unfolded: false, is_ingesting: false };
+    let mut ingest = Ingest { peers, from: contact.peer.user, is_unfolded: false };
     if contact.protocol < RESUMING_SINCE {
         let mut stream = contact.open(&Opening::Pull).await?;
         stream.out.send(&summary).await?;
@@ -211,12 +210,27 @@ pub(crate) struct Pulls {
     ingesting: AtomicU64,
 }
 
+/// A pull counts as storing while this lives.
+struct Ingesting<'a>(&'a Pulls);
+
+impl<'a> Ingesting<'a> {
+    fn begin(pulls: &'a Pulls) -> Self {
+        pulls.ingesting.fetch_add(1, Relaxed);
+        Self(pulls)
+    }
+}
+
+impl Drop for Ingesting<'_> {
+    fn drop(&mut self) {
+        self.0.ingesting.fetch_sub(1, Relaxed);
+    }
+}
+
 /// Takes in the entries of one pull. It brings the tree up to date if the pull is cut.
 struct Ingest<'a> {
     peers: &'a Peers,
     from: UserId,
     is_unfolded: bool,
-    is_ingesting: bool,
 }
 
 impl Ingest<'_> {
@@ -225,25 +239,15 @@ impl Ingest<'_> {
         let (replica, from) = (self.peers.local.replica.clone(), self.from);
         self.peers.pulls.bytes.fetch_add(entries.iter().map(|it| it.len() as u64).sum(), Relaxed);
         self.is_unfolded = true;
-        self.set_ingesting(true);
+        let _ingesting = Ingesting::begin(&self.peers.pulls);
         let new = blocking(move || replica.ingest_from_blocking(from, &entries, more)).await?;
-        self.set_ingesting(false);
         self.is_unfolded = more;
         Ok(more && new.is_some())
-    }
-
-    fn set_ingesting(&mut self, now: bool) {
-        match (std::mem::replace(&mut self.is_ingesting, now), now) {
-            (false, true) => _ = self.peers.pulls.ingesting.fetch_add(1, Relaxed),
-            (true, false) => _ = self.peers.pulls.ingesting.fetch_sub(1, Relaxed),
-            _ => {}
-        }
     }
 }
 
 impl Drop for Ingest<'_> {
     fn drop(&mut self) {
-        self.set_ingesting(false);
         if self.is_unfolded && task::can_spawn() {
             let replica = self.peers.local.replica.clone();
             task::spawn_blocking(move || replica.ingest_blocking(&[], false));
