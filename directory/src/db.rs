@@ -523,17 +523,12 @@ impl<'a> Rows<'a> {
     }
 
     fn range<K, V>(self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Result<Scan<'a, K, V>> {
-        Ok(Scan(self.raw_scan(start, end)?, PhantomData))
-    }
-
-    /// The rows of any tables between two encoded keys, in order.
-    pub(crate) fn raw_scan(self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Result<RawScan<'a>> {
         let bounds = (start, end);
         let (stored, pending) = match self.0 {
             Source::Snapshot(snapshot) => (snapshot.table.range(bounds), None),
             Source::Tx(tx) => (tx.table.range(bounds), Some(&tx.pending)),
         };
-        Ok(RawScan::new(stored.map_err(failure)?, pending, bounds))
+        Ok(Scan(RawScan::new(stored.map_err(failure)?, pending, bounds), PhantomData))
     }
 }
 
