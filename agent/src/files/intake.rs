@@ -1,5 +1,7 @@
 //! Storing files. Many small ones share a pack and a log entry.
 
+mod batch;
+
 use std::{
     collections::{BTreeMap, VecDeque},
     io::{self, Read},
@@ -7,14 +9,15 @@ use std::{
 };
 
 use packmule_bundle::{Hash, PackId, Priority};
-use packmule_directory::{Destination, Editor, Grants, Item, Level, NodeId, VersionId, View, When};
+use packmule_directory::{Editor, Grants, Item, Level, When};
 use packmule_env::time;
 use packmule_vault::{Draft, Pack, Packer, Pause};
 
+pub(crate) use self::batch::Written;
+use self::batch::{BatchWriter, Change, Outcome, Pending};
 use super::{
-    Base, Files, Found, access, base, change,
+    Base, Files, Found, access, change,
     description::{Description, Form, Login, MAX_TARGET},
-    found::digest_of,
     pipeline::PackPipeline,
     readers::Target,
     reuse::Reuse,
@@ -68,53 +71,6 @@ pub(crate) struct Intake {
     written: Option<Vec<Written>>,
     /// Whether its one pack waits for other small writes, and its entry with that.
     is_loose: bool,
-}
-
-/// What the tree has at a path, now that it is stored.
-pub(crate) struct Written {
-    pub(crate) path: RawPath,
-    pub(crate) node: NodeId,
-    pub(crate) version: Option<VersionId>,
-    pub(crate) size: u64,
-    pub(crate) digest: Option<Hash>,
-}
-
-impl Written {
-    fn of(found: &Found) -> Option<Self> {
-        let (entry, node) = (found.entry(), *found.item.nodes().first()?);
-        let (path, version, size) = (entry.path, entry.version, entry.size);
-        Some(Self { path, node, version, size, digest: found.digest() })
-    }
-}
-
-/// What one write leaves to be told.
-#[derive(Default)]
-struct Outcome {
-    written: Option<Written>,
-    replaced: Vec<Error>,
-}
-
-/// The folder of the latest write in a batch.
-struct Parent {
-    item: Item,
-    /// `None` in a parcel, which no other user can change.
-    destination: Option<Destination>,
-}
-
-struct Pending {
-    path: RawPath,
-    change: Change,
-    /// `None` if there was no file to replace, and the write names no base.
-    base: Option<Base>,
-    is_private: bool,
-}
-
-enum Change {
-    Folder(Attributes),
-    /// A version, whose packs are those of the draft if it has one.
-    Version(Description, Vec<(PackId, u32)>, Option<Draft>),
-    /// Only the top's ACL.
-    Access,
 }
 
 impl Intake {
@@ -495,7 +451,7 @@ impl Intake {
             self.note_accepted();
             self.files.local.store.reused.sync()?;
             let batch: Vec<_> = self.pending.drain(..count).collect();
-            let write = |editor: &mut Editor| self.write_batch(editor, &batch);
+            let write = |editor: &mut Editor| self.writer().write_all(editor, &batch);
             let outcomes = match self.is_loose {
                 true => self.files.local.replica.edit_untold_blocking(write)?,
                 false => self.files.local.replica.edit_blocking(write)?,
@@ -521,116 +477,14 @@ impl Intake {
         }
     }
 
-    fn write_batch(&self, editor: &mut Editor, batch: &[Pending]) -> Result<Vec<Result<Outcome>>> {
-        use packmule_directory::Error::{Damaged, Io};
-        if let Some(target) = &self.target {
-            target.check(&editor.view())?;
+    fn writer(&self) -> BatchWriter<'_> {
+        BatchWriter {
+            top: &self.stored.path,
+            grants: self.grants.as_ref(),
+            parcel: self.parcel.as_ref(),
+            target: self.target.as_ref(),
+            names_readers: self.names_readers,
+            lists_written: self.written.is_some(),
         }
-        let mut parent = None;
-        let outcomes = batch.iter().map(|pending| match self.write(editor, pending, &mut parent) {
-            Err(error)
-                if pending.path == self.stored.path || matches!(error, Io(_) | Damaged(_)) =>
-            {
-                Err(error.into())
-            }
-            outcome => Ok(outcome.map_err(Error::from)),
-        });
-        outcomes.collect()
-    }
-
-    /// The folder at `path`, made if it is missing and has not come to mean something more open.
-    fn open_parent(
-        &self,
-        editor: &mut Editor,
-        path: &RawPath,
-    ) -> Result<Parent, packmule_directory::Error> {
-        if let Some(top) = self.parcel.clone() {
-            let mut names = path.names().skip(1);
-            let item =
-                names.try_fold(top, |folder, name| editor.make_folder(&folder, name, None))?;
-            return Ok(Parent { item, destination: None });
-        }
-        let destination = self.destination(&editor.view(), path)?;
-        editor.view().check_destination(&destination)?;
-        Ok(Parent { item: editor.make_folders(path.as_bytes())?, destination: Some(destination) })
-    }
-
-    fn destination(
-        &self,
-        view: &View,
-        path: &RawPath,
-    ) -> Result<Destination, packmule_directory::Error> {
-        path.names().try_fold(view.destination(b"/")?, |folder, name| {
-            let mut next = view.destination_in(&folder, name)?;
-            if self.names_readers && next.path() == self.stored.path.as_bytes() {
-                next.confirm();
-            }
-            Ok(next)
-        })
-    }
-
-    fn write(
-        &self,
-        editor: &mut Editor,
-        Pending { path, change, base, is_private }: &Pending,
-        parent: &mut Option<Parent>,
-    ) -> Result<Outcome, packmule_directory::Error> {
-        let (grants, above) =
-            (self.grants.as_ref().filter(|_| *path == self.stored.path), path.parent());
-        let owner_only = is_private.then(Grants::default);
-        let grants = grants.or(owner_only.as_ref());
-        let known = parent.take().filter(|parent| parent.item.path() == above.as_bytes());
-        let Parent { item: folder, destination } =
-            parent.insert(known.map_or_else(|| self.open_parent(editor, &above), Ok)?);
-        let is_chosen = self.names_readers && *path == self.stored.path;
-        if let Some(destination) = destination.as_ref().filter(|_| !is_chosen) {
-            editor.view().check_destination_in(destination, path.name())?;
-        }
-        let mut replaced = Vec::new();
-        let item = match change {
-            Change::Version(description, packs, _) => {
-                let (view, digest) = (editor.view(), digest_of(&description.form));
-                let old = base.map(|_| view.child(folder, path.name())).transpose()?.flatten();
-                let mut unseen = Vec::new();
-                match old.zip(*base) {
-                    Some((old, Base::Any)) => {
-                        let mtime = description.attributes().mtime;
-                        replaced = base::replaced(&view, &old, (digest, mtime))?;
-                    }
-                    Some((old, base)) => unseen = base.unseen(&view, &old, digest)?,
-                    None => {}
-                }
-                let content = description.content(packs.clone());
-                let file = editor.write(folder, path.name(), content, grants)?;
-                editor.keep_beside(&file, &unseen)?;
-                file
-            }
-            Change::Folder(attributes) => {
-                let made = editor.make_folder(folder, path.name(), grants)?;
-                let view = editor.view();
-                let version = view.version(&made)?;
-                let is_newer = version.as_ref().is_some_and(|it| Description::is_newer(&view, it));
-                let old = version
-                    .and_then(|version| Description::open(&view, &version).ok())
-                    .filter(|old| matches!(old.form, Form::Folder))
-                    .unwrap_or_else(|| Description::new(Form::Folder, Attributes::default()));
-                let (before, new) = (old.attributes(), old.with(*attributes));
-                if !is_newer && new.attributes() != before {
-                    editor.update(&made, new.content(Vec::new()))?;
-                }
-                made
-            }
-            Change::Access => {
-                let item = editor.view().resolve(path.as_bytes(), When::Now)?;
-                editor.set_acl(&item, grants)?;
-                item
-            }
-        };
-        if self.written.is_none() {
-            return Ok(Outcome { written: None, replaced });
-        }
-        let view = editor.view();
-        let version = view.version(&item)?;
-        Ok(Outcome { written: Written::of(&Found::of_version(&view, item, version)), replaced })
     }
 }
