@@ -47,6 +47,14 @@ async fn wait_until(world: &World, machine: &Machine, holds: impl Fn(Status) -> 
     }
 }
 
+/// The writer's custody empties, and `reader` then reads every file without the writer.
+async fn check_handed_over(world: &World, writer: &Machine, reader: &Machine, paths: &[String]) {
+    wait_until(world, writer, |status| status.space.custody == 0).await;
+    writer.power_off();
+    check(reader, paths).await;
+    assert!(world.take_findings().is_empty());
+}
+
 #[test]
 fn they_share_a_pack_turn_safe_unasked_and_outlive_their_writer() {
     let play = async |world: World| {
@@ -57,10 +65,7 @@ fn they_share_a_pack_turn_safe_unasked_and_outlive_their_writer() {
         assert!(world.elapsed() - written < Duration::from_secs(2));
         let stat = ana.run(Client::new(HOME).stat("/notes")).await.unwrap().unwrap();
         assert_eq!(stat.packs, 4, "the first three go at once, and the others together");
-        wait_until(&world, &ana, |status| status.space.custody == 0).await;
-        ana.power_off();
-        check(&ben, &paths).await;
-        assert!(world.take_findings().is_empty());
+        check_handed_over(&world, &ana, &ben, &paths).await;
     };
     simulate(1, play).unwrap();
 }
@@ -88,10 +93,7 @@ fn they_survive_a_power_cut_at_any_change_and_leave_nothing_behind() {
             sleep(Duration::from_secs(2)).await;
         }
         assert!((30 * 5 + 1..30 * 6).contains(&paths.len()), "{}", paths.len());
-        wait_until(&world, &ana, |status| status.space.custody == 0).await;
-        ana.power_off();
-        check(&ben, &paths).await;
-        assert!(world.take_findings().is_empty());
+        check_handed_over(&world, &ana, &ben, &paths).await;
     };
     simulate(1, play).unwrap();
 }
