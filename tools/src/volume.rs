@@ -16,7 +16,10 @@ use std::time::{Duration, SystemTime};
 
 use packmule_agent::{
     Client,
-    api::{Attributes, Entry, Error, ErrorKind, Hash, Kind, Put, RawPath, Remove, Select, Taken},
+    api::{
+        Attributes, Entry, Error, ErrorKind, Hash, Kind, Put, RawPath, Remove, Select, Taken,
+        page_key,
+    },
     client::{Listing, Uploading},
 };
 use tokio::time::{Instant, sleep, timeout};
@@ -117,8 +120,7 @@ impl Volume {
         let mut page =
             once_running(|| self.client.ls_page(&folder, prefix, from, limit + 1)).await?;
         let next = page.split_off(limit.min(page.len())).pop();
-        let next = next
-            .map(|it| [it.path.name(), if it.kind == Kind::Folder { b"/" } else { b"" }].concat());
+        let next = next.map(|it| page_key(it.path.name(), it.kind == Kind::Folder));
         Ok((page.into_iter().filter_map(|entry| self.scope.shown(entry).ok()).collect(), next))
     }
 

@@ -129,6 +129,12 @@ pub(crate) struct PageRequest {
     pub(crate) limit: usize,
 }
 
+/// What [`Client::ls_page`](crate::Client::ls_page) orders by.
+#[doc(hidden)]
+pub fn page_key(name: &[u8], is_folder: bool) -> Vec<u8> {
+    [name, if is_folder { b"/" } else { b"" }].concat()
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StatRequest {
     #[serde(flatten)]

@@ -16,7 +16,7 @@ use packmule_env::{task, time};
 
 use super::{Found, find};
 use crate::{
-    api::{Entry, Error, ErrorKind, PageRequest, Result, Select},
+    api::{Entry, Error, ErrorKind, PageRequest, Result, Select, page_key},
     state::{Local, replica::Subscription, tasks::lock},
 };
 
@@ -48,7 +48,7 @@ struct Sorted {
 }
 
 fn key(item: &Item) -> Box<[u8]> {
-    [item.name(), if item.is_folder() { b"/" } else { b"" }].concat().into()
+    page_key(item.name(), item.is_folder()).into()
 }
 
 impl SortedFolders {
