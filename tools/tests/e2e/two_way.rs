@@ -9,7 +9,10 @@ use std::{
 
 use packmule_agent::api::{Watch, WatchState};
 
-use crate::harness::{Device, Site, block_on, noise, wait_for, wait_in_sync, wait_until};
+use crate::{
+    harness::{Device, Site, noise, wait_for, wait_in_sync, wait_until},
+    watch::{wait_for_content, watch_when},
+};
 
 /// The mode of each folder, and the mode, time and content of each file or symlink.
 type Listing = BTreeMap<PathBuf, (u32, Option<(i64, i64, Vec<u8>)>)>;
@@ -35,11 +38,6 @@ fn list(top: &Path) -> Option<Listing> {
 
 fn follow(device: &Device) {
     device.json(["watch", "add", &device.name, "/docs", "--two-way"]);
-}
-
-#[track_caller]
-fn watch_when(device: &Device, what: &str, holds: impl Fn(&Watch) -> bool) -> Watch {
-    wait_for(what, || block_on(device.client().watches()).unwrap().pop().filter(&holds))
 }
 
 #[track_caller]
@@ -238,7 +236,7 @@ fn a_private_file_stays_private_when_an_edit_beats_its_deletion_and_in_a_backup(
     wait_for_skipped(&ana, "a program has it open");
     site.write("ana/diary", "second");
     drop(open);
-    crate::watch::wait_for_content(&ana, "/docs/diary", "second");
+    wait_for_content(&ana, "/docs/diary", "second");
     assert_eq!(ana.json("getfacl /docs/diary")["acl"], "OWNER");
 
     let mut ana = ana;
@@ -248,7 +246,7 @@ fn a_private_file_stays_private_when_an_edit_beats_its_deletion_and_in_a_backup(
     site.write("ana/.packmuleignore", "key");
     site.write("ana/diary", "third");
     ana.start();
-    crate::watch::wait_for_content(&ana, "/docs/diary.bak", "second");
+    wait_for_content(&ana, "/docs/diary.bak", "second");
     assert_eq!(ana.json("getfacl /docs/diary.bak")["acl"], "OWNER");
     assert_eq!(ana.ls("/docs"), ["/docs/diary", "/docs/diary.bak"]);
 }

@@ -27,7 +27,7 @@ fn watching(site: &Site) -> Device {
 }
 
 #[track_caller]
-fn watch_when(device: &Device, what: &str, holds: impl Fn(&Watch) -> bool) -> Watch {
+pub(crate) fn watch_when(device: &Device, what: &str, holds: impl Fn(&Watch) -> bool) -> Watch {
     wait_for(what, || block_on(device.client().watches()).unwrap().pop().filter(&holds))
 }
 
