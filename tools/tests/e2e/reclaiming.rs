@@ -28,10 +28,6 @@ fn wait_until_below(devices: &[&Device], bytes: usize) {
     }
 }
 
-fn put(device: &Device, path: &str, content: &[u8]) {
-    device.run_with_input(["put", "-", path], content).exits(0);
-}
-
 #[test]
 fn a_purge_frees_the_holders_once_all_have_heard_and_reused_chunks_stay() {
     purge_while_away(2 * MIB);
@@ -120,13 +116,15 @@ fn history_goes_after_its_folders_retention_and_the_newest_version_never() {
     let site = Site::new();
     let ana = site.founder("ana");
     for path in ["short/file", "short/inner/gone", "short/long/file", "usual/file"] {
-        put(&ana, path, b"one");
+        ana.put_bytes(path, b"one");
     }
     assert_eq!(ana.json("retention usual")["keep_s"], 30 * 86_400);
     ana.json("retention short/long forever");
     ana.json("retention short 2s");
     let replaced = Instant::now();
-    ["short/file", "short/long/file", "usual/file"].iter().for_each(|path| put(&ana, path, b"two"));
+    ["short/file", "short/long/file", "usual/file"]
+        .iter()
+        .for_each(|path| ana.put_bytes(path, b"two"));
     ana.json("rm -r short/inner");
     let count = |path| ana.json(["versions", path]).as_array().unwrap().len();
     wait_until("the old version has gone", || count("short/file") == 1);
@@ -148,7 +146,7 @@ fn a_mostly_dead_pack_is_compacted_on_every_holder() {
     ana.json("put tree /tree --wait 100s");
     let first = long.clone();
     long.push(1);
-    put(&ana, "/tree/long", &long);
+    ana.put_bytes("/tree/long", &long);
     ana.json("rm --purge /tree/dead");
     wait_until_below(&[&ana, &ben], 5 * MIB);
     ana.wait_for_state("/tree", "safe");
@@ -215,8 +213,8 @@ fn a_full_disk_refuses_writes_and_can_still_be_emptied() {
     let link = "mkdir -p disk/home homes && ln -s /proc/$$/root$PWD/disk/home homes/ana";
     ana.start_confined(&format!("mkdir disk && mount -t tmpfs -o size=48m disk disk && {link}"));
     let disk = ana.home.join("..");
-    put(&ana, "old", &noise(1, 12 * MIB));
-    put(&ana, "kept", b"kept");
+    ana.put_bytes("old", noise(1, 12 * MIB));
+    ana.put_bytes("kept", b"kept");
     fs::create_dir(site.path("folder")).unwrap();
     ana.json("watch add folder");
     assert!(fs::write(disk.join("filler"), vec![1; 48 * MIB]).is_err());
@@ -229,7 +227,7 @@ fn a_full_disk_refuses_writes_and_can_still_be_emptied() {
     });
     ana.json("rm --purge old");
     wait_until_below(&[&ana], 3 * MIB);
-    put(&ana, "new", &noise(2, MIB));
+    ana.put_bytes("new", noise(2, MIB));
     ana.wait_for_state("folder/waiting", "local_only");
     assert_eq!(ana.cat("kept"), b"kept");
 }

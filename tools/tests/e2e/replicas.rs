@@ -12,10 +12,6 @@ use packmule_directory::{Content, Directory, Error, Identity, Layout, Receipt, R
 
 use crate::harness::{Device, Site, files_under, noise, wait_in_sync, wait_until};
 
-fn put(device: &Device, path: &str, content: impl AsRef<[u8]>) {
-    device.run_with_input(["put", "-", path], content).exits(0);
-}
-
 fn fragments(device: &Device) -> Vec<PathBuf> {
     let mut files = files_under(&device.home.join("fragments"));
     files.sort();
@@ -36,14 +32,14 @@ fn a_device_that_was_long_given_up_brings_back_only_its_own_work() {
     let [mut ana, mut ben, mut away] = site.team(["ana", "ben", "away"]);
     ana.json("mkdir /camp --acl WORLD:rw");
     for name in ["deleted", "purged", "kept"] {
-        put(&ana, &format!("/camp/{name}"), name);
+        ana.put_bytes(&format!("/camp/{name}"), name);
     }
     wait_until("all is safe", || away.status().files.safe == 3);
     for device in [&mut ana, &mut ben] {
         device.flags = vec!["--absent-after".into(), "1s".into()];
         device.stop();
     }
-    put(&away, "/camp/found", "on the trip");
+    away.put_bytes("/camp/found", "on the trip");
     away.stop();
     ana.start();
     ben.start();
@@ -67,12 +63,12 @@ fn a_device_that_was_long_given_up_brings_back_only_its_own_work() {
 fn a_home_restored_from_an_old_copy_keeps_both_histories() {
     let site = Site::new();
     let [mut ana, mut ben, mut cat] = site.team(["ana", "ben", "cat"]);
-    put(&ana, "/notes", "first");
+    ana.put_bytes("/notes", "first");
     ana.stop();
     copy_tree(&ana.home, &site.path("copy"));
     ana.start();
-    put(&ana, "/notes", "before the crash");
-    put(&ben, "/map", "held by a home that is lost");
+    ana.put_bytes("/notes", "before the crash");
+    ben.put_bytes("/map", "held by a home that is lost");
     wait_until("all is safe", || ben.status().files.safe == 2);
     wait_in_sync([&ana, &ben, &cat]);
     ana.wait_for_state("/notes", "safe");
@@ -83,7 +79,7 @@ fn a_home_restored_from_an_old_copy_keeps_both_histories() {
     ana.wipe();
     copy_tree(&site.path("copy"), &ana.home);
     ana.start();
-    put(&ana, "/notes", "after the restore");
+    ana.put_bytes("/notes", "after the restore");
     ben.start();
     cat.start();
     wait_in_sync([&ana, &ben, &cat]);
@@ -103,7 +99,7 @@ fn a_device_whose_databases_are_destroyed_offers_its_fragments_again() {
     let site = Site::new();
     let [mut ana, mut ben] = site.team(["ana", "ben"]);
     let content = noise(1, 200_000);
-    put(&ana, "/file", &content);
+    ana.put_bytes("/file", &content);
     ana.wait_for_state("/file", "safe");
     ben.stop();
     fs::write(ben.home.join("directory.redb"), noise(2, 50_000)).unwrap();
@@ -120,7 +116,7 @@ fn a_team_that_was_never_reached_is_local_only() {
     let site = Site::new();
     let [ana, mut ben] = site.team(["ana", "ben"]);
     ben.stop();
-    put(&ana, "file", "only here");
+    ana.put_bytes("file", "only here");
     ana.run_with_input("put - other --wait 200ms", "also only here").exits(3);
     let files = ana.status().files;
     assert_eq!((files.local_only, files.total()), (2, 2));
@@ -174,12 +170,12 @@ fn a_wrong_clock_expires_nothing_and_wins_nothing() {
     start_at(&mut ana, "+400d");
     let bundles = ana.status().bundles;
     assert_eq!((bundles.queued, bundles.expired), (1, 0));
-    put(&ana, "/camp/notes", "from next year");
+    ana.put_bytes("/camp/notes", "from next year");
 
     start_at(&mut ben, "@1970-01-02 00:00:00");
     ben.wait_for_state("/camp/waiting", "safe");
     assert_eq!(ben.cat("/camp/notes"), b"from next year");
-    put(&ben, "/camp/notes", "from 1970");
+    ben.put_bytes("/camp/notes", "from 1970");
     wait_in_sync([&ana, &ben]);
     assert_eq!(ana.cat("/camp/notes"), b"from 1970");
     assert!(ana.json("versions /camp/notes")[0]["time"].as_str().unwrap().starts_with("1970"));
@@ -190,15 +186,15 @@ fn a_wrong_clock_expires_nothing_and_wins_nothing() {
 
 /// Stores a file, has `fill` take the rest of the room, and gets it back by purging that file.
 fn fill_and_reclaim(device: &Device, fill: impl FnOnce()) {
-    put(device, "big", noise(1, 6 << 20));
-    put(device, "small", "still here");
+    device.put_bytes("big", noise(1, 6 << 20));
+    device.put_bytes("small", "still here");
     fill();
     device.run_with_input("put - more", noise(2, 3 << 20)).exits(1).says("free some space");
     assert_eq!(device.status().files.total(), 2);
     assert_eq!(device.cat("small"), b"still here");
     device.json("rm --purge big");
     wait_until("the space is back", || device.status().space.room > 4 << 20);
-    put(device, "more", noise(2, 3 << 20));
+    device.put_bytes("more", noise(2, 3 << 20));
 }
 
 #[test]

@@ -94,7 +94,12 @@ impl Device {
 
     #[track_caller]
     pub(crate) fn put_text(&self, path: &str, text: &str) {
-        self.run_with_input(["put", "-", path], text).exits(0);
+        self.put_bytes(path, text);
+    }
+
+    #[track_caller]
+    pub(crate) fn put_bytes(&self, path: &str, content: impl AsRef<[u8]>) {
+        self.run_with_input(["put", "-", path], content).exits(0);
     }
 
     /// The content of a stored file, once it is in reach.
