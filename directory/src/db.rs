@@ -18,13 +18,15 @@ use std::{
     ops::Bound,
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
 use packmule_env::{
     fs::{self, File},
-    machine, task,
+    machine,
+    sync::lock,
+    task,
     time::Instant,
 };
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
@@ -147,11 +149,6 @@ pub(crate) fn remove_if_there(file: &Path) -> io::Result<()> {
 pub(crate) fn guarded<T, E: From<Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(Error::Damaged("a page cannot be read".into()).into()))
-}
-
-/// Locks data that is only ever replaced whole, so that a panic cannot leave it half changed.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// A database file, which is opened again after an I/O error. On a full disk it can still be opened

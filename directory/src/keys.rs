@@ -8,11 +8,12 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, Hash, Key, UserId, id_type};
+use packmule_env::sync::lock;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Acl, Member, NodeId, View,
-    db::{Tx, encode, lock},
+    db::{Tx, encode},
     error::Result,
     log::{Author, Context, Stamp},
     tables::{UNTENDED, WRAPS},

@@ -10,13 +10,13 @@ use std::{
     time::UNIX_EPOCH,
 };
 
-use packmule_env::{fs, time};
+use packmule_env::{fs, sync::lock, time};
 
 use self::checkpoints::Checkpoints;
 use crate::{
     Changes, Editor, Error, Identity, Level, Roster, View,
     checkpoint::piece::Piece,
-    db::{Db, Snapshot, guarded, lock},
+    db::{Db, Snapshot, guarded},
     error::Result,
     keys::Keyring,
     log::{Entry, LogFile, Meta},

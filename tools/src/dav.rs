@@ -10,7 +10,7 @@ mod xml;
 
 use std::{
     io,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use axum::{
@@ -25,6 +25,7 @@ use packmule_agent::{
     Client,
     api::{Error, ErrorKind, Kind, Mtime, RawPath},
 };
+use packmule_env::sync::lock;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::Deserialize;
 
@@ -73,12 +74,12 @@ impl Trouble {
             ErrorKind::Full => FsError::InsufficientStorage,
             _ => FsError::GeneralFailure,
         };
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(error);
+        *lock(&self.0) = Some(error);
         reduced
     }
 
     fn take(&self) -> Option<Error> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).take()
+        lock(&self.0).take()
     }
 }
 

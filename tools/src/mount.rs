@@ -12,7 +12,7 @@ mod nodes;
 use std::{
     io,
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -22,6 +22,7 @@ use packmule_agent::{
     Client,
     api::{Error, ErrorKind, Kind, RawPath},
 };
+use packmule_env::sync::lock;
 use rustix::io::Errno;
 use tokio::{runtime::Handle, sync::RwLock, task::JoinHandle};
 
@@ -49,7 +50,7 @@ struct Tree {
 
 impl Tree {
     fn nodes(&self) -> MutexGuard<'_, Nodes> {
-        self.nodes.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.nodes)
     }
 }
 

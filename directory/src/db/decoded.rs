@@ -8,7 +8,8 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use super::lock;
+use packmule_env::sync::lock;
+
 use crate::error::Result;
 
 /// When the rows take about this many bytes, all are forgotten. Those in use come back at once.

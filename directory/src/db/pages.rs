@@ -17,10 +17,13 @@ use std::{
     },
 };
 
-use packmule_env::fs::{self, File, FileExt};
+use packmule_env::{
+    fs::{self, File, FileExt},
+    sync::lock,
+};
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
-use super::{lock, overflow::Overflow, simulated::SimulatedBackend};
+use super::{overflow::Overflow, simulated::SimulatedBackend};
 use crate::{Error, error::Result};
 
 const PAGE: usize = 4096;

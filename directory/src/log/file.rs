@@ -8,14 +8,16 @@ use std::{
 };
 
 use packmule_bundle::{DeviceId, Format, Signed, UserId};
-use packmule_env::fs::{self, File, FileExt};
+use packmule_env::{
+    fs::{self, File, FileExt},
+    sync::lock,
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Author, Body, Entry, EntryId, MAX_ENTRY, Meta};
 use crate::{
     Error,
     checkpoint::piece::{KeptEntry, Piece, kept_entries},
-    db::lock,
     error::Result,
 };
 

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc};
 
 use packmule_bundle::Format;
-use packmule_env::fs;
+use packmule_env::{fs, sync::lock};
 
 use super::{Directory, draft::Draft, wall_clock};
 use crate::{
@@ -16,7 +16,6 @@ use crate::{
         select::Selector,
         write::Covered,
     },
-    db::lock,
     error::Result,
     log::LogFile,
 };

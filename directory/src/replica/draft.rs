@@ -2,13 +2,13 @@
 
 use std::{io, path::PathBuf, time::Duration};
 
-use packmule_env::{fs, machine, task, time::Instant};
+use packmule_env::{fs, machine, sync::lock, task, time::Instant};
 
 use super::{Directory, INDEX, wall_clock};
 use crate::{
     Changes, Editor, Error, View,
     checkpoint::{compare::Differences, piece::Header, trust},
-    db::{Db, lock},
+    db::Db,
     error::Result,
 };
 

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use packmule_env::sync::lock;
+
 use super::Directory;
-use crate::{Error, Identity, Passphrase, View, db::lock, error::Result, team::RenewedKey};
+use crate::{Error, Identity, Passphrase, View, error::Result, team::RenewedKey};
 
 impl Directory {
     /// This device's identity now. This does not touch the disk.

@@ -6,11 +6,12 @@ mod fuse;
 use std::{
     fs,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use anyhow::{Context, Result};
 use fuser::{BackgroundSession, Errno};
+use packmule_env::sync::lock;
 use rand::Rng;
 use rustix::process::{Pid, Signal};
 
@@ -143,10 +144,6 @@ impl State {
             Room::Nothing => 0,
         }
     }
-}
-
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[test]

@@ -8,11 +8,12 @@ use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
     process::{Command, Stdio},
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock},
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use packmule_env::sync::lock;
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -119,7 +120,7 @@ impl Device {
     }
 
     fn agent(&self) -> MutexGuard<'_, Option<Process>> {
-        self.agent.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.agent)
     }
 
     /// The agent's process id.

@@ -3,7 +3,7 @@
 use std::{
     panic,
     sync::{
-        Mutex, MutexGuard, PoisonError,
+        Mutex,
         atomic::{AtomicBool, Ordering},
     },
     thread::{self, ScopedJoinHandle},
@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use packmule_env::sync::lock;
 
 use super::{
     files,
@@ -224,8 +225,4 @@ fn each(hosts: &[usize], work: impl Fn(usize) -> Result<()> + Sync) -> Result<()
 
 fn joined<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|why| panic::resume_unwind(why))
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use packmule_env::sync::lock;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -123,7 +124,7 @@ impl Drop for Emulator {
 
 impl Switch {
     fn air(&self) -> MutexGuard<'_, Air> {
-        self.air.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.air)
     }
 
     fn collect(&self, from: usize) {

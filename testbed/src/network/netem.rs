@@ -6,10 +6,11 @@
 use std::{
     collections::HashSet,
     fmt::Write,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use anyhow::Result;
+use packmule_env::sync::lock;
 
 use super::{Change, INTERFACE, Loss, Rate, Shape, mac};
 use crate::netns::Namespace;
@@ -53,7 +54,7 @@ impl Netem {
     }
 
     pub(super) fn change(&self, changes: &[Change]) -> Result<()> {
-        let mut queues = self.queues.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut queues = lock(&self.queues);
         let mut tc = String::new();
         for &Change { from, to, shape } in changes {
             let id = from + 2;

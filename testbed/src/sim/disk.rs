@@ -16,11 +16,11 @@ mod volume;
 
 use std::{
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    sync::{Arc, Mutex, MutexGuard, Weak},
     time::SystemTime,
 };
 
-use packmule_env::fs::Change;
+use packmule_env::{fs::Change, sync::lock};
 use rand::Rng;
 use rustix::io::Errno;
 
@@ -178,8 +178,4 @@ impl Disk {
     fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.0.state)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -26,12 +26,14 @@ mod tls;
 use std::{
     fmt,
     hash::{DefaultHasher, Hash, Hasher},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     thread,
     time::Duration,
 };
 
 use anyhow::{Result, anyhow};
+// Killing a process unwinds its stacks, which poisons locks without harming what they guard.
+use packmule_env::sync::lock;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use tokio::{runtime, task::LocalSet, time::Instant};
@@ -156,9 +158,4 @@ impl World {
         (self.0.seed, purpose).hash(&mut seed);
         ChaCha8Rng::seed_from_u64(seed.finish())
     }
-}
-
-/// Killing a process unwinds its stacks, which poisons locks without harming what they guard.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -2,10 +2,11 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use packmule_agent::api::{Entry, Hash, RawPath};
+use packmule_env::sync::lock;
 
 /// At least this many paths are remembered, and at most twice as many.
 const MAX_PATHS: usize = 8192;
@@ -45,6 +46,6 @@ impl Seen {
     }
 
     fn lock(&self) -> MutexGuard<'_, [Digests; 2]> {
-        self.digests.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.digests)
     }
 }

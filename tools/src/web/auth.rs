@@ -2,7 +2,7 @@
 
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Instant,
 };
 
@@ -15,6 +15,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use packmule_agent::api::{Error, ErrorKind, Hash};
+use packmule_env::sync::lock;
 use serde::Deserialize;
 
 use super::{
@@ -90,7 +91,7 @@ impl Credentials {
         let caller = self.holder_of(given).await;
         let wrong = matches!(caller, Err(Refusal::Wrong)).then_some(given);
         let delay = {
-            let mut throttle = self.throttle.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut throttle = lock(&self.throttle);
             throttle.delay(arrival.from, wrong, Instant::now()).ok_or(Refusal::TooMany)?
         };
         if !delay.is_zero() {
