@@ -153,9 +153,9 @@ fn put_stores_what_an_open_database_has_committed() {
     drop(input);
     assert!(writer.wait().unwrap().success());
 
-    assert_eq!(ana.ls("maps"), ["/home/ana/maps/plots.gpkg"]);
     for (path, copy) in [("alone", "one"), ("maps/plots.gpkg", "two")] {
         ana.json(["get", path, copy]);
         assert_eq!(query(&site, copy, "select count(*) from t"), "50\n");
     }
+    assert_eq!(ana.ls("maps"), ["/home/ana/maps/plots.gpkg"]);
 }
