@@ -288,11 +288,14 @@ fn a_large_copy_streams_and_can_still_be_patched() {
 
 #[test]
 #[ignore = "needs FUSE"]
-fn closing_the_terminal_unmounts() {
+fn closing_the_terminal_unmounts_and_stores_open_files() {
     let site = Site::new();
     let ana = site.founder("ana");
     let mount = Mount::new(&site, &ana);
     site.write("mnt/notes", "kept");
+    let mut open = File::create(site.path("mnt/open")).unwrap();
+    open.write_all(b"never closed").unwrap();
     mount.end_by(Signal::HUP);
     assert_eq!(ana.cat("/notes"), b"kept");
+    assert_eq!(ana.cat("/open"), b"never closed");
 }
