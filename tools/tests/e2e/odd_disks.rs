@@ -7,7 +7,10 @@ use std::{
     process::Command,
 };
 
-use crate::harness::{Site, files_under, noise};
+use crate::{
+    base::{flags, uplink},
+    harness::{Site, files_under, noise, wait_until},
+};
 
 /// An exFAT volume at `card` in its site.
 struct Card(PathBuf);
@@ -81,6 +84,19 @@ fn a_sparse_file_comes_back_sparse() {
     ana.json("get image copy");
     assert!(site.read("copy") == site.read("image"));
     assert!(fs::metadata(site.path("copy")).unwrap().blocks() * 512 < 2 << 20);
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn a_bucket_goes_on_when_its_folder_of_packs_takes_no_more_names() {
+    let site = Site::new();
+    let mut ana = site.device("ana");
+    ana.flags = flags("--bucket bucket");
+    // With no inode left, a new file gets the same error as in a full folder on FAT32.
+    ana.start_confined("mkdir -p bucket/packs && mount -t tmpfs -o nr_inodes=1 full bucket/packs");
+    ana.run_with_input("put - /large", noise(1, 2 << 20)).exits(0);
+    wait_until("the bucket has the pack", || uplink(&ana).packs_stored == 1);
+    assert_eq!(files_under(&site.path("bucket/packs+")).len(), 1);
 }
 
 #[test]
