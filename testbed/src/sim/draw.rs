@@ -73,6 +73,8 @@ pub(super) fn plan(seed: u64, fault_percent: Option<u32>) -> Plan {
         absent_after_s: draw.chance(20).then_some(30),
         // By default a log as short as a run's gets no checkpoint.
         checkpoint_after: [None, Some(500), Some(3000)][seed as usize % 3],
+        // A member is then held back after a dozen changes.
+        log_share: (seed % 7 == 0).then_some(32 << 10),
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
     let (fault_percent, sync_percent) =

@@ -70,6 +70,8 @@ pub(super) struct Settings {
     pub(super) quota: Option<u64>,
     pub(super) absent_after_s: Option<u64>,
     pub(super) checkpoint_after: Option<u64>,
+    /// It is raised again when the faults stop.
+    pub(super) log_share: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -59,6 +59,8 @@ pub(super) struct Outcome {
     pub(super) operations: u64,
     /// Those that any device's log was seen to start with.
     pub(super) checkpoints: std::collections::BTreeSet<String>,
+    /// Whether `status` ever said that a member had reached their share of the log.
+    pub(super) was_held_back: bool,
     /// The versions that were read back at the end.
     pub(super) versions_read: u64,
     pub(super) simulated_s: f64,
@@ -259,6 +261,7 @@ impl Player {
     async fn status(&mut self, on: Slot) -> Answer<Status> {
         let status = self.call(on, async |client| client.status().await).await?;
         self.outcome.checkpoints.extend(status.log.checkpoint.map(|id| id.to_string()));
+        self.outcome.was_held_back |= !status.held_back.is_empty();
         self.model.see_heads(self.devices[&on].original, &status.log.heads.to_string());
         Ok(status)
     }
@@ -299,6 +302,7 @@ impl Player {
         (config.cache, config.quota) = (self.settings.cache, self.settings.quota);
         config.absent_after = self.settings.absent_after_s.map(Duration::from_secs);
         config.checkpoint_after = self.settings.checkpoint_after;
+        config.log_share = self.settings.log_share;
         config.bucket = self.devices[&on].is_station.then(|| device::BUCKET.into());
         if let Some((upstream, folder)) = &self.devices[&on].upstream {
             config.upstream = Some(self.devices[upstream].id.to_string());

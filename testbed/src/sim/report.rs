@@ -17,6 +17,8 @@ pub(super) struct Report {
     faults_by_kind: BTreeMap<String, u64>,
     operations: u64,
     checkpoints: u64,
+    /// The runs in which a member reached their share of the log.
+    held_back: u64,
     versions_read: u64,
     simulated_s: f64,
     /// The part of that in which agents ran, which leaves out the weeks of an absence.
@@ -51,6 +53,7 @@ impl Report {
         }
         self.operations += outcome.operations;
         self.checkpoints += outcome.checkpoints.len() as u64;
+        self.held_back += u64::from(outcome.was_held_back);
         self.versions_read += outcome.versions_read;
         self.simulated_s += outcome.simulated_s;
         self.awake_s += outcome.simulated_s - outcome.asleep_s;
@@ -102,6 +105,7 @@ impl Report {
         let Self { runs, operations, faults, cpu_s, faults_per_s, speed, trace, .. } = self;
         println!("{runs} runs, {operations} operations and {faults} faults in {cpu_s:.1} s of CPU");
         println!("{} checkpoints were adopted", self.checkpoints);
+        println!("{} runs held back a member's changes", self.held_back);
         println!("{} versions were read back at the end", self.versions_read);
         println!("{:.0} s simulated, and {:.0} s of that awake", self.simulated_s, self.awake_s);
         println!("{faults_per_s:.1} faults a second; awake, {speed:.0} times as fast as the clock");

@@ -96,9 +96,10 @@ impl Player {
             }
         }
         // A restart would show the agent what is missing from its disk, so only those that may be
-        // stuck after an I/O error or with a damaged database get one.
+        // stuck after an I/O error or with a damaged database get one, and those with a new setting.
+        let has_new_share = self.settings.log_share.take().is_some();
         for slot in self.slots(|device| device.presence != Presence::Lost) {
-            if self.devices[&slot].is_shaken {
+            if self.devices[&slot].is_shaken || has_new_share {
                 self.stop(slot).await;
             }
             self.start_unlocked(slot).await;
