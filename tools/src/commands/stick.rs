@@ -26,12 +26,19 @@ pub(super) async fn export(
     dir: &Path,
     max_size: Option<u64>,
 ) -> Result<()> {
-    let bar = Bar::new("Exporting");
+    let (bar, was_there) = (Bar::new("Exporting"), dir.is_dir());
     let done = client.export(dir, max_size, bar.watcher()).await?;
     drop(bar);
     let next = "Import and export at the other end, then here, and the next trip goes on.";
     out.show(&done, |text| {
         describe(&done, next).iter().for_each(|line| text.line(line));
+        if !was_there {
+            // An unmounted drive often leaves no folder, and the export is then on this disk.
+            text.line(format_args!(
+                "{} did not exist, and has been made. Check that it is on the drive.",
+                dir.display()
+            ));
+        }
         text.line("The drive can be unmounted.");
     })
 }

@@ -155,6 +155,7 @@ fn a_stick_that_was_pulled_out_or_damaged_gives_what_it_has_and_is_mended() {
     ben.run("bundles import stick").exits(1).says("no finished export");
     ben.run("bundles import nowhere").exits(1).says("nowhere");
     ana.run("bundles export not/mounted").exits(1).says("not/mounted");
+    assert!(ana.run("bundles export unmounted").exits(0).text().contains("did not exist"));
 
     // A link on the drive leads nowhere.
     let outside = site.write("outside", "untouched");
