@@ -211,7 +211,10 @@ fn describe(text: &mut Text, status: &api::Status) {
     }
     text.line("");
     if status.peers.is_empty() {
-        return text.line("This device knows of no other. `packmule invite` brings one in.");
+        if status.joined {
+            text.line("This device knows of no other. `packmule invite` brings one in.");
+        }
+        return;
     }
     let rows = status.peers.iter().map(|peer| {
         let contact = match peer.heard_s {
