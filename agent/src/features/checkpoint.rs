@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use packmule_env::time::{Instant, sleep};
+use packmule_env::time::{Instant, sleep, timeout};
 
 use crate::{
     api::ErrorKind,
@@ -11,6 +11,9 @@ use crate::{
 
 /// The pause after a change to the log, which lets further changes collect.
 const SETTLE: Duration = Duration::from_secs(3);
+/// A turn may read the whole log, which would slow a burst of writes. So it waits until the log has
+/// not grown for this long, and looks for such a lull this many times.
+const LULL: (Duration, u32) = (Duration::from_millis(500), 4);
 /// A turn is followed by a pause of this many times its length.
 const REST: u32 = 4;
 /// The first and the longest pause after a failure.
@@ -20,7 +23,14 @@ const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs
 pub(crate) async fn run(local: Arc<Local>) {
     let (mut growth, mut retry) = (local.replica.growth(), RETRY.0);
     loop {
-        sleep(SETTLE).await;
+        sleep(SETTLE - LULL.0).await;
+        for _ in 0..LULL.1 {
+            growth.mark_unchanged();
+            if timeout(LULL.0, growth.changed()).await.is_err() {
+                break;
+            }
+            sleep(LULL.0).await;
+        }
         growth.mark_unchanged();
         let (shared, began) = (local.clone(), Instant::now());
         let tend = move || shared.replica.tend_checkpoints_blocking(shared.config.checkpoint_after);
