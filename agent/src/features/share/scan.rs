@@ -63,6 +63,12 @@ impl ShareScan {
                 for push in view.pushes_over(node)? {
                     self.concerned |= follow(view, &push, node, owed, awaited, |_| {})?;
                 }
+                // Those who follow it from above are supplied with all of its folder.
+                if followers.iter().all(|follower| follower.node != node)
+                    && view.parent_of(node)?.is_some_and(|it| changes.nodes.contains(&it))
+                {
+                    continue;
+                }
                 for follower in view.followers_among(&followers, node)? {
                     self.concerned |= supply(view, follower, node, owed, awaited, |_, _| {})?;
                 }
@@ -161,9 +167,11 @@ fn supply(
     mut keep: impl FnMut(PackId, bool),
 ) -> Result<bool> {
     let (me, to) = (view.device(), Destination::Device(follower.device));
-    let mut concerned = follower.device == me;
+    let (mut concerned, mut latest) = (follower.device == me, None);
     view.each_followed(follower, top, |pack, writer| -> Result<()> {
-        if follower.device != me && writer != me {
+        // Neighbouring small files share a pack.
+        let is_repeat = latest.replace((pack, writer)) == Some((pack, writer));
+        if is_repeat || follower.device != me && writer != me {
             return Ok(());
         }
         let is_due = !view.has_reached(pack, to)?;
