@@ -40,10 +40,14 @@ impl RawPath {
 
     /// The path of the folder that it is in. That of `/` is `/`.
     pub fn parent(&self) -> Self {
-        let top = Self::from(if self.0.starts_with(b"/") { "/" } else { "" });
-        let mut names = self.names();
+        let (mut parent, mut names) = (Vec::with_capacity(self.0.len()), self.names());
+        parent.extend(self.0.first().filter(|first| **first == b'/'));
         names.next_back();
-        names.fold(top, |path, name| path.join(name))
+        for (nth, name) in names.enumerate() {
+            parent.extend((nth > 0).then_some(b'/'));
+            parent.extend_from_slice(name);
+        }
+        Self(parent)
     }
 
     /// The path of `rest` below this one.

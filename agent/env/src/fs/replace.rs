@@ -19,6 +19,11 @@ pub fn sync_many(paths: &[PathBuf]) -> io::Result<()> {
     const FEW: usize = 32;
     let mut synced_volumes = Vec::new();
     for path in paths {
+        if !synced_volumes.is_empty()
+            && super::symlink_metadata(path).is_ok_and(|it| synced_volumes.contains(&it.dev()))
+        {
+            continue;
+        }
         let file = match File::options().read(true).no_follow(true).open(path) {
             Ok(file) => file,
             // These say nothing about the path, which would then pass for synced.
@@ -27,11 +32,8 @@ pub fn sync_many(paths: &[PathBuf]) -> io::Result<()> {
             }
             Err(_) => continue,
         };
-        let volume = file.metadata()?.dev();
-        if synced_volumes.contains(&volume) {
-            continue;
-        } else if paths.len() > FEW && file.as_real().map_or(Ok(false), sys::sync_volume)? {
-            synced_volumes.push(volume);
+        if paths.len() > FEW && file.as_real().map_or(Ok(false), sys::sync_volume)? {
+            synced_volumes.push(file.metadata()?.dev());
             continue;
         }
         match file.sync_all() {

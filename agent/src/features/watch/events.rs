@@ -86,10 +86,10 @@ impl Events {
 }
 
 fn note(hints: &Hints, top: &Path, path: &Path, change: Change) {
-    let Some(path) = names::below(top, path).map(RawPath::from) else { return };
-    if two_way::is_staging(path.name()) {
+    if path.file_name().is_some_and(|name| two_way::is_staging(name.as_encoded_bytes())) {
         return;
     }
+    let Some(path) = names::below(top, path).map(RawPath::from) else { return };
     let hint = match change {
         Change::Closed => Hint { written: true, closed: Some(true), deep: false },
         Change::Written => Hint { written: true, closed: Some(false), deep: false },

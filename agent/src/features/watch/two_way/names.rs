@@ -48,7 +48,7 @@ pub(in crate::features::watch) fn is_staging(name: &[u8]) -> bool {
 }
 
 fn random_id() -> String {
-    Hash::of(&packmule_env::random::bytes::<16>()).short()
+    Hash::from_bytes(packmule_env::random::bytes()).short()
 }
 
 #[cfg(test)]
