@@ -9,7 +9,7 @@ use std::{
     ops::{Deref, DerefMut},
     panic::Location,
     pin::{Pin, pin},
-    sync::Arc,
+    sync::{Arc, LazyLock, Mutex},
     thread,
     time::Duration,
 };
@@ -17,7 +17,10 @@ use std::{
 pub use tokio::task::{AbortHandle, JoinError, JoinHandle, yield_now};
 use tokio::{runtime::Handle, sync::oneshot};
 
-use crate::machine::{self, Machine, Task};
+use crate::{
+    machine::{self, Machine, Task},
+    sync::lock,
+};
 
 /// Runs `work` in the background.
 #[track_caller]
@@ -58,6 +61,42 @@ pub fn sleep_blocking(span: Duration) {
         Some(machine) => machine.block_on(pin!(tokio::time::sleep(span))),
         None => thread::sleep(span),
     }
+}
+
+/// Does blocking `work` on each of `items`, on a few threads if they are many, and keeps their order.
+pub fn map_in_parallel<T: Send, R: Send>(
+    items: &mut [T],
+    work: impl Fn(&mut T) -> R + Sync,
+) -> Vec<R> {
+    /// Fewer items than these do not pay for a thread.
+    const LEAST: usize = 32;
+    static THREADS: LazyLock<usize> =
+        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(4));
+    if machine::current().is_some() || items.len() <= LEAST {
+        return items.iter_mut().map(work).collect();
+    }
+    let helpers = THREADS.min(items.len() / LEAST) - 1;
+    // Threads take from both ends, since neighbours tend to wait for the same lock.
+    let parts = Mutex::new(items.chunks_mut(LEAST / 2).enumerate());
+    let take_parts = |from_end: bool| {
+        let next = || if from_end { lock(&parts).next_back() } else { lock(&parts).next() };
+        let done =
+            |(nth, part): (usize, &mut [T])| (nth, Vec::from_iter(part.iter_mut().map(&work)));
+        Vec::from_iter(std::iter::from_fn(next).map(done))
+    };
+    let mut results = thread::scope(|scope| {
+        let start =
+            |nth| thread::Builder::new().spawn_scoped(scope, move || take_parts(nth % 2 == 0));
+        // If no thread can be had, this one does it all.
+        let started = Vec::from_iter((0..helpers).flat_map(start));
+        let mut results = take_parts(false);
+        for helper in started {
+            results.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        }
+        results
+    });
+    results.sort_unstable_by_key(|(nth, _)| *nth);
+    results.into_iter().flat_map(|(_, part)| part).collect()
 }
 
 /// Runs `work` on a thread of its own, so that it never waits for a place in tokio's pool.
@@ -153,5 +192,17 @@ async fn output_of<T>(task: Task, result: oneshot::Receiver<T>) -> T {
         Ok(output) => output,
         // The process was killed, and with it whoever waited for this.
         Err(_) => std::future::pending().await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn work_in_parallel_is_done_once_for_each_item_and_keeps_their_order() {
+        for count in [0, 1, 33, 64, 1000] {
+            let mut items = Vec::from_iter(0..count);
+            let before = super::map_in_parallel(&mut items, |it| std::mem::replace(it, *it + 1));
+            assert_eq!((before, items), ((0..count).collect(), (1..=count).collect()));
+        }
     }
 }

@@ -51,6 +51,16 @@ impl Found {
         digest_of(&self.description.as_ref().ok().filter(|_| !self.item.is_folder())?.form)
     }
 
+    /// The length of a file, and 0 for anything else.
+    pub(crate) fn size(&self) -> u64 {
+        let is_link = self.description.as_ref().is_ok_and(|it| matches!(it.form, Form::Symlink(_)));
+        self.version.as_ref().filter(|_| !is_link && !self.item.is_folder()).map_or(0, |it| it.size)
+    }
+
+    pub(crate) fn attributes(&self) -> Attributes {
+        self.description.as_ref().map(Description::attributes).unwrap_or_default()
+    }
+
     /// What it was made from, if it is the result of a job.
     pub(crate) fn origin(&self) -> Option<Hash> {
         self.description.as_ref().ok()?.origin()
@@ -73,12 +83,11 @@ impl Found {
             Some(Form::File { digest, .. }) => (Kind::File, None, Some(*digest)),
             Some(Form::Folder) | None => (Kind::File, None, None),
         };
-        let Attributes { mode, mtime } =
-            description.map(Description::attributes).unwrap_or_default();
+        let Attributes { mode, mtime } = self.attributes();
         Entry {
             path: self.path(),
             kind,
-            size: self.version.as_ref().filter(|_| kind == Kind::File).map_or(0, |file| file.size),
+            size: self.size(),
             mode,
             mtime,
             target,

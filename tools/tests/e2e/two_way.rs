@@ -108,6 +108,30 @@ fn edits_moves_deletes_and_modes_go_both_ways() {
 }
 
 #[test]
+fn a_tree_of_several_rounds_arrives_whole_and_is_moved_without_new_versions() {
+    let site = Site::new();
+    let [mut ana, ben] = pair(&site, &["first"]);
+    for nth in 0..600 {
+        // Most are small enough to be gathered, and some are empty or are not.
+        let len = if nth % 50 == 0 { nth * 100 } else { nth };
+        site.write(format!("survey/plots/{}/{nth}", nth / 100), noise(nth as u64, len));
+    }
+    fs::create_dir(site.path("survey/plots/empty")).unwrap();
+    fs::rename(site.path("survey"), site.path("ana/survey")).unwrap();
+    assert_eq!(settle(&site, [&ana, &ben]).len(), 601);
+    let versions = ana.json("versions /docs/survey/plots/5/599");
+
+    // With the agent off there are no events, so a scan has to find both ends.
+    ana.stop();
+    fs::create_dir(site.path("ana/done")).unwrap();
+    fs::rename(site.path("ana/survey/plots"), site.path("ana/done/plots")).unwrap();
+    ana.start();
+    wait_for_file(&site, "ben/done/plots/5/599", noise(599, 599));
+    assert_eq!(settle(&site, [&ana, &ben]).len(), 601);
+    assert_eq!(ana.json("versions /docs/done/plots/5/599"), versions);
+}
+
+#[test]
 fn work_done_apart_merges_and_loses_nothing() {
     let site = Site::new();
     let [ana, mut ben] = pair(&site, &["both.txt", "day/edited.txt", "day/left.txt", "moved.txt"]);

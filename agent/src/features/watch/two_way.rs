@@ -14,6 +14,7 @@ mod names;
 mod pass;
 mod plan;
 mod remote;
+mod staged;
 mod upload;
 mod waiting;
 

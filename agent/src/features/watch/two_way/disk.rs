@@ -62,6 +62,11 @@ impl From<io::Error> for Refusal {
 }
 
 impl Refusal {
+    /// Some file systems say of a name that they cannot hold that it is not found.
+    pub(super) fn of_new_name(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::NotFound { Self::Name } else { error.into() }
+    }
+
     /// Tells the user that `path` could not be `done`, or has it tried again.
     pub(super) fn handle(self, pass: &mut Pass, path: &RawPath, done: &str) {
         let not_yet = |why| Error::new(ErrorKind::NotYet, why);

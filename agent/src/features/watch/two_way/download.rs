@@ -1,17 +1,16 @@
-//! Bringing the tree's side of paths onto the disk. Each file is written under a hidden name and
-//! synced, and only then gets its own.
+//! Bringing the tree's side of paths onto the disk, in batches that are synced together.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     io,
-    path::PathBuf,
     sync::Arc,
+    time::Duration,
 };
 
-use packmule_bundle::{Hash, PackId};
+use packmule_bundle::PackId;
 use packmule_env::{
-    fs::{self, File, Metadata},
-    task,
+    fs, task,
+    time::{Instant, timeout_at},
 };
 use tokio_util::task::AbortOnDropHandle;
 
@@ -19,9 +18,9 @@ use super::{
     agreed::Update,
     compare::Seen,
     disk::{self, Disk, Refusal},
-    names,
     pass::{Pass, Round},
     plan::{Agreed, Local, ancestors},
+    staged::{Arrived, Staged},
 };
 use crate::{
     api::{
@@ -31,13 +30,15 @@ use crate::{
     client::place,
     features::watch::store::MAX_BYTES,
     files::{self, Found},
-    local_file::{self, sqlite},
     packs::{fetch, pushed},
     state::pack_state::PackState,
 };
 
 /// Left free on the folder's disk, or a twentieth of a small one.
 const MARGIN: u64 = 64 << 20;
+/// With this many new files, their packs are waited for this long.
+const MANY: usize = 64;
+const BRIEF: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Reach {
@@ -45,40 +46,6 @@ enum Reach {
     /// Holders in reach have it.
     Near,
     Away,
-}
-
-/// A file under its hidden name. Dropped, it leaves nothing.
-struct Staged<'a> {
-    path: &'a RawPath,
-    seen: &'a Seen,
-    found: &'a Arc<Found>,
-    hidden: Option<PathBuf>,
-    is_whole: bool,
-}
-
-impl Drop for Staged<'_> {
-    fn drop(&mut self) {
-        self.hidden.iter().for_each(|hidden| _ = fs::remove_file(hidden));
-    }
-}
-
-impl Staged<'_> {
-    fn open(&self) -> io::Result<File> {
-        let hidden = self.hidden.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        let file = File::options().write(true).no_follow(true).open(hidden)?;
-        // ext4 writes a file out as it is closed if it was truncated, even from no length.
-        if file.metadata()?.len() > 0 {
-            file.set_len(0)?;
-        }
-        Ok(file)
-    }
-
-    fn finish(&mut self, file: &File) -> io::Result<()> {
-        let entry = self.found.entry();
-        place::set(file, Attributes::new(entry.mode.or(Some(0o644)), entry.mtime))?;
-        self.is_whole = true;
-        Ok(())
-    }
 }
 
 pub(super) fn run(pass: &mut Pass, round: &Round, paths: &[&RawPath]) -> Result<()> {
@@ -96,22 +63,23 @@ pub(super) fn run(pass: &mut Pass, round: &Round, paths: &[&RawPath]) -> Result<
     // Those go first, before their sources are replaced. The rest go in the order of their packs.
     files.sort_by_cached_key(|(.., found)| (source_of(found).is_none(), found.packs().next()));
 
+    await_packs(pass, files.iter().map(|(path, _, found)| (*path, &***found)))?;
     let (mut reach, mut wanted) = (HashMap::new(), BTreeSet::new());
-    let (mut batch, mut bytes) = (Vec::new(), 0u64);
+    let (mut batch, mut bytes, mut folder) = (Vec::new(), 0u64, None);
     for (path, seen, found) in files {
-        let (size, source) = (found.entry().size, source_of(found));
+        let (size, source) = (found.size(), source_of(found));
         if source.is_none() && !is_in_reach(pass, path, found, &mut reach, &mut wanted)? {
             continue;
         }
         pass.pending.waiting.remove(path);
         if !batch.is_empty() && bytes.saturating_add(size) > MAX_BYTES {
             complete(pass, &disk, std::mem::take(&mut batch))?;
-            bytes = 0;
+            (bytes, folder) = (0, None);
         }
-        match stage(pass, &mut disk, (path, seen, found), bytes.saturating_add(size)) {
+        match stage(pass, &mut disk, (path, seen, found), bytes.saturating_add(size), &mut folder) {
             Ok(mut staged) => {
                 // If the copy fails, the content is fetched.
-                source.map(|source| copy(pass, source, &mut staged));
+                source.map(|source| staged.copy(pass.job, source));
                 bytes = bytes.saturating_add(size);
                 batch.push(staged);
             }
@@ -139,14 +107,14 @@ fn make_folders(
                 return Err(Refusal::Name);
             }
             disk.make_parents(path)?;
-            fs::create_dir(&local).map_err(of_new_name)?;
+            fs::create_dir(&local).map_err(Refusal::of_new_name)?;
             if !seen.volume.keeps_inodes()
                 && !disk.is_listed(path)?
                 && fs::remove_dir(&local).is_ok()
             {
                 return Err(Refusal::Name);
             }
-            let mode = Attributes::new(found.entry().mode, None);
+            let mode = Attributes::new(found.attributes().mode, None);
             disk::set_attributes(&local, &fs::symlink_metadata(&local)?, mode)?;
             Ok(disk::describe(&seen.volume, &local, &fs::symlink_metadata(&local)?, false))
         };
@@ -161,19 +129,45 @@ fn make_folders(
     pass.record(&updates, true).map(|()| unmade)
 }
 
-/// Some file systems say of a name that they cannot hold that it is not found.
-fn of_new_name(error: io::Error) -> Refusal {
-    if error.kind() == io::ErrorKind::NotFound { Refusal::Name } else { error.into() }
-}
-
 /// Records that `local` is the same as the remote side that was `seen`.
 pub(super) fn agree(path: &RawPath, seen: &Seen, local: Local) -> Option<Update> {
-    let (remote, size) = (seen.row.remote?, seen.found.as_ref()?.entry().size);
+    let (remote, size) = (seen.row.remote?, seen.found.as_ref()?.size());
     let local = Local { digest: remote.digest, ..local };
     Some(Update::Set(
         path.clone(),
         Agreed { local, node: remote.node, version: remote.version, size },
     ))
+}
+
+fn reach_of(pass: &Pass, pack: PackId) -> Result<Reach> {
+    let (watches, state) = (pass.job.watches, pass.job.read(|view| PackState::read(view, pack))?);
+    Ok(match pushed::is_readable(&watches.local, &state) {
+        true => Reach::Here,
+        false => {
+            fetch::waits_for(&watches.files.fetcher, state).map_or(Reach::Near, |_| Reach::Away)
+        }
+    })
+}
+
+/// On a fast link, packs come just behind their entries. If many files are new, a short wait for
+/// their packs costs less than comparing them all again.
+fn await_packs<'a>(
+    pass: &Pass,
+    files: impl Iterator<Item = (&'a RawPath, &'a Found)>,
+) -> Result<()> {
+    let new = Vec::from_iter(files.filter(|(path, _)| !pass.pending.waiting.has(path)));
+    if new.len() < MANY {
+        return Ok(());
+    }
+    let (mut arrivals, end) = (pass.job.watches.local.arrivals.subscribe(), Instant::now() + BRIEF);
+    for pack in BTreeSet::from_iter(new.iter().flat_map(|(_, found)| found.packs())) {
+        while reach_of(pass, pack)? == Reach::Near {
+            if !matches!(task::block_on(timeout_at(end, arrivals.changed())), Ok(Ok(()))) {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Whether to fetch `found` now. If not, it is listed as waiting, and the packs to send for are
@@ -189,11 +183,7 @@ fn is_in_reach(
     for pack in found.packs() {
         let reach = match known.get(&pack) {
             Some(reach) => *reach,
-            None => match pass.job.read(|view| PackState::read(view, pack))? {
-                state if pushed::is_readable(&watches.local, &state) => Reach::Here,
-                state => fetch::waits_for(&watches.files.fetcher, state)
-                    .map_or(Reach::Near, |_| Reach::Away),
-            },
+            None => reach_of(pass, pack)?,
         };
         farthest = farthest.max(*known.entry(pack).or_insert(reach));
     }
@@ -201,7 +191,7 @@ fn is_in_reach(
     if watches.local.store.is_receiving() {
         waiting.note_bundle();
     }
-    let is_coming = waiting.may_be_coming(path, found.entry().size);
+    let is_coming = waiting.may_be_coming(path, found.size());
     if farthest == Reach::Here || farthest == Reach::Near && !is_coming {
         return Ok(true);
     }
@@ -210,12 +200,14 @@ fn is_in_reach(
     Ok(false)
 }
 
-/// Checks all that can be checked before content is fetched, and makes the hidden file.
+/// Checks all that can be checked before content is fetched. `folder` is the latest that has taken
+/// a file, with the room that it had before.
 fn stage<'a>(
     pass: &Pass,
     disk: &mut Disk,
     (path, seen, found): (&'a RawPath, &'a Seen, &'a Arc<Found>),
     bytes: u64,
+    folder: &mut Option<(RawPath, u64)>,
 ) -> Result<Staged<'a>, Refusal> {
     if seen.metadata.is_some() {
         disk.lock(path, seen)?;
@@ -223,51 +215,43 @@ fn stage<'a>(
         return Err(Refusal::Name);
     }
     disk.make_parents(path)?;
-    let space = fs::space(pass.job.local(&path.parent()))?;
-    if space.free.saturating_sub(MARGIN.min(space.total / 20)) < bytes {
-        return Err(Refusal::Io(io::Error::new(
-            io::ErrorKind::StorageFull,
-            "its disk is too full",
-        )));
+    let parent = path.parent();
+    let known = folder.take().filter(|(known, _)| *known == parent).map(|(_, room)| room);
+    let room = match known {
+        Some(room) => room,
+        None => fs::space(pass.job.local(&parent))
+            .map(|space| space.free.saturating_sub(MARGIN.min(space.total / 20)))?,
+    };
+    if room < bytes {
+        let full = io::Error::new(io::ErrorKind::StorageFull, "its disk is too full");
+        return Err(Refusal::Io(full));
     }
-    let (hidden, entry) = (pass.job.local(&names::staging(path)), found.entry());
-    let is_whole = entry.target.is_some();
-    match &entry.target {
-        Some(target) => fs::symlink(target, &hidden).map_err(Refusal::Io)?,
-        None => drop(File::options().write(true).create_new(true).mode(0o600).open(&hidden)?),
+    let mut staged = Staged::new(pass.job, path, seen, found);
+    // One file shows whether the folder can be written to.
+    if known.is_none() || !staged.is_small() {
+        staged.make()?;
     }
-    let mut staged = Staged { path, seen, found, hidden: Some(hidden.clone()), is_whole };
-    if is_whole {
-        let mtime = Attributes::new(None, entry.mtime);
-        disk::set_attributes(&hidden, &fs::symlink_metadata(&hidden)?, mtime)?;
-    } else if entry.size == 0 {
-        staged.finish(&staged.open()?)?;
-    }
+    *folder = Some((parent, room));
     Ok(staged)
-}
-
-/// Fills `staged` from the local file `source`, if that still has the content.
-fn copy(pass: &Pass, source: &RawPath, staged: &mut Staged) -> Option<()> {
-    let hidden = staged.hidden.clone().filter(|_| !staged.is_whole)?;
-    let (from, mut to) = (local_file::open(&pass.job.local(source)).ok()?, staged.open().ok()?);
-    io::copy(&mut pass.job.meter(&from), &mut to).ok()?;
-    let digest: Hash = packmule_vault::digest(File::open(hidden).ok()?).ok()?;
-    (Some(digest) == staged.found.digest()).then(|| staged.finish(&to).ok())?
 }
 
 /// Fetches what `batch` lacks, and puts the files that are whole in their places.
 fn complete(pass: &mut Pass, disk: &Disk, mut batch: Vec<Staged>) -> Result<()> {
     fill(pass, &mut batch)?;
-    batch.retain(|staged| staged.is_whole);
+    batch.retain(Staged::is_whole);
     if batch.is_empty() {
         return Ok(());
     }
     let job = pass.job;
-    fs::sync_many(&Vec::from_iter(batch.iter().filter_map(|staged| staged.hidden.clone())))?;
+    fs::sync_many(&Vec::from_iter(batch.iter().map(|staged| staged.hidden().to_owned())))?;
     job.check_present()?;
+    let (mut new, mut known): (Vec<_>, Vec<_>) =
+        batch.into_iter().partition(|staged| staged.seen.metadata.is_none());
+    let mut outcomes = task::map_in_parallel(&mut new, Staged::add);
+    outcomes.extend(known.iter_mut().map(|staged| staged.replace(disk)));
     let mut placed = Vec::new();
-    for staged in &mut batch {
-        match publish(pass, disk, staged) {
+    for (staged, outcome) in new.into_iter().chain(known).zip(outcomes) {
+        match outcome {
             Ok(described) => placed.push((staged.path, staged.seen, described)),
             Err(refusal) => refusal.handle(pass, staged.path, "update"),
         }
@@ -290,32 +274,10 @@ fn complete(pass: &mut Pass, disk: &Disk, mut batch: Vec<Staged>) -> Result<()> 
     pass.record(&updates, true)
 }
 
-/// Gives `staged` its name, and says how it looks there and how it was written.
-fn publish(pass: &Pass, disk: &Disk, staged: &mut Staged) -> Result<(Local, Metadata), Refusal> {
-    let (path, seen, local) = (staged.path, staged.seen, pass.job.local(staged.path));
-    let hidden = staged.hidden.clone().ok_or(Refusal::Changed)?;
-    let written = fs::symlink_metadata(&hidden)?;
-    let database = local_file::open(&hidden).is_ok_and(|file| sqlite::is_database(&file));
-    if database && seen.metadata.is_none() && sqlite::has_journal(&local) {
-        return Err(Refusal::HasJournal);
-    }
-    match seen.metadata {
-        Some(_) => disk.displace(path, seen, Some(&hidden))?,
-        None => fs::rename_no_replace(&hidden, &local).map_err(of_new_name)?,
-    }
-    staged.hidden = None;
-    // If a program was quick to change or delete it, the next pass must see a change.
-    let now = fs::symlink_metadata(&local).ok().filter(|now| disk::is_alike(now, &written));
-    let mut described =
-        disk::describe(&seen.volume, &local, now.as_ref().unwrap_or(&written), database);
-    described.fingerprint.take_if(|_| now.is_none() || database && sqlite::has_journal(&local));
-    Ok((described, written))
-}
-
 /// Fetches the content of the files in `batch` that are not whole.
 fn fill(pass: &mut Pass, batch: &mut [Staged]) -> Result<()> {
     let job = pass.job;
-    let lacking = batch.iter_mut().filter(|staged| !staged.is_whole);
+    let lacking = batch.iter_mut().filter(|staged| !staged.is_whole());
     let (wanted, mut lacking): (Vec<_>, HashMap<_, _>) =
         lacking.map(|staged| (staged.found.clone(), (staged.found.path(), staged))).unzip();
     if wanted.is_empty() {
@@ -326,28 +288,21 @@ fn fill(pass: &mut Pass, batch: &mut [Staged]) -> Result<()> {
         let sent = files::Download::new(&files, &mut out, None).in_reach(&wanted).await;
         out.finish(sent).await
     }));
-    let (mut frames, mut open) = (frames::Reader::new(body), None);
+    let (mut frames, mut open, mut arrived) = (frames::Reader::new(body), None, Arrived::default());
     let stopped = || Error::new(ErrorKind::Failed, "the watch was stopped");
     while let Some(frame) =
         task::block_on(job.watch.stop.run_until_cancelled(frames.next())).ok_or_else(stopped)??
     {
         match frame {
             Frame::Item(Fetched::Entry(entry)) => {
-                open = lacking.get(&entry.path).map(|staged| (entry.path.clone(), staged.open()));
+                open = lacking.get_mut(&entry.path).map(|staged| (entry.path, staged.begin()));
             }
-            Frame::Data(data) => {
-                if let Some((_, file)) = &mut open
-                    && let Some(Err(error)) = file.as_mut().ok().map(|it| place::append(it, &data))
-                {
-                    *file = Err(error);
-                }
-            }
+            Frame::Data(data) => open.iter_mut().for_each(|(_, content)| content.append(&data)),
             Frame::Item(Fetched::Close) => {
-                if let Some((path, file)) = open.take()
+                if let Some((path, content)) = open.take()
                     && let Some(staged) = lacking.remove(&path)
-                    && let Err(error) = file.and_then(|file| staged.finish(&file))
                 {
-                    pass.failed(staged.path, "write", error);
+                    arrived.add(pass, staged, content);
                 }
             }
             Frame::Item(Fetched::Failed(problem)) => {
@@ -358,6 +313,7 @@ fn fill(pass: &mut Pass, batch: &mut [Staged]) -> Result<()> {
             Frame::Item(Fetched::Discard | Fetched::Waiting(_)) => open = None,
         }
     }
+    arrived.write(pass);
     // Their holders have gone out of reach, and have been asked by bundle.
     lacking.values().for_each(|staged| pass.pending.waiting.add(staged.path, false));
     Ok(())

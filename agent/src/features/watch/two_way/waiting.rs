@@ -67,6 +67,10 @@ impl Waiting {
         self.listed.remove(path);
     }
 
+    pub(super) fn has(&self, path: &RawPath) -> bool {
+        self.since(path).is_some()
+    }
+
     fn since(&self, path: &RawPath) -> Option<Instant> {
         self.listed.get(path).or(self.retried.get(path)).copied()
     }

@@ -48,7 +48,7 @@ pub(super) fn examine(pass: &mut Pass, path: &RawPath, seen: &mut Seen) -> Resul
     // With the tree unchanged and a new time, the file is stored whatever its content.
     let may_be_same = match row.agreed.filter(|_| !row.remote_changed()) {
         Some(agreed) => has_agreed_size && (now.database || agreed.local.mtime == now.mtime),
-        None => has_agreed_size || file.is_some_and(|it| it.entry().size == size),
+        None => has_agreed_size || file.is_some_and(|it| it.size() == size),
     };
     if read_mode != ReadMode::AtRest || !may_be_same && earlier.is_empty() {
         return Ok(());
