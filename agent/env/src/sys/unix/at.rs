@@ -5,6 +5,7 @@ use std::{
     fs::File,
     io,
     os::{fd::AsFd, unix::ffi::OsStringExt},
+    sync::Mutex,
 };
 
 use rustix::{
@@ -12,7 +13,10 @@ use rustix::{
     io::{Errno, retry_on_intr},
 };
 
-use crate::fs::{FileType, OpenOptions, Timestamp};
+use crate::{
+    fs::{FileType, OpenOptions, Timestamp},
+    sync::lock,
+};
 
 pub(crate) fn open(folder: impl AsFd, name: &OsStr, options: &OpenOptions) -> io::Result<File> {
     let mut flags = match (options.read, options.write) {
@@ -65,18 +69,21 @@ pub(crate) fn remove_file(folder: &File, name: &OsStr) -> io::Result<()> {
 }
 
 pub(crate) fn rename(folder: impl AsFd, from: &OsStr, to: &OsStr, replace: bool) -> io::Result<()> {
+    /// Keeps two threads from both finding a name free, which they may spell differently.
+    static CHECKING: Mutex<()> = Mutex::new(());
     let folder = folder.as_fd();
-    if !replace {
-        match fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
-            Err(errno) if lacks_flag(errno) => {}
-            done => return Ok(done?),
-        }
-        match fs::statat(folder, to, AtFlags::SYMLINK_NOFOLLOW) {
-            Err(Errno::NOENT) => {}
-            found => return Err(found.err().unwrap_or(Errno::EXIST).into()),
-        }
+    if replace {
+        return Ok(fs::renameat(folder, from, folder, to)?);
     }
-    Ok(fs::renameat(folder, from, folder, to)?)
+    match fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
+        Err(errno) if lacks_flag(errno) => {}
+        done => return Ok(done?),
+    }
+    let _checking = lock(&CHECKING);
+    match fs::statat(folder, to, AtFlags::SYMLINK_NOFOLLOW) {
+        Err(Errno::NOENT) => Ok(fs::renameat(folder, from, folder, to)?),
+        found => Err(found.err().unwrap_or(Errno::EXIST).into()),
+    }
 }
 
 /// Whether a rename failed because the file system cannot do it in that way.

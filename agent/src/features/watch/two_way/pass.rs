@@ -7,16 +7,13 @@ use std::{
 };
 
 use packmule_directory::Item;
-use packmule_env::{
-    fs::{self, FileType},
-    time::Instant,
-};
+use packmule_env::{fs, time::Instant};
 
 use super::{
     Job, Pending,
     agreed::Update,
     apply,
-    compare::{Comparer, Level, Seen},
+    compare::{Comparer, Seen},
     plan::{self, Hold, Plan, Rows, ancestors},
     remote,
 };
@@ -31,9 +28,7 @@ use crate::{
 /// The differences that are gathered for one plan. Other devices can fetch one round while this
 /// one stores the next.
 const MAX_ROUND: usize = 1024;
-/// The first round is short, so that they can begin soon.
-const FIRST_ROUND: usize = 256;
-/// The most with the other ends of moves.
+/// The same with the other ends of moves.
 const MAX_WITH_MOVES: usize = 16_384;
 const PAGE: usize = 1024;
 
@@ -70,8 +65,7 @@ impl<'a> Pass<'a> {
         };
         self.pending.conflicts.retain(|path, _| !is_rechecked(path));
         let comparer = Comparer::new(self, volume.clone());
-        let mut walk =
-            Walk { comparer, events, walked: HashSet::new(), limit: FIRST_ROUND, has_moved: false };
+        let mut walk = Walk { comparer, events, walked: HashSet::new(), has_moved: false };
         for path in hints.keys() {
             walk.go_to(path, &deep)?;
         }
@@ -140,8 +134,6 @@ struct Walk<'a> {
     events: &'a mut Events,
     /// The folders that this pass compares in full.
     walked: HashSet<RawPath>,
-    /// Of the round that is being gathered.
-    limit: usize,
     /// A move changes the paths of what has been gathered, so it ends the pass.
     has_moved: bool,
 }
@@ -183,7 +175,6 @@ impl Walk<'_> {
             let level = self.comparer.level(&path)?;
             if is_done || level.hold != Hold::Nothing {
                 self.comparer.leave(&path);
-                self.flush_if_full()?;
                 continue;
             }
             folders.push((path.clone(), true));
@@ -191,49 +182,43 @@ impl Walk<'_> {
                 self.events.note_gap(level.volume.why_events_are_missed());
                 self.events.watch(&self.comparer.pass.job.local(&path));
             }
-            let inner = self.children(&path, &level)?;
+            let inner = self.children(&path, level.item.clone(), level.is_local)?;
             folders.extend(inner.into_iter().map(|path| (path, false)));
         }
         Ok(())
     }
 
     /// Compares each name that any of the three sides has in `folder`, and gives the folders.
-    fn children(&mut self, folder: &RawPath, level: &Level) -> Result<Vec<RawPath>> {
+    fn children(
+        &mut self,
+        folder: &RawPath,
+        item: Option<Item>,
+        is_local: bool,
+    ) -> Result<Vec<RawPath>> {
         let (job, mut visited, mut inner) = (self.comparer.pass.job, HashSet::new(), Vec::new());
-        let mut visit = |walk: &mut Self, name: &[u8], listed: Option<Item>, is_folder: bool| {
+        let mut visit = |walk: &mut Self, name: &[u8], listed: Option<Item>| {
             if walk.has_moved || !visited.insert(name_hash(name)) {
                 return Ok(());
             }
             let path = folder.join(name);
-            // A folder in a new one is compared when it is entered, and so shares a round with its
-            // files. Elsewhere it may be one end of a rename, which belongs with the other.
-            let is_left = is_folder && level.is_fresh;
-            inner.extend((is_left || walk.comparer.visit(&path, listed)?).then_some(path));
+            inner.extend(walk.comparer.visit(&path, listed)?.then_some(path));
             walk.flush_if_full()
         };
         let mut next = Some(None);
-        while let (Some(item), Some(from), false) = (&level.item, next, self.has_moved) {
+        while let (Some(item), Some(from), false) = (&item, next, self.has_moved) {
             let (page, rest) = job.read(|view| {
                 let (items, rest) = view.page(item, from, PAGE)?;
                 let named = items.into_iter().map(|it| Ok((remote::local_name(view, &it)?, it)));
                 Ok((named.collect::<Result<Vec<_>>>()?, rest))
             })?;
-            for (name, item) in page {
-                let is_folder = item.is_folder();
-                visit(self, &name, Some(item), is_folder)?;
-            }
+            page.into_iter().try_for_each(|(name, item)| visit(self, &name, Some(item)))?;
             next = rest.map(Some);
         }
         // A folder that cannot be listed was reported when it was entered.
-        let entries = level.is_local.then(|| fs::read_dir(job.local(folder)).ok()).flatten();
+        let entries = is_local.then(|| fs::read_dir(job.local(folder)).ok()).flatten();
         for entry in entries.into_iter().flatten().map_while(|entry| entry.ok()) {
             let name = RawPath::from(entry.file_name());
-            visit(
-                self,
-                name.as_bytes(),
-                None,
-                entry.file_type().is_ok_and(|it| it == FileType::Dir),
-            )?;
+            visit(self, name.as_bytes(), None)?;
             if !fs::names::is_reachable(&entry.file_name()) {
                 self.comparer
                     .pass
@@ -243,7 +228,7 @@ impl Walk<'_> {
         let mut after = Vec::new();
         loop {
             let page = job.index.page(folder, &after)?;
-            page.iter().try_for_each(|(name, _)| visit(self, name, None, false))?;
+            page.iter().try_for_each(|(name, _)| visit(self, name, None))?;
             match page.last() {
                 Some((last, _)) => after = last.to_vec(),
                 None => return Ok(inner),
@@ -252,13 +237,12 @@ impl Walk<'_> {
     }
 
     fn flush_if_full(&mut self) -> Result<()> {
-        if self.comparer.gathered() >= self.limit { self.flush() } else { Ok(()) }
+        if self.comparer.gathered() >= MAX_ROUND { self.flush() } else { Ok(()) }
     }
 
     /// Plans what has been gathered, and carries that out.
     fn flush(&mut self) -> Result<()> {
         let round = self.comparer.take_round(MAX_WITH_MOVES)?;
-        self.limit = MAX_ROUND;
         let mut rows: Rows = round.iter().map(|(path, seen)| (path.clone(), seen.row)).collect();
         for (path, seen) in round.iter().filter(|(_, it)| it.is_fresh() && it.is_folder()) {
             // It came in as the other end of a move, and what is in it has not been looked at.
