@@ -200,14 +200,22 @@ fn is_in_reach(
     Ok(false)
 }
 
-/// Checks all that can be checked before content is fetched. `folder` is the latest that has taken
-/// a file, with the room that it had before.
+/// A folder that has taken a file.
+struct Folder {
+    path: RawPath,
+    /// What could be written there at first.
+    room: u64,
+    /// The volume that the file was made on.
+    device: u64,
+}
+
+/// Checks all that can be checked before content is fetched. `latest` is that of the file before.
 fn stage<'a>(
     pass: &Pass,
     disk: &mut Disk,
     (path, seen, found): (&'a RawPath, &'a Seen, &'a Arc<Found>),
     bytes: u64,
-    folder: &mut Option<(RawPath, u64)>,
+    latest: &mut Option<Folder>,
 ) -> Result<Staged<'a>, Refusal> {
     if seen.metadata.is_some() {
         disk.lock(path, seen)?;
@@ -216,9 +224,9 @@ fn stage<'a>(
     }
     disk.make_parents(path)?;
     let parent = path.parent();
-    let known = folder.take().filter(|(known, _)| *known == parent).map(|(_, room)| room);
-    let room = match known {
-        Some(room) => room,
+    let known = latest.take().filter(|known| known.path == parent);
+    let room = match &known {
+        Some(known) => known.room,
         None => fs::space(pass.job.local(&parent))
             .map(|space| space.free.saturating_sub(MARGIN.min(space.total / 20)))?,
     };
@@ -227,11 +235,13 @@ fn stage<'a>(
         return Err(Refusal::Io(full));
     }
     let mut staged = Staged::new(pass.job, path, seen, found);
-    // One file shows whether the folder can be written to.
-    if known.is_none() || !staged.is_small() {
-        staged.make()?;
-    }
-    *folder = Some((parent, room));
+    // One file shows whether the folder can be written to, so further small ones are made later.
+    let device = match known.filter(|_| staged.is_small()) {
+        Some(known) => known.device,
+        None => staged.make()?,
+    };
+    staged.device = device;
+    *latest = Some(Folder { path: parent, room, device });
     Ok(staged)
 }
 

@@ -37,6 +37,8 @@ pub(super) struct Staged<'a> {
     pub(super) path: &'a RawPath,
     pub(super) seen: &'a Seen,
     pub(super) found: &'a Arc<Found>,
+    /// The volume that it has to be on. Under a drive that was unmounted, it would soon be missing.
+    pub(super) device: u64,
     local: PathBuf,
     hidden: PathBuf,
     /// Whether `hidden` is on the disk.
@@ -58,6 +60,7 @@ impl<'a> Staged<'a> {
             path,
             seen,
             found,
+            device: 0,
             local,
             hidden,
             is_made: false,
@@ -79,21 +82,21 @@ impl<'a> Staged<'a> {
         (1..=SMALL).contains(&self.found.size())
     }
 
-    /// Puts it on the disk, where a symlink or an empty file is then whole.
-    pub(super) fn make(&mut self) -> Result<(), Refusal> {
+    /// Puts it on the disk, where a symlink or an empty file is then whole, and gives its volume.
+    pub(super) fn make(&mut self) -> Result<u64, Refusal> {
         let entry = self.found.entry();
         if let Some(target) = &entry.target {
             fs::symlink(target, &self.hidden).map_err(Refusal::Io)?;
             (self.is_made, self.is_whole) = (true, true);
             let made = fs::symlink_metadata(&self.hidden)?;
-            return Ok(disk::set_attributes(
-                &self.hidden,
-                &made,
-                Attributes::new(None, entry.mtime),
-            )?);
+            disk::set_attributes(&self.hidden, &made, Attributes::new(None, entry.mtime))?;
+            return Ok(made.dev());
         }
         let file = self.open()?;
-        Ok(if entry.size == 0 { self.finish(&file) } else { Ok(()) }?)
+        if entry.size == 0 {
+            self.finish(&file)?;
+        }
+        Ok(fs::symlink_metadata(&self.hidden)?.dev())
     }
 
     /// Gives the hidden file, empty.
@@ -151,6 +154,9 @@ impl<'a> Staged<'a> {
         rename: impl FnOnce(&Self) -> Result<(), Refusal>,
     ) -> Result<(Local, Metadata), Refusal> {
         let written = fs::symlink_metadata(&self.hidden)?;
+        if written.dev() != self.device {
+            return Err(Refusal::Changed);
+        }
         rename(self)?;
         self.is_made = false;
         let (local, database) = (&self.local, self.is_database);
