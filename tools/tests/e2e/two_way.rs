@@ -1,7 +1,7 @@
 //! Two-way folders. Each device keeps the tree's `/docs` in the site's folder of its own name.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs::{self, File},
     os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
@@ -129,6 +129,35 @@ fn a_tree_of_several_rounds_arrives_whole_and_is_moved_without_new_versions() {
     wait_for_file(&site, "ben/done/plots/5/599", noise(599, 599));
     assert_eq!(settle(&site, [&ana, &ben]).len(), 601);
     assert_eq!(ana.json("versions /docs/done/plots/5/599"), versions);
+}
+
+#[test]
+fn more_moves_than_one_pass_makes_are_not_taken_for_deletions() {
+    let site = Site::new();
+    let names = Vec::from_iter((0..4000).map(|nth| format!("plot-{nth}")));
+    names.iter().for_each(|name| _ = site.write(format!("ana/{name}"), name));
+    let mut ana = site.founder("ana");
+    let versions_in = |ana: &Device, folder: &str| {
+        let rows = ana.run(["ls", folder, "--json"]).json();
+        let files = rows.as_array().into_iter().flatten().filter(|row| row["kind"] == "file");
+        BTreeSet::from_iter(files.map(|row| row["version"].to_string()))
+    };
+    let stored_in = |ana: &Device, folder: &str| {
+        let all = || Some(versions_in(ana, folder)).filter(|all| all.len() == names.len());
+        wait_for("all files are listed", all)
+    };
+    follow(&ana);
+    let versions = stored_in(&ana, "/docs");
+    watch_when(&ana, "it is idle", |watch| watch.state == WatchState::Idle);
+
+    ana.stop();
+    fs::create_dir(site.path("ana/done")).unwrap();
+    for name in &names {
+        fs::rename(site.path(format!("ana/{name}")), site.path(format!("ana/done/{name}")))
+            .unwrap();
+    }
+    ana.start();
+    assert!(stored_in(&ana, "/docs/done") == versions, "some were deleted and stored again");
 }
 
 #[test]

@@ -15,7 +15,7 @@ use crate::api::{RawPath, Result};
 
 /// Time for the other half of a move to be seen, or for an editor to put its new file in place.
 pub(super) const GRACE: Duration = Duration::from_secs(1);
-/// With this many pending, deletions go ahead without waiting, which bounds memory.
+/// Bounds the deletions that wait. With this many, those of a one-way watch go ahead at once.
 pub(super) const MAX_PENDING: usize = 16_384;
 const PAGE: usize = 1024;
 

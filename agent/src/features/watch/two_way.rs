@@ -58,6 +58,8 @@ pub(super) struct TwoWay {
 pub(super) struct Pending {
     /// The paths that were found gone, and when each may be deleted from the tree.
     missing: BTreeMap<RawPath, Instant>,
+    /// Whether the last pass ended with moves, so that more may follow.
+    is_moving: bool,
     pub(super) waiting: Waiting,
     /// The conflict copies, each with the path in the tree of the file that has the name.
     pub(super) conflicts: BTreeMap<RawPath, RawPath>,

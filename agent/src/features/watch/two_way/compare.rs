@@ -126,7 +126,22 @@ impl<'a> Comparer<'a> {
             seen = self.look(&above, path, agreed, None)?;
         }
         let is_folder = seen.is_folder();
+        // A new folder is left until it is entered, and so shares a round with its files.
+        if is_folder && self.is_new(&seen.row)? {
+            return Ok(true);
+        }
         self.keep(&above, path, seen).map(|()| is_folder)
+    }
+
+    /// Whether `row` was never agreed, here or at a path that it may have moved from.
+    fn is_new(&self, row: &Row) -> Result<bool> {
+        if row.agreed.is_some() || row.hold != Hold::Nothing {
+            return Ok(false);
+        }
+        let index = self.pass.job.index;
+        let on_disk = row.local.map(|it| index.paths_of_local(it.identity)).transpose()?;
+        let in_tree = row.remote.map(|it| index.paths_of_node(it.node)).transpose()?;
+        Ok(on_disk.iter().chain(&in_tree).all(Vec::is_empty))
     }
 
     /// Compares the folder `path` and those above it, once in a round.
@@ -428,11 +443,15 @@ impl<'a> Comparer<'a> {
             // The other half of a move may not have been seen, or an editor may be saving. Even if
             // it has left the tree too, the row says who could read it.
             let missing = &mut self.pass.pending.missing;
-            if above.is_local && (missing.len() < MAX_PENDING || missing.contains_key(path)) {
-                let due = *missing.entry(path.clone()).or_insert(Instant::now() + GRACE);
-                if due > job.began {
+            if above.is_local {
+                let mut again = (path.parent(), Instant::now() + GRACE);
+                // With too many waiting, it gets its turn in a later pass over its folder.
+                if missing.len() < MAX_PENDING || missing.contains_key(path) {
+                    again = (path.clone(), *missing.entry(path.clone()).or_insert(again.1));
+                }
+                if again.1 > job.began {
                     let hint = Hint { deep: true, ..Hint::default() };
-                    job.watch.hints.again(path.clone(), hint, due);
+                    job.watch.hints.again(again.0, hint, again.1);
                     row.hold = Hold::Content;
                 }
             }

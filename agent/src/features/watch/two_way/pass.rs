@@ -28,7 +28,9 @@ use crate::{
 /// The differences that are gathered for one plan. Other devices can fetch one round while this
 /// one stores the next.
 const MAX_ROUND: usize = 1024;
-/// The same with the other ends of moves.
+/// The first round is short, so that they can begin soon.
+const FIRST_ROUND: usize = 256;
+/// The most with the other ends of moves.
 const MAX_WITH_MOVES: usize = 16_384;
 const PAGE: usize = 1024;
 
@@ -64,13 +66,18 @@ impl<'a> Pass<'a> {
             ancestors(path).chain([RawPath::default()]).any(|above| deep.contains(&above))
         };
         self.pending.conflicts.retain(|path, _| !is_rechecked(path));
+        // A pass makes only one round of moves.
+        let limit = if self.pending.is_moving { MAX_ROUND } else { FIRST_ROUND };
         let comparer = Comparer::new(self, volume.clone());
-        let mut walk = Walk { comparer, events, walked: HashSet::new(), has_moved: false };
+        let mut walk = Walk { comparer, events, walked: HashSet::new(), limit, has_moved: false };
         for path in hints.keys() {
             walk.go_to(path, &deep)?;
         }
         walk.flush()?;
+        walk.comparer.pass.pending.is_moving = walk.has_moved;
         if walk.has_moved {
+            // What is missing may be where this pass has not looked, so its wait begins again.
+            walk.comparer.pass.pending.missing.clear();
             for (path, hint) in hints {
                 job.watch.hints.again(path.clone(), *hint, Instant::now());
             }
@@ -134,6 +141,8 @@ struct Walk<'a> {
     events: &'a mut Events,
     /// The folders that this pass compares in full.
     walked: HashSet<RawPath>,
+    /// Of the round that is being gathered.
+    limit: usize,
     /// A move changes the paths of what has been gathered, so it ends the pass.
     has_moved: bool,
 }
@@ -175,6 +184,7 @@ impl Walk<'_> {
             let level = self.comparer.level(&path)?;
             if is_done || level.hold != Hold::Nothing {
                 self.comparer.leave(&path);
+                self.flush_if_full()?;
                 continue;
             }
             folders.push((path.clone(), true));
@@ -237,12 +247,13 @@ impl Walk<'_> {
     }
 
     fn flush_if_full(&mut self) -> Result<()> {
-        if self.comparer.gathered() >= MAX_ROUND { self.flush() } else { Ok(()) }
+        if self.comparer.gathered() >= self.limit { self.flush() } else { Ok(()) }
     }
 
     /// Plans what has been gathered, and carries that out.
     fn flush(&mut self) -> Result<()> {
         let round = self.comparer.take_round(MAX_WITH_MOVES)?;
+        self.limit = MAX_ROUND;
         let mut rows: Rows = round.iter().map(|(path, seen)| (path.clone(), seen.row)).collect();
         for (path, seen) in round.iter().filter(|(_, it)| it.is_fresh() && it.is_folder()) {
             // It came in as the other end of a move, and what is in it has not been looked at.
