@@ -43,6 +43,14 @@ pub(super) enum Turn {
     Elsewhere,
 }
 
+/// Whether a level on the way up from `station` has said that the pack goes no further.
+pub(super) fn is_withheld_above(levels: &Levels, at: &Whereabouts, station: DeviceId) -> bool {
+    levels.chain(station).iter().any(|&upper| {
+        at.withheld.iter().any(|&it| it == upper || levels.are_on_one_level(it, upper))
+            && !at.staged.contains(&upper)
+    })
+}
+
 impl Scope {
     pub(super) fn new(peers: &Arc<Peers>) -> Self {
         let config = &peers.local.config;
@@ -64,16 +72,18 @@ impl Scope {
     /// Whether `pack` has yet to pass this station's level.
     pub(super) fn is_waiting(&self, view: &View, pack: PackId) -> Result<bool> {
         let (need, at) = (view.need(pack)?, view.whereabouts(pack)?);
-        let is_withheld = at.withheld.iter().any(|&it| self.is_below(it))
-            && !at.staged.iter().any(|&it| self.is_below(it));
         let is_done = match self.has_bucket {
             true => at.stations.contains(&self.me),
-            false => at.withheld.contains(&self.me) || self.has_passed(&at),
+            false => {
+                at.withheld.contains(&self.me)
+                    || is_withheld_above(&self.levels, &at, self.me)
+                    || self.has_passed(&at)
+            }
         };
         if !matches!(need, Need::Used(_) | Need::Unclaimed) || at.target().is_none() || is_done {
             return Ok(false);
         }
-        if is_withheld || view.is_of_parcel(pack)? {
+        if self.is_withheld_below(&at) || view.is_of_parcel(pack)? {
             return Ok(self.offers_bucket_room() && at.held.iter().any(|(_, by)| *by == self.me));
         }
         Ok(!self.has_bucket || need == Need::Unclaimed || self.folders.selects(pack))
@@ -94,7 +104,6 @@ impl Scope {
         let (id, at) = (pack.pack, &pack.whereabouts);
         let is_unclaimed = view.need(id)? == Need::Unclaimed;
         let from_below = Vec::from_iter(at.staged.iter().copied().filter(|&it| self.is_below(it)));
-        let is_withheld = from_below.is_empty() && at.withheld.iter().any(|&it| self.is_below(it));
         // A base station has promised room for fragments, and can make that only in its bucket.
         let needs_room = is_full && self.offers_bucket_room();
         Ok(match () {
@@ -105,7 +114,7 @@ impl Scope {
             }
             () if !self.has_bucket && !self.is_for_this_level(pack, &from_below) => Turn::Elsewhere,
             () if is_unclaimed => Turn::Unclaimed,
-            () if is_withheld || view.is_of_parcel(id)? => Turn::Elsewhere,
+            () if self.is_withheld_below(at) || view.is_of_parcel(id)? => Turn::Elsewhere,
             () if !self.folders.selects(id) && self.has_bucket => Turn::Elsewhere,
             () if !self.folders.selects(id) => Turn::Withhold,
             () if self.comes_from_below(pack, &from_below) => Turn::Below,
@@ -121,6 +130,13 @@ impl Scope {
 
     fn is_below(&self, station: DeviceId) -> bool {
         self.levels.is_above(self.me, station)
+    }
+
+    /// Whether a lower level has withheld the pack, and none passes it up by another way.
+    fn is_withheld_below(&self, at: &Whereabouts) -> bool {
+        let mut from_below = at.staged.iter().filter(|&&it| self.is_below(it));
+        at.withheld.iter().any(|&it| self.is_below(it))
+            && from_below.all(|&it| is_withheld_above(&self.levels, at, it))
     }
 
     /// Whether a bucket has the pack, or a station on this level or a higher one that is not absent.

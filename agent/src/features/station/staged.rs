@@ -6,9 +6,9 @@
 use packmule_bundle::{DeviceId, PackId};
 use packmule_directory::{Need, Record, Staging, View};
 
-use super::packs;
+use super::{packs, scope::is_withheld_above};
 use crate::{
-    api::Result,
+    api::{Result, State},
     peers::Peers,
     state::{Local, pack_state::PackState},
 };
@@ -25,7 +25,8 @@ pub(super) fn sign(local: &Local, packs: &[PackId], staging: Staging) -> Result<
     })
 }
 
-/// Moves to the cache what a bucket has, and on a full disk also what a higher level has signed for.
+/// Moves to the cache what a bucket has, and what is safe and goes no further up. On a full disk it
+/// also moves what a higher level has signed for.
 /// Gives the number and size of the packs that no higher level has signed for. This blocks.
 pub(super) fn release(peers: &Peers) -> Result<(u64, u64)> {
     let (local, team, levels) = (&peers.local, peers.team(), peers.levels());
@@ -42,12 +43,14 @@ pub(super) fn release(peers: &Peers) -> Result<(u64, u64)> {
             health.readable && (health.tolerates > 0 || !health.holders.contains(&upper))
         };
         if at.stations.iter().any(|&it| team.is_live(it))
+            || is_withheld_above(&levels, at, me) && state.health(&team).state == State::Safe
             || to_free > 0 && successors(&at.staged, me).any(|it| is_higher(it) && is_spare(it))
         {
             to_free = to_free.saturating_sub(size);
             if at.staged.contains(&me) { &mut signed } else { &mut unsigned }.push(pack);
         } else if at.staged.contains(&me) && !at.staged.iter().any(|&it| is_higher(it)) {
-            let is_used = matches!(view.need(pack)?, Need::Used(_));
+            let is_used =
+                matches!(view.need(pack)?, Need::Used(_)) && !is_withheld_above(&levels, at, me);
             waiting = (waiting.0 + u64::from(is_used), waiting.1 + u64::from(is_used) * size);
         }
         Ok(())
