@@ -131,15 +131,20 @@ fn deleted_with_own_access(pass: &Pass, upload: &Upload) -> Result<Option<Item>>
     })
 }
 
-/// Whether `seen` is new to the tree, and was a file or folder there with an ACL that shut out some
-/// readers of the two-way folder: an editor's backup, say, or what was purged or moved to a private
-/// place meanwhile.
+/// Whether `seen` was another file or folder in the tree, with an ACL that shut out some readers of
+/// its place now: an editor's backup, say, what was moved over another file, or what was purged or
+/// moved to a private place meanwhile.
 fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
-    let (None, Some(local)) = (&seen.item, seen.row.local) else { return Ok(false) };
-    let mut origins = Vec::from_iter(seen.row.agreed);
+    let Some(local) = seen.row.local else { return Ok(false) };
+    let is_same_file = seen.row.agreed.is_some_and(|it| it.local.identity == local.identity);
+    if seen.item.is_some() && (local.folder || is_same_file) {
+        return Ok(false);
+    }
+    let mut origins = Vec::from_iter(seen.row.agreed.filter(|_| seen.item.is_none()));
     for path in job.index.paths_of_local(local.identity)? {
         origins.extend(job.index.get(&path)?);
     }
+    origins.retain(|origin| seen.row.remote.is_none_or(|remote| remote.node != origin.node));
     for origin in origins {
         let is_narrower = job.read(|view| {
             let above = view.ancestry(origin.node)?;
@@ -149,7 +154,8 @@ fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
                 false => view.own_acl(origin.node)?,
             };
             let Some(acl) = acl else { return Ok(false) };
-            Ok(!Readers::of(view, &job.top)?.are_among(&Readers::from(&acl)))
+            Ok(!Readers::of(view, seen.item.as_ref().unwrap_or(&job.top))?
+                .are_among(&Readers::from(&acl)))
         })?;
         if is_narrower {
             return Ok(true);
