@@ -113,6 +113,8 @@ pub(super) struct Model {
     rights_changes: Vec<RightsChange>,
     /// Whether a writer may have had to let go of a file before it was safe.
     pub(super) was_short_of_room: bool,
+    /// The devices whose log has had bits flipped, or has been cut short.
+    pub(super) damaged_logs: BTreeSet<Slot>,
     commands: CommandId,
     now: Duration,
     violations: Vec<Violation>,

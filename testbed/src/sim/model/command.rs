@@ -227,6 +227,9 @@ impl Model {
                 // It may have gone by news that came while a put was under way.
                 _ if write.is_superseded || write.is_deleted => continue,
                 Action::Put(_) | Action::Save(_) => continue,
+                // Any command may come upon the damage, and then entries are gone until a peer
+                // sends them again. K1 judges what does not come back.
+                _ if self.damaged_logs.contains(&device) => continue,
                 _ => ("command-takes-other-row", false),
             };
             self.change([content], |write| (write.is_deleted, write.want) = (true, None));

@@ -185,6 +185,7 @@ impl Player {
         };
         device.is_shaken = true;
         self.model.record_loss(device.original, LossCause::Damage);
+        self.model.damaged_logs.extend(path.ends_with("log").then_some(device.original));
         self.tell_fault(kind, format!("{} on d{on} {how}", path.display()));
         Some(())
     }
