@@ -17,6 +17,7 @@ use crate::{
     error::Result,
     log::{Author, Context, Stamp},
     tables::{UNTENDED, WRAPS},
+    team::{Event, TeamOp},
     tree::{MAX_DEPTH, Tag},
 };
 
@@ -201,6 +202,25 @@ impl View<'_> {
             }
             None => self.user_key().epoch() < member.epoch,
         })
+    }
+
+    /// A retired device that took one of the user's keys with it. What was sealed to that key opens
+    /// once the phrase is given, by retiring the device again.
+    pub fn user_key_lost_with(&self) -> Option<DeviceId> {
+        let (roster, me) = (self.roster(), self.me());
+        let active = || roster.devices().filter(|it| it.user == me && !it.retired);
+        let is_active = |event: &Event| active().any(|it| it.id == event.context.author.device);
+        let (lost, _) = self.state.unopened_renewals().find(|(made, renewal)| {
+            let is_handed = active().flat_map(|it| &it.handed).any(|it| it.0 == renewal.epoch);
+            // If the phrase did not open it, a thief made it.
+            let was_tried = self.state.events.iter().any(|event| {
+                matches!(event.op, TeamOp::Rekey(_))
+                    && event.context.clock.covers(made.context.dot)
+                    && is_active(event)
+            });
+            !is_active(made) && !is_handed && !was_tried
+        })?;
+        Some(lost.context.author.device)
     }
 
     /// The member `user`, if this device would give them a key of what has `acl`.

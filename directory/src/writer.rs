@@ -18,7 +18,7 @@ use crate::{
         CHAINS, DECLARED, ENTRIES, FIRST_NAMED, FRONTIER, NEWER, OWN_ACLS, STRANDED, TEAM_ENTRIES,
         TREE_ENTRIES, UNTENDED,
     },
-    team::{Credential, Event, RenewedKey},
+    team::{Credential, Event, Renewal, RenewedKey},
     tree::{NodeId, TreeOp},
 };
 
@@ -59,6 +59,13 @@ impl State {
         state.renewed = Arc::new(RenewedKey::open_new(&events, &state.identity, &[]));
         state.events = Arc::new(events);
         Ok(state)
+    }
+
+    /// The renewals of this user's key that this device has not opened.
+    pub(crate) fn unopened_renewals(&self) -> impl Iterator<Item = (&Event, &Renewal)> {
+        let own = self.events.iter().filter(|it| it.context.author.user == self.author.user);
+        own.filter_map(|event| Some((&**event, event.renewal()?)))
+            .filter(|(_, it)| self.renewed.iter().all(|key| key.opening.public() != it.sealing))
     }
 }
 

@@ -10,7 +10,7 @@ use crate::{
     Identity, Level,
     db::encode,
     error::Result,
-    team::{PATH_EPOCH, RecoveryKey, Renewal, TeamOp, seal_path},
+    team::{PATH_EPOCH, RecoveryKey, Renewal, RenewedKey, TeamOp, seal_path},
 };
 
 const HANDED: &[u8] = b"user key";
@@ -20,12 +20,16 @@ pub(crate) fn open_handed(identity: &Identity, sealed: &[u8]) -> Option<EpochKey
 }
 
 impl Editor<'_, '_, '_> {
-    /// Moves the user to a random key, if the team's level allows that.
+    /// Moves the user to a random key, if the team's level allows that. It also opens the earlier
+    /// ones that this device lacks.
     pub(super) fn renew_with(&mut self, phrase: &Phrase) -> Result<()> {
         if self.view().level() == Level::FIRST {
             return Ok(());
         }
-        let last = phrase.last_key();
+        let (last, state) = (phrase.last_key(), self.writer.state.clone());
+        let lacking = state.unopened_renewals().map(|(_, renewal)| renewal);
+        let opened = lacking.filter_map(|renewal| RenewedKey::open_with_phrase(renewal, &last));
+        Arc::make_mut(&mut self.writer.state.renewed).extend(opened);
         self.renew(phrase.signing_key().sign(RecoveryKey(last.opening_key().public())), Some(&last))
     }
 

@@ -121,6 +121,11 @@ impl RenewedKey {
         new.filter_map(|renewal| Self::open(renewal, me, &handed)).collect()
     }
 
+    /// Opens `renewal` with its user's `last` key, which only the phrase gives.
+    pub(crate) fn open_with_phrase(renewal: &Renewal, last: &EpochKey) -> Option<Self> {
+        Self::among(renewal, last.opening_key().open(RENEWED, &renewal.for_phrase))
+    }
+
     /// Tries every way in that `me` has. `handed` are the keys that were sealed to it, by epoch.
     pub(crate) fn open(
         renewal: &Renewal,
@@ -139,8 +144,11 @@ impl RenewedKey {
                 key.open(RENEWED, sealed).ok()
             })
         });
-        let secrets = by_phrase.into_iter().chain(by_hand).chain(by_path);
-        secrets
+        Self::among(renewal, by_phrase.into_iter().chain(by_hand).chain(by_path))
+    }
+
+    fn among(renewal: &Renewal, secrets: impl IntoIterator<Item = Vec<u8>>) -> Option<Self> {
+        (secrets.into_iter())
             .filter_map(|secret| Key::from_slice(&Zeroizing::new(secret)).ok())
             .map(|secret| Self::new(renewal.epoch, secret))
             .find(|key| key.opening.public() == renewal.sealing)

@@ -85,6 +85,30 @@ fn the_new_key_is_none_that_a_lost_device_has_moved_to_or_handed_on() {
 }
 
 #[test]
+fn a_key_that_only_a_retired_device_had_is_asked_for_and_opened_by_the_phrase() {
+    let [first, ben, behind] = team();
+    first.put("own", "early").unwrap();
+    let [second, third] = ["second", "third"].map(|name| spare(&first, name, &first));
+    settle(&[&first, &second, &third, &ben, &behind]);
+    second.retire(&first);
+    third.retire(&second);
+    // The third renews the key by itself, and so not for devices that it does not know.
+    third.pull(&second, usize::MAX);
+    third.put("own", "late").unwrap();
+    ben.pull(&third, usize::MAX);
+    let fourth = spare(&first, "fourth", &behind);
+    fourth.pull(&ben, usize::MAX);
+    fourth.edit(|editor| editor.retire_device(third.directory.identity().device(), None)).unwrap();
+
+    let lost_with = || fourth.read(|view| Ok(view.user_key_lost_with())).unwrap();
+    assert!(matches!(fourth.get("own"), Err(Error::NotYet(_))));
+    assert_eq!(lost_with(), Some(third.directory.identity().device()));
+    fourth.retire(&third);
+    assert_eq!((fourth.get("own").unwrap(), lost_with()), ("late".into(), None));
+    assert_eq!(fourth.fork().get("own").unwrap(), "late");
+}
+
+#[test]
 fn nobody_seals_to_a_key_that_a_retirement_on_another_edge_has_exposed() {
     let [first, ben, behind] = team();
     let second = spare(&first, "second", &first);

@@ -125,7 +125,13 @@ pub(super) fn describe_membership(view: &View) -> Result<Membership> {
         // It cannot tell which keys it has.
         return Ok(Membership { out: None, warnings });
     }
-    if view.lacks_user_key() {
+    if let Some(device) = view.user_key_lost_with() {
+        warnings.push(format!(
+            "Some files may not open here, because only the retired device {} had their key. Run `packmule devices retire {}` with your recovery phrase.",
+            roster.device_name(device),
+            device.short()
+        ));
+    } else if view.lacks_user_key() {
         warnings.push(
             "This device lacks your newest key, so it cannot open newer files. Bring it near another of your devices, or run `packmule recover` with another home folder.".into(),
         );

@@ -57,6 +57,7 @@ impl Player {
         self.stop_faults().await;
         let Some(team) = self.meet().await else { return };
         self.confirm_members(&team.devices).await;
+        self.give_phrases(&team.devices).await;
         self.wait_for_watches(&team).await;
         self.wait_for_two_way(&team.devices, team.is_complete).await;
         self.agree(&team.devices).await;

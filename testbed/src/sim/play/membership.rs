@@ -87,6 +87,20 @@ impl Player {
         Some(())
     }
 
+    /// Gives the phrase on each device whose `status` says that files may not open without it.
+    pub(super) async fn give_phrases(&mut self, devices: &[Slot]) {
+        for &on in devices {
+            let warnings = self.status(on).await.map(|it| it.membership.warnings);
+            let warning = warnings.iter().flatten().find(|it| it.contains("may not open here"));
+            let asked =
+                warning.and_then(|it| it.split("devices retire ").nth(1)?.split('`').next());
+            let Some(id) = asked else { continue };
+            let phrase = Some(&*self.users[&self.devices[&on].user].phrase);
+            let answer = self.call(on, async |client| client.retire_device(id, phrase).await).await;
+            self.tell_command(on, &format!("devices retire {id} < phrase"), &answer);
+        }
+    }
+
     /// Has an admin vouch for all who are unconfirmed, as `status` asks them to.
     pub(super) async fn confirm_members(&mut self, devices: &[Slot]) {
         for &on in devices {
