@@ -98,6 +98,10 @@ impl Player {
             let phrase = Some(&*self.users[&self.devices[&on].user].phrase);
             let answer = self.call(on, async |client| client.retire_device(id, phrase).await).await;
             self.tell_command(on, &format!("devices retire {id} < phrase"), &answer);
+            let after = self.status(on).await.map(|it| it.membership.warnings);
+            if after.iter().flatten().any(|it| Some(it) == warning) {
+                self.model.report("K6", "phrase-opens-no-key", format!("d{on} still asks for it"));
+            }
         }
     }
 
