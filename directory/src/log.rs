@@ -10,7 +10,7 @@ mod sync;
 
 use std::collections::BTreeMap;
 
-use packmule_bundle::{DeviceId, UserId};
+use packmule_bundle::{DeviceId, Hash, UserId};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
@@ -151,6 +151,8 @@ pub(crate) struct Frontier {
     pub(crate) base: Option<Base>,
     /// How much of the log each device has written.
     pub(crate) shares: BTreeMap<DeviceId, u64>,
+    /// The [`Identity::roster_basis`](crate::Identity::roster_basis) that the tree was folded with.
+    pub(crate) roster_basis: Option<Hash>,
 }
 
 impl Frontier {

@@ -400,6 +400,7 @@ impl Directory {
             if !Arc::ptr_eq(&identity, &writer.state.identity) && !self.is_draft {
                 writer.state.identity.save(&self.home)?;
             }
+            writer.state.frontier.roster_basis = Some(writer.state.identity.roster_basis());
             writer.tx.put(&FRONTIER, &(), &writer.state.frontier)?;
             Ok::<_, E>((result, writer.state, writer.changes))
         })?;

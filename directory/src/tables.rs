@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 13;
+pub(crate) const VERSION: u8 = 14;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 

@@ -38,7 +38,11 @@ pub(crate) struct State {
 
 impl State {
     pub(crate) fn load(identity: Arc<Identity>, rows: Rows, log: &LogFile) -> Result<Self> {
-        let frontier = rows.get(&FRONTIER, &())?.unwrap_or_default();
+        let mut frontier = rows.get(&FRONTIER, &())?.unwrap_or_default();
+        // After a crash the index may be older than the identity, by which other entries count.
+        if frontier.roster_basis.is_some_and(|basis| basis != identity.roster_basis()) {
+            frontier.refold_from(Order(Be(0), EntryId::from_bytes(Default::default())));
+        }
         let mut state = Self {
             author: identity.author(),
             identity,

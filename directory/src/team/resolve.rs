@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     EntryId, Level,
+    db::encode,
     log::{Author, Clock, Context, Order},
 };
 
@@ -52,6 +53,17 @@ impl Names {
             .into_iter()
             .find(|name| check_name(wanted).is_ok() && self.0.insert(name.to_lowercase()));
         free.unwrap_or(id)
+    }
+}
+
+impl Identity {
+    /// All that [`Roster::resolve`] takes from an identity and that can change.
+    pub(crate) fn roster_basis(&self) -> Hash {
+        let application = match &self.credential {
+            Credential::Invited(application) => Some(application),
+            _ => None,
+        };
+        Hash::of(&encode(&(self.team(), application)))
     }
 }
 

@@ -1,5 +1,7 @@
 //! Retiring a lost device, on an edge that has missed some of what it did.
 
+use std::path::PathBuf;
+
 use super::{access::assert_blind_to_later, *};
 
 /// A recovered device that has caught up with `edge`.
@@ -106,6 +108,29 @@ fn a_key_that_only_a_retired_device_had_is_asked_for_and_opened_by_the_phrase() 
     fourth.retire(&third);
     assert_eq!((fourth.get("own").unwrap(), lost_with()), ("late".into(), None));
     assert_eq!(fourth.fork().get("own").unwrap(), "late");
+}
+
+#[test]
+fn a_recovered_device_whose_index_falls_back_to_before_it_knew_its_team_has_all_files() {
+    let ana = Replica::found("ana");
+    ana.put("/early", "before ben joined").unwrap();
+    let early = ana.entries();
+    let ben = ana.invite("ben", Role::Member);
+    settle(&[&ana, &ben]);
+    let reopened = |Replica { directory, home, phrase, .. }, between: &dyn Fn(PathBuf)| {
+        drop(directory);
+        between(home.path().join("directory.redb"));
+        let identity = Identity::load(home.path()).unwrap().unwrap();
+        Replica::open(home, identity, phrase)
+    };
+    let phone = ben.recovered("phone");
+    phone.directory.ingest(&early, false).unwrap();
+    let phone =
+        reopened(phone, &|index| _ = fs::copy(&index, index.with_extension("old")).unwrap());
+    phone.meet(&ana).unwrap();
+    // A crash takes the index back to its last sync, and leaves the log and the identity.
+    let phone = reopened(phone, &|index| fs::rename(index.with_extension("old"), index).unwrap());
+    assert_eq!(phone.get("/early").unwrap(), "before ben joined");
 }
 
 #[test]
