@@ -74,7 +74,7 @@ pub(super) fn plan(seed: u64, fault_percent: Option<u32>) -> Plan {
         // By default a log as short as a run's gets no checkpoint.
         checkpoint_after: [None, Some(500), Some(3000)][seed as usize % 3],
         // A member is then held back after a dozen changes.
-        log_share: (seed % 7 == 0).then_some(32 << 10),
+        log_share: seed.is_multiple_of(7).then_some(32 << 10),
     };
     let (operations, faults) = (draw.choose(commands::GROUPS), draw.choose(faults::GROUPS));
     let (fault_percent, sync_percent) =
