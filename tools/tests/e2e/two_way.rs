@@ -305,6 +305,21 @@ fn a_private_file_stays_private_when_an_edit_beats_its_deletion_and_in_a_backup(
 }
 
 #[test]
+fn a_private_file_stays_private_when_its_folder_is_merged_afresh() {
+    let site = Site::new();
+    let [ana, ben] = pair(&site, &["open"]);
+    site.write("secret", "private");
+    ana.json("put secret /docs/secret --acl OWNER");
+    wait_for_file(&site, "ana/secret", "private");
+    ana.json("rm -r /docs");
+    watch_when(&ana, "it pauses", |watch| watch.state == WatchState::Paused);
+    ana.json("undelete /docs/open");
+    wait_for_content(&ana, "/docs/secret", "private");
+    wait_in_sync([&ana, &ben]);
+    assert_eq!(ben.ls("/docs"), ["/docs/open"]);
+}
+
+#[test]
 fn a_local_rename_does_not_publish_again_what_was_moved_to_a_private_folder() {
     let site = Site::new();
     let [ana, ben] = site.team(["ana", "ben"]);

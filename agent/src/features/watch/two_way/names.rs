@@ -30,6 +30,14 @@ pub(super) fn conflict(name: &[u8], author: &str, time_ms: i64, id: &str) -> Vec
     [&stem[..room], CONFLICT, label.as_bytes(), extension].concat()
 }
 
+/// `name` without what [`conflict`] adds.
+pub(super) fn without_conflict(name: &[u8]) -> Vec<u8> {
+    let start = name.windows(CONFLICT.len()).position(|part| part == CONFLICT);
+    let Some(start) = start else { return name.into() };
+    let extension = name[start + 1..].iter().skip_while(|byte| **byte != b'.');
+    name[..start].iter().chain(extension).copied().collect()
+}
+
 /// A new name beside `path`, for something of `author` that has to make way there.
 pub(super) fn aside(path: &RawPath, author: &str) -> RawPath {
     let now = packmule_directory::wall_clock();

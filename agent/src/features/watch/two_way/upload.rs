@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 
-use packmule_directory::{Item, VersionId, When};
+use packmule_directory::{Item, NodeId, VersionId, When};
 use packmule_env::time::Instant;
 
 use super::{
     Job,
     agreed::Update,
     compare::Seen,
+    names,
     pass::Pass,
     plan::{Agreed, Local},
     remote,
@@ -134,24 +135,25 @@ fn deleted_with_own_access(pass: &Pass, upload: &Upload) -> Result<Option<Item>>
 /// Whether `seen` was another file or folder in the tree, with an ACL that shut out some readers of
 /// its place now: an editor's backup, say, what was moved over another file, or what was purged or
 /// moved to a private place meanwhile.
-fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
+fn was_private(job: &Job, seen: &Seen, namesake: Option<NodeId>) -> Result<bool> {
     let Some(local) = seen.row.local else { return Ok(false) };
     let is_same_file = seen.row.agreed.is_some_and(|it| it.local.identity == local.identity);
     if seen.item.is_some() && (local.folder || is_same_file) {
         return Ok(false);
     }
-    let mut origins = Vec::from_iter(seen.row.agreed.filter(|_| seen.item.is_none()));
+    let agreed = seen.row.agreed.filter(|_| seen.item.is_none());
+    let mut origins = Vec::from_iter(agreed.map(|it| it.node).or(namesake));
     for path in job.index.paths_of_local(local.identity)? {
-        origins.extend(job.index.get(&path)?);
+        origins.extend(job.index.get(&path)?.map(|it| it.node));
     }
-    origins.retain(|origin| seen.row.remote.is_none_or(|remote| remote.node != origin.node));
+    origins.retain(|origin| seen.row.remote.is_none_or(|remote| remote.node != *origin));
     for origin in origins {
         let is_narrower = job.read(|view| {
-            let above = view.ancestry(origin.node)?;
+            let above = view.ancestry(origin)?;
             let has_left = !above.iter().any(|(node, _)| job.top.nodes().contains(node));
             let acl = match has_left && !above.is_empty() {
-                true => Some(view.acl_of(origin.node)?),
-                false => view.own_acl(origin.node)?,
+                true => Some(view.acl_of(origin)?),
+                false => view.own_acl(origin)?,
             };
             let Some(acl) = acl else { return Ok(false) };
             Ok(!Readers::of(view, seen.item.as_ref().unwrap_or(&job.top))?
@@ -164,11 +166,30 @@ fn was_private(job: &Job, seen: &Seen) -> Result<bool> {
     Ok(false)
 }
 
+/// The rnode that a file which is new to the tree may be, if its row in the index was lost: a deleted
+/// one of that name, or the one that it is a conflict copy of. `latest` is the last folder looked up.
+fn namesake(
+    job: &Job,
+    path: &RawPath,
+    latest: &mut Option<(RawPath, Option<Item>)>,
+) -> Result<Option<NodeId>> {
+    let parent = job.in_tree(&path.parent());
+    job.read(|view| {
+        if latest.as_ref().is_none_or(|(known, _)| *known != parent) {
+            let folder = absent_if_refused(view.resolve(parent.as_bytes(), When::WithDeleted))?;
+            *latest = Some((parent, folder));
+        }
+        let Some((_, Some(folder))) = latest else { return Ok(None) };
+        let row = absent_if_refused(view.child(folder, &names::without_conflict(path.name())))?;
+        Ok(row.flatten().and_then(|row| row.nodes().first().copied()))
+    })
+}
+
 fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
     if uploads.is_empty() {
         return Ok(());
     }
-    let (job, mut taken) = (pass.job, Vec::new());
+    let (job, mut taken, mut folder) = (pass.job, Vec::new(), None);
     let mut intake = job.intake()?;
     for &Upload { path, seen, base } in uploads {
         let (Some(found), Some(local)) = (&seen.metadata, seen.row.local) else { continue };
@@ -185,7 +206,8 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
         let has_new_mode =
             seen.item.is_none() || seen.row.agreed.is_none_or(|it| it.local.mode != local.mode);
         let stored = store::Stored { base, is_present: false, takes_mode: has_new_mode };
-        intake.set_private(was_private(job, seen)?);
+        let namesake = if seen.item.is_none() { namesake(job, path, &mut folder)? } else { None };
+        intake.set_private(was_private(job, seen, namesake)?);
         let outcome = match found.is_file().then(|| local_file::open(&job.local(path))).transpose()
         {
             Ok(file) => store::take(job, &mut intake, &change, file, stored)?,
