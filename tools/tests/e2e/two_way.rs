@@ -10,7 +10,7 @@ use std::{
 use packmule_agent::api::{Watch, WatchState};
 
 use crate::{
-    harness::{Device, Site, noise, wait_for, wait_in_sync, wait_until},
+    harness::{Device, Site, noise, split, wait_for, wait_in_sync, wait_until},
     watch::{wait_for_content, watch_when},
 };
 
@@ -191,6 +191,33 @@ fn work_done_apart_merges_and_loses_nothing() {
     copies.for_each(|name| fs::remove_file(site.path("ben").join(name)).unwrap());
     assert_eq!(settle(&site, [&ana, &ben]).len(), 4);
     wait_until("no conflict is left", || ana.status().conflicts.is_empty());
+}
+
+#[test]
+fn one_crossing_brings_the_content_of_a_folder_that_each_camp_made_by_itself() {
+    let site = Site::new();
+    let [mut ana, mut ben] = site.team(["ana", "ben"]);
+    split([std::slice::from_mut(&mut ana), std::slice::from_mut(&mut ben)]);
+    // The sticks pass each other, so neither says that its device follows both folders.
+    let cross = |trip: u32| {
+        ana.json(format!("bundles export ana-{trip}"));
+        ben.json(format!("bundles export ben-{trip}"));
+        ana.json(format!("bundles import ben-{trip}"));
+        ben.json(format!("bundles import ana-{trip}"));
+    };
+    for device in [&ana, &ben] {
+        // With one copy, no fragment goes to the other as a holder.
+        device.json(["watch", "add", &device.name, "/docs", "--two-way", "--code", "1/1"]);
+        watch_when(device, "it follows", |watch| !watch.followers.is_empty());
+    }
+    cross(1);
+    for device in [&ana, &ben] {
+        site.write(format!("{0}/by-{0}", device.name), &device.name);
+        wait_for_content(device, &format!("/docs/by-{}", device.name), &device.name);
+    }
+    cross(2);
+    wait_for_file(&site, "ana/by-ben", "ben");
+    wait_for_file(&site, "ben/by-ana", "ana");
 }
 
 #[test]
