@@ -1,4 +1,4 @@
-//! The devices that keep a folder in sync, and so want its new versions. None of this needs a key.
+//! The devices that keep a folder in sync, and so want its new versions.
 
 use packmule_bundle::{DeviceId, PackId, UserId};
 
@@ -48,9 +48,23 @@ impl View<'_> {
         Ok(devices)
     }
 
-    /// The followers of all folders.
+    /// The followers of all folders. Folders of one name that were made apart show as one, and
+    /// whoever follows one of them wants all, even before they have heard of the others.
     pub fn all_followers(&self) -> Result<Vec<Follower>> {
-        self.followers_at(&())
+        let mut all = self.followers_at(&())?;
+        for known in all.clone() {
+            let merged = match self.follow(known.node) {
+                Err(error @ (Error::Io(_) | Error::Damaged(_))) => return Err(error),
+                // A device that cannot open the name has written no files there.
+                merged => merged.ok().flatten(),
+            };
+            for &node in merged.iter().flat_map(|folder| folder.nodes()) {
+                if all.iter().all(|it| (it.node, it.device) != (node, known.device)) {
+                    all.push(Follower { node, ..known.clone() });
+                }
+            }
+        }
+        Ok(all)
     }
 
     /// Those who follow `id` or a folder above it, and may read all the way down to it.

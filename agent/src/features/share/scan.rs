@@ -58,7 +58,7 @@ impl ShareScan {
         }
         local.replica.read_blocking(|view| {
             let followers =
-                if changes.nodes.is_empty() { Vec::new() } else { followers_with_twins(view)? };
+                if changes.nodes.is_empty() { Vec::new() } else { view.all_followers()? };
             for &node in &changes.nodes {
                 for push in view.pushes_over(node)? {
                     self.concerned |= follow(view, &push, node, owed, awaited, |_| {})?;
@@ -94,7 +94,7 @@ impl ShareScan {
                     follow(view, &push, push.node, owed, awaited, |pack| _ = stale.remove(&pack))?;
             }
             let mut in_use = HashSet::new();
-            for follower in followers_with_twins(view)? {
+            for follower in view.all_followers()? {
                 let keep = |pack, is_needed| match is_needed {
                     true => _ = stale.remove(&pack),
                     false => in_use.extend(stale.get(&pack).copied()),
@@ -154,24 +154,6 @@ fn follow(
         Ok(())
     })?;
     Ok(concerned)
-}
-
-/// Folders of one name that were made apart show as one. Whoever follows one of them wants all,
-/// and may not have heard of the others yet.
-fn followers_with_twins(view: &View) -> Result<Vec<Follower>> {
-    let mut all = view.all_followers()?;
-    for known in all.clone() {
-        // A device that cannot open the name has no files there.
-        let merged = view.follow(known.node).ok().flatten();
-        for &twin in merged.iter().flat_map(|folder| folder.nodes()) {
-            if all.iter().all(|it| (it.node, it.device) != (twin, known.device)) {
-                let mut follower = known.clone();
-                follower.node = twin;
-                all.push(follower);
-            }
-        }
-    }
-    Ok(all)
 }
 
 /// As [`follow`], for the versions that are new to a device which keeps their folder in sync. `keep`
