@@ -140,12 +140,19 @@ impl<'a, I> Job<'a, I> {
 
     /// Finds paths in the tree, quickly if they come folder by folder.
     pub(super) fn finder(&self) -> impl FnMut(&View, &RawPath) -> Result<Option<Item>> {
+        self.finder_at(When::Now)
+    }
+
+    pub(super) fn finder_at(
+        &self,
+        when: When,
+    ) -> impl FnMut(&View, &RawPath) -> Result<Option<Item>> {
         let mut known: Option<(RawPath, Item)> = None;
         move |view, path| {
             let path = self.in_tree(path);
             let parent = path.parent();
             if known.as_ref().is_none_or(|(folder, _)| *folder != parent) {
-                let folder = absent_if_refused(view.resolve(parent.as_bytes(), When::Now))?;
+                let folder = absent_if_refused(view.resolve(parent.as_bytes(), when))?;
                 known = folder.map(|folder| (parent, folder));
             }
             let Some((_, folder)) = &known else { return Ok(None) };

@@ -166,30 +166,11 @@ fn was_private(job: &Job, seen: &Seen, namesake: Option<NodeId>) -> Result<bool>
     Ok(false)
 }
 
-/// The rnode that a file which is new to the tree may be, if its row in the index was lost: a deleted
-/// one of that name, or the one that it is a conflict copy of. `latest` is the last folder looked up.
-fn namesake(
-    job: &Job,
-    path: &RawPath,
-    latest: &mut Option<(RawPath, Option<Item>)>,
-) -> Result<Option<NodeId>> {
-    let parent = job.in_tree(&path.parent());
-    job.read(|view| {
-        if latest.as_ref().is_none_or(|(known, _)| *known != parent) {
-            let folder = absent_if_refused(view.resolve(parent.as_bytes(), When::WithDeleted))?;
-            *latest = Some((parent, folder));
-        }
-        let Some((_, Some(folder))) = latest else { return Ok(None) };
-        let row = absent_if_refused(view.child(folder, &names::without_conflict(path.name())))?;
-        Ok(row.flatten().and_then(|row| row.nodes().first().copied()))
-    })
-}
-
 fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
     if uploads.is_empty() {
         return Ok(());
     }
-    let (job, mut taken, mut folder) = (pass.job, Vec::new(), None);
+    let (job, mut taken, mut find) = (pass.job, Vec::new(), pass.job.finder_at(When::WithDeleted));
     let mut intake = job.intake()?;
     for &Upload { path, seen, base } in uploads {
         let (Some(found), Some(local)) = (&seen.metadata, seen.row.local) else { continue };
@@ -206,7 +187,10 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
         let has_new_mode =
             seen.item.is_none() || seen.row.agreed.is_none_or(|it| it.local.mode != local.mode);
         let stored = store::Stored { base, is_present: false, takes_mode: has_new_mode };
-        let namesake = if seen.item.is_none() { namesake(job, path, &mut folder)? } else { None };
+        // If its row in the index was lost, a new file may be a deleted one, or a conflict copy.
+        let original = path.parent().join(names::without_conflict(path.name()));
+        let namesake = seen.item.is_none().then(|| job.read(|view| find(view, &original)));
+        let namesake = namesake.transpose()?.flatten().and_then(|it| it.nodes().first().copied());
         intake.set_private(was_private(job, seen, namesake)?);
         let outcome = match found.is_file().then(|| local_file::open(&job.local(path))).transpose()
         {
