@@ -113,6 +113,13 @@ impl Grants {
             self.users.iter().filter_map(|(user, right)| Some((*user, most(user)?.min(*right))));
         Self { world: self.world.min(limit.grants.world), users: users.collect() }
     }
+
+    /// Those of these rights that `limit` gives in full.
+    pub(crate) fn not_above(&self, limit: &Acl) -> Self {
+        let mut users = self.users.clone();
+        users.retain(|user, right| Some(*right) <= limit.granted(*user));
+        Self { world: self.world.filter(|right| Some(*right) <= limit.grants.world), users }
+    }
 }
 
 /// The access rules in force for an rnode.

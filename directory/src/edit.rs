@@ -4,6 +4,7 @@
 mod access;
 mod carry_over;
 mod contested;
+mod copied_rights;
 mod files;
 mod history;
 mod keys;

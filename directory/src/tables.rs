@@ -5,20 +5,21 @@ use packmule_bundle::{BundleId, DeviceId, FragmentId, PackId, UserId};
 use serde_bytes::ByteBuf;
 
 use crate::{
-    Acl, CheckpointId, JobId, Level, Topic,
+    Acl, CheckpointId, Grants, JobId, Level, Topic,
     checkpoint::StepKind,
     db::{Be, Table},
     holdings::{LayoutRow, Receipt, Staging, Uses},
     keys::{KeyRef, Recipient, WrapId, WrapRow},
     log::{Author, Clock, Dot, EntryId, Frontier, Meta, Order, Place, Stamp},
     tree::{
-        Contest, Deletion, DeniedNarrowing, Group, Keeps, KeptRow, Node, NodeId, Past, PushRow,
-        Removal, RemovalKey, Sealed, Tag, TakenKey, Undo, Usage, Vacated, VersionRow, Want,
+        Contest, Deletion, DeniedNarrowing, Group, Keeps, KeptRow, Lost, Node, NodeId, Past,
+        PushRow, Removal, RemovalKey, Sealed, Tag, TakenKey, Undo, Usage, Vacated, VersionRow,
+        Want,
     },
 };
 
 /// Also raised by a release that learns new kinds of entry, which then take effect.
-pub(crate) const VERSION: u8 = 14;
+pub(crate) const VERSION: u8 = 15;
 
 pub(crate) const FRONTIER: Table<(), Frontier> = Table::new(1);
 
@@ -43,7 +44,7 @@ pub(crate) const STEPS: Table<(StepKind, CheckpointId, DeviceId), Dot> = Table::
 // What folding needs in order to go back.
 pub(crate) const UNDO: Table<Order, Undo> = Table::new(10);
 /// The operations of the first entry that the second took the access for.
-pub(crate) const VOIDS: Table<(Order, Order), Vec<u16>> = Table::new(11);
+pub(crate) const VOIDS: Table<(Order, Order), Vec<(u16, Lost)>> = Table::new(11);
 
 // The tree. These rows are written only through the undo journal.
 pub(crate) const NODES: Table<NodeId, Node> = Table::new(20);
@@ -88,6 +89,8 @@ pub(crate) const LAST_DETACHED: Table<(), Clock> = Table::new(68);
 pub(crate) const DENIED_NARROWINGS: Table<(NodeId, Stamp), DeniedNarrowing> = Table::new(85);
 /// The access in an rnode's folder, each time that it left there with an ACL of its own or gave that up.
 pub(crate) const FOLDER_ACCESS: Table<(NodeId, Stamp), (Dot, Acl)> = Table::new(86);
+/// The part of an rnode's own ACL that a first-level share copied from its folder.
+pub(crate) const COPIED_RIGHTS: Table<NodeId, Grants> = Table::new(87);
 /// By folder and tag: the folders, and the files with ACLs of their own, that once had that name.
 pub(crate) const VACATED: Table<(NodeId, Tag, NodeId), Vacated> = Table::new(69);
 pub(crate) const FIRST_LEVEL_DELETES: Table<NodeId, Deletion> = Table::new(75);

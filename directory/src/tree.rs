@@ -8,6 +8,7 @@ mod apply;
 mod contested;
 mod denied;
 mod fold;
+mod intent;
 mod journal;
 mod removal;
 mod retention;
@@ -23,6 +24,7 @@ pub(crate) use self::{
     apply::Applier,
     contested::{Contest, Deletion, TakenKey},
     denied::DeniedNarrowing,
+    fold::Lost,
     journal::{Journal, Undo},
     removal::{Cause, KeptRow, Removal, RemovalKey, Want},
     retention::{Carried, Keeps},

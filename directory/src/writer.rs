@@ -98,7 +98,7 @@ pub struct Changes {
     pub tree: bool,
     /// Bundles or parcels have arrived somewhere.
     pub arrivals: bool,
-    /// The packs with new layouts or receipts.
+    /// The packs with new layouts or receipts, and those whose purge may have given way.
     pub packs: BTreeSet<PackId>,
     /// More packs changed than are listed.
     pub more_packs: bool,

@@ -92,8 +92,7 @@ struct Schedule {
     /// Bytes still to hand over in this sweep, for lack of space.
     excess: u64,
     batcher: ReceiptBatcher,
-    /// Packs that stay in custody until others have seen a version that builds on them, or their
-    /// purge.
+    /// Packs that stay in custody until their holders have seen a version that builds on them.
     unconfirmed: HashSet<PackId>,
 }
 

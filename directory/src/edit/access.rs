@@ -20,13 +20,12 @@ impl Editor<'_, '_, '_> {
         }
         for &node in item.nodes() {
             self.anchor(node)?;
-            self.must(
-                TreeOp::SetAcl { node, from: acl.grants.clone(), to: grants.cloned() },
-                "set the ACL of",
-                item,
-            )?;
-            self.private.clear();
-            self.hand_out(node)?;
+            self.narrowing_copies(node, |editor| {
+                let op = TreeOp::SetAcl { node, from: acl.grants.clone(), to: grants.cloned() };
+                editor.must(op, "set the ACL of", item)?;
+                editor.private.clear();
+                editor.hand_out(node)
+            })?;
         }
         Ok(())
     }

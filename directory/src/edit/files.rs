@@ -290,9 +290,11 @@ impl Editor<'_, '_, '_> {
             if let Some(old) = moved {
                 let link =
                     Link { parent: above.0.0, under: above.0.1, tag: tag(&above.1, name), ..old };
-                self.must(TreeOp::Move { node, link }, "move", item)?;
-                self.private.clear();
-                self.hand_out(node)?;
+                self.narrowing_copies(node, |editor| {
+                    editor.must(TreeOp::Move { node, link }, "move", item)?;
+                    editor.private.clear();
+                    editor.hand_out(node)
+                })?;
             }
             let own = self.private_key(node)?.ok_or_else(|| self.denied("move", item))?;
             self.must(TreeOp::Move { node, link: link(&above, &own, name) }, "move", item)?;

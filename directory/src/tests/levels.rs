@@ -243,6 +243,35 @@ fn at_the_first_level_a_device_that_lacks_its_users_key_reads_its_own_writes() {
 }
 
 #[test]
+fn a_right_that_a_first_level_share_copied_ends_with_that_of_the_folder() {
+    let narrowings: [fn(&Replica) -> Result<()>; 2] =
+        [|on| on.setfacl("top", "OWNER"), |on| on.mv("top/sub", ".", "sub")];
+    for (narrow, is_upgraded) in narrowings.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let [ana, ben, mule] = old_team();
+        let cy = ana.invite_old("cy", Role::Member);
+        for name in ["sub/copied", "sub/raised", "sub/own", "sub/named"] {
+            ana.put(&format!("top/{name}"), "1").unwrap();
+        }
+        ana.share("top/sub/named", &ben, Right::Read).unwrap();
+        ana.share("top", &ben, Right::Read).unwrap();
+        ana.setfacl("top/sub/own", "ben").unwrap();
+        ana.share("top/sub", &cy, Right::Read).unwrap();
+        ana.share("top/sub/copied", &cy, Right::Write).unwrap();
+        ana.share("top/sub/raised", &ben, Right::Write).unwrap();
+        let all = [ana, ben, cy, mule].map(|it| if is_upgraded { it.upgrade() } else { it });
+        let [ana, ben, cy, _] = &all;
+        settle(&all.each_ref());
+        assert_eq!(ben.files("/shared").len(), 4);
+
+        narrow(ana).unwrap();
+        settle(&all.each_ref());
+        let kept = ["named", "own", "raised"].map(|name| format!("/shared/ana/{name}=1"));
+        assert_eq!(ben.files("/shared"), kept);
+        assert!(cy.files("/shared").contains(&"/shared/ana/sub/copied=1".into()));
+    }
+}
+
+#[test]
 fn roles_and_revocations_wait_for_the_second_level() {
     let [ana, ben, _] = old_team();
     let ana = ana.upgrade();

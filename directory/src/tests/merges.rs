@@ -235,6 +235,92 @@ fn what_is_written_after_a_narrowing_by_a_user_who_loses_access_stays_private() 
 }
 
 #[test]
+fn a_narrowing_that_meets_a_move_to_another_private_place_still_shuts_out() {
+    let narrowings: [Change; 4] = [
+        |on| on.setfacl("/team/d", "dee:rw"),
+        |on| on.setfacl("/team/d/f", "dee:rw"),
+        |on| on.mv("/team/d", "/pair", "d"),
+        |on| on.mv("/team/d/f", "/pair", "f"),
+    ];
+    let moves: [Change; 3] = [
+        |on| on.mv("/team/d/f", "closed", "f"),
+        |on| on.mv("/team/d", "closed", "d"),
+        |on| on.mv("/team", "closed", "team"),
+    ];
+    for (first, narrow) in narrowings.into_iter().enumerate() {
+        for (second, change) in moves.into_iter().enumerate() {
+            in_either_order(|order| {
+                println!("narrowing {first}, move {second}");
+                let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+                ben.put("/team/d/f", "wanted").unwrap();
+                settle(&[&ana, &ben, &cy, &dee]);
+                order(&ana, &ben);
+                narrow(&ben).unwrap();
+                change(&ana).unwrap();
+                settle(&[&ana, &ben, &cy, &dee]);
+
+                let has = |it: &Replica| it.files("/").iter().any(|file| file.ends_with("=wanted"));
+                assert!(!has(&cy), "ben shut cy out");
+                assert!(has(&dee), "both let dee in");
+                assert!(has(&ana) != has(&ben), "it has one owner");
+                assert_eq!(dee.fingerprint(), cy.fork().fingerprint());
+            });
+        }
+    }
+}
+
+#[test]
+fn a_file_whose_private_place_is_closed_meanwhile_does_not_stay_open() {
+    in_either_order(|order| {
+        let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+        dee.put("/team/private", "1").unwrap();
+        dee.put("/team/public", "2").unwrap();
+        ben.put("/other/sub/readme", "open").unwrap();
+        settle(&[&ana, &ben, &cy, &dee]);
+        order(&dee, &ben);
+        dee.mv("/team/private", "/pair", "private").unwrap();
+        dee.mv("/team/public", "/other/sub", "public").unwrap();
+        ben.setfacl("/pair", "OWNER").unwrap();
+        ben.setfacl("/other", "OWNER").unwrap();
+        ben.setfacl("/other/sub", "ana").unwrap();
+        settle(&[&ana, &ben, &cy, &dee]);
+
+        assert!(cy.get("/team/private").is_err());
+        assert_eq!(dee.get("/team/private").unwrap(), "1");
+        assert_eq!(cy.get("/team/public").unwrap(), "2", "nobody meant to close it");
+        assert_eq!(dee.fingerprint(), cy.fork().fingerprint());
+    });
+}
+
+#[test]
+fn a_file_that_a_denied_narrowing_closed_follows_later_revocations_in_its_folder() {
+    in_either_order(|order| {
+        let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+        order(&ana, &ben);
+        ben.setfacl("/team/d/f", "dee:rw").unwrap();
+        ana.mv("/team/d", "closed", "d").unwrap();
+        ana.setfacl("closed", "OWNER").unwrap();
+        ana.put("closed/d/f", "secret").unwrap();
+        settle(&[&ana, &ben, &cy, &dee]);
+        [&ben, &cy, &dee].into_iter().for_each(assert_never_reads_secret);
+        assert_eq!(ana.get("closed/d/f").unwrap(), "secret");
+    });
+}
+
+#[test]
+fn a_denied_narrowing_closes_nothing_if_an_acl_shut_its_author_out() {
+    let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+    ana.setfacl("closed", "ben:rw,cy:rw").unwrap();
+    settle(&[&ana, &ben, &cy, &dee]);
+    ben.get_ahead();
+    ben.setfacl("/team/d", "OWNER").unwrap();
+    ana.mv("/team/d", "closed", "d").unwrap();
+    ana.setfacl("closed", "cy:rw").unwrap();
+    settle(&[&ana, &ben, &cy, &dee]);
+    assert_eq!(cy.get("/shared/ana/closed/d/f").unwrap(), "open");
+}
+
+#[test]
 fn a_narrowing_holds_back_no_write_of_those_who_knew_that_it_was_denied() {
     in_either_order(|order| {
         let [ana, ben, cy, dee] = team_with_a_folder_of_ben();

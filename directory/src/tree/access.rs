@@ -13,7 +13,7 @@ use crate::{
     db::Be,
     error::Result,
     log::Dot,
-    tables::{DETACHED, FOLDER_ACCESS, LAST_DETACHED, NARROWED, UNTENDED},
+    tables::{COPIED_RIGHTS, DETACHED, FOLDER_ACCESS, LAST_DETACHED, NARROWED, UNTENDED},
 };
 
 impl Applier<'_, '_> {
@@ -31,6 +31,7 @@ impl Applier<'_, '_> {
         }
         let mut now = self.rules().acl(id)?.grants;
         self.note_reliance_on_folder(node);
+        self.note_copied_rights(id, node, from, to)?;
         let with_owner =
             |owner, grants: &Grants| self.rules().with_guests(Acl::new(owner, grants.clone()));
         let own = |grants: &Grants| with_owner(Some(self.user()), grants);
@@ -46,6 +47,25 @@ impl Applier<'_, '_> {
             if is_contested { merged.narrowed_like(&own(from), &own(to)) } else { merged }
         });
         Ok(true)
+    }
+
+    /// At the first level, a share is an ACL that repeats the inherited rights and adds to them.
+    /// Such a right counts as a copy until it is raised.
+    fn note_copied_rights(
+        &mut self,
+        id: NodeId,
+        node: &Node,
+        from: &Grants,
+        to: Option<&Grants>,
+    ) -> Result<()> {
+        let acl = |grants: &Grants| Acl::new(None, grants.clone());
+        let is_share = self.journal.context.level == Level::FIRST
+            && node.acl.is_none()
+            && to.is_some_and(|to| to != from && acl(to).includes(&acl(from)));
+        let known = self.journal.rows().get(&COPIED_RIGHTS, &id)?;
+        let Some(copied) = is_share.then_some(from).or(known.as_ref()) else { return Ok(()) };
+        let left = to.map(|to| to.not_above(&acl(copied))).filter(|it| *it != Grants::default());
+        self.journal.set(&COPIED_RIGHTS, &id, left.as_ref())
     }
 
     pub(super) fn share(
@@ -66,6 +86,7 @@ impl Applier<'_, '_> {
             return Ok(false);
         }
         self.note_reliance_on_folder(node);
+        self.note_copied_rights(id, node, &now.grants, Some(&wanted.grants))?;
         match &mut node.acl {
             Some(acl) => acl.grants.add(user, right),
             None => {
@@ -124,7 +145,7 @@ impl Applier<'_, '_> {
         Ok(detached)
     }
 
-    fn note_reliance_on_folder(&mut self, node: &Node) {
+    pub(super) fn note_reliance_on_folder(&mut self, node: &Node) {
         if let Some(parent) = node.parent().filter(|_| node.acl.is_none()) {
             self.journal.undo.relied_on.push((self.journal.index, parent));
         }
@@ -147,8 +168,15 @@ impl Applier<'_, '_> {
         Ok(there.includes(&here) && earlier.iter().any(|(_, before)| is_cut(before)))
     }
 
-    /// Replaces the rnode `old` with `new`, which may give other rights.
-    pub(super) fn change_access(&mut self, id: NodeId, old: &Node, new: &mut Node) -> Result<()> {
+    /// Replaces the rnode `old` with `new`, which may give other rights. Only those who have seen
+    /// the entry at `dot` know of the change.
+    pub(super) fn change_access(
+        &mut self,
+        id: NodeId,
+        old: &Node,
+        new: &mut Node,
+        dot: Dot,
+    ) -> Result<()> {
         let (before, wanted) = (self.rules().acl_for(old)?, self.rules().acl_for(new)?);
         let mut after = self.within_unseen_narrowings(id, &wanted)?;
         // The author of a move may not have known that the rnode has an ACL of its own by now.
@@ -165,20 +193,20 @@ impl Applier<'_, '_> {
         self.journal.tx.put(&UNTENDED, &id, &())?;
 
         let context = self.journal.context;
-        let key = (Be(context.dot.chain.into()), Be(context.dot.lamport), id);
+        let key = (Be(dot.chain.into()), Be(dot.lamport), id);
         if let Some(folder) = old.parent().filter(|_| old.acl.is_none())
             && (new.acl.is_some() || new.parent() != Some(folder))
             && self.journal.rows().get(&DETACHED, &key)?.is_none()
         {
             self.journal.set(&DETACHED, &key, Some(&folder))?;
-            self.journal.add_to_clock(&LAST_DETACHED)?;
+            self.journal.add_to_clock(&LAST_DETACHED, dot)?;
         }
         let is_narrower = !after.includes(&before);
         // An owner who gives up their ACL loses control, even if nobody loses a right.
         let is_disowned = old.acl.is_some() && after.owner != before.owner;
         if context.level > Level::FIRST && (is_narrower || is_disowned) {
             let key = (id, self.journal.stamp());
-            self.journal.set(&NARROWED, &key, Some(&(context.dot, before.clone())))?;
+            self.journal.set(&NARROWED, &key, Some(&(dot, before.clone())))?;
             if new.folder && is_narrower {
                 self.narrow_detached(id, &before)?;
             }

@@ -136,7 +136,7 @@ impl Applier<'_, '_> {
         }
         let moved = old.parent() != new.parent();
         if moved || old.acl != new.acl || old.shares != new.shares {
-            self.change_access(id, old, &mut new)?;
+            self.change_access(id, old, &mut new, self.journal.context.dot)?;
         } else {
             self.journal.set_node(id, Some(old), &new)?;
         }

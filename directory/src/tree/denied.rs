@@ -3,13 +3,14 @@
 //! A move to a private folder can meet a change that forbids it, and a new ACL can come from a
 //! device that is being retired, or from a user who is losing the right to write there. Whoever had
 //! seen the narrowing, and nothing that denies it, took the place to be private. So what they wrote
-//! there takes no effect either, and goes on their shelf.
+//! there takes no effect either, and goes on their shelf. What was there before may still be
+//! [closed](super::intent).
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Applier, Life, Node, NodeId, Rules, TreeOp};
+use super::{Applier, Life, Lost, Node, NodeId, Rules, TreeOp, intent::Intent};
 use crate::{
     Acl, Level,
     db::Be,
@@ -26,26 +27,36 @@ pub(crate) struct DeniedNarrowing {
     acl: Acl,
     /// An entry that has seen any of these knew that it does not hold.
     causes: Vec<Dot>,
+    /// Kept for the move that voided it, which is folded later.
+    intent: Option<Box<Intent>>,
 }
 
-/// The denied narrowings that the author of one entry took to hold.
-pub(super) struct Assumed(Vec<DeniedNarrowing>);
+/// The denied narrowings that bear on one entry.
+#[derive(Default)]
+pub(super) struct Denied {
+    /// Its author took these to hold.
+    assumed: Vec<DeniedNarrowing>,
+    /// It is the only reason why these do not.
+    pub(super) voided: Vec<(NodeId, Intent)>,
+}
 
-impl Assumed {
-    pub(super) fn by(rules: Rules, context: &Context) -> Result<Self> {
-        let (seen, mut assumed) = (|dot: &Dot| context.clock.covers(*dot), Vec::new());
+impl Denied {
+    pub(super) fn for_entry(rules: Rules, context: &Context) -> Result<Self> {
+        let (seen, mut all) = (|dot: &Dot| context.clock.covers(*dot), Self::default());
         for row in rules.0.scan(&DENIED_NARROWINGS, &())? {
-            let (_, denied) = row?;
+            let (_, mut denied) = row?;
+            let intent = denied.intent.take().filter(|_| denied.causes == [context.dot]);
+            all.voided.extend(intent.map(|intent| (denied.node, *intent)));
             let is_assumed = seen(&denied.dot) && !denied.causes.iter().any(seen);
             let denied = DeniedNarrowing { acl: rules.with_guests(denied.acl), ..denied };
-            assumed.extend(is_assumed.then_some(denied));
+            all.assumed.extend(is_assumed.then_some(denied));
         }
-        Ok(Self(assumed))
+        Ok(all)
     }
 
-    /// The one without which `op` would give a name, a version or a key to more readers.
+    /// The assumed one without which `op` would give a name, a version or a key to more readers.
     pub(super) fn needed_by(&self, rules: Rules, op: &TreeOp) -> Result<Option<DeniedNarrowing>> {
-        for denied in &self.0 {
+        for denied in &self.assumed {
             let is_under = |id| rules.follows(id, denied.node);
             // What was made there has its name under a key that must not come into use.
             let is_new_under = |id| -> Result<bool> {
@@ -75,7 +86,7 @@ pub(super) enum Denial<'a> {
     /// The tree did not allow it.
     Refused,
     /// These entries took its author's access or membership.
-    Voided(&'a [Dot]),
+    Voided(&'a [Dot], Lost),
     /// It needed another narrowing.
     Needed(DeniedNarrowing),
 }
@@ -86,7 +97,7 @@ impl Applier<'_, '_> {
         &mut self,
         op: &TreeOp,
         denial: Denial,
-        assumed: &mut Assumed,
+        all: &mut Denied,
     ) -> Result<()> {
         let (TreeOp::Move { node: id, .. } | TreeOp::SetAcl { node: id, .. }) = *op else {
             return Ok(());
@@ -109,9 +120,11 @@ impl Applier<'_, '_> {
         let (followed, mut losses) = (self.followed_as_seen(id)?, self.unseen_losses(id)?);
         let wrote = self.writes(id)? || !losses.is_empty();
         let is_own = !old.folder && old.creator == Some(user) && wrote;
+        let is_needed = matches!(denial, Denial::Needed(_));
+        let is_upheld_later = matches!(denial, Denial::Voided(_, Lost::Source));
         let (acl, causes) = match denial {
             Denial::Needed(needed) => (needed.acl, needed.causes),
-            Denial::Voided(causes) => (rules.acl_for(&new)?, causes.to_vec()),
+            Denial::Voided(causes, _) => (rules.acl_for(&new)?, causes.to_vec()),
             Denial::Refused => {
                 if let Some(to) = new.parent().filter(|to| old.parent() != Some(*to)) {
                     losses.extend(self.unseen_losses(to)?);
@@ -124,20 +137,27 @@ impl Applier<'_, '_> {
                 (rules.acl_for(&new)?, losses)
             }
         };
-        if causes.is_empty()
-            || acl.admits_readers_of(&rules.acl(id)?)
-            || !(is_own || self.controls(id)? || self.controlled_through(&followed)?)
-        {
+        if causes.is_empty() || acl.admits_readers_of(&rules.acl(id)?) {
             return Ok(());
         }
-        let denied = DeniedNarrowing { node: id, dot: context.dot, acl, causes };
+        let controlled = self.controls(id)? || self.controlled_through(&followed)?;
+        if !is_own && !controlled {
+            return Ok(());
+        }
+        let was_allowed = controlled || matches!(op, TreeOp::Move { .. });
+        let mut intent = self.intent(id, &new)?.filter(|_| was_allowed && !is_needed);
+        if let Some(intent) = intent.take_if(|_| !is_upheld_later) {
+            self.uphold_denied(op, id, &intent)?;
+        }
+        let intent = intent.map(Box::new);
+        let denied = DeniedNarrowing { node: id, dot: context.dot, acl, causes, intent };
         self.journal.set(&DENIED_NARROWINGS, &(id, self.journal.stamp()), Some(&denied))?;
-        assumed.0.push(denied);
+        all.assumed.push(denied);
         Ok(())
     }
 
     /// `id` and the folders that it took its access from, as far as this entry had seen.
-    fn followed_as_seen(&self, id: NodeId) -> Result<BTreeMap<NodeId, Node>> {
+    pub(super) fn followed_as_seen(&self, id: NodeId) -> Result<BTreeMap<NodeId, Node>> {
         let detachments = self.unseen_detachments()?;
         let (mut followed, mut next) = (BTreeMap::new(), vec![id]);
         while let Some(id) = next.pop() {
@@ -166,7 +186,7 @@ impl Applier<'_, '_> {
     }
 
     /// The entries that took the author's right to write at `id`, and that this one had not seen.
-    fn unseen_losses(&self, id: NodeId) -> Result<Vec<Dot>> {
+    pub(super) fn unseen_losses(&self, id: NodeId) -> Result<Vec<Dot>> {
         let mut losses = Vec::new();
         if self.writes(id)? {
             return Ok(losses);

@@ -7,9 +7,11 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::{
     Applier, Journal, NodeId, TreeOp, Undo,
-    denied::{Assumed, Denial},
+    denied::{Denial, Denied},
 };
 use crate::{
     Acl,
@@ -20,12 +22,21 @@ use crate::{
     writer::Writer,
 };
 
-type Voids = BTreeMap<Order, Vec<u16>>;
+type Voids = BTreeMap<Order, Vec<(u16, Lost)>>;
+
+/// Where the author of a voided operation can no longer write.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Lost {
+    /// Only in the folder that it put the rnode in.
+    Destination,
+    /// At the rnode, or in the folder that it came from.
+    Source,
+}
 
 /// The operations of one entry that lost their access.
 #[derive(Default)]
 struct Voided {
-    ops: Vec<u16>,
+    ops: Vec<(u16, Lost)>,
     /// The entries that took it.
     by: Vec<Dot>,
     /// Those, with all that they had seen.
@@ -78,6 +89,7 @@ impl Writer<'_, '_> {
         loop {
             let last = self.tx.rows().scan_from(&UNDO, &(), &to)?.next_back().transpose()?;
             let Some((order, undo)) = last else { return Ok(()) };
+            undo.released.iter().for_each(|pack| self.changes.add_pack(*pack));
             undo.run(self.tx)?;
             self.tx.remove(&UNDO, &order)?;
         }
@@ -90,7 +102,7 @@ impl Writer<'_, '_> {
         let (mut undo, mut voids) = (Undo::default(), Voids::new());
         let Voided { ops: voided, by: mut voiders, causes } = self.voided(order)?;
         voiders.extend(self.state.roster.cuts_of(context.author, context.dot));
-        let mut assumed = Assumed::by(self.view().rules(), &context)?;
+        let mut narrowings = Denied::for_entry(self.view().rules(), &context)?;
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
             .note_decisive(&causes)?;
         let mut cause = None;
@@ -104,11 +116,13 @@ impl Writer<'_, '_> {
                 undo.denied.push(index);
                 continue;
             };
-            let is_void = context.dot.lamport > standing.until || voided.contains(&index);
-            let denial = match assumed.needed_by(self.view().rules(), &op)? {
+            let lost = match context.dot.lamport > standing.until {
+                true => Some(Lost::Source),
+                false => voided.iter().filter(|it| it.0 == index).map(|it| it.1).max(),
+            };
+            let denial = match narrowings.needed_by(self.view().rules(), &op)? {
                 Some(needed) => Denial::Needed(needed),
-                None if is_void => Denial::Voided(&voiders),
-                None => Denial::Refused,
+                None => lost.map_or(Denial::Refused, |lost| Denial::Voided(&voiders, lost)),
             };
             let role = matches!(denial, Denial::Refused).then_some(standing.role);
             let before = match op {
@@ -122,17 +136,24 @@ impl Writer<'_, '_> {
             let mut applier = Applier { journal, guests: &self.state.roster.guests, role, cause };
             if !applier.apply(&op)? {
                 applier.role = Some(standing.role);
-                applier.note_denied(&op, denial, &mut assumed)?;
+                applier.note_denied(&op, denial, &mut narrowings)?;
                 undo.denied.push(index);
             } else if let Some((node, before)) = before {
                 voids = self.victims(&context, node, &before)?;
                 if !voids.is_empty() {
                     break;
                 }
+                if matches!(op, TreeOp::Move { .. }) {
+                    let journal =
+                        Journal { tx: self.tx, undo: &mut undo, context: &context, index };
+                    Applier { journal, guests: &self.state.roster.guests, role, cause }
+                        .uphold_voided(node, &narrowings.voided)?;
+                }
             }
         }
         Journal { tx: self.tx, undo: &mut undo, context: &context, index: 0 }
             .note_if_rival(order)?;
+        undo.reused.iter().for_each(|pack| self.changes.add_pack(*pack));
         self.tx.put(&UNDO, &order, &undo)?;
         Ok(voids)
     }
@@ -165,23 +186,25 @@ impl Writer<'_, '_> {
                 }
                 let Some(undo) = rows.get(&UNDO, &Order(lamport, id))? else { continue };
                 let (entry, context) = self.view().entry(id)?;
-                for (index, op) in entry.ops().filter(|(index, _)| !undo.denied.contains(index)) {
+                for (index, op) in entry.ops() {
                     let Op::Tree(op) = op else { continue };
-                    let into = match &op {
+                    let left = undo.relied_on.iter().find(|it| it.0 == index).map(|it| it.1);
+                    let used = match &op {
+                        // If it was a narrowing, it may have been upheld where the rnode was.
+                        _ if undo.denied.contains(&index) => [left, None, None],
                         TreeOp::Create { link, .. } | TreeOp::Move { link, .. } => {
-                            Some(link.parent)
+                            [left, Some(link.parent), op.node(context.stamp(index))]
                         }
-                        _ => None,
+                        _ => [left, None, op.node(context.stamp(index))],
                     };
-                    let left = undo
-                        .relied_on
-                        .iter()
-                        .find(|(at, _)| *at == index)
-                        .map(|(_, folder)| *folder);
-                    for used in [op.node(context.stamp(index)), into, left].into_iter().flatten() {
+                    let places = [Lost::Source, Lost::Destination, Lost::Source];
+                    for (used, place) in used.into_iter().zip(places) {
                         // A share further down may give the access still.
-                        if rules.follows(used, node)? && !rules.writes(context.author.user, used)? {
-                            voids.entry(Order(lamport, id)).or_default().push(index);
+                        if let Some(used) = used
+                            && rules.follows(used, node)?
+                            && !rules.writes(context.author.user, used)?
+                        {
+                            voids.entry(Order(lamport, id)).or_default().push((index, place));
                             break;
                         }
                     }

@@ -10,7 +10,7 @@ use super::{Group, Head, Life, Node, NodeId, Past, Sealed, Vacated, VersionRow};
 use crate::{
     db::{Rows, Table, Tx, encode},
     error::Result,
-    log::{Clock, Context, Order, Stamp},
+    log::{Clock, Context, Dot, Order, Stamp},
     tables::{
         CHILDREN, CONFLICTS, DECISIVE, FORMER, GROUPS, NODES, OWN_ACLS, PASTS, RELEASED, RIVALS,
         SHELVED, USAGE, VACATED, VERSIONS,
@@ -27,6 +27,11 @@ pub(crate) struct Undo {
     /// For a move or a new ACL, the folder whose access the author used, which the rnode may no
     /// longer follow.
     pub(crate) relied_on: Vec<(u16, NodeId)>,
+    /// The packs that it left unused. Undoing it brings them back into use.
+    pub(crate) released: Vec<PackId>,
+    /// The unused packs that it brought back into use.
+    #[serde(skip)]
+    pub(crate) reused: Vec<PackId>,
 }
 
 impl Undo {
@@ -34,6 +39,7 @@ impl Undo {
     pub(crate) fn extend(&mut self, later: Self) {
         later.rows.into_iter().for_each(|(key, value)| _ = self.rows.entry(key).or_insert(value));
         self.relied_on.extend(later.relied_on);
+        self.released.extend(later.released);
     }
 
     pub(crate) fn run(self, tx: &mut Tx) -> Result<()> {
@@ -94,13 +100,12 @@ impl Journal<'_, '_> {
         self.set(&RIVALS, &order, Some(&(seen.clone(), decisive)))
     }
 
-    /// Adds this entry to the clock in `table`.
-    pub(super) fn add_to_clock(&mut self, table: &Table<(), Clock>) -> Result<()> {
+    pub(super) fn add_to_clock(&mut self, table: &Table<(), Clock>, dot: Dot) -> Result<()> {
         let mut clock = self.rows().get(table, &())?.unwrap_or_default();
-        if clock.covers(self.context.dot) {
+        if clock.covers(dot) {
             return Ok(());
         }
-        clock.add(self.context.dot);
+        clock.add(dot);
         self.set(table, &(), Some(&clock))
     }
 
@@ -194,7 +199,9 @@ impl Journal<'_, '_> {
         let shelf = |row: &VersionRow| row.shelved.then_some((row.author.user, node, at));
         self.reindex(&SHELVED, old.and_then(shelf), new.and_then(shelf))?;
         for (pack, bytes) in new.iter().flat_map(|row| &row.sealed.packs) {
-            let mut usage = self.rows().get(&USAGE, pack)?.unwrap_or_default();
+            let usage = self.rows().get(&USAGE, pack)?;
+            self.undo.reused.extend(usage.as_ref().filter(|it| it.versions == 0).map(|_| *pack));
+            let mut usage = usage.unwrap_or_default();
             usage.versions += 1;
             usage.bytes = usage.bytes.saturating_add((*bytes).into());
             self.set(&USAGE, pack, Some(&usage))?;
@@ -211,6 +218,7 @@ impl Journal<'_, '_> {
         usage.bytes = usage.bytes.saturating_sub(bytes.into());
         usage.released.add(self.context.dot);
         if usage.versions == 0 {
+            self.undo.released.push(pack);
             // A writer that lacks one of these may find that the release was not allowed.
             usage.released.join(&self.rows().get(&DECISIVE, &())?.unwrap_or_default());
             let mut released = self.rows().get(&RELEASED, &())?.unwrap_or_default();

@@ -248,7 +248,7 @@ impl Applier<'_, '_> {
         };
         let key = (id, Be(dot.chain.into()), stamp.lamport, stamp.index);
         self.journal.set(&REMOVALS, &key, Some(&removal))?;
-        self.journal.add_to_clock(&LAST_REMOVALS)
+        self.journal.add_to_clock(&LAST_REMOVALS, self.journal.context.dot)
     }
 
     /// Whether a removal from `node` must do nothing. If a user asked for it, they will be told.

@@ -305,10 +305,7 @@ impl RoundState<'_> {
             && old_packs::awaits_holders(local, view, self.team, &self.witnesses, pack_state)?;
         // A chmod, a move or an undelete brings no bytes, but a copy of the pack may be here.
         let is_kept = awaits_holders && local.store.take_back_into_custody(pack);
-        // A purge may give way, and the log then says nothing new of the pack itself.
-        let may_return =
-            need == Need::Released && local.store.custody.contains(&FragmentId::whole(pack));
-        if (is_kept || may_return) && self.schedule.unconfirmed.len() < super::MAX_WAITING {
+        if is_kept && self.schedule.unconfirmed.len() < super::MAX_WAITING {
             self.schedule.unconfirmed.insert(pack);
         }
         let facts = Facts {
