@@ -124,6 +124,23 @@ fn a_name_that_passes_to_a_folder_with_other_readers_is_not_written_to() {
 }
 
 #[test]
+fn a_private_path_is_not_made_anew_by_a_user_who_was_shut_out_before_it_went() {
+    let changes: [Change; 3] =
+        [|on| on.rm("/maps"), |on| on.purge("/maps"), |on| on.mv("/maps", ".", "maps")];
+    for change in changes {
+        let [ana, ben, cy] = team();
+        let grants = ana.read(|view| Grants::parse("ben:rw", view.roster())).unwrap();
+        ana.on("/", |editor, root| editor.make_folder(root, b"maps", Some(&grants))).unwrap();
+        ana.setfacl("/maps", "OWNER").unwrap();
+        change(&ana).unwrap();
+        settle(&[&ana, &ben, &cy]);
+        let check = |view: &View| view.check_destination(&view.destination(b"/maps/sub/f")?);
+        assert_denied(ben.read(check));
+        cy.read(check).expect("cy never knew that folder");
+    }
+}
+
+#[test]
 fn a_private_path_is_not_made_anew_on_the_way_to_an_open_one() {
     let [ana, ben, _] = team();
     ben.put("/team/readme", "open").unwrap();

@@ -10,7 +10,7 @@ use super::{Item, View, When, join};
 use crate::{
     Acl, Error, NodeId,
     error::Result,
-    tables::{CHILDREN, VACATED, WANTED},
+    tables::{CHILDREN, NARROWED, VACATED, WANTED},
     tree::{Node, Vacated},
 };
 
@@ -150,6 +150,16 @@ impl View<'_> {
             (above.acl, above.source) = (acl, Some((path.to_vec(), id)));
         }
         node.shares.into_iter().for_each(|(user, right)| above.acl.grants.add(user, right));
+        // A user who was shut out before the path changed may still take it to be as it was.
+        if above.acl.right(self.me()).is_none() {
+            for row in self.rows.scan(&NARROWED, &id)? {
+                let (_, (_, before)) = row?;
+                let before = self.rules().with_guests(before);
+                if before.right(self.me()).is_some() {
+                    above.acl = before;
+                }
+            }
+        }
         Ok(Meaning { node: Some(id), ..above })
     }
 
