@@ -162,7 +162,8 @@ impl Directory {
         })
     }
 
-    /// Makes changes as this device, all or none. They are durable when this returns.
+    /// Makes changes as this device, all or none. They are durable when this returns. A crash before
+    /// then may leave the first of several entries.
     pub fn edit<T, E: From<Error>>(
         &self,
         edit: impl FnOnce(&mut Editor) -> Result<T, E>,

@@ -306,11 +306,13 @@ impl Editor<'_, '_, '_> {
                 owner.name
             )));
         }
-        let at = self.authorised_by(phrase)?;
+        self.check_phrase(phrase)?;
         let key = phrase.last_key().at(owner.epoch + 1);
         let key = key.ok_or_else(|| {
             Error::Invalid("this user has used all of their decryption keys".into())
         })?;
+        self.keep_chained(&key)?;
+        let at = self.authorised_by(phrase)?;
         let rekey =
             Rekey { at, retired: device, epoch: key.epoch(), sealing: key.opening_key().public() };
         Arc::make_mut(&mut self.writer.state.identity).user_key = key;
@@ -335,10 +337,15 @@ impl Editor<'_, '_, '_> {
 
     /// What ties a statement made with `phrase` to the next operation's entry.
     fn authorised_by(&mut self, phrase: &Phrase) -> Result<Hash> {
+        self.check_phrase(phrase)?;
+        Ok(parents_digest(&self.entry()?.body.parents))
+    }
+
+    fn check_phrase(&self, phrase: &Phrase) -> Result<()> {
         self.view().check_in_team()?;
         if phrase.user() != self.view().me() {
             return Err(Error::Denied("this is another user's recovery phrase".into()));
         }
-        Ok(parents_digest(&self.entry()?.body.parents))
+        Ok(())
     }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use packmule_bundle::{EpochKey, Phrase, Signed, random};
+use packmule_bundle::{EpochKey, Phrase, SealingKey, Signed, random};
+use serde_bytes::ByteBuf;
 use zeroize::Zeroizing;
 
 use super::Editor;
@@ -14,6 +15,10 @@ use crate::{
 };
 
 const HANDED: &[u8] = b"user key";
+
+fn seal_chained(key: &EpochKey, to: SealingKey) -> Result<ByteBuf> {
+    Ok(to.seal(HANDED, &Zeroizing::new(encode(key)))?.into())
+}
 
 pub(crate) fn open_handed(identity: &Identity, sealed: &[u8]) -> Option<EpochKey> {
     postcard::from_bytes(&Zeroizing::new(identity.opening_key().open(HANDED, sealed).ok()?)).ok()
@@ -44,8 +49,26 @@ impl Editor<'_, '_, '_> {
             }
         };
         let (renewal, key) = Renewal::generate(epoch, recovery, last, &retired)?;
+        self.hand_to_self(epoch, |own| key.seal_to(own))?;
         Arc::make_mut(&mut self.writer.state.renewed).push(key);
         self.emit_team(TeamOp::Renew(Box::new(renewal)))
+    }
+
+    /// Keeps the next key of the phrase, before the entry that moves the user to it.
+    pub(super) fn keep_chained(&mut self, key: &EpochKey) -> Result<()> {
+        self.hand_to_self(key.epoch(), |own| seal_chained(key, own))
+    }
+
+    /// A crash can end an edit after any of its entries. So a new key goes into the log before the
+    /// entry that has the team seal to it, or no device might have it.
+    fn hand_to_self(
+        &mut self,
+        epoch: u16,
+        seal: impl FnOnce(SealingKey) -> Result<ByteBuf>,
+    ) -> Result<()> {
+        let me = &self.writer.state.identity;
+        let (device, sealed) = (me.device(), seal(me.certificate.sealing)?);
+        self.emit_team(TeamOp::HandKey { device, epoch, sealed })
     }
 
     /// Renews the user's key again if a retirement on another edge has exposed it, and seals the
@@ -69,8 +92,8 @@ impl Editor<'_, '_, '_> {
             let lacks = |epoch| device.handed.iter().all(|(handed, _)| *handed != epoch);
             let mut keys = Vec::new();
             if chained.epoch() > 0 && is_current && lacks(chained.epoch()) {
-                let sealed = device.sealing.seal(HANDED, &Zeroizing::new(encode(chained)));
-                keys.extend(sealed.map(|sealed| (chained.epoch(), sealed.into())));
+                let sealed = seal_chained(chained, device.sealing);
+                keys.extend(sealed.map(|sealed| (chained.epoch(), sealed)));
             }
             for key in renewed.iter().filter(|key| lacks(key.epoch)) {
                 keys.extend(key.seal_to(device.sealing).map(|sealed| (key.epoch, sealed)));
@@ -89,8 +112,7 @@ impl Editor<'_, '_, '_> {
         if before.team().is_some() || self.view().is_recovering() {
             return Ok(());
         }
-        let (device, sealed) = (before.device(), seal_path(&before)?);
-        self.emit_team(TeamOp::HandKey { device, epoch: PATH_EPOCH, sealed })?;
+        self.hand_to_self(PATH_EPOCH, |_| seal_path(&before))?;
         self.tend_user_key()
     }
 }
