@@ -347,6 +347,22 @@ fn a_private_file_stays_private_when_its_folder_is_merged_afresh() {
 }
 
 #[test]
+fn a_private_file_that_is_moved_over_one_which_the_user_may_not_close_is_not_stored() {
+    let site = Site::new();
+    let [ana, ben] = pair(&site, &["open"]);
+    let before = ana.cat("/docs/open");
+    site.write("secret", "private");
+    ben.json("put secret /docs/secret --acl OWNER");
+    wait_for_file(&site, "ben/secret", "private");
+    watch_when(&ben, "it is agreed", |watch| watch.state == WatchState::Idle);
+    fs::rename(site.path("ben/secret"), site.path("ben/open")).unwrap();
+    wait_for_skipped(&ben, "set the ACL");
+    wait_in_sync([&ana, &ben]);
+    assert_eq!(ana.cat("/docs/open"), before);
+    assert_eq!(site.read("ben/open"), b"private");
+}
+
+#[test]
 fn a_local_rename_does_not_publish_again_what_was_moved_to_a_private_folder() {
     let site = Site::new();
     let [ana, ben] = site.team(["ana", "ben"]);
