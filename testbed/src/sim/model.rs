@@ -79,7 +79,8 @@ struct Write {
     is_copied: bool,
     is_superseded: bool,
     is_deleted: bool,
-    is_purged: bool,
+    /// When it was first purged.
+    purged: Option<Duration>,
     /// A delete of it was acknowledged on this device.
     deleted_on: Option<Slot>,
     moves: u32,

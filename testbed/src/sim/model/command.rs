@@ -160,14 +160,14 @@ impl Model {
     fn record_rm(&mut self, command: &Command, recursive: bool, purge: bool) {
         let Command { path, before, device, is_acknowledged, .. } = *command;
         let purge = purge || is_within(path, "/shelved");
-        let knows = self.knows(device);
+        let (knows, purged) = (self.knows(device), purge.then_some(self.now));
         let other_rows: Vec<_> =
             before.files("/").filter(|(row, _)| !is_within(&row.path, path)).collect();
         for row in before.within(path) {
             let is_named = |content: &Content| other_rows.iter().all(|(_, other)| other != content);
             let named = row.versions.iter().filter(|it| is_named(it) || Some(**it) == row.content);
             self.change(named.copied(), |write| {
-                (write.is_deleted, write.is_purged) = (true, write.is_purged || purge);
+                (write.is_deleted, write.purged) = (true, write.purged.or(purged));
                 write
                     .want
                     .take_if(|want| knows.is_superset(&want.knew) || !want.was_missed_by(row));
@@ -233,7 +233,8 @@ impl Model {
                 _ => ("command-takes-other-row", false),
             };
             self.change([content], |write| (write.is_deleted, write.want) = (true, None));
-            self.change([content], |write| write.is_purged |= purged);
+            let purged = purged.then_some(self.now);
+            self.change([content], |write| write.purged = write.purged.or(purged));
             let text = format!("a command on d{device} named {path}, and {} went too", row.path);
             self.report("K3", kind, text);
         }

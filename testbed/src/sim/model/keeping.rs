@@ -9,6 +9,8 @@ use super::{CommandId, Knowledge, Model, Row, Screen, Write, describe, names::Re
 use crate::sim::plan::{Content, Slot};
 
 const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
+/// How long holders keep what was purged.
+const TRASH: Duration = Duration::from_secs(30 * 86_400);
 
 /// The rule, the kind and the reason.
 type Objection = (&'static str, &'static str, String);
@@ -17,6 +19,7 @@ type Objection = (&'static str, &'static str, String);
 pub(super) struct Loss {
     device: Slot,
     at: CommandId,
+    time: Duration,
     cause: LossCause,
 }
 
@@ -82,7 +85,7 @@ pub(in crate::sim) struct Found {
 
 impl Model {
     pub(in crate::sim) fn record_loss(&mut self, device: Slot, cause: LossCause) {
-        self.losses.push(Loss { device, at: self.commands, cause });
+        self.losses.push(Loss { device, at: self.commands, time: self.now, cause });
         if cause != LossCause::Departure {
             let device = self.devices.entry(device).or_default();
             (device.knows, device.folders) = Default::default();
@@ -115,7 +118,13 @@ impl Model {
         let losses = self.losses.iter().filter(|loss| is_later(loss) || content.is_large());
         let devices: BTreeSet<_> = losses.map(|loss| loss.device).collect();
         let mut later = self.losses.iter().filter(is_later);
+        // A home that is put back can undo a purge, but not once the content has left the trash.
+        let is_too_late = |loss: &Loss| {
+            loss.cause == LossCause::OldCopy
+                && write.purged.is_some_and(|at| loss.time >= at + TRASH)
+        };
         devices.len() > 1
+            || self.losses.iter().any(is_too_late)
             || !write.was_called_safe
                 && later.any(|loss| loss.device == write.device || self.was_short_of_room)
     }
@@ -140,7 +149,7 @@ impl Model {
             } else if screen.keeping(content).is_some() {
                 model.judge_found(content, write, &Found::default(), &ending)
             } else {
-                want.filter(|want| want.device == device && write.is_purged)?;
+                want.filter(|want| want.device == device && write.purged.is_some())?;
                 model.judge_missing(content, write, &ending)
             }
         });
@@ -211,15 +220,17 @@ impl Model {
             || self.hidden_removal(write).is_some();
         let mut short = self.short_retentions.iter().filter(|it| self.reaches(&it.reach, write));
         let (rule, kind, text) = match self.unseen_want(write) {
-            Some(Want { moved_from: Some(_), .. }) if write.is_purged => {
+            Some(Want { moved_from: Some(_), .. }) if write.purged.is_some() => {
                 ("K2", "purge-beats-concurrent-move", "moved on one edge, purged on another")
             }
-            Some(_) if write.is_purged => (
+            Some(_) if write.purged.is_some() => (
                 "K2",
                 "purge-beats-concurrent-undelete",
                 "undeleted on one edge, purged on another",
             ),
-            _ if write.is_purged || is_former && self.now >= write.time + DEFAULT_RETENTION => {
+            _ if write.purged.is_some()
+                || is_former && self.now >= write.time + DEFAULT_RETENTION =>
+            {
                 return None;
             }
             _ if is_former && short.clone().any(|it| !write.moved_under.contains(&it.id)) => {

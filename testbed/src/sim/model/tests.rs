@@ -67,6 +67,22 @@ fn a_write_may_go_only_with_more_losses_than_it_was_promised_to_survive() {
 }
 
 #[test]
+fn a_purged_version_that_a_restored_home_brings_back_is_owed_only_while_it_is_in_the_trash() {
+    let verdict = |purge: bool, days: u64| {
+        let mut model = after_put(&open("/a"));
+        let remove = Action::Rm { recursive: false, purge };
+        run(&mut model, ANA, "/a", remove, [&open("/a"), &Screen::default()]);
+        model.set_time(Duration::from_secs(days * 86_400));
+        model.record_loss(BEN, LossCause::OldCopy);
+        let trouble = Some("no fragments".into());
+        kinds(&end(model, Some(Found { trouble, ..Found::default() }))).concat()
+    };
+    assert_eq!(verdict(true, 29), "unreadable-after-restored-home");
+    assert_eq!(verdict(false, 30), "unreadable-after-restored-home");
+    assert_eq!(verdict(true, 30), "");
+}
+
+#[test]
 fn a_listed_version_must_be_readable_and_stay_current() {
     let verdict = |found| kinds(&end(after_put(&open("/a")), Some(found))).concat();
     assert_eq!(verdict(Found { is_live: true, ..Found::default() }), "");
