@@ -32,6 +32,8 @@ use crate::{
 
 /// An entry is closed at this size, so that a short contact carries whole ones.
 const FULL: usize = 64 << 10;
+/// The operations that always fit in one entry [together](Editor::together).
+const TOGETHER: usize = 128;
 
 /// The entry being filled.
 struct Open {
@@ -50,18 +52,41 @@ pub struct Editor<'w, 'a, 't> {
     time: i64,
     signing: Option<SigningKey>,
     open: Option<Open>,
+    /// The size at which the open entry is closed.
+    full: usize,
     /// Keys of folders that were found fit to seal with, until access changes.
     private: HashMap<NodeId, (KeyRef, Key)>,
 }
 
 impl<'w, 'a, 't> Editor<'w, 'a, 't> {
     pub(crate) fn new(writer: &'w mut Writer<'a, 't>, time: i64) -> Self {
-        Self { writer, time, signing: None, open: None, private: HashMap::new() }
+        Self { writer, time, signing: None, open: None, full: FULL, private: HashMap::new() }
     }
 
     /// The directory, with the changes so far.
     pub fn view(&self) -> View<'_> {
         self.writer.view()
+    }
+
+    /// Keeps a `change` to a few rnodes in one entry, so that neither a crash nor a short contact
+    /// leaves half of it. One of over 128 operations or 192 KiB may still be split.
+    pub fn together<T, E: From<Error>>(
+        &mut self,
+        change: impl FnOnce(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        if self.full > FULL {
+            return change(self);
+        }
+        if self.open.as_ref().is_some_and(|open| usize::from(open.ops) + TOGETHER > MAX_OPS) {
+            self.finish()?;
+        }
+        self.full = 4 * FULL;
+        let result = change(self);
+        self.full = FULL;
+        if self.open.as_ref().is_some_and(|open| open.body.ops.len() >= FULL) {
+            self.finish()?;
+        }
+        result
     }
 
     /// Adds a layout, a receipt or an arrival.
@@ -191,7 +216,7 @@ impl<'w, 'a, 't> Editor<'w, 'a, 't> {
         open.ops += 1;
         // The roster follows whole entries only.
         if usize::from(open.ops) == MAX_OPS
-            || open.body.ops.len() >= FULL
+            || open.body.ops.len() >= self.full
             || matches!(op, Op::Team(_))
         {
             self.finish()?;

@@ -51,6 +51,8 @@ struct Unsynced {
     commits: u32,
     /// A failed write may have taken the unsynced commits with it.
     doubtful: bool,
+    /// The write that is under way has replaced the identity file.
+    replaced_identity: bool,
 }
 
 /// The log and its index, in a device's home folder. Every method may block on the disk.
@@ -343,8 +345,9 @@ impl Directory {
             if unsynced.doubtful {
                 lock(&self.current).1 = None;
             }
-            // What was refused must not take effect at the next start.
-            if self.log.len().is_ok_and(|len| len > end) {
+            // What was refused must not take effect at the next start. But a new identity may have
+            // given up keys that only those entries hold.
+            if !unsynced.replaced_identity && self.log.len().is_ok_and(|len| len > end) {
                 _ = self.log.truncate(end);
             }
         })
@@ -384,6 +387,7 @@ impl Directory {
             || unsynced.commits >= SYNC_AFTER.1
             || self.is_short_of_room();
         let was_doubtful = std::mem::replace(&mut unsynced.doubtful, true);
+        unsynced.replaced_identity = false;
         let (result, state, changes) = self.db.write_or_overflow(durable, |tx| {
             let mut writer = Writer {
                 tx,
@@ -399,14 +403,14 @@ impl Directory {
                 self.log.sync().map_err(Error::from)?;
             }
             if !Arc::ptr_eq(&identity, &writer.state.identity) && !self.is_draft {
-                writer.state.identity.save(&self.home)?;
+                writer.state.identity.save_noting(&self.home, &mut unsynced.replaced_identity)?;
             }
             writer.state.frontier.roster_basis = Some(writer.state.identity.roster_basis());
             writer.tx.put(&FRONTIER, &(), &writer.state.frontier)?;
             Ok::<_, E>((result, writer.state, writer.changes))
         })?;
         if durable {
-            *unsynced = Unsynced { doubtful: true, ..Unsynced::default() };
+            (unsynced.bytes, unsynced.commits) = (0, 0);
         }
         unsynced.bytes += state.frontier.indexed - start;
         unsynced.commits += 1;

@@ -3,6 +3,7 @@
 mod access;
 mod checkpoints;
 mod convergence;
+mod crashes;
 mod forgery;
 mod guests;
 mod history;

@@ -316,9 +316,11 @@ fn rejoin(editor: &mut Editor, vacated: &Vacated) -> Result<bool> {
     }
     // The mount stores the new file only when it is closed.
     let Some(new) = new else { return put_back(editor, vacated) };
-    editor.remove(&new.item, false)?;
-    put_back(editor, vacated)?;
-    write_copy(editor, &new, &vacated.path, false).map(|()| true)
+    editor.together(|editor| {
+        editor.remove(&new.item, false)?;
+        put_back(editor, vacated)?;
+        write_copy(editor, &new, &vacated.path, false).map(|()| true)
+    })
 }
 
 /// Writes the content of `file` at `to`. No data moves, so it need not be in reach.

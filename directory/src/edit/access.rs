@@ -16,16 +16,16 @@ impl Editor<'_, '_, '_> {
         let is_same =
             first.shares.is_empty() && first.acl.as_ref().map(|own| &own.grants) == grants;
         if is_same && acl.owner == Some(view.me()) {
-            return Ok(());
+            // A crash, or the first release, may have left that undone.
+            return item.nodes().iter().try_for_each(|&node| self.narrow_copies_under(node));
         }
         for &node in item.nodes() {
             self.anchor(node)?;
-            self.narrowing_copies(node, |editor| {
-                let op = TreeOp::SetAcl { node, from: acl.grants.clone(), to: grants.cloned() };
-                editor.must(op, "set the ACL of", item)?;
-                editor.private.clear();
-                editor.hand_out(node)
-            })?;
+            let op = TreeOp::SetAcl { node, from: acl.grants.clone(), to: grants.cloned() };
+            self.must(op, "set the ACL of", item)?;
+            self.private.clear();
+            self.hand_out(node)?;
+            self.narrow_copies_under(node)?;
         }
         Ok(())
     }

@@ -26,8 +26,10 @@ impl Editor<'_, '_, '_> {
                     taken.entry(id).or_default().extend(at.zip(sealed));
                 }
             }
-            for (id, purged) in taken {
-                self.undelete_taken(id, purged, contest.deletion.time)?;
+            // Undeleting the top settles the contest. Until then, a restart takes it up again.
+            let last = taken.remove_entry(&top);
+            for (id, purged) in taken.into_iter().chain(last) {
+                self.together(|editor| editor.undelete_taken(id, purged, contest.deletion.time))?;
             }
         }
         Ok(())

@@ -7,49 +7,35 @@ use super::Editor;
 use crate::{Acl, NodeId, error::Result, log::Op, tables::COPIED_RIGHTS, tree::TreeOp};
 
 impl Editor<'_, '_, '_> {
-    /// Runs `change`, which may narrow what is at or under `top`, and passes that on to the copies.
-    pub(super) fn narrowing_copies(
-        &mut self,
-        top: NodeId,
-        change: impl FnOnce(&mut Self) -> Result<()>,
-    ) -> Result<()> {
-        let copies = self.copies_within(top)?;
-        change(self)?;
-        copies.into_iter().try_for_each(|(id, before)| self.narrow_copy(id, &before))
-    }
-
-    /// Each rnode with copied rights, and the ACL of its folder. One comes before those under it.
-    fn copies_within(&self, top: NodeId) -> Result<Vec<(NodeId, Acl)>> {
+    /// Does [`narrow_copy`](Self::narrow_copy) for all that lies under `top`.
+    pub(super) fn narrow_copies_under(&mut self, top: NodeId) -> Result<()> {
         let (view, mut copies) = (self.view(), Vec::new());
         let rules = view.rules();
-        let rows = match rules.node(top)?.is_some_and(|node| node.folder) {
-            true => view.rows.scan(&COPIED_RIGHTS, &())?,
-            false => view.rows.scan(&COPIED_RIGHTS, &top)?,
-        };
-        for row in rows {
+        if !rules.shared(top)?.is_some_and(|node| node.folder) {
+            return Ok(());
+        }
+        for row in view.rows.scan(&COPIED_RIGHTS, &())? {
             let id = row?.0;
-            if rules.is_within(id, top)?
-                && let Some(folder) = rules.node(id)?.and_then(|node| node.parent())
-            {
-                copies.push((rules.depth(id)?, id, rules.acl(folder)?));
+            if id != top && rules.is_within(id, top)? {
+                copies.push((rules.depth(id)?, id));
             }
         }
-        copies.sort_by_key(|(depth, ..)| *depth);
-        Ok(copies.into_iter().map(|(_, id, acl)| (id, acl)).collect())
+        // One copy may have been made from another.
+        copies.sort_unstable();
+        copies.into_iter().try_for_each(|(_, id)| self.narrow_copy(id))
     }
 
-    /// Takes from `id` the copied rights that its folder gave `before`, and no longer does.
-    fn narrow_copy(&mut self, id: NodeId, before: &Acl) -> Result<()> {
+    /// Ends the copied rights of `id` that its folder no longer gives.
+    pub(super) fn narrow_copy(&mut self, id: NodeId) -> Result<()> {
+        let Some(copied) = self.view().rows.get(&COPIED_RIGHTS, &id)? else { return Ok(()) };
         let view = self.view();
-        let folder = view.rules().node(id)?.and_then(|node| node.parent());
-        let Some((copied, folder)) = view.rows.get(&COPIED_RIGHTS, &id)?.zip(folder) else {
-            return Ok(());
-        };
-        let own = view.rules().acl(id)?;
-        let mut to = own.narrowed_like(before, &view.rules().acl(folder)?).grants;
-        let given = own.grants.users.iter().filter(|it| !copied.users.contains_key(it.0));
+        let rules = view.rules();
+        let Some(folder) = rules.node(id)?.and_then(|node| node.parent()) else { return Ok(()) };
+        let (own, copied) = (rules.acl(id)?, rules.with_guests(Acl::new(None, copied)));
+        let mut to = own.narrowed_like(&copied, &rules.acl(folder)?).grants;
+        let given = own.grants.users.iter().filter(|it| !copied.grants.users.contains_key(it.0));
         given.for_each(|(user, right)| to.add(*user, *right));
-        to.world = if copied.world.is_some() { to.world } else { own.grants.world };
+        to.world = if copied.grants.world.is_some() { to.world } else { own.grants.world };
         if to != own.grants && own.owner == Some(view.me()) {
             self.emit(Op::Tree(TreeOp::SetAcl { node: id, from: own.grants, to: Some(to) }))?;
             self.private.clear();

@@ -279,27 +279,33 @@ impl Editor<'_, '_, '_> {
             if self.view().rules().sinks_too_deep(node, above.0.0)? {
                 return Err(too_deep());
             }
-            // The name must be sealed for the readers at the new place, so the rnode goes there
-            // first, and then gets the name under a key that suits them.
-            let moved = self
-                .view()
-                .rules()
-                .node(node)?
-                .and_then(|node| node.link)
-                .filter(|old| old.parent != above.0.0);
-            if let Some(old) = moved {
-                let link =
-                    Link { parent: above.0.0, under: above.0.1, tag: tag(&above.1, name), ..old };
-                self.narrowing_copies(node, |editor| {
-                    editor.must(TreeOp::Move { node, link }, "move", item)?;
-                    editor.private.clear();
-                    editor.hand_out(node)
-                })?;
-            }
-            let own = self.private_key(node)?.ok_or_else(|| self.denied("move", item))?;
-            self.must(TreeOp::Move { node, link: link(&above, &own, name) }, "move", item)?;
+            self.together(|editor| editor.relink_node(node, item, &above, name))?;
+            self.narrow_copies_under(node)?;
         }
         Ok(())
+    }
+
+    /// The name must be sealed for the readers at the new place, so the rnode goes there first, and
+    /// then gets the name under a key that suits them.
+    fn relink_node(
+        &mut self,
+        node: NodeId,
+        item: &Item,
+        above: &(KeyRef, Key),
+        name: &[u8],
+    ) -> Result<()> {
+        let old = self.view().rules().node(node)?.and_then(|node| node.link);
+        let moved = old.filter(|old| old.parent != above.0.0);
+        if let Some(old) = moved {
+            let link =
+                Link { parent: above.0.0, under: above.0.1, tag: tag(&above.1, name), ..old };
+            self.must(TreeOp::Move { node, link }, "move", item)?;
+            self.private.clear();
+            self.hand_out(node)?;
+            self.narrow_copy(node)?;
+        }
+        let own = self.private_key(node)?.ok_or_else(|| self.denied("move", item))?;
+        self.must(TreeOp::Move { node, link: link(above, &own, name) }, "move", item)
     }
 
     /// Has `version` use other packs for the same content, and returns whether the user may. Its

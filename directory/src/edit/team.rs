@@ -311,7 +311,7 @@ impl Editor<'_, '_, '_> {
         let key = key.ok_or_else(|| {
             Error::Invalid("this user has used all of their decryption keys".into())
         })?;
-        self.keep_chained(&key)?;
+        self.keep_keys_of(phrase, &key)?;
         let at = self.authorised_by(phrase)?;
         let rekey =
             Rekey { at, retired: device, epoch: key.epoch(), sealing: key.opening_key().public() };

@@ -25,16 +25,12 @@ pub(crate) fn open_handed(identity: &Identity, sealed: &[u8]) -> Option<EpochKey
 }
 
 impl Editor<'_, '_, '_> {
-    /// Moves the user to a random key, if the team's level allows that. It also opens the earlier
-    /// ones that this device lacks.
+    /// Moves the user to a random key, if the team's level allows that.
     pub(super) fn renew_with(&mut self, phrase: &Phrase) -> Result<()> {
         if self.view().level() == Level::FIRST {
             return Ok(());
         }
-        let (last, state) = (phrase.last_key(), self.writer.state.clone());
-        let lacking = state.unopened_renewals().map(|(_, renewal)| renewal);
-        let opened = lacking.filter_map(|renewal| RenewedKey::open_with_phrase(renewal, &last));
-        Arc::make_mut(&mut self.writer.state.renewed).extend(opened);
+        let last = phrase.last_key();
         self.renew(phrase.signing_key().sign(RecoveryKey(last.opening_key().public())), Some(&last))
     }
 
@@ -49,14 +45,24 @@ impl Editor<'_, '_, '_> {
             }
         };
         let (renewal, key) = Renewal::generate(epoch, recovery, last, &retired)?;
-        self.hand_to_self(epoch, |own| key.seal_to(own))?;
-        Arc::make_mut(&mut self.writer.state.renewed).push(key);
+        self.keep_renewed(key)?;
         self.emit_team(TeamOp::Renew(Box::new(renewal)))
     }
 
-    /// Keeps the next key of the phrase, before the entry that moves the user to it.
-    pub(super) fn keep_chained(&mut self, key: &EpochKey) -> Result<()> {
-        self.hand_to_self(key.epoch(), |own| seal_chained(key, own))
+    /// Keeps what a retirement needs of `phrase`: the renewed keys that this device lacks, and the
+    /// `next` key of the chain.
+    pub(super) fn keep_keys_of(&mut self, phrase: &Phrase, next: &EpochKey) -> Result<()> {
+        let (last, state) = (phrase.last_key(), self.writer.state.clone());
+        let lacking = state.unopened_renewals().map(|(_, renewal)| renewal);
+        for key in lacking.filter_map(|renewal| RenewedKey::open_with_phrase(renewal, &last)) {
+            self.keep_renewed(key)?;
+        }
+        self.hand_to_self(next.epoch(), |own| seal_chained(next, own))
+    }
+
+    fn keep_renewed(&mut self, key: RenewedKey) -> Result<()> {
+        Arc::make_mut(&mut self.writer.state.renewed).push(key.clone());
+        self.hand_to_self(key.epoch, |own| key.seal_to(own))
     }
 
     /// A crash can end an edit after any of its entries. So a new key goes into the log before the

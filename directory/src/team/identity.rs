@@ -151,7 +151,12 @@ impl Identity {
 
     /// Writes the identity to `home`, durably and for its owner's eyes only.
     pub fn save(&self, home: &Path) -> Result<()> {
-        self.save_as(home, starts_with_checkpoint(home))
+        self.save_noting(home, &mut false)
+    }
+
+    /// The same. `is_replaced` is set once a start would find this identity, even if the rest fails.
+    pub(crate) fn save_noting(&self, home: &Path, is_replaced: &mut bool) -> Result<()> {
+        self.save_as(home, starts_with_checkpoint(home), is_replaced)
     }
 
     /// Raises the version of the home, before its log gets a checkpoint.
@@ -159,18 +164,21 @@ impl Identity {
         if self.has_passphrase() || starts_with_checkpoint(home) {
             Ok(())
         } else {
-            self.save_as(home, true)
+            self.save_as(home, true, &mut false)
         }
     }
 
-    fn save_as(&self, home: &Path, has_checkpoint: bool) -> Result<()> {
+    fn save_as(&self, home: &Path, has_checkpoint: bool, is_replaced: &mut bool) -> Result<()> {
         let mut body =
             Zeroizing::new(self.protected()?.map_or_else(|| self.encode(), |it| it.encode()));
         if has_checkpoint && !self.has_passphrase() {
             body[0] = WITH_CHECKPOINT;
         }
         let content = Zeroizing::new([&body[..], Hash::of(&body).as_bytes()].concat());
-        FILES.into_iter().try_for_each(|name| fs::replace(home, name, 0o600, &content))?;
+        for name in FILES {
+            fs::replace(home, name, 0o600, &content)?;
+            *is_replaced = true;
+        }
         Ok(Dismissal::save(self.dismissal, home)?)
     }
 

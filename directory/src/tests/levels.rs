@@ -28,7 +28,7 @@ impl Replica {
         Self::open_at(home, identity, phrase, supported)
     }
 
-    fn upgrade(self) -> Self {
+    pub(super) fn upgrade(self) -> Self {
         self.restart_at(Level::NEWEST)
     }
 
@@ -269,6 +269,21 @@ fn a_right_that_a_first_level_share_copied_ends_with_that_of_the_folder() {
         assert_eq!(ben.files("/shared"), kept);
         assert!(cy.files("/shared").contains(&"/shared/ana/sub/copied=1".into()));
     }
+}
+
+#[test]
+fn a_guest_is_not_among_those_whose_rights_a_first_level_share_copied() {
+    let [ana, ben, mule] = old_team();
+    ana.put("top/f", "1").unwrap();
+    ana.setfacl("top", "WORLD").unwrap();
+    ana.share("top/f", &ben, Right::Write).unwrap();
+    let all = [ana, ben, mule].map(Replica::upgrade);
+    settle(&all.each_ref());
+    let (ana, guest) = (&all[0], all[0].invite("guest", Role::Guest));
+    ana.share("top/f", &guest, Right::Read).unwrap();
+    ana.setfacl("top", "OWNER").unwrap();
+    ana.sync(&guest);
+    assert_eq!(guest.files("/shared"), ["/shared/ana/f=1"]);
 }
 
 #[test]

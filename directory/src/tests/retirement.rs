@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::{access::assert_blind_to_later, *};
 
 /// A recovered device that has caught up with `edge`.
-fn spare(user: &Replica, name: &str, edge: &Replica) -> Replica {
+pub(super) fn spare(user: &Replica, name: &str, edge: &Replica) -> Replica {
     let spare = user.recovered(name);
     spare.meet(edge).unwrap();
     spare
@@ -272,28 +272,4 @@ fn a_word_for_a_user_from_before_their_removal_does_not_cover_their_return() {
     kept.sync(&dee);
     assert!(kept.member(&dee).unconfirmed);
     assert_blind_to_later(&dee);
-}
-
-#[test]
-fn a_retirement_that_a_crash_ends_after_any_entry_leaves_the_user_their_key() {
-    let [ana, ben, _] = team();
-    let [lost, tablet] = ["lost", "tablet"].map(|name| spare(&ben, name, &ben));
-    settle(&[&ben, &ana, &lost, &tablet]);
-    let (before, known) = (ben.fork(), ben.entries());
-    ben.retire(&lost);
-    let mut new = ben.entries();
-    new.retain(|entry| !known.contains(entry));
-    for count in 1..=new.len() {
-        let crashed = before.fork();
-        crashed.directory.ingest(&new[..count], false).unwrap();
-        let (crashed, ana) = (crashed.fork(), ana.fork());
-        settle(&[&crashed, &ana]);
-        ana.put("letter", "hello").unwrap();
-        ana.share("letter", &ben, Right::Read).unwrap();
-        let tablet = tablet.fork();
-        settle(&[&crashed, &ana, &tablet]);
-        for device in [&crashed, &tablet] {
-            assert_eq!(device.get("/shared/ana/letter").unwrap(), "hello", "{count} entries");
-        }
-    }
 }

@@ -151,9 +151,10 @@ impl BatchWriter<'_> {
                     None => {}
                 }
                 let content = description.content(packs.clone());
-                let file = editor.write(folder, path.name(), content, grants)?;
-                editor.keep_beside(&file, &unseen)?;
-                file
+                editor.together(|editor| {
+                    let file = editor.write(folder, path.name(), content, grants)?;
+                    editor.keep_beside(&file, &unseen).map(|()| file)
+                })?
             }
             Change::Folder(attributes) => {
                 let made = editor.make_folder(folder, path.name(), grants)?;
