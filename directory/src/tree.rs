@@ -350,10 +350,12 @@ pub(crate) struct PushRow {
 }
 
 /// Who last took a name from an rnode, by a move or a delete.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Vacated {
     pub(crate) by: UserId,
     pub(crate) lamport: u64,
+    /// Its own ACL at the time.
+    pub(crate) acl: Option<Acl>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

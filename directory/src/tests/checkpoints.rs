@@ -88,6 +88,17 @@ fn what_was_purged_leaves_the_log_and_the_rest_stays() {
 }
 
 #[test]
+fn the_path_of_a_purged_private_file_does_not_turn_open() {
+    let [ana, ben, cy] = team();
+    let pair = ana.read(|view| Grants::parse("ben:rw", view.roster())).unwrap();
+    let content = Content::new(0, Vec::new(), b"secret".into());
+    ana.on("/", |editor, root| editor.write(root, b"pay", content, Some(&pair))).unwrap();
+    ana.purge("/pay").unwrap();
+    checkpoint(&[&ana, &ben, &cy]);
+    assert_denied(ben.read(|view| view.check_destination(&view.destination(b"/pay")?)));
+}
+
+#[test]
 fn a_device_that_is_away_is_waited_for_and_loses_nothing() {
     let [ana, ben, cy] = team();
     ana.put("/plan", "first").unwrap();

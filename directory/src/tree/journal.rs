@@ -147,13 +147,8 @@ impl Journal<'_, '_> {
             if old.parent() != new.parent() {
                 self.set(&FORMER, &(link.parent, id), Some(&()))?;
             }
-            if old.life == Life::Live
-                && (old.folder || old.acl.is_some())
-                && child(old) != child(new)
-            {
-                let vacated =
-                    Vacated { by: self.context.author.user, lamport: self.context.dot.lamport };
-                self.set(&VACATED, &(link.parent, link.tag, id), Some(&vacated))?;
+            if old.life == Life::Live && child(old) != child(new) {
+                self.note_vacated(id, old)?;
             }
         }
         if old.is_some_and(|old| {
@@ -176,6 +171,16 @@ impl Journal<'_, '_> {
             }
         }
         self.set(&NODES, &id, Some(new))
+    }
+
+    /// Notes that `old` loses its name, if a write to that path might then have other readers.
+    pub(super) fn note_vacated(&mut self, id: NodeId, old: &Node) -> Result<()> {
+        let Some(link) = old.link.as_ref().filter(|_| old.folder || old.acl.is_some()) else {
+            return Ok(());
+        };
+        let (by, lamport) = (self.context.author.user, self.context.dot.lamport);
+        let vacated = Vacated { by, lamport, acl: old.acl.clone() };
+        self.set(&VACATED, &(link.parent, link.tag, id), Some(&vacated))
     }
 
     /// Adds a live file to its group, or takes it out.

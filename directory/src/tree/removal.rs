@@ -107,6 +107,10 @@ impl Applier<'_, '_> {
         } else if new.folder && self.is_reversible() && self.cause_for(id) == Cause::Named(id) {
             self.note_contents_kept(id)?;
         }
+        // A checkpoint drops the versions of a purged file, which then never comes to life.
+        if old.life == Life::Hidden && !old.folder {
+            self.journal.note_vacated(id, old)?;
+        }
         // This includes what a concurrent delete took first, in case that one gives way.
         let heads = new.dropped.iter().map(|dropped| dropped.head).filter(is_named);
         self.note_removal(id, Took::Heads(heads.collect()))?;

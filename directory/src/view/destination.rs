@@ -11,7 +11,7 @@ use crate::{
     Acl, Error, NodeId,
     error::Result,
     tables::{CHILDREN, NARROWED, VACATED, WANTED},
-    tree::{Node, Vacated},
+    tree::Vacated,
 };
 
 /// A path that is about to be written to, and need not exist.
@@ -71,7 +71,9 @@ impl View<'_> {
         for &parent in folder.item.iter().flat_map(Item::nodes) {
             for (id, change) in self.displaced(parent, name, nodes)? {
                 let source = Some((path.clone(), id));
-                let above = Meaning { node: None, acl: folder.acl.clone(), change, source };
+                let own = change.acl.clone().map(|acl| self.rules().with_guests(acl));
+                let acl = own.unwrap_or_else(|| folder.acl.clone());
+                let above = Meaning { node: None, acl, change, source };
                 meanings.push(self.descend(above, id, &path)?);
             }
         }
@@ -151,20 +153,29 @@ impl View<'_> {
         }
         node.shares.into_iter().for_each(|(user, right)| above.acl.grants.add(user, right));
         // A user who was shut out before the path changed may still take it to be as it was.
-        if above.acl.right(self.me()).is_none() {
-            for row in self.rows.scan(&NARROWED, &id)? {
-                let (_, (_, before)) = row?;
-                let before = self.rules().with_guests(before);
-                if before.right(self.me()).is_some() {
-                    above.acl = before;
-                }
-            }
+        if above.acl.right(self.me()).is_none()
+            && let Some((_, before)) = self.last_shut_out(id)?
+        {
+            above.acl = before;
         }
         Ok(Meaning { node: Some(id), ..above })
     }
 
-    /// The rnodes that lost `name` in `parent` through another user: by a move, a delete, or a
-    /// clash with `current`.
+    /// The Lamport time of the last narrowing of `id` before which the user had a right there, and
+    /// the access until then.
+    fn last_shut_out(&self, id: NodeId) -> Result<Option<(u64, Acl)>> {
+        for row in self.rows.scan(&NARROWED, &id)?.rev() {
+            let (_, (dot, before)) = row?;
+            let before = self.rules().with_guests(before);
+            if before.right(self.me()).is_some() {
+                return Ok(Some((dot.lamport, before)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The rnodes that lost `name` in `parent` through another user: by a move, a delete, a
+    /// clash with `current`, or by being closed to this user.
     fn displaced(
         &self,
         parent: NodeId,
@@ -174,12 +185,16 @@ impl View<'_> {
         let mut displaced = self.vacated_by_others(parent, name)?;
         let winner = current.first().map(|id| self.rules().node(*id)).transpose()?.flatten();
         let named = winner.map(|node| node.named).unwrap_or_default();
-        if let Some(by) = named.by.filter(|by| *by != self.me()) {
-            for id in self.live_bearers(parent, name)? {
-                let lamport = |loser: Node| loser.named.lamport.max(named.lamport);
-                let lamport = self.rules().node(id)?.map(lamport);
-                displaced.extend(lamport.map(|lamport| (id, Vacated { by, lamport })));
-            }
+        let rivals = if current.is_empty() { Vec::new() } else { self.live_bearers(parent, name)? };
+        for id in rivals.into_iter().filter(|id| !current.contains(id)) {
+            let Some(loser) = self.rules().node(id)? else { continue };
+            let acl = self.rules().acl(id)?;
+            let change = match acl.right(self.me()) {
+                None => acl.owner.zip(self.last_shut_out(id)?.map(|(lamport, _)| lamport)),
+                Some(_) => named.by.map(|by| (by, loser.named.lamport.max(named.lamport))),
+            };
+            let change = change.filter(|(by, _)| *by != self.me());
+            displaced.extend(change.map(|(by, lamport)| (id, Vacated { by, lamport, acl: None })));
         }
         displaced.retain(|(id, _)| !current.contains(id));
         Ok(displaced)
