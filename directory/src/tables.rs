@@ -82,8 +82,9 @@ pub(crate) const PURGED: Table<(NodeId, Stamp), VersionRow> = Table::new(64);
 pub(crate) const KEPT: Table<(UserId, NodeId), KeptRow> = Table::new(65);
 /// The access that an rnode had before each change that took some of it away.
 pub(crate) const NARROWED: Table<(NodeId, Stamp), (Dot, Acl)> = Table::new(66);
-/// By chain and Lamport time: an rnode, and the folder whose ACL it ceased to inherit.
-pub(crate) const DETACHED: Table<(Be, Be, NodeId), NodeId> = Table::new(67);
+/// By chain and Lamport time: an rnode, the folder whose ACL it ceased to inherit, and whether
+/// that was by a move.
+pub(crate) const DETACHED: Table<(Be, Be, NodeId), (NodeId, bool)> = Table::new(67);
 /// Covers every entry in [`DETACHED`].
 pub(crate) const LAST_DETACHED: Table<(), Clock> = Table::new(68);
 pub(crate) const DENIED_NARROWINGS: Table<(NodeId, Stamp), DeniedNarrowing> = Table::new(85);

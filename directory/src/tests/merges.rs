@@ -124,20 +124,40 @@ fn a_name_that_passes_to_a_folder_with_other_readers_is_not_written_to() {
 }
 
 #[test]
-fn a_private_path_is_not_made_anew_by_a_user_who_was_shut_out_before_it_went() {
-    let changes: [Change; 3] =
-        [|on| on.rm("/maps"), |on| on.purge("/maps"), |on| on.mv("/maps", ".", "maps")];
+fn a_private_path_is_not_made_anew_by_a_user_who_is_shut_out_of_the_original() {
+    let changes: [Change; 4] = [
+        |on| on.setfacl("/maps", "OWNER").and(on.rm("/maps")),
+        |on| on.setfacl("/maps", "OWNER").and(on.purge("/maps")),
+        |on| on.setfacl("/maps", "OWNER").and(on.mv("/maps", ".", "maps")),
+        |on| on.mv("/maps", ".", "maps").and(on.on("maps", |editor, it| editor.set_acl(it, None))),
+    ];
     for change in changes {
         let [ana, ben, cy] = team();
         let grants = ana.read(|view| Grants::parse("ben:rw", view.roster())).unwrap();
         ana.on("/", |editor, root| editor.make_folder(root, b"maps", Some(&grants))).unwrap();
-        ana.setfacl("/maps", "OWNER").unwrap();
         change(&ana).unwrap();
         settle(&[&ana, &ben, &cy]);
         let check = |view: &View| view.check_destination(&view.destination(b"/maps/sub/f")?);
         assert_denied(ben.read(check));
         cy.read(check).expect("cy never knew that folder");
     }
+}
+
+#[test]
+fn a_name_that_returns_to_the_users_open_folder_when_they_are_shut_out_is_not_written_to() {
+    let [ana, ben, cy] = team();
+    ben.put("/maps/open", "open").unwrap();
+    let grants = ana.read(|view| Grants::parse("ben:rw", view.roster())).unwrap();
+    ana.on("/", |editor, root| editor.make_folder(root, b"maps", Some(&grants))).unwrap();
+    settle(&[&ana, &ben, &cy]);
+    let check = |view: &View| view.check_destination(&view.destination(b"/maps/f")?);
+    ben.read(check).unwrap();
+    ana.setfacl("/maps", "OWNER").unwrap();
+    settle(&[&ana, &ben, &cy]);
+    assert_denied(ben.read(check));
+    cy.read(check).unwrap();
+    ben.on("/maps", |editor, folder| editor.accept_folder(folder)).unwrap();
+    ben.read(check).unwrap();
 }
 
 #[test]
@@ -326,15 +346,20 @@ fn a_file_that_a_denied_narrowing_closed_follows_later_revocations_in_its_folder
 
 #[test]
 fn a_denied_narrowing_closes_nothing_if_an_acl_shut_its_author_out() {
-    let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
-    ana.setfacl("closed", "ben:rw,cy:rw").unwrap();
-    settle(&[&ana, &ben, &cy, &dee]);
-    ben.get_ahead();
-    ben.setfacl("/team/d", "OWNER").unwrap();
-    ana.mv("/team/d", "closed", "d").unwrap();
-    ana.setfacl("closed", "cy:rw").unwrap();
-    settle(&[&ana, &ben, &cy, &dee]);
-    assert_eq!(cy.get("/shared/ana/closed/d/f").unwrap(), "open");
+    let losses: [Change; 2] = [
+        |on| on.mv("/team/d", "closed", "d").and(on.setfacl("closed", "cy:rw")),
+        |on| on.setfacl("/team/d", "cy:rw").and(on.mv("/team/d", "closed", "d")),
+    ];
+    for lose in losses {
+        let [ana, ben, cy, dee] = team_with_a_folder_of_ben();
+        ana.setfacl("closed", "ben:rw,cy:rw").unwrap();
+        settle(&[&ana, &ben, &cy, &dee]);
+        ben.get_ahead();
+        ben.setfacl("/team/d/f", "OWNER").unwrap();
+        lose(&ana).unwrap();
+        settle(&[&ana, &ben, &cy, &dee]);
+        assert_eq!(cy.get("/shared/ana/closed/d/f").unwrap(), "open");
+    }
 }
 
 #[test]

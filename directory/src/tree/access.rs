@@ -50,7 +50,7 @@ impl Applier<'_, '_> {
     }
 
     /// At the first level, a share is an ACL that repeats the inherited rights and adds to them.
-    /// Such a right counts as a copy until it is raised.
+    /// Such a right counts as a copy until it is raised, or is set although the folder does not give it.
     fn note_copied_rights(
         &mut self,
         id: NodeId,
@@ -58,13 +58,16 @@ impl Applier<'_, '_> {
         from: &Grants,
         to: Option<&Grants>,
     ) -> Result<()> {
-        let acl = |grants: &Grants| Acl::new(None, grants.clone());
+        let rules = self.rules();
+        let acl = |grants: &Grants| rules.with_guests(Acl::new(None, grants.clone()));
         let is_share = self.journal.context.level == Level::FIRST
             && node.acl.is_none()
             && to.is_some_and(|to| to != from && acl(to).includes(&acl(from)));
         let known = self.journal.rows().get(&COPIED_RIGHTS, &id)?;
         let Some(copied) = is_share.then_some(from).or(known.as_ref()) else { return Ok(()) };
-        let left = to.map(|to| to.not_above(&acl(copied))).filter(|it| *it != Grants::default());
+        let folder = node.parent().map(|folder| rules.acl(folder)).transpose()?.unwrap_or_default();
+        let left = to.map(|to| to.not_above(&acl(copied)).not_above(&folder));
+        let left = left.filter(|it| *it != Grants::default());
         self.journal.set(&COPIED_RIGHTS, &id, left.as_ref())
     }
 
@@ -136,7 +139,7 @@ impl Applier<'_, '_> {
         for start in last.unwrap_or_default().beyond(&context.clock) {
             let chain = Be(start.chain.into());
             for row in rows.scan_from(&DETACHED, &chain, &(chain, Be(start.lamport)))? {
-                let ((_, _, id), folder) = row?;
+                let ((_, _, id), (folder, _)) = row?;
                 detached.push((id, folder));
             }
         }
@@ -198,7 +201,7 @@ impl Applier<'_, '_> {
             && (new.acl.is_some() || new.parent() != Some(folder))
             && self.journal.rows().get(&DETACHED, &key)?.is_none()
         {
-            self.journal.set(&DETACHED, &key, Some(&folder))?;
+            self.journal.set(&DETACHED, &key, Some(&(folder, new.parent() != Some(folder))))?;
             self.journal.add_to_clock(&LAST_DETACHED, dot)?;
         }
         let is_narrower = !after.includes(&before);

@@ -67,10 +67,10 @@ impl Applier<'_, '_> {
         let (followed, losses) = (self.followed_as_seen(id)?, self.unseen_losses(id)?);
         for loss in &losses {
             let mut is_move = false;
-            for (place, node) in &followed {
+            for place in followed.keys() {
                 let key = (Be(loss.chain.into()), Be(loss.lamport), *place);
-                if let Some(from) = self.journal.rows().get(&DETACHED, &key)? {
-                    is_move |= node.parent() != Some(from) && self.writes(from)?;
+                if let Some((from, true)) = self.journal.rows().get(&DETACHED, &key)? {
+                    is_move |= self.writes(from)?;
                 }
             }
             if !is_move {
