@@ -349,7 +349,7 @@ fn a_private_file_stays_private_when_its_folder_is_merged_afresh() {
 #[test]
 fn a_private_file_that_is_moved_over_one_which_the_user_may_not_close_is_not_stored() {
     let site = Site::new();
-    let [ana, ben] = pair(&site, &["open"]);
+    let [ana, mut ben] = pair(&site, &["open"]);
     let before = ana.cat("/docs/open");
     site.write("secret", "private");
     ben.json("put secret /docs/secret --acl OWNER");
@@ -357,9 +357,54 @@ fn a_private_file_that_is_moved_over_one_which_the_user_may_not_close_is_not_sto
     watch_when(&ben, "it is agreed", |watch| watch.state == WatchState::Idle);
     fs::rename(site.path("ben/secret"), site.path("ben/open")).unwrap();
     wait_for_skipped(&ben, "set the ACL");
+    wait_until("its old name is gone", || ben.ls("/docs") == ["/docs/open"]);
+    ben.stop();
+    ben.start();
+    wait_for_skipped(&ben, "set the ACL");
     wait_in_sync([&ana, &ben]);
     assert_eq!(ana.cat("/docs/open"), before);
     assert_eq!(site.read("ben/open"), b"private");
+}
+
+#[test]
+fn the_backup_of_a_private_file_stays_private_in_an_open_folder_under_a_private_one() {
+    let site = Site::new();
+    let mut ana = site.founder("ana");
+    site.write("diary", "first");
+    ana.json("mkdir /docs --acl OWNER");
+    ana.json("mkdir /docs/open --acl WORLD");
+    ana.json("put diary /docs/open/diary --acl OWNER");
+    fs::create_dir(site.path("ana")).unwrap();
+    follow(&ana);
+    wait_for_file(&site, "ana/open/diary", "first");
+    watch_when(&ana, "it is agreed", |watch| watch.state == WatchState::Idle);
+    ana.stop();
+    fs::rename(site.path("ana/open/diary"), site.path("ana/open/diary.bak")).unwrap();
+    site.write("ana/open/diary", "second");
+    ana.start();
+    wait_for_content(&ana, "/docs/open/diary.bak", "first");
+    assert_eq!(ana.json("getfacl /docs/open/diary.bak")["acl"], "OWNER");
+}
+
+#[test]
+fn an_edit_of_what_was_moved_to_a_private_folder_does_not_land_in_a_file_that_took_its_name() {
+    let site = Site::new();
+    let [ana, ben] = site.team(["ana", "ben"]);
+    ana.put_text("/docs/names", "secret");
+    wait_in_sync([&ana, &ben]);
+    follow(&ben);
+    wait_for_file(&site, "ben/names", "secret");
+    watch_when(&ben, "it is agreed", |watch| watch.state == WatchState::Idle);
+    ben.run_with_input("passphrase set", "correct horse battery").exits(0);
+    ben.json("lock");
+    ana.json("mv /docs/names /home/ana");
+    ana.put_text("/docs/names", "open");
+    wait_in_sync([&ana, &ben]);
+    site.write("ben/names", "secret, and more");
+    ben.run_with_input("unlock", "correct horse battery").exits(0);
+    wait_for_skipped(&ben, "set the ACL");
+    assert_eq!(ben.json("versions /docs/names").as_array().unwrap().len(), 1);
+    assert_eq!(site.read("ben/names"), b"secret, and more");
 }
 
 #[test]

@@ -36,6 +36,16 @@ impl Anchor {
         self.ancestry.first().copied()
     }
 
+    /// Who may read this folder now, if `top` has taken its place and it is still known.
+    fn readers_now(&self, view: &View, top: &Item) -> Result<Option<Readers>> {
+        match self.node().filter(|node| !top.nodes().contains(node)) {
+            Some(node) if !view.ancestry(node)?.is_empty() => {
+                Ok(Some(Readers::from(&view.acl_of(node)?)))
+            }
+            _ => Ok(None),
+        }
+    }
+
     /// Whether `top` is this folder, and is where it was or where this user has moved it.
     fn is_where_chosen(&self, view: &View, top: &Item) -> Result<bool> {
         let Some(node) = self.node().filter(|node| top.nodes().contains(node)) else {
@@ -102,7 +112,12 @@ fn check_readers(view: &View, settings: &Settings, top: &Item) -> Result<()> {
     let acl = view.acl(top)?.0;
     let is_expected = match &settings.anchor {
         Some(anchor) => {
-            Readers::from(&acl).are_among(&anchor.readers) || anchor.is_where_chosen(view, top)?
+            // A two-way folder has copies of what others wrote, and they may have closed that since.
+            let now =
+                settings.two_way.then(|| anchor.readers_now(view, top)).transpose()?.flatten();
+            let mut limits = now.iter().chain([&anchor.readers]);
+            limits.all(|limit| Readers::from(&acl).are_among(limit))
+                || anchor.is_where_chosen(view, top)?
         }
         // A folder that was given an ACL belongs to the user who gave it.
         None => {

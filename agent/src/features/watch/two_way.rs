@@ -13,6 +13,7 @@ mod download;
 mod names;
 mod pass;
 mod plan;
+mod privacy;
 mod remote;
 mod staged;
 mod upload;

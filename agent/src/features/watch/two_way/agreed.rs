@@ -32,6 +32,8 @@ const BY_NODE: Table<(NodeId, PathHash), ByteBuf> = Table::new(3);
 const SUBJECT: Table<(), Subject> = Table::new(4);
 /// The heads of the log at the last change.
 const HEADS: Table<(), Vec<EntryId>> = Table::new(5);
+/// The rnode and path that a local file had before it was moved, until it has a row again.
+const ORIGINS: Table<Identity, (NodeId, ByteBuf)> = Table::new(6);
 
 /// The two folders that the rows are about.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -100,6 +102,28 @@ impl AgreedIndex {
         })
     }
 
+    /// The rnodes that the local file or folder with this identity has been, and at which paths.
+    pub(super) fn origins_of(&self, identity: Identity) -> Result<Vec<(NodeId, RawPath)>> {
+        let kept = self.0.read(|rows| rows.get(&ORIGINS, &identity))?;
+        let mut origins = Vec::from_iter(kept.map(|(node, path)| (node, path[..].into())));
+        for path in self.paths_of_local(identity)? {
+            origins.extend(self.get(&path)?.map(|it| (it.node, path)));
+        }
+        Ok(origins)
+    }
+
+    /// Has [`origins_of`](Self::origins_of) give these rows even after they are gone.
+    pub(super) fn keep_origins(&self, rows: &[(&RawPath, Agreed)]) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        self.0.write(|tx| {
+            rows.iter().try_for_each(|(path, row)| {
+                tx.put(&ORIGINS, &row.local.identity, &(row.node, ByteBuf::from(path.as_bytes())))
+            })
+        })
+    }
+
     /// The paths that had this rnode: several for a file in conflict.
     pub(super) fn paths_of_node(&self, node: NodeId) -> Result<Vec<RawPath>> {
         self.0.read(|rows| {
@@ -129,6 +153,7 @@ fn set(tx: &mut Tx, path: &RawPath, new: Option<&Agreed>) -> Result<(), DbError>
         tx.remove(&BY_NODE, &(old.node, hash))?;
     }
     if let Some(new) = new {
+        tx.remove(&ORIGINS, &new.local.identity)?;
         tx.put(&BY_IDENTITY, &(new.local.identity, hash), &bytes)?;
         tx.put(&BY_NODE, &(new.node, hash), &bytes)?;
     }

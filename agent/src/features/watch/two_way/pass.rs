@@ -15,7 +15,7 @@ use super::{
     apply,
     compare::{Comparer, Seen},
     plan::{self, Hold, Plan, Rows, ancestors},
-    remote,
+    privacy, remote,
 };
 use crate::{
     api::{Error, RawPath, Result},
@@ -263,6 +263,7 @@ impl Walk<'_> {
             }
         }
         let (pass, began) = (&mut self.comparer.pass, Instant::now());
+        privacy::keep_origins(pass.job, &round)?;
         while !self.has_moved && !rows.is_empty() {
             pass.job.check_present()?;
             match plan::plan(&rows) {

@@ -2,17 +2,16 @@
 
 use std::collections::HashMap;
 
-use packmule_directory::{Item, NodeId, VersionId, When};
+use packmule_directory::{Item, VersionId, When};
 use packmule_env::time::Instant;
 
 use super::{
-    Job,
     agreed::Update,
     compare::Seen,
     names,
     pass::Pass,
     plan::{Agreed, Local},
-    remote,
+    privacy, remote,
 };
 use crate::{
     api::{ErrorKind, RawPath, Result},
@@ -22,7 +21,7 @@ use crate::{
         prune,
         store::{self, Change, MAX_BYTES},
     },
-    files::{access, readers::Readers},
+    files::access,
     local_file,
 };
 
@@ -132,40 +131,6 @@ fn deleted_with_own_access(pass: &Pass, upload: &Upload) -> Result<Option<Item>>
     })
 }
 
-/// Whether `seen` was another file or folder in the tree, with an ACL that shut out some readers of
-/// its place now: an editor's backup, say, what was moved over another file, or what was purged or
-/// moved to a private place meanwhile.
-fn was_private(job: &Job, seen: &Seen, namesake: Option<NodeId>) -> Result<bool> {
-    let Some(local) = seen.row.local else { return Ok(false) };
-    let is_same_file = seen.row.agreed.is_some_and(|it| it.local.identity == local.identity);
-    if seen.item.is_some() && (local.folder || is_same_file) {
-        return Ok(false);
-    }
-    let agreed = seen.row.agreed.filter(|_| seen.item.is_none());
-    let mut origins = Vec::from_iter(agreed.map(|it| it.node).or(namesake));
-    for path in job.index.paths_of_local(local.identity)? {
-        origins.extend(job.index.get(&path)?.map(|it| it.node));
-    }
-    origins.retain(|origin| seen.row.remote.is_none_or(|remote| remote.node != *origin));
-    for origin in origins {
-        let is_narrower = job.read(|view| {
-            let above = view.ancestry(origin)?;
-            let has_left = !above.iter().any(|(node, _)| job.top.nodes().contains(node));
-            let acl = match has_left && !above.is_empty() {
-                true => Some(view.acl_of(origin)?),
-                false => view.own_acl(origin)?,
-            };
-            let Some(acl) = acl else { return Ok(false) };
-            Ok(!Readers::of(view, seen.item.as_ref().unwrap_or(&job.top))?
-                .are_among(&Readers::from(&acl)))
-        })?;
-        if is_narrower {
-            return Ok(true);
-        }
-    }
-    Ok(false)
-}
-
 fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
     if uploads.is_empty() {
         return Ok(());
@@ -191,7 +156,7 @@ fn store(pass: &mut Pass, uploads: &[Upload]) -> Result<()> {
         let original = path.parent().join(names::without_conflict(path.name()));
         let namesake = seen.item.is_none().then(|| job.read(|view| find(view, &original)));
         let namesake = namesake.transpose()?.flatten().and_then(|it| it.nodes().first().copied());
-        intake.set_private(was_private(job, seen, namesake)?);
+        intake.set_private(privacy::was_private(job, path, seen, namesake)?);
         let outcome = match found.is_file().then(|| local_file::open(&job.local(path))).transpose()
         {
             Ok(file) => store::take(job, &mut intake, &change, file, stored)?,
