@@ -116,18 +116,23 @@ impl View<'_> {
         if !is_out && self.level() > Level::FIRST && doubtful.is_in(bearer) {
             return Verdict::Applicant(user, Applicant(Applications::Doubtful(doubtful.unknown)));
         }
-        let sound = |application: &Signed<Application>| {
-            application.signer() == key && Application::is_sound(application, team)
+        let is_own = |application: &Signed<Application>| {
+            application.signer() == key
+                && application.user() == user
+                && Application::is_sound(application, team)
         };
-        match pass
-            .application
-            .filter(|application| sound(application) && application.user() == user)
-        {
+        // Someone who had no right to has admitted it, but its invitation may hold all the same.
+        let mut honoured = pass.admissions.iter().map(|admission| &admission.application);
+        let honoured = honoured.find(|it| is_own(it) && self.objection(it, now).is_none());
+        match pass.application.as_deref().filter(|it| is_own(it)).or(honoured) {
             None if is_out => Verdict::Refused(REMOVED),
             None => Verdict::Refused("it is not in this team"),
-            Some(application) => match self.objection(&application, now) {
+            Some(application) => match self.objection(application, now) {
                 Some(reason) => Verdict::Refused(reason),
-                None => Verdict::Applicant(user, Applicant(Applications::New(application))),
+                None => {
+                    let application = Box::new(application.clone());
+                    Verdict::Applicant(user, Applicant(Applications::New(application)))
+                }
             },
         }
     }

@@ -175,3 +175,26 @@ fn a_removed_user_comes_back_only_with_a_later_invitation_and_keeps_their_files(
     ana.expel(&ben);
     assert_denied(ana.meet(&ben));
 }
+
+#[test]
+fn an_invitation_that_holds_is_honoured_although_a_removed_user_did_so_first() {
+    let ana = Replica::found("ana");
+    let token = ana.token(Role::Member, 5);
+    let [ben, cy] = ["ben", "cy"].map(|name| Replica::with_token(&token, name));
+    ana.meet(&ben).unwrap();
+    ana.expel(&ben);
+    ben.meet(&cy).unwrap();
+    ana.meet(&cy).unwrap();
+    ana.expel(&cy);
+
+    let eve = Replica::with_token(&token, "eve");
+    ben.meet(&eve).unwrap();
+    assert_denied(ana.meet(&eve));
+
+    let dee = ana.invitee("dee", Role::Member);
+    ben.meet(&dee).unwrap();
+    ana.meet(&dee).unwrap();
+    ana.put("/later", "later").unwrap();
+    ana.sync(&dee);
+    assert_eq!(dee.get("/later").unwrap(), "later");
+}
